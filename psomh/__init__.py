@@ -1,0 +1,50 @@
+"""Exact Bayesian posteriors for mixed models, by independence Metropolis-Hastings."""
+
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from psomh._version import __version__ as __version__
+
+if _find_spec("psomh._core.target") is None:
+    raise ImportError(
+        f"psomh's compiled kernels are not built in {__path__[0]}. Run `pip install -e .` in the "
+        "checkout, or start Python from another folder to use an installed copy."
+    )
+
+# Each public name is imported on first use, so a program pays only for the parts it calls.
+_EXPORTS = {
+    "approx.api": ["approximate"],
+    "models.glmm.model": ["GLMM"],
+    "models.glmm.terms": ["Basis", "Grouped"],
+    "models.mixture": ["NormalMixture"],
+    "models.model": ["Model"],
+    "models.parameters": [
+        "Covariance", "Discrete", "Interval", "Ordered", "Positive", "Real", "Simplex",
+    ],
+    "models.priors": [
+        "Exponential", "Gamma", "HalfNormal", "HalfT", "InverseGamma", "InverseWishart", "LKJ",
+        "Normal", "Priors",
+    ],
+    "models.spatial": ["icar", "moran_basis", "random_walk"],
+    "optimize.api": ["Optimizer", "maximize", "minimize"],
+    "optimize.mode": ["find_mode"],
+    "results.comparison": ["compare"],
+    "results.fit": ["Fit"],
+    "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
+    "runtime.methods": ["Method"],
+    "sampling": ["sample", "samplers"],
+}  # fmt: skip
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOME:
+            raise AttributeError(f"module 'psomh' has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(f"psomh.{_HOME[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

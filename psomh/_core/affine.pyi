@@ -1,0 +1,5 @@
+from psomh._core.target import Target
+from psomh._typing import Floats
+
+class Affine(Target):
+    def __init__(self, inner: Target, centre: Floats, root: Floats) -> None: ...

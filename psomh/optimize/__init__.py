@@ -1,0 +1,1 @@
+"""Swarms, local optimisers and the search for a posterior mode."""

@@ -1,0 +1,1 @@
+"""Fits, and what is computed from them."""

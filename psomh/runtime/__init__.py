@@ -1,0 +1,1 @@
+"""Seeds, threads, progress and the driver that runs every sampler."""

@@ -1,0 +1,57 @@
+"""Builds the compiled kernels. Set PSOMH_DEBUG=1 to restore bounds checks."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+DEBUG = os.environ.get("PSOMH_DEBUG") == "1"
+CORE = Path("psomh/_core")
+NUMPY = Path(numpy.get_include()).parent
+WINDOWS = sys.platform == "win32"
+
+# The two -fno options let loops with sqrt or a selection vectorise; neither changes a result.
+FLAGS = ["/O2"] if WINDOWS else ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+if not WINDOWS and not DEBUG:
+    FLAGS.append("-g0")
+
+
+def extension(module: str, *sources: Path) -> Extension:
+    return Extension(
+        module,
+        [str(source) for source in sources],
+        include_dirs=[numpy.get_include(), str(CORE)],
+        library_dirs=[str(NUMPY.parent / "random" / "lib"), str(NUMPY / "lib")],
+        libraries=["npyrandom", "npymath"] + ([] if WINDOWS else ["m"]),
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        extra_compile_args=FLAGS,
+    )
+
+
+kernels = [
+    extension(".".join(source.with_suffix("").parts), source)
+    for source in sorted(CORE.rglob("*.pyx"))
+]
+# Memoryview support is compiled once and shared, which halves the build time and the wheel.
+SHARED = "psomh._core._cython"
+
+setup(
+    ext_modules=cythonize(
+        [*kernels, extension(SHARED, CORE / "_cython.c")],
+        build_dir="build/debug" if DEBUG else "build/release",
+        shared_utility_qualified_name=SHARED,
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": DEBUG,
+            "initializedcheck": DEBUG,
+            "wraparound": False,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
