@@ -1,0 +1,76 @@
+"""The contract between `sample` and a sampling method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from psomh._typing import Values
+from psomh.models.base import BaseModel, Posterior
+from psomh.results.report import Report
+from psomh.runtime.driver import State, Stepper
+from psomh.runtime.seeds import Seeds
+
+if TYPE_CHECKING:
+    from psomh.optimize.mode import Mode
+
+
+@dataclass
+class Job:
+    """One call of `sample`. Set-up that several methods may want is done once, on demand."""
+
+    model: BaseModel
+    draws: int
+    chains: int
+    warmup: int | None
+    """Warm-up iterations per chain; None leaves the number to the method."""
+    seeds: Seeds
+    threads: int
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self.model._posterior()
+
+    @cached_property
+    def mode(self) -> "Mode":
+        """The mode of `posterior` and the curvature there: the Laplace approximation."""
+        from psomh.optimize.mode import search_mode
+
+        return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
+
+    def warmup_or(self, default: int) -> int:
+        return default if self.warmup is None else self.warmup
+
+
+class Kernel(Stepper[State]):
+    """A method made ready for one model."""
+
+    posterior: Posterior
+    """The coordinates of the points that `advance` returns."""
+
+    def report(self, states: list[State], stats: Values) -> Report:
+        """Judge the run. `stats` holds each block's statistics, shaped (chain, iteration)."""
+        return Report(acceptance_rate=float(np.mean(stats["accepted"])))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A kernel to try, with the name and the reason that the fit will give."""
+
+    name: str
+    kernel: Kernel[Any]
+    reason: str = ""
+
+
+class Sampler:
+    """A method's settings, as a frozen dataclass. `METHODS` in its module gives it a name."""
+
+    def prepare(self, job: Job) -> Kernel[Any]:
+        """Do the set-up, or raise `NotApplicableError` with the reason."""
+        raise NotImplementedError
+
+    def choices(self, name: str, job: Job) -> Iterator[Choice]:
+        """The kernels to try in turn, until one gives a fit that passes its checks."""
+        yield Choice(name, self.prepare(job))

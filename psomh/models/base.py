@@ -1,0 +1,142 @@
+"""What every algorithm and every check may ask of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NoReturn
+
+import numpy as np
+
+from psomh._core.target import Target
+from psomh._typing import Floats, Values
+from psomh.runtime.errors import NotApplicableError
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named array in a fit's draws."""
+
+    axes: Mapping[str, Sequence[str]]
+    """The labels along each axis, by the axis's name; empty for a scalar."""
+    minor: bool = False
+    """One of many, like group effects: left out of short summaries."""
+    symmetric: bool = False
+    """A square matrix whose upper triangle repeats the lower."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes.values())
+
+    def element_names(self, name: str) -> list[str]:
+        """`name[label]` for each element, in C order."""
+        if not self.axes:
+            return [name]
+        return [f"{name}[{', '.join(labels)}]" for labels in product(*self.axes.values())]
+
+
+def lacks(what: str) -> NoReturn:
+    """Refuse a request that needs something the model does not have."""
+    raise NotApplicableError(f"this needs {what}, which the model does not have")
+
+
+class Posterior:
+    """A model's posterior in one system of unconstrained coordinates.
+
+    `target` scores prior times likelihood, with the Jacobian and every constant, so that its
+    integral is the evidence. Methods that take `points` take one per row.
+    """
+
+    target: Target
+    start: Floats
+    """A point with a finite density."""
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each coordinate, for messages."""
+        raise NotImplementedError
+
+    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
+        """The model's variables on the user's scale.
+
+        Variables that were integrated out are drawn from `rng`, or set to a typical value
+        without it.
+        """
+        raise NotImplementedError
+
+    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
+        """The inverse of `record`. Coordinates that are not recorded are drawn from `rng`."""
+        raise NotImplementedError
+
+    def hessian(self, point: Floats) -> Floats | None:
+        """The Hessian of `target`, or None if it must be found by differences."""
+        return None
+
+    def prior(self) -> Target:
+        """The normalised prior density of the coordinates."""
+        lacks("a proper prior apart from the likelihood")
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points drawn from `prior`."""
+        lacks("a prior that can be sampled")
+
+    def likelihood(self, rows: slice) -> Target:
+        """The log likelihood of some observations. All of them, plus `prior`, give `target`."""
+        lacks("a likelihood for each observation")
+
+
+class BaseModel:
+    """An immutable model. The underscored methods are its contract with the rest of the package.
+
+    `values` hold each variable on the user's scale with one leading axis of draws, and results
+    per observation are shaped (draw, row).
+    """
+
+    _variables: dict[str, Variable]
+
+    def _posterior(self) -> Posterior:
+        """The posterior, in the coordinates that suit general algorithms."""
+        raise NotImplementedError
+
+    def _observed(self) -> Floats:
+        """The response, one value for each observation."""
+        lacks("the observed response")
+
+    def _row_count(self) -> int:
+        """The number of observations."""
+        return len(self._observed())
+
+    def _log_likelihood(self, values: Values, rows: slice) -> Floats:
+        """The log density of each observation, constants included."""
+        lacks("a likelihood for each observation")
+
+    def _simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+        """Replicates of the response."""
+        lacks("a simulator")
+
+    def _log_prior(self, values: Values) -> Floats:
+        """The log prior density of each draw, on the user's scale."""
+        lacks("a prior apart from the likelihood")
+
+    def _sample_prior(self, count: int, rng: np.random.Generator) -> Values:
+        """Draws from the prior."""
+        posterior = self._posterior()
+        return posterior.record(posterior.sample_prior(count, rng), rng)
+
+    def _predict(
+        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
+    ) -> Floats:
+        """Predictions for the rows of `new`, or for the model's own rows if it is None."""
+        lacks("a way to predict")
+
+    def _with_rows(self, new: Any) -> "BaseModel":
+        """The same parameters and priors, with the observations in `new` after the model's own."""
+        lacks("a way to take more data")
+
+
+def check_model(model: object) -> BaseModel:
+    """The `model` argument of a verb."""
+    if not isinstance(model, BaseModel):
+        raise TypeError(
+            f"model must be a psomh.GLMM, Model or NormalMixture, not {type(model).__name__}"
+        )
+    return model
