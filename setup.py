@@ -19,14 +19,15 @@ if not WINDOWS and not DEBUG:
     FLAGS.append("-g0")
 
 
-def extension(module: str, *sources: Path) -> Extension:
+def extension(module: str, source: Path) -> Extension:
     return Extension(
         module,
-        [str(source) for source in sources],
+        [str(source)],
         include_dirs=[numpy.get_include(), str(CORE)],
         library_dirs=[str(NUMPY.parent / "random" / "lib"), str(NUMPY / "lib")],
         libraries=["npyrandom", "npymath"] + ([] if WINDOWS else ["m"]),
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        depends=[str(header) for header in CORE.glob(f"{source.stem}*.h")],
         extra_compile_args=FLAGS,
     )
 

@@ -1,0 +1,20 @@
+# Vector math, on the widest instruction set that the processor has. `out` may be `x`.
+
+cdef void exp(Py_ssize_t n, const double* x, double* out) noexcept nogil
+cdef void log(Py_ssize_t n, const double* x, double* out) noexcept nogil
+
+# exp(x) - 1 - x, with a small relative error even near zero; inf above 709.
+cdef void exp_excess(Py_ssize_t n, const double* x, double* out) noexcept nogil
+
+# log(1 + exp(x)). This and `logistic` level off at exp(-708), where libm goes subnormal.
+cdef void softplus(Py_ssize_t n, const double* x, double* out) noexcept nogil
+
+# softplus and its first two derivatives, from one exp. The four arrays must be distinct.
+cdef void logistic(
+    Py_ssize_t n, const double* x, double* value, double* mean, double* variance
+) noexcept nogil
+
+cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil
+
+# The sum of softplus, with one logarithm per 512 terms. Its error is absolute, about n * 1e-16.
+cdef double softplus_sum(Py_ssize_t n, const double* x) noexcept nogil

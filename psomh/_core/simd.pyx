@@ -1,0 +1,86 @@
+"""Chooses the vector loops at run time."""
+
+import numpy as np
+
+
+cdef extern from "simd.h" nogil:
+    ctypedef void (*Map "psomh_map")(Py_ssize_t, const double*, double*) noexcept nogil
+
+    ctypedef struct Table "psomh_table":
+        Map exp, log, exp_excess, softplus
+        void (*logistic)(Py_ssize_t, const double*, double*, double*, double*) noexcept nogil
+        double (*dot)(Py_ssize_t, const double*, const double*) noexcept nogil
+        double (*softplus_sum)(Py_ssize_t, const double*) noexcept nogil
+
+    const Table* table_for "psomh_table_for" (int level)
+
+
+_LEVELS = ("baseline", "avx2", "avx512")
+cdef const Table* active
+
+
+def paths():
+    """The instruction sets that this processor can run, widest last."""
+    return [name for level, name in enumerate(_LEVELS) if table_for(level) != NULL]
+
+
+def select(path):
+    """Use one of `paths()` from now on. For tests and benchmarks."""
+    global active
+    if path not in paths():
+        raise ValueError(f"this processor cannot run {path!r}")
+    active = table_for(_LEVELS.index(path))
+
+
+select(paths().pop())
+
+
+cdef void exp(Py_ssize_t n, const double* x, double* out) noexcept nogil:
+    active.exp(n, x, out)
+
+
+cdef void log(Py_ssize_t n, const double* x, double* out) noexcept nogil:
+    active.log(n, x, out)
+
+
+cdef void exp_excess(Py_ssize_t n, const double* x, double* out) noexcept nogil:
+    active.exp_excess(n, x, out)
+
+
+cdef void softplus(Py_ssize_t n, const double* x, double* out) noexcept nogil:
+    active.softplus(n, x, out)
+
+
+cdef void logistic(
+    Py_ssize_t n, const double* x, double* value, double* mean, double* variance
+) noexcept nogil:
+    active.logistic(n, x, value, mean, variance)
+
+
+cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil:
+    return active.dot(n, a, b)
+
+
+cdef double softplus_sum(Py_ssize_t n, const double* x) noexcept nogil:
+    return active.softplus_sum(n, x)
+
+
+def apply(str name, const double[::1] x, Py_ssize_t repeats=1):
+    """Run one loop by name; `dot` squares `x`. For tests and benchmarks."""
+    cdef Py_ssize_t n = x.shape[0]
+    cdef int which = (
+        "exp", "log", "exp_excess", "softplus", "logistic", "dot", "softplus_sum"
+    ).index(name)
+    cdef Map[4] maps = [active.exp, active.log, active.exp_excess, active.softplus]
+    if n == 0:
+        raise ValueError("x is empty")
+    result = np.empty((3, n))
+    cdef double[:, ::1] out = result
+    for _ in range(repeats):
+        if which < 4:
+            maps[which](n, &x[0], &out[0, 0])
+        elif which == 4:
+            logistic(n, &x[0], &out[0, 0], &out[1, 0], &out[2, 0])
+        else:
+            out[0, 0] = dot(n, &x[0], &x[0]) if which == 5 else softplus_sum(n, &x[0])
+    return result[0] if which < 4 else result if which == 4 else out[0, 0]

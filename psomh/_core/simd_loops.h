@@ -1,0 +1,91 @@
+/* Array loops, documented in simd.pxd. simd.h includes this file once per instruction set. */
+
+PSOMH_TARGET static void PSOMH_NAME(exp)(Py_ssize_t n, const double *x, double *out)
+{
+    for (Py_ssize_t i = 0; i < n; i++) out[i] = psomh_exp(x[i]);
+}
+
+PSOMH_TARGET static void PSOMH_NAME(log)(Py_ssize_t n, const double *x, double *out)
+{
+    for (Py_ssize_t i = 0; i < n; i++) out[i] = psomh_log(x[i]);
+}
+
+PSOMH_TARGET static void PSOMH_NAME(exp_excess)(Py_ssize_t n, const double *x, double *out)
+{
+    uint64_t large = 0; /* the sign bit is set once some |x| exceeds 2^-7 */
+    for (Py_ssize_t i = 0; i < n; i++) large |= psomh_bits(0.0078125 - fabs(x[i]));
+    if (large >> 63 == 0) {
+        for (Py_ssize_t i = 0; i < n; i++) {
+            double r = x[i];
+            out[i] = r * r * (1. / 2 + r * (1. / 6 + r * (1. / 24 + r * (1. / 120
+                     + r * (1. / 720 + r * (1. / 5040))))));
+        }
+        return;
+    }
+    for (Py_ssize_t i = 0; i < n; i++) {
+        double r, v = x[i], clipped = v < -708 ? -708 : v;
+        double scale = psomh_power(psomh_reduce(clipped > 709 ? 709 : clipped, &r));
+        /* With scale = 1 and r = v, everything but the tail cancels exactly. */
+        double excess = scale * psomh_exp_tail(r) + ((scale - 1) + (scale * r - v));
+        out[i] = v > 709 ? INFINITY : excess;
+    }
+}
+
+PSOMH_TARGET static void PSOMH_NAME(softplus)(Py_ssize_t n, const double *x, double *out)
+{
+    for (Py_ssize_t i = 0; i < n; i++)
+        out[i] = (x[i] < 0 ? 0 : x[i]) + psomh_log1p_unit(psomh_decay(x[i]));
+}
+
+PSOMH_TARGET static void PSOMH_NAME(logistic)(
+    Py_ssize_t n, const double *__restrict x, double *__restrict softplus,
+    double *__restrict mean, double *__restrict variance)
+{
+    for (Py_ssize_t i = 0; i < n; i++) {
+        double u = psomh_decay(x[i]), larger = 1 / (1 + u);
+        softplus[i] = (x[i] < 0 ? 0 : x[i]) + psomh_log1p_unit(u);
+        mean[i] = x[i] < 0 ? u * larger : larger;
+        variance[i] = u * larger * larger;
+    }
+}
+
+PSOMH_TARGET static double PSOMH_NAME(dot)(Py_ssize_t n, const double *a, const double *b)
+{
+    double lanes[PSOMH_LANES] = {0}, total = 0;
+    Py_ssize_t i = 0;
+    for (; i + PSOMH_LANES <= n; i += PSOMH_LANES)
+        PSOMH_EACH_LANE(l) lanes[l] += a[i + l] * b[i + l];
+    for (; i < n; i++) total += a[i] * b[i];
+    for (int l = 0; l < PSOMH_LANES / 2; l++) total += lanes[l] + lanes[l + PSOMH_LANES / 2];
+    return total;
+}
+
+PSOMH_TARGET static double PSOMH_NAME(softplus_sum)(Py_ssize_t n, const double *x)
+{
+    double total = 0;
+    /* Each factor is at most 2, so a product of 512 cannot overflow. */
+    for (; n > 0; n -= 512, x += 512) {
+        double factor[512 + PSOMH_LANES], positive[512 + PSOMH_LANES], product = 1;
+        Py_ssize_t i, size = n < 512 ? n : 512;
+        for (i = 0; i < size; i++) {
+            factor[i] = 1 + psomh_decay(x[i]);
+            positive[i] = x[i] < 0 ? 0 : x[i];
+        }
+        for (int l = 0; l < PSOMH_LANES; l++) factor[size + l] = 1, positive[size + l] = 0;
+        double products[PSOMH_LANES], sums[PSOMH_LANES];
+        PSOMH_EACH_LANE(l) products[l] = factor[l], sums[l] = positive[l];
+        for (i = PSOMH_LANES; i < size; i += PSOMH_LANES)
+            PSOMH_EACH_LANE(l) products[l] *= factor[i + l], sums[l] += positive[i + l];
+        for (int l = 0; l < PSOMH_LANES; l++) product *= products[l], total += sums[l];
+        total += log(product);
+    }
+    return total;
+}
+
+static const psomh_table PSOMH_NAME(table) = {
+    PSOMH_NAME(exp), PSOMH_NAME(log), PSOMH_NAME(exp_excess), PSOMH_NAME(softplus),
+    PSOMH_NAME(logistic), PSOMH_NAME(dot), PSOMH_NAME(softplus_sum),
+};
+
+#undef PSOMH_NAME
+#undef PSOMH_TARGET
