@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from psomh.results.fit import Fit
 from psomh.results.report import Problem
 from psomh.runtime import validate
 from psomh.runtime.driver import Run
+from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.methods import Method, Registry
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import serial_blas, thread_count
@@ -95,6 +96,8 @@ def sample(
                 break
             failures.append(f"{choice.name!r} failed its final check: {fit._problems[0].message}")
     fit.stats["seconds"] = time.perf_counter() - begun
+    if "warning" in fit.stats:
+        warn(fit.stats["warning"])
     fit._warn()
     return fit
 
@@ -129,6 +132,8 @@ class Sampling:
     def extend(self, fit: Fit | None, draws: int) -> Fit:
         """A new fit with the draws of `fit`, if any, and `draws` more in each chain."""
         kernel, name = self.choice.kernel, self.choice.name
+        if fit is not None and not kernel.extendable:
+            raise NotApplicableError(f"a fit by {name!r} cannot be extended: ask for more draws")
         threads = 1 if kernel.posterior.target.needs_gil else self.job.threads
         with serial_blas():
             values, stats = self.run.draw(
@@ -136,16 +141,27 @@ class Sampling:
             )
         if fit is not None:
             values, stats = _joined(fit.draws, values), _joined(fit.sample_stats, stats)
+        report = kernel.report(self.run.states, stats)
+        report.stats.update(kernel.posterior.incidents())
         return Fit(
             self.job.model,
             values,
             method=name,
-            report=kernel.report(self.run.states, stats),
+            report=report,
             sample_stats=stats,
             settings=self.settings,
             sampling=self,
             threads=self.job.threads,
         )
+
+    def update(self, fit: Fit, new_data: Any) -> Fit:
+        """A fit of the model with `new_data` added, carried on from these chains."""
+        job = replace(
+            self.job, model=fit.model._with_rows(new_data), seeds=self.job.seeds.child("update")
+        )
+        with serial_blas():
+            choice = replace(self.choice, kernel=self.choice.kernel.updated(job, self.run.states))
+        return Sampling(job, choice, self.settings, self.progress).extend(None, job.draws)
 
     def reach(self, fit: Fit, target_ess: float) -> Fit:
         """Extend `fit` until its least bulk ESS is `target_ess`, or until that looks hopeless."""

@@ -11,6 +11,7 @@ from psomh._typing import Values
 from psomh.models.base import BaseModel, Posterior
 from psomh.results.report import Report
 from psomh.runtime.driver import State, Stepper
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
@@ -38,6 +39,10 @@ class Job:
         """The mode of `posterior` and the curvature there: the Laplace approximation."""
         from psomh.optimize.mode import search_mode
 
+        if self.posterior.discrete:
+            raise NotApplicableError(
+                "a model with discrete parameters has no Laplace approximation, which this needs"
+            )
         return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
 
     def warmup_or(self, default: int) -> int:
@@ -49,6 +54,14 @@ class Kernel(Stepper[State]):
 
     posterior: Posterior
     """The coordinates of the points that `advance` returns."""
+    extendable = True
+    """Whether more draws can follow the first batch."""
+
+    def updated(self, job: Job, states: list[State]) -> "Kernel[State]":
+        """A kernel that carries `states` on to `job.model`, which has more observations."""
+        raise NotApplicableError(
+            "only particles can be carried on to new data: fit with method='asmc' to use update"
+        )
 
     def report(self, states: list[State], stats: Values) -> Report:
         """Judge the run. `stats` holds each block's statistics, shaped (chain, iteration)."""

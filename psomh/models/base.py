@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from psomh._core.target import Target
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Ints, Values
 from psomh.runtime.errors import NotApplicableError
 
 
@@ -49,11 +49,27 @@ class Posterior:
     target: Target
     start: Floats
     """A point with a finite density."""
+    whitened = False
+    """Whether the posterior is already close to a standard normal around `start`."""
+    discrete: Mapping[int, Floats] = {}
+    """The coordinates that hold whole numbers, with the values that each may take."""
 
     @property
     def names(self) -> list[str]:
         """A name for each coordinate, for messages."""
         raise NotImplementedError
+
+    def coordinates(self, name: str) -> Ints:
+        """The coordinates that carry one variable."""
+        lacks(f"coordinates that belong to {name!r} alone")
+
+    def natural(self) -> "Posterior":
+        """The same posterior, in coordinates that follow the variables and have a `prior`."""
+        return self
+
+    def incidents(self) -> dict[str, Any]:
+        """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
+        return {}
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         """The model's variables on the user's scale.
