@@ -1,0 +1,1 @@
+"""Kernels that judge draws: mixing, a fast screen, and Pareto tails."""

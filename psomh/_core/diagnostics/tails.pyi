@@ -1,0 +1,3 @@
+from psomh._typing import Floats
+
+def smooth_tails(tails: Floats) -> Floats: ...

@@ -1,0 +1,102 @@
+"""Estimates with their rank-normalised diagnostics (Vehtari et al., 2021).
+
+Every `series` is shaped (column, chain, draw).
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from psomh._core.diagnostics.mixing import effective_size, normal_scores, r_hat, score_table
+from psomh._typing import Floats, Values
+from psomh.runtime import validate
+
+QUANTILES = (0.05, 0.5, 0.95)
+_TAILS = (0.05, 0.95)
+_DIAGNOSTICS = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
+_score_table = lru_cache(maxsize=1)(score_table)
+
+
+def split(series: Floats) -> Floats:
+    """Each chain as two, without the middle draw of an odd number."""
+    columns, chains, draws = series.shape
+    if draws % 2:
+        series = np.delete(series, draws // 2, axis=2)
+    return np.ascontiguousarray(series, dtype=np.float64).reshape(columns, 2 * chains, draws // 2)
+
+
+def scores(series: Floats) -> Floats:
+    """Normal scores, those of the distances from the median, and the sorted draws."""
+    rows = series.reshape(len(series), -1)
+    return normal_scores(rows, _score_table(rows.shape[1])).reshape(3, *series.shape)
+
+
+def tail_indicators(series: Floats) -> list[Floats]:
+    """Whether each draw is at or below the 5% quantile, and the 95% quantile."""
+    rows = series.reshape(len(series), -1)
+    cuts = np.quantile(rows, _TAILS, axis=1, method="lower")
+    return [(series <= cut[:, None, None]).astype(np.float64) for cut in cuts]
+
+
+def quantile_levels(quantiles: Sequence[float]) -> dict[str, float]:
+    """A user's `quantiles` argument, by column name."""
+    given = np.atleast_1d(np.asarray(quantiles, dtype=object))
+    levels = [validate.number("quantiles", level, 0, 1, "[]") for level in given]
+    return {f"q{100 * level:g}": level for level in levels}
+
+
+def estimates(rows: Floats, levels: dict[str, float]) -> Values:
+    """The mean, sd and quantiles of each row."""
+    sd = rows.std(axis=1, ddof=1) if rows.shape[1] > 1 else np.full(len(rows), np.nan)
+    quantiles = np.quantile(np.sort(rows, axis=1), list(levels.values()), axis=1)
+    return {"mean": rows.mean(axis=1), "sd": sd, **dict(zip(levels, quantiles, strict=True))}
+
+
+def chain_ess(series: Floats) -> Floats:
+    """The effective sample size of the mean of Markov chains."""
+    return effective_size(split(series))
+
+
+def run_ess(series: Floats, single: float = np.nan) -> Floats:
+    """The same for independent runs of particles, from the scatter of the runs' means.
+
+    One run has no scatter, and gets `single`.
+    """
+    _, runs, particles = series.shape
+    if runs == 1:
+        return np.full(len(series), single, dtype=np.float64)
+    scatter = series.mean(axis=2).var(axis=1, ddof=1)
+    return runs * np.fmin(series.var(axis=(1, 2)) / scatter, particles)
+
+
+def bulk_ess(series: Floats, particle_ess: float | None) -> Floats:
+    """The `ess_bulk` of `diagnostics` alone."""
+    if series.shape[2] < 4:
+        return np.full(len(series), np.nan)
+    if particle_ess is None:
+        return effective_size(scores(split(series))[0])
+    return run_ess(scores(series)[0], particle_ess)
+
+
+def diagnostics(series: Floats, particle_ess: float | None) -> Values:
+    """MCSE, ESS and R-hat. `particle_ess` is None for chains, else what a single run is worth."""
+    if series.shape[2] < 4:
+        return {name: np.full(len(series), np.nan) for name in _DIAGNOSTICS}
+
+    def ess(values: Floats) -> Floats:
+        return chain_ess(values) if particle_ess is None else run_ess(values, particle_ess)
+
+    bulk, folded, _ = scores(split(series) if particle_ess is None else series)
+    squares = np.square(series - series.mean(axis=(1, 2), keepdims=True))
+    variance, size = squares.mean(axis=(1, 2)), series[0].size
+    error_of_variance = np.sqrt(squares.var(axis=(1, 2)) / ess(squares))
+    values = (
+        np.sqrt(variance * size / (size - 1) / ess(series)),
+        np.where(variance > 0, error_of_variance / (2 * np.sqrt(variance)), 0),
+        effective_size(bulk) if particle_ess is None else ess(bulk),
+        np.minimum(*map(ess, tail_indicators(series))),
+        np.fmax(r_hat(bulk), r_hat(folded)),
+    )
+    broken = np.isnan(series).any(axis=(1, 2))
+    return {k: np.where(broken, np.nan, v) for k, v in zip(_DIAGNOSTICS, values, strict=True)}

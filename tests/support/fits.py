@@ -1,0 +1,41 @@
+"""Fits made from arrays, with no sampler."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from psomh.models.base import BaseModel, Variable
+from psomh.results.fit import Fit
+from psomh.results.report import Report
+
+
+def autoregression(rng, shape, efficiency=1.0):
+    """Stationary standard normal chains (chain, draw, ...) with this ESS per draw."""
+    rho = (1 - efficiency) / (1 + efficiency)
+    noise = rng.standard_normal(shape)
+    noise[:, 1:] *= np.sqrt(1 - rho**2)
+    return np.ascontiguousarray(lfilter([1], [1, -rho], noise, axis=1))
+
+
+def with_rejections(rng, draws, acceptance):
+    """The same draws, but each is replaced by the one before with chance 1 - `acceptance`."""
+    chains, length = draws.shape[:2]
+    moved = rng.random((chains, length)) < acceptance
+    source = np.maximum.accumulate(np.where(moved, np.arange(length), 0), axis=1)
+    return draws[np.arange(chains)[:, None], source]
+
+
+def numbered(name, shape, **flags):
+    axes = {f"{name}_dim_{k}": [str(i) for i in range(n)] for k, n in enumerate(shape)}
+    return Variable(axes, **flags)
+
+
+def fit_of(draws, model=None, sample_stats=None, method="test", **report):
+    """A fit of a dict of draws, or of one array named "x"."""
+    draws = draws if isinstance(draws, dict) else {"x": draws}
+    if model is None:
+        model = BaseModel()
+        model._variables = {name: numbered(name, x.shape[2:]) for name, x in draws.items()}
+    report = Report(**{"acceptance_rate": 0.9, **report})
+    return Fit(
+        model, draws, method=method, report=report, sample_stats=sample_stats or {}, settings={}
+    )
