@@ -1,0 +1,1 @@
+"""Population searches: swarms, and the evolution strategy that "auto" mixes with them."""

@@ -1,0 +1,246 @@
+"""The three parts of a swarm: a move, a tuner of its inertia or scale, and a topology.
+
+Equation numbers are those of Simpson, "Particle Swarm Optimization Assisted Metropolis Hastings
+Algorithms". A part may hold state, so each swarm needs its own.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
+from libc.stdint cimport int32_t, uint64_t
+from numpy.random cimport bitgen_t
+
+from psomh._core.stream cimport below, gamma, normal, uniform
+
+cdef double FASTEST = 1e300
+cdef double LOG_TUNING_LIMIT = 200
+
+
+cdef inline double clip(double x, double low, double high) noexcept nogil:
+    """NaN becomes `low`."""
+    x = x if x > low else low
+    return x if x < high else high
+
+
+cdef class Move:
+    cdef start(self, Flock* flock, bitgen_t* bits):
+        """Set up, given the first positions."""
+
+    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        """Give particle `i` its next position."""
+
+
+cdef class Velocity(Move):
+    """Equation 1, with the inertia as tuning. A particle stops at a bound and rebounds from it."""
+
+    cdef double cognitive, social
+    cdef const double[::1] max_velocity
+    cdef double[:, ::1] velocities
+    cdef int32_t[::1] pulls
+
+    def __init__(self, double cognitive, double social, max_velocity):
+        self.cognitive, self.social = cognitive, social
+        self.max_velocity = np.minimum(np.atleast_1d(max_velocity), FASTEST)
+
+    cdef start(self, Flock* flock, bitgen_t* bits):
+        cdef Py_ssize_t i, j
+        positions = np.asarray(<double[:flock.size, :flock.dim]> flock.positions)
+        cdef double widest = np.ptp(positions, axis=0).max()
+        self.max_velocity = np.broadcast_to(self.max_velocity, flock.dim).copy()
+        self.velocities = np.empty_like(positions)
+        self.pulls = np.empty(2 * flock.dim, dtype=np.int32)
+        for i in range(flock.size):
+            for j in range(flock.dim):
+                self.velocities[i, j] = (uniform(bits) - 0.5) * widest
+
+    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t j, dim = flock.dim
+        cdef double* x = flock.positions + i * dim
+        cdef double* v = &self.velocities[i, 0]
+        cdef const double* own = flock.bests + i * dim
+        cdef const double* group = flock.bests + flock.leaders[i] * dim
+        cdef const double* fastest = &self.max_velocity[0]
+        cdef const double* lower = flock.lower
+        cdef const double* upper = flock.upper
+        cdef int32_t* pulls = &self.pulls[0]
+        cdef double cognitive = self.cognitive / 2.0 ** 31, social = self.social / 2.0 ** 31
+        cdef double speed, free
+        cdef uint64_t word
+        # One word gives both uniforms, and drawing them first lets the other loops vectorise.
+        for j in range(dim):
+            word = bits.next_uint64(bits.state)
+            pulls[j] = <int32_t> (word >> 33)
+            pulls[dim + j] = <int32_t> (word & 0x7FFFFFFF)
+        for j in range(dim):
+            speed = (
+                tuning * v[j]
+                + cognitive * pulls[j] * (own[j] - x[j])
+                + social * pulls[dim + j] * (group[j] - x[j])
+            )
+            v[j] = clip(speed, -fastest[j], fastest[j])
+        for j in range(dim):
+            speed = v[j]
+            free = x[j] + speed
+            x[j] = clip(free, lower[j], upper[j])
+            v[j] = speed if x[j] == free else -0.5 * speed
+
+
+cdef inline double student(bitgen_t* bits, double df) noexcept nogil:
+    cdef double z = normal(bits)
+    if df == INFINITY:
+        return z
+    if df == 1:
+        return z / normal(bits)
+    return z * sqrt(0.5 * df / gamma(bits, 0.5 * df))
+
+
+cdef inline void pick_three(
+    bitgen_t* bits, Py_ssize_t size, Py_ssize_t i, Py_ssize_t* out
+) noexcept nogil:
+    """Three distinct particles other than `i`."""
+    cdef Py_ssize_t other, found = 0
+    out[0] = out[1] = i
+    while found < 3:
+        other = below(bits, size)
+        if other != i and other != out[0] and other != out[1]:
+            out[found] = other
+            found += 1
+
+
+cdef class BareBones(Move):
+    """Equations 2, 3 and A.1 to A.3, with the scale as tuning.
+
+    A coordinate keeps its personal best with probability `keep`. With `mutate`, one in which the
+    personal and group bests agree takes the mutation and crossover step. A coordinate that would
+    cross a bound goes half way to it: landing on it would soon leave no spread to move by.
+    """
+
+    cdef double df, keep
+    cdef bint mutate
+
+    def __init__(self, double df, double keep, bint mutate):
+        self.df, self.keep, self.mutate = df, keep, mutate
+
+    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t j, dim = flock.dim
+        cdef const double* own = flock.bests + i * dim
+        cdef const double* group = flock.bests + flock.leaders[i] * dim
+        cdef const double* column
+        cdef Py_ssize_t[3] trio
+        cdef bint picked = False
+        cdef double spread, x
+        for j in range(dim):
+            spread = fabs(own[j] - group[j])
+            if spread == 0 and self.mutate and flock.size > 3:
+                if not picked:
+                    pick_three(bits, flock.size, i, trio)
+                    picked = True
+                column = flock.bests + j
+                x = column[trio[0] * dim] + 0.5 * (column[trio[1] * dim] - column[trio[2] * dim])
+            elif spread == 0 or (self.keep > 0 and uniform(bits) < self.keep):
+                x = own[j]
+            else:
+                x = 0.5 * (own[j] + group[j]) + tuning * spread * student(bits, self.df)
+            if not flock.lower[j] <= x <= flock.upper[j]:
+                x = 0.5 * (own[j] + clip(x, flock.lower[j], flock.upper[j]))
+            flock.positions[i * dim + j] = x
+
+
+cdef class Tuner:
+    """A constant inertia or scale."""
+
+    def __init__(self, double value):
+        self.value = value
+
+    cdef void update(self, Py_ssize_t iteration, double rate) noexcept nogil:
+        """Set `value` after an iteration in which a share `rate` of the particles improved."""
+
+
+cdef class Decreasing(Tuner):
+    """Equation 4: 1 / (1 + (iteration / alpha)^beta)."""
+
+    cdef double alpha, beta
+
+    def __init__(self, double alpha, double beta):
+        self.value, self.alpha, self.beta = 1, alpha, beta
+
+    cdef void update(self, Py_ssize_t iteration, double rate) noexcept nogil:
+        self.value = 1 / (1 + pow(iteration / self.alpha, self.beta))
+
+
+cdef class Adaptive(Tuner):
+    """Equations 3 and 5: the logarithm moves by `speed` times the rate's excess, or its sign."""
+
+    cdef double target_rate, speed, logarithm
+    cdef bint by_sign
+
+    def __init__(self, double value, double target_rate, double speed, bint by_sign):
+        self.value, self.logarithm = value, log(value)
+        self.target_rate, self.speed, self.by_sign = target_rate, speed, by_sign
+
+    cdef void update(self, Py_ssize_t iteration, double rate) noexcept nogil:
+        cdef double excess = rate - self.target_rate
+        if self.by_sign:
+            excess = <int> (excess > 0) - <int> (excess < 0)
+        self.logarithm = clip(
+            self.logarithm + self.speed * excess, -LOG_TUNING_LIMIT, LOG_TUNING_LIMIT
+        )
+        self.value = exp(self.logarithm)
+
+
+cdef class Topology:
+    """The global neighbourhood."""
+
+    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
+        """Fill `leaders`. `gained` says whether the swarm's best has just improved."""
+        cdef Py_ssize_t i, best = 0
+        for i in range(flock.size):
+            if flock.best_costs[i] < flock.best_costs[best]:
+                best = i
+        for i in range(flock.size):
+            flock.leaders[i] = best
+
+
+cdef class Ring(Topology):
+    """Each particle sees itself and `reach` particles on either side."""
+
+    cdef Py_ssize_t reach
+
+    def __init__(self, Py_ssize_t reach):
+        self.reach = reach
+
+    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t i, _, other, best, size = flock.size, reach = min(self.reach, size // 2)
+        cdef double cost, least
+        for i in range(size):
+            best, least = i, flock.best_costs[i]
+            other = i - reach if i >= reach else i - reach + size
+            for _ in range(2 * reach + 1):
+                cost = flock.best_costs[other]
+                best = other if cost < least else best
+                least = cost if cost < least else least
+                other = other + 1 if other + 1 < size else 0
+            flock.leaders[i] = best
+
+
+cdef class RandomInformants(Topology):
+    """SPSO 2007: each particle informs itself and `count` others, redrawn when the swarm fails."""
+
+    cdef Py_ssize_t[:, ::1] informed
+    cdef bint drawn
+
+    def __init__(self, Py_ssize_t size, Py_ssize_t count):
+        self.informed = np.zeros((size, count), dtype=np.intp)
+
+    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t i, k, other
+        for i in range(flock.size):
+            flock.leaders[i] = i
+        for i in range(min(flock.size, self.informed.shape[0])):
+            for k in range(self.informed.shape[1]):
+                if not (gained and self.drawn):
+                    self.informed[i, k] = below(bits, flock.size)
+                other = self.informed[i, k]
+                if flock.best_costs[i] < flock.best_costs[flock.leaders[other]]:
+                    flock.leaders[other] = i
+        self.drawn = True

@@ -1,0 +1,1 @@
+"""The local optimisers that `find_mode` offers by name."""
