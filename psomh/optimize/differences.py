@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats
 from psomh.optimize.newton import Gradient, equilibrated, inverse_root
@@ -56,7 +57,7 @@ def gradient(density: Density, point: Floats, steps: Floats | None = None) -> tu
     values = density(np.concatenate([point[None], point + moves]))
     above, below, near_above, near_below = values[1:].reshape(4, -1)
     slopes = (8 * (near_above - near_below) - (above - below)) / 6
-    return float(values[0]), np.linalg.solve(steps, slopes)
+    return float(values[0]), np.asarray(np.linalg.solve(steps, slopes), dtype=np.float64)
 
 
 @np.errstate(all="ignore")
@@ -110,9 +111,12 @@ def _from_gradients(gradient: Gradient, point: Floats, steps: Floats) -> Floats:
     return (local + local.T) / 4
 
 
+def not_finite(matrix: Floats) -> NDArray[np.bool_]:
+    """The rows at fault: those whose diagonal is not finite, or else any that is not."""
+    broken = ~np.isfinite(matrix)
+    return np.asarray(broken.diagonal() if broken.diagonal().any() else broken.any(axis=1))
+
+
 def _mark_failures(local: Floats, steps: Floats) -> Floats:
     """NaN on the diagonal for the coordinates whose steps left the support."""
-    failed = ~np.isfinite(local.diagonal())
-    if not failed.any():
-        failed = ~np.isfinite(local).all(axis=1)
-    return np.diag(np.where((steps[failed] != 0).any(axis=0), np.nan, 0.0))
+    return np.diag(np.where((steps[not_finite(local)] != 0).any(axis=0), np.nan, 0.0))

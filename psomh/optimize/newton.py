@@ -68,10 +68,10 @@ def rounding(value: float) -> float:
 
 
 def line_search(
-    value: Value, point: Floats, height: float, direction: Floats, slope: float
+    value: Value, point: Floats, height: float, direction: Floats, gradient: Floats
 ) -> tuple[float, float]:
     """A multiple of `direction` that gains on `height`, or 0, and the value there."""
-    size = 1.0
+    size, slope = 1.0, float(gradient @ direction)
     for _ in range(100):
         trial = value(point + size * direction)
         if height + 1e-4 * size * slope < trial < math.inf:
@@ -137,5 +137,5 @@ def _next_step(here: Ascent, value: Value) -> Floats | None:
     if not here.definite and here.root[:, 0] @ here.precision @ here.root[:, 0] < -0.5:
         whitened[0] += math.copysign(1.0, whitened[0])  # leaves a saddle, where the gradient is 0
     direction = here.root @ whitened
-    size, _ = line_search(value, here.point, here.value, direction, here.gradient @ direction)
+    size, _ = line_search(value, here.point, here.value, direction, here.gradient)
     return size * direction if size else None

@@ -7,6 +7,7 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.optimize.differences import not_finite, step_width
 from psomh.optimize.newton import Ascent, equilibrated
 from psomh.optimize.surface import Surface
 
@@ -14,6 +15,8 @@ from psomh.optimize.surface import Surface
 _LEAST_DROP = 1e-6
 _KINK_DROP = 0.05
 _MOST_DROP = 500.0
+
+_MOST_SHORTFALL = 0.05
 _ESCAPED = 1e12
 _MOST_NAMES = 8
 
@@ -54,8 +57,11 @@ def polish(surface: Surface, point: Floats) -> Peak:
     """Finish a climb with Newton's method, and judge where it ends."""
     surface.recentre(point)
     peak = judge(surface, surface.newton(point))
-    if not peak.fault and not peak.ascent.shortfall < 0.05:
-        return replace(peak, fault=peak.caveat)
+    if not peak.fault and not peak.ascent.shortfall < _MOST_SHORTFALL:
+        peak = replace(peak, fault=peak.caveat)
+    if peak.fault and np.abs(peak.point).max() > _ESCAPED:
+        names = _named(surface, np.abs(peak.point))
+        peak = replace(peak, fault=f"the density rises without end along {names}")
     return peak
 
 
@@ -65,11 +71,14 @@ def judge(surface: Surface, ascent: Ascent) -> Peak:
     if not ascent.definite:
         return replace(peak, fault=_indefinite(surface, ascent))
     axes = ascent.root.T
-    around = surface.values(np.concatenate([ascent.point + axes, ascent.point - axes]))
-    drops = np.where(np.isnan(around), np.inf, ascent.value - around).reshape(2, -1)
+    drops = _drops(surface, ascent, 1.0)
     least = drops.min(axis=0)
-    if (least > _MOST_DROP).any():
-        names = _along(surface, ascent, axes[least > _MOST_DROP])
+    singular = least > _MOST_DROP
+    if not surface.analytic:  # along a curved ridge, differences see a curvature that is not there
+        width = step_width(ascent.value) / 2
+        singular |= _drops(surface, ascent, width).sum(axis=0) < 0.1 * width**2
+    if singular.any():
+        names = _along(surface, ascent, axes[singular])
         return replace(peak, fault=f"the Hessian is singular: it is flat along {names}")
     if ascent.converged and (least < _LEAST_DROP).any():
         names = _along(surface, ascent, axes[least < _LEAST_DROP])
@@ -87,13 +96,17 @@ def judge(surface: Surface, ascent: Ascent) -> Peak:
     return peak
 
 
+def _drops(surface: Surface, ascent: Ascent, width: float) -> Floats:
+    """The fall in log density `width` standard deviations out, both ways along each root column."""
+    moves = width * ascent.root.T
+    around = surface.values(np.concatenate([ascent.point + moves, ascent.point - moves]))
+    return np.where(np.isnan(around), np.inf, ascent.value - around).reshape(2, -1)
+
+
 def _indefinite(surface: Surface, ascent: Ascent) -> str:
-    if (escaped := np.abs(ascent.point) > _ESCAPED).any():
-        return f"the density rises without end along {_named(surface, escaped)}"
     scaled, _ = equilibrated(ascent.precision)
-    broken = ~np.isfinite(scaled.diagonal())
     if not np.isfinite(scaled).all():
-        names = _named(surface, broken if broken.any() else ~np.isfinite(scaled).all(axis=0))
+        names = _named(surface, not_finite(scaled))
         return f"the density or its Hessian is not finite next to the best point, along {names}"
     values, vectors = np.linalg.eigh(scaled)
     flat = values <= max(values[0], 1e-10)

@@ -42,7 +42,7 @@ def quasi_newton(
             return
         # The curvature is only a guess, so a long step has to be earned in the line search.
         direction /= max(1.0, np.max(np.abs(direction) / (2 + 2 * np.abs(point))))
-        size, _ = line_search(value, point, height, direction, slope @ direction)
+        size, _ = line_search(value, point, height, direction, slope)
         if not size:
             return
         step, last_height, last_slope = size * direction, height, slope

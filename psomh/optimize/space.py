@@ -32,6 +32,13 @@ class Space:
         """Within the bounds, even if a coordinate is NaN."""
         return np.fmin(np.fmax(points, self.lower), self.upper)
 
+    def first_points(self, count: int, rng: np.random.Generator) -> Floats:
+        """`draw`, with `x0` first if there is one."""
+        points = self.draw(count, rng)
+        if self.x0 is not None:
+            points[0] = self.x0
+        return points
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Points uniform in the starting box."""
         return self.clip(self.low + self.width * rng.random((count, self.dim)))

@@ -46,6 +46,8 @@ cdef class Velocity(Move):
         cdef Py_ssize_t i, j
         positions = np.asarray(<double[:flock.size, :flock.dim]> flock.positions)
         cdef double widest = np.ptp(positions, axis=0).max()
+        if len(self.max_velocity) not in (1, flock.dim):
+            raise ValueError(f"max_velocity must be one number, or {flock.dim}")
         self.max_velocity = np.broadcast_to(self.max_velocity, flock.dim).copy()
         self.velocities = np.empty_like(positions)
         self.pulls = np.empty(2 * flock.dim, dtype=np.int32)

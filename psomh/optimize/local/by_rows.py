@@ -38,7 +38,7 @@ class Bhhh(Local):
             curvature = differences.hessian(prior.log_density, point, gradient=prior.gradient)
             root, _ = inverse_root(scores.T @ scores - curvature)
             direction = root @ (slope @ root)
-            size, value = line_search(surface.value, point, height, direction, slope @ direction)
+            size, value = line_search(surface.value, point, height, direction, slope)
             if not value - height > rounding(height):
                 return
             point = point + size * direction

@@ -70,7 +70,7 @@ class SpectralGradient(Local):
         length = 1 / np.abs(slope).max()
         while not negligible(move := length * slope, point):
             if not surface.value(point + move) > min(recent) + 1e-4 * (slope @ move):
-                move = move * line_search(surface.value, point, height, move, slope @ move)[0]
+                move = move * line_search(surface.value, point, height, move, slope)[0]
                 if not move.any():
                     return
             point, last_slope = point + move, slope
