@@ -1,6 +1,7 @@
 """The result of `sample`."""
 
 import math
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,11 @@ import numpy as np
 
 from psomh._typing import Floats, Seed, Values
 from psomh.models.base import BaseModel, Variable
-from psomh.results import summary, verdict
+from psomh.results import classic, criteria, export, influence, intervals, runs, summary, verdict
 from psomh.results.columns import Columns, Names, frame
+from psomh.results.display import Screen
+from psomh.results.pointwise import Draws
+from psomh.results.predictive import Discrepancies, PredictiveCheck, Replicator
 from psomh.results.report import Report
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
@@ -77,6 +81,22 @@ class Fit:
         columns, levels = self._columns.select(variables), summary.quantile_levels(quantiles)
         return frame(self._table(columns, levels), columns.names)
 
+    def intervals(
+        self, variables: Names = None, *, prob: float = 0.95, kind: str = "equal-tailed"
+    ) -> "DataFrame":
+        """Credible intervals: "equal-tailed", "hdi", or "disjoint" with a row for each mode."""
+        return intervals.intervals(self._columns.select(variables), prob, kind, self._threads)
+
+    def diagnose(self, test: str, variables: Names = None, **settings: Any) -> "DataFrame":
+        """A classic convergence diagnostic.
+
+        `test` is "geweke", "heidelberger", "raftery", "hellinger", "ks", "gelfand", "cumulative",
+        "autocorrelation", "batch-means" or "multivariate-rhat".
+        """
+        if test != "multivariate-rhat":
+            self._require_chains(f"test {test!r}")
+        return classic.diagnose(test, self._columns.select(variables), self._threads, settings)
+
     def predict(
         self, new: Any = None, *, kind: str = "mean", seed: Seed = None, **options: Any
     ) -> Floats:
@@ -90,15 +110,81 @@ class Fit:
         rows = self.model._predict(self._values(), new, kind, rng, **options)
         return rows.reshape(*self._columns.shape, *rows.shape[1:])
 
+    def check(
+        self, new: Any = None, *, prob: float = 0.95, discrepancies: Discrepancies = None,
+        draws: int = 4000, seed: Seed = None,
+    ) -> PredictiveCheck:  # fmt: skip
+        """Set the data beside replicates of them: a posterior predictive check.
+
+        Args:
+            new: Held-out rows, with their response, to check instead of the fitted ones.
+            prob: The probability of each row's predictive interval.
+            discrepancies: Functions `f(y)` or `f(y, draw)` by name; each gets a p-value.
+            draws: Use at most this many draws, evenly spaced.
+        """
+        model = self.model if new is None else self.model._with_rows(new)
+        first = 0 if new is None else self.model._row_count()
+        replicator = Replicator(
+            model, self._at_most(draws), first, Seeds.from_user(seed), self._threads
+        )
+        return replicator.check(prob, discrepancies)
+
+    def importance(
+        self, variables: Names = None, *, draws: int = 1000, seed: Seed = None
+    ) -> "DataFrame":
+        """How the fit to the data suffers when each coefficient or random term is set to zero."""
+        return influence.importance(self, variables, self._at_most(draws), Seeds.from_user(seed))
+
+    def sensitivity(self, prior: Any, variables: Names = None) -> "DataFrame":
+        """How means and sds would change under another prior, found by reweighting the draws.
+
+        `prior` is a `Priors`, a model that differs only in its prior, or a function that gives
+        the whole log prior density of one draw, a dict of variables.
+        """
+        return influence.sensitivity(self, prior, self._columns.select(variables))
+
+    def criterion(self, name: str = "loo") -> criteria.Criterion:
+        """Estimated predictive accuracy, by "loo" (Pareto-smoothed), "waic", "dic" or "bpic"."""
+        return criteria.criterion(self, name)
+
     def extend(self, draws: int) -> "Fit":
         """A new fit with these draws, and `draws` more in each chain."""
-        fit: Fit = self._live("extended").extend(self, validate.integer("draws", draws))
-        fit._warn()
-        return fit
+        return _judged(self._live("extended").extend(self, validate.integer("draws", draws)))
 
     def update(self, new_data: Any) -> "Fit":
         """A new fit that has also seen the observations in `new_data`. For SMC fits."""
-        return self._live("updated").update(self, new_data)
+        return _judged(self._live("updated").update(self, new_data))
+
+    def discard(self, draws: int) -> "Fit":
+        """A new fit without the first `draws` of each chain, as burn-in."""
+        self._require_chains("discard")
+        return _judged(runs.without_start(self, draws))
+
+    def thin(self, step: int) -> "Fit":
+        """A new fit with one draw in every `step`."""
+        return _judged(runs.thinned(self, step))
+
+    def combine(self, *others: "Fit") -> "Fit":
+        """A new fit with the chains of this one and of other runs on the same model."""
+        return _judged(runs.combined([self, *others]))
+
+    def to_arviz(
+        self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
+    ) -> Any:
+        """An xarray DataTree in ArviZ's schema. Each option adds a group of rows x draws."""
+        return export.data_tree(self, log_likelihood, predictive, seed)
+
+    def to_netcdf(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write `to_arviz(**options)` to a file that `arviz.from_netcdf` opens."""
+        for module in ("h5netcdf", "h5py"):
+            export.optional(module, "arviz")
+        self.to_arviz(**options).to_netcdf(os.fspath(path), engine="h5netcdf")
+
+    def __repr__(self) -> str:
+        return Screen.of(self).text()
+
+    def _repr_html_(self) -> str:
+        return Screen.of(self).html()
 
     # What follows is for the rest of the package.
 
@@ -131,12 +217,19 @@ class Fit:
 
         return columns.table(describe, self._threads)
 
-    def _values(self) -> Values:
+    def _values(self) -> Draws:
         """The draws as a model takes them, with chains end to end."""
-        return _Kept(
+        return Draws(
             (name, array.reshape(math.prod(array.shape[:2]), *array.shape[2:]))
             for name, array in self.draws.items()
         )
+
+    def _at_most(self, draws: int) -> Draws:
+        return self._values().at_most(validate.integer("draws", draws, minimum=2))
+
+    def _require_chains(self, what: str) -> None:
+        if not self._report.markov:
+            raise NotApplicableError(f"{what} is for Markov chains, and these draws are particles")
 
     def _live(self, verb: str) -> Any:
         if self._sampling is None:
@@ -158,10 +251,6 @@ class Fit:
             )
 
 
-class _Kept(dict[str, Any]):
-    """Draws that explain themselves when a model asks for a variable that `keep` left out."""
-
-    def __missing__(self, name: str) -> Any:
-        raise NotApplicableError(
-            f"this needs the draws of {name!r}, which were not stored: sample again without `keep`"
-        )
+def _judged(fit: Fit) -> Fit:
+    fit._warn()
+    return fit

@@ -1,0 +1,73 @@
+"""Credible intervals. Each rule takes one quantity's sorted draws, and gives their ends."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.results.columns import Columns, frame
+from psomh.runtime import validate
+
+Ends = list[tuple[float, float]]
+
+
+def _equal_tailed(draws: Floats, prob: float) -> Ends:
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2])
+    return [(lower, upper)]
+
+
+def _shortest(draws: Floats, prob: float) -> Ends:
+    span = min(int(prob * len(draws) + 1e-9), len(draws) - 1)
+    start = np.argmin(draws[span:] - draws[: len(draws) - span])
+    return [(draws[start], draws[start + span])]
+
+
+def _likeliest_counts(draws: Floats, prob: float) -> Ends:
+    values, counts = np.unique(draws, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    enough = np.searchsorted(np.cumsum(counts[order]), prob * len(draws)) + 1
+    chosen = np.sort(values[order[:enough]])
+    return [(run[0], run[-1]) for run in np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)]
+
+
+def _disjoint(draws: Floats, prob: float) -> Ends:
+    """Where the density is highest, as judged by the spacing of the draws around each."""
+    size, distinct = len(draws), 1 + np.count_nonzero(np.diff(draws))
+    if distinct < size / 20 and (draws == np.round(draws)).all():
+        return _likeliest_counts(draws, prob)
+    reach = max(int(size * min((1 - prob) / 5, 0.02)), 5)
+    places = np.arange(size)
+    left, right = np.maximum(places - reach, 0), np.minimum(places + reach, size - 1)
+    spacing = (draws[right] - draws[left]) / np.maximum(right - left, 1)
+    level = np.quantile(spacing, prob)
+    inside = np.flatnonzero(spacing <= level)
+    # Only a valley too deep for the noise in the spacings separates two modes.
+    noise = math.sqrt(size / (distinct * reach))
+    valleys = np.cumsum(spacing > level * max(2, math.exp(min(6 * noise, 20))))
+    modes = np.split(inside, np.flatnonzero(np.diff(valleys[inside])) + 1)
+    modes = [mode for mode in modes if len(mode) > reach / 2]
+    if len(modes) < 2:
+        return _shortest(draws, prob)
+    return [(draws[mode[0]], draws[mode[-1]]) for mode in modes]
+
+
+_RULES = {"equal-tailed": _equal_tailed, "hdi": _shortest, "disjoint": _disjoint}
+
+
+def intervals(columns: Columns, prob: float, kind: str, threads: int) -> Any:
+    """A row for each interval, with the share of the draws that it holds."""
+    rule = _RULES[validate.choice("kind", kind, _RULES)]
+    prob = validate.number("prob", prob, 0, 1)
+
+    def measure(draws: Floats) -> list[tuple[Any, ...]]:
+        if np.isnan(draws[-1]):
+            return [(np.nan, np.nan, np.nan)]
+        return [(a, b, np.mean((a <= draws) & (draws <= b))) for a, b in rule(draws, prob)]
+
+    def block(series: Floats) -> list[list[tuple[Any, ...]]]:
+        return [measure(row) for row in np.sort(series.reshape(len(series), -1), axis=1)]
+
+    found = [rows for result in columns.map(block, threads) for rows in result]
+    names = [name for name, rows in zip(columns.names, found, strict=True) for _ in rows]
+    return frame(dict(zip(("lower", "upper", "prob"), np.concatenate(found).T, strict=True)), names)
