@@ -13,6 +13,8 @@ Value = Callable[[Floats], float]
 Gradient = Callable[[Floats], tuple[float, Floats]]
 """The value at a point, and its gradient."""
 
+HORIZON = 1e50
+"""No climb goes beyond this, so one up an endless slope ends before anything overflows."""
 _LEAST_PIVOT = 3e-7
 """Below this, a Cholesky pivot of a matrix with unit diagonal is no more than rounding."""
 _LEAST_EIGENVALUE = 1e-8
@@ -71,9 +73,14 @@ def line_search(
     value: Value, point: Floats, height: float, direction: Floats, gradient: Floats
 ) -> tuple[float, float]:
     """A multiple of `direction` that gains on `height`, or 0, and the value there."""
+
+    def value_at(size: float) -> float:
+        moved = point + size * direction
+        return value(moved) if np.abs(moved).max() < HORIZON else -math.inf
+
     size, slope = 1.0, float(gradient @ direction)
     for _ in range(100):
-        trial = value(point + size * direction)
+        trial = value_at(size)
         if height + 1e-4 * size * slope < trial < math.inf:
             break
         deficit = height + size * slope - trial
@@ -84,7 +91,7 @@ def line_search(
         return 0.0, height
     # A quadratic gains half the slope. More means that the curvature is fading, as exp's does.
     if size == 1 and trial - height > 0.6 * slope:
-        while size < 1e6 and trial < (further := value(point + 2 * size * direction)) < math.inf:
+        while size < 1e6 and trial < (further := value_at(2 * size)) < math.inf:
             size, trial = 2 * size, further
     return size, trial
 

@@ -1,11 +1,13 @@
 """The default search for a mode: a climb, a swarm around its end, and a Newton polish."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 from psomh._core.stream import Stream
 from psomh._core.swarm.population import Ledger
 from psomh._typing import Floats, Values
+from psomh.optimize.newton import HORIZON
 from psomh.optimize.peaks import Peak, polish
 from psomh.optimize.scouting import scout
 from psomh.optimize.surface import Surface
@@ -28,12 +30,16 @@ class Pipeline:
     def __post_init__(self) -> None:
         AtPso(particles=self.particles)
 
-    def search(self, surface: Surface, start: Floats, stream: Stream) -> tuple[list[Peak], Values]:
+    def search(
+        self, surface: Surface, start: Floats, stream: Stream
+    ) -> tuple[list[Peak], Values | None]:
         """The peaks found, proper or not, and the history of the last swarm."""
         point, root = surface.climb(start)
         surface.recentre(point)
         name = "newton" if surface.analytic else "quasi-newton"
         surface.end_stage(name, surface.value(point) + surface.target.offset)
+        if abs(point).max() > math.sqrt(HORIZON):
+            return [polish(surface, point)], None
         for reach, patience in _ROUNDS:
             point, history = self._swarm(surface, point, reach * root, patience, stream)
             surface.end_stage("swarm", history["best"][-1])

@@ -127,7 +127,7 @@ LOCAL = (
 def test_each_named_method_reaches_the_mode_alone(method):
     model = PoissonRegression()
     expected = optimize.root(model.slope, [1, 0, 0], jac=model.curvature).x
-    mode = psomh.find_mode(model, method=method, seed=1)
+    mode = psomh.find_mode(model, method=method, max_evals=300 if method == "sgd" else None, seed=1)
     assert np.linalg.norm(np.linalg.solve(mode.root, mode.point - expected)) < 0.02
     assert [stage.name for stage in mode.stages] == [method, "curvature"]
     assert mode.evaluations < 35_000
