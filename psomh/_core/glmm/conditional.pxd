@@ -1,0 +1,18 @@
+from psomh._core.glmm.pattern cimport Pattern
+from psomh._core.glmm.prior cimport Prior
+
+
+cdef class Conditional:
+    cdef object arguments
+    cdef readonly Pattern pattern
+    cdef readonly Prior prior
+    cdef readonly Py_ssize_t latent, dim, state_size
+    cdef const double[::1] anchor, curvature, score, drift
+    cdef const Py_ssize_t[::1] places
+    cdef bint dispersed
+    cdef double exponent
+
+    cdef double prepare(self, const double* theta, double* state) noexcept nogil
+    cdef double finish(self, const double* theta, const double* anchor, double* state) noexcept nogil
+    cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil
+    cdef void place(self, const double* z, double* x, double* state) noexcept nogil

@@ -1,0 +1,16 @@
+from psomh._core.glmm.design cimport Design
+from psomh._core.glmm.families cimport Family
+from psomh._core.target cimport Target
+
+
+cdef class Likelihood(Target):
+    cdef object arguments
+    cdef readonly Design design
+    cdef readonly Family family
+    cdef readonly bint dispersed
+    cdef Py_ssize_t batch
+    cdef const double[::1] anchor, free_statistics, free_weights
+
+    cdef double phi(self, const double* point) noexcept nogil
+    cdef double free(self, double phi, double* slope) noexcept nogil
+    cdef void shift(self, const double* point, double* out) noexcept nogil

@@ -1,0 +1,39 @@
+from collections.abc import Callable
+
+from psomh._core.glmm.design import Design
+from psomh._core.glmm.families import Family
+from psomh._core.target import Target
+from psomh._typing import Floats, Ints
+
+class Likelihood(Target):
+    design: Design
+    family: Family
+    dispersed: bool
+    def __init__(
+        self,
+        dim: int,
+        design: Design,
+        family: Family,
+        anchor: Floats,
+        free_statistics: Floats,
+        free_weights: Floats,
+        constant: float,
+    ) -> None: ...
+
+class GramLikelihood(Likelihood):
+    def __init__(
+        self,
+        rows: Likelihood,
+        value: float,
+        score: Floats,
+        starts: Ints,
+        columns: Ints,
+        entries: Floats,
+    ) -> None: ...
+
+class Joint(Target):
+    prior: Target
+    likelihood: Target
+    def __init__(
+        self, prior: Target, likelihood: Target, anchored: Callable[[Floats], Target]
+    ) -> None: ...

@@ -1,0 +1,20 @@
+from numpy.typing import ArrayLike
+
+from psomh._typing import Ints
+
+def fill_in(starts: Ints, columns: Ints, max_cost: float) -> tuple[Ints, Ints] | None: ...
+
+class Pattern:
+    dim: int
+    sparse: int
+    border: int
+    size: int
+    exact: bool
+    cost: float
+    def __init__(
+        self, order: Ints, row_starts: Ints, row_columns: Ints, coupled: ArrayLike, exact: bool
+    ) -> None: ...
+    def places(self, first: Ints, second: Ints) -> Ints: ...
+    def elimination_order(self) -> Ints: ...
+    def entries(self) -> tuple[Ints, Ints]: ...
+    def groups(self) -> Ints: ...

@@ -1,0 +1,3 @@
+from psomh._typing import Floats
+
+def log_gammas(x: Floats) -> Floats: ...
