@@ -1,0 +1,85 @@
+"""The size of a model's data: all that default priors and internal scaling depend on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.models.glmm.families import Family
+from psomh.models.glmm.rows import Rows
+from psomh.models.glmm.terms import Term
+
+_SAMPLED_ROWS = 5000
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Summaries of the response and of the predictors."""
+
+    location: float
+    scale: float
+    means: Floats
+    sds: Floats
+    root: Floats
+    """R with R'R about the cross-product of the `centred` predictors."""
+    term_sizes: dict[str, Floats]
+    """The root mean square of each column that a term's effects multiply."""
+
+    @classmethod
+    def of(cls, rows: Rows, family: Family) -> "Columns":
+        X = rows.X
+        low, high = X.min(axis=0), X.max(axis=0)
+        _check_size("X", np.concatenate([low, high]))
+        _check_size("the response", family.statistics(rows)[1])
+        means = np.where(low == high, low, X.mean(axis=0))
+        sds = np.array(
+            [np.sqrt(np.mean((x - mean) ** 2)) for x, mean in zip(X.T, means, strict=True)]
+        )
+        sizes = {}
+        for name, term in rows.terms.items():
+            values = np.ones((1, 1)) if term.values is None else term.values
+            _check_size(f"term {name!r}", values)
+            sizes[name] = np.sqrt(np.mean(values**2, axis=0))
+        # The root only conditions the coordinates, so evenly spaced rows serve as well as all.
+        sample = _centred(X[:: max(1, len(X) // max(_SAMPLED_ROWS, 4 * X.shape[1]))], means, sds)
+        root = np.linalg.qr(sample, mode="r") * math.sqrt(len(X) / len(sample))
+        return cls(*family.location_and_scale(rows), means, sds, root, sizes)
+
+    @property
+    def intercept(self) -> int | None:
+        """The first constant column of X other than zero."""
+        return _intercept(self.means, self.sds)
+
+    def centred(self, X: Floats) -> Floats:
+        """With an intercept: that column as ones, and the others less their means."""
+        return _centred(X, self.means, self.sds)
+
+    def typical_sds(self, name: str, term: Term) -> Floats:
+        """Standard deviations at which the term moves the predictor by the response's scale."""
+        sizes = self.term_sizes[name]
+        if not term._correlated:
+            sizes = np.linalg.norm(sizes, keepdims=True)
+        return self.scale / np.where(sizes > 0, sizes, 1)
+
+
+def _check_size(name: str, values: Floats) -> None:
+    """Squares of the data must not overflow."""
+    if max(values.max(initial=0), -values.min(initial=0)) > _LARGEST:
+        raise ValueError(f"{name} has values beyond {_LARGEST:g} in size; rescale it")
+
+
+def _intercept(means: Floats, sds: Floats) -> int | None:
+    found = np.flatnonzero((sds == 0) & (means != 0))
+    return int(found[0]) if len(found) else None
+
+
+def _centred(X: Floats, means: Floats, sds: Floats) -> Floats:
+    intercept = _intercept(means, sds)
+    if intercept is None:
+        return X
+    ones = X[:, intercept] / means[intercept]
+    centred = X - ones[:, None] * means
+    centred[:, intercept] = ones
+    return centred

@@ -1,0 +1,193 @@
+"""A mixed model's data in compiled form: its likelihood, and quadratics that stand in for it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from psomh._core.glmm import families as kernels
+from psomh._core.glmm.design import Design
+from psomh._core.glmm.likelihood import GramLikelihood, Likelihood
+from psomh._core.glmm.pattern import Pattern
+from psomh._typing import Floats, Ints
+from psomh.models.glmm.families import Family
+from psomh.models.glmm.layout import Layout
+from psomh.models.glmm.pooling import cells
+from psomh.models.glmm.rows import Rows
+from psomh.models.glmm.sparsity import choose_pattern, dense_pattern
+
+_CHUNK = 1 << 15
+_HERMITE = hermegauss(5)[0], hermegauss(5)[1] / math.sqrt(2 * math.pi)
+_SINGLE_NODE = np.zeros(1), np.ones(1)
+_WIDEST_SPREAD = 4.0
+"""Five nodes cannot average a link's curvature over a wider range of the predictor."""
+_PHI_STEP = 1e-3
+
+
+def pointwise(rows: Rows, family: Family, eta: Floats, dispersion: Floats | None) -> Floats:
+    """Each row's weighted log density, (draw, row). `eta` is overwritten."""
+    eta = np.ascontiguousarray(eta)
+    if not eta.size:
+        return eta
+    base = np.clip(eta[0], -500, 500) if family.link == "log" else eta[0].copy()
+    kernel = family.kernel(family.statistics(rows), base)
+    eta -= base
+    phi = np.zeros(len(eta)) if dispersion is None else np.log(dispersion[:, 0])
+    kernel.pointwise(eta, phi, np.ascontiguousarray(family.free_statistic(rows)))
+    eta += kernel.level + family.constant(rows)
+    eta[:, rows.weights == 0] = 0
+    eta *= rows.weights
+    return eta
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The log likelihood near a point, in the terms of `Conditional`."""
+
+    curvature: Floats
+    score: Floats
+    drift: Floats | None
+    exponent: float
+    by_row: Floats
+    """The rows' weights, scores and drifts, from which those sums were made."""
+
+
+class Observations:
+    """Pooled rows, with the design that leads to them from a layout's coordinates."""
+
+    def __init__(self, rows: Rows, family: Family, layout: Layout) -> None:
+        self.family, self.layout = family, layout
+        informative = (rows.weights > 0) & (rows.trials > 0)
+        if not informative.all():
+            rows = rows.take(np.flatnonzero(informative))
+        first, cell = cells(rows)
+        sums = np.array([np.bincount(cell, rows.weights * s) for s in family.statistics(rows)])
+        self.free_table = family.free_table(rows, cell)
+        self.constant = float(family.constant(rows) @ rows.weights)
+        order = np.argsort(sums[0], kind="stable")  # the logit kernel wants runs of equal weight
+        self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
+        self.design, self.offset = _design(rows, np.arange(len(rows))[first][order], layout)
+
+    @property
+    def cost(self) -> float:
+        """Nanoseconds for one pass over the rows, roughly."""
+        slow = self.family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
+        per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * self.layout.dense
+        return per_row * self.design.rows
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
+        worth = 100 if self.family.quadratic else 30
+        return choose_pattern(self.layout, self.design.indices, worth * self.cost)
+
+    def _kernel(self, point: Floats) -> kernels.Family:
+        base = self.offset + self.design.product(point[: self.layout.latent])
+        return self.family.kernel(self.statistics, base)
+
+    def _phi(self, point: Floats) -> float:
+        return float(point[-1]) if self.family.dispersion else 0.0
+
+    def by_rows(self, anchor: Floats) -> Likelihood:
+        """The likelihood, evaluated row by row and most accurately near `anchor`."""
+        x = anchor[: self.layout.latent].copy()
+        return Likelihood(
+            self.layout.dim, self.design, self._kernel(anchor), x, *self.free_table, self.constant
+        )
+
+    def likelihood(self, anchor: Floats) -> Likelihood:
+        """The same, from sufficient statistics where they exist and are smaller than the rows."""
+        rows = self.by_rows(anchor)
+        if self._sufficient is None:
+            return rows
+        value, score, _ = rows.family.average(self.offset, *_SINGLE_NODE, 0.0)
+        gradient = self.design.transposed_product(score)
+        return GramLikelihood(rows, value.sum(), gradient, *self._sufficient)
+
+    @cached_property
+    def _unit_curvature(self) -> Floats:
+        """Of a Gaussian likelihood with unit variance."""
+        return self.design.gram(self.statistics[0], self.pattern)
+
+    @cached_property
+    def _sufficient(self) -> tuple[Ints, Ints, Floats] | None:
+        """`_unit_curvature` in compressed rows, if it is worth using."""
+        fewer_rows = self.design.rows < self.layout.latent
+        if not self.family.quadratic or fewer_rows or not self.pattern.exact:
+            return None
+        first, second = self.pattern.entries()
+        stored = np.flatnonzero(self._unit_curvature)
+        mirrored = stored[first[stored] != second[stored]]
+        if len(stored) + len(mirrored) > 2 * self.cost:
+            return None
+        rows = np.concatenate([first[stored], second[mirrored]])
+        columns = np.concatenate([second[stored], first[mirrored]])
+        order = np.lexsort((columns, rows))
+        starts = np.searchsorted(rows[order], np.arange(self.layout.latent + 1))
+        entries = self._unit_curvature[np.concatenate([stored, mirrored])[order]]
+        return starts.astype(np.intc), columns[order].astype(np.intc), entries
+
+    def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
+        """The sd of each row's predictor, where x has the covariance deviations' deviations.
+
+        It goes most of the way from `previous`, since a full step can oscillate.
+        """
+        sd = np.minimum(np.sqrt(self.design.squared_products(deviations)), _WIDEST_SPREAD)
+        return sd if previous is None else 0.7 * sd + 0.3 * previous
+
+    def expand(self, point: Floats, spread: Floats | None) -> Expansion:
+        """The quadratic whose rows have their scores and weights averaged over `spread`."""
+        kernel, phi = self._kernel(point), self._phi(point)
+        rule = (self.offset, *_SINGLE_NODE) if spread is None else (spread, *_HERMITE)
+        _, score, weight = kernel.average(*rule, phi)
+        weight = np.abs(weight)  # only the beta family's can be negative
+        drift, exponent = np.zeros_like(score), 0.0
+        if self.family.quadratic:
+            curvature, exponent = self._unit_curvature * math.exp(-2 * phi), -2.0
+        else:
+            curvature = self.design.gram(weight, self.pattern)
+            if self.family.dispersion and weight.any():
+                _, moved_score, moved_weight = kernel.average(*rule, phi + _PHI_STEP)
+                exponent = math.log(np.abs(moved_weight).sum() / weight.sum()) / _PHI_STEP
+                drift = (moved_score - score * math.exp(exponent * _PHI_STEP)) / _PHI_STEP
+        return Expansion(
+            curvature,
+            self.design.transposed_product(score),
+            self.design.transposed_product(drift) if self.family.dispersion else None,
+            exponent,
+            np.array([weight, score, drift]),
+        )
+
+    def curvature_product(self, expansion: Expansion, x: Floats) -> Floats:
+        """The curvature times x, with none of the entries dropped that `pattern` may drop."""
+        return self.design.transposed_product(expansion.by_row[0] * self.design.product(x))
+
+    def reach(self, step: Floats) -> float:
+        """The most that a step in x moves any row's predictor."""
+        return float(np.abs(self.design.product(step)).max(initial=0))
+
+    def hessian(self, point: Floats) -> Floats:
+        """The lower triangle of the log likelihood's Hessian in x."""
+        weight = self._kernel(point).average(self.offset, *_SINGLE_NODE, self._phi(point))[2]
+        latent = self.layout.latent
+        return -self.design.gram(weight, dense_pattern(latent)).reshape(latent, latent)
+
+
+def _design(rows: Rows, chosen: Ints, layout: Layout) -> tuple[Design, Floats]:
+    """The design and the offset of some rows. Chunks keep the temporary copies small."""
+    dense, offset = np.empty((layout.dense, len(chosen))), rows.offset[chosen]
+    for start in range(0, len(chosen), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        columns, shift = layout.coefficients.design(rows.X[chosen[chunk]])
+        dense[: len(columns), chunk] = columns
+        offset[chunk] += shift
+        for block in layout.bases:
+            dense[block.x, chunk] = block.dense(rows.terms[block.name]._take(chosen[chunk]))
+    slots = [s for b in layout.grouped for s in b.slots(rows.terms[b.name]._take(chosen))]
+    slots.sort(key=lambda slot: slot[1] is not None)
+    indices = np.array([index for index, _ in slots], np.intc).reshape(len(slots), len(chosen))
+    values = [value for _, value in slots if value is not None]
+    design = Design(layout.latent, dense, indices, np.reshape(values, (len(values), len(chosen))))
+    return design, offset

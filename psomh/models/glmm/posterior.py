@@ -1,0 +1,146 @@
+"""A mixed model's posterior, in its two systems of coordinates."""
+
+import numpy as np
+
+from psomh._core.glmm.likelihood import Joint
+from psomh._core.glmm.whitened import Whitened
+from psomh._core.stream import Stream
+from psomh._core.target import Target
+from psomh._typing import Floats, Ints, Values
+from psomh.models.base import Posterior
+from psomh.models.glmm.observations import Observations
+from psomh.models.glmm.quadratic import Quadratic
+from psomh.models.glmm.rows import Rows
+from psomh.runtime.errors import NotApplicableError
+
+MAX_DENSE = 4000
+"""The most parameters for which a full Hessian is formed."""
+
+
+def _check_dense(dim: int) -> None:
+    if dim > MAX_DENSE:
+        raise NotApplicableError(
+            f"this needs a full Hessian, which is limited to {MAX_DENSE} parameters, and the model "
+            f"has {dim}. Use psomh.sample with its default method."
+        )
+
+
+def _named(names: list[str], variable: str) -> Ints:
+    return np.flatnonzero([name == variable or name.startswith(f"{variable}[") for name in names])
+
+
+def _gradient_change(target: Target, point: Floats, coordinate: int, step: float) -> Floats:
+    """One column of the Hessian, by a central difference."""
+    move = np.zeros(len(point))
+    move[coordinate] = step
+    return (target.gradient(point + move)[1] - target.gradient(point - move)[1]) / (2 * step)
+
+
+class NaturalPosterior(Posterior):
+    """In the coordinates of `Layout`: coefficients, effects and log scales."""
+
+    def __init__(self, rows: Rows, data: Observations, quadratic: Quadratic) -> None:
+        self.rows, self.data, self.layout, self.quadratic = rows, data, data.layout, quadratic
+        self.target = Joint(self.layout.prior, quadratic.likelihood, data.likelihood)
+        self.start = quadratic.point.copy()
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names
+
+    def coordinates(self, name: str) -> Ints:
+        return _named(self.names, name)
+
+    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
+        return self.layout.record(points, rng)
+
+    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self.layout.locate(values, rng)
+
+    def prior(self) -> Target:
+        return self.layout.prior
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.layout.sample_prior(count, rng)
+
+    def likelihood(self, rows: slice) -> Target:
+        if range(len(self.rows))[rows] == range(len(self.rows)):
+            return self.quadratic.likelihood
+        return Observations(self.rows.take(rows), self.data.family, self.layout).by_rows(self.start)
+
+    def hessian(self, point: Floats) -> Floats:
+        """Analytic, except for correlated terms' scales and a shape, which difference the gradient."""
+        layout, latent = self.layout, self.layout.latent
+        _check_dense(layout.dim)
+        lower = np.zeros((layout.dim, layout.dim))
+        lower[:latent, :latent] = self.data.hessian(point)
+        first, second, precision = layout.prior.precision(point)
+        lower[first, second] -= precision
+        pull = layout.prior.gradient(point)[1]
+        differenced: list[int] = []
+        for block in layout.blocks:
+            at = block.theta.start
+            if block.width > 1:
+                differenced += range(at, block.theta.stop)
+                continue
+            lower[at, block.x] = -2 * pull[block.x]
+            lower[at, at] = 2 * point[block.x] @ pull[block.x] + block.scales[0].curvature(
+                point[at]
+            )
+        if self.data.family.quadratic and layout.dispersion_form is not None:
+            score = self.quadratic.likelihood.gradient(point)[1]
+            score[-1] += self.data.free_table[1].sum()  # leaves the sum of squares over sd^2
+            lower[-1] = -2 * score
+            lower[-1, -1] += layout.dispersion_form.curvature(point[-1])
+        elif layout.dispersion:
+            differenced.append(layout.dim - 1)
+        hessian = lower + np.tril(lower, -1).T
+        for at in differenced:
+            hessian[at] = hessian[:, at] = _gradient_change(self.target, point, at, 1e-5)
+        return hessian
+
+
+class WhitenedPosterior(Posterior):
+    """x standardised given theta, and theta standardised by its marginal.
+
+    The density in these coordinates has no funnel, and a mode whatever the priors. That mode
+    lies close to the marginal mode of the scales.
+    """
+
+    whitened = True
+    target: Whitened
+
+    def __init__(self, natural: NaturalPosterior) -> None:
+        self._natural, fitted = natural, natural.quadratic
+        self.target = Whitened(natural.target, fitted.conditional, fitted.theta, fitted.root)
+        self.start = np.zeros(self.target.dim)
+
+    @property
+    def names(self) -> list[str]:
+        names, order = self._natural.names, self._natural.data.pattern.elimination_order()
+        return [names[i] for i in order] + names[len(order) :]
+
+    def coordinates(self, name: str) -> Ints:
+        return _named(self.names, name)
+
+    def natural(self) -> NaturalPosterior:
+        return self._natural
+
+    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
+        natural = self.target.to_natural(np.ascontiguousarray(points), _poller())
+        return self._natural.record(natural, rng)
+
+    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self.target.from_natural(self._natural.locate(values, rng), _poller())
+
+    def hessian(self, point: Floats) -> Floats:
+        _check_dense(len(point))
+        columns = np.array(
+            [_gradient_change(self.target, point, j, 1e-2) for j in range(len(point))]
+        )
+        return (columns + columns.T) / 2
+
+
+def _poller() -> Stream:
+    """A stream that is never drawn from; it lets a long loop notice Ctrl-C."""
+    return Stream(np.random.default_rng(0))
