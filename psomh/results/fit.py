@@ -168,6 +168,12 @@ class Fit:
         """A new fit with the chains of this one and of other runs on the same model."""
         return _judged(runs.combined([self, *others]))
 
+    def plot(self, kind: str = "trace", variables: Names = None, *, ax: Any = None) -> Any:
+        """Draw "trace", "caterpillar", "pairs", "overlay", "fitted", "weights" or "kernels"."""
+        from psomh.results.plots.api import plot
+
+        return plot(self, kind, variables, ax=ax)
+
     def to_arviz(
         self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
     ) -> Any:

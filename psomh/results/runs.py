@@ -78,7 +78,7 @@ def _same_model(first: BaseModel, second: BaseModel) -> bool:
     if one.names != other.names:
         return False
     points = np.array([one.start, one.start + 0.1 * np.cos(np.arange(len(one.start)))])
-    heights = [p.target.log_density(points) for p in (one, other)]
+    heights = [p.target.log_density(points) + p.target.offset for p in (one, other)]
     return bool(np.allclose(heights[0], heights[1], rtol=1e-9, atol=1e-6, equal_nan=True))
 
 

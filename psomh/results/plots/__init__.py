@@ -1,0 +1,1 @@
+"""Pictures of fits, predictive checks and searches. They need matplotlib."""

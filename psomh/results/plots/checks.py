@@ -1,0 +1,42 @@
+"""Pictures of a predictive check."""
+
+from typing import Any
+
+import numpy as np
+
+from psomh.results.plots.canvas import panels, spaced
+from psomh.results.plots.parameters import distribution
+from psomh.results.predictive import PredictiveCheck
+
+
+def overlay(check: PredictiveCheck, ax: Any) -> Any:
+    """The distribution of the data over those of some replicates."""
+    ax, y = panels(ax, (), (7, 4)), check.table["observed"].to_numpy()
+    pooled = np.concatenate([check.replicates.ravel(), np.repeat(y, 10)])
+    style = {"color": "C0", "alpha": 0.3, "linewidth": 0.8}
+    distribution(ax, check.replicates, pooled, label="replicates", **style)
+    distribution(ax, [y], pooled, label="observed", color="black", linewidth=2)
+    ax.set_xlabel("response")
+    ax.legend()
+    return ax
+
+
+def fitted(check: PredictiveCheck, ax: Any) -> Any:
+    """Each row's predictive mean and interval against its observation."""
+    ax, table = panels(ax, (), (5.5, 5.5)), check.table
+    missed = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
+    share = f"{100 * check.prob:g}% interval"
+    kept = np.zeros(len(table), dtype=bool)
+    kept[spaced(len(table))] = True
+    for rows, color, name in ((~missed, "C0", "inside"), (missed, "C3", "outside")):
+        shown = table[rows & kept]
+        y, text = shown["observed"], f"{rows.sum():,} {name} their {share}"
+        ax.vlines(y, shown["lower"], shown["upper"], color=color, linewidth=0.7, alpha=0.3)
+        ax.plot(y, shown["mean"], "o", color=color, markersize=3, label=text)
+    ends = [table["observed"].min(), table["observed"].max()]
+    ax.plot(ends, ends, color="black", linewidth=0.8)
+    if ends[0] > 0 and ends[1] > 1000 * ends[0] and (table["mean"] > 0).all():
+        ax.set(xscale="log", yscale="log")
+    ax.set(xlabel="observed", ylabel="predicted")
+    ax.legend(loc="upper left")
+    return ax
