@@ -1,0 +1,1 @@
+"""What turns the functions of a `Model` into a target."""

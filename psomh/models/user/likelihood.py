@@ -1,0 +1,74 @@
+"""The `log_likelihood` of a `Model`, for some of the observations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psomh._core.callables import as_target
+from psomh._core.user.named import NamedCall
+from psomh._typing import Floats, Values
+from psomh.models.base import lacks
+from psomh.models.user.data import rows_of
+from psomh.models.user.functions import Function
+from psomh.models.user.prior import Term
+
+
+@dataclass(frozen=True)
+class _SomeTerms:
+    """The sum of some of a function's terms."""
+
+    call: NamedCall
+    rows: slice
+
+    def __call__(self, flat: Floats) -> Any:
+        return np.reshape(self.call(flat), (*flat.shape[:-1], -1))[..., self.rows].sum(axis=-1)
+
+
+class Pointwise:
+    """Learns how the function treats rows by trying it at `trial`, a flat vector in one row."""
+
+    def __init__(
+        self, function: Function, gradient: Function | None, data: Values, trial: Floats
+    ) -> None:
+        self.function, self.gradient, self.data = function, gradient, data
+        terms = np.zeros(1) if function.compiled else function.each(trial, data)
+        if terms.ndim == 1:
+            lacks("a log_likelihood that returns a value for each observation")
+        self.count = math.prod(terms.shape)
+        if data and terms.shape[1:] != (rows := len(next(iter(data.values()))),):
+            raise ValueError(
+                f"log_likelihood must return a value for each of the {rows} rows of data, "
+                f"but returned shape {terms.shape[1:]}"
+            )
+        self.separable = bool(data) and self._separates(trial, terms)
+
+    def _separates(self, trial: Floats, terms: Floats) -> bool:
+        """False if a row's term needs other rows, as in a time series."""
+        middle = self.count // 2
+        for rows in (slice(0, 1), slice(middle, middle + 1), slice(middle, None)):
+            try:
+                part = self.function.each(trial, rows_of(self.data, rows))
+            except (ValueError, IndexError):  # it mixes the rows it is given with its own arrays
+                return False
+            if part.shape != terms[:, rows].shape or not np.allclose(part, terms[:, rows], 1e-9, 0):
+                return False
+        return True
+
+    def each(self, flat: Floats, rows: slice) -> Floats:
+        """The terms, shaped (draw, row)."""
+        if self.separable:
+            return self.function.each(flat, rows_of(self.data, rows)).astype(np.float64)
+        return self.function.each(flat, self.data).reshape(len(flat), -1)[:, rows].astype(float)
+
+    def term(self, rows: slice) -> Term:
+        """Their sum."""
+        function = self.function
+        if not self.separable:
+            some = _SomeTerms(function.bound(self.data), rows)
+            return Term(as_target(some, function.space.size, batch=function.batch))
+        # A gradient that holds its own data would be that of every row.
+        needed = {name for name in function.names if name in self.data}
+        gradient = self.gradient if self.gradient and needed <= {*self.gradient.names} else None
+        return Term(function.target(rows_of(self.data, rows), gradient, True), bool(gradient))
