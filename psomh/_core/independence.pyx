@@ -12,11 +12,8 @@ from psomh._core.stream cimport Stream, log_uniform
 cdef class LocalMove:
     """A cheap update that leaves the posterior invariant, made after each independent step."""
 
-    cdef double apply(self, double* point, bint fresh, bitgen_t* bits, double* work) noexcept nogil:
-        """Update `point` and return the change in its log weight.
-
-        Unless `fresh`, `point` and `work` are as the last call left them.
-        """
+    cdef double apply(self, double* point, bitgen_t* bits, double* work) noexcept nogil:
+        """Update `point` and return the change in its log weight."""
         return 0
 
 
@@ -45,9 +42,7 @@ def scan(
             else:
                 memcpy(&points[i, 0], previous, size)
             if move is not None:
-                current_weight += move.apply(
-                    &points[i, 0], accepted[i] or i == 0, stream.bits, &work[0]
-                )
+                current_weight += move.apply(&points[i, 0], stream.bits, &work[0])
             previous = &points[i, 0]
         if count:
             memcpy(&current[0], previous, size)

@@ -49,6 +49,11 @@ class Job:
         return default if self.warmup is None else self.warmup
 
 
+def block_size(cost: float, dim: int) -> int:
+    """Iterations of `cost` nanoseconds that take a few milliseconds and fit in a cache."""
+    return int(max(4, min(8e6 / cost, 2**17 / dim, 2048)))
+
+
 class Kernel(Stepper[State]):
     """A method made ready for one model."""
 

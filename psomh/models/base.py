@@ -49,6 +49,8 @@ class Posterior:
     target: Target
     start: Floats
     """A point with a finite density."""
+    cost = 2000.0
+    """Nanoseconds for one density, roughly. It sizes blocks, so it must not come from a clock."""
     whitened = False
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}

@@ -19,6 +19,7 @@ class Likelihood(Target):
         free_weights: Floats,
         constant: float,
     ) -> None: ...
+    def take(self, rows: Ints) -> Likelihood: ...
 
 class GramLikelihood(Likelihood):
     def __init__(

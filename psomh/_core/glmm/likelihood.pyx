@@ -37,6 +37,14 @@ cdef class Likelihood(Target):
     def __reduce__(self):
         return type(self), self.arguments
 
+    def take(self, rows):
+        """Some of the pooled rows. Only their values are meaningful, not the total."""
+        family = type(self.family)(self.family.statistics[:, rows], self.family.base[rows])
+        return Likelihood(
+            self.dim, self.design.take(rows), family, np.asarray(self.anchor),
+            np.asarray(self.free_statistics), np.asarray(self.free_weights), 0.0,
+        )
+
     cdef double phi(self, const double* point) noexcept nogil:
         return point[self.dim - 1] if self.dispersed else 0
 

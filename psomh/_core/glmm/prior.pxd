@@ -22,6 +22,11 @@ cdef class Prior(Target):
     cdef const int[::1] first, second
     cdef const double[::1] entries, added
 
+    cdef inline double entry_square(self, Py_ssize_t e, const double* x) noexcept nogil:
+        """An entry's share of x'Qx, with its mirror image, per unit of precision."""
+        cdef double term = self.entries[e] * x[self.first[e]] * x[self.second[e]]
+        return term if self.first[e] == self.second[e] else 2 * term
+
     cdef void scatter(self, const double* x, double* sums) noexcept nogil
     cdef void precisions(self, const double* theta, double* out, double* work) noexcept nogil
     cdef void pull(self, const double* precisions, const double* x, double* out) noexcept nogil

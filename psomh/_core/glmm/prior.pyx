@@ -54,10 +54,7 @@ cdef class Prior(Target):
         for slot in range(self.slots):
             total = self.added[slot]
             for e in range(self.slot_starts[slot], self.slot_starts[slot + 1]):
-                total += (
-                    (1 if self.first[e] == self.second[e] else 2)
-                    * self.entries[e] * x[self.first[e]] * x[self.second[e]]
-                )
+                total += self.entry_square(e, x)
             sums[slot] = total
 
     cdef void precisions(self, const double* theta, double* out, double* work) noexcept nogil:

@@ -77,6 +77,10 @@ class Observations:
         per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * self.layout.dense
         return per_row * self.design.rows
 
+    @property
+    def likelihood_cost(self) -> float:
+        return self.cost if self._sufficient is None else 0.5 * len(self._sufficient[2])
+
     @cached_property
     def pattern(self) -> Pattern:
         # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.

@@ -43,6 +43,7 @@ class NaturalPosterior(Posterior):
         self.rows, self.data, self.layout, self.quadratic = rows, data, data.layout, quadratic
         self.target = Joint(self.layout.prior, quadratic.likelihood, data.likelihood)
         self.start = quadratic.point.copy()
+        self.cost = data.likelihood_cost + 5.0 * self.layout.dim
 
     @property
     def names(self) -> list[str]:
@@ -114,6 +115,7 @@ class WhitenedPosterior(Posterior):
         self._natural, fitted = natural, natural.quadratic
         self.target = Whitened(natural.target, fitted.conditional, fitted.theta, fitted.root)
         self.start = np.zeros(self.target.dim)
+        self.cost = natural.cost + natural.data.pattern.cost
 
     @property
     def names(self) -> list[str]:

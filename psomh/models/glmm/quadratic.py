@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._core.glmm.conditional import Conditional, Marginal
-from psomh._core.target import Target
+from psomh._core.glmm.likelihood import Likelihood
 from psomh._typing import Floats
 from psomh.models.glmm.layout import Layout
 from psomh.models.glmm.observations import Expansion, Observations
@@ -34,7 +34,7 @@ class Quadratic:
     """The anchor: the marginal mode of theta, and the mean of x there."""
     expansion: Expansion
     conditional: Conditional
-    likelihood: Target
+    likelihood: Likelihood
     marginal: Marginal
     root: Floats
     """The lower Cholesky factor of theta's approximate covariance."""

@@ -1,0 +1,102 @@
+"""The nested proposal: the scales from their marginal, then the effects given the scales."""
+
+import numpy as np
+
+from psomh._core.glmm.nested import LevelMoves, propose
+from psomh._core.glmm.scales import ScaleProposal
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Ints, Values
+from psomh.approx.proposals import Proposal
+from psomh.models.glmm.blocks import Block
+from psomh.models.glmm.posterior import NaturalPosterior
+
+_MOST_LEVELS = 4
+_MOST_ROWS = 256  # TILE in _core/glmm/families.pxd
+_TAIL_SDS = 4.0
+_NOTABLE_EXCESS = 1.0
+
+
+class NestedProposal(Proposal):
+    """The quadratic's own posterior, with a local move for the levels that it fits worst."""
+
+    move: LevelMoves | None
+
+    def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal) -> None:
+        self.target, self.scales = posterior.target, scales
+        self.conditional = posterior.quadratic.conditional
+        self.cost = posterior.cost + self.conditional.pattern.cost
+        self.move = None if posterior.data.family.quadratic else _level_moves(posterior)
+
+    def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
+        return propose(self.scales, self.conditional, count, stream)
+
+    def weighed(self, count: int, stream: Stream) -> tuple[Floats, Values]:
+        """Adds "released": how much of a large log weight the local move can undo."""
+        points, stats = super().weighed(count, stream)
+        if self.move is not None:
+            logs = np.fmax(stats["log_weight"], -np.inf)
+            large = logs > np.partition(logs, count // 2)[count // 2] + _NOTABLE_EXCESS
+            stats["released"] = np.zeros(count)
+            stats["released"][large] = self.move.excess(points[large])
+        return points, stats
+
+
+def _level_moves(posterior: NaturalPosterior) -> LevelMoves | None:
+    """Moves for the few levels whose tails the quadratic cuts off most, if they are cheap."""
+    data, quadratic = posterior.data, posterior.quadratic
+    candidates = []
+    for block in posterior.layout.grouped:
+        if block.term.precision is None:
+            level_of_row = _level_of_row(block, data.design.indices)
+            excess = _tail_excess(posterior, block, level_of_row)
+            counts = np.bincount(level_of_row, minlength=block.levels)
+            excess[counts > min(max(32, data.design.rows // 10), _MOST_ROWS)] = 0
+            worst = np.argsort(-excess)[:_MOST_LEVELS]
+            candidates += [
+                (excess[level], block, level, np.flatnonzero(level_of_row == level))
+                for level in worst[excess[worst] > _NOTABLE_EXCESS]
+            ]
+    if not candidates:
+        return None
+    candidates = sorted(candidates, key=lambda candidate: -candidate[0])[:_MOST_LEVELS]
+    rows = np.concatenate([candidate[3] for candidate in candidates])
+    table, first = [], 0
+    for _, block, level, own in candidates:
+        effect = block.x.start + level * block.width
+        table.append((first, len(own), effect, block.width, block.theta.start))
+        first += len(own)
+    return LevelMoves(
+        quadratic.likelihood.take(rows),
+        quadratic.conditional,
+        np.ascontiguousarray(quadratic.expansion.by_row[:, rows]),
+        np.array(table, dtype=np.intp),
+    )
+
+
+def _level_of_row(block: Block, indices: Ints) -> Ints:
+    slot = next(slot for slot in indices if block.x.start <= slot[0] < block.x.stop)
+    return (slot - block.x.start) // block.width
+
+
+def _tail_excess(posterior: NaturalPosterior, block: Block, level_of_row: Ints) -> Floats:
+    """By how much each level's log likelihood exceeds the quadratic, far out in its first effect.
+
+    The term's scale is taken to be large, since that is when the prior stops holding the effect.
+    """
+    quadratic, design = posterior.quadratic, posterior.data.design
+    weight, score, _ = quadratic.expansion.by_row
+    at = block.theta.start - posterior.layout.latent
+    log_sd = quadratic.theta[at] + 2 * np.linalg.norm(quadratic.root[at])
+    direction = np.zeros(design.dim)
+    direction[block.x][:: block.width] = 1
+    column = design.product(direction)
+    information = np.bincount(level_of_row, weight * column**2, block.levels)
+    change = column * (_TAIL_SDS / np.sqrt(information + np.exp(-2 * log_sd)))[level_of_row]
+    excess = np.zeros(block.levels)
+    likelihood = quadratic.likelihood
+    phi = float(quadratic.point[-1]) if likelihood.dispersed else 0.0
+    for sign in (-1.0, 1.0):
+        gain = likelihood.family.average(change, np.array([sign, 0]), np.array([1.0, -1]), phi)[0]
+        gain -= change * (sign * score - 0.5 * weight * change)
+        excess = np.fmax(excess, np.bincount(level_of_row, gain, block.levels))
+    return excess

@@ -1,0 +1,60 @@
+"""Independent proposals: drawn and weighed in bulk, with no regard to any chain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psomh._core.independence import LocalMove
+from psomh._core.mixture import Mixture
+from psomh._core.stream import Stream
+from psomh._core.target import Target
+from psomh._typing import Floats, Values
+from psomh.optimize.mode import Mode
+
+
+class Proposal:
+    """A normalised density, to be weighed against `target`."""
+
+    target: Target
+    move: LocalMove | None = None
+    """A move to make between independent steps."""
+    cost = 2000.0
+    """Nanoseconds for one proposal, roughly. It sets the size of a block."""
+
+    def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
+        """Points, one per row, and their log densities."""
+        raise NotImplementedError
+
+    def weighed(self, count: int, stream: Stream) -> tuple[Floats, Values]:
+        """Points, and statistics of each: its "log_weight", without the target's offset."""
+        points, densities = self.sample(count, stream)
+        with np.errstate(invalid="ignore"):
+            return points, {"log_weight": self.target.log_density(points) - densities}
+
+
+class MixtureProposal(Proposal):
+    """A mixture of multivariate t distributions."""
+
+    def __init__(self, target: Target, mixture: Mixture, cost: float) -> None:
+        self.target, self.mixture, self.cost = target, mixture, cost
+
+    def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
+        return self.mixture.sample(count, stream)
+
+
+def lower_root(root: Floats) -> Floats:
+    """The Cholesky factor of root @ root.T, found without squaring the condition number."""
+    lower = np.linalg.qr(root.T, mode="r").T
+    return lower * np.sign(lower.diagonal())
+
+
+def laplace_mixture(modes: Sequence[Mode], df: float) -> Mixture:
+    """A t at each mode. Every mode gets some share, since Laplace's estimate of it may be low."""
+    evidence = np.array([mode.log_evidence for mode in modes])
+    shares = np.exp(evidence - evidence.max())
+    return Mixture(
+        0.9 * shares / shares.sum() + 0.1 / len(modes),
+        [mode.point for mode in modes],
+        [lower_root(mode.root) for mode in modes],
+        df,
+    )

@@ -1,0 +1,127 @@
+"""Independence Metropolis-Hastings, for any proposal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psomh._core.independence import scan
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Values
+from psomh.approx.proposals import MixtureProposal, Proposal, laplace_mixture
+from psomh.approx.weights import Weights
+from psomh.mcmc.base import Job, Kernel, Sampler, block_size
+from psomh.models.base import Posterior
+from psomh.results.evidence import importance_evidence
+from psomh.results.report import Problem, Report
+from psomh.runtime import validate
+from psomh.runtime.driver import Block
+from psomh.runtime.threads import parallel_map
+
+_WARMUP = 32
+_PILOT_DRAWS = 512
+
+
+@dataclass
+class Position:
+    """A chain's point, its log weight, and the warm-up that it has left."""
+
+    point: Floats
+    log_weight: float
+    warmup: int
+
+
+class IndependenceKernel(Kernel[Position]):
+    """Proposals are drawn and weighed on any thread; a chain only scans them."""
+
+    proposes = True
+
+    def __init__(self, posterior: Posterior, proposal: Proposal, job: Job) -> None:
+        self.posterior, self.proposal = posterior, proposal
+        self.block = block_size(proposal.cost, len(posterior.start))
+        self.warmup = job.warmup_or(_WARMUP)
+        self.notes: dict[str, Any] = {}
+
+    def pilot(self, job: Job, label: str) -> Weights:
+        """Judge the proposal by a few hundred draws."""
+        size = min(self.block, _PILOT_DRAWS // 2)
+        seeds = job.seeds.child("pilot", label)
+        batches = parallel_map(
+            lambda i, stop: _unreleased(self.propose(size, seeds.child(i).stream(stop))[1]),
+            range(_PILOT_DRAWS // size),
+            1 if self.proposal.target.needs_gil else job.threads,
+        )
+        return Weights.of(np.concatenate(batches))
+
+    def start(self, chain: int, stream: Stream) -> Position:
+        # A weight of zero gives way to the first proposal that is inside the support.
+        return Position(self.posterior.start.copy(), -np.inf, self.warmup)
+
+    def warm(self, state: Position, stream: Stream) -> int:
+        count = min(state.warmup, self.block)
+        if count:
+            self.advance(state, count, stream, self.propose(count, stream))
+            state.warmup -= count
+        return count
+
+    def propose(self, count: int, stream: Stream) -> tuple[Floats, Values]:
+        return self.proposal.weighed(count, stream)
+
+    def advance(
+        self, state: Position, count: int, stream: Stream, proposals: tuple[Floats, Values]
+    ) -> Block:
+        points, stats = proposals
+        accepted, state.log_weight = scan(
+            points, stats["log_weight"], state.point, state.log_weight, stream, self.proposal.move
+        )
+        return Block(points, {"accepted": accepted, **stats})
+
+    def report(self, states: list[Position], stats: Values) -> Report:
+        weights = Weights.of(_unreleased(stats))
+        log_evidence, error = importance_evidence(stats["log_weight"])
+        report = Report(
+            float(stats["accepted"].mean()),
+            {"pareto_k": weights.k, "weight_efficiency": weights.efficiency, **self.notes},
+            log_evidence=log_evidence + self.proposal.target.offset,
+            log_evidence_se=error,
+        )
+        if weights.heavy_tailed:
+            message = (
+                f"The proposal misses part of the posterior: its weights have Pareto k "
+                f"{weights.k:.2f}, and {report.acceptance_rate:.0%} of proposals were accepted."
+            )
+            report.problems.append(Problem("pareto", message))
+        return report
+
+
+def _unreleased(stats: Values) -> Floats:
+    """The log weights, less what a local move can undo: the part that can hold a chain."""
+    return stats["log_weight"] - stats.get("released", 0)
+
+
+def degrees_of_freedom(proposal_df: float | None, dim: int) -> float:
+    """A `proposal_df` setting. A t's radius strays from a normal's sooner in more dimensions."""
+    if proposal_df is None:
+        return float(np.clip(4 * dim, 6, 100))
+    return validate.number("proposal_df", proposal_df, 0, np.inf, "(]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndependenceSampler(Sampler):
+    """A multivariate t from the Laplace approximation; a mixture if there are several modes."""
+
+    proposal_df: float | None = None
+
+    def prepare(self, job: Job) -> IndependenceKernel:
+        posterior = job.posterior
+        df = degrees_of_freedom(self.proposal_df, len(posterior.start))
+        modes = [job.mode, *job.mode.others]
+        cost = posterior.cost + len(modes) * len(posterior.start) ** 2 / 4
+        kernel = IndependenceKernel(
+            posterior, MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost), job
+        )
+        kernel.notes = {"proposal_df": df, "modes": len(modes)}
+        return kernel
+
+
+METHODS = {"imh": IndependenceSampler}
