@@ -6,6 +6,7 @@ Algorithms". A part may hold state, so each swarm needs its own.
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int32_t, uint64_t
 from numpy.random cimport bitgen_t
@@ -16,10 +17,13 @@ cdef double FASTEST = 1e300
 cdef double LOG_TUNING_LIMIT = 200
 
 
-cdef inline double clip(double x, double low, double high) noexcept nogil:
-    """NaN becomes `low`."""
-    x = x if x > low else low
-    return x if x < high else high
+cdef extern from "swarm/velocity.h" nogil:
+    double clip "psomh_clip"(double x, double low, double high)
+    void accelerate "psomh_accelerate"(
+        Py_ssize_t dim, double inertia, double cognitive, double social, const int32_t* pulls,
+        const double* own, const double* group, const double* fastest, const double* lower,
+        const double* upper, double* x, double* v,
+    )
 
 
 cdef class Move:
@@ -30,6 +34,7 @@ cdef class Move:
         """Give particle `i` its next position."""
 
 
+@cython.final
 cdef class Velocity(Move):
     """Equation 1, with the inertia as tuning. A particle stops at a bound and rebounds from it."""
 
@@ -37,6 +42,7 @@ cdef class Velocity(Move):
     cdef const double[::1] max_velocity
     cdef double[:, ::1] velocities
     cdef int32_t[::1] pulls
+    cdef uint64_t[4] state
 
     def __init__(self, double cognitive, double social, max_velocity):
         self.cognitive, self.social = cognitive, social
@@ -54,37 +60,35 @@ cdef class Velocity(Move):
         for i in range(flock.size):
             for j in range(flock.dim):
                 self.velocities[i, j] = (uniform(bits) - 0.5) * widest
+        for j in range(4):
+            self.state[j] = bits.next_uint64(bits.state)
 
-    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
-        cdef Py_ssize_t j, dim = flock.dim
-        cdef double* x = flock.positions + i * dim
-        cdef double* v = &self.velocities[i, 0]
-        cdef const double* own = flock.bests + i * dim
-        cdef const double* group = flock.bests + flock.leaders[i] * dim
-        cdef const double* fastest = &self.max_velocity[0]
-        cdef const double* lower = flock.lower
-        cdef const double* upper = flock.upper
+    cdef inline void draw_pulls(self, Py_ssize_t dim) noexcept nogil:
+        """Two 31-bit uniforms from each word of SFC64.
+
+        The generator is written out to keep it in registers: a call for each word would cost as
+        much as the rest of the move.
+        """
+        cdef uint64_t word, a = self.state[0], b = self.state[1], c = self.state[2]
+        cdef uint64_t counter = self.state[3]
         cdef int32_t* pulls = &self.pulls[0]
-        cdef double cognitive = self.cognitive / 2.0 ** 31, social = self.social / 2.0 ** 31
-        cdef double speed, free
-        cdef uint64_t word
-        # One word gives both uniforms, and drawing them first lets the other loops vectorise.
+        cdef Py_ssize_t j
         for j in range(dim):
-            word = bits.next_uint64(bits.state)
+            word = a + b + counter
+            a, b, c = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word
+            counter += 1
             pulls[j] = <int32_t> (word >> 33)
             pulls[dim + j] = <int32_t> (word & 0x7FFFFFFF)
-        for j in range(dim):
-            speed = (
-                tuning * v[j]
-                + cognitive * pulls[j] * (own[j] - x[j])
-                + social * pulls[dim + j] * (group[j] - x[j])
-            )
-            v[j] = clip(speed, -fastest[j], fastest[j])
-        for j in range(dim):
-            speed = v[j]
-            free = x[j] + speed
-            x[j] = clip(free, lower[j], upper[j])
-            v[j] = speed if x[j] == free else -0.5 * speed
+        self.state[:] = [a, b, c, counter]
+
+    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t dim = flock.dim
+        self.draw_pulls(dim)
+        accelerate(
+            dim, tuning, self.cognitive / 2.0 ** 31, self.social / 2.0 ** 31, &self.pulls[0],
+            flock.bests + i * dim, flock.bests + flock.leaders[i] * dim, &self.max_velocity[0],
+            flock.lower, flock.upper, flock.positions + i * dim, &self.velocities[i, 0],
+        )
 
 
 cdef inline double student(bitgen_t* bits, double df) noexcept nogil:
