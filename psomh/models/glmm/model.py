@@ -104,11 +104,43 @@ class GLMM(BaseModel):
         )
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> "GLMM":
-        """A model from an lme4-style formula and a table."""
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        priors: Priors | None = None,
+        offset: str | ArrayLike | None = None,
+        trials: str | ArrayLike | None = None,
+        weights: str | ArrayLike | None = None,
+        missing: str = "raise",
+        effects: Mapping[str, Term] | None = None,
+        levels: Mapping[str, Any] | None = None,
+        precision: Mapping[str, Any] | None = None,
+    ) -> "GLMM":
+        """A model from an lme4-style formula, such as "y ~ x + (1 + x|group)", and a table.
+
+        `family`, `link` and `priors` are as for `GLMM`. So are `offset`, `trials` and `weights`,
+        which may also name a column.
+
+        Args:
+            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+            missing: "raise", or "drop" for the rows that lack a value which the model uses.
+            effects: Further `Basis` and `Grouped` terms by name, with a row for each of `data`.
+            levels: The levels of groups, categorical predictors or the response, in order and by
+                name. They may include levels that have no rows.
+            precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
+                rows follow `levels`, or the categories of a categorical column.
+        """
         from psomh.models.formula.build import build_model
 
-        return build_model(cls, formula, data, **options)
+        return build_model(
+            cls, formula, data, family=family, link=link, priors=priors, offset=offset,
+            trials=trials, weights=weights, missing=missing, effects=effects, levels=levels,
+            precision=precision,
+        )  # fmt: skip
 
     def with_priors(self, priors: Priors | None) -> "GLMM":
         """The same data and terms under other priors."""

@@ -1,0 +1,273 @@
+"""A formula's factors, such as `x` or `log(x + 1)`.
+
+Python parses them but never runs them. Its syntax tree is translated into the few operations
+below, and whatever has no translation is refused.
+"""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.models.formula import transforms
+from psomh.models.formula.table import Column, label
+from psomh.models.formula.tokens import Tokens, flatten, written
+from psomh.models.formula.transforms import State
+from psomh.runtime import validate
+
+MAX_TOKENS = 400
+MAX_POWER = 100
+
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: np.power, ast.USub: np.negative,
+    ast.UAdd: np.positive, ast.And: np.logical_and, ast.Or: np.logical_or, ast.Lt: np.less,
+    ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}  # fmt: skip
+# As in R, & and | bind more loosely than comparisons.
+_PYTHON = {"^": "**", "&": "and", "|": "or", "{": "(", "}": ")"}
+_CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "np.pi": np.pi}
+
+
+@dataclass(frozen=True)
+class _Scope:
+    columns: Mapping[str, Column]
+    states: dict[str, State]
+
+
+@dataclass(frozen=True)
+class _Read:
+    name: str
+
+
+@dataclass(frozen=True)
+class _Apply:
+    function: np.ufunc
+    operands: tuple["_Node", ...]
+
+
+@dataclass(frozen=True)
+class _Transform:
+    function: str
+    operand: "_Node"
+    options: dict[str, Any]
+    key: str
+
+
+@dataclass(frozen=True)
+class _Matches:
+    name: str
+    text: str
+
+
+_Node = _Read | _Apply | _Transform | _Matches | float
+
+
+class Expression:
+    """A checked factor.
+
+    Attributes:
+        text: Its name in the model.
+        columns: The columns it reads.
+        categorical: Whether it was marked as such, with `C` or `factor`.
+        contrast: How its levels are coded, if it has any.
+        reference: The level that others are compared with, if not the first.
+    """
+
+    def __init__(self, tokens: Tokens) -> None:
+        bare = len(tokens) == 1 and tokens[0].kind in ("name", "quoted")
+        self.text = tokens[0].text if bare else written(tokens)
+        self.columns: list[str] = []
+        self.categorical, self.contrast = False, transforms.CONTRASTS[0]
+        self.reference: str | None = None
+        self._tokens = list(flatten(tokens))
+        self._root = self._translate(self._unwrap(self._parse()))
+        if not self.columns:
+            raise self._refusal("it uses no column")
+
+    @property
+    def subject(self) -> str:
+        """The column's name for `x` and `C(x)`, and otherwise the text."""
+        return self._root.name if isinstance(self._root, _Read) else self.text
+
+    def evaluate(self, columns: Mapping[str, Column], states: dict[str, State]) -> Column:
+        """The factor on some rows: a matrix for splines and polynomials. Learns missing states."""
+        if isinstance(self._root, _Read):
+            column = columns[self._root.name]
+        else:
+            try:
+                with np.errstate(all="ignore"):
+                    values = _evaluate(self._root, _Scope(columns, states))
+            except (ValueError, ArithmeticError, LookupError) as error:
+                raise ValueError(f"{self.text} cannot be computed: {error}") from None
+            column = Column(values, np.zeros(len(values), bool))
+        if column.kind == "numbers":
+            validate.require(self.text, column.values, np.isfinite(column.values), "be finite")
+        return column
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"{self.text[:80]!r} cannot be used: {reason}. {transforms.ALLOWED}")
+
+    def _parse(self) -> ast.expr:
+        """Python sees only placeholders and operators, so a column may have any name."""
+        if len(self._tokens) > MAX_TOKENS:
+            raise self._refusal(f"it is longer than the limit of {MAX_TOKENS} names and operators")
+        words = [
+            _PYTHON.get(text, text) if kind in ("operator", "bracket") else f"_{i}"
+            for i, (kind, text) in enumerate(self._tokens)
+        ]
+        try:
+            return ast.parse(" ".join(words), mode="eval").body
+        except SyntaxError:
+            raise self._refusal("it is not a well-formed expression") from None
+
+    def _token(self, node: ast.AST | str | None) -> tuple[str, str]:
+        placeholder = node.id if isinstance(node, ast.Name) else node
+        return self._tokens[int(placeholder[1:])] if isinstance(placeholder, str) else ("", "")
+
+    def _function(self, node: ast.AST) -> str:
+        return self._token(node.func)[1] if isinstance(node, ast.Call) else ""
+
+    def _arguments(self, call: ast.Call, names: list[str]) -> dict[str, ast.expr]:
+        given = dict(zip(names, call.args, strict=False))
+        given |= {self._token(keyword.arg)[1]: keyword.value for keyword in call.keywords}
+        count = len(call.args) + len(call.keywords)
+        if len(given) < count or names[0] not in given or not given.keys() <= set(names):
+            raise self._refusal(f"the arguments of {self._function(call)} are {', '.join(names)}")
+        return given
+
+    def _unwrap(self, node: ast.expr) -> ast.expr:
+        """Take note of an outer `C(...)`, and return what is in it."""
+        function = self._function(node)
+        if not isinstance(node, ast.Call) or function not in transforms.CATEGORICAL:
+            return node
+        options = ["ref"] if function == "relevel" else ["contrasts", "ref"]
+        given = self._arguments(node, ["x", *options])
+        self.categorical, contrast = True, given.get("contrasts")
+        if isinstance(contrast, ast.Call) and self._function(contrast) == self.contrast:
+            given["ref"] = self._arguments(contrast, ["base"])["base"]
+        elif contrast is not None:
+            name = self._token(contrast)[1]
+            self.contrast = validate.choice("the contrasts", name, transforms.CONTRASTS)
+        if "ref" in given:
+            self.reference = label(self._literal(given["ref"]))
+        return given["x"]
+
+    def _literal(self, node: ast.expr) -> Any:
+        kind, text = self._token(node)
+        if kind in ("number", "string"):
+            return float(text) if kind == "number" else text[1:-1]
+        if kind == "name" and text in _CONSTANTS:
+            return _CONSTANTS[text]
+        match node:
+            case ast.UnaryOp(ast.USub(), operand) if self._token(operand)[0] == "number":
+                return -self._literal(operand)
+            case ast.List(items) | ast.Tuple(items):
+                return [self._literal(item) for item in items]
+            case ast.Call(args=items, keywords=[]) if self._function(node) == "c":
+                return [self._literal(item) for item in items]
+        raise self._refusal("an option must be a constant")
+
+    def _translate(self, node: ast.expr) -> _Node:
+        match node:
+            case ast.Name():
+                return self._leaf(node)
+            case ast.Call():
+                return self._call(node)
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]) if (
+                self._token(right)[0] == "string"
+            ):
+                if not isinstance(column := self._translate(left), _Read):
+                    raise self._refusal("only a column can be compared with text")
+                matches = _Matches(column.name, self._literal(right))
+                return _Apply(_OPERATORS[type(op)], (matches, 1.0))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
+                return self._apply(_OPERATORS[type(op)], [left, right])
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], [operand])
+            case ast.BoolOp(op, [first, *rest]):
+                second = rest[0] if len(rest) == 1 else ast.BoolOp(op, rest)
+                return self._apply(_OPERATORS[type(op)], [first, second])
+        raise self._refusal("it is not plain arithmetic")
+
+    def _leaf(self, node: ast.Name) -> _Node:
+        kind, text = self._token(node)
+        if kind == "string":
+            raise self._refusal(
+                "text can only follow == or !=; a column name goes between backticks"
+            )
+        if kind == "number" or (kind == "name" and text in _CONSTANTS):
+            return float(self._literal(node))
+        self.columns.append(text)
+        return _Read(text)
+
+    def _apply(self, function: np.ufunc, arguments: list[ast.expr]) -> _Node:
+        operands = tuple(map(self._translate, arguments))
+        last = operands[-1]
+        if function is np.power and isinstance(last, float) and abs(last) > MAX_POWER:
+            raise self._refusal(f"a power is above the limit of {MAX_POWER}")
+        if all(isinstance(operand, float) for operand in operands):
+            with np.errstate(all="ignore"):
+                return float(function(*operands))
+        return _Apply(function, operands)
+
+    def _call(self, node: ast.Call) -> _Node:
+        name = self._function(node)
+        if function := transforms.ELEMENTWISE.get(name.removeprefix("np.")):
+            if node.keywords or len(node.args) != function.nin:
+                raise self._refusal(f"{name} takes {function.nin} unnamed argument(s)")
+            return self._apply(function, node.args)
+        if name in transforms.CATEGORICAL:
+            raise self._refusal(f"{name}(...) cannot be part of a larger expression")
+        if name not in transforms.LEARNT:
+            hint = validate.suggestion(name, transforms.FUNCTIONS).rstrip("?")
+            raise self._refusal(
+                f"the function {name!r} is not allowed{hint and f' ({hint.strip()}?)'}"
+            )
+        checks = transforms.LEARNT[name].options
+        given = self._arguments(node, ["x", *checks])
+        operand = self._translate(given.pop("x"))
+        if isinstance(operand, float):
+            raise self._refusal(f"{name} needs a column")
+        options = {
+            option: checks[option](f"{option} in {self.text}", self._literal(value))
+            for option, value in given.items()
+        }
+        assert isinstance(node.func, ast.Name)
+        return _Transform(name, operand, options, f"{self.text} #{node.func.id[1:]}")
+
+
+def _evaluate(node: _Node, scope: _Scope) -> Any:
+    match node:
+        case _Read(name):
+            return scope.columns[name].numbers(name)
+        case _Matches(name, text):
+            column = scope.columns[name].coded()
+            if (key := f"{name} == {text!r}") not in scope.states and text not in column.labels:
+                raise ValueError(
+                    f"{name} is never {text!r}.{validate.suggestion(text, column.labels)}"
+                )
+            scope.states.setdefault(key, {})
+            return (column.positions([text]) == 0).astype(np.float64)
+        case _Apply(function, operands):
+            return function(*(_single(operand, scope) for operand in operands)).astype(np.float64)
+        case _Transform(function, operand, options, key):
+            x = _single(operand, scope)
+            validate.require(f"the argument of {function}", x, np.isfinite(x), "be finite")
+            if key not in scope.states and len(np.unique(x)) <= options.get("degree", 1):
+                raise ValueError(f"its argument has only {len(np.unique(x))} distinct value(s)")
+            return transforms.LEARNT[function](x, options, scope.states.setdefault(key, {}))
+    return node
+
+
+def _single(node: _Node, scope: _Scope) -> Floats:
+    values = _evaluate(node, scope)
+    if np.ndim(values) > 1:
+        raise ValueError("a spline or polynomial cannot be part of a larger expression")
+    return values

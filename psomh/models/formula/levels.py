@@ -1,0 +1,101 @@
+"""The levels of categorical predictors, grouping factors and two-valued responses."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Ints
+from psomh.models.formula.table import Column, is_number, label
+from psomh.models.glmm.terms import label_list
+from psomh.runtime.errors import warn
+
+_NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
+_NUMBERS_PER_WORD = 3
+"""A text column with more distinct numbers than this for each word was meant to be numeric."""
+
+
+def given_levels(name: str, values: Any) -> list[str]:
+    """One entry of `levels=`. A tuple is a level of an interaction."""
+    if isinstance(values, str | set) or not isinstance(values, Iterable):
+        raise TypeError(f"levels[{name!r}] must be a list of levels, not {values!r}")
+    values = values.to_pylist() if hasattr(values, "to_pylist") else values
+    labels = [_join(map(label, v)) if isinstance(v, tuple) else label(v) for v in values]
+    return label_list(f"levels[{name!r}]", labels, len(labels))
+
+
+def _join(labels: Iterable[str]) -> str:
+    """Quotes keep ("a:b", "c") apart from ("a", "b:c")."""
+    return ":".join(json.dumps(text) if ":" in text or '"' in text else text for text in labels)
+
+
+def crossed(columns: Sequence[Column]) -> Column:
+    """The combinations of levels that occur."""
+    parts = [column.coded() for column in columns]
+    if len(parts) == 1:
+        return parts[0]
+    codes = np.zeros(len(parts[0]), np.int64)
+    for part in parts:
+        cells = codes * len(part.labels) + part.values
+        _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+    texts = ([part.labels[code] for code in part.values[first]] for part in parts)
+    return Column(codes, parts[0].missing, "text", list(map(_join, zip(*texts, strict=True))))
+
+
+def known_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
+    """Each row's position in `levels`, where all must be."""
+    codes = column.positions(levels)
+    if (codes < 0).any():
+        row = int(codes.argmin())
+        shown = ", ".join(map(repr, levels[:10])) + ", ..." * (len(levels) > 10)
+        raise ValueError(
+            f"{name} is {column.labels[column.values[row]]!r} in row {row}, which is not among "
+            f"the model's levels ({shown}). Declare every level in advance with levels=."
+        )
+    return codes
+
+
+def extended_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
+    """Each row's position in `levels`, with unseen levels numbered after them."""
+    unseen = sorted(set(column.used_labels()).difference(levels))
+    similar = {_loosely(text): text for text in levels} if unseen else {}
+    if twin := next((text for text in unseen if _loosely(text) in similar), None):
+        warn(
+            f"{name} {twin!r} is treated as a new group, although the model has "
+            f"{similar[_loosely(twin)]!r}"
+        )
+    return column.positions([*levels, *unseen])
+
+
+def _loosely(text: str) -> str:
+    return text.strip().casefold().removesuffix(".0").lstrip("0")
+
+
+def check_predictor(name: str, column: Column) -> None:
+    """Refuse a column that would become a factor although it was hardly meant as one."""
+    advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
+    if column.kind == "dates":
+        raise TypeError(f"the predictor {name} holds dates or times. {advice}")
+    labels = column.used_labels() if column.kind == "text" else []
+    words = [text for text in labels if not is_number(text)]
+    if words and len(labels) - len(words) > _NUMBERS_PER_WORD * len(words):
+        row = int(column.positions(words[:1]).argmax())
+        raise ValueError(f"{name} is mostly numbers, but row {row} is {words[0]!r}. {advice}")
+
+
+def failure_and_success(name: str, column: Column) -> list[str]:
+    """The two levels of a response that is not numeric."""
+    used = column.used_labels()
+    if column.kind == "categories" and 2 in (len(column.labels), len(used)):
+        return used if len(used) == 2 else list(column.labels)
+    spelling = {text.casefold(): text for text in used}
+    for pair in _NO_AND_YES:
+        if len(spelling) == len(used) and spelling.keys() <= set(pair):
+            return [spelling.get(word, word) for word in pair]
+    if len(used) != 2:
+        raise ValueError(
+            f"the response {name} must have two levels, but has {len(used)}: "
+            f"{', '.join(map(repr, used[:10]))}. Name the success, as in {name} == {used[-1]!r}."
+        )
+    return used

@@ -1,0 +1,95 @@
+"""The fixed list of functions that a formula may call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.runtime import validate
+
+MAX_DEGREE = 20
+MAX_KNOTS = 200
+
+State = dict[str, Any]
+"""What a transformation learnt from the training data, in the types of JSON."""
+
+_ELEMENTWISE = (
+    "log log2 log10 log1p exp exp2 expm1 sqrt square abs sign floor ceil sin cos tan tanh arcsin "
+    "arccos arctan minimum maximum power"
+)
+ELEMENTWISE: dict[str, np.ufunc] = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+ELEMENTWISE |= {"pmin": np.minimum, "pmax": np.maximum, "I": np.positive, "as.numeric": np.positive}
+CATEGORICAL = ("C", "factor", "as.factor", "relevel")
+CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
+
+
+def _whole(most: int, name: str, value: Any) -> int:
+    number = validate.number(name, value, 1, most, "[]")
+    return validate.integer(name, int(number) if number.is_integer() else number)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return value
+
+
+def _flag_or_number(name: str, value: Any) -> bool | float:
+    return value if isinstance(value, bool) else validate.number(name, value)
+
+
+def _knots(name: str, value: Any) -> list[float]:
+    return sorted(validate.float_array(name, value).ravel().tolist())
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """One of formulaic's transformations that learn from the training data."""
+
+    function: str
+    options: Mapping[str, Callable[[str, Any], Any]]
+    """The check of each option, in the order in which they may be given without names."""
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+
+    def __call__(self, x: Floats, options: Mapping[str, Any], state: State) -> Floats:
+        """The transformed column or columns. An empty `state` is filled in."""
+        from formulaic import transforms
+
+        working = {k: np.asarray(v) if isinstance(v, list) else v for k, v in state.items()}
+        result = getattr(transforms, self.function)(x, **options, **self.fixed, _state=working)
+        if not state:
+            state.update({key: _plain(value) for key, value in working.items()})
+        result = getattr(result, "__wrapped__", result)
+        return np.column_stack(list(result.values())) if isinstance(result, dict) else result
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):  # the coefficients of `poly`, by degree
+        value = [value[degree] for degree in sorted(value)]
+    return np.asarray(value).tolist()
+
+
+_DEGREE = partial(_whole, MAX_DEGREE)
+_SPLINE: dict[str, Any] = {"df": partial(_whole, MAX_KNOTS), "knots": _knots}
+_BOUNDS = {"lower_bound": validate.number, "upper_bound": validate.number}
+_CENTRED = {"constraints": "center"}  # otherwise the columns add up to the intercept
+LEARNT = {
+    "center": Learnt("center", {}),
+    "scale": Learnt("scale", {"center": _flag_or_number, "scale": _flag_or_number}),
+    "poly": Learnt("poly", {"degree": _DEGREE, "raw": _flag}),
+    "bs": Learnt(
+        "basis_spline", {**_SPLINE, "degree": _DEGREE, **_BOUNDS}, {"extrapolation": "extend"}
+    ),
+    "cr": Learnt("natural_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
+    "cc": Learnt("cyclic_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
+}
+LEARNT["ns"] = LEARNT["cr"]
+
+FUNCTIONS = [*ELEMENTWISE, *LEARNT, *CATEGORICAL]
+ALLOWED = (
+    "A formula may use columns, numbers, the operators + - * / // % ** ^ < <= > >= == != & |, "
+    f"and the functions {', '.join(FUNCTIONS)}. Compute anything else as a column of the data."
+)

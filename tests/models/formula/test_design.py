@@ -1,0 +1,227 @@
+import json
+import pickle
+
+import formulaic
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import psomh
+from psomh import GLMM
+from psomh.models.formula.build import new_design
+from psomh.models.formula.design import Design
+from psomh.models.glmm.families import family_named
+
+N = 60
+RICH = "y ~ poly(x, 2)*f + bs(z, df=4) + cr(w, df=3) + offset(center(n)) + (scale(x)|g) + (1|f:h)"
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(0)
+    numbers = {name: rng.normal(size=N) for name in "yxz"}
+    groups = {"f": list("abc"), "g": list("pqrst"), "h": [10, 9]}
+    labels = {name: rng.choice(levels, N) for name, levels in groups.items()}
+    counts = {"n": rng.integers(3, 9, N), "k": rng.integers(0, 4, N), "w": rng.uniform(1, 2, N)}
+    return pd.DataFrame(numbers | labels | counts)
+
+
+def assert_same_rows(first, second):
+    for name in ("y", "X", "offset", "trials", "weights"):
+        assert_allclose(getattr(first, name), getattr(second, name), atol=1e-12)
+    assert list(first.terms) == list(second.terms)
+    for a, b in zip(first.terms.values(), second.terms.values(), strict=True):
+        assert (a.labels, a.names) == (b.labels, b.names)
+        assert_array_equal(a.codes, b.codes)
+        assert a.values is b.values is None or np.allclose(a.values, b.values)
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        "x*z + w",
+        "0 + x:z",
+        "x*f",
+        "f*g",
+        "0 + f + g",
+        "f:g",
+        "f/x",
+        "C(h) + np.log(w) + I(x ** 2)",
+        "C(f, contr.sum) + C(g, contr.treatment('r'))",
+        "poly(x, 3):f + scale(z) + center(w)",
+        "bs(x, df=5, degree=2)",
+        "cr(x, df=4)",
+    ],
+)
+def test_columns_are_formulaics(data, side):
+    centred = side.replace("df=4", "df=4, constraints='center'")
+    expected = formulaic.model_matrix(centred, data)
+    model = GLMM.from_formula(f"y ~ {side}", data)
+    assert_allclose(model._rows.X, expected, atol=1e-12)
+    assert centred != side or model._names == list(expected)
+
+
+def test_arithmetic_and_awkward_names(data):
+    data = data.rename(columns={"y": "yield", "x": "body mass", "z": "x.1", "g": "class"})
+    formula = (
+        "yield ~ `body mass` + I(-x.1^2/2) + I(w > 1.5 & f != 'a') + relevel(f, 'c') + (1|class)"
+    )
+    model = GLMM.from_formula(formula, data)
+    assert model._names[1] == "body mass"
+    expected = [
+        -(data["x.1"] ** 2) / 2,
+        (data.w > 1.5) & (data.f != "a"),
+        data.f == "a",
+        data.f == "b",
+    ]
+    assert_allclose(model._rows.X[:, 2:], np.column_stack(expected))
+
+
+@pytest.mark.parametrize(
+    ("bars", "expected"),
+    [
+        ("(1|g)", {"g": ["Intercept"]}),
+        ("(x|g)", {"g": ["Intercept", "x"]}),
+        ("(0 + x|g)", {"g": ["x"]}),
+        ("(x + z||g)", {"g": ["Intercept"], "x|g": ["x"], "z|g": ["z"]}),
+        ("(x + z - 1|g) + (1|g)", {"x+z|g": ["x", "z"], "g": ["Intercept"]}),
+        ("(0 + f|g)", {"g": ["f[a]", "f[b]", "f[c]"]}),
+        ("(1|g/f/h) + (1|g)", dict.fromkeys(["g", "g:f", "g:f:h"], ["Intercept"])),
+        ("(1|g:f) + (0 + x|f:g)", {"g:f": ["Intercept"], "x|g:f": ["x"]}),
+    ],
+)
+def test_random_terms(data, bars, expected):
+    terms = GLMM.from_formula(f"y ~ {bars}", data)._rows.terms
+    assert {name: term.names for name, term in terms.items()} == expected
+    for name, term in terms.items():
+        groups = data[name.rpartition("|")[2].split(":")].astype(str).agg(":".join, axis=1)
+        assert [term.labels[code] for code in term.codes] == list(groups)
+        if term.names[-1] in data:
+            assert_array_equal(term.values[:, -1], data[term.names[-1]])
+
+
+def test_labels_with_colons_stay_distinct():
+    data = {"y": [1, 2], "a": ["p:q", "p"], "b": ["r", "q:r"]}
+    assert len(GLMM.from_formula("y ~ (1|a:b)", data)._rows.terms["a:b"].labels) == 2
+
+
+@pytest.mark.parametrize("make", [dict, pl.DataFrame, pa.table])
+def test_every_table_gives_the_same_model(data, make):
+    other = GLMM.from_formula(RICH, make(data.to_dict("list")))
+    assert_same_rows(other._rows, GLMM.from_formula(RICH, data)._rows)
+
+
+def test_unused_categories_are_groups_but_not_columns(data):
+    data["f"] = pd.Categorical(data.f, ["z", "c", "b", "a"])
+    model = GLMM.from_formula("y ~ f + (1|f) + (1|h)", data)
+    assert model._names == ["Intercept", "f[T.b]", "f[T.a]"]
+    assert [term.labels for term in model._rows.terms.values()] == [list("zcba"), ["9", "10"]]
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        ["Yes", "no", "Yes"],
+        ["lived", "died", "lived"],
+        [True, False, True],
+        pd.Categorical(["a", "b", "a"], ["b", "a"]),
+    ],
+)
+def test_binary_responses(y):
+    assert GLMM.from_formula("y ~ 1", {"y": y}, family="bernoulli")._rows.y.tolist() == [1, 0, 1]
+
+
+def test_counts_offsets_and_weights(data):
+    formula = "cbind(k, n - k) ~ x + offset(log(w))"
+    model = GLMM.from_formula(formula, data, family="binomial", offset="z", weights=data.w)
+    X, offset = np.column_stack([np.ones(N), data.x]), np.log(data.w) + data.z
+    expected = GLMM(data.k, X, family="binomial", trials=data.n, offset=offset, weights=data.w)
+    assert_same_rows(model._rows, expected._rows)
+
+
+def test_missing_values(data):
+    data["unused"], weights, basis = np.nan, data.w.to_numpy().copy(), data[["z", "w"]].to_numpy()
+    data.loc[[3, 8], "x"], data.loc[5, "g"], weights[9] = np.nan, None, np.nan
+    formula, keep = "y ~ scale(x) + (1|g)", np.setdiff1d(range(N), [3, 5, 8, 9])
+    with pytest.raises(ValueError, match=r"'x' \(rows 3, 8\), 'g' \(row 5\), 'weights=' \(row 9\)"):
+        GLMM.from_formula(formula, data, weights=weights)
+    with pytest.warns(psomh.PsomhWarning, match="dropped 4 of 60"):
+        model = GLMM.from_formula(
+            formula, data, weights=weights, missing="drop", effects={"s": psomh.Basis(basis)}
+        )
+    effects = {"s": psomh.Basis(basis[keep])}
+    expected = GLMM.from_formula(formula, data.iloc[keep], weights="w", effects=effects)
+    assert_same_rows(model._rows, expected._rows)
+    assert "missing values: 4" in str(model)
+
+
+def test_known_precision_follows_the_levels(data):
+    order, precision = list("tsrqpo"), {"g": psomh.random_walk(6)}
+    with pytest.raises(ValueError, match="level of each of its rows"):
+        GLMM.from_formula("y ~ (1|g)", data, precision=precision)
+    given = GLMM.from_formula("y ~ (1|g)", data, precision=precision, levels={"g": order})
+    data["g"] = pd.Categorical(data.g, order)
+    assert_same_rows(given._rows, GLMM.from_formula("y ~ (1|g)", data, precision=precision)._rows)
+    assert given._rows.terms["g"].labels == order
+    assert (given._rows.terms["g"].precision != precision["g"]).nnz == 0
+
+
+def test_a_saved_design_rebuilds_any_of_the_rows(data):
+    model = GLMM.from_formula(RICH, data, weights="w")
+    state = json.loads(json.dumps(model._design.to_state(), sort_keys=True, allow_nan=False))
+    for design in (Design.from_state(state), pickle.loads(pickle.dumps(model))._design):
+        for part in (slice(7, 8), slice(20, 50)):
+            assert_same_rows(design.rows(design.read(data[part])), model._rows.take(part))
+
+
+def test_partitions_with_levels_given_in_advance(data):
+    formula, data = "y ~ x*C(f) + (x|g) + (1|f:h)", data.sort_values(["f", "g"])
+    cells = [(f, h) for f in "abc" for h in (9, 10)]
+    design = new_design(formula, family_named("gaussian"), "raise", {})
+    design.learn(design.read(data[:5]), {"f": list("abc"), "g": list("pqrst"), "f:h": cells})
+    first, second = (design.rows(design.read(part)) for part in (data[:5], data[5:]))
+    assert_same_rows(first.followed_by(second), GLMM.from_formula(formula, data)._rows)
+
+
+def test_order_of_rows_and_terms_leaves_the_density_unchanged(data):
+    first = GLMM.from_formula("y ~ f + scale(x) + z + (x|g) + (1|h)", data)
+    second = GLMM.from_formula("y ~ (1|h) + z + (x|g) + scale(x) + f", data[::-1])
+    values = first._sample_prior(5, np.random.default_rng(1))
+    moved = values | {"coef": values["coef"][:, [first._names.index(n) for n in second._names]]}
+    assert_allclose(second._log_prior(moved), first._log_prior(values))
+    likelihood = first._log_likelihood(values, slice(None))
+    assert_allclose(second._log_likelihood(moved, slice(None))[:, ::-1], likelihood)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ log(x)", {}, r"log\(x\) must be finite, but row \d"),
+        ("y ~ log(f)", {}, "f must be numeric"),
+        ("f ~ x", {}, "f must be numeric"),
+        ("f ~ x", {"family": "bernoulli"}, "two levels, but has 3"),
+        ("y ~ I(f == 'A')", {}, "f is never 'A'"),
+        ("y ~ stray", {}, "mostly numbers, but row 4 is 'n/a'"),
+        ("y ~ day", {}, "holds dates"),
+        ("y ~ same", {}, "only one level"),
+        ("y ~ poly(h, 2)", {}, "only 2 distinct"),
+        ("y ~ C(x):C(z):f", {}, "limit of 5,000 columns"),
+        ("y ~ (1|g) + (x|g)", {}, "Intercept varies by g in 2 terms"),
+        ("y ~ (1|poly(x, 2))", {}, "several columns"),
+        ("cbind(k, n) ~ x", {"family": "poisson"}, "binomial family"),
+        ("cbind(k, k - n) ~ x", {"family": "binomial"}, "k - n must be whole"),
+        ("y ~ x", {"offset": [1, 2]}, "must have 60 rows"),
+        ("y ~ x", {"missing": "omit"}, "missing must be one of"),
+        ("y ~ (1|g)", {"levels": {"g": ["p", "q"]}}, "not among the model's levels"),
+        ("y ~ (1|g)", {"levels": {"f": ["a"]}}, "each key of levels="),
+        ("y ~ (1|g)", {"effects": {"g": psomh.Basis(np.ones(N))}}, "both have a term"),
+    ],
+)
+def test_bad_input(data, formula, options, message):
+    data["stray"] = data.x.astype(str).where(data.index != 4, "n/a")
+    data["day"], data["same"] = pd.date_range("2020", periods=N), "a"
+    with pytest.raises((ValueError, TypeError), match=message):
+        GLMM.from_formula(formula, data, **options)
