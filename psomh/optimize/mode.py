@@ -19,7 +19,7 @@ from psomh.optimize.space import make_space
 from psomh.optimize.surface import Stage, Surface
 from psomh.optimize.variants import Variant
 from psomh.runtime import validate
-from psomh.runtime.errors import ConvergenceWarning, ModeError, warn
+from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError, warn
 from psomh.runtime.methods import Method, Registry
 from psomh.runtime.progress import Progress
 from psomh.runtime.seeds import Seeds
@@ -162,6 +162,9 @@ def _search(
     spread: Spread | None = None,
     progress: bool | None = False,
 ) -> Mode:
+    if posterior.discrete:
+        name = posterior.names[min(posterior.discrete)]
+        raise NotApplicableError(f"a mode's curvature needs continuous parameters, unlike {name}")
     threads = 1 if posterior.target.needs_gil else threads
     with (
         serial_blas(),

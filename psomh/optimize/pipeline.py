@@ -23,7 +23,7 @@ _STALL_GAIN = 1e-3
 class Pipeline:
     particles: int = 16
     explore: bool | None = None
-    """Look for further modes; by default, where the model has no analytic Hessian."""
+    """Look for further modes; by default, unless the model is compiled and has its own Hessian."""
 
     stage_count: ClassVar[int] = 4
 
@@ -50,12 +50,17 @@ class Pipeline:
             point = peak.point
             if not peak.fault:
                 break
-        if surface.analytic if self.explore is None else not self.explore:
+        if not self._explores(surface):
             return [peak], history
         peaks = scout(surface, peak, start, stream)
         proper = [found.log_density for found in peaks if not found.fault]
         surface.end_stage("explore", max(proper, default=peak.log_density))
         return peaks, history
+
+    def _explores(self, surface: Surface) -> bool:
+        if self.explore is None:
+            return surface.target.needs_gil or not surface.analytic
+        return self.explore
 
     def _swarm(
         self, surface: Surface, centre: Floats, root: Floats, patience: int, stream: Stream

@@ -19,7 +19,7 @@ _SNAPSHOTS = (0, 4, 16)
 _MOST_MISSES = 10
 _MOST_FAULTS = 2
 _MOST_PEAKS = 9
-_TOO_FAR = (OverflowError, np.linalg.LinAlgError)
+_TOO_FAR = (ArithmeticError, ValueError)
 """What a sound Python density may raise far out in the tails, where no sampler would go."""
 
 
@@ -40,6 +40,7 @@ def scout(surface: Surface, first: Peak, start: Floats, stream: Stream) -> list[
         faults = sum(bool(known.fault) for known in peaks)
         if misses == _MOST_MISSES or faults == _MOST_FAULTS or len(peaks) == _MOST_PEAKS:
             break
+    surface.value(first.point)  # an error that was not confined to the tails must not be lost
     return peaks
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -44,15 +43,17 @@ class Surface:
         self._scorer, self._bar = scorer, bar
         self._steps: Floats | None = None  # whitened by the last Hessian, if it was definite
         self._height = math.nan
+        # One stage often starts where the last ended, so the latest analytic Hessian is kept.
+        self._latest = posterior.start, posterior.hessian(posterior.start)
 
     @property
     def target(self) -> Target:
         return self._scorer.target
 
-    @cached_property
+    @property
     def analytic(self) -> bool:
         """Whether the posterior has its own Hessian."""
-        return self.posterior.hessian(self.posterior.start) is not None
+        return self._latest[1] is not None
 
     def recentre(self, point: Floats) -> None:
         self._scorer.target = self.posterior.target.recentred(point)
@@ -87,8 +88,10 @@ class Surface:
     def hessian(self, point: Floats, width: float | None = None) -> Floats:
         """`width` is the step of any differences, in standard deviations."""
         if self.analytic:
-            self.count(1)
-            return np.asarray(self.posterior.hessian(point))
+            if not np.array_equal(point, self._latest[0]):
+                self.count(1)
+                self._latest = point, self.posterior.hessian(point)
+            return np.asarray(self._latest[1])
         by_gradients = self.gradient if self.dim > _MOST_BY_VALUES else None
         result = differences.hessian(
             self.values, point, self._steps, width=width, gradient=by_gradients
