@@ -107,7 +107,7 @@ def _indefinite(surface: Surface, ascent: Ascent) -> str:
     scaled, _ = equilibrated(ascent.precision)
     if not np.isfinite(scaled).all():
         names = _named(surface, not_finite(scaled))
-        return f"the density or its Hessian is not finite next to the best point, along {names}"
+        return f"the density rises to an edge where it is not finite, along {names}"
     values, vectors = np.linalg.eigh(scaled)
     flat = values <= max(values[0], 1e-10)
     names = _named(surface, np.linalg.norm(vectors[:, flat], axis=1))

@@ -69,7 +69,7 @@ class Surface:
 
     def end_stage(self, name: str, log_density: float) -> None:
         spent = sum(stage.evaluations for stage in self.stages)
-        self.stages.append(Stage(name, log_density - self._height, self.evaluations - spent))
+        self.stages.append(Stage(name, float(log_density - self._height), self.evaluations - spent))
         self._height = log_density
         self._bar.add(1)
 

@@ -49,7 +49,7 @@ def test_velocity_clamping():
     np.testing.assert_array_equal(moved[0], [0.5, 2])
 
 
-@pytest.mark.parametrize("df", [1, 3, np.inf])
+@pytest.mark.parametrize("df", [0.5, 1, 3, 1e20, np.inf])
 def test_the_bare_bones_kernel_is_a_t(df):
     moved = started("bbpso", rows(1, 5), [1, 0], df=df, scale=0.5).ask()
     assert stats.kstest(moved[0], stats.t(df, loc=3, scale=2).cdf).pvalue > LEAST_P

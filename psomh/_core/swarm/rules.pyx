@@ -11,7 +11,11 @@ from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int32_t, uint64_t
 from numpy.random cimport bitgen_t
 
-from psomh._core.stream cimport below, gamma, normal, uniform
+from psomh._core cimport simd
+from psomh._core.stream cimport below, fill_normal, uniform
+
+cdef enum:
+    BLOCK = 256
 
 cdef double FASTEST = 1e300
 cdef double LOG_TUNING_LIMIT = 200
@@ -91,13 +95,30 @@ cdef class Velocity(Move):
         )
 
 
-cdef inline double student(bitgen_t* bits, double df) noexcept nogil:
-    cdef double z = normal(bits)
+cdef void fill_student(bitgen_t* bits, double df, double* out) noexcept nogil:
+    """BLOCK draws by Bailey's polar method, whose logarithm and exponential vectorise.
+
+    With (u, v) uniform in the unit disc and w = u² + v², u sqrt(df (w^(-2/df) - 1) / w) is a t.
+    """
+    cdef double[BLOCK] radii, powers, excess
+    cdef Py_ssize_t k = 0
+    cdef uint64_t word
+    cdef double v
     if df == INFINITY:
-        return z
-    if df == 1:
-        return z / normal(bits)
-    return z * sqrt(0.5 * df / gamma(bits, 0.5 * df))
+        fill_normal(bits, BLOCK, out)
+        return
+    while k < BLOCK:
+        word = bits.next_uint64(bits.state)
+        out[k] = (<int32_t> word + 0.5) / 2.0 ** 31
+        v = (<int32_t> (word >> 32) + 0.5) / 2.0 ** 31
+        radii[k] = out[k] * out[k] + v * v
+        k += radii[k] < 1
+    simd.log(BLOCK, radii, powers)
+    for k in range(BLOCK):
+        powers[k] *= -2 / df
+    simd.exp_excess(BLOCK, powers, excess)
+    for k in range(BLOCK):
+        out[k] *= sqrt(df * (excess[k] + powers[k]) / radii[k])
 
 
 cdef inline void pick_three(
@@ -113,6 +134,7 @@ cdef inline void pick_three(
             found += 1
 
 
+@cython.final
 cdef class BareBones(Move):
     """Equations 2, 3 and A.1 to A.3, with the scale as tuning.
 
@@ -123,9 +145,18 @@ cdef class BareBones(Move):
 
     cdef double df, keep
     cdef bint mutate
+    cdef double[BLOCK] draws
+    cdef Py_ssize_t unused
 
     def __init__(self, double df, double keep, bint mutate):
         self.df, self.keep, self.mutate = df, keep, mutate
+
+    cdef inline double student(self, bitgen_t* bits) noexcept nogil:
+        if not self.unused:
+            fill_student(bits, self.df, self.draws)
+            self.unused = BLOCK
+        self.unused -= 1
+        return self.draws[self.unused]
 
     cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
         cdef Py_ssize_t j, dim = flock.dim
@@ -146,7 +177,7 @@ cdef class BareBones(Move):
             elif spread == 0 or (self.keep > 0 and uniform(bits) < self.keep):
                 x = own[j]
             else:
-                x = 0.5 * (own[j] + group[j]) + tuning * spread * student(bits, self.df)
+                x = 0.5 * (own[j] + group[j]) + tuning * spread * self.student(bits)
             if not flock.lower[j] <= x <= flock.upper[j]:
                 x = 0.5 * (own[j] + clip(x, flock.lower[j], flock.upper[j]))
             flock.positions[i * dim + j] = x
