@@ -164,6 +164,6 @@ def _penalised_deviance(rows: _Rows, name: str) -> Criterion:
     return Criterion(name, table["mean"] - penalty * table["p"], float(table["p"].sum()))
 
 
-def bpic(model: BaseModel, draws: Draws, threads: int) -> float:
-    """BPIC on the scale of the deviance, for any draws."""
-    return _penalised_deviance(_Rows(model, draws, threads), "bpic").deviance
+def mean_deviance(model: BaseModel, draws: Draws, threads: int) -> float:
+    """The average of -2 log likelihood over any draws."""
+    return -2 * float(sum(_Rows(model, draws, threads).map(np.sum))) / draws.count

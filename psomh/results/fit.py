@@ -11,11 +11,14 @@ import numpy as np
 from psomh._typing import Floats, Seed, Values
 from psomh.models.base import BaseModel, Variable
 from psomh.results import classic, criteria, export, influence, intervals, runs, summary, verdict
+from psomh.results.advice import Advice, advise
+from psomh.results.blocks import suggest_blocks
 from psomh.results.columns import Columns, Names, frame
 from psomh.results.display import Screen
 from psomh.results.pointwise import Draws
 from psomh.results.predictive import Discrepancies, PredictiveCheck, Replicator
 from psomh.results.report import Report
+from psomh.results.summary import QUANTILES
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
@@ -75,11 +78,15 @@ class Fit:
         return self._evidence[1]
 
     def summary(
-        self, variables: Names = None, *, quantiles: Sequence[float] = summary.QUANTILES
+        self, variables: Names = None, *, quantiles: Sequence[float] = QUANTILES
     ) -> "DataFrame":
         """A row for each parameter: mean, sd, quantiles, MCSE, bulk and tail ESS, and R-hat."""
         columns, levels = self._columns.select(variables), summary.quantile_levels(quantiles)
         return frame(self._table(columns, levels), columns.names)
+
+    def advice(self) -> Advice:
+        """What failed, on which parameters, the likely cause, and a line of Python to run next."""
+        return advise(self)
 
     def intervals(
         self, variables: Names = None, *, prob: float = 0.95, kind: str = "equal-tailed"
@@ -97,6 +104,10 @@ class Fit:
             self._require_chains(f"test {test!r}")
         return classic.diagnose(test, self._columns.select(variables), self._threads, settings)
 
+    def suggest_blocks(self, *, threshold: float = 0.5) -> list[tuple[str, ...]]:
+        """Variables to update together, because some of their correlations exceed `threshold`."""
+        return suggest_blocks(self, threshold)
+
     def predict(
         self, new: Any = None, *, kind: str = "mean", seed: Seed = None, **options: Any
     ) -> Floats:
@@ -109,6 +120,29 @@ class Fit:
         rng = Seeds.from_user(seed).child("predict").generator()
         rows = self.model._predict(self._values(), new, kind, rng, **options)
         return rows.reshape(*self._columns.shape, *rows.shape[1:])
+
+    def poststratify(
+        self, cells: Any, *, counts: Any, by: Any = None, per_draw: bool = False,
+        quantiles: Sequence[float] = QUANTILES, seed: Seed = None, **options: Any,
+    ) -> "DataFrame":  # fmt: skip
+        """Average the expected response over the cells of a population, with a row for each group.
+
+        Args:
+            cells: A table of predictors, as `predict` takes. Other options go to `predict` too.
+            counts: The column that holds each cell's population, or the numbers themselves.
+            by: A column or a list of columns to group by, or an array of groups.
+            per_draw: Give a row for each draw and a column for each group, instead of estimates.
+        """
+        from psomh.results.poststratify import described, group_means
+
+        levels = summary.quantile_levels(quantiles)
+        rng = Seeds.from_user(seed).child("predict").generator()
+
+        def predict(values: Draws) -> Floats:
+            return self.model._predict(values, cells, "mean", rng, **options)
+
+        means = group_means(predict, self._values(), cells, counts, by)
+        return means if per_draw else described(means, levels)
 
     def check(
         self, new: Any = None, *, prob: float = 0.95, discrepancies: Discrepancies = None,

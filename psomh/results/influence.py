@@ -8,7 +8,7 @@ import numpy as np
 from psomh._typing import Floats, Values
 from psomh.models.base import BaseModel
 from psomh.results.columns import Columns, Names, Part, frame
-from psomh.results.criteria import bpic
+from psomh.results.criteria import mean_deviance
 from psomh.results.pareto import importance_ess, k_limit, log_sum_exp, smooth
 from psomh.results.pointwise import Draws
 from psomh.results.predictive import Replicator
@@ -28,7 +28,7 @@ def importance(fit: "Fit", variables: Names, draws: Draws, seeds: Seeds) -> Any:
 
     def measures(values: Draws) -> list[float]:
         check = Replicator(fit.model, values, 0, seeds, fit._threads).check(0.95)
-        deviance = bpic(fit.model, values, fit._threads)
+        deviance = mean_deviance(fit.model, values, fit._threads)
         return [check.concordance, check.chi_square, check.l_criterion, deviance]
 
     rows = {"nothing": measures(draws)}
@@ -36,9 +36,10 @@ def importance(fit: "Fit", variables: Names, draws: Draws, seeds: Seeds) -> Any:
         zeroed = draws[part.name].copy()
         zeroed.reshape(draws.count, -1)[:, part.elements] = 0
         rows[label] = measures(Draws({**draws, part.name: zeroed}))
-    keys = ("concordance", "chi_square", "l_criterion", "bpic")
+    keys = ("concordance", "chi_square", "l_criterion", "deviance")
     table = dict(zip(keys, np.transpose(list(rows.values())), strict=True))
-    return frame(table | {"bpic_change": table["bpic"] - table["bpic"][0]}, list(rows), "removed")
+    table["deviance_change"] = table["deviance"] - table["deviance"][0]
+    return frame(table, list(rows), "removed")
 
 
 def _removals(columns: Columns) -> Iterator[tuple[str, Part]]:

@@ -55,7 +55,8 @@ def log_sum_exp(values: Floats) -> Floats:
     top = values.max(axis=-1, keepdims=True)
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore", over="ignore"):
-        return np.log(np.exp(values - top).sum(axis=-1)) + top[..., 0]
+        shifted = values - top
+        return np.log(np.exp(shifted, out=shifted).sum(axis=-1)) + top[..., 0]
 
 
 def importance_ess(log_weights: ArrayLike) -> float:

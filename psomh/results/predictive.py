@@ -55,6 +55,12 @@ class PredictiveCheck:
         residual = self.table["observed"] - self.table["mean"]
         return float(np.hypot(self.table["sd"], residual).sum(skipna=False))
 
+    @property
+    def _binary(self) -> bool:
+        return bool(
+            np.isin(self.replicates, (0, 1)).all() and self.table["observed"].isin([0, 1]).all()
+        )
+
     def plot(self, kind: str = "overlay", *, ax: Any = None) -> Any:
         """Draw the data's distribution over its replicates', or "fitted" against observed."""
         from psomh.results.plots.api import plot
@@ -68,6 +74,8 @@ class PredictiveCheck:
             f"Chi-square: {self.chi_square:.5g}",
             f"L-criterion: {self.l_criterion:.5g}",
         ]
+        if self._binary:
+            lines[1] += " (binary data nearly always are)"
         if "log_density" in self.table:
             lines.append(f"Log predictive density: {self.table['log_density'].sum():.5g}")
         if len(self.discrepancies):

@@ -28,8 +28,9 @@ def fit():
 
 @pytest.mark.parametrize(
     ("kind", "shape"),
-    [("trace", (3, 3)), ("pairs", (3, 3)), *((k, ()) for k in ("caterpillar", "overlay", "fitted", "weights"))],
-)  # fmt: skip
+    [("trace", (3, 3)), ("pairs", (3, 3))]
+    + [(kind, ()) for kind in ("caterpillar", "overlay", "fitted", "weights")],
+)
 def test_draws_on_the_axes_given(fit, kind, shape):
     figure, ax = plt.subplots(*shape)
     returned = fit.plot(kind, ax=ax)

@@ -91,10 +91,10 @@ def test_predict(model, fit):
 def test_importance(model, fit):
     table = fit.importance(draws=4000, seed=1)
     assert list(table.index) == ["nothing", "coef[x0]", "coef[x1]", "coef[x2]"]
-    without = fit_of({"coef": fit.draws["coef"] * [1, 0, 1]}, model)
-    assert table.loc["coef[x1]", "bpic"] == pytest.approx(without.criterion("bpic").deviance)
+    without = stats.norm.logpdf(model.y, fit.draws["coef"] * [1, 0, 1] @ model.X.T).sum(axis=2)
+    assert table.loc["coef[x1]", "deviance"] == pytest.approx(-2 * without.mean())
     assert table["l_criterion"].idxmax() == "coef[x1]"
-    assert abs(table.loc["coef[x2]", "bpic_change"]) < 5
+    assert abs(table.loc["coef[x2]", "deviance_change"]) < 5
 
 
 def test_sensitivity_matches_a_refit(model, fit):

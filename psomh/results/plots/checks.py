@@ -1,9 +1,11 @@
 """Pictures of a predictive check."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from psomh._typing import Floats
 from psomh.results.plots.canvas import panels, spaced
 from psomh.results.plots.parameters import distribution
 from psomh.results.predictive import PredictiveCheck
@@ -24,6 +26,8 @@ def overlay(check: PredictiveCheck, ax: Any) -> Any:
 def fitted(check: PredictiveCheck, ax: Any) -> Any:
     """Each row's predictive mean and interval against its observation."""
     ax, table = panels(ax, (), (5.5, 5.5)), check.table
+    if check._binary:
+        return _calibration(table["mean"].to_numpy(), table["observed"].to_numpy(), ax)
     missed = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
     share = f"{100 * check.prob:g}% interval"
     kept = np.zeros(len(table), dtype=bool)
@@ -39,4 +43,15 @@ def fitted(check: PredictiveCheck, ax: Any) -> Any:
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel="observed", ylabel="predicted")
     ax.legend(loc="upper left")
+    return ax
+
+
+def _calibration(predicted: Floats, y: Floats, ax: Any) -> Any:
+    """Binary rows say little singly, so they are averaged in bins of their predictions."""
+    bins = np.array_split(np.argsort(predicted), math.ceil(len(y) ** (1 / 3)))
+    chance, share = (np.array([values[rows].mean() for rows in bins]) for values in (predicted, y))
+    error = np.sqrt(chance * (1 - chance) / [len(rows) for rows in bins])
+    ax.errorbar(chance, share, 1.96 * error, fmt="o", markersize=4, linewidth=1)
+    ax.axline((0.5, 0.5), slope=1, color="black", linewidth=0.8)
+    ax.set(xlabel="predicted probability", ylabel="observed share, with a 95% interval")
     return ax

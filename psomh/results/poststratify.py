@@ -1,0 +1,83 @@
+"""Population estimates: predictions for cells, averaged by the cells' counts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Floats, Ints
+from psomh.models.formula import table
+from psomh.results import summary
+from psomh.results.pointwise import Draws, blocks
+from psomh.runtime import validate
+
+
+def _complete(columns: dict[str, table.Column], rows: int | None = None) -> dict[str, table.Column]:
+    if where := table.describe_missing(columns):
+        raise ValueError(f"values are missing in {where}")
+    for name, column in columns.items():
+        if rows is not None and len(column) != rows:
+            raise ValueError(f"{name} must have {rows} rows, but has {len(column)}")
+    return columns
+
+
+def _read(argument: str, cells: Any, given: Any) -> dict[str, table.Column]:
+    """Columns of `cells` by name, or else the values themselves."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        return table.read_columns(cells, names)
+    return {argument: table.read_column(argument, given)}
+
+
+def _sizes(cells: Any, counts: Any) -> Floats:
+    if len(columns := _complete(_read("counts", cells, counts))) != 1:
+        raise ValueError("counts must be one column, or a number for each cell")
+    ((name, column),) = columns.items()
+    sizes = validate.float_array(name, column.numbers(name))
+    validate.require(name, sizes, sizes >= 0, "be zero or more")
+    if not sizes.any():
+        raise ValueError(f"{name} must not be all zero")
+    return sizes
+
+
+def _groups(columns: dict[str, table.Column], rows: int) -> tuple[Ints, Any]:
+    """Each cell's group, and a pandas index of the groups."""
+    import pandas as pd
+
+    if not columns:
+        return np.zeros(rows, np.intp), pd.Index(["all"], name="group")
+    codes = np.column_stack([column.coded().values for column in columns.values()])
+    _, first, group = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    levels = [
+        c.values[first] if c.kind == "numbers" else np.array(c.labels, object)[c.values[first]]
+        for c in columns.values()
+    ]
+    index = pd.MultiIndex.from_arrays(levels, names=list(columns))
+    return group.ravel(), index if len(columns) > 1 else index.get_level_values(0)
+
+
+def group_means(
+    predict: Callable[[Draws], Floats], draws: Draws, cells: Any, counts: Any, by: Any
+) -> Any:
+    """A DataFrame with a row for each draw and a column for each group; NaN if nobody is in it."""
+    import pandas as pd
+
+    sizes = _sizes(cells, counts)
+    columns = {} if by is None else _complete(_read("by", cells, by), len(sizes))
+    group, index = _groups(columns, len(sizes))
+    order = np.argsort(group, kind="stable")
+    starts = np.searchsorted(group[order], np.arange(len(index)))
+    totals = np.empty((draws.count, len(index)))
+    # Blocks of draws, not of cells: an unseen group's effect must be shared by its cells.
+    for block in blocks(0, draws.count, len(sizes)):
+        means = predict(draws.take(block))
+        if means.shape[1] != len(sizes):
+            raise ValueError(f"counts must have {means.shape[1]} rows, but has {len(sizes)}")
+        totals[block] = np.add.reduceat((means * sizes)[:, order], starts, axis=1)
+    with np.errstate(invalid="ignore"):
+        return pd.DataFrame(totals / np.bincount(group, sizes), columns=index).rename_axis("draw")
+
+
+def described(means: Any, levels: dict[str, float]) -> Any:
+    """The mean, sd and quantiles of each column of `group_means`."""
+    return type(means)(summary.estimates(means.to_numpy().T, levels), index=means.columns)
