@@ -1,0 +1,56 @@
+"""Learning a linear change of coordinates from warm-up draws and their gradients.
+
+The estimate is the geometric mean of the draws' covariance and the inverse of the gradients'.
+For a normal posterior it is exact whatever the draws, so short windows suffice.
+"""
+
+import numpy as np
+
+from psomh._typing import Floats
+
+_FIRST_WINDOW = 15
+
+
+def windows(iterations: int) -> list[int]:
+    """Lengths that double and sum to `iterations`; none if that is too few to learn from."""
+    lengths, length = [], _FIRST_WINDOW
+    while iterations >= length:
+        lengths.append(length if iterations >= 3 * length else iterations)
+        iterations -= lengths[-1]
+        length *= 2
+    return lengths
+
+
+@np.errstate(all="ignore")
+def diagonal_scale(points: Floats, gradients: Floats, old: Floats) -> Floats:
+    """A standard deviation for each coordinate. Where the window says nothing, `old` stays."""
+    spread, pull = points.std(axis=0), gradients.std(axis=0)
+    # Along a straight slope the gradient is constant, and only the draws give a scale.
+    scale = np.minimum(np.sqrt(spread / pull), 10 * spread)
+    moved = spread > 1e-14 * np.abs(points[0])
+    return np.where(moved & np.isfinite(scale) & (scale > 0), scale, old)
+
+
+def dense_root(points: Floats, gradients: Floats, old: Floats) -> Floats:
+    """R such that R R' = S solves S G S = C, for the covariances C and G of the two arguments."""
+    scale = diagonal_scale(points, gradients, old)
+    count, dim = points.shape
+    spread, pull = (_ridged(a, dim / count) for a in (points / scale, gradients * scale))
+    if not np.isfinite([spread, pull]).all():
+        return np.diag(scale)
+    half = _power(spread, 0.5)
+    return scale[:, None] * (half @ _power(half @ pull @ half, -0.25))
+
+
+@np.errstate(all="ignore")
+def _ridged(rows: Floats, crowding: float) -> Floats:
+    """The covariance, shrunk toward a multiple of the identity by more when rows are few."""
+    centred = rows - rows.mean(axis=0)
+    covariance = centred.T @ centred
+    level = covariance.diagonal().mean()
+    return covariance / level + (1e-5 + crowding**2) * np.eye(len(covariance))
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14) ** exponent) @ vectors.T
