@@ -44,7 +44,7 @@ class MixtureProposal(Proposal):
 
 def lower_root(root: Floats) -> Floats:
     """The Cholesky factor of root @ root.T, found without squaring the condition number."""
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return lower * np.sign(lower.diagonal())
 
 

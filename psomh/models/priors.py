@@ -167,8 +167,8 @@ class InverseWishart(_Distribution):
         scale = np.asarray(self.scale)
         if self.df <= size - 1 or scale.shape not in ((), (size, size)):
             raise ValueError(
-                f"term {term!r} has {size} correlated effects, so its InverseWishart needs df above "
-                f"{size - 1} and a scale of shape {(size, size)}, not {self}"
+                f"term {term!r} has {size} correlated effects, so its InverseWishart needs df "
+                f"above {size - 1} and a scale of shape {(size, size)}, not {self}"
             )
         return scale if scale.ndim else scale * np.eye(size)
 

@@ -13,6 +13,6 @@ cdef class Conditional:
     cdef double exponent
 
     cdef double prepare(self, const double* theta, double* state) noexcept nogil
-    cdef double finish(self, const double* theta, const double* anchor, double* state) noexcept nogil
+    cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil
     cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil
     cdef void place(self, const double* z, double* x, double* state) noexcept nogil

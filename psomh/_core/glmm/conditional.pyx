@@ -54,8 +54,8 @@ cdef class Conditional:
             score[j] = scale * self.score[j] + change * self.drift[j]
         return self.finish(theta, &self.anchor[0], state)
 
-    cdef double finish(self, const double* theta, const double* anchor, double* state) noexcept nogil:
-        """The rest of `prepare`, once the state holds a curvature and, in its scratch, a score."""
+    cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil:
+        """The rest of `prepare`, given a curvature in the state and the score at x in scratch."""
         cdef double* mean = state + self.pattern.size
         cdef double* score = mean + self.latent
         cdef double* precisions = score + self.latent
@@ -65,7 +65,7 @@ cdef class Conditional:
             for j in range(self.prior.slot_starts[slot], self.prior.slot_starts[slot + 1]):
                 if self.places[j] >= 0:
                     state[self.places[j]] += precisions[slot] * self.prior.entries[j]
-        self.prior.pull(precisions, anchor, score)
+        self.prior.pull(precisions, x, score)
         for j in range(self.latent):
             mean[j] = score[self.pattern.order[j]]
         cdef double log_det = self.pattern.factorise(state, score)

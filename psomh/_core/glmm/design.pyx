@@ -43,7 +43,7 @@ cdef class Design:
         self, Py_ssize_t start, Py_ssize_t size, const double* x, Py_ssize_t count, double* out
     ) noexcept nogil:
         """out = A x for `count` vectors, each a row of x and of out (TILE apart)."""
-        cdef Py_ssize_t i, k, slot
+        cdef Py_ssize_t i, slot
         cdef const int* first
         cdef const int* second
         cdef const double* value
@@ -54,7 +54,7 @@ cdef class Design:
             )
         else:
             memset(out, 0, count * TILE * sizeof(double))
-        for k in range(count):
+        for _ in range(count):
             for slot in range(1, self.plain, 2):  # two at once halve the passes over `out`
                 first, second = &self._indices[slot - 1, start], &self._indices[slot, start]
                 for i in range(size):

@@ -90,12 +90,14 @@ cdef class Sweep:
         self.prior.scatter(chain.point, chain.work)
         for block in range(self.prior.blocks.shape[0]):
             at, k = self.prior.blocks[block, THETA], self.prior.blocks[block, WIDTH]
-            levels, sums = self.prior.blocks[block, LEVELS], chain.work + self.prior.blocks[block, SLOT]
+            levels = self.prior.blocks[block, LEVELS]
+            sums = chain.work + self.prior.blocks[block, SLOT]
             if self.prior.forms[at, 2] == 0:  # an inverse-Wishart, whose scale is in the sums
                 for i in range(k):
                     for j in range(i + 1):
                         rest[i * k + j] = sums[i * (i + 1) // 2 + j] * (1 if i == j else 0.5)
-                if draw_inverse_wishart(bits, k, levels - self.prior.forms[at, 1], rest, rest + k * k):
+                count = levels - self.prior.forms[at, 1]
+                if draw_inverse_wishart(bits, k, count, rest, rest + k * k):
                     covariance_coordinates(k, rest, chain.point + self.latent + at)
             elif k == 1 and self.conjugate(at):
                 self.draw_variance(chain, at, levels, sums[0], bits)

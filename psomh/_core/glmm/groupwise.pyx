@@ -9,6 +9,7 @@ from numpy.random cimport bitgen_t
 from psomh._core.glmm.conditional cimport Conditional
 from psomh._core.glmm.families cimport TILE
 from psomh._core.glmm.likelihood cimport Likelihood
+from psomh._core.glmm.prior cimport Prior
 from psomh._core.glmm.scales cimport ScaleProposal
 from psomh._core.stream cimport Stream, fill_normal, log_uniform, uniform
 
@@ -36,6 +37,7 @@ cdef class Groupwise:
     cdef object arguments
     cdef Likelihood likelihood
     cdef Conditional conditional
+    cdef Prior prior
     cdef ScaleProposal scales
     cdef Py_ssize_t groups, latent, sparse, dim
     cdef const int[::1] group_at, row_group, entry_group
@@ -47,7 +49,7 @@ cdef class Groupwise:
     ):
         self.arguments = likelihood, conditional, scales, centre
         self.likelihood, self.conditional, self.scales = likelihood, conditional, scales
-        self.dim, self.latent = conditional.dim, conditional.latent
+        self.prior, self.dim, self.latent = conditional.prior, conditional.dim, conditional.latent
         self.sparse, self.centre = conditional.pattern.sparse, centre
         if not conditional.pattern.exact or len(centre) != self.latent - self.sparse:
             raise ValueError("groupwise updates need an exact factor and a centre for its border")
@@ -74,8 +76,8 @@ cdef class Groupwise:
 
     cdef void score(self, Side* side, double* work) noexcept nogil:
         """Place x, and fill the groups' scores. The border's sums of squares are left in `work`."""
-        cdef double* precisions = work + self.conditional.prior.slots
-        cdef double* shift = work + 2 * self.conditional.prior.work_size
+        cdef double* precisions = work + self.prior.slots
+        cdef double* shift = work + 2 * self.prior.work_size
         cdef double[TILE] tile
         cdef double term, phi = self.likelihood.phi(side.point)
         cdef Py_ssize_t i, j, slot, start, size
@@ -89,15 +91,11 @@ cdef class Groupwise:
             self.likelihood.family.values(start, size, tile, phi)
             for i in range(size):
                 side.scores[self.row_group[start + i]] += tile[i]
-        self.conditional.prior.precisions(
-            side.point + self.latent, precisions, precisions + self.conditional.prior.slots
-        )
-        for slot in range(self.conditional.prior.slots):
-            work[slot] = self.conditional.prior.added[slot]
-            for j in range(
-                self.conditional.prior.slot_starts[slot], self.conditional.prior.slot_starts[slot + 1]
-            ):
-                term = self.conditional.prior.entry_square(j, side.point)
+        self.prior.precisions(side.point + self.latent, precisions, precisions + self.prior.slots)
+        for slot in range(self.prior.slots):
+            work[slot] = self.prior.added[slot]
+            for j in range(self.prior.slot_starts[slot], self.prior.slot_starts[slot + 1]):
+                term = self.prior.entry_square(j, side.point)
                 if self.entry_group[j] < 0:
                     work[slot] += term
                 else:
@@ -113,7 +111,7 @@ cdef class Groupwise:
             return
         self.score(side, work)
         side.rest = (
-            self.conditional.prior.given_sums(theta, work, NULL, work + self.conditional.prior.slots)
+            self.prior.given_sums(theta, work, NULL, work + self.prior.slots)
             + self.likelihood.free(self.likelihood.phi(side.point), &slope) - log_det - log_proposal
         )
 
@@ -187,7 +185,7 @@ cdef class Groupwise:
         cdef double[:, ::1] points = np.empty((count, self.dim))
         cdef double[:, ::1] steps = np.empty((count, 3 + self.dim - self.sparse))
         cdef double[:, ::1] sides = np.zeros((2, 2 * self.dim + self.groups + size))
-        cdef double[::1] work = np.empty(2 * (self.conditional.prior.work_size + self.dim))
+        cdef double[::1] work = np.empty(2 * (self.prior.work_size + self.dim))
         cdef double[::1] densities = np.zeros(3 * self.groups)
         cdef Side now = self.side(&sides[0, 0]), new = self.side(&sides[1, 0])
         cdef double density, log_ratio

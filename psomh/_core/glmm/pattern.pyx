@@ -202,10 +202,9 @@ cdef class Pattern:
         """The two coordinates of each place. The corner's upper triangle is stored as zeros."""
         order = np.asarray(self.order)
         inner, border = order[:self.sparse], order[self.sparse:]
-        first = order[np.asarray(self.rows)], np.tile(border, self.sparse), border.repeat(self.border)
-        second = inner.repeat(np.diff(self.starts)), inner.repeat(self.border), np.tile(
-            border, self.border
-        )
+        rows, width = order[np.asarray(self.rows)], self.border
+        first = rows, np.tile(border, self.sparse), border.repeat(width)
+        second = inner.repeat(np.diff(self.starts)), inner.repeat(width), np.tile(border, width)
         return np.concatenate(first), np.concatenate(second)
 
     def groups(self):

@@ -64,7 +64,7 @@ class Block:
 
     def dense(self, term: Term) -> Floats:
         """The columns that multiply a basis term's coordinates, as (column, row)."""
-        return np.transpose(term.values)
+        return np.asarray(term.values).T
 
     def slots(self, term: Term) -> list[tuple[Ints, Floats | None]]:
         """For a grouped term: the coordinates that each row touches, and their multipliers."""
@@ -184,7 +184,7 @@ class CorrelatedBlock(Block):
     def added(self) -> Floats:
         if self.wishart is None:
             return super().added()
-        return (self.wishart.scale * (2 - np.eye(self.width)))[np.tril_indices(self.width)]
+        return (np.asarray(self.wishart.scale) * (2 - np.eye(self.width)))[np.tril_indices(self.width)]
 
     def log_constant(self) -> float:
         k, total = self.width, super().log_constant()
@@ -245,13 +245,14 @@ class CollapsedBlock(Block):
         super().__init__(name, term, TermPrior((mixing,)), typical)
 
     def dense(self, term: Term) -> Floats:
-        return self.root.T @ np.transpose(term.values)
+        return self.root.T @ np.asarray(term.values).T
 
     def record(self, x: Floats, theta: Floats, rng: np.random.Generator | None) -> Values:
         effects = x @ self.root.T
         scales = self.scale + effects[:, :, None] * effects[:, None, :]
+        factors: Floats
         if rng is None:
-            factors = np.linalg.cholesky(scales / (self.df + self.size + 2))  # the mode
+            factors = np.asarray(np.linalg.cholesky(scales / (self.df + self.size + 2)))  # the mode
         else:
             factors = covariance.inverse_wishart(self.df + 1, scales, Stream(rng))
         return {**_record_covariance(self.name, factors), f"effect_{self.name}": effects}

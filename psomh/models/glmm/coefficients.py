@@ -30,7 +30,7 @@ class Coefficients:
         if priors.centred is None:
             self.mean, standardise = self.centring @ self.mean, standardise @ self.uncentring
         stacked = np.concatenate([columns.root / columns.scale, standardise])
-        self.inverse_root = np.linalg.qr(stacked, mode="r")
+        self.inverse_root = np.asarray(np.linalg.qr(stacked, mode="r"))
         self.root = solve_triangular(self.inverse_root, np.eye(self.size))
         self.prior_root = standardise @ self.root
         """Turns x into a standard normal, under the prior."""

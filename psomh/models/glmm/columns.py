@@ -60,7 +60,7 @@ class Columns:
         """Standard deviations at which the term moves the predictor by the response's scale."""
         sizes = self.term_sizes[name]
         if not term._correlated:
-            sizes = np.linalg.norm(sizes, keepdims=True)
+            sizes = np.hypot.reduce(sizes, keepdims=True)
         return self.scale / np.where(sizes > 0, sizes, 1)
 
 

@@ -50,7 +50,7 @@ class Family:
         return np.zeros(len(rows))
 
     def free_table(self, rows: Rows, cell: Ints) -> tuple[Floats, Floats]:
-        """A few free statistics, with weights, that stand for all rows; `cell` says how they pool."""
+        """A few weighted free statistics that stand for all rows, which pool by `cell`."""
         if self.dispersion is None:
             return np.empty(0), np.empty(0)
         return _weighted_mean(self.free_statistic(rows), rows.weights)

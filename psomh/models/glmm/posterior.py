@@ -70,7 +70,7 @@ class NaturalPosterior(Posterior):
         return Observations(self.rows.take(rows), self.data.family, self.layout).by_rows(self.start)
 
     def hessian(self, point: Floats) -> Floats:
-        """Analytic, except for correlated terms' scales and a shape, which difference the gradient."""
+        """Analytic, but for a shape and correlated terms' scales: those difference the gradient."""
         layout, latent = self.layout, self.layout.latent
         _check_dense(layout.dim)
         lower = np.zeros((layout.dim, layout.dim))

@@ -169,7 +169,7 @@ def _climb(marginal: Marginal, start: Floats) -> tuple[Floats, Floats, float]:
         theta = next((trial for trial in halved if marginal.log_density(trial) > value), theta)
         if np.abs(theta - start).max() >= _LONGEST_MOVE:
             break
-    root = np.linalg.cholesky(covariance)
+    root = np.linalg.cholesky(covariance).astype(np.float64)
     return theta, root, float(np.linalg.norm(np.linalg.solve(root, theta - start)))
 
 

@@ -68,7 +68,7 @@ class Term:
     def _contribution(self, effects: Floats) -> Floats:
         """The term's share of the linear predictor, (draw, row), from draws of its effects."""
         if self.codes is None:
-            return effects @ np.transpose(self.values)
+            return effects @ np.asarray(self.values).T
         if self.values is None:
             return effects[:, self.codes]
         columns = effects.reshape(len(effects), -1, len(self.names))
