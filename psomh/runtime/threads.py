@@ -8,19 +8,17 @@ from functools import cache
 from typing import Any, TypeVar
 
 from psomh._core.stream import Cancelled
+from psomh.runtime.limits import usable_cores
 from psomh.runtime.validate import integer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_MOST_THREADS = 256
 
 
 def thread_count(threads: int | None) -> int:
     """The value of a `threads=` argument; by default, the cores this process may use."""
-    if threads is not None:
-        return integer("threads", threads)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores() if threads is None else min(integer("threads", threads), _MOST_THREADS)
 
 
 @cache
@@ -37,6 +35,14 @@ class _BlasLimit:
     lock = threading.Lock()
     users = 0
     limiter: Any = None
+
+
+if hasattr(os, "register_at_fork"):  # a child must not inherit the lock in another thread's hands
+    os.register_at_fork(
+        before=_BlasLimit.lock.acquire,
+        after_in_parent=_BlasLimit.lock.release,
+        after_in_child=_BlasLimit.lock.release,
+    )
 
 
 @contextmanager

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from psomh._typing import Floats
 
 
-def integer(name: str, value: object, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
+def integer(name: str, value: object, minimum: int = 1, maximum: float = math.inf) -> int:
+    """A whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, not {value}")
     return int(value)
 
 

@@ -1,0 +1,94 @@
+"""Chain states as bytes, for checkpoints and for other processes.
+
+A state may refer to parts of its sampler, such as the model's data or a user's function. Those
+are written as paths from the sampler, so they are neither copied nor required to pickle.
+"""
+
+import io
+import pickle
+from collections import deque
+from collections.abc import Iterator
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_PLAIN = (str, bytes, int, float, type(None), type, ModuleType, np.generic, np.dtype, slice, range)
+_LONGEST_CONTAINER = 1000
+_FOREIGN = {
+    "builtins": {"slice", "range", "complex", "bytearray"},
+    "collections": {"deque"},
+    "numpy": {"ndarray", "dtype"},
+    "numpy._core.multiarray": {"_reconstruct", "scalar"},
+    "numpy._core.numeric": {"_frombuffer"},
+}
+"""All that a state may be built from, besides the package's own classes."""
+
+
+def _ours(module: object) -> bool:
+    return str(module).startswith("psomh.")
+
+
+def _parts(value: Any) -> Iterator[tuple[object, Any]]:
+    if isinstance(value, list | tuple | dict):
+        if len(value) <= _LONGEST_CONTAINER:
+            yield from value.items() if isinstance(value, dict) else enumerate(value)
+    elif _ours(type(value).__module__):
+        if hasattr(value, "__dict__"):
+            yield from list(vars(value).items())
+        elif type(value).__reduce__ is not object.__reduce__:
+            yield from enumerate(value.__reduce__()[1])
+
+
+def shared_objects(root: object) -> dict[str, Any]:
+    """Everything that `root` holds, by its shortest path."""
+    found: dict[str, Any] = {"": root}
+    seen, waiting = {id(root)}, deque([""])
+    while waiting:
+        path = waiting.popleft()
+        for key, part in _parts(found[path]):
+            if not isinstance(part, _PLAIN) and id(part) not in seen:
+                seen.add(id(part))
+                found[f"{path}/{key}"] = part
+                waiting.append(f"{path}/{key}")
+    return found
+
+
+class Freezer:
+    """Writes and reads values that may refer to `shared` objects."""
+
+    def __init__(self, shared: dict[str, Any]) -> None:
+        self.shared = shared
+        self._paths = {id(value): path for path, value in shared.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Freezer, (self.shared,)
+
+    def freeze(self, value: object) -> bytes:
+        paths, buffer = self._paths, io.BytesIO()
+
+        class Writer(pickle.Pickler):
+            def persistent_id(self, item: object) -> str | None:
+                return paths.get(id(item))
+
+        Writer(buffer, protocol=5).dump(value)
+        return buffer.getvalue()
+
+    def thaw(self, data: bytes) -> Any:
+        """Rebuilds only arrays and the package's own classes, so it calls no foreign function."""
+        shared = self.shared
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, path: str) -> Any:
+                return shared[path]
+
+            def find_class(self, module: str, name: str) -> Any:
+                if name in _FOREIGN.get(module, ()):
+                    return super().find_class(module, name)
+                if _ours(module) and "." not in name and "__" not in module:
+                    found = super().find_class(module, name)
+                    if _ours(found.__module__) and not isinstance(found, FunctionType):
+                        return found
+                raise pickle.UnpicklingError(f"{module}.{name} is not part of a chain's state")
+
+        return Reader(io.BytesIO(data)).load()
