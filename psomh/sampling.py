@@ -24,7 +24,7 @@ from psomh.runtime.methods import Method, Registry
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import serial_blas, thread_count
 
-SAMPLERS: Registry[Sampler] = Registry("psomh.mcmc", "psomh.smc")
+SAMPLERS: Registry[Sampler] = Registry("psomh.auto", "psomh.mcmc", "psomh.smc")
 _MOST_CHAINS = 10_000
 
 log = logging.getLogger("psomh")

@@ -1,6 +1,7 @@
 """Independent proposals: drawn and weighed in bulk, with no regard to any chain."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
-from psomh.optimize.mode import Mode
+from psomh.approx.adaptive import adapt_mixture, defended
+
+if TYPE_CHECKING:
+    from psomh.optimize.mode import Mode
 
 
 class Proposal:
@@ -41,6 +45,16 @@ class MixtureProposal(Proposal):
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         return self.mixture.sample(count, stream)
 
+    def adapted(self, stream: Stream) -> "MixtureProposal":
+        """The same kind of proposal, refitted to the target's skew and tails."""
+
+        def weigh(mixture: Mixture, count: int) -> tuple[Floats, Floats]:
+            points, densities = mixture.sample(count, stream)
+            return points, self.target.log_density(points) - densities
+
+        mixture = adapt_mixture(weigh, defended(self.mixture), self.mixture, stream)
+        return MixtureProposal(self.target, mixture, self.cost)
+
 
 def lower_root(root: Floats) -> Floats:
     """The Cholesky factor of root @ root.T, found without squaring the condition number."""
@@ -48,7 +62,7 @@ def lower_root(root: Floats) -> Floats:
     return lower * np.sign(lower.diagonal())
 
 
-def laplace_mixture(modes: Sequence[Mode], df: float) -> Mixture:
+def laplace_mixture(modes: Sequence["Mode"], df: float) -> Mixture:
     """A t at each mode. Every mode gets some share, since Laplace's estimate of it may be low."""
     evidence = np.array([mode.log_evidence for mode in modes])
     shares = np.exp(evidence - evidence.max())
