@@ -1,0 +1,46 @@
+"""The verb `approximate`."""
+
+import numpy as np
+
+from psomh._typing import Seed
+from psomh.approx.base import Approximator, Task
+from psomh.approx.result import Approximation
+from psomh.models.base import BaseModel, check_model
+from psomh.runtime import validate
+from psomh.runtime.errors import ConvergenceWarning, warn
+from psomh.runtime.methods import Method, Registry
+from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import serial_blas, thread_count
+
+_MODULES = ("laplace", "importance", "quadrature", "variational", "likelihood_free")
+_METHODS: Registry[Approximator] = Registry(*(f"psomh.approx.{name}" for name in _MODULES))
+
+
+def approximate(
+    model: BaseModel,
+    *,
+    method: str | Method = "laplace",
+    draws: int = 1000,
+    seed: Seed = None,
+    threads: int | None = None,
+) -> Approximation:
+    """Approximate the posterior without Markov chains, and warn if that cannot be trusted.
+
+    Args:
+        method: "laplace", "quadrature", "sparse-quadrature", "componentwise-quadrature",
+            "variational", "pmc", "importance", "rejection" or "abc"; or a `Method` with settings.
+        draws: The number of draws to return.
+        seed: One seed gives the same result for any number of threads.
+        threads: By default, every core that this process may use.
+    """
+    name, approximator = _METHODS.resolve(method)
+    draws = validate.integer("draws", draws)
+    task = Task(check_model(model), draws, Seeds.from_user(seed), thread_count(threads))
+    with serial_blas(), np.errstate(all="ignore"):
+        result = Approximation(name, task, approximator.run(task))
+    if "warning" in result.stats:
+        warn(result.stats["warning"])
+    if not result.ok:
+        causes = " ".join(result.problems)
+        warn(f"The approximation by {name!r} cannot be trusted. {causes}", ConvergenceWarning)
+    return result

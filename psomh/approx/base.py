@@ -1,0 +1,141 @@
+"""The contract between `approximate` and an approximation."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from psomh._core.mixture import Mixture
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Values
+from psomh.models.base import BaseModel, Posterior
+from psomh.optimize.mode import Mode, search_mode
+from psomh.results.columns import Columns
+from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import parallel_map
+
+_PIECE_ROWS = 256
+_LEAST_LOG_SHARE = math.log(1e-3)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A mean, and the covariance sum of weights[i] * outer(deviations[i], deviations[i])."""
+
+    mean: Floats
+    deviations: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
+        """Of rows whose weights sum to 1, and are equal by default."""
+        weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
+        mean = weights @ rows
+        return cls(mean, rows - mean, weights)
+
+    @property
+    def covariance(self) -> Floats:
+        return (self.deviations.T * self.weights) @ self.deviations
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(np.maximum(self.weights @ np.square(self.deviations), 0))
+
+
+@dataclass
+class Estimate:
+    """What a method found. Without `moments`, those of the draws are used."""
+
+    points: Floats
+    """The draws, in the posterior's coordinates."""
+    moments: Moments | None = None
+    log_evidence: float = math.nan
+    log_evidence_se: float = math.nan
+    stats: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Task:
+    """One call of `approximate`."""
+
+    model: BaseModel
+    draws: int
+    seeds: Seeds
+    threads: int
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self.model._posterior()
+
+    @cached_property
+    def stream(self) -> Stream:
+        return self.seeds.child("approximate").stream()
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self.stream.generator
+
+    @cached_property
+    def mode(self) -> Mode:
+        if self.posterior.discrete:
+            raise NotApplicableError(
+                "this starts from the Laplace approximation, and a model with discrete parameters "
+                "has none"
+            )
+        return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The highest mode, and the others that hold a share of the mass."""
+        least = self.mode.log_evidence + _LEAST_LOG_SHARE
+        return [self.mode, *(mode for mode in self.mode.others if mode.log_evidence > least)]
+
+    def score(self, points: Floats) -> Floats:
+        """The log density of each row, with every constant; -inf outside the support."""
+        target = self.mode.target
+        pieces = [points[i : i + _PIECE_ROWS] for i in range(0, len(points), _PIECE_ROWS)]
+        threads = 1 if target.needs_gil else self.threads
+        scores = parallel_map(lambda piece, _: target.log_density(piece), pieces, threads)
+        return np.fmax(np.concatenate(scores), -np.inf) + target.offset
+
+    def weigh(self, proposal: Mixture, count: int) -> tuple[Floats, Floats]:
+        """Points from `proposal`, and their log importance weights."""
+        points, densities = proposal.sample(count, self.stream)
+        return points, self.score(points) - densities
+
+    def columns(self, values: Values) -> Columns:
+        return Columns.of({name: x[None] for name, x in values.items()}, self.model._variables)
+
+    def table(self, points: Floats, rng: np.random.Generator | None) -> Floats:
+        """The scalar quantities on the user's scale, a row for each point."""
+        return self.columns(self.posterior.record(points, rng)).series()[:, 0].T
+
+    def moments(self, points: Floats, weights: Floats | None = None) -> Moments:
+        """On the user's scale, of points whose weights sum to 1."""
+        if weights is not None:
+            points, weights = points[weights != 0], weights[weights != 0]
+        return Moments.of(self.table(points, self.rng), weights)
+
+
+class Approximator:
+    """A method's settings, as a frozen dataclass. `METHODS` in its module gives it a name."""
+
+    def run(self, task: Task) -> Estimate:
+        raise NotImplementedError
+
+
+def lower_root(root: Floats) -> Floats:
+    """The Cholesky factor of root @ root.T, without squaring its condition number."""
+    upper = np.linalg.qr(root.T, mode="r")
+    return upper.T * np.copysign(1, upper.diagonal())
+
+
+def over_modes(modes: list[Mode], df: float) -> Mixture:
+    """A t at each mode, weighted by Laplace's method but never by too little to be tried."""
+    evidences = np.array([mode.log_evidence for mode in modes])
+    weights = np.maximum(np.exp(evidences - evidences.max()), 0.1)
+    return Mixture(weights, [m.point for m in modes], [lower_root(m.root) for m in modes], df)

@@ -1,0 +1,141 @@
+"""Approximations that weigh independent proposals: resampling, PMC and rejection."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psomh._core.mixture import Mixture
+from psomh.approx.base import Approximator, Estimate, Task, over_modes
+from psomh.approx.mixture_fit import fit_mixture
+from psomh.approx.trust import LEAST_POINTS, judge_weights, resampled
+from psomh.results.evidence import importance_evidence
+from psomh.results.pareto import importance_ess
+from psomh.runtime import validate
+
+_DEFENSIVE_SHARE, _DEFENSIVE_SCALE = 0.05, 2.0
+
+
+def resampling_estimate(task: Task, proposal: Mixture, count: int | None = None) -> Estimate:
+    """Pareto-smoothed importance resampling, by default from ten proposals for each draw."""
+    points, log_weights = task.weigh(proposal, count or max(10 * task.draws, LEAST_POINTS))
+    estimate = Estimate(points)
+    weights = judge_weights(estimate, log_weights)
+    estimate.points = resampled(points, weights, task.draws, task.rng)
+    estimate.moments = task.moments(points, weights)
+    estimate.log_evidence, estimate.log_evidence_se = importance_evidence(log_weights)
+    return estimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FromT(Approximator):
+    proposal_df: float = 5
+
+    def __post_init__(self) -> None:
+        validate.number("proposal_df", self.proposal_df, 1, math.inf, "[]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Importance(_FromT):
+    """`proposals` points from a t at each mode."""
+
+    proposals: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.proposals is not None:
+            validate.integer("proposals", self.proposals, minimum=100)
+
+    def run(self, task: Task) -> Estimate:
+        return resampling_estimate(task, over_modes(task.modes, self.proposal_df), self.proposals)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PopulationMonteCarlo(Importance):
+    """Refits `components` at each mode to `particles` weighted points, `rounds` times."""
+
+    proposal_df: float = 9
+    components: int = 3
+    rounds: int = 8
+    particles: int = 4000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validate.integer("components", self.components)
+        validate.integer("rounds", self.rounds)
+        validate.integer("particles", self.particles, minimum=100)
+
+    def run(self, task: Task) -> Estimate:
+        laplace = over_modes(task.modes, self.proposal_df)
+        mixture, tried, efficiencies = _split(laplace, self.components, task.rng), [], []
+        for _ in range(self.rounds):
+            tried.append(_defended(mixture))
+            points, log_weights = task.weigh(tried[-1], self.particles)
+            efficiencies.append(importance_ess(log_weights) / self.particles)
+            mixture = fit_mixture(points, log_weights, mixture, 3)
+        # With too few particles for the dimension, refitting does harm.
+        best = int(np.argmax(efficiencies))
+        final = _defended(mixture) if efficiencies[-1] > efficiencies[best] / 2 else tried[best]
+        estimate = resampling_estimate(task, final, self.proposals)
+        estimate.stats["efficiency_by_round"] = np.array(efficiencies)
+        return estimate
+
+
+def _split(mixture: Mixture, copies: int, rng: np.random.Generator) -> Mixture:
+    """Each component as several, about a standard deviation apart."""
+    weights, means, factors, df = (
+        np.repeat(array, copies, axis=0)
+        for array in (mixture.weights, mixture.means, mixture.factors, mixture.df)
+    )
+    noise = rng.standard_normal(means.shape) * (copies > 1) / math.sqrt(mixture.dim)
+    return Mixture(weights, means + np.einsum("kij,kj->ki", factors, noise), factors, df)
+
+
+def _defended(core: Mixture) -> Mixture:
+    """With a wide copy of each component, which finds the mass that the fit has missed."""
+    return Mixture(
+        [*(1 - _DEFENSIVE_SHARE) * core.weights, *_DEFENSIVE_SHARE * core.weights],
+        [*core.means, *core.means],
+        [*core.factors, *_DEFENSIVE_SCALE * core.factors],
+        [*core.df, *np.minimum(core.df, 3)],
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejection(_FromT):
+    """The envelope is a t at each mode, times the largest ratio of densities that is met.
+
+    When that bound rises, the earlier points face the new one with their old uniforms.
+    """
+
+    proposal_df: float = 4
+    max_proposals: int = 2_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validate.integer("max_proposals", self.max_proposals, minimum=LEAST_POINTS)
+
+    def run(self, task: Task) -> Estimate:
+        envelope = over_modes(task.modes, self.proposal_df)
+        kept, heights = np.empty((0, envelope.dim)), np.empty(0)
+        bound, weights, used = -math.inf, [], 0
+        while len(kept) < task.draws and used < self.max_proposals:
+            count = min(max(LEAST_POINTS, task.draws), self.max_proposals - used)
+            points, log_weights = task.weigh(envelope, count)
+            bound, used = max(bound, log_weights.max()), used + count
+            weights.append(log_weights)
+            heights = np.concatenate([heights, log_weights + task.rng.exponential(size=count)])
+            kept, heights = np.vstack([kept, points])[heights > bound], heights[heights > bound]
+        estimate, log_weights = Estimate(kept[: task.draws]), np.concatenate(weights)
+        judge_weights(estimate, log_weights)
+        estimate.log_evidence, estimate.log_evidence_se = importance_evidence(log_weights)
+        estimate.stats.update(acceptance_rate=len(kept) / used, proposals=used, log_bound=bound)
+        if len(kept) < task.draws:
+            estimate.problems.append(
+                f"Only {len(kept)} of {used:,} proposals were accepted, not {task.draws}."
+            )
+        return estimate
+
+
+METHODS = {"importance": Importance, "pmc": PopulationMonteCarlo, "rejection": Rejection}
+ALIASES = {"sir": "importance", "psis": "importance", "population-monte-carlo": "pmc"}
