@@ -61,10 +61,10 @@ class Scorer:
         size = max(self._rows or 1, -(-len(points) // _MOST_PIECES))
         pieces = [points[begin : begin + size] for begin in range(0, len(points), size)]
         if self._spread is not None:
-            return np.concatenate(list(self._spread(self.target, pieces)))
+            return np.concatenate(list(self._spread(self.target, pieces))).reshape(len(points))
         values = [self._score_here(pieces.pop(0))] if math.isnan(self._pace) else []
         if self._threads == 1 or len(pieces) < 2 or self._pace * len(points) < _SHARED_SECONDS:
-            return np.concatenate([*values, *map(self._score_here, pieces)])
+            return np.concatenate([*values, *[self._score_here(piece) for piece in pieces]])
         return np.concatenate([*values, *self._score_on_threads(pieces)])
 
     def _score_here(self, points: Floats) -> Floats:

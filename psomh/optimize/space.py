@@ -63,7 +63,8 @@ def make_space(bounds: Any, init: Any, x0: Any) -> Space:
         validate.require("x0", start, (lower <= start) & (start <= upper), "be within the bounds")
     low, high = box or _default_box(lower, upper, start)
     low, high = np.maximum(low, lower), np.minimum(high, upper)
-    validate.require("init", low, low <= high, "overlap the bounds")
+    roomy = (low < high) | ((low == high) & (lower == upper))
+    validate.require("init", low, roomy, "be (low, high), a box with some width within the bounds")
     return Space(lower, upper, low, high, start)
 
 
@@ -94,11 +95,7 @@ def _corners(init: Any) -> tuple[Floats, ...]:
         init = _limits(init)
     if not hasattr(init, "__len__") or len(init) != 2:
         raise ValueError(f"init must be (low, high), each a number or a vector, not {init!r}")
-    low, high = (validate.float_array("init", corner) for corner in init)
-    if low.shape == high.shape or not (low.ndim and high.ndim):
-        low, high = np.broadcast_arrays(low, high)
-        validate.require("init", low, low <= high, "have no low corner above the high one")
-    return low, high
+    return tuple(validate.float_array("init", corner) for corner in init)
 
 
 def _dimension(given: dict[str, tuple[Floats, ...]]) -> int:

@@ -1,5 +1,7 @@
 import pickle
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -117,6 +119,47 @@ def test_an_executor_changes_nothing():
     assert remote.stages == local.stages
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_mixed_model_has_one_answer_on_threads_and_in_processes():
+    rng = np.random.default_rng(0)
+    X, codes = rng.normal(size=(4000, 3)), rng.integers(8, size=4000)
+    y = rng.poisson(np.exp(X @ [0.3, 0.2, 0.1] + rng.normal(size=8)[codes]))
+    model = psomh.GLMM(y, X, effects={"group": psomh.Grouped(codes)}, family="poisson")
+    options = {"method": "at-pso", "max_evals": 200, "polish": True, "seed": 1}
+    serial = psomh.find_mode(model, threads=1, **options)
+    np.testing.assert_allclose(serial.params["coef"], [0.3, 0.2, 0.1], atol=0.05)
+    with ProcessPoolExecutor(1) as executor:
+        for where in ({"threads": 2}, {"executor": executor}):
+            mode = psomh.find_mode(model, **where, **options)
+            np.testing.assert_equal(mode.history, serial.history)
+            np.testing.assert_array_equal(mode.point, serial.point)
+
+
+def test_the_default_search_does_not_import_scipy_optimize():
+    script = (
+        "import sys, psomh\n"
+        "psomh.find_mode(psomh.GLMM([1, 2, 4], [[1], [1], [1]], family='poisson'))\n"
+        "sys.exit('scipy.optimize' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_error_is_forgiven_only_in_the_far_tails():
+    def fragile(x):
+        calls.append(x)
+        if abs(x) > 20 or len(calls) > lifetime:
+            raise ValueError("mine")
+        return -x * x / 2
+
+    model = psomh.Model(fragile, {"x": psomh.Real()})
+    calls, lifetime = [], np.inf
+    assert psomh.find_mode(model, seed=1).params["x"] == pytest.approx(0, abs=1e-6)
+    assert np.abs(calls).max() > 20
+    calls, lifetime = [], len(calls) // 2
+    with pytest.raises(ValueError, match="mine"):
+        psomh.find_mode(model, seed=1)
+
+
 LOCAL = (
     "adaptive-gradient bfgs bhhh cg dfp hit-and-run hooke-jeeves l-bfgs levenberg-marquardt "
     "nelder-mead newton newton-cg rprop sgd soma spg sr1 trust-region"
@@ -127,7 +170,7 @@ LOCAL = (
 def test_each_named_method_reaches_the_mode_alone(method):
     model = PoissonRegression()
     expected = optimize.root(model.slope, [1, 0, 0], jac=model.curvature).x
-    mode = psomh.find_mode(model, method=method, max_evals=300 if method == "sgd" else None, seed=1)
+    mode = psomh.find_mode(model, method=method, seed=1)
     assert np.linalg.norm(np.linalg.solve(mode.root, mode.point - expected)) < 0.02
     assert [stage.name for stage in mode.stages] == [method, "curvature"]
     assert mode.evaluations < 35_000

@@ -1,17 +1,28 @@
 """Local optimisers that need the likelihood of each observation."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from psomh._core.target import Target
+from psomh._typing import Floats
 from psomh.optimize import differences
-from psomh.optimize.local.base import Local, Path, Task, negligible
+from psomh.optimize.local.base import Local, Path, Task
 from psomh.optimize.newton import inverse_root, line_search, rounding
+from psomh.runtime.errors import NotApplicableError
+
+_PATIENCE = 50
+_STALL_GAIN = 1e-5
 
 
 def _blocks(task: Task, rows: int) -> list[Target]:
     """The likelihoods of consecutive runs of `rows` observations."""
+    if task.surface.posterior.whitened:
+        raise NotApplicableError(
+            "this method needs a likelihood for each observation, but under these priors the mode "
+            "is sought in standardised coordinates, which mix the observations. Use the default."
+        )
     likelihood, total = task.surface.posterior.likelihood, task.row_count()
     return [likelihood(slice(begin, min(begin + rows, total))) for begin in range(0, total, rows)]
 
@@ -47,7 +58,7 @@ class Bhhh(Local):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticGradient(Local):
-    """Batches in random order, each coordinate's step divided by its gradient's running size.
+    """Batches in random order, each coordinate's step divided by its gradient's typical size.
 
     A pass over the data that loses is undone, and halves the step.
     """
@@ -58,22 +69,31 @@ class StochasticGradient(Local):
     def path(self, task: Task) -> Path:
         surface, best, step = task.surface, task.start, self.step
         blocks, prior = _blocks(task, self.batch_size), surface.posterior.prior()
-        height, squares = surface.value(best), None
-        while not negligible(step, best):
-            point, moments = best, np.zeros_like(best)
-            for index in task.rng.permutation(len(blocks)):
-                slope = blocks[index].gradient(point)[1] + prior.gradient(point)[1] / len(blocks)
-                # Scaling by the previous pass keeps each step unbiased.
-                size = np.abs(slope) if squares is None else np.sqrt(squares)
-                point = point + step * np.clip(slope / (size + 1e-300), -10, 10)
-                moments += slope**2 / len(blocks)
+        heights = deque([surface.value(best)], _PATIENCE)
+        # Sizes come from before the pass, because a step's own gradient would bias it.
+        _, sizes = _one_pass(blocks, prior, best, 0.0, np.ones_like(best))
+        while heights[-1] - heights[0] > _STALL_GAIN or len(heights) < _PATIENCE:
+            shuffled = [blocks[index] for index in task.rng.permutation(len(blocks))]
+            point, new_sizes = _one_pass(shuffled, prior, best, step, sizes)
             surface.count(1)
-            if (value := surface.value(point)) > height:
-                best, height, squares, step = point, value, moments, 1.2 * step
+            if (value := surface.value(point)) > heights[-1]:
+                best, sizes, step = point, new_sizes, 1.2 * step
             else:
-                squares, step = moments if squares is None else squares, step / 2
-                squares = squares if np.isfinite(squares).all() else None
+                value, step = heights[-1], step / 2
+            heights.append(value)
             yield best
+
+
+def _one_pass(
+    blocks: list[Target], prior: Target, point: Floats, step: float, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """The point after a step for each block, and the root mean square of the gradients."""
+    squares = np.zeros_like(point)
+    for block in blocks:
+        slope = block.gradient(point)[1] + prior.gradient(point)[1] / len(blocks)
+        point = point + step * np.clip(slope / sizes, -10, 10)
+        squares += slope**2
+    return point, np.sqrt(squares / len(blocks)) + 1e-300
 
 
 METHODS = {"bhhh": Bhhh, "sgd": StochasticGradient}
