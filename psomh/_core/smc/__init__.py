@@ -1,0 +1,1 @@
+"""Kernels of sequential Monte Carlo, and the normal mixture."""
