@@ -1,0 +1,110 @@
+"""Independent runs of particles, as the driver sees them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from psomh._core.smc.ordering import Ordering
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Values
+from psomh.mcmc.base import Job, Kernel
+from psomh.models.base import Posterior
+from psomh.results.evidence import improper_coordinate
+from psomh.results.report import Report
+from psomh.runtime.driver import Block
+from psomh.runtime.errors import NotApplicableError
+from psomh.smc.bridge import bridge_particles
+from psomh.smc.frames import CrossFit
+from psomh.smc.population import Population, Record, Rules
+from psomh.smc.report import report_runs
+from psomh.smc.sequences import TargetSequence, sequel
+from psomh.smc.tuning import Pairs, Tuner
+
+_PROGRESS_PER_PARTICLE = 20
+"""The steps to the posterior are nearly all of the work, so they get most of the progress bar."""
+
+
+def orderings(posterior: Posterior) -> dict[str, Ordering]:
+    """The rules by which a posterior with exchangeable labels offers to fix them."""
+    return getattr(posterior, "orderings", {})
+
+
+class Particles(Kernel[Population]):
+    """Warm-up is the way to the posterior, and the one block of draws is the last population."""
+
+    extendable = False
+
+    def __init__(self, job: Job, sequence: TargetSequence, tuner: Tuner, rules: Rules) -> None:
+        self.job, self.sequence, self.tuner, self.rules = job, sequence, tuner, rules
+        self.posterior = sequence.posterior
+        self.block = job.draws
+        self.warmup = _PROGRESS_PER_PARTICLE * job.draws
+
+    def start(self, chain: int, stream: Stream) -> Population:
+        points = self.sequence.draw(self.block, stream)
+        return self._populate(
+            points, self.tuner.first(self.block, stream.generator), Record(), stream
+        )
+
+    def _populate(self, points: Floats, pairs: Pairs, record: Record, stream: Stream) -> Population:
+        points = np.array(points, dtype=np.float64, order="C")
+        usable = points[np.isfinite(points).all(axis=1)]
+        if not len(usable):
+            raise ValueError("every first particle is NaN or infinite: check the prior's sampler")
+        labellings = [*orderings(self.posterior).values()] or [Ordering(points.shape[1])]
+        used = {kind.ordering for kind in self.tuner.types}
+        first = {key: self.sequence.frame(labellings[key], usable) for key in used}
+        frames = CrossFit(first, len(points))
+        return Population(
+            self.sequence, self.tuner, self.rules, points, frames, pairs, record, stream
+        )
+
+    def warm(self, state: Population, stream: Stream) -> int:
+        if state.finished:
+            return 0
+        before = state.index + state.temperature
+        state.step(stream)
+        if state.finished:
+            state.bridge = bridge_particles(state, stream)
+        done = (state.index + state.temperature - before) / self.sequence.length
+        return max(round(done * self.warmup), 1)
+
+    def advance(self, state: Population, count: int, stream: Stream, proposals: None) -> Block:
+        if state.handed_out:
+            raise NotApplicableError("particles cannot be thinned: lower draws instead of thin")
+        state.handed_out = True
+        # Relatives lie side by side. Shuffled, any slice of the draws is a fair sample.
+        order = stream.generator.permutation(count)
+        return Block(state.points[order], {"accepted": state.last_move.accepted[order]})
+
+    def report(self, states: list[Population], stats: Values) -> Report:
+        rng = self.job.seeds.child("report").generator()
+        report = report_runs(states, rng, keep_proposals=bool(orderings(self.posterior)))
+        if improper_coordinate(self.job.model):  # leave the fit to refuse, if it is ever asked
+            report.log_evidence = report.log_evidence_se = None
+        return report
+
+    def updated(self, job: Job, states: list[Population]) -> "Particles":
+        values = self.posterior.record(states[0].points[:2], job.seeds.child("probe").generator())
+        sequence = sequel(self.job, job, self.sequence.batch, values)
+        return _Resumed(job, sequence, self, states)
+
+
+class _Resumed(Particles):
+    """Starts from the particles of an earlier fit, which it leaves as they are."""
+
+    def __init__(
+        self, job: Job, sequence: TargetSequence, old: Particles, states: Sequence[Population]
+    ) -> None:
+        super().__init__(job, sequence, old.tuner, old.rules)
+        rng = job.seeds.child("carry").generator()
+        self._carried = [
+            (self.posterior.locate(old.posterior.record(s.points, rng), rng), s.pairs, s.record)
+            for s in states
+        ]
+
+    def start(self, chain: int, stream: Stream) -> Population:
+        points, pairs, old = self._carried[chain]
+        record = replace(old, generations=[*old.generations], history=[*old.history])
+        return self._populate(points, pairs, record, stream)
