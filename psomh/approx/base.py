@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
 from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
@@ -108,7 +109,8 @@ class Task:
         return points, self.score(points) - densities
 
     def columns(self, values: Values) -> Columns:
-        return Columns.of({name: x[None] for name, x in values.items()}, self.model._variables)
+        variables = self.model._variables
+        return Columns.of({name: values[name][None] for name in variables}, variables)
 
     def table(self, points: Floats, rng: np.random.Generator | None) -> Floats:
         """The scalar quantities on the user's scale, a row for each point."""
@@ -130,7 +132,7 @@ class Approximator:
 
 def lower_root(root: Floats) -> Floats:
     """The Cholesky factor of root @ root.T, without squaring its condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = qr(root.T, mode="r")[0]
     return upper.T * np.copysign(1, upper.diagonal())
 
 

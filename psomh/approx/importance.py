@@ -137,5 +137,5 @@ class Rejection(_FromT):
         return estimate
 
 
-METHODS = {"importance": Importance, "pmc": PopulationMonteCarlo, "rejection": Rejection}
+METHODS: dict[str, type[Approximator]] = {"importance": Importance, "pmc": PopulationMonteCarlo, "rejection": Rejection}
 ALIASES = {"sir": "importance", "psis": "importance", "population-monte-carlo": "pmc"}

@@ -52,4 +52,4 @@ def sparse_rule(dim: int, level: int) -> tuple[Floats, Floats]:
             all_nodes[-1][:, list(raised)] = part
             all_weights.append(coefficient * weights)
     nodes, places = np.unique(np.vstack(all_nodes), axis=0, return_inverse=True)
-    return nodes, np.bincount(places.ravel(), np.concatenate(all_weights))
+    return nodes, np.bincount(places.ravel(), np.concatenate(all_weights)).astype(np.float64)

@@ -23,8 +23,8 @@ def judge_weights(estimate: Estimate, log_weights: Floats) -> Floats:
     """Note the weights' diagnostics in `estimate`, and return them smoothed and normalised."""
     if not np.isfinite(log_weights).any():
         raise NotApplicableError("the posterior density is zero at every point that was proposed")
-    count, ess = len(log_weights), pareto.importance_ess(log_weights)
     smoothed, shape = pareto.smooth(log_weights)
+    count, ess = len(smoothed), pareto.importance_ess(smoothed)
     k, limit = float(shape), pareto.k_limit(count)
     evidence, error = importance_evidence(log_weights)
     estimate.stats.update(

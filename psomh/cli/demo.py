@@ -43,7 +43,9 @@ def demo(seed: int) -> bool:
     print(f"{'':16}{'true':>8}{'estimate':>10}{'sd':>8}{'90% interval':>20}")
     for name, truth, draws in rows:
         low, high = np.quantile(draws, [0.05, 0.95])
-        print(f"{name:16}{truth:8.3f}{draws.mean():10.3f}{draws.std():8.3f}{low:10.3f} to{high:7.3f}")
+        print(
+            f"{name:16}{truth:8.3f}{draws.mean():10.3f}{draws.std():8.3f}{low:10.3f} to{high:7.3f}"
+        )
     print(
         f"\n{fit.draws['sd_space'].size:,} draws by {fit.method}, {fit.acceptance_rate:.0%} "
         f"accepted, {time.perf_counter() - begun:.2f} s in all. "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_LN2, exp, fabs, isfinite, log, log1p
+from libc.math cimport INFINITY, M_LN2, exp, fabs, hypot, isfinite, log, log1p
 
 cpdef enum Kind:
     BOUNDED
@@ -14,8 +14,8 @@ cpdef enum Kind:
 cdef enum:  # the columns of `blocks`
     KIND, LENGTH, FIRST_Z, FIRST_X, FIRST_VALUE, VALUE_COUNT
 
-# A variable with a smaller share of its variance left unexplained makes a matrix singular.
-cdef double LEAST_PIVOT = 1e-13
+# Past this, solving with a covariance matrix gives noise, which a search would mistake for a peak.
+cdef double MOST_INFLATION = 1e11
 
 
 cdef inline double bounded(double z, double low, double high, double* x) noexcept nogil:
@@ -103,10 +103,30 @@ cdef inline double factor(const double* z, Py_ssize_t i, Py_ssize_t j) noexcept 
     return exp(entry) if i == j else entry
 
 
+cdef double inflation(Py_ssize_t n, const double* z, double* column) noexcept nogil:
+    """The trace of the inverse correlation matrix, from the columns of inverse(L) times the sds."""
+    cdef double total = 0
+    cdef Py_ssize_t i, j, k
+    for j in range(n):
+        column[j] = 0
+        for k in range(j + 1):
+            column[j] = hypot(column[j], factor(z, j, k))
+        for i in range(j, n):
+            if i > j:
+                column[i] = 0
+            for k in range(j, i):
+                column[i] -= factor(z, i, k) * column[k]
+            column[i] /= factor(z, i, i)
+            total += column[i] ** 2
+    return total
+
+
 cdef double covariance(Py_ssize_t n, const double* z, double* x) noexcept nogil:
     """x = L L', whose lower triangle has the Jacobian 2^n prod L[i, i]^(n - i + 1)."""
     cdef double entry = 0, log_jacobian = n * M_LN2
     cdef Py_ssize_t i, j, k
+    if not inflation(n, z, x) < MOST_INFLATION:
+        log_jacobian = -INFINITY
     for i in range(n):
         for j in range(i + 1):
             entry = 0
@@ -114,7 +134,7 @@ cdef double covariance(Py_ssize_t n, const double* z, double* x) noexcept nogil:
                 entry += factor(z, i, k) * factor(z, j, k)
             x[i * n + j] = x[j * n + i] = entry
         log_jacobian += (n - i + 1) * z[i * (i + 1) // 2 + i]
-        if not factor(z, i, i) ** 2 > LEAST_PIVOT * entry:
+        if not 0 < entry < INFINITY:
             log_jacobian = -INFINITY
     return log_jacobian
 

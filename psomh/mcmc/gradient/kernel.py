@@ -83,6 +83,10 @@ def refuse_discrete(posterior: Posterior) -> None:
         raise NotApplicableError(f"this follows the gradient, and the discrete {name} has none")
 
 
+def _solve(root: Floats, x: Floats) -> Floats:
+    return np.linalg.solve(root, x).astype(np.float64, copy=False)
+
+
 class GradientKernel(Kernel[Chain]):
     def __init__(self, settings: GradientSampler, start: Start, warmup: int) -> None:
         self.settings, self.guess, self.warmup = settings, start, warmup
@@ -99,7 +103,7 @@ class GradientKernel(Kernel[Chain]):
             name = self.posterior.names[int(np.argmin(np.isfinite(slope)))]
             raise NotApplicableError(f"the gradient for {name} is not finite where a chain starts")
         if guess.dense_root is not None:
-            point, scale = np.linalg.solve(guess.root, point - guess.centre), np.ones(self.dim)
+            point, scale = _solve(guess.root, point - guess.centre), np.ones(self.dim)
         walker = settings._walker(self.target, point, scale, settings.step_size or self.dim**-0.25)
         if settings.step_size is None:
             walker.find_step(stream)
@@ -150,7 +154,7 @@ class GradientKernel(Kernel[Chain]):
         else:
             root = adaptation.dense_root(points, gradients, walker.scale)
             change = np.linalg.svd(root / walker.scale[:, None], compute_uv=False)
-            point = np.linalg.solve(
+            point = _solve(
                 root, walker.point - (guess.centre if state.root is None else 0)
             )
             root = root if state.root is None else state.root @ root

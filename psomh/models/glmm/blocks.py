@@ -184,7 +184,9 @@ class CorrelatedBlock(Block):
     def added(self) -> Floats:
         if self.wishart is None:
             return super().added()
-        return (np.asarray(self.wishart.scale) * (2 - np.eye(self.width)))[np.tril_indices(self.width)]
+        return (np.asarray(self.wishart.scale) * (2 - np.eye(self.width)))[
+            np.tril_indices(self.width)
+        ]
 
     def log_constant(self) -> float:
         k, total = self.width, super().log_constant()

@@ -94,7 +94,9 @@ class ModelPosterior(Posterior):
 
     def hessian(self, point: Floats) -> Floats | None:
         function, data = self.model._hessian, self.model._data
-        return function and derivatives.unconstrained_hessian(function, data, self.target, point)
+        if function is None:
+            return None
+        return derivatives.unconstrained_hessian(function, data, self.target, point)
 
     def prior(self) -> Target:
         return self._target(self.model._own_prior().terms)
