@@ -1,0 +1,116 @@
+"""Green's reversible jump, for choosing which coefficients are in a model."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psomh._core.moves.steps import BirthOrDeath
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Ints
+from psomh.mcmc.base import Job
+from psomh.mcmc.catalogue import slabs
+from psomh.mcmc.catalogue.componentwise import HitAndRun
+from psomh.mcmc.catalogue.kernel import MoveKernel
+from psomh.mcmc.catalogue.site import Site
+from psomh.mcmc.catalogue.tuning import Update
+from psomh.mcmc.start import find_start
+from psomh.models.base import BaseModel, Posterior
+from psomh.models.glmm.model import GLMM
+from psomh.runtime import validate
+from psomh.runtime.errors import NotApplicableError
+
+
+class SelectionKernel(MoveKernel):
+    """Starts within the limit on the model's size."""
+
+    optional: Ints
+    most: int
+
+    def first_points(self, chain: int, stream: Stream) -> Floats:
+        points = super().first_points(chain, stream)
+        points[0, stream.generator.permutation(self.optional)[self.most :]] = 0
+        return points
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReversibleJump(HitAndRun):
+    """Each sweep offers every coefficient a birth or a death, and those in a hit-and-run step."""
+
+    select: str | None = None
+    """The parameter whose elements may be 0; by default, the first unconstrained array."""
+    inclusion: ArrayLike | None = None
+    """The prior chance that each is in: by default one half, and 1 for an "Intercept"."""
+    max_size: int | None = None
+    slab: Any = None
+    """The prior that a single log density gives each element, as a frozen SciPy distribution."""
+    target_rate: float | None = 0.44
+
+    alone: ClassVar[str | None] = "it needs the model's prior"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_size is not None:
+            validate.integer("max_size", self.max_size)
+        if self.slab is not None and not hasattr(self.slab, "logpdf"):
+            raise TypeError(f"slab must be a frozen SciPy distribution, not {self.slab!r}")
+
+    def _chosen(self, model: BaseModel, posterior: Posterior) -> tuple[str, Ints]:
+        found = slabs.selectable(posterior)
+        if isinstance(model, GLMM):
+            found = {name: own for name, own in found.items() if name == "coef"}
+        if not found:
+            raise NotApplicableError("this needs an unconstrained parameter, which can be 0")
+        default = next((name for name in found if model._variables[name].shape), next(iter(found)))
+        name = validate.choice("select", self.select or default, found)
+        return name, found[name]
+
+    def _chances(self, names: list[str]) -> Floats:
+        if self.inclusion is None:
+            return np.array([1 if name.endswith("[Intercept]") else 0.5 for name in names])
+        chances = validate.float_array("inclusion", self.inclusion).ravel()
+        if len(chances) not in (1, len(names)):
+            raise ValueError(f"inclusion must have 1 or {len(names)} values, not {len(chances)}")
+        validate.require("inclusion", chances, (chances > 0) & (chances <= 1), "be in (0, 1]")
+        return np.broadcast_to(chances, len(names))
+
+    def _log_odds(self, model: BaseModel, posterior: Posterior) -> Floats:
+        name, own = self._chosen(model, posterior)
+        chances = self._chances([posterior.names[j] for j in own])
+        optional = chances < 1
+        if self.slab is not None:
+            at_zero = np.ravel(self.slab.logpdf(np.zeros(model._variables[name].shape)))[optional]
+        elif isinstance(model, GLMM):
+            at_zero = slabs.coefficient_slabs(model, optional)
+        else:
+            at_zero = slabs.measured_slabs(posterior, own[optional], name)
+        if not np.isfinite(at_zero).all():
+            raise NotApplicableError(
+                f"this needs the prior of {name} to be finite and positive at 0"
+            )
+        log_odds = np.full(posterior.target.dim, np.inf)
+        # With an element left out, the log density still counts the slab at 0, and should not.
+        log_odds[own[optional]] = np.log(chances[optional] / (1 - chances[optional])) + at_zero
+        return log_odds
+
+    def jumps(self, log_odds: Floats, most: int, site: Site, rng: np.random.Generator) -> Update:
+        within, idle = self.step(site), self.target_rate or 0
+        step = BirthOrDeath(within, idle, log_odds, most, site.centre, site.precision)
+        return self.sweep(site, step, [np.arange(site.dim)])
+
+    def prepare(self, job: Job) -> MoveKernel:
+        posterior = job.posterior
+        if isinstance(job.model, GLMM):
+            posterior = slabs.InCoefficients(posterior.natural())
+        log_odds = self._log_odds(job.model, posterior)
+        most = self.max_size or len(log_odds)
+        build = partial(self.jumps, log_odds, most)
+        kernel = self.kernel(SelectionKernel, job, find_start(job, self.init, posterior), build)
+        kernel.optional, kernel.most = np.flatnonzero(np.isfinite(log_odds)), most
+        return kernel
+
+
+METHODS = {"reversible-jump": ReversibleJump}
+ALIASES = {"rj": "reversible-jump"}

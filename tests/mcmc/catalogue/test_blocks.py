@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from support.known import snacks
+
+import psomh
+from psomh import Method
+
+
+def blocked(blocks, model=None, **options):
+    method = Method("blocks", blocks=blocks)
+    return psomh.sample(model or snacks().models[0], method=method, seed=1, **options)
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        {"coef": "ess", "sigma": "slice"},
+        {"coef": "im", "sigma": "agg"},
+        {"coef": "ram", "sigma": "rdmh"},
+        {"coef": "nuts", "sigma": Method("mtm", tries=3)},
+        {"coef": "mala", "sigma": "hmc"},
+        {"coef": "rss"},
+        {("sigma", "coef"): "admg"},
+    ],
+    ids=str,
+)
+def test_mixed_samplers_match_the_exact_posterior(blocks):
+    snacks().check(blocked(blocks, target_ess=3000).draws)
+
+
+def test_each_block_is_tuned_and_reported_apart():
+    blocks = {"coef": Method("harm", target_rate=0.2), "sigma": Method("amwg", target_rate=0.7)}
+    fit = blocked(blocks, warmup=4000, thin=20)
+    assert np.mean(fit.stats["acceptance_rate[coef]"]) == pytest.approx(0.2, abs=0.04)
+    assert np.mean(fit.stats["acceptance_rate[sigma]"]) == pytest.approx(0.7, abs=0.04)
+
+
+def test_blocks_of_a_mixed_model():
+    snacks().check(blocked({"coef": "nuts"}, snacks().models[1], target_ess=2000).draws)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "error", "message"),
+    [
+        ({"coef": "aies"}, psomh.NotApplicableError, "walkers"),
+        ({"coef": "imh"}, psomh.NotApplicableError, "'independence'"),
+        ({"coef": "thmc"}, psomh.NotApplicableError, "whole model"),
+        ({"cof": "am"}, ValueError, "Did you mean 'coef'"),
+        ({"coef": "am", ("coef", "sigma"): "am"}, ValueError, "repeats 'coef'"),
+        ({"coef": Method("am", init={})}, ValueError, "init is a setting of 'blocks'"),
+        (["coef"], TypeError, "blocks must be a dict"),
+    ],
+)
+def test_refusals_say_why(blocks, error, message):
+    with pytest.raises(error, match=message):
+        blocked(blocks)

@@ -1,0 +1,149 @@
+"""Each compiled move on its own: invariance, and what makes it the algorithm it is named for."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support.montecarlo import LIMIT
+
+from psomh._core.callables import as_target
+from psomh._core.mixture import Mixture
+from psomh._core.moves.blocks import Conditional
+from psomh._core.moves.chain import Chain
+from psomh._core.moves.populations import Stretch
+from psomh._core.moves.walks import Jump, RobustMetropolis
+from psomh._core.stream import Stream
+from psomh.mcmc.catalogue import componentwise, population, random_walk, slices
+from psomh.mcmc.catalogue.site import Site, principal_axes
+from psomh.mcmc.catalogue.tuning import LearnCovariance
+
+LUMPY = Mixture(
+    [0.6, 0.4], [[0, 0, 0], [2, 1, -1]], [np.tril(np.ones((3, 3))), 0.5 * np.eye(3)], np.inf
+)
+POOR_GUESS = Site(LUMPY, np.array([0.5, 0, 0.2]), np.diag([1.0, 1.5, 0.8]), {})
+SAMPLERS = {
+    **{
+        name: make()
+        for module in (random_walk, componentwise, slices, population)
+        for name, make in module.METHODS.items()
+        if name != "parallel-tempering"  # its walkers have other distributions
+    },
+    "ensemble": population.Ensemble(walkers=6),
+    "snooker only": population.Evolution(snooker=1),
+    "coarse grid": componentwise.GriddyGibbs(nodes=3),
+    "capped slice": slices.Slice(scale=0.2, max_steps=3),
+    "long second try": random_walk.Delayed(scale=0.6, shrink=2),
+    "t steps": random_walk.Robust(proposal_df=2),
+}
+
+
+def features(points):
+    return np.column_stack([points, points**2, LUMPY.log_density(points)])
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_exact_draws_stay_exact(name):
+    """Independent replicates need no estimate of autocorrelation, so small biases show."""
+    sampler, stream = SAMPLERS[name], Stream(np.random.default_rng(1))
+    walkers, replicates = sampler.population(3), 4000
+    before = LUMPY.sample(replicates * walkers, stream)[0].reshape(replicates, walkers, 3)
+    move = sampler.update(POOR_GUESS, stream.generator).move
+    chain, after = Chain(LUMPY, before[0].copy(), np.zeros(walkers)), []
+    for points, values in zip(
+        before, LUMPY.log_density(before.reshape(-1, 3)).reshape(-1, walkers), strict=True
+    ):
+        chain.points[:], chain.values[:] = points, values
+        after.append(
+            chain.run(
+                move, 3 if isinstance(sampler, componentwise.Componentwise) else 12, 1, stream
+            )[0][0, -1]
+        )
+    np.testing.assert_allclose(chain.values, LUMPY.log_density(chain.points))
+    change = features(np.array(after)) - features(before[:, 0])
+    assert np.mean(change[:, 0] != 0) > 0.5
+    assert (np.abs(change.mean(axis=0)) < LIMIT * stats.sem(change)).all()
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_copy_makes_the_same_steps(name):
+    sampler, rng = SAMPLERS[name], np.random.default_rng(1)
+    points = rng.normal(size=(sampler.population(3), 3))
+    chain = Chain(LUMPY, points, LUMPY.log_density(points))
+    move = sampler.update(POOR_GUESS, rng).move
+    chain.run(move, 30, 1, Stream(rng), 1)
+    paths = [
+        each.run(its_move, 20, 1, Stream(np.random.default_rng(2)))[0]
+        for each, its_move in [pickle.loads(pickle.dumps((chain, move))), (chain, move)]
+    ]
+    np.testing.assert_array_equal(*paths)
+
+
+def test_ensemble_scores_half_at_a_time_and_is_affine_invariant():
+    sizes, rng = [], np.random.default_rng(0)
+    matrix, first = rng.normal(size=(3, 3)), rng.normal(size=(8, 3))
+
+    def skewed(points):
+        sizes.append(len(points))
+        return LUMPY.log_density(points @ np.linalg.inv(matrix))
+
+    paths = []
+    for target, points in [
+        (LUMPY, first.copy()),
+        (as_target(skewed, 3, batch=True), first @ matrix),
+    ]:
+        chain = Chain(target, points, LUMPY.log_density(first))
+        paths.append(chain.run(Stretch(8, 3, 2.0), 10, 8, Stream(np.random.default_rng(1)))[0])
+    np.testing.assert_allclose(paths[0] @ matrix, paths[1], atol=1e-8)
+    assert sizes == [4] * 20
+
+
+@given(st.integers(0, 1000), st.integers(1, 500))
+def test_robust_step_is_viholas_formula(seed, iteration):
+    seen = []
+    target = as_target(lambda x: seen.append(x) or -0.5 * x @ x, 3)
+    old = np.tril(np.random.default_rng(seed).uniform(0.3, 1, (3, 3)))
+    factor = old.copy()
+    move = RobustMetropolis(Jump(factor, np.ones(1)), 0.234, 2 / 3)
+    chain = Chain(target, np.zeros((1, 3)), np.zeros(1))
+    chain.run(move, 1, 1, Stream(np.random.default_rng(seed)), iteration)
+    z = np.linalg.solve(old, seen[0])
+    change = min(1, 3 * iteration ** (-2 / 3)) * (np.exp(-0.5 * seen[0] @ seen[0]) - 0.234)
+    expected = old @ (np.eye(3) + change * np.outer(z, z) / (z @ z)) @ old.T
+    np.testing.assert_allclose(factor @ factor.T, expected)
+
+
+@given(st.integers(0, 1000))
+def test_learnt_covariance_is_the_weighted_one(seed):
+    batches = np.random.default_rng(seed).normal(size=(3, 1, 20, 2)) @ [[1, 5], [0, 0.1]] + 1e4
+    rule = LearnCovariance(np.eye(2), weight=60, axes=np.eye(2))
+    for batch in batches:
+        rule.learn(batch, np.ones((1, 20)))
+    history = np.cov(batches.reshape(-1, 2).T, aweights=np.repeat([1, 2, 3], 20), ddof=0)
+    np.testing.assert_allclose(rule.factor @ rule.factor.T, (history + np.eye(2)) / 2)
+    np.testing.assert_array_equal(rule.axes, principal_axes(rule.factor))
+    variances = np.linalg.eigvalsh((history + np.eye(2)) / 2)[::-1]
+    np.testing.assert_allclose(rule.axes @ rule.axes.T, np.diag(variances), atol=1e-9)
+
+
+@given(st.integers(0, 1000), st.permutations(range(4)), st.integers(1, 3))
+def test_block_site_is_the_normal_conditional(seed, order, size):
+    root = np.random.default_rng(seed).normal(size=(4, 4)) + 4 * np.eye(4)
+    covariance, block, rest = root @ root.T, order[:size], order[size:]
+    site, regression = Site(as_target(np.sum, 4), np.zeros(4), root, {}).given_others(
+        np.array(block)
+    )
+    slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[np.ix_(rest, block)]).T
+    expected = covariance[np.ix_(block, block)] - slopes @ covariance[np.ix_(rest, block)]
+    np.testing.assert_allclose(regression[:, rest], slopes, atol=1e-9)
+    np.testing.assert_allclose(site.factor @ site.factor.T, expected, atol=1e-9)
+
+
+def test_conditional_holds_the_other_coordinates():
+    view = Conditional(LUMPY, np.array([2, 0]), np.array([0, 0.7, 0]))
+    parts = np.random.default_rng(0).normal(size=(40, 2))
+    whole = np.column_stack([parts[:, 1], np.full(40, 0.7), parts[:, 0]])
+    np.testing.assert_array_equal(view.log_density(parts), LUMPY.log_density(whole))
+    np.testing.assert_array_equal(view.gradient(parts[0])[1], LUMPY.gradient(whole[0])[1][[2, 0]])
