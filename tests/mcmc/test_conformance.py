@@ -1,0 +1,39 @@
+"""Every sampler, with no settings, against exact means, variances and tails."""
+
+import pytest
+from support.known import correlated_gaussian, skewed_bounded, snacks
+
+import psomh
+
+TARGETS = [correlated_gaussian, skewed_bounded, snacks]
+
+MIXED_MODELS_ONLY = {"nested", "rwwg", "block-rwwg", "gibbs"}
+ELSEWHERE = {
+    "groupwise": "needs a grouped term, so it is tested with the mixed models",
+    "reversible-jump": "samples another posterior: catalogue/test_selection.py",
+    "updating-within-gibbs": "needs an earlier fit: catalogue/test_state_space.py",
+    "updating-adaptive-within-gibbs": "needs an earlier fit: catalogue/test_state_space.py",
+}
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("name", sorted(set(psomh.samplers()) - set(ELSEWHERE)))
+def test_sampler_matches_exact_marginals(name, target):
+    # Each draw of SGLD calls a Python likelihood 40 times, so it gets a shorter run.
+    size = {"draws": 400} if name == "sgld" else {"draws": 2000, "target_ess": 3000}
+    reasons = []
+    for model in target().models:
+        try:
+            fit = psomh.sample(model, method=name, seed=1, threads=1, **size)
+        except psomh.NotApplicableError as error:
+            reasons.append(str(error))
+        else:
+            assert fit.ok
+            target().check(fit.draws, name)
+            return
+    assert name in MIXED_MODELS_ONLY and target is not snacks, reasons
+    assert all(len(reason.split()) > 5 for reason in reasons)
+
+
+def test_exceptions_name_real_samplers():
+    assert {*MIXED_MODELS_ONLY, *ELSEWHERE} <= set(psomh.samplers())
