@@ -6,6 +6,8 @@
 #define PSOMH_LANES 16
 #define PSOMH_EACH_LANE(l) for (int l = 0; l < PSOMH_LANES; l++)
 
+#define PSOMH_WIDE 8 /* WIDE in simd.pxd */
+
 typedef void (*psomh_map)(Py_ssize_t, const double *, double *);
 
 typedef struct {
@@ -13,9 +15,14 @@ typedef struct {
     void (*logistic)(Py_ssize_t, const double *, double *, double *, double *);
     double (*dot)(Py_ssize_t, const double *, const double *);
     double (*softplus_sum)(Py_ssize_t, const double *);
+    void (*wide_spread)(Py_ssize_t, const double *, const double *, double *);
+    void (*wide_scale)(Py_ssize_t, const double *, double *, Py_ssize_t);
+    void (*wide_update)(Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, const double *,
+                        Py_ssize_t, Py_ssize_t, double *, Py_ssize_t);
 } psomh_table;
 
 #define PSOMH_NAME(name) psomh_baseline_##name
+#define PSOMH_PART 2
 #define PSOMH_TARGET
 #include "simd_loops.h"
 
@@ -23,10 +30,12 @@ typedef struct {
 #define PSOMH_X86
 
 #define PSOMH_NAME(name) psomh_avx2_##name
+#define PSOMH_PART 4
 #define PSOMH_TARGET __attribute__((target("avx2,fma")))
 #include "simd_loops.h"
 
 #define PSOMH_NAME(name) psomh_avx512_##name
+#define PSOMH_PART 8
 #define PSOMH_TARGET __attribute__((target("avx512f,avx512dq,fma")))
 #include "simd_loops.h"
 #endif

@@ -12,6 +12,11 @@ cdef class Conditional:
     cdef bint dispersed
     cdef double exponent
 
+    cdef inline double phi_change(self, const double* theta) noexcept nogil:
+        if not self.dispersed:
+            return 0
+        return theta[self.dim - self.latent - 1] - self.anchor[self.dim - 1]
+
     cdef double prepare(self, const double* theta, double* state) noexcept nogil
     cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil
     cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil

@@ -43,11 +43,8 @@ cdef class Conditional:
     cdef double prepare(self, const double* theta, double* state) noexcept nogil:
         """Factorise for one theta. Returns log det L, which is not finite on failure."""
         cdef double* score = state + self.pattern.size + self.latent
-        cdef double scale, change = 0
+        cdef double change = self.phi_change(theta), scale = exp(self.exponent * change)
         cdef Py_ssize_t j
-        if self.dispersed:
-            change = theta[self.dim - self.latent - 1] - self.anchor[self.dim - 1]
-        scale = exp(self.exponent * change)
         for j in range(self.pattern.size):
             state[j] = scale * self.curvature[j]
         for j in range(self.latent):
@@ -160,7 +157,7 @@ cdef class Marginal(Target):
         cdef double* mean = work + self.conditional.pattern.size
         cdef double* point = work + self.conditional.state_size
         cdef const double* theta
-        cdef double log_det, data = 0, phi = INFINITY
+        cdef double gain, log_det, data = 0, phi = INFINITY
         memcpy(point, &self.conditional.anchor[0], self.conditional.dim * sizeof(double))
         for k in range(count):
             theta = points + k * self.dim
@@ -168,8 +165,9 @@ cdef class Marginal(Target):
                 phi = point[self.conditional.dim - 1] = theta[self.dim - 1]
                 self.likelihood.evaluate(point, 1, &data, point + self.conditional.dim)
             log_det = self.conditional.prepare(theta, work)
-            out[k] = data + 0.5 * dot(latent, mean, mean) - log_det
+            gain = 0.5 * dot(latent, mean, mean)
+            out[k] = data + gain - log_det
             out[k] += self.conditional.prior.given_sums(theta, &self.sums[0], NULL, mean + latent)
-            if not isfinite(out[k]):
+            if not (isfinite(out[k]) and gain < 1e12):  # the prior cancels so large a gain to noise
                 out[k] = -INFINITY
         return 0

@@ -5,10 +5,9 @@ import numpy as np
 from libc.math cimport exp
 from libc.string cimport memset
 
-from psomh._core cimport simd
 from psomh._core.glmm.design cimport Design
 from psomh._core.glmm.families cimport TILE, Derivatives, Family
-from psomh._core.linalg cimport add_scaled, dot
+from psomh._core.linalg cimport add_scaled, dot, multiply
 from psomh._core.target cimport Target
 
 
@@ -124,45 +123,57 @@ cdef class GramLikelihood(Likelihood):
         self.arguments = rows, value, score, starts, columns, entries
         self.value, self.score = value, score
         self.starts, self.columns, self.entries = starts, columns, entries
+        self.work_size = 2 * self.batch * self.design.dim
 
-    cdef inline double row_product(self, Py_ssize_t row, const double* x) noexcept nogil:
-        cdef Py_ssize_t entry, first = self.starts[row], last = self.starts[row + 1]
-        cdef double total = 0
-        if last - first == self.design.dim:
-            return (
-                simd.dot(last - first, &self.entries[first], x) if last - first >= 64
-                else dot(last - first, &self.entries[first], x)
-            )
-        for entry in range(first, last):
-            total += self.entries[entry] * x[self.columns[entry]]
-        return total
+    cdef void pull(self, const double* shifts, Py_ssize_t count, double* out) noexcept nogil:
+        """The matrix times each row of `shifts`."""
+        cdef Py_ssize_t j, k, entry, n = self.design.dim
+        cdef double total
+        if self.entries.shape[0] == n * n:
+            multiply(False, False, count, n, n, 1.0, shifts, n, &self.entries[0], n, 0.0, out, n)
+            return
+        for k in range(count):
+            for j in range(n):
+                total = 0
+                for entry in range(self.starts[j], self.starts[j + 1]):
+                    total += self.entries[entry] * shifts[k * n + self.columns[entry]]
+                out[k * n + j] = total
+
+    cdef inline double unit_total(self, const double* shift, const double* pull) noexcept nogil:
+        cdef Py_ssize_t n = self.design.dim
+        return self.value + dot(n, shift, &self.score[0]) - 0.5 * dot(n, shift, pull)
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        cdef double total, slope, phi
-        cdef Py_ssize_t j, k
-        for k in range(count):
-            self.shift(points + k * self.dim, work)
-            total, phi = self.value, self.phi(points + k * self.dim)
-            for j in range(self.design.dim):
-                total += work[j] * (self.score[j] - 0.5 * self.row_product(j, work))
-            out[k] = total * exp(-2 * phi) + self.free(phi, &slope)
+        cdef Py_ssize_t k, first, size, n = self.design.dim
+        cdef double* pulls = work + self.batch * n
+        cdef double slope, phi
+        for first from 0 <= first < count by self.batch:
+            size = min(self.batch, count - first)
+            for k in range(size):
+                self.shift(points + (first + k) * self.dim, work + k * n)
+            self.pull(work, size, pulls)
+            for k in range(size):
+                phi = self.phi(points + (first + k) * self.dim)
+                out[first + k] = self.unit_total(work + k * n, pulls + k * n) * exp(-2 * phi)
+                out[first + k] += self.free(phi, &slope)
         return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
-        cdef double pull, slope, total = self.value, precision = exp(-2 * self.phi(point))
+        cdef double* pull = work + self.design.dim
+        cdef double slope, total, precision = exp(-2 * self.phi(point))
         cdef Py_ssize_t j
         self.shift(point, work)
+        self.pull(work, 1, pull)
         memset(gradient, 0, self.dim * sizeof(double))
         for j in range(self.design.dim):
-            pull = self.row_product(j, work)
-            total += work[j] * (self.score[j] - 0.5 * pull)
-            gradient[j] = precision * (self.score[j] - pull)
-        value[0] = total * precision + self.free(self.phi(point), &slope)
-        gradient[self.dim - 1] = slope - 2 * total * precision
+            gradient[j] = precision * (self.score[j] - pull[j])
+        total = self.unit_total(work, pull) * precision
+        value[0] = total + self.free(self.phi(point), &slope)
+        gradient[self.dim - 1] = slope - 2 * total
         return 0
 
 

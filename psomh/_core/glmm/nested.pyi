@@ -6,7 +6,11 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
 
 def propose(
-    scales: ScaleProposal, conditional: Conditional, count: int, stream: Stream
+    scales: ScaleProposal,
+    conditional: Conditional,
+    count: int,
+    stream: Stream,
+    lanes: bool | None = None,
 ) -> tuple[Floats, Floats]: ...
 
 class LevelMoves(LocalMove):

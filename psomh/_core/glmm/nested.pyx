@@ -9,10 +9,12 @@ from numpy.random cimport bitgen_t
 from psomh._core.glmm.conditional cimport Conditional
 from psomh._core.glmm.covariance cimport covariance_factor
 from psomh._core.glmm.families cimport TILE
+from psomh._core.glmm.lanes cimport lane_work_size, place_in_lanes
 from psomh._core.glmm.likelihood cimport Likelihood
 from psomh._core.glmm.scales cimport ScaleProposal
 from psomh._core.independence cimport LocalMove
 from psomh._core.linalg cimport dot, multiply_lower
+from psomh._core.simd cimport WIDE
 from psomh._core.stream cimport Stream, below, fill_normal, log_uniform
 
 cdef enum:  # the columns of `LevelMoves.levels`
@@ -25,34 +27,49 @@ cdef enum:  # the columns of `LevelMoves.levels`
 
 def propose(
     ScaleProposal scales not None, Conditional conditional not None, Py_ssize_t count,
-    Stream stream not None,
+    Stream stream not None, lanes=None,
 ):
     """Points with theta from `scales` and x from `conditional`, and their log densities.
 
-    Where the factorisation fails, the point is the anchor and its density is infinite.
+    Where the factorisation fails, the point is the anchor and its density is infinite. `lanes`
+    says whether to factorise several at once; by default, if they are small.
     """
-    cdef Py_ssize_t i, latent = conditional.latent
-    if scales.dim != conditional.dim - latent:
-        raise ValueError("the scales do not match the conditional")
-    points, densities = np.empty((count, conditional.dim)), np.empty(count)
+    cdef Py_ssize_t i, j, first, latent = conditional.latent, dim = conditional.dim
+    if scales.dim != dim - latent or not conditional.pattern.exact:
+        raise ValueError("the scales do not match the conditional, or its factor is not exact")
+    if lanes is None:
+        lanes = scales.dim > 0 and conditional.pattern.border <= 64 and (
+            conditional.pattern.size <= 100_000
+        )
+    cdef Py_ssize_t wide = WIDE if lanes else 1
+    points, densities = np.empty((count + wide, dim)), np.empty(count + wide)
     cdef double[:, ::1] x = points
-    cdef double[::1] out = densities, state = np.empty(conditional.state_size)
-    cdef double[::1] z = np.empty(latent + 2 * scales.dim)
-    cdef double log_det = 0, constant = -0.91893853320467274178 * latent
+    cdef double[::1] out = densities, z = np.empty(wide * latent + 2 * scales.dim)
+    cdef double[::1] state = np.empty(lane_work_size(conditional) if lanes else conditional.state_size)
+    cdef double[WIDE] log_dets, squares
     with nogil:
-        for i in range(count):
-            out[i] = scales.draw(stream.bits, &x[i, 0] + latent, &z[0])
-            if scales.dim or i == 0:
-                log_det = conditional.prepare(&x[i, 0] + latent, &state[0])
-            if isfinite(log_det):
-                fill_normal(stream.bits, latent, &z[0])
-                conditional.place(&z[0], &x[i, 0], &state[0])
-                out[i] += log_det + constant - 0.5 * dot(latent, &z[0], &z[0])
+        for first from 0 <= first < count by wide:
+            for i in range(wide):
+                out[first + i] = scales.draw(stream.bits, &x[first + i, 0] + latent, &z[0])
+                squares[i] = 0
+            fill_normal(stream.bits, wide * latent, &z[0])
+            if wide > 1:
+                place_in_lanes(conditional, &x[first, 0], &z[0], log_dets, &state[0])
+                for j in range(latent):
+                    for i in range(WIDE):
+                        squares[i] += z[j * WIDE + i] * z[j * WIDE + i]
             else:
-                memcpy(&x[i, 0], &conditional.anchor[0], conditional.dim * sizeof(double))
-                out[i] = INFINITY
+                if scales.dim or first == 0:
+                    log_dets[0] = conditional.prepare(&x[first, 0] + latent, &state[0])
+                conditional.place(&z[0], &x[first, 0], &state[0])
+                squares[0] = dot(latent, &z[0], &z[0])
+            for i in range(wide):
+                out[first + i] += log_dets[i] - 0.5 * squares[i] - 0.91893853320467274178 * latent
+                if not isfinite(log_dets[i]):
+                    memcpy(&x[first + i, 0], &conditional.anchor[0], dim * sizeof(double))
+                    out[first + i] = INFINITY
             stream.poll()
-    return points, densities
+    return points[:count], densities[:count]
 
 
 cdef class LevelMoves(LocalMove):
