@@ -45,7 +45,8 @@ def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
     found = "Large crossed or structured terms make independent proposals too costly."
     if posterior.data.pattern.exact:
         scales = scale_proposal(posterior, job)
-        nested = IndependenceKernel(posterior, NestedProposal(posterior, scales), job)
+        proposal = NestedProposal(posterior, scales, job.draws * job.chains)
+        nested = IndependenceKernel(posterior, proposal, job)
         weights = nested.pilot(job, "nested")
         found = f"The nested proposal's pilot gave {weights}."
         if _sound(weights, _GOOD):
@@ -60,7 +61,7 @@ def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
                 yield Choice("groupwise", kernel, rates)
         if _sound(weights, _USABLE) and not _sound(weights, _GOOD):
             yield Choice("nested", nested, found)
-    yield _named("nuts", job, f"{found} NUTS does not need them.")
+    yield _named("nuts", job, f"{found} So NUTS was used.")
 
 
 def _for_any(job: Job) -> Iterator[Choice]:
@@ -87,9 +88,9 @@ def _for_any(job: Job) -> Iterator[Choice]:
     if _sound(weights, _USABLE):
         yield Choice("imh", kernel, found)
     if modes > 1:
-        yield _named("asmc", job, f"{found} SMC can weigh separated modes without it.")
+        yield _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
     else:
-        yield _named("nuts", job, f"{found} NUTS does not need it.")
+        yield _named("nuts", job, f"{found} So NUTS was used.")
 
 
 def _refitted(

@@ -1,16 +1,28 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from psomh._core.stream import Stream
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 
 class LocalMove: ...
 
+class Position:
+    point: Floats
+    origin: Floats
+    def __init__(
+        self, point: Floats, origin: Floats, log_weight: float = ..., error: float = 0.0
+    ) -> None: ...
+
+def doubtful(log_weights: Floats, errors: Floats, thresholds: Floats) -> Ints: ...
 def scan(
     points: Floats,
     log_weights: Floats,
-    current: Floats,
-    current_weight: float,
+    errors: Floats,
+    thresholds: Floats,
+    position: Position,
     stream: Stream,
-    move: LocalMove | None = None,
-) -> tuple[NDArray[np.bool_], float]: ...
+    move: LocalMove | None,
+    correction: Callable[[Floats], float],
+) -> NDArray[np.bool_]: ...

@@ -1,12 +1,15 @@
 """The nested proposal: the scales from their marginal, then the effects given the scales."""
 
+from typing import Any
+
 import numpy as np
 
 from psomh._core.glmm.nested import LevelMoves, propose
 from psomh._core.glmm.scales import ScaleProposal
+from psomh._core.independence import doubtful
 from psomh._core.stream import Stream
-from psomh._typing import Floats, Ints, Values
-from psomh.approx.proposals import Proposal
+from psomh._typing import Floats, Ints
+from psomh.approx.proposals import Proposal, Proposed
 from psomh.models.glmm.blocks import Block
 from psomh.models.glmm.posterior import NaturalPosterior
 
@@ -17,28 +20,63 @@ _NOTABLE_EXCESS = 1.0
 
 
 class NestedProposal(Proposal):
-    """The quadratic's own posterior, with a local move for the levels that it fits worst."""
+    """The quadratic's own posterior, with a local move for the levels that it fits worst.
+
+    If it will make enough `proposals`, they are weighed by an envelope of the likelihood, and the
+    rows are read only for those whose fate the envelope leaves in doubt.
+    """
 
     move: LevelMoves | None
 
-    def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal) -> None:
-        self.target, self.scales = posterior.target, scales
-        self.conditional = posterior.quadratic.conditional
-        self.cost = posterior.cost + self.conditional.pattern.cost
-        self.move = None if posterior.data.family.quadratic else _level_moves(posterior)
+    def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, proposals: int) -> None:
+        data, fitted = posterior.data, posterior.quadratic
+        self.target, self.scales, self.conditional = posterior.target, scales, fitted.conditional
+        self.likelihood, self.piece = fitted.likelihood, data.points_at_once
+        bounded = data.bounded(self.likelihood, fitted.point, proposals)
+        self.envelope, weighing = bounded or (None, posterior.cost)
+        # Doubtful proposals are scored together, so a block must be long enough to have several.
+        self.cost = data.pattern.cost + (weighing if bounded is None else min(weighing, 2e4))
+        self.move = None if data.family.quadratic else _level_moves(posterior)
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         return propose(self.scales, self.conditional, count, stream)
 
-    def weighed(self, count: int, stream: Stream) -> tuple[Floats, Values]:
-        """Adds "released": how much of a large log weight the local move can undo."""
-        points, stats = super().weighed(count, stream)
+    def correction(self, points: Floats) -> Any:
+        assert self.envelope is not None
+        return self.likelihood.log_density(points) - self.envelope.log_density(points)
+
+    def _weigh(
+        self, points: Floats, densities: Floats, thresholds: Floats, stream: Stream
+    ) -> Proposed:
+        """Adds the statistic "released": how much of a large weight the local move can undo."""
+        if self.envelope is None:
+            block = super()._weigh(points, densities, thresholds, stream)
+        else:
+            estimates, errors = self.envelope.bounds(points)
+            log_weights = estimates + self.conditional.prior.log_density(points) - densities
+            block = Proposed(points, log_weights, errors, thresholds, {})
+            self._resolve(block, estimates, stream)
         if self.move is not None:
-            logs = np.fmax(stats["log_weight"], -np.inf)
-            large = logs > np.partition(logs, count // 2)[count // 2] + _NOTABLE_EXCESS
-            stats["released"] = np.zeros(count)
-            stats["released"][large] = self.move.excess(points[large])
-        return points, stats
+            logs, middle = np.fmax(block.log_weights, -np.inf), len(points) // 2
+            large = logs > np.partition(logs, middle)[middle] + _NOTABLE_EXCESS
+            block.stats["released"] = np.zeros(len(points))
+            block.stats["released"][large] = self.move.excess(points[large])
+        return block
+
+    def _resolve(self, block: Proposed, estimates: Floats, stream: Stream) -> None:
+        """Make the doubtful weights exact. The others' mean error, for the evidence, is theirs."""
+        gaps = [np.zeros(0)]
+        while len(doubts := doubtful(block.log_weights, block.errors, block.thresholds)):
+            for start in range(0, len(doubts), self.piece):
+                piece = doubts[start : start + self.piece]
+                gap = self.likelihood.log_density(block.points[piece]) - estimates[piece]
+                block.log_weights[piece] += gap
+                gaps.append(gap[block.errors[piece] < 1])
+                stream.check()
+            block.errors[doubts] = 0
+        exact, seen = block.errors == 0, np.concatenate(gaps)
+        typical = seen.sum() / max(len(seen), 1)
+        block.stats = {"log_weight": block.log_weights + typical * ~exact, "read_rows": exact}
 
 
 def _level_moves(posterior: NaturalPosterior) -> LevelMoves | None:

@@ -1,7 +1,8 @@
 """Independent proposals: drawn and weighed in bulk, with no regard to any chain."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,24 +17,48 @@ if TYPE_CHECKING:
     from psomh.optimize.mode import Mode
 
 
+@dataclass
+class Proposed:
+    """A block of proposals. Log weights leave out the target's offset."""
+
+    points: Floats
+    log_weights: Floats
+    errors: Floats
+    """The most by which each log weight can be wrong."""
+    thresholds: Floats
+    """The logarithms of the uniforms that will decide their acceptance."""
+    stats: Values
+
+
 class Proposal:
     """A normalised density, to be weighed against `target`."""
 
     target: Target
     move: LocalMove | None = None
     """A move to make between independent steps."""
-    cost = 2000.0
+    cost: float
     """Nanoseconds for one proposal, roughly. It sets the size of a block."""
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         """Points, one per row, and their log densities."""
         raise NotImplementedError
 
-    def weighed(self, count: int, stream: Stream) -> tuple[Floats, Values]:
-        """Points, and statistics of each: its "log_weight", without the target's offset."""
+    def weighed(self, count: int, stream: Stream) -> Proposed:
         points, densities = self.sample(count, stream)
+        thresholds = -stream.generator.standard_exponential(count)
         with np.errstate(invalid="ignore"):
-            return points, {"log_weight": self.target.log_density(points) - densities}
+            return self._weigh(points, densities, thresholds, stream)
+
+    def _weigh(
+        self, points: Floats, densities: Floats, thresholds: Floats, stream: Stream
+    ) -> Proposed:
+        log_weights = self.target.log_density(points) - densities
+        errors = np.zeros(len(points))
+        return Proposed(points, log_weights, errors, thresholds, {"log_weight": log_weights})
+
+    def correction(self, points: Floats) -> Any:
+        """The exact log weight less its estimate, for proposals that have errors."""
+        raise NotImplementedError
 
 
 class MixtureProposal(Proposal):

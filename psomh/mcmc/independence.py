@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from psomh._core.independence import scan
+from psomh._core.independence import Position, scan
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
-from psomh.approx.proposals import MixtureProposal, Proposal, laplace_mixture
+from psomh.approx.proposals import MixtureProposal, Proposal, Proposed, laplace_mixture
 from psomh.approx.weights import Weights
 from psomh.mcmc.base import Job, Kernel, Sampler, block_size
 from psomh.models.base import Posterior
@@ -23,15 +23,12 @@ _PILOT_DRAWS = 512
 
 
 @dataclass
-class Position:
-    """A chain's point, its log weight, and the warm-up that it has left."""
-
-    point: Floats
-    log_weight: float
+class _State:
+    position: Position
     warmup: int
 
 
-class IndependenceKernel(Kernel[Position]):
+class IndependenceKernel(Kernel[_State]):
     """Proposals are drawn and weighed on any thread; a chain only scans them."""
 
     proposes = True
@@ -47,36 +44,40 @@ class IndependenceKernel(Kernel[Position]):
         size = min(self.block, _PILOT_DRAWS // 2)
         seeds = job.seeds.child("pilot", label)
         batches = parallel_map(
-            lambda i, stop: _unreleased(self.propose(size, seeds.child(i).stream(stop))[1]),
+            lambda i, stop: _unreleased(self.propose(size, seeds.child(i).stream(stop)).stats),
             range(_PILOT_DRAWS // size),
             1 if self.proposal.target.needs_gil else job.threads,
         )
         return Weights.of(np.concatenate(batches))
 
-    def start(self, chain: int, stream: Stream) -> Position:
-        # A weight of zero gives way to the first proposal that is inside the support.
-        return Position(self.posterior.start.copy(), -np.inf, self.warmup)
+    def start(self, chain: int, stream: Stream) -> _State:
+        # It has no weight, so it gives way to the first proposal that is inside the support.
+        return _State(Position(self.posterior.start, self.posterior.start), self.warmup)
 
-    def warm(self, state: Position, stream: Stream) -> int:
+    def warm(self, state: _State, stream: Stream) -> int:
         count = min(state.warmup, self.block)
         if count:
             self.advance(state, count, stream, self.propose(count, stream))
             state.warmup -= count
         return count
 
-    def propose(self, count: int, stream: Stream) -> tuple[Floats, Values]:
+    def propose(self, count: int, stream: Stream) -> Proposed:
         return self.proposal.weighed(count, stream)
 
-    def advance(
-        self, state: Position, count: int, stream: Stream, proposals: tuple[Floats, Values]
-    ) -> Block:
-        points, stats = proposals
-        accepted, state.log_weight = scan(
-            points, stats["log_weight"], state.point, state.log_weight, stream, self.proposal.move
+    def advance(self, state: _State, count: int, stream: Stream, proposals: Proposed) -> Block:
+        accepted = scan(
+            proposals.points,
+            proposals.log_weights,
+            proposals.errors,
+            proposals.thresholds,
+            state.position,
+            stream,
+            self.proposal.move,
+            self.proposal.correction,
         )
-        return Block(points, {"accepted": accepted, **stats})
+        return Block(proposals.points, {"accepted": accepted, **proposals.stats})
 
-    def report(self, states: list[Position], stats: Values) -> Report:
+    def report(self, states: list[_State], stats: Values) -> Report:
         weights = Weights.of(_unreleased(stats))
         log_evidence, error = importance_evidence(stats["log_weight"])
         report = Report(

@@ -47,7 +47,7 @@ class NestedSampler(Sampler):
 
     def prepare(self, job: Job) -> IndependenceKernel:
         posterior = mixed_posterior(job, "nested", factorised=True)
-        proposal = NestedProposal(posterior, scale_proposal(posterior, job))
+        proposal = NestedProposal(posterior, scale_proposal(posterior, job), job.draws * job.chains)
         return IndependenceKernel(posterior, proposal, job)
 
 

@@ -8,6 +8,9 @@ cdef class Design:
     cdef const double[:, ::1] _dense, _values
     cdef const int[:, ::1] _indices
 
+    cdef inline double entry(self, Py_ssize_t slot, Py_ssize_t row) noexcept nogil:
+        return 1 if slot < self.plain else self._values[slot - self.plain, row]
+
     cdef void predict(
         self, Py_ssize_t start, Py_ssize_t size, const double* x, Py_ssize_t count, double* out
     ) noexcept nogil

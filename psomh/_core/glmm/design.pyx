@@ -82,7 +82,7 @@ cdef class Design:
             )
         for i in range(size):
             for slot in range(self.slots):
-                out[self._indices[slot, start + i]] += by_row[i] * entry(self, slot, start + i)
+                out[self._indices[slot, start + i]] += by_row[i] * self.entry(slot, start + i)
 
     cdef void add_gram(
         self, Py_ssize_t start, Py_ssize_t size, const double* weight, Pattern pattern,
@@ -109,7 +109,7 @@ cdef class Design:
         for i in range(size):
             row = start + i
             for a in range(self.slots):
-                scaled = entry(self, a, row)
+                scaled = self.entry(a, row)
                 if scaled == 0:  # padding, which may repeat a coordinate
                     continue
                 place = pattern.find(self._indices[a, row], 0) if columns else -1
@@ -119,7 +119,7 @@ cdef class Design:
                 for b in range(a + 1):
                     place = pattern.find(self._indices[a, row], self._indices[b, row])
                     if place >= 0:
-                        matrix[place] += weight[i] * scaled * entry(self, b, row)
+                        matrix[place] += weight[i] * scaled * self.entry(b, row)
 
     def product(self, const double[::1] x):
         """A x"""
@@ -177,10 +177,6 @@ cdef class Design:
     def _check(self, given, expected):
         if given != expected:
             raise ValueError(f"expected a length of {expected}, not {given}")
-
-
-cdef inline double entry(Design design, Py_ssize_t slot, Py_ssize_t row) noexcept nogil:
-    return 1 if slot < design.plain else design._values[slot - design.plain, row]
 
 
 cdef inline Py_ssize_t tile_size(Design design, Py_ssize_t start) noexcept nogil:

@@ -58,6 +58,10 @@ class Family:
     def constant(self, rows: Rows) -> Floats:
         return np.zeros(len(rows))
 
+    def information(self, eta: Floats, score: Floats, weight: Floats) -> Floats:
+        """Positive weights for the rows. The second derivatives serve, if they are never negative."""
+        return weight
+
     def location_and_scale(self, rows: Rows) -> tuple[float, float]:
         """A typical linear predictor, less the offset, and a typical spread. For default priors."""
         return 0.0, 1.0
@@ -269,6 +273,10 @@ class Beta(Family):
 
     def constant(self, rows: Rows) -> Floats:
         return -np.log(rows.y) - np.log1p(-rows.y)
+
+    def information(self, eta: Floats, score: Floats, weight: Floats) -> Floats:
+        """Fisher's, which leaves out the part that involves the response."""
+        return weight - score * np.tanh(eta / 2)
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator

@@ -17,6 +17,7 @@ from psomh.models.glmm.layout import Layout
 from psomh.models.glmm.pooling import cells
 from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.sparsity import choose_pattern, dense_pattern
+from psomh.models.glmm.taylor import Bounded, bound_rows
 
 _CHUNK = 1 << 15
 _HERMITE = hermegauss(5)[0], hermegauss(5)[1] / math.sqrt(2 * math.pi)
@@ -78,8 +79,13 @@ class Observations:
         return per_row * self.design.rows
 
     @property
+    def points_at_once(self) -> int:
+        """How many points can be scored before Ctrl-C must be noticed."""
+        return max(1, int(2e8 / (self.cost + 1)))
+
+    @property
     def likelihood_cost(self) -> float:
-        return self.cost if self._sufficient is None else 0.5 * len(self._sufficient[2])
+        return self.cost if self._sufficient is None else 0.3 * len(self._sufficient[2])
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -128,10 +134,8 @@ class Observations:
             return None
         rows = np.concatenate([first[stored], second[mirrored]])
         columns = np.concatenate([second[stored], first[mirrored]])
-        order = np.lexsort((columns, rows))
-        starts = np.searchsorted(rows[order], np.arange(self.layout.latent + 1))
-        entries = self._unit_curvature[np.concatenate([stored, mirrored])[order]]
-        return starts.astype(np.intc), columns[order].astype(np.intc), entries
+        entries = self._unit_curvature[np.concatenate([stored, mirrored])]
+        return _compressed(rows, columns, entries, self.layout.latent)
 
     def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
         """The sd of each row's predictor, where x has the covariance deviations' deviations.
@@ -145,16 +149,20 @@ class Observations:
         """The quadratic whose rows have their scores and weights averaged over `spread`."""
         kernel, phi = self._kernel(point), self._phi(point)
         rule = (self.offset, *_SINGLE_NODE) if spread is None else (spread, *_HERMITE)
-        _, score, weight = kernel.average(*rule, phi)
-        weight = np.abs(weight)  # only the beta family's can be negative
+
+        def averaged(phi: float) -> tuple[Floats, Floats]:
+            _, score, weight = kernel.average(*rule, phi)
+            return score, np.abs(self.family.information(kernel.base, score, weight))
+
+        score, weight = averaged(phi)
         drift, exponent = np.zeros_like(score), 0.0
         if self.family.quadratic:
             curvature, exponent = self._unit_curvature * math.exp(-2 * phi), -2.0
         else:
             curvature = self.design.gram(weight, self.pattern)
             if self.family.dispersion and weight.any():
-                _, moved_score, moved_weight = kernel.average(*rule, phi + _PHI_STEP)
-                exponent = math.log(np.abs(moved_weight).sum() / weight.sum()) / _PHI_STEP
+                moved_score, moved_weight = averaged(phi + _PHI_STEP)
+                exponent = math.log(moved_weight.sum() / weight.sum()) / _PHI_STEP
                 drift = (moved_score - score * math.exp(exponent * _PHI_STEP)) / _PHI_STEP
         return Expansion(
             curvature,
@@ -172,11 +180,26 @@ class Observations:
         """The most that a step in x moves any row's predictor."""
         return float(np.abs(self.design.product(step)).max(initial=0))
 
+    def bounded(self, likelihood: Likelihood, anchor: Floats, proposals: int) -> Bounded | None:
+        """An envelope for `likelihood`, if that many proposals would repay making one."""
+        return bound_rows(likelihood, anchor[: self.layout.latent], self.cost, proposals)
+
     def hessian(self, point: Floats) -> Floats:
         """The lower triangle of the log likelihood's Hessian in x."""
         weight = self._kernel(point).average(self.offset, *_SINGLE_NODE, self._phi(point))[2]
         latent = self.layout.latent
         return -self.design.gram(weight, dense_pattern(latent)).reshape(latent, latent)
+
+
+def _compressed(rows: Ints, columns: Ints, entries: Floats, size: int) -> tuple[Ints, Ints, Floats]:
+    """A matrix in compressed rows. One that is fairly full keeps its zeros, which lets BLAS in."""
+    if 6 * len(entries) > size**2:
+        full = np.zeros((size, size))
+        full[rows, columns] = entries
+        (rows, columns), entries = np.indices(full.shape).reshape(2, -1), full.ravel()
+    order = np.lexsort((columns, rows))
+    starts = np.searchsorted(rows[order], np.arange(size + 1))
+    return starts.astype(np.intc), columns[order].astype(np.intc), entries[order]
 
 
 def _design(rows: Rows, chosen: Ints, layout: Layout) -> tuple[Design, Floats]:
