@@ -17,6 +17,7 @@ from psomh.mcmc.base import Job, Sampler
 from psomh.mcmc.chains import Chains, check_memory
 from psomh.models.base import BaseModel, check_model
 from psomh.results.fit import Fit
+from psomh.results.report import Problem
 from psomh.runtime import validate
 from psomh.runtime.driver import Resources
 from psomh.runtime.errors import warn
@@ -26,6 +27,8 @@ from psomh.runtime.threads import serial_blas, thread_count
 
 SAMPLERS: Registry[Sampler] = Registry("psomh.auto", "psomh.mcmc", "psomh.smc")
 _MOST_CHAINS = 10_000
+_FAIR_TRIAL = 1000
+"""With fewer draws per chain, a run that is too short is not the method's fault."""
 
 log = logging.getLogger("psomh")
 
@@ -111,8 +114,12 @@ def sample(
 def _first_sound_fit(
     name: str, sampler: Sampler, job: Job, settings: dict[str, Any], resources: Resources
 ) -> Fit:
-    """Try the sampler's choices in turn. If none passes its checks, the last one's fit is kept."""
+    """Try the sampler's choices in turn, until one passes its checks.
+
+    Failing that, the answer is the first fit that was merely too short, or else the last.
+    """
     failures: list[str] = []
+    short = None
     for choice in sampler.choices(name, job):
         log.info("sampling with %s. %s", choice.name, choice.reason)
         chains = Chains(job, choice, settings, resources)
@@ -123,10 +130,16 @@ def _first_sound_fit(
         if choice.reason:
             fit.stats["reason"] = " ".join([*failures, choice.reason])
         kinds = {problem.kind for problem in fit._problems}
-        if kinds <= {"short"} or "interrupted" in kinds:
-            break
+        if not kinds or "interrupted" in kinds:
+            return fit
+        if kinds == {"short"}:
+            short = short or fit
+            if job.draws < _FAIR_TRIAL:
+                break
         failures.append(f"{choice.name!r} failed its final check: {fit._problems[0].message}")
-    return fit
+    if short is None:
+        fit._problems += [Problem("model", cause) for cause in job.model._hazards()]
+    return short or fit
 
 
 def _kept(model: BaseModel, keep: Sequence[str] | None) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
 from psomh._typing import Floats
+from psomh.approx.mixture_fit import fit_mixture
 from psomh.approx.weights import Weights
 
 Weigh = Callable[[Mixture, int], tuple[Floats, Floats]]
@@ -42,8 +43,6 @@ def _split(core: Mixture, rng: np.random.Generator) -> Mixture:
 
 def adapt_mixture(weigh: Weigh, first: Mixture, core: Mixture, stream: Stream) -> Mixture:
     """The best of `first` and of a few defended refits of `core`."""
-    from psomh.approx.mixture_fit import fit_mixture
-
     core, mixture = _split(core, stream.generator), first
     best, best_efficiency = first, 0.0
     for rounds_left in reversed(range(_ROUNDS + 1)):

@@ -115,6 +115,10 @@ class BaseModel:
         """The posterior, in the coordinates that suit general algorithms."""
         raise NotImplementedError
 
+    def _hazards(self) -> list[str]:
+        """Sentences on what makes this posterior hard, for when a fit has failed."""
+        return []
+
     def _observed(self) -> Floats:
         """The response, one value for each observation."""
         lacks("the observed response")

@@ -191,6 +191,11 @@ class GLMM(BaseModel):
             raise ValueError(f"this needs draws of {name}, which keep= left out")
         return None if name is None else values[name][:, None]
 
+    def _hazards(self) -> list[str]:
+        from psomh.models.glmm.hazards import hazards
+
+        return list(hazards(self))
+
     def _observed(self) -> Floats:
         return self._rows.y
 

@@ -24,6 +24,7 @@ _STEP = 2e-3
 """For differences in theta, whose logarithmic scale makes one step right for all data."""
 _LEAST_CURVATURE = 0.1
 _LONGEST_MOVE = 2.0
+_LARGEST_SHAPE = 1e8
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,15 @@ def fit_quadratic(data: Observations, layout: Layout) -> Quadratic:
             return _alternate(data, layout)
     except np.linalg.LinAlgError:
         raise ModeError(
-            "the posterior of the coefficients and effects is flat or overflows in some "
-            "direction. Check the offset and the size of the data, or use narrower priors."
+            "the precision of the coefficients and effects is singular to rounding: the data fix "
+            "some combination of them 1e8 times more closely than another, or overflow. Check "
+            "the offset and the size of the counts, or use narrower priors."
         ) from None
 
 
 def _alternate(data: Observations, layout: Layout) -> Quadratic:
     latent, point, spread = layout.latent, layout.start(), None
-    probes = _probes(latent)
+    probes = _probes(latent, _PROBES if data.cost < 2e6 else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
         point, expansion, conditional = _settle(data, layout, point, spread)
@@ -75,11 +77,11 @@ def _alternate(data: Observations, layout: Layout) -> Quadratic:
     return Quadratic(point, expansion, conditional, likelihood, marginal, root)
 
 
-def _probes(latent: int) -> Floats:
+def _probes(latent: int, count: int) -> Floats:
     """Rows whose cross-product is the identity, or close to it with a unit diagonal."""
-    if latent <= 2 * _PROBES:
+    if latent <= 2 * count:
         return np.eye(latent)
-    return np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, latent)) / math.sqrt(_PROBES)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, latent)) / math.sqrt(count)
 
 
 def _check_residual(layout: Layout, point: Floats) -> None:
@@ -89,8 +91,11 @@ def _check_residual(layout: Layout, point: Floats) -> None:
             "sd_residual collapses to zero: the model fits the response exactly, so the posterior "
             "is improper. Check for a constant response, or a predictor that repeats it."
         )
-    if layout.dispersion == "shape" and point[-1] > 30:
-        raise ModeError("shape grows without limit: the model fits the response exactly.")
+    if layout.dispersion == "shape" and point[-1] > math.log(_LARGEST_SHAPE):
+        raise ModeError(
+            f"shape passes {_LARGEST_SHAPE:g}: the model fits the response all but exactly. Check "
+            "for a constant response, or a predictor that repeats it."
+        )
 
 
 def _settle(
