@@ -31,6 +31,7 @@ _EXPORTS = {
     "optimize.mode": ["find_mode"],
     "results.comparison": ["compare"],
     "results.fit": ["Fit"],
+    "results.storage.api": ["load"],
     "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
     "runtime.methods": ["Method"],
     "sampling": ["sample", "samplers"],

@@ -208,6 +208,12 @@ class Fit:
 
         return plot(self, kind, variables, ax=ax)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file for `psomh.load`. A failure leaves any earlier file intact."""
+        from psomh.results.storage.api import save
+
+        save(self, path)
+
     def to_arviz(
         self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
     ) -> Any:
