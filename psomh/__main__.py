@@ -1,5 +1,6 @@
-"""`python -m psomh` is the `psomh` command."""
+"""`python -m psomh`."""
 
 from psomh.cli.main import main
 
-raise SystemExit(main())
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,54 +1,53 @@
-"""`psomh demo`: a simulated spatial count model, fitted and set beside the truth."""
+"""`psomh demo`: counts on a map, simulated and then fitted."""
 
-import time
+from argparse import Namespace
 
 import numpy as np
 
-import psomh
+from psomh._typing import Ints
+from psomh.cli import output, summary
+from psomh.models.glmm.model import GLMM
+from psomh.models.glmm.terms import Basis
+from psomh.models.priors import InverseGamma, Normal, Priors
+from psomh.models.spatial import moran_basis
+from psomh.runtime.seeds import Seeds
+from psomh.sampling import sample
 
-_SIDE, _RANK, _SD = 40, 20, 3.0
+_SIDE, _RANK, _SPATIAL_SD = 40, 20, 3.0
 _COEFFICIENTS = {"Intercept": 2.0, "income": 0.3, "density": -0.2}
 _EFFECTS_SHOWN = 4
 
 
-def _grid_edges(side: int) -> np.ndarray:
-    cell = np.arange(side * side).reshape(side, side)
-    across = np.column_stack([cell[:, :-1].ravel(), cell[:, 1:].ravel()])
-    down = np.column_stack([cell[:-1].ravel(), cell[1:].ravel()])
-    return np.concatenate([across, down])
+def run(arguments: Namespace) -> int:
+    output.say(f"Poisson counts in {_SIDE**2:,} areas, with {_RANK} spatial basis functions")
+    model, truth = _simulate(Seeds.from_user(arguments.seed).child("demo").generator())
+    fit = sample(model, method="imh", draws=5000, seed=arguments.seed)
+    output.say(summary.timing(fit))
+    table = summary.estimates(fit, fit._columns.select(list(truth)), {"q5": 0.05, "q95": 0.95})
+    results = {"parameter": list(truth), "true": list(truth.values())}
+    results |= {key: table[key] for key in ("mean", "sd", "q5", "q95", "ess_bulk", "r_hat")}
+    output.write(results, arguments.format, fit, "parameters")
+    return output.judge(fit)
 
 
-def demo(seed: int) -> bool:
-    """Print the comparison, and return whether the fit passed its checks."""
-    begun, rng, areas = time.perf_counter(), np.random.default_rng(seed), _SIDE**2
-    X = np.column_stack([np.ones(areas), rng.standard_normal((areas, 2))])
-    basis = psomh.moran_basis(_grid_edges(_SIDE), X, rank=_RANK)
-    coef, effects = np.array(list(_COEFFICIENTS.values())), _SD * rng.standard_normal(_RANK)
-    model = psomh.GLMM(
-        rng.poisson(np.exp(X @ coef + basis @ effects)),
+def _simulate(rng: np.random.Generator) -> tuple[GLMM, dict[str, float]]:
+    """The model, and the true values of the parameters to show."""
+    X = np.column_stack([np.ones(_SIDE**2), rng.standard_normal((_SIDE**2, 2))])
+    basis, effects = moran_basis(_neighbours(), X, rank=_RANK), rng.normal(0, _SPATIAL_SD, _RANK)
+    model = GLMM(
+        rng.poisson(np.exp(X @ list(_COEFFICIENTS.values()) + basis @ effects)),
         X,
-        effects={"space": psomh.Basis(basis)},
+        effects={"space": Basis(basis)},
         family="poisson",
-        priors=psomh.Priors(coef=psomh.Normal(0, 10), variance=psomh.InverseGamma(1, 1)),
+        priors=Priors(coef=Normal(0, 10), variance=InverseGamma(1, 1)),
         names=list(_COEFFICIENTS),
     )
-    fit = psomh.sample(model, method="imh", draws=5000, seed=seed)
-    rows = [(name, coef[j], fit.draws["coef"][..., j]) for j, name in enumerate(_COEFFICIENTS)]
-    rows.append(("sd_space", _SD, fit.draws["sd_space"]))
-    rows += [
-        (f"effect_space[{j}]", effects[j], fit.draws["effect_space"][..., j])
-        for j in range(_EFFECTS_SHOWN)
-    ]
-    print(f"Poisson counts in {areas:,} areas, with {_RANK} spatial basis functions\n")
-    print(f"{'':16}{'true':>8}{'estimate':>10}{'sd':>8}{'90% interval':>20}")
-    for name, truth, draws in rows:
-        low, high = np.quantile(draws, [0.05, 0.95])
-        print(
-            f"{name:16}{truth:8.3f}{draws.mean():10.3f}{draws.std():8.3f}{low:10.3f} to{high:7.3f}"
-        )
-    print(
-        f"\n{fit.draws['sd_space'].size:,} draws by {fit.method}, {fit.acceptance_rate:.0%} "
-        f"accepted, {time.perf_counter() - begun:.2f} s in all. "
-        f"{'Every check passed.' if fit.ok else 'A check failed.'}"
-    )
-    return fit.ok
+    truth = {f"coef[{name}]": value for name, value in _COEFFICIENTS.items()}
+    shown = {f"effect_space[{j}]": effects[j] for j in range(_EFFECTS_SHOWN)}
+    return model, truth | {"sd_space": _SPATIAL_SD} | shown
+
+
+def _neighbours() -> Ints:
+    """The pairs of squares on a grid that share an edge."""
+    grid = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
+    return np.vstack([np.column_stack([g[:-1].ravel(), g[1:].ravel()]) for g in (grid, grid.T)])

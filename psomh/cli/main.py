@@ -1,19 +1,63 @@
-"""The `psomh` command's arguments and exit status."""
+"""The `psomh` command: runs a subcommand, and turns what goes wrong into an exit status."""
 
-import argparse
-from collections.abc import Sequence
+import io
+import os
+import re
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
 
-from psomh._version import __version__
+from psomh.cli import arguments, output
+from psomh.runtime.errors import ModeError, PsomhWarning
+
+_KEYWORD = re.compile(r"\b(offset|trials|weights|levels|effects)=(?![\w'\"{\[(])")
+"""An argument of the library that has a flag of the same name."""
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="psomh", description="Exact Bayesian mixed models.")
-    parser.add_argument("--version", action="version", version=f"psomh {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    command = commands.add_parser("demo", help="fit a simulated spatial count model")
-    command.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args(arguments)
-    from psomh.cli.demo import demo
+def main(words: list[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    try:
+        return _run(arguments.parse(words))
+    except KeyboardInterrupt:
+        output.say("psomh: interrupted")
+        return output.INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return output.BROKEN_PIPE
+    except OSError as error:
+        if error.filename is None:
+            _discard_output()
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError as error:
+        return _fail(f"there is not enough memory; ask for fewer --draws. {error}")
+    except (ValueError, TypeError, ImportError) as error:
+        return _fail(str(error))
+    except ModeError as error:
+        return _fail(str(error), output.UNTRUSTWORTHY)
 
-    return 0 if demo(options.seed) else 3
+
+def _run(given: Any) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        for_people = getattr(given, "format", None) == "table"
+        sys.stdout.reconfigure(encoding=None if for_people else "utf-8", errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", PsomhWarning)
+        warnings.filterwarnings("ignore", r".*See fit\.advice\(\)")  # the verdict says it
+        warnings.showwarning = _show_warning
+        return import_module(f"psomh.cli.{given.command}").run(given)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    output.say(f"psomh: warning: {message}")
+
+
+def _fail(message: str, status: int = output.BAD_INPUT) -> int:
+    output.say("psomh: error: " + _KEYWORD.sub(r"--\1", message))
+    return status
+
+
+def _discard_output() -> None:
+    """Otherwise Python tries to flush it again as it exits, and complains."""
+    if sys.stdout is not None and sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,173 @@
+"""The command's flags. Nothing heavy is imported here, so that --help answers at once."""
+
+import argparse
+import sys
+from typing import Any, NoReturn
+
+from psomh._version import __version__
+from psomh.runtime.validate import suggestion
+
+_STATUSES = "Exit status: 0 success, 2 bad input, 3 a fit that cannot be trusted, 130 Ctrl-C."
+
+
+class _Parser(argparse.ArgumentParser):
+    """Abbreviations are off, because a flag added later would change what they mean."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, epilog=_STATUSES, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+def parse(words: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="psomh", description="Exact Bayesian posteriors for mixed models.")
+    parser.add_argument("--version", action="version", version=f"psomh {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (add_flags, purpose) in _COMMANDS.items():
+        add_flags(commands.add_parser(name, help=purpose, description=purpose))
+    arguments, unknown = parser.parse_known_args(words)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    if unknown:
+        flags = [f"--{name.replace('_', '-')}" for name in vars(arguments)]
+        hint = suggestion(unknown[0], flags) if unknown[0][:2] == "--" else " Quote the formula."
+        commands.choices[arguments.command].error(f"{unknown[0]!r} is not expected.{hint}")
+    return arguments
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="CSV, TSV, Parquet or Excel; - reads stdin")
+    parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + (1|group)"')
+    parser.add_argument("-o", "--out", metavar="FILE", help="save the fit here")
+    _model_flags(parser.add_argument_group("the model").add_argument)
+    _sampling_flags(parser.add_argument_group("sampling").add_argument)
+    _summary_flags(parser)
+    _dialect_flags(parser)
+
+
+def _model_flags(add: Any) -> None:
+    add(
+        "--family", default="gaussian",
+        help="gaussian (the default), lognormal, bernoulli, binomial, poisson, negative_binomial, "
+        "gamma or beta",
+    )  # fmt: skip
+    add("--link", help="logit (the default), probit or cloglog, for bernoulli and binomial")
+    add(
+        "--prior", action="append", default=[],
+        help="such as 'coef=Normal(0, 10)' or 'sd[group]=HalfNormal(2)'; may be repeated",
+    )  # fmt: skip
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--trials", metavar="COLUMN", help="the trials behind each binomial count")
+    add("--weights", metavar="COLUMN", help="each row counts as this many observations")
+    add(
+        "--levels", metavar="COLUMN=A,B", type=_levels, action="append", default=[],
+        help="a column's levels, with the reference or the failure first; may be repeated",
+    )  # fmt: skip
+    add("--missing", choices=("raise", "drop"), default="raise", help="what to do with gaps")
+
+
+def _sampling_flags(add: Any) -> None:
+    add("--method", default="auto", help="a sampler, such as nuts or 'imh(proposal_df=30)'")
+    add("--draws", type=int, metavar="N", help="kept from each chain (default: 1000)")
+    add("--chains", type=int, metavar="N", help="independent chains (default: 4)")
+    add("--warmup", type=int, metavar="N", help="discarded (default: what the method needs)")
+    add("--thin", type=int, metavar="N", help="keep one iteration in N")
+    add("--target-ess", type=float, metavar="N", help="go on until every bulk ESS reaches N")
+    add("--seed", type=int, metavar="N", help="one seed gives the same draws")
+    add("--threads", type=int, metavar="N", help="default: every core that may be used")
+    add("--checkpoint", metavar="FILE", help="keep the run's state here, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def _summary(parser: argparse.ArgumentParser) -> None:
+    _file(parser)
+    _summary_flags(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _file(parser)
+    add = parser.add_argument
+    add("new", metavar="NEW", help="the rows to predict, in any format that fit reads")
+    add(
+        "--kind", choices=("mean", "link", "response"), default="mean",
+        help="the expected response (the default), the linear predictor, or new observations",
+    )  # fmt: skip
+    add("--effects", nargs="+", metavar="TERM", help="random terms: all (the default), or none")
+    add("--offset", metavar="COLUMN", help="default: the column that the fit used")
+    add("--trials", metavar="COLUMN", help="for --kind response; default: as in the fit")
+    add("--seed", type=int, default=0, metavar="N", help="for new groups and responses")
+    _table_flags(parser)
+    _dialect_flags(parser)
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    _file(parser)
+    parser.add_argument(
+        "-o", "--out", metavar="PAGE", help="default: standard output, or FILE.html in a terminal"
+    )
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=1, metavar="N", help="for the data and the fit")
+    _format_flag(parser)
+
+
+def _file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a saved fit")
+
+
+def _format_flag(group: Any) -> None:
+    forms = ("table", "csv", "json")
+    group.add_argument("--format", choices=forms, default="table", help="default: table")
+
+
+def _table_flags(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("output")
+    _format_flag(group)
+    group.add_argument(
+        "--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.5 0.95"
+    )
+    return group
+
+
+def _summary_flags(parser: argparse.ArgumentParser) -> None:
+    add = _table_flags(parser).add_argument
+    add("--variables", nargs="+", metavar="NAME", help="only these, such as coef or 'coef[x]'")
+    add("--all", action="store_true", help="put the group effects in the table too")
+
+
+def _dialect_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading, where the file leaves doubt").add_argument
+    add("--encoding", help="such as cp1250 or shift_jis")
+    add("--separator", "--sep", "--delimiter", type=_separator, help="one character, or tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add(
+        "--na", action="append", metavar="TEXT",
+        help="what marks a gap, instead of NA, NULL and the like; may be repeated",
+    )  # fmt: skip
+
+
+def _levels(text: str) -> tuple[str, list[str]]:
+    name, equals, levels = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must read like dose=low,high, not {text!r}")
+    return name.strip(), [level.strip() for level in levels.split(",")]
+
+
+def _separator(text: str) -> str:
+    character = "\t" if text in ("tab", r"\t") else text
+    if len(character) != 1 or character in '"\r\n':
+        raise argparse.ArgumentTypeError(f"must be one character or 'tab', not {text!r}")
+    return character
+
+
+_COMMANDS = {
+    "fit": (_fit, "Fit a mixed model to a table."),
+    "summary": (_summary, "Print the estimates of a saved fit."),
+    "predict": (_predict, "Predict new rows from a saved fit."),
+    "report": (_report, "Write a saved fit as one HTML page: verdict, table and plots."),
+    "demo": (_demo, "Fit simulated spatial counts, and print the estimates beside the truth."),
+}
