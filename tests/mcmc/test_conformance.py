@@ -20,11 +20,11 @@ ELSEWHERE = {
 @pytest.mark.parametrize("name", sorted(set(psomh.samplers()) - set(ELSEWHERE)))
 def test_sampler_matches_exact_marginals(name, target):
     # Each draw of SGLD calls a Python likelihood 40 times, so it gets a shorter run.
-    size = {"draws": 400} if name == "sgld" else {"draws": 2000, "target_ess": 3000}
+    draws, ess = (400, 600) if name == "sgld" else (2000, 3000)
     reasons = []
     for model in target().models:
         try:
-            fit = psomh.sample(model, method=name, seed=1, threads=1, **size)
+            fit = psomh.sample(model, method=name, draws=draws, target_ess=ess, seed=1, threads=1)
         except psomh.NotApplicableError as error:
             reasons.append(str(error))
         else:

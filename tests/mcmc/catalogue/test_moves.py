@@ -14,7 +14,7 @@ from psomh._core.mixture import Mixture
 from psomh._core.moves.blocks import Conditional
 from psomh._core.moves.chain import Chain
 from psomh._core.moves.populations import Stretch
-from psomh._core.moves.walks import Jump, RobustMetropolis
+from psomh._core.moves.walks import DelayedRejection, Jump, RobustMetropolis
 from psomh._core.stream import Stream
 from psomh.mcmc.catalogue import componentwise, population, random_walk, slices
 from psomh.mcmc.catalogue.site import Site, principal_axes
@@ -35,36 +35,52 @@ SAMPLERS = {
     "snooker only": population.Evolution(snooker=1),
     "coarse grid": componentwise.GriddyGibbs(nodes=3),
     "capped slice": slices.Slice(scale=0.2, max_steps=3),
-    "long second try": random_walk.Delayed(scale=0.6, shrink=2),
+    "long traverse": population.Traverse(traverse=2),
     "t steps": random_walk.Robust(proposal_df=2),
 }
 
 
-def features(points):
-    return np.column_stack([points, points**2, LUMPY.log_density(points)])
+def features(populations):
+    """Of each replicate: moments, the log density, and how far its walkers are from each other."""
+    densities = LUMPY.log_density(populations.reshape(-1, 3)).reshape(len(populations), -1, 1)
+    each = np.dstack([populations, populations**2, densities])
+    return np.column_stack([each.mean(axis=1), np.log1p(populations.std(axis=1)).sum(axis=1)])
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_exact_draws_stay_exact(name):
     """Independent replicates need no estimate of autocorrelation, so small biases show."""
     sampler, stream = SAMPLERS[name], Stream(np.random.default_rng(1))
-    walkers, replicates = sampler.population(3), 4000
-    before = LUMPY.sample(replicates * walkers, stream)[0].reshape(replicates, walkers, 3)
+    walkers, steps = sampler.population(3), 3 if sampler.takes_discrete else 12
+    before, values = LUMPY.sample(4000 * walkers, stream)
+    before, values = before.reshape(-1, walkers, 3), values.reshape(-1, walkers)
     move = sampler.update(POOR_GUESS, stream.generator).move
-    chain, after = Chain(LUMPY, before[0].copy(), np.zeros(walkers)), []
-    for points, values in zip(
-        before, LUMPY.log_density(before.reshape(-1, 3)).reshape(-1, walkers), strict=True
-    ):
-        chain.points[:], chain.values[:] = points, values
-        after.append(
-            chain.run(
-                move, 3 if isinstance(sampler, componentwise.Componentwise) else 12, 1, stream
-            )[0][0, -1]
-        )
+    chain, after = Chain(LUMPY, before[0].copy(), values[0].copy()), np.empty_like(before)
+    for i in range(len(before)):
+        chain.points[:], chain.values[:] = before[i], values[i]
+        chain.run(move, steps, 1, stream)
+        after[i] = chain.points
     np.testing.assert_allclose(chain.values, LUMPY.log_density(chain.points))
-    change = features(np.array(after)) - features(before[:, 0])
+    change = features(after) - features(before)
     assert np.mean(change[:, 0] != 0) > 0.5
-    assert (np.abs(change.mean(axis=0)) < LIMIT * stats.sem(change)).all()
+    assert (np.abs(change.mean(axis=0)) <= LIMIT * stats.sem(change)).all()
+
+
+def test_second_tries_are_accepted_by_miras_formula():
+    tried, stream = [], Stream(np.random.default_rng(1))
+    target = as_target(lambda x: tried.append(x[0]) or -0.5 * x[0] ** 2, 1)
+    move, outcomes = DelayedRejection(Jump(np.eye(1), np.ones(1)), 0.7), []
+    chain = Chain(target, np.zeros((1, 1)), np.zeros(1))
+    for _ in range(8000):
+        chain.points[:], chain.values[:] = 0.5, -0.125
+        tried.clear()
+        accepted = chain.run(move, 1, 1, stream)[1].item()
+        if len(tried) == 2:
+            outcomes.append([*tried, accepted])
+    (first, second, accepted), density = np.transpose(outcomes), stats.norm.pdf
+    back, forth = (density(first - x) * (density(x) - density(first)) for x in (second, 0.5))
+    chance = np.clip(back / forth, 0, 1)
+    assert abs(np.sum(accepted - chance)) < LIMIT * np.sqrt(np.sum(chance * (1 - chance)))
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
