@@ -14,6 +14,8 @@ from psomh.runtime.errors import warn
 _NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
 _NUMBERS_PER_WORD = 3
 """A text column with more distinct numbers than this for each word was meant to be numeric."""
+_STRAY_SHARE = 0.05
+"""So was one with words in a smaller share of its rows than this."""
 
 
 def given_levels(name: str, values: Any) -> list[str]:
@@ -77,11 +79,19 @@ def check_predictor(name: str, column: Column) -> None:
     advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
     if column.kind == "dates":
         raise TypeError(f"the predictor {name} holds dates or times. {advice}")
-    labels = column.used_labels() if column.kind == "text" else []
+    if column.kind != "text":
+        return
+    labels = column.used_labels()
     words = [text for text in labels if not is_number(text)]
-    if words and len(labels) - len(words) > _NUMBERS_PER_WORD * len(words):
-        row = int(column.positions(words[:1]).argmax())
-        raise ValueError(f"{name} is mostly numbers, but row {row} is {words[0]!r}. {advice}")
+    if not words and any("." in text for text in labels):
+        raise TypeError(f"the predictor {name} holds decimal numbers as text. {advice}")
+    numbers, wordy = len(labels) - len(words), column.positions(words) >= 0
+    if words and (
+        numbers > _NUMBERS_PER_WORD * len(words) or (numbers > 1 and wordy.mean() < _STRAY_SHARE)
+    ):
+        row = int(wordy.argmax())
+        word = column.labels[column.values[row]]
+        raise ValueError(f"{name} is mostly numbers, but row {row} is {word!r}. {advice}")
 
 
 def failure_and_success(name: str, column: Column) -> list[str]:

@@ -1,5 +1,6 @@
 """The columns of a list of terms."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -46,18 +47,21 @@ def model_matrix(
 
 
 def _check_size(products: Sequence[Product], factors: Mapping[str, Factor], rows: int) -> None:
-    def width(product: Product, dropped: int = 0) -> int:
-        parts = [factors[name] for name in product]
-        return math.prod(part.width - dropped * (part.levels is not None) for part in parts)
-
-    widest = max(products, key=width, default=())
-    columns = max(width(widest), sum(width(product, dropped=1) for product in products))
-    if columns > MAX_TERMS or columns * rows > MAX_ENTRIES:
-        raise ValueError(
-            f"the formula needs at least {columns:,} columns of {rows:,} rows, above the limit of "
-            f"{MAX_TERMS:,} columns or {MAX_ENTRIES:,} entries. The widest term is "
-            f"{':'.join(widest)!r}: a factor with many levels belongs in a term like (1|group)."
-        )
+    """A term spans its margins over categorical factors, and each margin is counted once."""
+    widths = {name: factor.width - bool(factor.levels) for name, factor in factors.items()}
+    spanned: set[frozenset[str]] = set()
+    columns = 0
+    for product in products:
+        choices = [(name, "") if factors[name].levels else (name,) for name in product]
+        margins = {frozenset(choice) - {""} for choice in itertools.product(*choices)} - spanned
+        columns += sum(math.prod(widths[name] for name in margin) for margin in margins)
+        spanned |= margins
+        if columns > MAX_TERMS or columns * rows > MAX_ENTRIES:
+            raise ValueError(
+                f"with {':'.join(product)}, the formula needs {columns:,} columns, above the limit "
+                f"of {MAX_TERMS:,} columns or {MAX_ENTRIES:,} entries. A factor with many levels "
+                "belongs in a term like (1|group)."
+            )
 
 
 def _by_formulaic(

@@ -26,8 +26,8 @@ CATEGORICAL = ("C", "factor", "as.factor", "relevel")
 CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 
 
-def _whole(most: int, name: str, value: Any) -> int:
-    number = validate.number(name, value, 1, most, "[]")
+def _whole(least: int, most: int, name: str, value: Any) -> int:
+    number = validate.number(name, value, least, most, "[]")
     return validate.integer(name, int(number) if number.is_integer() else number)
 
 
@@ -62,6 +62,8 @@ class Learnt:
         result = getattr(transforms, self.function)(x, **options, **self.fixed, _state=working)
         if not state:
             state.update({key: _plain(value) for key, value in working.items()})
+        if (np.diff(state.get("knots", [])) < 0).any():
+            raise ValueError("the knots must lie between the lower and the upper bound")
         result = getattr(result, "__wrapped__", result)
         return np.column_stack(list(result.values())) if isinstance(result, dict) else result
 
@@ -72,8 +74,8 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-_DEGREE = partial(_whole, MAX_DEGREE)
-_SPLINE: dict[str, Any] = {"df": partial(_whole, MAX_KNOTS), "knots": _knots}
+_DEGREE = partial(_whole, 1, MAX_DEGREE)
+_SPLINE: dict[str, Any] = {"df": partial(_whole, 2, MAX_KNOTS), "knots": _knots}
 _BOUNDS = {"lower_bound": validate.number, "upper_bound": validate.number}
 _CENTRED = {"constraints": "center"}  # otherwise the columns add up to the intercept
 LEARNT = {

@@ -205,6 +205,9 @@ def test_order_of_rows_and_terms_leaves_the_density_unchanged(data):
         ("f ~ x", {"family": "bernoulli"}, "two levels, but has 3"),
         ("y ~ I(f == 'A')", {}, "f is never 'A'"),
         ("y ~ stray", {}, "mostly numbers, but row 4 is 'n/a'"),
+        ("y ~ flag", {}, "mostly numbers, but row 4 is 'n/a'"),
+        ("y ~ text", {}, "numbers as text"),
+        ("y ~ bs(x, knots=[100])", {}, "knots must lie between"),
         ("y ~ day", {}, "holds dates"),
         ("y ~ same", {}, "only one level"),
         ("y ~ poly(h, 2)", {}, "only 2 distinct"),
@@ -221,7 +224,9 @@ def test_order_of_rows_and_terms_leaves_the_density_unchanged(data):
     ],
 )
 def test_bad_input(data, formula, options, message):
-    data["stray"] = data.x.astype(str).where(data.index != 4, "n/a")
+    data["text"], data["flag"] = data.x.astype(str), data.h.astype(str)
+    data["stray"] = data.text
+    data.loc[4, ["stray", "flag"]] = "n/a"
     data["day"], data["same"] = pd.date_range("2020", periods=N), "a"
     with pytest.raises((ValueError, TypeError), match=message):
         GLMM.from_formula(formula, data, **options)

@@ -112,7 +112,7 @@ def test_limits(side):
         ("y ~ .", "Name each column"),
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ poly(x, 1000)", r"degree in poly\(x, 1000\) must be in \[1, 20\]"),
-        ("y ~ bs(x, df=1e9)", r"\[1, 200\]"),
+        ("y ~ bs(x, df=1e9)", r"\[2, 200\]"),
         ("y | trials(n) ~ x", "trials='n'"),
         ("cbind(y) ~ x", "successes and failures"),
     ],
