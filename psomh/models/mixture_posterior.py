@@ -7,6 +7,7 @@ import numpy as np
 
 from psomh._core.smc.composite import Increasing, Product
 from psomh._core.smc.normal_mixture import ComponentOrdering, Likelihood, Prior
+from psomh._core.smc.ordering import Ordering
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.models.base import Posterior
@@ -32,7 +33,7 @@ class FreePosterior(Posterior):
     """
 
     def __init__(self, y: Floats, components: int, priors: MixturePriors, order: str) -> None:
-        self.components = components
+        self.components, self.order = components, order
         self._origin, self._unit = priors.mean.mean, priors.mean.sd
         self._y = (y - self._origin) / self._unit
         self._centres = (0.0, priors.log_variance.mean - 2 * math.log(self._unit))
@@ -116,6 +117,7 @@ class OrderedPosterior(Posterior):
 
     def __init__(self, free: FreePosterior) -> None:
         self._free = free
+        self.orderings = {free.order: Ordering(free.target.dim)}  # it holds at every point
         self._first = free.ordering.first
         self._keys = slice(self._first, self._first + free.components)
         self.target = self._seen(free.target, density=True)
