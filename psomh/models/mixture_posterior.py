@@ -65,10 +65,10 @@ class FreePosterior(Posterior):
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         r, points = self.components, self.ordering.sorted(points)
-        logits = np.column_stack([points[:, 2 * r :], np.zeros(len(points))])
-        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+        logits = np.array([*points.T[2 * r :], np.zeros(len(points))])
+        weights = np.exp(logits - logits.max(axis=0))
         return {
-            "weight": weights / weights.sum(axis=1, keepdims=True),
+            "weight": (weights / weights.sum(axis=0)).T,
             "mean": self._origin + self._unit * points[:, :r],
             "sd": self._unit * np.exp(0.5 * points[:, r : 2 * r]),
         }

@@ -11,7 +11,6 @@ from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.models.base import BaseModel
-from psomh.results.pareto import log_sum_exp
 from psomh.results.summary import chain_ess
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
@@ -128,23 +127,19 @@ def optimal_bridge(
     """
     if not (np.isfinite(at_draws).all() and np.isfinite(at_proposals).any()):
         return math.nan, math.inf
-    odds = math.log(effective(at_draws) / at_proposals.size)
+    odds = effective(at_draws) / at_proposals.size
     shift = float(np.median(at_draws))
-    at_draws, at_proposals = at_draws - shift, at_proposals - shift
-    value = 0.0
+    drawn, proposed = (np.exp(np.clip(x - shift, -300, 300)) for x in (at_draws, at_proposals))
+    ratio = 1.0
     for _ in range(200):
-        above = at_proposals - np.logaddexp(odds + at_proposals, value)
-        below = -np.logaddexp(odds + at_draws, value)
-        last, value = value, _log_mean_exp(above) - _log_mean_exp(below)
-        if abs(value - last) < 1e-5:
+        above, below = proposed / (odds * proposed + ratio), 1 / (odds * drawn + ratio)
+        last, ratio = ratio, above.mean() / below.mean()
+        if abs(ratio / last - 1) < 1e-5:
             break
-    inflation = below.size / effective(np.exp(below - below.max()))
-    errors = importance_evidence(above)[1], importance_evidence(below)[1] * math.sqrt(inflation)
-    return value + shift, math.hypot(*errors)
-
-
-def _log_mean_exp(values: Floats) -> float:
-    return float(log_sum_exp(values.ravel())) - math.log(values.size)
+    above, below = above / above.mean(), below / below.mean()
+    variance = above.var() / above.size + below.var() / effective(below)
+    converged = abs(ratio / last - 1) < 1e-3
+    return math.log(ratio) + shift, math.sqrt(variance) if converged else math.inf
 
 
 def _effective(chains: Floats) -> float:

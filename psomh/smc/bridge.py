@@ -24,7 +24,7 @@ def bridge_particles(run: Population, stream: Stream) -> tuple[float, float]:
         cloud = frame.standardise(run.points[rows])
         at_draws.append(run.scores[used, rows].sum(axis=0) - _log_normal(frame, cloud))
         cloud = stream.generator.standard_normal(cloud.shape)
-        points = cloud.T @ frame.root.T + frame.mean
+        points = cloud @ frame.root.T + frame.mean
         in_order = (frame.ordering.sorted(points) == points).all(axis=1)
         scores = run.stage.score(points, np.where(in_order, 0, -np.inf), stream)
         at_proposals.append(scores[used].sum(axis=0) - _log_normal(frame, cloud))
@@ -38,5 +38,7 @@ def bridge_particles(run: Population, stream: Stream) -> tuple[float, float]:
 
 
 def _log_normal(frame: Frame, cloud: Floats) -> Floats:
-    constant = np.log(np.abs(frame.root.diagonal())).sum() + len(cloud) * math.log(2 * math.pi) / 2
-    return -0.5 * np.square(cloud).sum(axis=0) - constant
+    constant = (
+        np.log(np.abs(frame.root.diagonal())).sum() + len(frame.mean) * math.log(2 * math.pi) / 2
+    )
+    return -0.5 * np.einsum("ij,ij->i", cloud, cloud) - constant

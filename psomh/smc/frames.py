@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dtrtri
 
+from psomh._core.smc.moments import shrunk_moments
 from psomh._core.smc.moves import Proposer
 from psomh._core.smc.ordering import Ordering
 from psomh._typing import Floats, Ints
 from psomh.smc.genealogy import family_count
 from psomh.smc.tuning import KernelType
-
-_LEAST_SIZE = 3.0
-"""Fewer effective particles than this say nothing about spread."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,7 @@ class Frame:
         return cls.of(ordering, mean, np.diag(np.where(spread > 0, spread, 1.0)))
 
     def standardise(self, points: Floats) -> Floats:
-        """The points in this frame, one per column."""
-        return self.inverse @ self.ordering.sorted(points, self.mean).T
+        return self.ordering.sorted(points, self.mean) @ self.inverse.T.copy()
 
     def refitted(self, points: Floats, size: float) -> "Frame":
         """The moments of `size` effective particles, where they differ from ours beyond chance.
@@ -50,14 +47,10 @@ class Frame:
         definite with any number of particles.
         """
         with np.errstate(all="ignore"):
-            cloud = self.standardise(points)
-            mean = _mean(cloud.T)
-            cloud -= mean[:, None]
-            covariance = cloud @ cloud.T / len(points)
-            mean *= _signal_share(mean / np.sqrt(covariance.diagonal()), len(mean) / size)
-            root = _shrunk_root(covariance, size)
-        if root is None:
+            moments = shrunk_moments(self.standardise(points), size)
+        if moments is None:
             return self
+        mean, root = moments
         return Frame.of(self.ordering, self.mean + self.root @ mean, self.root @ root)
 
 
@@ -96,31 +89,10 @@ class CrossFit:
 
 
 def _proposer(family: str, frame: Frame, partners: Floats) -> Proposer:
-    cloud = np.ascontiguousarray(frame.standardise(partners).T) if family == "de" else None
+    cloud = frame.standardise(partners) if family == "de" else None
     return Proposer(family, frame.ordering, frame.mean, frame.root, frame.inverse, cloud)
 
 
 def _mean(points: Floats) -> Floats:
     """Of each column. For narrow matrices, a product is several times quicker than `mean`."""
     return np.full(len(points), 1 / len(points)) @ points
-
-
-def _signal_share(deviations: Floats, noise: float) -> float:
-    """The James-Stein factor, if chance alone would give a sum of squares of `noise`."""
-    total = float(np.vdot(deviations, deviations))
-    return 1 - noise / total if total > noise else 0.0
-
-
-def _shrunk_root(covariance: Floats, size: float) -> Floats | None:
-    """A Cholesky factor, with correlations shrunk to zero and variances to each other."""
-    dim, sds = len(covariance), np.sqrt(covariance.diagonal())
-    if size < _LEAST_SIZE or not (np.isfinite(covariance).all() and sds.min() > 0):
-        return None
-    identity = np.eye(dim)
-    links = covariance / sds / sds[:, None] - identity
-    links *= _signal_share(links, dim * (dim - 1) / (size - 1))
-    logs = np.log(sds)
-    apart = logs - logs.sum() / dim
-    logs += apart * (_signal_share(apart, (dim - 1) / (2 * size)) - 1)
-    factor, failed = dpotrf(identity + links, lower=1)
-    return None if failed else np.exp(logs)[:, None] * factor

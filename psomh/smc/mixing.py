@@ -25,21 +25,26 @@ class Memory:
         self._variance = features.var(axis=1)
         self._limit = _FORGOTTEN + math.sqrt(2 * math.log(width) / count)
         self._travels: list[Floats] = []
-        self.left = 1.0
-        """The highest correlation that more moves would lower."""
 
     def faded(self, features: Floats) -> bool:
         """Note one more move, and say whether further ones would be of little use."""
         steps = features - self._start
         spread = self._variance + features.var(axis=1)
         distance = np.vecdot(steps, steps) / steps.shape[1]
-        # One minus the correlation. A feature that is constant has nothing to remember.
-        travel = np.divide(distance, spread, out=np.ones_like(spread), where=spread > 0)
-        self._travels.append(travel)
-        if len(self._travels) >= _FIRST_STALL:
-            travel = travel[travel >= _STALLED * self._travels[len(self._travels) // 2 - 1]]
-        self.left = 1 - float(travel.min(initial=1.0)) if distance.any() else 1.0
-        return self.left < self._limit
+        # One minus the correlation. Once any particle has moved, a constant has nothing to recall.
+        constant = np.full(len(spread), float(distance.any()))
+        self._travels.append(np.divide(distance, spread, out=constant, where=spread > 0))
+        return bool(self._correlations().max() < self._limit)
+
+    def typical(self) -> float:
+        """The median correlation left. A few may stay high, as when modes exchange slowly."""
+        return float(np.median(self._correlations()))
+
+    def _correlations(self) -> Floats:
+        """With the start; zero where more moves would not lower them."""
+        moves, travel = len(self._travels), self._travels[-1]
+        stalled = (moves >= _FIRST_STALL) & (travel < _STALLED * self._travels[moves // 2 - 1])
+        return np.where(stalled, 0, 1 - travel)
 
 
 def drift(before: Floats, after: Floats) -> float:

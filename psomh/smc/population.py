@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._core.smc.moves import Proposer, accept, propose
-from psomh._core.smc.weights import longest_step, normalise, resample
+from psomh._core.smc.weights import resample, reweight
 from psomh._core.stream import Stream
 from psomh._typing import Floats
 from psomh.smc.frames import CrossFit, Frame
@@ -107,31 +107,23 @@ class Population:
         self.scores = self.stage.follow(self.scores, self.points, stream)
 
     def _reweight(self) -> tuple[Floats, float]:
-        gains = self.stage.gains(self.scores)
-        peak = float(gains.max())
-        if peak == -math.inf:
+        gains, left = self.stage.gains(self.scores), 1 - self.temperature
+        aim = self.rules.ess_threshold * len(gains)
+        # Data come in whole batches, unless one is so surprising that it must be tempered.
+        least = aim / 2 if self.sequence.batch else aim
+        forced = self.steps + 1 >= self.rules.max_steps
+        step, weights, log_total, ess = reweight(
+            self.log_weights, gains, left, 0 if forced else least, aim
+        )
+        if ess == 0:
             raise ValueError(
                 f"every particle has zero weight: {self.stage.subject} is zero or NaN at all "
                 f"{len(gains)} of them. Check the data and the prior, or raise draws"
             )
-        gains = gains - peak  # or huge gains would round the old weights away
-        left = 1 - self.temperature
-        step = self._step_size(gains, left)
-        if step < left and self.steps + 1 >= self.rules.max_steps:
-            step, self.record.cut_short = left, True
         self.temperature = 1.0 if step == left else min(self.temperature + step, 1.0)
-        self.log_weights += step * gains
-        weights, log_total, ess = normalise(self.log_weights)
-        self.log_weights -= log_total
-        self.record.log_evidence += log_total + step * (peak + self.stage.offset)
+        self.record.log_evidence += log_total + step * self.stage.offset
+        self.record.cut_short |= forced and ess < (least if self.finished else aim)
         return weights, ess
-
-    def _step_size(self, gains: Floats, left: float) -> float:
-        """Data come in whole batches, unless one is so surprising that it must be tempered."""
-        least = self.rules.ess_threshold * len(gains)
-        if self.sequence.batch and normalise(self.log_weights + left * gains)[2] > least / 2:
-            return left
-        return longest_step(self.log_weights, gains, left, least)
 
     def _resample(self, weights: Floats, stream: Stream) -> None:
         parents = resample(weights, self.rules.resampling, stream)
@@ -162,7 +154,7 @@ class Population:
             self._move(proposers, stream)
             if memory and memory.faded(self._features(frame)):
                 break
-        left = memory.left if memory else math.nan
+        left = memory.typical() if memory else math.nan
         return {"correlation": left, "drift": drift(before, self._gains())}
 
     def _gains(self) -> Floats:
@@ -170,7 +162,7 @@ class Population:
         return self.temperature * self.stage.gains(self.scores)
 
     def _features(self, frame: Frame) -> Floats:
-        return np.vstack([frame.standardise(self.points), self._gains()])
+        return np.array([*frame.standardise(self.points).T, self._gains()])
 
     def _move(self, proposers: list[Proposer], stream: Stream) -> None:
         powers = self.stage.powers(self.temperature)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psomh._core.smc.weights import normalise
 from psomh._typing import Floats, Values
+from psomh.results.pareto import log_sum_exp
 from psomh.results.report import Problem, Report
 from psomh.smc.genealogy import effective_size, evidence_variance
 from psomh.smc.population import Population
@@ -113,7 +113,7 @@ def _pooled(estimates: Sequence[tuple[float, float]]) -> Estimate:
         return Estimate(math.nan, math.inf)
     runs = len(values)
     variance = max(values.var(ddof=1) if runs > 1 else 0.0, np.mean(errors**2))
-    return Estimate(normalise(values)[1] - math.log(runs), math.sqrt(variance / runs))
+    return Estimate(float(log_sum_exp(values)) - math.log(runs), math.sqrt(variance / runs))
 
 
 def _failures(runs: Sequence[Population], history: Values) -> Iterator[Problem]:

@@ -37,7 +37,7 @@ class Stage:
         return scores
 
     def follow(self, scores: Floats, points: Floats, stream: Stream) -> Floats:
-        """The scores of `points`, given those that they had in the stage before."""
+        """The scores of `points`, given those that they had in the stage before, which it reuses."""
         raise NotImplementedError
 
 
@@ -78,5 +78,8 @@ class Batch(Stage):
         return scores[-1]
 
     def follow(self, scores: Floats, points: Floats, stream: Stream) -> Floats:
-        seen = scores[1:].sum(axis=0)
-        return np.array([scores[0], seen, score(self._new, points, seen, stream)])
+        if len(scores) == 2:
+            scores = np.vstack([scores, np.zeros(len(points))])
+        scores[1] += scores[2]
+        scores[2] = score(self._new, points, scores[1], stream)
+        return scores

@@ -6,10 +6,11 @@ from scipy import special, stats
 from support.montecarlo import LIMIT
 
 from psomh._core.callables import as_target
+from psomh._core.smc.moments import shrunk_moments
 from psomh._core.smc.moves import FAMILIES, Proposer, accept, propose, score
 from psomh._core.smc.normal_mixture import ComponentOrdering, Prior
 from psomh._core.smc.ordering import Ordering
-from psomh._core.smc.weights import SCHEMES, longest_step, normalise, resample
+from psomh._core.smc.weights import SCHEMES, resample, reweight
 from psomh._core.stream import Stream
 
 WEIGHTS = st.lists(st.sampled_from([0.0, 1e-300, 0.1, 1.0, 7.0]), min_size=1).filter(any)
@@ -20,25 +21,32 @@ def stream(seed=0):
 
 
 @given(st.lists(st.floats(-1e14, 1e14), min_size=1))
-def test_normalise_matches_scipy(logs):
-    weights, total, ess = normalise(np.array(logs))
-    np.testing.assert_allclose(weights, special.softmax(logs), atol=1e-13)
-    assert total == pytest.approx(special.logsumexp(logs))
+def test_reweighting_matches_scipy(gains):
+    logs = np.zeros(len(gains))
+    step, weights, total, ess = reweight(logs, np.array(gains), 1.0, 0, 0)
+    np.testing.assert_allclose([weights, np.exp(logs)], [special.softmax(gains)] * 2, atol=1e-13)
+    assert step == 1 and total == pytest.approx(special.logsumexp(gains))
     assert ess == pytest.approx(1 / np.sum(weights**2))
 
 
+@pytest.mark.parametrize("alive", [1000, 200])
 @pytest.mark.parametrize("size", [1.0, 1e14, 1e200])
-def test_the_step_halves_the_ess_at_any_size(size):
+def test_the_step_halves_the_ess_of_the_living_at_any_size(size, alive):
     gains = -size * np.random.default_rng(1).exponential(10, 1000)
-    step = longest_step(np.zeros(1000), gains, 1.0, 500)
-    assert normalise(step * gains)[2] == pytest.approx(500, rel=0.002)
+    gains[alive:] = -np.inf
+    step, *_ = reweight(np.zeros(1000), gains, 1.0, 500, 500)
+    assert 1 / np.sum(special.softmax(step * gains) ** 2) == pytest.approx(alive / 2, rel=0.002)
 
 
-def test_lost_particles_do_not_stall_the_step():
-    gains = -np.random.default_rng(1).exponential(10, 1000)
-    gains[200:] = -np.inf
-    step = longest_step(np.zeros(1000), gains, 1.0, 500)
-    assert normalise(step * gains)[2] == pytest.approx(100, rel=0.002)
+def test_moments_keep_signal_and_drop_noise():
+    rng, root = np.random.default_rng(0), np.array([[2.0, 0], [1.5, 0.5]])
+    cloud = 3 + rng.normal(size=(5000, 2)) @ root.T
+    mean, factor = shrunk_moments(cloud.copy(), 5000)
+    np.testing.assert_allclose(mean, cloud.mean(axis=0), 1e-3)
+    np.testing.assert_allclose(factor @ factor.T, np.cov(cloud.T), 2e-3)
+    _, factor = shrunk_moments(rng.normal(size=(20, 100)), 20)
+    assert np.linalg.cond(factor) < 2
+    assert shrunk_moments(np.ones((20, 3)), 20) is None
 
 
 @given(WEIGHTS, st.sampled_from(SCHEMES), st.integers(0, 99))

@@ -168,6 +168,7 @@ def score(
     result = np.empty(count)
     cdef double[::1] out = result, values = np.empty(batch), work = target.workspace()
     cdef double[:, ::1] gathered = np.empty((batch, dim))
+    cdef const double* chosen
     cdef Py_ssize_t[::1] rows = np.empty(batch, dtype=np.intp)
     with nogil:
         while i < count:
@@ -175,12 +176,17 @@ def score(
             while i < count and size < batch:
                 out[i] = -INFINITY
                 if isfinite(gate[i]):
-                    memcpy(&gathered[size, 0], &points[i, 0], dim * sizeof(double))
                     rows[size] = i
                     size += 1
                 i += 1
-            if size:
-                target.evaluate(&gathered[0, 0], size, &values[0], &work[0])
+            if size == 0:
+                break
+            chosen = &points[rows[0], 0]
+            if rows[size - 1] - rows[0] >= size:  # some rows were left out
+                chosen = &gathered[0, 0]
+                for k in range(size):
+                    memcpy(&gathered[k, 0], &points[rows[k], 0], dim * sizeof(double))
+            target.evaluate(chosen, size, &values[0], &work[0])
             for k in range(size):
                 if isfinite(values[k]):
                     out[rows[k]] = values[k]

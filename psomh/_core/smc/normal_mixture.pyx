@@ -16,8 +16,8 @@ from psomh._core.smc.ordering cimport Ordering
 from psomh._core.target cimport Target
 
 cdef enum:
-    POINTS = 64  # points unpacked together
-    TILE = 256  # (point, observation) pairs scored together
+    TILE = 72  # the length of the vector loops; rows of a power of two would clash in the cache
+    FEW = 8  # points
 
 
 cdef Py_ssize_t dimension(Py_ssize_t components) except -1:
@@ -131,12 +131,10 @@ cdef class Prior(Target):
         return 0
 
 
-cdef void sum_exponentials(
-    Py_ssize_t rows, Py_ssize_t size, double* terms, double* sums
-) noexcept nogil:
-    """Leave each column's peak in the first row of `terms`, and sum(exp(term - peak)) in `sums`.
+cdef void log_sum_rows(Py_ssize_t rows, Py_ssize_t size, double* terms, double* out) noexcept nogil:
+    """log(sum(exp)) down each column. `terms` is overwritten.
 
-    The peak's own term is one, which saves an `exp`.
+    Each column's peak is moved to the first row. Its own term is then one, which saves an `exp`.
     """
     cdef Py_ssize_t i, k
     cdef double* row
@@ -147,51 +145,53 @@ cdef void sum_exponentials(
             a, b = terms[i], row[i]
             terms[i], row[i] = (b if b > a else a), (b if b < a else a)
     for i in range(size):
-        sums[i] = 1
+        out[i] = 1
     for k in range(1, rows):
         row = terms + k * TILE
-        for i in range(size):
-            row[i] -= terms[i]
+        add_scaled(size, -1.0, terms, row)
         simd.exp(size, row, row)
-        for i in range(size):
-            sums[i] += row[i]
-
-
-cdef void log_sum_rows(Py_ssize_t rows, Py_ssize_t size, double* terms, double* out) noexcept nogil:
-    """log(sum(exp)) down each column. `terms` is overwritten."""
-    sum_exponentials(rows, size, terms, out)
+        add_scaled(size, 1.0, row, out)
     simd.log(size, out, out)
     add_scaled(size, 1.0, terms, out)
 
 
-cdef inline double fold(
-    Py_ssize_t n, const double* peaks, const double* sums, double* product
-) noexcept nogil:
-    """The total of `peaks`, and the product of `sums`: one logarithm then serves them all."""
-    cdef double even = 0, odd = 0, left = 1, right = 1
-    cdef Py_ssize_t i
-    for i in range(n // 2):
-        even, odd = even + peaks[2 * i], odd + peaks[2 * i + 1]
-        left, right = left * sums[2 * i], right * sums[2 * i + 1]
-    if n % 2:
-        even, left = even + peaks[n - 1], left * sums[n - 1]
-    product[0] = left * right
-    return even + odd
-
-
 cdef struct Scratch:
-    double* heights  # (component, point): log p - log(v) / 2
-    double* precisions  # (component, point)
-    double* terms  # (component, pair)
-    double* sums  # (pair)
-    double* products  # (point)
+    # Each has a row of TILE numbers for each component, with a column for each point.
+    double* means
+    double* heights  # log p - log(v) / 2
+    double* curves  # 1 / (2 v)
+    double* terms
+
+
+cdef void add_observation(
+    Py_ssize_t r, Py_ssize_t count, Scratch s, double y, double* totals, double* products
+) noexcept nogil:
+    """`log_sum_rows` for many points, but with each peak added and each sum multiplied in."""
+    cdef double[TILE] peaks
+    cdef Py_ssize_t i, k, at
+    cdef double term, peak
+    for i in range(count):
+        peaks[i] = s.heights[i] - s.curves[i] * (y - s.means[i]) ** 2
+    for k in range(1, r):
+        for i in range(count):
+            at, peak = k * TILE + i, peaks[i]
+            term = s.heights[at] - s.curves[at] * (y - s.means[at]) ** 2
+            peaks[i], s.terms[at] = (term if term > peak else peak), (term if term < peak else peak)
+    add_scaled(count, 1.0, peaks, totals)
+    for k in range(1, r):
+        add_scaled(count, -1.0, peaks, s.terms + k * TILE)
+        simd.exp(count, s.terms + k * TILE, s.terms + k * TILE)
+        if k > 1:
+            add_scaled(count, 1.0, s.terms + k * TILE, s.terms + TILE)
+    if r > 1:
+        for i in range(count):
+            products[i] *= 1 + s.terms[TILE + i]
 
 
 cdef class Likelihood(Target):
     """The log likelihood of `y`, with `log_unit` taken off for each observation.
 
-    Tiles mix points and observations, so the vector loops are full whether there is one
-    observation and a population of points, or the reverse.
+    The vector loops run across points if there are many, and across observations if not.
     """
 
     cdef Py_ssize_t components, stretch
@@ -201,119 +201,116 @@ cdef class Likelihood(Target):
     def __init__(self, Py_ssize_t components, const double[::1] y not None, double log_unit):
         self.dim, self.components = dimension(components), components
         self.y, self.log_unit = y, log_unit
-        # Observations taken together. The product of their sums, each at most r, must be finite.
-        self.stretch = min(<Py_ssize_t> TILE, <Py_ssize_t> (700 / log(components + 1)))
+        # Observations that share a logarithm: the product of their sums, each at most r, is finite.
+        self.stretch = <Py_ssize_t> (700 / log(components + 1))
         self.offset = -y.shape[0] * (0.5 * log(2 * math.pi) + log_unit)
-        self.work_size = (2 * components + 1) * POINTS + (components + 1) * TILE
+        self.work_size = 4 * components * TILE
 
     def __reduce__(self):
         return Likelihood, (self.components, np.asarray(self.y), self.log_unit)
 
     cdef Scratch unpack(self, const double* points, Py_ssize_t count, double* work) noexcept nogil:
-        cdef Py_ssize_t i, k, r = self.components
-        cdef double logit, log_variance
-        cdef Scratch s
-        s.heights, s.precisions, s.terms = work, work + r * POINTS, work + 2 * r * POINTS
-        s.sums, s.products = s.terms + r * TILE, s.terms + (r + 1) * TILE
+        cdef Py_ssize_t i, k, at, r = self.components
+        cdef Scratch s = Scratch(work, work + r * TILE, work + 2 * r * TILE, work + 3 * r * TILE)
+        cdef double[TILE] normalisers
+        cdef double log_variance
         for k in range(r):
             for i in range(count):
-                logit = points[i * self.dim + 2 * r + k] if k < r - 1 else 0
-                log_variance = points[i * self.dim + r + k]
-                s.terms[k * TILE + i], s.precisions[k * POINTS + i] = logit, -log_variance
-                s.heights[k * POINTS + i] = logit - 0.5 * log_variance
-            simd.exp(count, s.precisions + k * POINTS, s.precisions + k * POINTS)
-        log_sum_rows(r, count, s.terms, s.sums)
+                at, log_variance = k * TILE + i, points[i * self.dim + r + k]
+                s.terms[at] = points[i * self.dim + 2 * r + k] if k < r - 1 else 0
+                s.means[at], s.curves[at] = points[i * self.dim + k], -log(2) - log_variance
+                s.heights[at] = s.terms[at] - 0.5 * log_variance
+            simd.exp(count, s.curves + k * TILE, s.curves + k * TILE)
+        log_sum_rows(r, count, s.terms, normalisers)
         for k in range(r):
-            add_scaled(count, -1.0, s.sums, s.heights + k * POINTS)
+            add_scaled(count, -1.0, normalisers, s.heights + k * TILE)
         return s
 
-    cdef void fill_terms(
-        self, const double* points, Py_ssize_t first, Py_ssize_t count, const double* y,
-        Py_ssize_t size, Scratch* s,
-    ) noexcept nogil:
-        """Each component's log density, for `count` unpacked points and `size` observations."""
-        cdef Py_ssize_t i, j, k
-        cdef double mean, height, half_precision
-        cdef double* row
+    cdef void fill_terms(self, Py_ssize_t begin, Py_ssize_t size, Scratch s) noexcept nogil:
+        """Each component's log density at some observations, for the first unpacked point."""
+        cdef const double* y = &self.y[begin]
+        cdef Py_ssize_t j, k
+        cdef double mean, height, curve
         for k in range(self.components):
-            row = s.terms + k * TILE
-            for i in range(first, first + count):
-                mean, height = points[i * self.dim + k], s.heights[k * POINTS + i]
-                half_precision = 0.5 * s.precisions[k * POINTS + i]
-                for j in range(size):
-                    row[j] = height - half_precision * (y[j] - mean) * (y[j] - mean)
-                row += size
+            mean, height, curve = s.means[k * TILE], s.heights[k * TILE], s.curves[k * TILE]
+            for j in range(size):
+                s.terms[k * TILE + j] = height - curve * (y[j] - mean) ** 2
 
-    cdef void add_totals(
-        self, const double* points, Py_ssize_t count, const double* y, Py_ssize_t size,
-        double* out, Scratch* s,
+    cdef Py_ssize_t score_tile(self, Py_ssize_t begin, double* out, Scratch s) noexcept nogil:
+        """Score the observations from `begin` on that fit in a tile, and return their number."""
+        cdef Py_ssize_t size = min(<Py_ssize_t> TILE, self.y.shape[0] - begin)
+        self.fill_terms(begin, size, s)
+        log_sum_rows(self.components, size, s.terms, out)
+        return size
+
+    cdef double score_one(self, const double* point, double* work) noexcept nogil:
+        cdef Scratch s = self.unpack(point, 1, work)
+        cdef double[TILE] scores
+        cdef double total = 0
+        cdef Py_ssize_t j, size, begin = 0
+        while begin < self.y.shape[0]:
+            size = self.score_tile(begin, scores, s)
+            for j in range(size):
+                total += scores[j]
+            begin += size
+        return total
+
+    cdef void score_many(
+        self, const double* points, Py_ssize_t count, double* out, double* work
     ) noexcept nogil:
-        cdef Py_ssize_t i, group, first = 0
-        while first < count:
-            group = min(TILE // size, count - first)
-            self.fill_terms(points, first, group, y, size, s)
-            sum_exponentials(self.components, group * size, s.terms, s.sums)
-            for i in range(group):
-                out[first + i] += fold(
-                    size, s.terms + i * size, s.sums + i * size, s.products + first + i
-                )
-            first += group
-        simd.log(count, s.products, s.products)
-        add_scaled(count, 1.0, s.products, out)
+        cdef Scratch s = self.unpack(points, count, work)
+        cdef double[TILE] products
+        cdef Py_ssize_t i, j, begin = 0
+        memset(out, 0, count * sizeof(double))
+        while begin < self.y.shape[0]:
+            for i in range(count):
+                products[i] = 1
+            for j in range(begin, min(begin + self.stretch, self.y.shape[0])):
+                add_observation(self.components, count, s, self.y[j], out, products)
+            simd.log(count, products, products)
+            add_scaled(count, 1.0, products, out)
+            begin += self.stretch
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        cdef Py_ssize_t group, size, begin, done = 0
-        cdef Scratch s
-        memset(out, 0, count * sizeof(double))
-        while done < count:
-            group, begin = min(<Py_ssize_t> POINTS, count - done), 0
-            s = self.unpack(points, group, work)
-            while begin < self.y.shape[0]:
-                size = min(self.stretch, self.y.shape[0] - begin)
-                self.add_totals(points, group, &self.y[begin], size, out + done, &s)
-                begin += size
-            points += group * self.dim
-            done += group
+        cdef Py_ssize_t i, size, done = 0
+        while count - done >= FEW:
+            size = min(<Py_ssize_t> TILE, count - done)
+            self.score_many(points + done * self.dim, size, out + done, work)
+            done += size
+        for i in range(done, count):
+            out[i] = self.score_one(points + i * self.dim, work)
         return 0
-
-    cdef Py_ssize_t score_tile(
-        self, const double* point, Py_ssize_t begin, double* out, Scratch* s
-    ) noexcept nogil:
-        """Score the observations from `begin` on that fit in a tile, and return their number."""
-        cdef Py_ssize_t size = min(<Py_ssize_t> TILE, self.y.shape[0] - begin)
-        self.fill_terms(point, 0, 1, &self.y[begin], size, s)
-        log_sum_rows(self.components, size, s.terms, out)
-        return size
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
         cdef Scratch s = self.unpack(point, 1, work)
         cdef Py_ssize_t j, k, size, begin = 0, r = self.components, n = self.y.shape[0]
+        cdef double[TILE] scores
         cdef double* shares  # of each observation in component k
         cdef double gap
         value[0] = 0
         memset(gradient, 0, self.dim * sizeof(double))
         while begin < n:
-            size = self.score_tile(point, begin, s.sums, &s)
+            size = self.score_tile(begin, scores, s)
             for j in range(size):
-                value[0] += s.sums[j]
-            self.fill_terms(point, 0, 1, &self.y[begin], size, &s)
+                value[0] += scores[j]
+            self.fill_terms(begin, size, s)
             for k in range(r):
                 shares = s.terms + k * TILE
-                add_scaled(size, -1.0, s.sums, shares)
+                add_scaled(size, -1.0, scores, shares)
                 simd.exp(size, shares, shares)
                 for j in range(size):
                     gap = self.y[begin + j] - point[k]
-                    gradient[k] += shares[j] * gap * s.precisions[k * POINTS]
-                    gradient[r + k] += 0.5 * shares[j] * (gap * gap * s.precisions[k * POINTS] - 1)
+                    gradient[k] += 2 * shares[j] * gap * s.curves[k * TILE]
+                    gradient[r + k] += shares[j] * (gap * gap * s.curves[k * TILE] - 0.5)
                     if k < r - 1:
                         gradient[2 * r + k] += shares[j]
             begin += size
         for k in range(r - 1):
-            gradient[2 * r + k] -= n * exp(s.heights[k * POINTS] + 0.5 * point[r + k])
+            gradient[2 * r + k] -= n * exp(s.heights[k * TILE] + 0.5 * point[r + k])
         return 0
 
     def pointwise(self, const double[:, ::1] points not None):
@@ -329,6 +326,6 @@ cdef class Likelihood(Target):
             for i in range(points.shape[0]):
                 s, begin = self.unpack(&points[i, 0], 1, &work[0]), 0
                 while begin < self.y.shape[0]:
-                    begin += self.score_tile(&points[i, 0], begin, &out[i, begin], &s)
+                    begin += self.score_tile(begin, &out[i, begin], s)
         result -= 0.5 * log(2 * math.pi) + self.log_unit
         return result

@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, floor, log, sqrt
+from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
 from psomh._core cimport simd
@@ -14,72 +15,95 @@ cdef enum:
     SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL
 
 
+cdef double largest(Py_ssize_t n, const double* x) noexcept nogil:
+    # Two lanes, here and below, because one would wait for each result in turn.
+    cdef double even = x[n - 1], odd = x[n - 1]
+    cdef Py_ssize_t i
+    for i in range(n // 2):
+        even, odd = max(even, x[2 * i]), max(odd, x[2 * i + 1])
+    return max(even, odd)
+
+
 cdef double exponentiate(Py_ssize_t n, double* values, double* log_total) noexcept nogil:
     """Turn log weights into weights that sum to one. Returns their ESS; 0 if all are zero."""
-    cdef double peak = -INFINITY, total = 0
+    cdef double peak = largest(n, values), even = 0, odd = 0
     cdef Py_ssize_t i
-    for i in range(n):
-        peak = max(peak, values[i])
     if peak == -INFINITY:
         log_total[0] = peak
         return 0
     for i in range(n):
         values[i] -= peak
     simd.exp(n, values, values)
+    for i in range(n // 2):
+        even, odd = even + values[2 * i], odd + values[2 * i + 1]
+    cdef double scale = 1 / (even + odd + n % 2 * values[n - 1])
+    log_total[0] = peak - log(scale)
     for i in range(n):
-        total += values[i]
-    log_total[0] = peak + log(total)
-    total = 1 / total
-    for i in range(n):
-        values[i] *= total
+        values[i] *= scale
     return 1 / simd.dot(n, values, values)
 
 
-def normalise(log_weights):
-    """Weights that sum to one, the log of their former sum, and their effective sample size."""
-    weights = np.array(log_weights, dtype=np.float64)
-    cdef double[::1] values = weights
-    cdef double log_total = -INFINITY, ess = 0
-    if values.shape[0]:
-        with nogil:
-            ess = exponentiate(values.shape[0], &values[0], &log_total)
-    return weights, log_total, ess
+cdef struct Weighing:
+    Py_ssize_t count
+    const double* log_weights
+    const double* gains
+    double peak  # of the gains, which is taken off lest huge gains round the old weights away
+    double* weights
+    double log_total
 
 
-cdef double ess_after(
-    const double[::1] log_weights, const double[::1] gains, double step, double[::1] work
-) noexcept nogil:
-    cdef double log_total
+cdef double ess_after(Weighing* w, double step) noexcept nogil:
+    cdef double peak = w.peak
     cdef Py_ssize_t i
-    for i in range(work.shape[0]):
-        work[i] = log_weights[i] + step * gains[i]
-    return exponentiate(work.shape[0], &work[0], &log_total)
+    for i in range(w.count):
+        w.weights[i] = w.log_weights[i] + step * (w.gains[i] - peak)
+    return exponentiate(w.count, w.weights, &w.log_total)
 
 
-def longest_step(
-    const double[::1] log_weights, const double[::1] gains, double limit, double least_ess
-):
-    """The step, at most `limit`, at which `log_weights + step * gains` falls to `least_ess`.
+cdef double shorter_step(Weighing* w, double limit, double aim) noexcept nogil:
+    """The step at which the ESS falls to `aim`.
 
-    Particles whose gain is -inf are lost at any step, so `least_ess` shrinks in proportion.
+    Particles whose gain is -inf are lost at any step, so `aim` shrinks in proportion.
     """
-    if gains.shape[0] != log_weights.shape[0] or gains.shape[0] == 0:
-        raise ValueError("log_weights and gains do not match")
-    cdef double[::1] work = np.empty(gains.shape[0])
     cdef double middle, low = 1e-300, high = limit
-    if ess_after(log_weights, gains, limit, work) >= least_ess:
-        return limit
-    least_ess *= min(1.0, ess_after(log_weights, gains, low, work) / normalise(log_weights)[2])
-    if ess_after(log_weights, gains, limit, work) >= least_ess:
-        return limit
-    with nogil:
-        while high > 1.001 * low:  # on the log scale, since gains may be of any size
-            middle = sqrt(low) * sqrt(high)
-            if ess_after(log_weights, gains, middle, work) >= least_ess:
-                low = middle
-            else:
-                high = middle
+    memcpy(w.weights, w.log_weights, w.count * sizeof(double))
+    cdef double before = exponentiate(w.count, w.weights, &w.log_total)
+    aim *= min(1.0, ess_after(w, low) / before)
+    while high > 1.001 * low:  # on the log scale, since gains may be of any size
+        middle = sqrt(low) * sqrt(high)
+        if ess_after(w, middle) >= aim:
+            low = middle
+        else:
+            high = middle
     return high
+
+
+def reweight(
+    double[::1] log_weights, const double[::1] gains, double limit, double least, double aim
+):
+    """Add `step * gains` to `log_weights`, and normalise them, in place.
+
+    The step is `limit` if that leaves an ESS of `least`, or else the one that leaves `aim`.
+    Returns it, the weights, the log of their former sum, and their ESS (0 if all are zero).
+    """
+    cdef Py_ssize_t i, count = gains.shape[0]
+    if count != log_weights.shape[0] or count == 0:
+        raise ValueError("log_weights and gains do not match")
+    result = np.empty(count)
+    cdef double[::1] weights = result
+    cdef Weighing w = Weighing(
+        count, &log_weights[0], &gains[0], largest(count, &gains[0]), &weights[0], -INFINITY
+    )
+    cdef double step = limit, ess = 0
+    if w.peak > -INFINITY:
+        with nogil:
+            ess = ess_after(&w, step)
+            if 0 < ess < least:
+                step = shorter_step(&w, limit, aim)
+                ess = ess_after(&w, step)
+            for i in range(count):
+                log_weights[i] += step * (gains[i] - w.peak) - w.log_total
+    return step, result, w.log_total + step * w.peak, ess
 
 
 cdef void place_marks(int scheme, Py_ssize_t count, bitgen_t* bits, double* marks) noexcept nogil:

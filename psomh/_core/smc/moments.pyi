@@ -1,0 +1,3 @@
+from psomh._typing import Floats
+
+def shrunk_moments(cloud: Floats, size: float) -> tuple[Floats, Floats] | None: ...
