@@ -29,14 +29,16 @@ class Mixture(ssp.StaticModel):
     def logpyt(self, theta, t):
         return log_likelihood(theta["x"], self.data[t : t + 1])
 
+
+class VectorisedMixture(Mixture):
     def loglik(self, theta, t=None):
         """Vectorised over the observations too, unlike the inherited loop."""
         return log_likelihood(theta["x"], self.data[: None if t is None else t + 1])
 
 
-def standard(kind, mcmc, moves):
+def standard(kind, mcmc, moves, model=None):
     move = ssp.AdaptiveMCMCSequence(mcmc=mcmc(), len_chain=moves + 1)
-    return kind(MODEL, wastefree=False, move=move), PARTICLES
+    return kind(model or MODEL, wastefree=False, move=move), PARTICLES
 
 
 def waste_free(kind, mcmc, length):
@@ -54,10 +56,11 @@ def run(build):
 
 
 GENERATOR = np.random.default_rng(1)
-MODEL = Mixture(data=dataset(3)[0], prior=Prior())
+MODEL, PLAIN = (kind(data=dataset(3)[0], prior=Prior()) for kind in (VectorisedMixture, Mixture))
 WALK, INDEPENDENT = ssp.ArrayRandomWalk, ssp.ArrayIndependentMetropolis
 CONFIGURATIONS = {
     "IBIS, 1 walk": lambda: standard(ssp.IBIS, WALK, 1),
+    "IBIS, 1 walk, inherited loglik": lambda: standard(ssp.IBIS, WALK, 1, PLAIN),
     "IBIS, 3 independent": lambda: standard(ssp.IBIS, INDEPENDENT, 3),
     "tempering, 3 independent": lambda: standard(ssp.AdaptiveTempering, INDEPENDENT, 3),
     "waste-free, walk": lambda: waste_free(ssp.AdaptiveTempering, WALK, 50),
