@@ -119,7 +119,8 @@ class _Case:
 
     def resample(self, method: str | Method, **options: Any) -> str:
         """A call of `sample` like the last one, with another seed."""
-        fit, arguments = self.fit, {"method": method, "draws": max(self.draws, 1000)}
+        fit = self.fit
+        arguments: dict[str, Any] = {"method": method, "draws": max(self.draws, 1000)}
         if (chains := fit._columns.shape[0]) != 4:
             arguments["chains"] = chains
         if len(fit.draws) < len(fit.model._variables):
@@ -166,8 +167,8 @@ def _overflow(case: _Case) -> Iterator[Remedy]:
 
 
 def _too_short(case: _Case) -> Iterator[Remedy]:
-    if case.kinds == {"short"}:
-        yield "too few draws were asked for.", case.longer()
+    if case.kinds <= {"short", "interrupted"}:
+        yield "the run ended with too few draws.", case.longer()
 
 
 def _particles(case: _Case) -> Iterator[Remedy]:
@@ -200,11 +201,13 @@ def _divergences(case: _Case) -> Iterator[Remedy]:
 def _transient(case: _Case) -> Iterator[Remedy]:
     """A drifting start, after which all is well. Sticking would only come back."""
     fit = case.fit
-    if fit._report.problems or "rhat" not in case.kinds:
+    if fit._report.problems or "stuck" in case.kinds or not case.parameters:
         return
+    worst = fit._columns.select(case.parameters[0]).series()
     for start in (case.draws * tenths // 10 for tenths in (1, 2, 3, 5)):
         later = Columns.of({k: v[:, start:] for k, v in fit.draws.items()}, fit._variables)
-        if not verdict.check(later, True, fit._threads):
+        gain = summary.bulk_ess(worst[:, :, start:], None) / summary.bulk_ess(worst, None)
+        if gain[0] > 2 and not verdict.check(later, True, fit._threads):
             more = f".extend({start})" if case.extendable else ""
             yield (
                 f"the chains had not settled in their first {start} draws.",
@@ -228,8 +231,13 @@ def _modes(case: _Case) -> Iterator[Remedy]:
 
 
 def _slow(case: _Case) -> Iterator[Remedy]:
-    if case.kinds <= {"ess", "short"} and case.wanted_draws() <= _MOST_GROWTH * case.draws:
-        yield "the chains move in small steps, so they need more of them.", case.longer()
+    # A poor proposal sticks for longer as the run grows, so more of it is a last resort.
+    if "log_weight" in case.fit.sample_stats and case.asked.name != "auto":
+        return
+    explained = {"rhat"} if "ess" in case.kinds and not (case.table["r_hat"] > 1.1).any() else set()
+    affordable = case.wanted_draws() <= _MOST_GROWTH * case.draws
+    if case.kinds <= {"ess", "short", *explained} and affordable:
+        yield "successive draws are much alike, so more of them are needed.", case.longer()
 
 
 def _cause(case: _Case) -> str:

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.models.base import Posterior
+from psomh.models.base import Posterior, lacks
 from psomh.results.pointwise import Draws
 from psomh.runtime import validate
-from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
     from psomh.results.fit import Fit
@@ -21,8 +20,8 @@ _MOST_ELEMENTS = 500
 def _is_continuous_parameter(posterior: Posterior, name: str) -> bool:
     try:
         coordinates = posterior.coordinates(name)
-    except NotApplicableError:
-        return True
+    except ValueError:  # a derived quantity has no coordinates
+        return False
     return bool(len(coordinates)) and coordinates[0] not in posterior.discrete
 
 
@@ -38,6 +37,8 @@ def suggest_blocks(fit: "Fit", threshold: float) -> list[tuple[str, ...]]:
     validate.number("threshold", threshold, 0, 1)
     posterior, draws = fit.model._posterior().natural(), fit._values().at_most(_MOST_DRAWS)
     names = [name for name in draws if _is_continuous_parameter(posterior, name)]
+    if not names:
+        lacks("stored continuous variables with coordinates of their own")
     columns = {name: _standardised(draws, name) for name in names}
     block = {name: {name} for name in names}
     for first, second in combinations(names, 2):

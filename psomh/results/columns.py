@@ -65,7 +65,10 @@ class Columns:
     @classmethod
     def of(cls, draws: Values, variables: Mapping[str, Variable]) -> "Columns":
         """Every element, except the upper triangles of symmetric matrices."""
-        return cls([_whole(name, variables[name], array) for name, array in draws.items()])
+        parts = [_whole(name, variables[name], x) for name, x in draws.items() if x.size]
+        if not parts:
+            raise ValueError(f"there is nothing to store: {', '.join(draws)} has no elements")
+        return cls(parts)
 
     def __len__(self) -> int:
         return sum(len(part.elements) for part in self.parts)

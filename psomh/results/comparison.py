@@ -7,7 +7,7 @@ import numpy as np
 
 from psomh._typing import Values
 from psomh.results.columns import frame, listing
-from psomh.results.criteria import CRITERIA, total_error
+from psomh.results.criteria import CRITERIA, criterion, total_error
 from psomh.results.fit import Fit
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
@@ -29,8 +29,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> 
     _require_same_data(named)
     if failed := [repr(name) for name, fit in named.items() if not fit.ok]:
         warn(f"The ranking rests on draws that failed: {listing(failed)}.", ConvergenceWarning)
-    members = list(named.values())
-    table = _by_evidence(members) if by == "evidence" else _by_criterion(members, by)
+    table = _by_evidence(list(named.values())) if by == "evidence" else _by_criterion(named, by)
     ranked = frame(table, list(named), "model")
     ranked = ranked.sort_values(ranked.columns[0], ascending=False, kind="stable")
     ranked.insert(0, "rank", range(1, len(ranked) + 1))
@@ -75,8 +74,12 @@ def _require_same_data(named: dict[Any, Fit]) -> None:
         validate.require(f"the response of {name!r}", y, same, rule)
 
 
-def _by_criterion(fits: list[Fit], name: str) -> Values:
-    scores = [fit.criterion(name) for fit in fits]
+def _by_criterion(named: dict[Any, Fit], by: str) -> Values:
+    fits = named.values()
+    scores = [criterion(fit, by) for fit in fits]
+    for name, score in zip(named, scores, strict=True):
+        if score.warning:
+            warn(f"Model {name!r}: {score.warning}")
     best = max(scores, key=lambda score: score.elpd)
     table = {key: np.array([getattr(s, key) for s in scores]) for key in ("elpd", "se", "p")}
     return table | {

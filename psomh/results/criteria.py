@@ -14,7 +14,6 @@ from psomh.results.columns import listing
 from psomh.results.pareto import k_limit, log_sum_exp, smooth
 from psomh.results.pointwise import Draws, joined, map_rows
 from psomh.runtime import validate
-from psomh.runtime.errors import warn
 
 if TYPE_CHECKING:
     from psomh.results.fit import Fit
@@ -64,18 +63,14 @@ def total_error(pointwise: Floats) -> float:
 
 
 def criterion(fit: "Fit", name: str) -> Criterion:
-    """One of `CRITERIA`, with a warning if it is in doubt."""
+    """One of `CRITERIA`. The caller gives its warning, if it has one."""
     validate.choice("name", name, CRITERIA)
     rows = _Rows(fit.model, fit._values(), fit._threads)
     if rows.draws.count < 2:
         raise ValueError(f"{name} needs more than one draw")
     if name == "loo":
-        result = _loo(rows, _efficiency(fit))
-    else:
-        result = _waic(rows) if name == "waic" else _penalised_deviance(rows, name)
-    if result.warning:
-        warn(result.warning)
-    return result
+        return _loo(rows, _efficiency(fit))
+    return _waic(rows) if name == "waic" else _penalised_deviance(rows, name)
 
 
 @dataclass

@@ -38,7 +38,7 @@ class Screen:
             left[part.name] -= 1
         folded = [f"{name} ({count:,})" for name, count in left.items() if count]
         footer = f"Not shown: {listing(folded, 6)}. See fit.summary()." if folded else ""
-        return cls([_model_line(fit), _method_line(fit), *_verdict(fit)], rows, footer)
+        return cls([*_model_lines(fit), _method_line(fit), *_verdict(fit)], rows, footer)
 
     def text(self) -> str:
         longest, *widths = (max(map(len, column)) for column in zip(*self.rows, strict=True))
@@ -93,11 +93,12 @@ def _rounded(value: float, sd: float) -> str:
     return f"{value:.{max(decimals, 2 if sd < 100 else 0)}f}"
 
 
-def _model_line(fit: "Fit") -> str:
+def _model_lines(fit: "Fit") -> list[str]:
     model = fit.model
     if type(model).__repr__ is object.__repr__:
-        return type(model).__name__
-    return textwrap.shorten(repr(model).partition("\n")[0], WIDTH)
+        return [type(model).__name__]
+    first, *rest = repr(model).splitlines()
+    return [textwrap.shorten(first, WIDTH), *(line for line in rest if line.startswith("Formula"))]
 
 
 def _method_line(fit: "Fit") -> str:

@@ -179,7 +179,10 @@ class Fit:
 
     def criterion(self, name: str = "loo") -> criteria.Criterion:
         """Estimated predictive accuracy, by "loo" (Pareto-smoothed), "waic", "dic" or "bpic"."""
-        return criteria.criterion(self, name)
+        result = criteria.criterion(self, name)
+        if result.warning:
+            warn(result.warning)
+        return result
 
     def extend(self, draws: int) -> "Fit":
         """A new fit with these draws, and `draws` more in each chain."""
@@ -244,7 +247,7 @@ class Fit:
 
     @property
     def _particle_ess(self) -> float | None:
-        """None for Markov chains; else the ESS to quote if there is only one run."""
+        """None for Markov chains; else the ESS that the sampler claims, or NaN."""
         return None if self._report.markov else float(np.min(self.stats.get("ess", math.nan)))
 
     @cached_property

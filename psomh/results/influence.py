@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 def importance(fit: "Fit", variables: Names, draws: Draws, seeds: Seeds) -> Any:
     """The measures of fit with nothing removed, then with each quantity set to zero."""
     if variables is None:
-        variables = [name for name in fit.draws if name == "coef" or name.startswith("effect_")]
+        stored = [part.name for part in fit._columns.parts]
+        variables = [name for name in stored if name == "coef" or name.startswith("effect_")]
         if not variables:
             raise ValueError("variables must name the coefficients to set to zero")
 

@@ -58,16 +58,16 @@ def chain_ess(series: Floats) -> Floats:
     return effective_size(split(series))
 
 
-def run_ess(series: Floats, single: float = np.nan) -> Floats:
+def run_ess(series: Floats, claimed: float) -> Floats:
     """The same for independent runs of particles, from the scatter of the runs' means.
 
-    One run has no scatter, and gets `single`.
+    A few runs can agree by luck and one has no scatter, so the sampler's `claimed` ESS is a cap.
     """
     _, runs, particles = series.shape
     if runs == 1:
-        return np.full(len(series), single, dtype=np.float64)
+        return np.full(len(series), claimed, dtype=np.float64)
     scatter = series.mean(axis=2).var(axis=1, ddof=1)
-    return runs * np.fmin(series.var(axis=(1, 2)) / scatter, particles)
+    return np.fmin(runs * np.fmin(series.var(axis=(1, 2)) / scatter, particles), claimed)
 
 
 def bulk_ess(series: Floats, particle_ess: float | None) -> Floats:
@@ -80,7 +80,7 @@ def bulk_ess(series: Floats, particle_ess: float | None) -> Floats:
 
 
 def diagnostics(series: Floats, particle_ess: float | None) -> Values:
-    """MCSE, ESS and R-hat. `particle_ess` is None for chains, else what a single run is worth."""
+    """MCSE, ESS and R-hat. `particle_ess` is None for chains, else the sampler's own ESS."""
     if series.shape[2] < 4:
         return {name: np.full(len(series), np.nan) for name in _DIAGNOSTICS}
 

@@ -43,8 +43,6 @@ def check(columns: Columns, markov: bool, threads: int) -> list[Problem]:
     chains, draws = columns.shape
     if draws < _LEAST_DRAWS:
         return [Problem("short", f"{draws} draws per chain are too few to check.")]
-    if not len(columns):
-        return []
     with np.errstate(all="ignore"):
         seen = _screen(columns, threads)
         if len(broken := np.flatnonzero(~np.isfinite(seen["variation"]))):
@@ -108,7 +106,7 @@ class _Limits:
     def of(cls, columns: Columns) -> "_Limits":
         chains = columns.shape[0]
         sizes = [len(part.elements) for part in columns.parts]
-        tests = [2 * len(sizes) * max(size, 1) for size in sizes]
+        tests = [2 * len(sizes) * size for size in sizes]
         deviate = np.repeat([-normal_quantile(_FALSE_ALARM / count) for count in tests], sizes)
         allowance = 1 / (1 + 0.1 * np.log(np.repeat(sizes, sizes)))
         chance = _chi_square_ratio(deviate, 2 * chains - 1)

@@ -75,6 +75,15 @@ def test_swarm():
     np.testing.assert_array_equal(plot(result)[2].lines[0].get_ydata(), result.history["tuning"])
 
 
+def test_smc_kernels():
+    y = np.random.default_rng(3).normal([-3, 3] * 15)
+    fit = psomh.sample(psomh.NormalMixture(y, components=2), method="asmc", chains=2, seed=1)
+    shares, _ = fit.plot("kernels")
+    final = [line.get_ydata()[-1] for line in shares.lines]
+    expected = list(fit.stats["kernel_share"].values())
+    np.testing.assert_allclose(np.reshape(final, (-1, 2)).mean(axis=1), expected)
+
+
 def test_refusals(fit):
     with pytest.raises(ValueError, match="3 x 3 axes"):
         fit.plot(ax=plt.gca())

@@ -118,3 +118,10 @@ def test_particles_take_their_error_from_the_runs():
     row = fit_of(x, markov=False).summary().loc["x"]
     assert row["mcse_mean"] == pytest.approx(x.mean(axis=1).std(ddof=1) / np.sqrt(40), rel=1e-3)
     assert fit_of(x[:1], markov=False, stats={"ess": 90}).summary()["ess_bulk"].item() == 90
+
+
+def test_variables_with_no_elements():
+    empty = np.empty((2, 50, 0))
+    assert list(fit_of({"coef": empty, "sd": np.ones((2, 50))}).summary().index) == ["sd"]
+    with pytest.raises(ValueError, match="coef has no elements"):
+        fit_of({"coef": empty})

@@ -11,14 +11,21 @@ from psomh.results.plots.parameters import distribution
 from psomh.results.predictive import PredictiveCheck
 
 
+def _spans_decades(y: Floats) -> bool:
+    return bool(0 < 1000 * y.min() < y.max())
+
+
 def overlay(check: PredictiveCheck, ax: Any) -> Any:
     """The distribution of the data over those of some replicates."""
     ax, y = panels(ax, (), (7, 4)), check.table["observed"].to_numpy()
-    pooled = np.concatenate([check.replicates.ravel(), np.repeat(y, 10)])
+    replicates, logs = check.replicates, _spans_decades(y) and check.replicates.min() > 0
+    if logs:
+        y, replicates = np.log10(y), np.log10(replicates)
+    pooled = np.concatenate([replicates.ravel(), np.repeat(y, 10)])
     style = {"color": "C0", "alpha": 0.3, "linewidth": 0.8}
-    distribution(ax, check.replicates, pooled, label="replicates", **style)
+    distribution(ax, replicates, pooled, label="replicates", **style)
     distribution(ax, [y], pooled, label="observed", color="black", linewidth=2)
-    ax.set_xlabel("response")
+    ax.set_xlabel("log10 of the response" if logs else "response")
     ax.legend()
     return ax
 
@@ -39,7 +46,7 @@ def fitted(check: PredictiveCheck, ax: Any) -> Any:
         ax.plot(y, shown["mean"], "o", color=color, markersize=3, label=text)
     ends = [table["observed"].min(), table["observed"].max()]
     ax.plot(ends, ends, color="black", linewidth=0.8)
-    if ends[0] > 0 and ends[1] > 1000 * ends[0] and (table["mean"] > 0).all():
+    if _spans_decades(table["observed"].to_numpy()) and (table["mean"] > 0).all():
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel="observed", ylabel="predicted")
     ax.legend(loc="upper left")
