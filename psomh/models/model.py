@@ -85,7 +85,7 @@ class Model(BaseModel):
     def _function(self, role: str, function: Any, *extra: str) -> Function | None:
         if function is None:
             return None
-        return Function(role, function, self._space, [*map(str, self._data), *extra], self._batch)
+        return Function(role, function, self._space, [*self._data, *extra], self._batch)
 
     def _derived_functions(self, derived: object) -> dict[str, Function]:
         if not isinstance(derived, Mapping):
@@ -93,7 +93,7 @@ class Model(BaseModel):
         for name in derived:
             if not isinstance(name, str) or name in self._space.parameters:
                 raise ValueError(f"derived must have names that no parameter has, not {name!r}")
-        others = [*map(str, self._data), "rng"]
+        others = [*self._data, "rng"]
         return {
             name: Function(f"derived[{name!r}]", function, self._space, others, self._batch)
             for name, function in derived.items()

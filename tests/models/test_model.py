@@ -213,6 +213,23 @@ def test_supplied_derivatives_are_transformed_and_checked():
         _ = model(bend=-1).target
 
 
+def test_single_precision_and_many_coordinates_pass_the_check():
+    def model(factor):
+        return Model(
+            lambda x: np.float32(-(x @ x)), {"x": Real(5000)}, gradient=lambda x: -factor * x
+        )
+
+    assert model(2)._posterior().target.dim == 5000
+    with pytest.raises(ValueError, match="gradient disagrees"):
+        _ = model(1)._posterior().target
+
+
+def test_a_numerically_singular_covariance_is_out_of_range():
+    layout = Space({"x": Covariance(2)}).layout
+    correlated, badly_scaled = layout.forward([[0, 1e3, -8], [-20, 0, 20]])[1]
+    assert correlated == -np.inf and np.isfinite(badly_scaled)
+
+
 def test_nan_is_counted_and_exceptions_pass_through():
     class Mine(Exception):
         pass
@@ -257,6 +274,7 @@ def test_a_start_is_found_or_its_absence_explained():
         (lambda: regression(prior=PRIOR | {"sigma": stats.norm}), "frozen"),
         (lambda: regression(data={"X": X, "y": Y[1:]}), "11 rows"),
         (lambda: regression(simulate=lambda beta: beta), "rng"),
+        (lambda: regression(data={"X": X, "y": np.r_[Y[1:], np.nan]})._start, "row 11 is nan"),
         (lambda: Interval(1, 1), "less than high"),
         (lambda: Real(0), "at least 1"),
         (lambda: Simplex(1), "at least 2"),

@@ -13,7 +13,8 @@ def columns(argument: str, data: Any, wanted: Collection[str] | None = None) -> 
     """Read-only copies of the entries of a dict or a data frame."""
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):
         raise TypeError(f"{argument} must be a dict of arrays or a data frame, not {type(data)}")
-    present = list(data if isinstance(data, Mapping) else data.columns)
+    keys = data if isinstance(data, Mapping) else data.columns
+    present = [name for name in keys if isinstance(name, str)]
     if missing := [name for name in wanted or () if name not in present]:
         raise ValueError(f"{argument} lacks {', '.join(map(repr, missing))}")
     arrays = {name: np.array(data[name]) for name in (present if wanted is None else wanted)}
@@ -38,6 +39,13 @@ def response_name(response: str | None, data: Values) -> str | None:
     if response is not None:
         return validate.choice("response", response, data)
     return "y" if "y" in data else next(iter(data)) if len(data) == 1 else None
+
+
+def require_finite(data: Values) -> None:
+    """A model may have a use for NaN, so this is asked only to explain a failure."""
+    for name, array in data.items():
+        if array.dtype.kind == "f":
+            validate.require(f"data[{name!r}]", array, np.isfinite(array), "be finite")
 
 
 def rows_of(data: Values, rows: slice) -> Values:

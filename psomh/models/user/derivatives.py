@@ -4,12 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from psomh._core.callables import as_target
 from psomh._core.target import Target
-from psomh._typing import Floats, Values
+from psomh._core.user.constrained import Constrained, Tally
+from psomh._typing import Floats, Ints, Values
+from psomh.models.parameters import Real
 from psomh.models.user.functions import Function
 from psomh.models.user.space import Space
 
 _TOLERANCE = 1e-3
+_MOST_CHECKED = 100
+"""Coordinates of each parameter."""
 
 
 def _differences(function: Callable[[Floats], Floats], point: Floats, steps: Floats) -> Floats:
@@ -48,17 +53,43 @@ def general_point(target: Target, space: Space, start: Floats) -> Floats:
     return start
 
 
-def check_gradient(exact: Target, differenced: Target, space: Space, point: Floats) -> None:
-    """Raise if the two disagree by more than differences can be wrong."""
-    (value, given), found = exact.gradient(point), differenced.gradient(point)[1]
-    allowed = _TOLERANCE * np.abs(found) + 1e-8 * (1 + abs(value)) / np.maximum(1, np.abs(point))
-    wrong = np.isfinite(found) & ~(np.abs(given - found) <= allowed)
-    if wrong.any():
-        j = int(np.argmax(wrong))
+def _partials(target: Target, point: Floats, which: Ints) -> Floats:
+    """Some derivatives of `target`, by the kernel's well-scaled differences."""
+
+    def section(part: Floats) -> float:
+        moved = point.copy()
+        moved[which] = part
+        return target.log_density(moved)
+
+    layout, term = Space({"part": Real(len(which))}).layout, as_target(section, len(which))
+    return Constrained(layout, [term], [False], False, Tally()).gradient(point[which])[1]
+
+
+def _wide_partials(target: Target, point: Floats, which: Ints) -> Floats:
+    steps = 0.005 * np.maximum(1, np.abs(point[which]))
+    moves = steps[:, None] * (which[:, None] == np.arange(len(point)))
+    return (target.log_density(point + moves) - target.log_density(point - moves)) / (2 * steps)
+
+
+def check_gradient(target: Target, space: Space, point: Floats, rough: bool) -> None:
+    """Raise if the gradient is further from differences than they can be wrong.
+
+    A density in single precision is `rough`, and needs wide steps.
+    """
+    spreads = [np.linspace(s.start, s.stop - 1, _MOST_CHECKED) for s in space.coordinates.values()]
+    which = np.unique(np.round(spreads).astype(int))
+    value, given = target.gradient(point)
+    reach = np.maximum(1, np.abs(point))
+    partials = _wide_partials if rough else _partials
+    relative, absolute = (0.1, 1e-4) if rough else (_TOLERANCE, 1e-8)
+    for j, found in zip(which, partials(target, point, which), strict=True):
+        allowed = relative * abs(found) + absolute * (1 + abs(value)) / reach[j]
+        if not np.isfinite(found) or abs(given[j] - found) <= allowed:
+            continue
         raise ValueError(
             f"gradient disagrees with the density for {space.names[j]} at {space.describe(point)}: "
             f"along its unconstrained coordinate it gives {given[j]:.6g}, and differences give "
-            f"{found[j]:.6g}"
+            f"{found:.6g}"
         )
 
 

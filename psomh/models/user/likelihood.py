@@ -50,17 +50,17 @@ class Pointwise:
         for rows in (slice(0, 1), slice(middle, middle + 1), slice(middle, None)):
             try:
                 part = self.function.each(trial, rows_of(self.data, rows))
-            except (ValueError, IndexError):  # it mixes the rows it is given with its own arrays
+            except Exception:  # it worked on all the rows, so it needs the others
                 return False
-            if part.shape != terms[:, rows].shape or not np.allclose(part, terms[:, rows], 1e-9, 0):
+            if part.size != terms[0, rows].size or not np.allclose(part, terms[0, rows], 1e-9, 0):
                 return False
         return True
 
     def each(self, flat: Floats, rows: slice) -> Floats:
         """The terms, shaped (draw, row)."""
-        if self.separable:
-            return self.function.each(flat, rows_of(self.data, rows)).astype(np.float64)
-        return self.function.each(flat, self.data).reshape(len(flat), -1)[:, rows].astype(float)
+        data = rows_of(self.data, rows) if self.separable else self.data
+        terms = self.function.each(flat, data).reshape(len(flat), -1)
+        return (terms if self.separable else terms[:, rows]).astype(np.float64)
 
     def term(self, rows: slice) -> Term:
         """Their sum."""

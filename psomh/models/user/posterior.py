@@ -43,12 +43,14 @@ class ModelPosterior(Posterior):
         """Find a point in the support, and check the user's derivatives near it."""
         model, space = self.model, self.space
         target = self._target(model._terms()) if model._density else self.prior()
-        start = find_start(target, space, model._prior, model._given_start)
+        start = find_start(target, space, model._prior, model._given_start, model._data)
         if model._gradient or model._hessian:
             point = derivatives.general_point(target, space, start)
         if model._gradient:
-            differenced = self._target([Term(term.target) for term in model._terms()])
-            derivatives.check_gradient(target, differenced, space, point)
+            height = model._terms()[-1].target.log_density(space.layout.forward(point[None])[0])[0]
+            # A round number is no sign of single precision unless it fills the digits of one.
+            rough = height == np.float32(height) and height != np.float16(height)
+            derivatives.check_gradient(target, space, point, rough)
         if model._hessian and not self.discrete:
             given = derivatives.unconstrained_hessian(model._hessian, model._data, target, point)
             derivatives.check_hessian(given, target, space, point)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from psomh._core.target import Target
-from psomh._typing import Floats
+from psomh._typing import Floats, Values
+from psomh.models.user.data import require_finite
 from psomh.models.user.prior import Prior
 from psomh.models.user.space import Space
 from psomh.runtime import validate
@@ -52,7 +53,9 @@ def _candidates(space: Space, prior: Prior | None) -> Iterator[Floats]:
 
 
 @np.errstate(all="ignore")
-def find_start(target: Target, space: Space, prior: Prior | None, given: Floats) -> Floats:
+def find_start(
+    target: Target, space: Space, prior: Prior | None, given: Floats, data: Values
+) -> Floats:
     """The best point of the first batch that has any support. It keeps what is `given`."""
     first = None
     for batch in _candidates(space, prior):
@@ -62,7 +65,8 @@ def find_start(target: Target, space: Space, prior: Prior | None, given: Floats)
             return points[np.argmax(densities)]
         first = points[0] if first is None else first
     assert first is not None
+    require_finite(data)
     raise ValueError(
         f"the log density is NaN or infinite at {space.describe(first)} and wherever else it was "
-        "tried. Check the data for missing values, or pass start= with values where it is finite."
+        "tried. Pass start= with values where it is finite."
     )
