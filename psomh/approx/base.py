@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
 
 from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
@@ -89,12 +88,6 @@ class Task:
             )
         return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
 
-    @property
-    def modes(self) -> list[Mode]:
-        """The highest mode, and the others that hold a share of the mass."""
-        least = self.mode.log_evidence + _LEAST_LOG_SHARE
-        return [self.mode, *(mode for mode in self.mode.others if mode.log_evidence > least)]
-
     def score(self, points: Floats) -> Floats:
         """The log density of each row, with every constant; -inf outside the support."""
         target = self.mode.target
@@ -130,14 +123,7 @@ class Approximator:
         raise NotImplementedError
 
 
-def lower_root(root: Floats) -> Floats:
-    """The Cholesky factor of root @ root.T, without squaring its condition number."""
-    upper = qr(root.T, mode="r")[0]
-    return upper.T * np.copysign(1, upper.diagonal())
-
-
-def over_modes(modes: list[Mode], df: float) -> Mixture:
-    """A t at each mode, weighted by Laplace's method but never by too little to be tried."""
-    evidences = np.array([mode.log_evidence for mode in modes])
-    weights = np.maximum(np.exp(evidences - evidences.max()), 0.1)
-    return Mixture(weights, [m.point for m in modes], [lower_root(m.root) for m in modes], df)
+def weighty_modes(mode: Mode) -> list[Mode]:
+    """The highest mode, and the others that hold a share of the mass."""
+    least = mode.log_evidence + _LEAST_LOG_SHARE
+    return [mode, *(other for other in mode.others if other.log_evidence > least)]

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._core.mixture import Mixture
-from psomh.approx.base import Approximator, Estimate, Task, over_modes
+from psomh.approx.base import Approximator, Estimate, Task, weighty_modes
 from psomh.approx.mixture_fit import fit_mixture
+from psomh.approx.proposals import laplace_mixture, lower_root
 from psomh.approx.trust import LEAST_POINTS, judge_weights, resampled
 from psomh.results.evidence import importance_evidence
 from psomh.results.pareto import importance_ess
 from psomh.runtime import validate
 
-_DEFENSIVE_SHARE, _DEFENSIVE_SCALE = 0.05, 2.0
+_COVER_SHARE, _COVER_SCALE, _COVER_DF = 0.15, 1.5, 3
 
 
 def resampling_estimate(task: Task, proposal: Mixture, count: int | None = None) -> Estimate:
@@ -34,6 +35,9 @@ class _FromT(Approximator):
     def __post_init__(self) -> None:
         validate.number("proposal_df", self.proposal_df, 1, math.inf, "[]")
 
+    def _proposal(self, task: Task) -> Mixture:
+        return laplace_mixture(weighty_modes(task.mode), self.proposal_df)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Importance(_FromT):
@@ -47,16 +51,15 @@ class Importance(_FromT):
             validate.integer("proposals", self.proposals, minimum=100)
 
     def run(self, task: Task) -> Estimate:
-        return resampling_estimate(task, over_modes(task.modes, self.proposal_df), self.proposals)
+        return resampling_estimate(task, self._proposal(task), self.proposals)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationMonteCarlo(Importance):
     """Refits `components` at each mode to `particles` weighted points, `rounds` times."""
 
-    proposal_df: float = 9
-    components: int = 3
-    rounds: int = 8
+    components: int = 5
+    rounds: int = 10
     particles: int = 4000
 
     def __post_init__(self) -> None:
@@ -66,16 +69,16 @@ class PopulationMonteCarlo(Importance):
         validate.integer("particles", self.particles, minimum=100)
 
     def run(self, task: Task) -> Estimate:
-        laplace = over_modes(task.modes, self.proposal_df)
-        mixture, tried, efficiencies = _split(laplace, self.components, task.rng), [], []
+        mixture = _split(self._proposal(task), self.components, task.rng)
+        tried, efficiencies = [], []
         for _ in range(self.rounds):
-            tried.append(_defended(mixture))
+            tried.append(_covered(mixture))
             points, log_weights = task.weigh(tried[-1], self.particles)
             efficiencies.append(importance_ess(log_weights) / self.particles)
             mixture = fit_mixture(points, log_weights, mixture, 3)
         # With too few particles for the dimension, refitting does harm.
         best = int(np.argmax(efficiencies))
-        final = _defended(mixture) if efficiencies[-1] > efficiencies[best] / 2 else tried[best]
+        final = _covered(mixture) if efficiencies[-1] > efficiencies[best] / 2 else tried[best]
         estimate = resampling_estimate(task, final, self.proposals)
         estimate.stats["efficiency_by_round"] = np.array(efficiencies)
         return estimate
@@ -91,13 +94,16 @@ def _split(mixture: Mixture, copies: int, rng: np.random.Generator) -> Mixture:
     return Mixture(weights, means + np.einsum("kij,kj->ki", factors, noise), factors, df)
 
 
-def _defended(core: Mixture) -> Mixture:
-    """With a wide copy of each component, which finds the mass that the fit has missed."""
+def _covered(core: Mixture) -> Mixture:
+    """With one wide t over all the components, which reaches past the ends of a curved fit."""
+    mean = core.weights @ core.means
+    columns = np.concatenate([core.factors, (core.means - mean)[..., None]], axis=2)
+    root = np.hstack(list(np.sqrt(core.weights)[:, None, None] * columns))
     return Mixture(
-        [*(1 - _DEFENSIVE_SHARE) * core.weights, *_DEFENSIVE_SHARE * core.weights],
-        [*core.means, *core.means],
-        [*core.factors, *_DEFENSIVE_SCALE * core.factors],
-        [*core.df, *np.minimum(core.df, 3)],
+        [*(1 - _COVER_SHARE) * core.weights, _COVER_SHARE],
+        [*core.means, mean],
+        [*core.factors, _COVER_SCALE * lower_root(root)],
+        [*core.df, _COVER_DF],
     )
 
 
@@ -116,7 +122,7 @@ class Rejection(_FromT):
         validate.integer("max_proposals", self.max_proposals, minimum=LEAST_POINTS)
 
     def run(self, task: Task) -> Estimate:
-        envelope = over_modes(task.modes, self.proposal_df)
+        envelope = self._proposal(task)
         kept, heights = np.empty((0, envelope.dim)), np.empty(0)
         bound, weights, used = -math.inf, [], 0
         while len(kept) < task.draws and used < self.max_proposals:
@@ -137,5 +143,9 @@ class Rejection(_FromT):
         return estimate
 
 
-METHODS: dict[str, type[Approximator]] = {"importance": Importance, "pmc": PopulationMonteCarlo, "rejection": Rejection}
+METHODS: dict[str, type[Approximator]] = {
+    "importance": Importance,
+    "pmc": PopulationMonteCarlo,
+    "rejection": Rejection,
+}
 ALIASES = {"sir": "importance", "psis": "importance", "population-monte-carlo": "pmc"}

@@ -13,8 +13,9 @@ import numpy as np
 from psomh._core.mixture import Mixture
 from psomh._typing import Floats
 from psomh.approx import rules
-from psomh.approx.base import Approximator, Estimate, Moments, Task, lower_root
+from psomh.approx.base import Approximator, Estimate, Moments, Task
 from psomh.approx.importance import resampling_estimate
+from psomh.approx.proposals import lower_root
 from psomh.approx.trust import normal_estimate, other_modes
 from psomh.results.pareto import log_sum_exp
 from psomh.runtime import validate

@@ -6,7 +6,9 @@ import numpy as np
 
 from psomh._core.mixture import Mixture
 from psomh._typing import Floats
-from psomh.approx.base import Estimate, Moments, Task, lower_root
+from psomh.approx.base import Estimate, Moments, Task, weighty_modes
+from psomh.approx.proposals import lower_root
+from psomh.approx.weights import Weights
 from psomh.results import pareto
 from psomh.results.evidence import importance_evidence
 from psomh.runtime.errors import NotApplicableError
@@ -14,8 +16,6 @@ from psomh.runtime.errors import NotApplicableError
 LEAST_POINTS = 2000
 """Fewer weights than this say little about their tail."""
 _LEAST_ESS = 100
-_EVEN = 0.95
-"""Weights with this efficiency vary too little for the shape of their tail to matter."""
 _MOST_SHIFT, _MOST_STRETCH = 0.5, 1.5
 
 
@@ -25,17 +25,16 @@ def judge_weights(estimate: Estimate, log_weights: Floats) -> Floats:
         raise NotApplicableError("the posterior density is zero at every point that was proposed")
     smoothed, shape = pareto.smooth(log_weights)
     count, ess = len(smoothed), pareto.importance_ess(smoothed)
-    k, limit = float(shape), pareto.k_limit(count)
+    k = float(shape)
     evidence, error = importance_evidence(log_weights)
     estimate.stats.update(
         pareto_k=k, ess=ess, efficiency=ess / count, importance_log_evidence=evidence,
         importance_log_evidence_se=error,
     )  # fmt: skip
-    inside = np.isfinite(log_weights).sum()
-    if k > limit and ess < _EVEN * inside:
+    if Weights.of(log_weights).heavy_tailed:
         estimate.problems.append(
-            f"The posterior has heavier tails or another shape: the Pareto k of the importance "
-            f"weights is {k:.2f}, and should be under {limit:.2f}."
+            "The posterior has heavier tails or another shape: the Pareto k of the importance "
+            f"weights is {k:.2f}, and should be under 0.7."
         )
     elif ess < _LEAST_ESS:
         estimate.problems.append(f"{count} importance weights are worth only {ess:.0f} draws.")
@@ -51,7 +50,7 @@ def resampled(points: Floats, weights: Floats, count: int, rng: np.random.Genera
 
 def other_modes(task: Task) -> list[str]:
     """The problem, if any, of describing the highest mode alone."""
-    modes = task.modes
+    modes = weighty_modes(task.mode)
     if len(modes) == 1:
         return []
     evidences = np.array([mode.log_evidence for mode in modes])

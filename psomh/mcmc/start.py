@@ -9,6 +9,7 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.approx.base import weighty_modes
 from psomh.mcmc.base import Job
 from psomh.models.base import Posterior
 from psomh.optimize.differences import scaled_steps
@@ -20,7 +21,6 @@ Init: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 _MOST_DENSE = 1000
 """Above this many coordinates, a dense matrix costs more than it saves."""
-_LEAST_LOG_SHARE = math.log(1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,7 @@ def find_start(job: Job, init: Init = None, posterior: Posterior | None = None) 
         mode = job.mode if own else search_mode(posterior, job.seeds.child("mode"), job.threads)
     except ModeError:
         return _around(posterior, posterior.start[None])
-    least = mode.log_evidence + _LEAST_LOG_SHARE
-    origins = np.array([m.point for m in (mode, *mode.others) if m.log_evidence > least])
+    origins = np.array([each.point for each in weighty_modes(mode)])
     return Start(posterior, mode.target, origins, np.linalg.norm(mode.root, axis=1), mode.root)
 
 

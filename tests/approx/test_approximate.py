@@ -85,12 +85,12 @@ def test_weighted_methods_correct_the_skew_and_cover_both_modes(method):
 
 
 def test_pmc_learns_a_curved_posterior():
-    model = Model(
-        lambda a, b: -(a**2) / 2 - 2 * (b - a**2) ** 2, {"a": Real(), "b": Real()}, batch=True
-    )
-    result = approximate(model, method="pmc", seed=1)
+    def wave(a, b):  # a bounded curve, so that a t covers it and the weights have a variance
+        return -(a**2) / 2 - 8 * (b - np.cos(2 * a)) ** 2
+
+    result = approximate(Model(wave, {"a": Real(), "b": Real()}, batch=True), method="pmc", seed=1)
     assert result.stats["efficiency"] > 2 * result.stats["efficiency_by_round"][0]
-    assert abs(result.mean[1] - 1) < LIMIT * 1.5 / np.sqrt(result.stats["ess"])
+    assert abs(result.mean[1] - np.exp(-2)) < LIMIT * result.sd[1] / np.sqrt(result.stats["ess"])
 
 
 @pytest.mark.parametrize(
