@@ -83,6 +83,12 @@ def refuse_discrete(posterior: Posterior) -> None:
         raise NotApplicableError(f"this follows the gradient, and the discrete {name} has none")
 
 
+def _correlated(start: Start) -> bool:
+    """Whether the Laplace approximation is worth two matrix products in every step."""
+    root = start.dense_root
+    return root is not None and bool(np.linalg.cond(root / start.sds[:, None]) > 1.5)
+
+
 def _solve(root: Floats, x: Floats) -> Floats:
     return np.linalg.solve(root, x).astype(np.float64, copy=False)
 
@@ -92,7 +98,7 @@ class GradientKernel(Kernel[Chain]):
         self.settings, self.guess, self.warmup = settings, start, warmup
         self.posterior, self.dim = start.posterior, len(start.centre)
         self.block = max(16, min(256, _WINDOW_NUMBERS // self.dim))
-        root = start.dense_root
+        self.root = root = start.dense_root if _correlated(start) else None
         self.target = start.target if root is None else Affine(start.target, start.centre, root)
 
     @np.errstate(all="ignore")
@@ -102,12 +108,12 @@ class GradientKernel(Kernel[Chain]):
         if not np.isfinite(slope := guess.target.gradient(point)[1]).all():
             name = self.posterior.names[int(np.argmin(np.isfinite(slope)))]
             raise NotApplicableError(f"the gradient for {name} is not finite where a chain starts")
-        if guess.dense_root is not None:
-            point, scale = _solve(guess.root, point - guess.centre), np.ones(self.dim)
+        if self.root is not None:
+            point, scale = _solve(self.root, point - guess.centre), np.ones(self.dim)
         walker = settings._walker(self.target, point, scale, settings.step_size or self.dim**-0.25)
         if settings.step_size is None:
             walker.find_step(stream)
-        return Chain(walker, guess.dense_root, settings.target_rate, self._plan())
+        return Chain(walker, self.root, settings.target_rate, self._plan())
 
     def _plan(self) -> list[Stretch]:
         """The way in, windows for the metric, and then the step alone: coarsely, then finely."""
@@ -154,9 +160,7 @@ class GradientKernel(Kernel[Chain]):
         else:
             root = adaptation.dense_root(points, gradients, walker.scale)
             change = np.linalg.svd(root / walker.scale[:, None], compute_uv=False)
-            point = _solve(
-                root, walker.point - (guess.centre if state.root is None else 0)
-            )
+            point = _solve(root, walker.point - (guess.centre if state.root is None else 0))
             root = root if state.root is None else state.root @ root
             moved = walker.moved(Affine(guess.target, guess.centre, root), point, 1.0)
             if np.isfinite(moved.target.log_density(point)):  # rounding can cross a boundary
