@@ -243,6 +243,7 @@ def insteval(peer):
 
 ADAPTATIONS = ("diag", "low_rank")
 # Each case's model, whether its effects are centred, and nutpie's adaptation.
+# Low-rank adaptation is far slower on grouseticks and verbagg, and untried on the larger insteval.
 CASES = {
     "county_poisson_iid": (partial(county, "poisson", 30, "iid"), True, "low_rank"),
     "county_lognormal_iid": (partial(county, "lognormal", 30, "iid"), True, "low_rank"),
@@ -254,10 +255,10 @@ CASES = {
     "contraception": (contraception, True, "low_rank"),
     "epil": (epil, True, "low_rank"),
     "grouseticks": (grouseticks, False, "diag"),
-    "verbagg": (verbagg, False, "low_rank"),
+    "verbagg": (verbagg, True, "diag"),
     "sleepstudy": (sleepstudy, True, "low_rank"),
     "quine": (quine, True, "low_rank"),
-    "insteval": (insteval, False, "diag"),
+    "insteval": (insteval, True, "diag"),
 }
 
 
