@@ -217,6 +217,8 @@ def _transient(case: _Case) -> Iterator[Remedy]:
 
 def _modes(case: _Case) -> Iterator[Remedy]:
     """Each chain agrees with itself, and not with the others."""
+    if "stuck" in case.kinds or "log_weight" in case.fit.sample_stats:
+        return  # a chain that is held in place looks like one in a mode of its own
     apart = np.flatnonzero(case.table["r_hat"] > 1.2)
     if "rhat" not in case.kinds or not len(apart) or case.fit.model._posterior().discrete:
         return
