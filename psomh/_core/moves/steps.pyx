@@ -152,9 +152,10 @@ cdef class BirthOrDeath(Step):
     """Reversible jump. A coordinate that is exactly 0 is out of the model.
 
     `log_odds[j]` is what the log density lacks when coordinate j enters, and inf if it is always
-    in. At most `most` of the others are in at once. A new value is logistic, about its conditional
-    mean under the normal of `centre` and `precision`. Coordinates that are in get `within` too;
-    for the others the feedback is `idle`, which should leave their scales alone.
+    in. At most `most` of the others are in at once. A new value is logistic, about the peak on line
+    j of a normal at `centre`: row j of `precision` is the line's direction times the normal's
+    precision. Coordinates that are in get `within` too; for the others the feedback is `idle`,
+    which should leave their scales alone.
     """
 
     cdef Step within

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -21,6 +21,9 @@ from psomh.mcmc.catalogue.tuning import (
     Update,
 )
 from psomh.runtime import validate
+
+LineSet: TypeAlias = tuple[Floats, Lines, list[Rule]]
+"""The lines' scales, the lines, and any rules that turn them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,17 +46,19 @@ class Componentwise(MoveSampler):
     def rules(self, scales: Floats, feedback: Floats) -> list[Rule]:
         return []
 
-    def lines(self, site: Site) -> tuple[Floats, Lines, list[Rule]]:
-        """The lines' scales, the lines, and any rules that turn them."""
+    def lines(self, site: Site) -> LineSet:
         scales = self.scale * self.length * site.conditional_sds
         return scales, Lines(scales), []
 
     def update(self, site: Site, rng: np.random.Generator) -> Update:
-        return self.sweep(site, self.step(site), [np.arange(site.dim)])
+        return self.sweep(site, self.step(site), self.lines(site))
 
-    def sweep(self, site: Site, step: Step, groups: Sequence[Ints]) -> Update:
+    def sweep(
+        self, site: Site, step: Step, line_set: LineSet, groups: Sequence[Ints] = ()
+    ) -> Update:
         """Takes `groups` in turn, and the lines of each in random order."""
-        scales, lines, turning = self.lines(site)
+        scales, lines, turning = line_set
+        groups = groups or [np.arange(site.dim)]
         if site.discrete:
             step = Enumeration(step, site.discrete, site.dim)
         order = np.concatenate(groups).astype(np.intp)
@@ -69,7 +74,7 @@ class AlongEigenvectors(Componentwise):
 
     takes_discrete: ClassVar[bool] = False
 
-    def lines(self, site: Site) -> tuple[Floats, Lines, list[Rule]]:
+    def lines(self, site: Site) -> LineSet:
         scales, axes = np.full(site.dim, self.scale * self.length), principal_axes(site.factor)
         rule = LearnCovariance(site.factor.copy(), 20 * site.dim, axes)
         return scales, ObliqueLines(scales, axes), [rule]
@@ -123,7 +128,7 @@ class RandomDive(MoveSampler):
     def update(self, site: Site, rng: np.random.Generator) -> Update:
         # A dive can never leave its origin, so that is put where no chain will start.
         origin = site.centre + site.conditional_sds * rng.uniform(-0.5, 0.5, site.dim)
-        return Componentwise().sweep(site, Dive(origin), [np.arange(site.dim)])
+        return Componentwise().sweep(site, Dive(origin), (site.sds, Lines(site.sds), []))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._core.moves.steps import BirthOrDeath
+from psomh._core.moves.sweeps import ObliqueLines
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
 from psomh.mcmc.base import Job
@@ -21,6 +22,21 @@ from psomh.models.base import BaseModel, Posterior
 from psomh.models.glmm.model import GLMM
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
+
+
+def _compensated(site: Site, log_odds: Floats) -> Floats:
+    """A direction for each coordinate. Those that are always in follow one that is optional.
+
+    Without that, a predictor that is not centred could not enter: the intercept must make way.
+    """
+    optional = np.flatnonzero(np.isfinite(log_odds))
+    always = np.setdiff1d(np.arange(site.dim), [*optional, *site.discrete])
+    directions = np.eye(site.dim)
+    if len(always):
+        given, regression = site.given_others(always)
+        directions[np.ix_(optional, always)] = regression[:, optional].T
+        directions[np.ix_(always, always)] = given.factor.T
+    return directions
 
 
 class SelectionKernel(MoveKernel):
@@ -97,8 +113,11 @@ class ReversibleJump(HitAndRun):
 
     def jumps(self, log_odds: Floats, most: int, site: Site, rng: np.random.Generator) -> Update:
         within, idle = self.step(site), self.target_rate or 0
-        step = BirthOrDeath(within, idle, log_odds, most, site.centre, site.precision)
-        return self.sweep(site, step, [np.arange(site.dim)])
+        directions = _compensated(site, log_odds)
+        slopes = directions @ site.precision
+        scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
+        step = BirthOrDeath(within, idle, log_odds, most, site.centre, slopes)
+        return self.sweep(site, step, (scales, ObliqueLines(scales, directions), []))
 
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior

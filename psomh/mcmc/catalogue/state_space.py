@@ -53,7 +53,7 @@ class Sequential(Componentwise):
     alone: ClassVar[str | None] = "it sets the order of the whole sweep"
 
     def scan(self, groups: list[Ints], site: Site, rng: np.random.Generator) -> Update:
-        return self.sweep(site, self.step(site), groups)
+        return self.sweep(site, self.step(site), self.lines(site), groups)
 
     def prepare(self, job: Job) -> MoveKernel:
         periods = _periods(job, self.states)

@@ -78,6 +78,24 @@ def test_a_regression_with_unknown_noise():
     assert_models(fit, table @ stats.halfnorm(scale=2).pdf(sds))
 
 
+def test_an_intercept_makes_way_for_predictors_that_are_not_centred():
+    design = np.column_stack([np.ones(20), X[:, 1:] + 10])
+    priors = psomh.Priors(coef=psomh.Normal(0, 5), sd=psomh.HalfNormal(2))
+    model = psomh.GLMM(Y, design, priors=priors, names=["Intercept", "a", "b"])
+    fit = psomh.sample(model, method="rj", thin=10, seed=1)
+    assert fit.ok
+    assert_expectation(fit.draws["coef"][..., 1] != 0, chance_of_first_slope(design))
+
+
+def chance_of_first_slope(design):
+    def weight(subset, sd):
+        covariance = sd**2 * np.eye(20) + 25 * design[:, subset] @ design[:, subset].T
+        return stats.multivariate_normal(cov=covariance).pdf(Y) * np.exp(-(sd**2) / 8)
+
+    weights = [sum(weight(s, sd) for sd in np.linspace(0.4, 2.6, 23)) for s in SUBSETS[4:]]
+    return sum(weights[2:]) / sum(weights)
+
+
 def test_refusals_say_why():
     with pytest.raises(psomh.NotApplicableError, match="setting slab"):
         psomh.sample(WHOLE, method="rj")
