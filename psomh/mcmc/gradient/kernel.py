@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import svdvals
 
 from psomh._core.affine import Affine
 from psomh._core.gradient.walker import DualAveraging, Walker
@@ -159,7 +160,7 @@ class GradientKernel(Kernel[Chain]):
             change = walker.scale / old
         else:
             root = adaptation.dense_root(points, gradients, walker.scale)
-            change = np.linalg.svd(root / walker.scale[:, None], compute_uv=False)
+            change = svdvals(root / walker.scale[:, None], check_finite=False)
             point = _solve(root, walker.point - (guess.centre if state.root is None else 0))
             root = root if state.root is None else state.root @ root
             moved = walker.moved(Affine(guess.target, guess.centre, root), point, 1.0)
