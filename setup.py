@@ -1,5 +1,6 @@
-"""Builds the compiled kernels. Set PSOMH_DEBUG=1 to restore bounds checks."""
+"""Builds the compiled kernels. PSOMH_DEBUG=1 restores bounds checks; see docs/building.md."""
 
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -12,11 +13,12 @@ DEBUG = os.environ.get("PSOMH_DEBUG") == "1"
 CORE = Path("psomh/_core")
 NUMPY = Path(numpy.get_include()).parent
 WINDOWS = sys.platform == "win32"
+BUILD = "build/debug" if DEBUG else "build/release"
+JOBS = min(os.cpu_count() or 1, 8)  # a container may see far more cores than it has memory for
 
 # The two -fno options let loops with sqrt or a selection vectorise; neither changes a result.
-FLAGS = ["/O2"] if WINDOWS else ["-O3", "-fno-math-errno", "-fno-trapping-math"]
-if not WINDOWS and not DEBUG:
-    FLAGS.append("-g0")
+RELEASE = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-g0"]
+FLAGS = ["/O2"] if WINDOWS else ["-O1", "-g1"] if DEBUG else RELEASE
 
 
 def extension(module: str, source: Path) -> Extension:
@@ -42,7 +44,9 @@ SHARED = "psomh._core._cython"
 setup(
     ext_modules=cythonize(
         [*kernels, extension(SHARED, CORE / "_cython.c")],
-        build_dir="build/debug" if DEBUG else "build/release",
+        build_dir=BUILD,
+        # Workers that are not forked would run this script again.
+        nthreads=JOBS if multiprocessing.get_start_method() == "fork" else 0,
         shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
@@ -54,5 +58,5 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
+    options={"build_ext": {"parallel": JOBS}} | ({"build": {"build_base": BUILD}} if DEBUG else {}),
 )
