@@ -65,7 +65,8 @@ def test_every_flag_reaches_the_library(run):
         model = psomh.GLMM.from_formula(
             "hit ~ x + arm + (1|ward)", data, family="binomial", link="probit", trials="hours",
             weights="ward", offset="y", missing="drop",
-            levels={"arm": ["drug", "diet", "contrôle"]}, priors=psomh.Priors(coef=coef, sd=psomh.HalfT(4)),
+            levels={"arm": ["drug", "diet", "contrôle"]},
+            priors=psomh.Priors(coef=coef, sd=psomh.HalfT(4)),
         )  # fmt: skip
         method = psomh.Method("imh", proposal_df=9)
         fit = psomh.sample(model, method=method, draws=60, chains=2, thin=2, warmup=5, seed=4)
