@@ -14,13 +14,14 @@ ELSEWHERE = {
     "updating-within-gibbs": "needs an earlier fit: catalogue/test_state_space.py",
     "updating-adaptive-within-gibbs": "needs an earlier fit: catalogue/test_state_space.py",
 }
+# Particles cannot be extended, and each draw of SGLD calls a Python likelihood 40 times.
+DRAWS_AND_ESS = {"asmc": (2000, None), "ibis": (2000, None), "sgld": (400, 600)}
 
 
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("name", sorted(set(psomh.samplers()) - set(ELSEWHERE)))
 def test_sampler_matches_exact_marginals(name, target):
-    # Each draw of SGLD calls a Python likelihood 40 times, so it gets a shorter run.
-    draws, ess = (400, 600) if name == "sgld" else (2000, 3000)
+    draws, ess = DRAWS_AND_ESS.get(name, (2000, 3000))
     reasons = []
     for model in target().models:
         try:
@@ -36,4 +37,4 @@ def test_sampler_matches_exact_marginals(name, target):
 
 
 def test_exceptions_name_real_samplers():
-    assert {*MIXED_MODELS_ONLY, *ELSEWHERE} <= set(psomh.samplers())
+    assert {*MIXED_MODELS_ONLY, *ELSEWHERE, *DRAWS_AND_ESS} <= set(psomh.samplers())
