@@ -15,6 +15,7 @@ if _find_spec("psomh._core.target") is None:
 # Each public name is imported on first use, so a program pays only for the parts it calls.
 _EXPORTS = {
     "approx.api": ["approximate"],
+    "juxtapose": ["compare_samplers"],
     "models.glmm.model": ["GLMM"],
     "models.glmm.terms": ["Basis", "Grouped"],
     "models.mixture": ["NormalMixture"],
@@ -30,7 +31,11 @@ _EXPORTS = {
     "optimize.api": ["Optimizer", "maximize", "minimize"],
     "optimize.mode": ["find_mode"],
     "results.comparison": ["compare"],
+    "results.bootstrap": ["bayesian_bootstrap"],
     "results.fit": ["Fit"],
+    "results.memory": ["estimate_memory"],
+    "results.plots.api": ["plot"],
+    "results.predictive": ["check_prior"],
     "results.storage.api": ["load"],
     "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
     "runtime.methods": ["Method"],
