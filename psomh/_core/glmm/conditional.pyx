@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, isfinite
+from libc.math cimport INFINITY, exp, isfinite, tanh
 from libc.string cimport memcpy
 
 from psomh._core.glmm.pattern cimport Pattern
@@ -14,7 +14,7 @@ from psomh._core.target cimport Target
 cdef class Conditional:
     """The exact prior times a quadratic in d = x - anchor that stands in for the log likelihood:
 
-        s (score'd - d' curvature d / 2) + e drift'd,    s = exp(exponent e),
+        s ((score + tanh(e) drift)'d - d' curvature d / 2),    s = exp(exponent e),
 
     where e is phi less its value at the anchor, and zero unless `drift` is given. The precision
     is P = s curvature + Q(theta) = L L', and x = mean + inverse(L') z for a standard normal z.
@@ -47,8 +47,9 @@ cdef class Conditional:
         cdef Py_ssize_t j
         for j in range(self.pattern.size):
             state[j] = scale * self.curvature[j]
+        change = tanh(change)
         for j in range(self.latent):
-            score[j] = scale * self.score[j] + change * self.drift[j]
+            score[j] = scale * (self.score[j] + change * self.drift[j])
         return self.finish(theta, &self.anchor[0], state)
 
     cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil:

@@ -4,7 +4,7 @@ A small factorisation is too short for LAPACK to reach its speed. Here every num
 with a lane for each theta, so the arithmetic is vectorised whatever the pattern's shape.
 """
 
-from libc.math cimport exp, sqrt
+from libc.math cimport exp, sqrt, tanh
 from libc.string cimport memcpy
 
 from psomh._core cimport simd
@@ -82,6 +82,7 @@ cdef void assemble(
         point = points + lane * conditional.dim
         change[lane] = conditional.phi_change(point + conditional.latent)
         scale[lane] = exp(conditional.exponent * change[lane])
+        change[lane] = scale[lane] * tanh(change[lane])
         conditional.prior.precisions(point + conditional.latent, one, one + slots)
         for slot in range(slots):
             work[slot * WIDE + lane] = one[slot]

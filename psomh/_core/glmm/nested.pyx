@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, isfinite
+from libc.math cimport INFINITY, exp, isfinite, tanh
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
@@ -115,7 +115,9 @@ cdef class LevelMoves(LocalMove):
             )
             drift += change[i] * self.by_row[2, start + i]
         exact = self.likelihood.family.total(start, size, change, phi)
-        remainder[0] = exact - quadratic * exp(self.conditional.exponent * moved) - drift * moved
+        remainder[0] = exact - (quadratic + tanh(moved) * drift) * exp(
+            self.conditional.exponent * moved
+        )
         return exact
 
     cdef double apply(self, double* point, bitgen_t* bits, double* work) noexcept nogil:
