@@ -13,6 +13,7 @@ from psomh.mcmc.base import Choice, Job, Sampler
 from psomh.mcmc.independence import IndependenceKernel, IndependenceSampler
 from psomh.mcmc.nested import GroupwiseKernel, scale_proposal
 from psomh.models.glmm.model import GLMM
+from psomh.models.glmm.observations import Observations
 from psomh.runtime.errors import ModeError
 
 _GOOD, _USABLE = 0.8, 0.45
@@ -51,7 +52,8 @@ def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
         found = f"The nested proposal's pilot gave {weights}."
         if _sound(weights, _GOOD):
             yield Choice("nested", nested, found)
-        if posterior.layout.grouped and not posterior.data.family.quadratic:
+        in_memory = isinstance(posterior.data, Observations)
+        if in_memory and posterior.layout.grouped and not posterior.data.family.quadratic:
             kernel = GroupwiseKernel(posterior, scales, job)
             rates = (
                 f"{found} A groupwise pilot accepted {kernel.shared_rate:.0%} of shared and "

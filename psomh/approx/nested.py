@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from psomh._core.glmm.likelihood import Likelihood
 from psomh._core.glmm.nested import LevelMoves, propose
 from psomh._core.glmm.scales import ScaleProposal
 from psomh._core.independence import doubtful
@@ -11,7 +12,9 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
 from psomh.approx.proposals import Proposal, Proposed
 from psomh.models.glmm.blocks import Block
+from psomh.models.glmm.observations import Observations
 from psomh.models.glmm.posterior import NaturalPosterior
+from psomh.models.glmm.taylor import bound_likelihood
 
 _MOST_LEVELS = 4
 _MOST_ROWS = 256  # TILE in _core/glmm/families.pxd
@@ -32,11 +35,14 @@ class NestedProposal(Proposal):
         data, fitted = posterior.data, posterior.quadratic
         self.target, self.scales, self.conditional = posterior.target, scales, fitted.conditional
         self.likelihood, self.piece = fitted.likelihood, data.points_at_once
-        bounded = data.bounded(self.likelihood, fitted.point, proposals)
+        bounded = bound_likelihood(data, fitted.point, proposals)
         self.envelope, weighing = bounded or (None, posterior.cost)
-        # Doubtful proposals are scored together, so a block must be long enough to have several.
+        # A block must be long enough to share each reading of the rows among several proposals.
+        if not isinstance(data, Observations):
+            weighing = 0
         self.cost = data.pattern.cost + (weighing if bounded is None else min(weighing, 2e4))
-        self.move = None if data.family.quadratic else _level_moves(posterior)
+        movable = isinstance(data, Observations) and not data.family.quadratic
+        self.move = _level_moves(posterior) if movable else None
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         return propose(self.scales, self.conditional, count, stream)
@@ -81,12 +87,12 @@ class NestedProposal(Proposal):
 
 def _level_moves(posterior: NaturalPosterior) -> LevelMoves | None:
     """Moves for the few levels whose tails the quadratic cuts off most, if they are cheap."""
-    data, quadratic = posterior.data, posterior.quadratic
+    (data, likelihood), quadratic = posterior.in_memory("a local move"), posterior.quadratic
     candidates = []
     for block in posterior.layout.grouped:
         if block.term.precision is None:
             level_of_row = _level_of_row(block, data.design.indices)
-            excess = _tail_excess(posterior, block, level_of_row)
+            excess = _tail_excess(posterior, likelihood, block, level_of_row)
             counts = np.bincount(level_of_row, minlength=block.levels)
             excess[counts > min(max(32, data.design.rows // 10), _MOST_ROWS)] = 0
             worst = np.argsort(-excess)[:_MOST_LEVELS]
@@ -104,7 +110,7 @@ def _level_moves(posterior: NaturalPosterior) -> LevelMoves | None:
         table.append((first, len(own), effect, block.width, block.theta.start))
         first += len(own)
     return LevelMoves(
-        quadratic.likelihood.take(rows),
+        likelihood.take(rows),
         quadratic.conditional,
         np.ascontiguousarray(quadratic.expansion.by_row[:, rows]),
         np.array(table, dtype=np.intp),
@@ -116,12 +122,14 @@ def _level_of_row(block: Block, indices: Ints) -> Ints:
     return (slot - block.x.start) // block.width
 
 
-def _tail_excess(posterior: NaturalPosterior, block: Block, level_of_row: Ints) -> Floats:
+def _tail_excess(
+    posterior: NaturalPosterior, likelihood: Likelihood, block: Block, level_of_row: Ints
+) -> Floats:
     """By how much each level's log likelihood exceeds the quadratic, far out in its first effect.
 
     The term's scale is taken to be large, since that is when the prior stops holding the effect.
     """
-    quadratic, design = posterior.quadratic, posterior.data.design
+    quadratic, design = posterior.quadratic, likelihood.design
     weight, score, _ = quadratic.expansion.by_row
     at = block.theta.start - posterior.layout.latent
     log_sd = quadratic.theta[at] + 2 * np.linalg.norm(quadratic.root[at])
@@ -131,7 +139,6 @@ def _tail_excess(posterior: NaturalPosterior, block: Block, level_of_row: Ints) 
     information = np.bincount(level_of_row, weight * column**2, block.levels)
     change = column * (_TAIL_SDS / np.sqrt(information + np.exp(-2 * log_sd)))[level_of_row]
     excess = np.zeros(block.levels)
-    likelihood = quadratic.likelihood
     phi = float(quadratic.point[-1]) if likelihood.dispersed else 0.0
     for sign in (-1.0, 1.0):
         gain = likelihood.family.average(change, np.array([sign, 0]), np.array([1.0, -1]), phi)[0]

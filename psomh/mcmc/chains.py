@@ -67,6 +67,8 @@ class Chains:
         resources = self.resources
         if kernel.posterior.target.needs_gil:
             resources = replace(resources, threads=1)
+        if kernel.posterior.remote:
+            resources = replace(resources, executor=None)
         with serial_blas():
             return self._fit(fit, self.run.draw(draws, thin, resources))
 

@@ -62,12 +62,12 @@ class GroupwiseKernel(Kernel[_State]):
 
     def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, job: Job) -> None:
         self.posterior, quadratic = posterior, posterior.quadratic
-        pattern = quadratic.conditional.pattern
+        pattern, (_, likelihood) = quadratic.conditional.pattern, posterior.in_memory("'groupwise'")
         self.block = block_size(4 * posterior.cost + pattern.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
         stream, centre = job.seeds.child("pilot", "groupwise").stream(), np.zeros(pattern.border)
         for _ in range(_CENTRING_ROUNDS):
-            self.core = Groupwise(quadratic.likelihood, quadratic.conditional, scales, centre)
+            self.core = Groupwise(likelihood, quadratic.conditional, scales, centre)
             steps = self._pilot(100 + 2 * min(pattern.border + scales.dim, 200), stream)
             self.shared_rate, self.group_rate = steps[:, :2].mean(axis=0)
             tilt = _tilt(steps[:, 3:], steps[:, 2])

@@ -68,7 +68,8 @@ class SweepKernel(Kernel[_State]):
 
 def _parts(posterior: NaturalPosterior) -> tuple[Any, Target, bool]:
     """The arguments that every sweep opens with."""
-    return posterior.layout.prior, posterior.quadratic.likelihood, posterior.data.family.quadratic
+    data, likelihood = posterior.in_memory("a Gibbs sweep")
+    return posterior.layout.prior, likelihood, data.family.quadratic
 
 
 def _conditional_laplace(posterior: NaturalPosterior, job: Job) -> tuple[Floats, Floats, Floats]:

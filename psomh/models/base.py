@@ -51,6 +51,8 @@ class Posterior:
     """A point with a finite density."""
     cost = 2000.0
     """Nanoseconds for one density, roughly. It sizes blocks, so it must not come from a clock."""
+    remote = False
+    """Whether other processes hold the data and score them, so that an executor has no use."""
     whitened = False
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}

@@ -34,3 +34,15 @@ def assert_distribution(draws, frozen, what="", least_ess=200):
     """The same, against a frozen SciPy distribution."""
     q05, q95 = frozen.ppf([0.05, 0.95])
     assert_marginal(draws, frozen.mean(), frozen.std(), q05, q95, what=what, least_ess=least_ess)
+
+
+def assert_same_posterior(fit, other, least_ess=200):
+    """Every parameter of `fit` has the mean, variance and tails that it has in `other`."""
+    for name, draws in fit.draws.items():
+        ours, theirs = (d.reshape(*d.shape[:2], -1) for d in (draws, other.draws[name]))
+        for j in np.flatnonzero(theirs.std(axis=(0, 1)) > 1e-14):
+            given = theirs[..., j]
+            mcse = np.asarray(az.mcse(given)).item()
+            q05, q95 = np.quantile(given, [0.05, 0.95])
+            moments = given.mean(), given.std(), q05, q95, mcse
+            assert_marginal(ours[..., j], *moments, what=f"{name}[{j}]", least_ess=least_ess)

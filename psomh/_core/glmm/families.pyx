@@ -86,6 +86,10 @@ cdef class Family:
                         sums[2, start + i] += masses[k] * out.weight[i]
         return result
 
+    def at_base(self, double phi):
+        """Each row's value, score and weight, with no shift."""
+        return self.average(self.base, np.zeros(1), np.ones(1), phi)
+
     def pointwise(self, double[:, ::1] shifts, const double[::1] phi, const double[::1] statistic):
         """Overwrite shifts, (draw, row), with each row's value plus its free term."""
         if (shifts.shape[0], shifts.shape[1]) != (phi.shape[0], statistic.shape[0]) or (

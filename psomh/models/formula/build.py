@@ -34,8 +34,8 @@ def build_model(
         design.learn(frame, levels or {})
         rows = design.rows(frame, effects)
         for name, matrix in (precision or {}).items():
-            _check_order(design, frame, name, levels or {})
-            rows = _with_precision(rows, name, matrix)
+            check_order(design, frame, name, levels or {})
+            rows = with_precision(rows, name, matrix)
         model._set_up(rows, design.names, priors, design.formula.response[0].text)
     model._design = design
     if frame.dropped:
@@ -61,7 +61,7 @@ def new_design(formula: str, family: Family, missing: str, arguments: Mapping[st
     return design
 
 
-def _check_order(design: Design, frame: Frame, name: str, levels: Mapping[str, Any]) -> None:
+def check_order(design: Design, frame: Frame, name: str, levels: Mapping[str, Any]) -> None:
     """A guess at which level is which row of the matrix could be silently wrong."""
     if not design.slots:
         raise ValueError("precision= was given, but the formula has no random term")
@@ -74,7 +74,7 @@ def _check_order(design: Design, frame: Frame, name: str, levels: Mapping[str, A
         )
 
 
-def _with_precision(rows: Rows, name: str, precision: Any) -> Rows:
+def with_precision(rows: Rows, name: str, precision: Any) -> Rows:
     old = rows.terms[name]
     assert old.codes is not None
     new = Grouped(

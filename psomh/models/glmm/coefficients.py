@@ -19,10 +19,8 @@ class Coefficients:
 
     def __init__(self, priors: ModelPriors, columns: Columns) -> None:
         self.columns, self.size = columns, len(priors.coef)
-        self.centring = np.eye(self.size)  # from the user's coefficients to the centred ones
-        self.uncentring = np.eye(self.size)
+        self.centring, self.uncentring = columns.centring, np.eye(self.size)
         if (intercept := columns.intercept) is not None:
-            self.centring[intercept] = columns.means
             self.uncentring[intercept] = -columns.means / columns.means[intercept]
             self.uncentring[intercept, intercept] = 1 / columns.means[intercept]
         self.mean = np.array([prior.mean for prior in priors.coef], dtype=np.float64)

@@ -1,9 +1,11 @@
 """The size of a model's data: all that default priors and internal scaling depend on."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
 from psomh.models.glmm.families import Family
@@ -11,6 +13,7 @@ from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.terms import Term
 
 _SAMPLED_ROWS = 5000
+_CHUNK = 1 << 14
 _LARGEST = 1e100
 
 
@@ -29,23 +32,54 @@ class Columns:
 
     @classmethod
     def of(cls, rows: Rows, family: Family) -> "Columns":
-        X = rows.X
+        """Rows count by their weights and trials, as if they were repeated."""
+        if not (counts := rows.weights * rows.trials).all():
+            rows, counts = rows.take(np.flatnonzero(counts)), counts[counts > 0]
+        X, shares = rows.X, counts / counts.sum()
         low, high = X.min(axis=0), X.max(axis=0)
         _check_size("X", np.concatenate([low, high]))
         _check_size("the response", family.statistics(rows)[1])
-        means = np.where(low == high, low, X.mean(axis=0))
-        sds = np.array(
-            [np.sqrt(np.mean((x - mean) ** 2)) for x, mean in zip(X.T, means, strict=True)]
-        )
+        means = np.where(low == high, low, shares @ X)
+        chunks = [slice(start, start + _CHUNK) for start in range(0, len(X), _CHUNK)]
+        sds = np.sqrt(sum(shares[chunk] @ np.square(X[chunk] - means) for chunk in chunks))
         sizes = {}
         for name, term in rows.terms.items():
-            values = np.ones((1, 1)) if term.values is None else term.values
-            _check_size(f"term {name!r}", values)
-            sizes[name] = np.sqrt(np.mean(values**2, axis=0))
+            sizes[name] = np.ones(1)
+            if term.values is not None:
+                _check_size(f"term {name!r}", term.values)
+                sizes[name] = np.sqrt(shares @ np.square(term.values))
         # The root only conditions the coordinates, so evenly spaced rows serve as well as all.
         sample = _centred(X[:: max(1, len(X) // max(_SAMPLED_ROWS, 4 * X.shape[1]))], means, sds)
         root = np.linalg.qr(sample, mode="r") * math.sqrt(len(X) / len(sample))
         return cls(*family.location_and_scale(rows), means, sds, root, sizes)
+
+    @classmethod
+    def merged(cls, parts: Sequence[tuple[float, "Columns"]], family: Family) -> "Columns":
+        """The summary of all the rows, from the total weight and the summary of each part."""
+        shares = np.array([count for count, _ in parts]) / sum(count for count, _ in parts)
+        each = [columns for _, columns in parts]
+        means, sds = _pooled(shares, [c.means for c in each], [c.sds for c in each])
+        location, scale = _pooled(shares, [c.location for c in each], [c.scale for c in each])
+        if family.link == "log":
+            location = np.logaddexp.reduce([c.location for c in each] + np.log(shares))
+        # Each part's root is for its own centring; undo that, and apply the common one.
+        roots = [_centred(c.root @ c.centring, means, sds) for c in each]
+        sizes = {
+            name: np.sqrt(shares @ np.square([c.term_sizes[name] for c in each]))
+            for name in each[0].term_sizes
+        }
+        root = np.asarray(np.linalg.qr(np.concatenate(roots), mode="r"))
+        return cls(
+            float(location), float(scale) if family.quadratic else 1.0, means, sds, root, sizes
+        )
+
+    @property
+    def centring(self) -> Floats:
+        """C with X = `centred`(X) C. It takes coefficients to those of centred predictors."""
+        matrix = np.eye(len(self.means))
+        if self.intercept is not None:
+            matrix[self.intercept] = self.means
+        return matrix
 
     @property
     def intercept(self) -> int | None:
@@ -62,6 +96,13 @@ class Columns:
         if not term._correlated:
             sizes = np.hypot.reduce(sizes, keepdims=True)
         return self.scale / np.where(sizes > 0, sizes, 1)
+
+
+def _pooled(shares: Floats, means: ArrayLike, sds: ArrayLike) -> tuple[Floats, Floats]:
+    """A constant column keeps its value exactly, and so a standard deviation of zero."""
+    first = np.asarray(means)[0]
+    mean = first + shares @ (np.asarray(means) - first)
+    return mean, np.sqrt(shares @ (np.square(sds) + np.square(np.asarray(means) - mean)))
 
 
 def _check_size(name: str, values: Floats) -> None:

@@ -36,7 +36,7 @@ def variables(names: list[str], terms: Mapping[str, Term], family: Family) -> di
 def describe(model: "GLMM") -> str:
     """The family, the terms and every prior."""
     family, rows = model._family, model._rows
-    lines = [f"GLMM: {family.name} family, {family.link} link, {len(rows):,} rows"]
+    lines = [f"GLMM: {family.name} family, {family.link} link, {model._row_count():,} rows"]
     if model._design is not None:
         lines.append(str(model._design))
     lines += [f"Term {name}: {_term(term)}" for name, term in rows.terms.items()]

@@ -4,6 +4,7 @@ The log densities themselves are the kernels in `_core/glmm/families.pyx`.
 """
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -55,11 +56,16 @@ class Family:
             return np.empty(0), np.empty(0)
         return _weighted_mean(self.free_statistic(rows), rows.weights)
 
+    def merged_free_table(self, tables: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """One table that stands for several."""
+        statistics, weights = map(np.concatenate, zip(*tables, strict=True))
+        return _weighted_mean(statistics, weights) if self.quadratic else (statistics, weights)
+
     def constant(self, rows: Rows) -> Floats:
         return np.zeros(len(rows))
 
     def information(self, eta: Floats, score: Floats, weight: Floats) -> Floats:
-        """Positive weights for the rows. The second derivatives serve, if they are never negative."""
+        """Positive weights for the rows: the second derivatives, if those are never negative."""
         return weight
 
     def location_and_scale(self, rows: Rows) -> tuple[float, float]:
@@ -92,6 +98,10 @@ def _weighted_mean(statistic: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The table for a free term that is linear in its statistic."""
     total = weights.sum(keepdims=True)
     return statistic @ weights / np.where(total > 0, total, 1), total
+
+
+def _log_total(logs: Floats, weights: Floats) -> float:
+    return float(logs.max()) + math.log(weights @ np.exp(logs - logs.max()))
 
 
 def _require_counts(y: Floats, response: str, family: str) -> None:
@@ -141,6 +151,11 @@ class Bernoulli(Binomial):
         validate.require(response, rows.y, (rows.y == 0) | (rows.y == 1), rule)
         super().check(rows, response)
 
+    def simulate(
+        self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator
+    ) -> Floats:
+        return (rng.random(eta.shape) < self.mean(eta, None)).astype(np.float64)
+
 
 class Poisson(Family):
     name = "poisson"
@@ -153,7 +168,7 @@ class Poisson(Family):
         return -log_gammas(rows.y + 1)
 
     def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        return math.log(rows.y.sum() + 0.5) - float(np.logaddexp.reduce(rows.offset)), 1.0
+        return math.log(rows.weights @ rows.y + 0.5) - _log_total(rows.offset, rows.weights), 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator
@@ -200,8 +215,9 @@ class Gaussian(Family):
 
     def location_and_scale(self, rows: Rows) -> tuple[float, float]:
         response = self.statistics(rows)[1] - rows.offset
-        location = float(response.mean())
-        return location, float(response.std()) or abs(location) or 1.0
+        location = float(np.average(response, weights=rows.weights))
+        spread = math.sqrt(np.average((response - location) ** 2, weights=rows.weights))
+        return location, spread if np.ptp(response) else abs(location) or 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator
@@ -247,8 +263,7 @@ class Gamma(Family):
         return np.log(rows.y)
 
     def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        total = np.logaddexp.reduce(np.log(rows.y) - rows.offset)
-        return float(total) - math.log(len(rows)), 1.0
+        return _log_total(np.log(rows.y) - rows.offset, rows.weights / rows.weights.sum()), 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator

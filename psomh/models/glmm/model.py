@@ -1,8 +1,9 @@
 """The class `GLMM`."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from psomh.models.glmm.columns import Columns
 from psomh.models.glmm.defaults import RESIDUAL, resolve
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.layout import Layout
-from psomh.models.glmm.observations import Observations, pointwise
+from psomh.models.glmm.observations import Observations, Sums, pointwise
 from psomh.models.glmm.posterior import NaturalPosterior, WhitenedPosterior
 from psomh.models.glmm.quadratic import Quadratic, fit_quadratic
 from psomh.models.glmm.rows import Rows
@@ -78,8 +79,17 @@ class GLMM(BaseModel):
         """Check the rows against the family, and settle the names and the priors."""
         if not len(rows):
             raise ValueError(f"the data are empty: {response} has no rows")
-        if not rows.weights.any():
-            raise ValueError("weights are all zero, which leaves no data")
+        if not rows.weights @ rows.trials:
+            raise ValueError("the weights or the trials are all zero, which leaves no data")
+        self._check_terms(rows)
+        self._family.check(rows, response)
+        self._rows = rows
+        self._names = label_list("names", names, rows.X.shape[1], prefix="x")
+        self._columns = Columns.of(rows, self._family)
+        self._set_priors(priors)
+
+    @staticmethod
+    def _check_terms(rows: Rows) -> None:
         if RESIDUAL in rows.terms:
             raise ValueError(f"a term cannot be named {RESIDUAL!r}, which is kept for the noise")
         dense = rows.X.shape[1] + sum(len(t.names) for t in rows.terms.values() if t.codes is None)
@@ -90,11 +100,6 @@ class GLMM(BaseModel):
             )
         if not dense and not rows.terms:
             raise ValueError("the model has no coefficients and no random terms")
-        self._family.check(rows, response)
-        self._rows = rows
-        self._names = label_list("names", names, rows.X.shape[1], prefix="x")
-        self._columns = Columns.of(rows, self._family)
-        self._set_priors(priors)
 
     def _set_priors(self, priors: Priors | None) -> None:
         if not isinstance(priors, Priors | None):
@@ -126,7 +131,9 @@ class GLMM(BaseModel):
         which may also name a column.
 
         Args:
-            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. For data
+                larger than memory: Parquet files (paths, a folder or a pattern) or a Dask
+                dataframe, which stays on the workers of the default client if there is one.
             missing: "raise", or "drop" for the rows that lack a value which the model uses.
             effects: Further `Basis` and `Grouped` terms by name, with a row for each of `data`.
             levels: The levels of groups, categorical predictors or the response, in order and by
@@ -134,10 +141,8 @@ class GLMM(BaseModel):
             precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
                 rows follow `levels`, or the categories of a categorical column.
         """
-        from psomh.models.formula.build import build_model
-
-        return build_model(
-            cls, formula, data, family=family, link=link, priors=priors, offset=offset,
+        return _builder(cls, data)(
+            formula, data, family=family, link=link, priors=priors, offset=offset,
             trials=trials, weights=weights, missing=missing, effects=effects, levels=levels,
             precision=precision,
         )  # fmt: skip
@@ -168,7 +173,7 @@ class GLMM(BaseModel):
         return Layout(self._names, self._rows.terms, self._family, self._priors, self._columns)
 
     @cached_property
-    def _observations(self) -> Observations:
+    def _observations(self) -> Sums:
         return Observations(self._rows, self._family, self._layout)
 
     @cached_property
@@ -176,7 +181,7 @@ class GLMM(BaseModel):
         return fit_quadratic(self._observations, self._layout)
 
     def _natural(self) -> NaturalPosterior:
-        return NaturalPosterior(self._rows, self._observations, self._quadratic)
+        return NaturalPosterior(self._observations, self._quadratic)
 
     def _whitened(self) -> WhitenedPosterior:
         return WhitenedPosterior(self._natural())
@@ -229,3 +234,15 @@ class GLMM(BaseModel):
         other = copy.copy(self)
         other._rows = more_rows(self, new)
         return other
+
+
+def _builder(cls: type[GLMM], data: Any) -> Callable[..., GLMM]:
+    """What makes a formula model of these data. Each is imported only if it is needed."""
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    if hasattr(type(data), "to_delayed") or all(isinstance(p, str | os.PathLike) for p in paths):
+        from psomh.models.partitioned.model import PartitionedGLMM
+
+        return PartitionedGLMM
+    from psomh.models.formula.build import build_model
+
+    return partial(build_model, cls)

@@ -1,8 +1,11 @@
 """A mixed model's data in compiled form: its likelihood, and quadratics that stand in for it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -11,17 +14,18 @@ from psomh._core.glmm import families as kernels
 from psomh._core.glmm.design import Design
 from psomh._core.glmm.likelihood import GramLikelihood, Likelihood
 from psomh._core.glmm.pattern import Pattern
+from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.models.glmm.families import Family
 from psomh.models.glmm.layout import Layout
 from psomh.models.glmm.pooling import cells
 from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.sparsity import choose_pattern, dense_pattern
-from psomh.models.glmm.taylor import Bounded, bound_rows
 
 _CHUNK = 1 << 15
 _HERMITE = hermegauss(5)[0], hermegauss(5)[1] / math.sqrt(2 * math.pi)
-_SINGLE_NODE = np.zeros(1), np.ones(1)
+_BLIND_NANOSECONDS = 2e8
+"""How long a kernel may run before Ctrl-C gets its chance."""
 _WIDEST_SPREAD = 4.0
 """Five nodes cannot average a link's curvature over a wider range of the predictor."""
 _PHI_STEP = 1e-3
@@ -55,11 +59,101 @@ class Expansion:
     """The rows' weights, scores and drifts, from which those sums were made."""
 
 
-class Observations:
-    """Pooled rows, with the design that leads to them from a layout's coordinates."""
+class Sums:
+    """The sums over a model's rows that fitting needs, wherever those rows are."""
 
-    def __init__(self, rows: Rows, family: Family, layout: Layout) -> None:
-        self.family, self.layout = family, layout
+    family: Family
+    layout: Layout
+    pattern: Pattern
+    pooled_rows: int
+    constant: float
+    free_table: tuple[Floats, Floats]
+    cost: float
+    """Nanoseconds for one pass over the rows, roughly."""
+    points_at_once: int
+    """How many points to score in one call."""
+    remote = False
+    """Whether other processes hold the rows and do the work."""
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(part, *arguments)` for each part of the rows, an `Observations`."""
+        raise NotImplementedError
+
+    def by_rows(self, anchor: Floats) -> Target:
+        """The likelihood, evaluated row by row and most accurately near `anchor`."""
+        raise NotImplementedError
+
+    def of_rows(self, rows: slice, anchor: Floats) -> Target:
+        """The same for some of the observations, as they were before pooling."""
+        raise NotImplementedError
+
+    def _unscored(self, anchor: Floats) -> Likelihood:
+        """A likelihood with the right free terms and constant, whatever its rows."""
+        raise NotImplementedError
+
+    def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
+        """The sd of each row's predictor, where x has the covariance deviations' deviations."""
+        raise NotImplementedError
+
+    def expand(self, point: Floats, spread: Floats | None) -> Expansion:
+        """The quadratic whose rows have their scores and weights averaged over `spread`."""
+        raise NotImplementedError
+
+    def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
+        """The curvature times x, with none of the entries dropped that `pattern` may drop."""
+        raise NotImplementedError
+
+    def reach(self, step: Floats) -> float:
+        """The most that a step in x moves any row's predictor."""
+        raise NotImplementedError
+
+    def hessian(self, point: Floats) -> Floats:
+        """The lower triangle of the log likelihood's Hessian in x."""
+        raise NotImplementedError
+
+    def in_phi(self, likelihood: Target, anchor: Floats) -> Target:
+        """A likelihood that need be right only where x is the anchor's, and only nearly."""
+        return likelihood
+
+    def likelihood(self, anchor: Floats) -> Target:
+        """From sufficient statistics, where they exist and are smaller than the rows."""
+        if self._sufficient is None:
+            return self.by_rows(anchor)
+        values, scores = zip(*self.each(Observations.unit_score, anchor), strict=True)
+        return GramLikelihood(self._unscored(anchor), sum(values), sum(scores), *self._sufficient)
+
+    @property
+    def likelihood_cost(self) -> float:
+        return self.cost if self._sufficient is None else 0.3 * len(self._sufficient[2])
+
+    @cached_property
+    def _sufficient(self) -> tuple[Ints, Ints, Floats] | None:
+        """A Gaussian's curvature at unit variance, in compressed rows, if it is worth using."""
+        fewer_rows = self.pooled_rows < self.layout.latent
+        if not self.family.quadratic or fewer_rows or not self.pattern.exact:
+            return None
+        curvature = sum(self.each(attrgetter("unit_curvature")))
+        first, second = self.pattern.entries()
+        stored = np.flatnonzero(curvature)
+        mirrored = stored[first[stored] != second[stored]]
+        if len(stored) + len(mirrored) > 2 * self.cost:
+            return None
+        rows = np.concatenate([first[stored], second[mirrored]])
+        columns = np.concatenate([second[stored], first[mirrored]])
+        entries = curvature[np.concatenate([stored, mirrored])]
+        return _compressed(rows, columns, entries, self.layout.latent)
+
+
+class Observations(Sums):
+    """Pooled rows in memory, with the design that leads to them from a layout's coordinates.
+
+    A part of a larger whole is given that whole's `pattern`, and does not keep `rows`.
+    """
+
+    def __init__(
+        self, rows: Rows, family: Family, layout: Layout, pattern: Pattern | None = None
+    ) -> None:
+        self.family, self.layout, self._rows = family, layout, None if pattern else rows
         informative = (rows.weights > 0) & (rows.trials > 0)
         if not informative.all():
             rows = rows.take(np.flatnonzero(informative))
@@ -70,28 +164,22 @@ class Observations:
         order = np.argsort(sums[0], kind="stable")  # the logit kernel wants runs of equal weight
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
         self.design, self.offset = _design(rows, np.arange(len(rows))[first][order], layout)
-
-    @property
-    def cost(self) -> float:
-        """Nanoseconds for one pass over the rows, roughly."""
-        slow = self.family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
-        per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * self.layout.dense
-        return per_row * self.design.rows
-
-    @property
-    def points_at_once(self) -> int:
-        """How many points can be scored before Ctrl-C must be noticed."""
-        return max(1, int(2e8 / (self.cost + 1)))
-
-    @property
-    def likelihood_cost(self) -> float:
-        return self.cost if self._sufficient is None else 0.3 * len(self._sufficient[2])
-
-    @cached_property
-    def pattern(self) -> Pattern:
+        self.pooled_rows = self.design.rows
+        slow = family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
+        per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * layout.dense
+        self.cost = per_row * self.pooled_rows
+        self.points_at_once = max(1, int(_BLIND_NANOSECONDS / (self.cost + 1)))
         # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
-        worth = 100 if self.family.quadratic else 30
-        return choose_pattern(self.layout, self.design.indices, worth * self.cost)
+        budget = (100 if family.quadratic else 30) * self.cost
+        self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)
+
+    @property
+    def nbytes(self) -> int:
+        arrays = self.design.dense, self.design.indices, self.design.values, self.statistics
+        return sum(array.nbytes for array in arrays) + self.offset.nbytes
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [function(self, *arguments)]
 
     def _kernel(self, point: Floats) -> kernels.Family:
         base = self.offset + self.design.product(point[: self.layout.latent])
@@ -101,63 +189,46 @@ class Observations:
         return float(point[-1]) if self.family.dispersion else 0.0
 
     def by_rows(self, anchor: Floats) -> Likelihood:
-        """The likelihood, evaluated row by row and most accurately near `anchor`."""
         x = anchor[: self.layout.latent].copy()
         return Likelihood(
             self.layout.dim, self.design, self._kernel(anchor), x, *self.free_table, self.constant
         )
 
-    def likelihood(self, anchor: Floats) -> Likelihood:
-        """The same, from sufficient statistics where they exist and are smaller than the rows."""
-        rows = self.by_rows(anchor)
-        if self._sufficient is None:
-            return rows
-        value, score, _ = rows.family.average(self.offset, *_SINGLE_NODE, 0.0)
-        gradient = self.design.transposed_product(score)
-        return GramLikelihood(rows, value.sum(), gradient, *self._sufficient)
+    _unscored = by_rows
+
+    def of_rows(self, rows: slice, anchor: Floats) -> Target:
+        assert self._rows is not None
+        part = Observations(self._rows.take(rows), self.family, self.layout, self.pattern)
+        return part.by_rows(anchor)
+
+    def unit_score(self, point: Floats) -> tuple[float, Floats]:
+        """The rows' total and its gradient in x, at phi = 0."""
+        value, score, _ = self._kernel(point).at_base(0.0)
+        return float(value.sum()), self.design.transposed_product(score)
 
     @cached_property
-    def _unit_curvature(self) -> Floats:
+    def unit_curvature(self) -> Floats:
         """Of a Gaussian likelihood with unit variance."""
         return self.design.gram(self.statistics[0], self.pattern)
 
-    @cached_property
-    def _sufficient(self) -> tuple[Ints, Ints, Floats] | None:
-        """`_unit_curvature` in compressed rows, if it is worth using."""
-        fewer_rows = self.design.rows < self.layout.latent
-        if not self.family.quadratic or fewer_rows or not self.pattern.exact:
-            return None
-        first, second = self.pattern.entries()
-        stored = np.flatnonzero(self._unit_curvature)
-        mirrored = stored[first[stored] != second[stored]]
-        if len(stored) + len(mirrored) > 2 * self.cost:
-            return None
-        rows = np.concatenate([first[stored], second[mirrored]])
-        columns = np.concatenate([second[stored], first[mirrored]])
-        entries = self._unit_curvature[np.concatenate([stored, mirrored])]
-        return _compressed(rows, columns, entries, self.layout.latent)
-
     def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
-        """The sd of each row's predictor, where x has the covariance deviations' deviations.
-
-        It goes most of the way from `previous`, since a full step can oscillate.
-        """
+        """It goes most of the way from `previous`, since a full step can oscillate."""
         sd = np.minimum(np.sqrt(self.design.squared_products(deviations)), _WIDEST_SPREAD)
         return sd if previous is None else 0.7 * sd + 0.3 * previous
 
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
-        """The quadratic whose rows have their scores and weights averaged over `spread`."""
         kernel, phi = self._kernel(point), self._phi(point)
-        rule = (self.offset, *_SINGLE_NODE) if spread is None else (spread, *_HERMITE)
 
         def averaged(phi: float) -> tuple[Floats, Floats]:
-            _, score, weight = kernel.average(*rule, phi)
+            _, score, weight = (
+                kernel.at_base(phi) if spread is None else kernel.average(spread, *_HERMITE, phi)
+            )
             return score, np.abs(self.family.information(kernel.base, score, weight))
 
         score, weight = averaged(phi)
         drift, exponent = np.zeros_like(score), 0.0
         if self.family.quadratic:
-            curvature, exponent = self._unit_curvature * math.exp(-2 * phi), -2.0
+            curvature, exponent = self.unit_curvature * math.exp(-2 * phi), -2.0
         else:
             curvature = self.design.gram(weight, self.pattern)
             if self.family.dispersion and weight.any():
@@ -172,22 +243,14 @@ class Observations:
             np.array([weight, score, drift]),
         )
 
-    def curvature_product(self, expansion: Expansion, x: Floats) -> Floats:
-        """The curvature times x, with none of the entries dropped that `pattern` may drop."""
+    def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
         return self.design.transposed_product(expansion.by_row[0] * self.design.product(x))
 
     def reach(self, step: Floats) -> float:
-        """The most that a step in x moves any row's predictor."""
         return float(np.abs(self.design.product(step)).max(initial=0))
 
-    def bounded(self, likelihood: Likelihood, anchor: Floats, proposals: int) -> Bounded | None:
-        """An envelope for `likelihood`, if that many proposals would repay making one."""
-        return bound_rows(likelihood, anchor[: self.layout.latent], self.cost, proposals)
-
     def hessian(self, point: Floats) -> Floats:
-        """The lower triangle of the log likelihood's Hessian in x."""
-        weight = self._kernel(point).average(self.offset, *_SINGLE_NODE, self._phi(point))[2]
-        latent = self.layout.latent
+        weight, latent = self._kernel(point).at_base(self._phi(point))[2], self.layout.latent
         return -self.design.gram(weight, dense_pattern(latent)).reshape(latent, latent)
 
 

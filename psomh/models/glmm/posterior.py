@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from psomh._core.glmm.likelihood import Joint
+from psomh._core.glmm.likelihood import Joint, Likelihood
 from psomh._core.glmm.whitened import Whitened
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.models.base import Posterior
-from psomh.models.glmm.observations import Observations
+from psomh.models.glmm.observations import Observations, Sums
 from psomh.models.glmm.quadratic import Quadratic
-from psomh.models.glmm.rows import Rows
 from psomh.runtime.errors import NotApplicableError
 
 MAX_DENSE = 4000
@@ -39,11 +38,12 @@ def _gradient_change(target: Target, point: Floats, coordinate: int, step: float
 class NaturalPosterior(Posterior):
     """In the coordinates of `Layout`: coefficients, effects and log scales."""
 
-    def __init__(self, rows: Rows, data: Observations, quadratic: Quadratic) -> None:
-        self.rows, self.data, self.layout, self.quadratic = rows, data, data.layout, quadratic
+    def __init__(self, data: Sums, quadratic: Quadratic) -> None:
+        self.data, self.layout, self.quadratic = data, data.layout, quadratic
         self.target = Joint(self.layout.prior, quadratic.likelihood, data.likelihood)
         self.start = quadratic.point.copy()
         self.cost = data.likelihood_cost + 5.0 * self.layout.dim
+        self.remote = data.remote
 
     @property
     def names(self) -> list[str]:
@@ -65,9 +65,15 @@ class NaturalPosterior(Posterior):
         return self.layout.sample_prior(count, rng)
 
     def likelihood(self, rows: slice) -> Target:
-        if range(len(self.rows))[rows] == range(len(self.rows)):
-            return self.quadratic.likelihood
-        return Observations(self.rows.take(rows), self.data.family, self.layout).by_rows(self.start)
+        whole = rows == slice(None)
+        return self.quadratic.likelihood if whole else self.data.of_rows(rows, self.start)
+
+    def in_memory(self, what: str) -> tuple[Observations, Likelihood]:
+        """The rows and their compiled likelihood, for a method that works on them directly."""
+        likelihood = self.quadratic.likelihood
+        if not (isinstance(self.data, Observations) and isinstance(likelihood, Likelihood)):
+            raise NotApplicableError(f"{what} needs the rows in memory, and they are partitioned")
+        return self.data, likelihood
 
     def hessian(self, point: Floats) -> Floats:
         """Analytic, but for a shape and correlated terms' scales: those difference the gradient."""
@@ -116,6 +122,7 @@ class WhitenedPosterior(Posterior):
         self.target = Whitened(natural.target, fitted.conditional, fitted.theta, fitted.root)
         self.start = np.zeros(self.target.dim)
         self.cost = natural.cost + natural.data.pattern.cost
+        self.remote = natural.remote
 
     @property
     def names(self) -> list[str]:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._core.glmm.conditional import Conditional, Marginal
-from psomh._core.glmm.likelihood import Likelihood
+from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.models.glmm.layout import Layout
-from psomh.models.glmm.observations import Expansion, Observations
+from psomh.models.glmm.observations import Expansion, Sums
 from psomh.runtime.errors import ModeError
 
 _ROUNDS = 40
@@ -35,7 +35,7 @@ class Quadratic:
     """The anchor: the marginal mode of theta, and the mean of x there."""
     expansion: Expansion
     conditional: Conditional
-    likelihood: Likelihood
+    likelihood: Target
     marginal: Marginal
     root: Floats
     """The lower Cholesky factor of theta's approximate covariance."""
@@ -45,7 +45,7 @@ class Quadratic:
         return self.point[self.conditional.latent :]
 
 
-def fit_quadratic(data: Observations, layout: Layout) -> Quadratic:
+def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
     """Deterministic, so a model fits it once."""
     try:
         with np.errstate(all="ignore"):
@@ -58,14 +58,14 @@ def fit_quadratic(data: Observations, layout: Layout) -> Quadratic:
         ) from None
 
 
-def _alternate(data: Observations, layout: Layout) -> Quadratic:
+def _alternate(data: Sums, layout: Layout) -> Quadratic:
     latent, point, spread = layout.latent, layout.start(), None
     probes = _probes(latent, _PROBES if data.cost < 2e6 else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
         point, expansion, conditional = _settle(data, layout, point, spread)
         likelihood = data.likelihood(point)
-        marginal = Marginal(conditional, likelihood)
+        marginal = Marginal(conditional, data.in_phi(likelihood, point))
         theta, root, distance = _climb(marginal, point[latent:])
         if done == _ROUNDS or (settled and distance < 0.1):
             break
@@ -99,7 +99,7 @@ def _check_residual(layout: Layout, point: Floats) -> None:
 
 
 def _settle(
-    data: Observations, layout: Layout, point: Floats, spread: Floats | None
+    data: Sums, layout: Layout, point: Floats, spread: Floats | None
 ) -> tuple[Floats, Expansion, Conditional]:
     """Newton's method in x, until the next step is small beside the posterior's spread."""
     theta = point[layout.latent :]
@@ -132,7 +132,7 @@ def _settle(
 
 
 def _conjugate_gradients(
-    data: Observations, expansion: Expansion, conditional: Conditional, point: Floats
+    data: Sums, expansion: Expansion, conditional: Conditional, point: Floats
 ) -> Floats:
     """The Newton step, when the conditional's factor is only a preconditioner."""
     latent = conditional.latent
@@ -145,7 +145,7 @@ def _conjugate_gradients(
     direction = solve(residual)
     size = first = residual @ direction
     for _ in range(_NEWTON_STEPS):
-        change = data.curvature_product(expansion, direction) - prior_pull(direction)
+        change = data.curvature_product(point, expansion, direction) - prior_pull(direction)
         length = size / (direction @ change)
         step += length * direction
         residual -= length * change

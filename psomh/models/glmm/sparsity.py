@@ -42,6 +42,16 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> Pattern:
     return best or inexact
 
 
+def pattern_without_rows(layout: Layout, budget: float) -> Pattern:
+    """The same, when it is not known which levels meet: only the largest term can be sparse."""
+    by_size = sorted(layout.grouped, key=lambda block: -block.size)
+    plain = [block for block in by_size if block.term.precision is None]
+    exact = _block_diagonal(layout, plain[:1]) if plain else dense_pattern(layout.latent)
+    large = by_size[:1] + [block for block in by_size[1:] if block.size > _SMALL]
+    affordable = exact.cost <= max(budget, _ALWAYS_AFFORDABLE) or not large
+    return exact if affordable else _block_diagonal(layout, large)
+
+
 def _order(layout: Layout, sparse: Ints) -> Ints:
     border = np.ones(layout.latent, dtype=bool)
     border[sparse] = False

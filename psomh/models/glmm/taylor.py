@@ -2,136 +2,160 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from psomh._core.glmm import families as kernels
+from psomh._core.glmm.design import Design
 from psomh._core.glmm.envelope import Envelope, add_cubic
 from psomh._core.glmm.likelihood import Likelihood
 from psomh._typing import Floats
+from psomh.models.glmm.observations import Observations, Sums
 from psomh.models.glmm.sparsity import dense_pattern
 
-Bounded = tuple[Envelope, float]
-"""An envelope, and the nanoseconds that a proposal takes with it."""
-BOUNDED_KERNELS = (kernels.Poisson, kernels.Logit)
-MOST_LATENT = 200
-_MOST_CUBIC = 128
+_BOUNDED_KERNELS = (kernels.Poisson, kernels.Logit)
+_MOST_LATENT, _MOST_CUBIC = 200, 128
+_MOST_EXACT_ROWS = 4**7
 _RIDGE = 1e-8
 _CHUNK = 1 << 16
-_NO_SHIFT = np.zeros(1), np.ones(1)
 
 
 @dataclass(frozen=True)
-class Polynomial:
+class _Polynomial:
     """Sums over rows of the log likelihood and its derivatives at the anchor."""
 
+    weight: float
     value: float
     score: Floats
     curvature: Floats
-    cubic: Floats | None
+    cubic: Floats | float
 
-    def __add__(self, other: "Polynomial") -> "Polynomial":
-        cubic = None if self.cubic is None or other.cubic is None else self.cubic + other.cubic
-        return Polynomial(
-            self.value + other.value,
-            self.score + other.score,
-            self.curvature + other.curvature,
-            cubic,
-        )
-
-
-def expand(likelihood: Likelihood, cubic: bool, share: Floats | float = 1.0) -> Polynomial:
-    """The polynomial of the rows whose `share` is one."""
-    family, design, size = likelihood.family, likelihood.design, likelihood.design.dim
-    value, score, weight = family.average(family.base, *_NO_SHIFT, 0.0) * share
-    lower = design.gram(weight, dense_pattern(size)).reshape(size, size)
-    terms = None
-    if cubic:
-        third = -weight / 6
-        if isinstance(family, kernels.Logit):
-            third *= -np.tanh(family.base / 2)
-        terms = np.zeros((size * (size + 1) // 2, size))
-        for start in range(0, design.rows, _CHUNK):
-            add_cubic(design, third, start, start + _CHUNK, terms)
-    curvature = lower + np.tril(lower, -1).T
-    return Polynomial(float(value.sum()), design.transposed_product(score), curvature, terms)
-
-
-class Metric:
-    """The curvature M, made regular. A row a moves by at most sqrt(a' inverse(M) a * d' M d)."""
-
-    def __init__(self, curvature: Floats) -> None:
-        sizes = np.sqrt(curvature.diagonal())
-        self.matrix = curvature + _RIDGE * np.diag(sizes**2)
-        sizes = np.maximum(sizes, 1e-100)  # a row with no weight yet gets a vast leverage
-        scaled = curvature / sizes / sizes[:, None] + _RIDGE * np.eye(len(sizes))
-        self.probes = np.linalg.inv(np.linalg.cholesky(scaled)) / sizes
-
-    def leverages(self, likelihood: Likelihood) -> Floats:
-        """a' inverse(M) a for each row, a little enlarged to cover rounding."""
-        design = likelihood.design
-        parts = [
-            design.take(slice(start, start + _CHUNK)).squared_products(self.probes)
-            for start in range(0, design.rows, _CHUNK)
-        ]
-        return 1.001 * np.concatenate([np.zeros(0), *parts])
+    def plus(self, other: "_Polynomial") -> "_Polynomial":
+        return _Polynomial(*(vars(self)[name] + vars(other)[name] for name in vars(self)))
 
 
 @dataclass(frozen=True)
-class Plan:
+class _Plan:
     """How to bound a likelihood, and the nanoseconds that each proposal will then take."""
 
     cost: float
-    cubic: bool = False
-    leverage: float = math.inf
+    cubic: bool
+    leverage: float
     """Rows with a greater leverage are always evaluated exactly."""
+    exact_rows: int
 
 
-def best_plan(
-    options: list[tuple[float, float]], latent: int, row_cost: float, proposals: int
-) -> Plan | None:
-    """The cheapest plan, if it beats plain evaluation. An option is a leverage and the share
-    of rows above it; `row_cost` is that of one pass over all rows."""
-    plans = []
-    for leverage, share in options:
+def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> tuple[Envelope, float] | None:
+    """An envelope and its cost per proposal, if that many proposals would repay making it."""
+    latent = data.layout.latent
+    if data.family.kernel not in _BOUNDED_KERNELS or latent > min(_MOST_LATENT, proposals / 4):
+        return None
+    if _best_plan(data, proposals, {0: 0.0}) is None:
+        return None
+    whole = reduce(_Polynomial.plus, data.each(_expand, anchor))
+    # Leverages times weights sum to the rank, so the largest can be no smaller than this.
+    if not whole.weight > 0 or not _best_plan(data, proposals, {0: latent / whole.weight}):
+        return None
+    metric, probes = _metric(whole.curvature)
+    largest = np.sort(np.concatenate(data.each(_largest_leverages, probes)))[::-1]
+    counts = [count for count in (0, *4 ** np.arange(8)) if count < len(largest)]
+    if (plan := _best_plan(data, proposals, {c: float(largest[c]) for c in counts})) is None:
+        return None
+    exact = None
+    if plan.cubic or plan.exact_rows:
+        polynomials, parts = zip(*data.each(_split, anchor, probes, plan), strict=True)
+        whole, exact = reduce(_Polynomial.plus, polynomials), _joined(parts, anchor[:latent])
+    terms = whole.value, whole.score, whole.curvature, plan.leverage * metric
+    cubic = np.asarray(whole.cubic) if plan.cubic else None
+    return Envelope(data.layout.dim, anchor[:latent], *terms, cubic, exact), plan.cost
+
+
+def _best_plan(data: Sums, proposals: int, leverages: dict[int, float]) -> _Plan | None:
+    """The cheapest plan, if it beats plain evaluation.
+
+    `leverages` gives the largest that is left, by the number of rows set apart.
+    """
+    latent, plans = data.layout.latent, []
+    for count, leverage in leverages.items():
         reach = min(math.sqrt(leverage * latent), 10)  # d' M d is about `latent`
         for cubic in (False, True)[: 1 + (latent <= _MOST_CUBIC)]:
             error = math.exp(reach) * latent * reach / 6 * (reach / 4 if cubic else 1)
             doubts = min(3 * error, 1.2)  # a threshold falls near a margin about this often
-            own = 0.2 * latent**2 + cubic * (0.04 * latent**3 + 100 * row_cost / proposals)
-            plans.append(Plan(own + (share + doubts) * row_cost, cubic, leverage))
+            own = 0.2 * latent**2 + cubic * (0.04 * latent**3 + 100 * data.cost / proposals)
+            share = count / max(data.pooled_rows, 1)
+            plans.append(_Plan(own + (share + doubts) * data.cost, cubic, leverage, count))
     best = min(plans, key=lambda plan: plan.cost)
-    return best if best.cost < 0.7 * row_cost else None
+    return best if best.cost < 0.7 * data.cost else None
 
 
-def envelope(
-    dim: int, anchor: Floats, terms: Polynomial, metric: Floats, exact: Likelihood | None
-) -> Envelope:
-    return Envelope(
-        dim, anchor, terms.value, terms.score, terms.curvature, metric, terms.cubic, exact
+def _metric(curvature: Floats) -> tuple[Floats, Floats]:
+    """The curvature M, made regular, and rows whose cross-product is its inverse.
+
+    A row a of the design moves by at most the root of a' inverse(M) a, its leverage, times d' M d.
+    """
+    sizes = np.maximum(np.sqrt(curvature.diagonal()), 1e-100)
+    scaled = curvature / sizes / sizes[:, None] + _RIDGE * np.eye(len(sizes))
+    return scaled * sizes * sizes[:, None], np.linalg.inv(np.linalg.cholesky(scaled)) / sizes
+
+
+def _leverages(design: Design, probes: Floats) -> Floats:
+    """A little enlarged, to cover rounding."""
+    chunks = (design.take(slice(i, i + _CHUNK)) for i in range(0, design.rows, _CHUNK))
+    return 1.001 * np.concatenate([np.zeros(0), *(c.squared_products(probes) for c in chunks)])
+
+
+def _largest_leverages(data: Observations, probes: Floats) -> Floats:
+    leverages = _leverages(data.design, probes)
+    first = len(leverages) - _MOST_EXACT_ROWS - 1
+    return np.partition(leverages, first)[first:].copy() if first > 0 else leverages
+
+
+def _expand(
+    data: Observations, anchor: Floats, cubic: bool = False, included: Floats | float = 1.0
+) -> _Polynomial:
+    family, design, size = data.by_rows(anchor).family, data.design, data.design.dim
+    value, score, weight = family.at_base(0.0) * included
+    lower = design.gram(weight, dense_pattern(size)).reshape(size, size)
+    terms = np.zeros((size * (size + 1) // 2, size) if cubic else ())
+    if cubic:
+        third = weight * (np.tanh(family.base / 2) if isinstance(family, kernels.Logit) else -1) / 6
+        for start in range(0, design.rows, _CHUNK):
+            add_cubic(design, third, start, start + _CHUNK, terms)
+    curvature = lower + np.tril(lower, -1).T
+    return _Polynomial(
+        weight.sum(), value.sum(), design.transposed_product(score), curvature, terms
     )
 
 
-def bound_rows(
-    likelihood: Likelihood, anchor: Floats, row_cost: float, proposals: int
-) -> Bounded | None:
-    """An envelope for rows in memory and its cost, if one would pay for itself."""
-    latent, rows = likelihood.design.dim, likelihood.design.rows
-    if type(likelihood.family) not in BOUNDED_KERNELS or latent > min(MOST_LATENT, proposals / 4):
+def _split(
+    data: Observations, anchor: Floats, probes: Floats, plan: _Plan
+) -> tuple[_Polynomial, Likelihood]:
+    """The polynomial of the rows within the plan's leverage, and the likelihood of the rest."""
+    beyond = np.zeros(data.pooled_rows, dtype=bool)
+    if plan.exact_rows:
+        beyond = _leverages(data.design, probes) > plan.leverage
+    rest = data.by_rows(anchor).take(np.flatnonzero(beyond))
+    return _expand(data, anchor, plan.cubic, 1.0 * ~beyond), rest
+
+
+def _joined(parts: tuple[Likelihood, ...], anchor: Floats) -> Likelihood | None:
+    if not sum(part.design.rows for part in parts):
         return None
-    weight = likelihood.family.average(likelihood.family.base, *_NO_SHIFT, 0.0)[2].sum()
-    # Leverages times weights sum to the rank, so the largest can be no smaller than this.
-    if not weight > 0 or not best_plan([(latent / weight, 0)], latent, row_cost, proposals):
-        return None
-    whole = expand(likelihood, False)
-    metric = Metric(whole.curvature)
-    leverages = metric.leverages(likelihood)
-    shares = [0, *(4.0**-k for k in range(1, 8))]
-    places = [rows - 1 - int(share * rows) for share in shares]
-    options = list(zip(np.partition(leverages, places)[places], shares, strict=True))
-    if (plan := best_plan(options, latent, row_cost, proposals)) is None:
-        return None
-    beyond = leverages > plan.leverage
-    exact = likelihood.take(np.flatnonzero(beyond)) if beyond.any() else None
-    terms = expand(likelihood, plan.cubic, 1.0 * ~beyond) if plan.cubic or exact else whole
-    return envelope(likelihood.dim, anchor, terms, plan.leverage * metric.matrix, exact), plan.cost
+    designs, families = [part.design for part in parts], [part.family for part in parts]
+    design = Design(
+        len(anchor),
+        np.hstack([d.dense for d in designs]),
+        np.hstack([d.indices for d in designs]),
+        np.hstack([_all_values(d) for d in designs]),
+    )
+    family = type(families[0])(
+        np.hstack([f.statistics for f in families]), np.hstack([f.base for f in families])
+    )
+    return Likelihood(parts[0].dim, design, family, anchor, np.empty(0), np.empty(0), 0.0)
+
+
+def _all_values(design: Design) -> Floats:
+    """Parts may differ in which slots multiply by one, so every slot is given its values."""
+    ones = np.ones((len(design.indices) - len(design.values), design.rows))
+    return np.concatenate([ones, design.values])

@@ -1,0 +1,1 @@
+"""Mixed models over data that are larger than memory."""
