@@ -37,7 +37,7 @@ class Stage:
         return scores
 
     def follow(self, scores: Floats, points: Floats, stream: Stream) -> Floats:
-        """The scores of `points`, given those that they had in the stage before, which it reuses."""
+        """The scores of `points`, made by overwriting those of the stage before."""
         raise NotImplementedError
 
 
