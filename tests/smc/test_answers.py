@@ -9,7 +9,13 @@ from support.densities import Gaussian
 from support.fits import numbered
 from support.mixed import one_way
 from support.montecarlo import LIMIT
-from support.particles import GaussianMean, assert_both_evidences, assert_particles, two_normals
+from support.particles import (
+    GaussianMean,
+    assert_both_evidences,
+    assert_evidence,
+    assert_particles,
+    two_normals,
+)
 
 import psomh
 from psomh import Method
@@ -138,3 +144,13 @@ def test_threads_and_pickling_change_nothing():
     assert one.log_evidence == two.log_evidence
     first, second = one.update([0.3, 2.0]), pickle.loads(pickle.dumps(two)).update([0.3, 2.0])
     np.testing.assert_array_equal(first.draws["mean"], second.draws["mean"])
+
+
+def test_a_mixture_is_sampled_by_particles_unless_told_otherwise():
+    model = psomh.NormalMixture(SEPARATED)
+    fit = psomh.sample(model, chains=1, seed=1)
+    assert fit.method == "asmc"
+    # Both of these stay in one labelling, and must still find the evidence of two.
+    for method in ("nuts", Method("asmc", sequence="laplace")):
+        other = psomh.sample(model, method=method, chains=2, seed=1)
+        assert_evidence(other, fit.log_evidence, fit.log_evidence_se)
