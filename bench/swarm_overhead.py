@@ -46,7 +46,7 @@ def ours(function, name="pso", batch=False):
 def with_pyswarms(function):
     def run(seed):
         np.random.seed(seed)  # noqa: NPY002
-        optimizer = pyswarms_optimizer(PARTICLES, LOW, HIGH, bounded=True)
+        optimizer = pyswarms_optimizer(PARTICLES, LOW, HIGH, bounded=True, at_bounds="nearest")
         return optimizer.optimize(function, ITERATIONS, verbose=False)[0]
 
     return run

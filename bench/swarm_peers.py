@@ -76,14 +76,14 @@ def differential_evolution(trace, low, high, bounded, seed):
     )  # fmt: skip
 
 
-def pyswarms_optimizer(particles, low, high, bounded):
+def pyswarms_optimizer(particles, low, high, bounded, at_bounds):
     """Global best, with the constriction coefficients."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it writes report.log
         from pyswarms.single import GlobalBestPSO
 
         optimizer = GlobalBestPSO(
             particles, len(low), {"w": 0.7298, "c1": 1.496, "c2": 1.496},
-            bounds=(low, high) if bounded else None, bh_strategy="nearest",
+            bounds=(low, high) if bounded else None, bh_strategy=at_bounds,
             init_pos=np.random.uniform(low, high, (particles, len(low))),  # noqa: NPY002
         )  # fmt: skip
     logging.disable(logging.INFO)
@@ -91,8 +91,10 @@ def pyswarms_optimizer(particles, low, high, bounded):
 
 
 def pyswarms_global(trace, low, high, bounded, seed):
+    """Reflection did best on BBOB of the five rules for bounds that were tried."""
     np.random.seed(seed)  # noqa: NPY002  (pyswarms uses the global state)
-    pyswarms_optimizer(40, low, high, bounded).optimize(trace, trace.budget, verbose=False)
+    optimizer = pyswarms_optimizer(40, low, high, bounded, "reflective")
+    optimizer.optimize(trace, trace.budget, verbose=False)
 
 
 PEERS = {"cma": cma_restarts, "scipy-de": differential_evolution, "pyswarms": pyswarms_global}
