@@ -1,7 +1,7 @@
 """A sweep over blocks of parameters, each with its own sampler or the user's conditional draw."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -29,6 +29,8 @@ from psomh.runtime.methods import Method, Registry
 Names: TypeAlias = str | tuple[str, ...]
 
 _SAMPLERS: Registry[Sampler] = Registry("psomh.mcmc")
+_MOST_JOINT = 20
+"""A longer block takes too long to learn its covariance, so by default it moves componentwise."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ def _resolved(method: Any) -> MoveSampler | Callable[..., Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class Blocks(Sampler):
-    """Each parameter that `blocks` leaves out is a block of its own, under adaptive Metropolis."""
+    """Each parameter that `blocks` leaves out is a block of its own, with an adaptive walk."""
 
     blocks: Mapping[Names, str | Method | Callable[..., Any]] | None = None
     init: Init = None
@@ -172,7 +174,12 @@ class Blocks(Sampler):
     def prepare(self, job: Job) -> MoveKernel:
         methods = {key: _resolved(method) for key, method in (self.blocks or {}).items()}
         parts = named_parts(job, "blocks", methods)
-        parts += other_parts(job.posterior, parts, Adaptive())
+        parts += [
+            part
+            if len(part.coordinates) <= _MOST_JOINT
+            else replace(part, method=AdaptiveWithinGibbs())
+            for part in other_parts(job.posterior, parts, Adaptive())
+        ]
         return block_kernel(job, parts, self.init)
 
 

@@ -35,6 +35,14 @@ def test_each_block_is_tuned_and_reported_apart():
     assert np.mean(fit.stats["acceptance_rate[sigma]"]) == pytest.approx(0.7, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_only_a_short_block_learns_a_covariance_by_default():
+    parameters = {"few": psomh.Real(2), "many": psomh.Real(21)}
+    model = psomh.Model(lambda few, many: -few @ few - many @ many, parameters)
+    fit = blocked(None, model, draws=20, warmup=0, chains=1)
+    assert {"covariance[few]", "scale[many]"} <= set(fit.stats)
+
+
 def test_blocks_of_a_mixed_model():
     snacks().check(blocked({"coef": "nuts"}, snacks().models[1], target_ess=2000).draws)
 
