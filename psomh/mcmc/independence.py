@@ -19,7 +19,8 @@ from psomh.runtime.driver import Block
 from psomh.runtime.threads import parallel_map
 
 _WARMUP = 32
-_PILOT_DRAWS = 512
+_PILOT_DRAWS, _FIRST_DRAWS = 512, 64
+_HOPELESS = 0.1
 
 
 @dataclass
@@ -40,15 +41,23 @@ class IndependenceKernel(Kernel[_State]):
         self.notes: dict[str, Any] = {}
 
     def pilot(self, job: Job, label: str) -> Weights:
-        """Judge the proposal by a few hundred draws."""
-        size = min(self.block, _PILOT_DRAWS // 2)
+        """Judge the proposal by a few hundred draws, or by the first few if they are hopeless."""
         seeds = job.seeds.child("pilot", label)
-        batches = parallel_map(
-            lambda i, stop: _unreleased(self.propose(size, seeds.child(i).stream(stop)).stats),
-            range(_PILOT_DRAWS // size),
-            1 if self.proposal.target.needs_gil else job.threads,
-        )
-        return Weights.of(np.concatenate(batches))
+
+        def log_weights(stage: int, count: int) -> list[Floats]:
+            size = min(self.block, count // 2)
+            return parallel_map(
+                lambda i, stop: _unreleased(
+                    self.propose(size, seeds.child(stage, i).stream(stop)).stats
+                ),
+                range(count // size),
+                1 if self.proposal.target.needs_gil else job.threads,
+            )
+
+        logs = log_weights(0, _FIRST_DRAWS) if self.block < _PILOT_DRAWS else []
+        if not logs or Weights.of(np.concatenate(logs)).efficiency > _HOPELESS:
+            logs += log_weights(1, _PILOT_DRAWS - _FIRST_DRAWS * bool(logs))
+        return Weights.of(np.concatenate(logs))
 
     def start(self, chain: int, stream: Stream) -> _State:
         # It has no weight, so it gives way to the first proposal that is inside the support.

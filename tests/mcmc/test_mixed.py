@@ -94,11 +94,15 @@ def crossed(family="poisson"):
 
 
 @pytest.mark.parametrize("path", simd.paths())
-@pytest.mark.parametrize("lanes", [True, False])
-def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(lanes, path):
+@pytest.mark.parametrize(("lanes", "tail"), [(True, 0), (False, 0), (False, 70)])
+def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
+    lanes, tail, path, monkeypatch
+):
+    exact = sparsity._exact
+    monkeypatch.setattr(sparsity, "_exact", lambda *a: exact(*a) if a[2] or not tail else None)
     posterior = crossed("gaussian")._natural()
-    fitted = posterior.quadratic
-    assert fitted.conditional.pattern.sparse == 140
+    fitted, pattern = posterior.quadratic, posterior.data.pattern
+    assert (pattern.sparse, pattern.border - pattern.width) == (140 - tail, tail)
     scales = fit_scales(fitted, Seeds(1).stream())
     simd.select(path)
     try:

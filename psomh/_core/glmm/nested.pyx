@@ -11,6 +11,7 @@ from psomh._core.glmm.covariance cimport covariance_factor
 from psomh._core.glmm.families cimport TILE
 from psomh._core.glmm.lanes cimport lane_work_size, place_in_lanes
 from psomh._core.glmm.likelihood cimport Likelihood
+from psomh._core.glmm.pattern cimport Pattern
 from psomh._core.glmm.scales cimport ScaleProposal
 from psomh._core.independence cimport LocalMove
 from psomh._core.linalg cimport dot, multiply_lower
@@ -37,10 +38,10 @@ def propose(
     cdef Py_ssize_t i, j, first, latent = conditional.latent, dim = conditional.dim
     if scales.dim != dim - latent or not conditional.pattern.exact:
         raise ValueError("the scales do not match the conditional, or its factor is not exact")
+    cdef Pattern pattern = conditional.pattern
     if lanes is None:
-        lanes = scales.dim > 0 and conditional.pattern.border <= 64 and (
-            conditional.pattern.size <= 100_000
-        )
+        lanes = scales.dim > 0 and pattern.border <= 64 and pattern.size <= 100_000
+    lanes = lanes and pattern.width == pattern.border
     cdef Py_ssize_t wide = WIDE if lanes else 1
     points, densities = np.empty((count + wide, dim)), np.empty(count + wide)
     cdef double[:, ::1] x = points

@@ -1,6 +1,6 @@
 cdef class Pattern:
     cdef object arguments
-    cdef readonly Py_ssize_t dim, sparse, border, size
+    cdef readonly Py_ssize_t dim, sparse, border, width, size
     cdef readonly bint exact
     cdef readonly double cost
     cdef Py_ssize_t coupling, corner
@@ -9,6 +9,7 @@ cdef class Pattern:
 
     cdef Py_ssize_t find(self, Py_ssize_t first, Py_ssize_t second) noexcept nogil
     cdef double factorise(self, double* matrix, double* work) noexcept nogil
+    cdef void update_tail(self, double* matrix) noexcept nogil
     cdef void forward(self, const double* factor, double* x) noexcept nogil
     cdef void backward(self, const double* factor, double* x) noexcept nogil
     cdef void transposed_product(self, const double* factor, double* x) noexcept nogil

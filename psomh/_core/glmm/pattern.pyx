@@ -3,9 +3,9 @@
 import numpy as np
 
 from libc.math cimport NAN, log, sqrt
+from scipy.linalg.cython_blas cimport dsyrk
 
 from psomh._core.linalg cimport (
-    add_gram,
     add_scaled,
     cholesky,
     multiply,
@@ -14,8 +14,15 @@ from psomh._core.linalg cimport (
 )
 
 
-def fill_in(const int[::1] starts, const int[::1] columns, double max_cost):
-    """The entries of a sparse Cholesky factor, or None if it takes over `max_cost` operations.
+cdef inline void subtract_gram(int rows, int n, double* a, double* c, int stride) noexcept nogil:
+    """The lower triangle of C -= A'A, with A `rows` by `n`."""
+    cdef double one = 1, minus_one = -1
+    if rows and n:
+        dsyrk(b"U", b"N", &n, &rows, &minus_one, a, &n, &one, c, &stride)
+
+
+def fill_in(const int[::1] starts, const int[::1] columns, Py_ssize_t sparse, double max_cost):
+    """The first `sparse` columns of a Cholesky factor, or None if they take over `max_cost` steps.
 
     Row i of the matrix has entries left of the diagonal in `columns[starts[i]:starts[i + 1]]`.
     The factor comes back in the same form. Its row i is found by climbing the elimination tree
@@ -32,7 +39,7 @@ def fill_in(const int[::1] starts, const int[::1] columns, double max_cost):
         seen[i] = i
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
-            while seen[j] != i:
+            while j < sparse and seen[j] != i:
                 seen[j] = i
                 out[size] = j
                 size += 1
@@ -50,24 +57,28 @@ def fill_in(const int[::1] starts, const int[::1] columns, double max_cost):
 cdef class Pattern:
     """Where a symmetric matrix, and then its factor L, keep their lower triangles.
 
-    Coordinates are eliminated in `order`: first a sparse part, whose factor has the entries that
-    `fill_in` gave, and then a dense border. Storage is one array: the sparse columns (diagonal
-    first), the coupling (a row of border entries per sparse coordinate), and the border's corner.
-    Entries without a place, and the coupling of coordinates that are not `coupled`, are dropped;
-    the pattern is `exact` if the model has none. Vectors are in the order of elimination.
+    Coordinates are eliminated in `order`: first a sparse part, and then a dense border. The
+    border's first `width` coordinates may meet any of the sparse ones. The others, its tail, meet
+    few, so their entries are kept with the sparse part's, all as `fill_in` gave them.
+
+    Storage is one array: the sparse columns (diagonal first), the coupling (`width` entries per
+    sparse coordinate), and the border's corner. Entries without a place, and the coupling of
+    coordinates that are not `coupled`, are dropped; the pattern is `exact` if the model has none.
+    Vectors are in the order of elimination.
     """
 
-    def __init__(self, order, row_starts, row_columns, coupled, exact):
-        self.arguments = order, row_starts, row_columns, coupled, exact
-        self.dim, self.sparse, self.exact = len(order), len(row_starts) - 1, exact
+    def __init__(self, order, row_starts, row_columns, coupled, exact, tail=0):
+        self.arguments = order, row_starts, row_columns, coupled, exact, tail
+        self.dim, self.sparse, self.exact = len(order), len(coupled), exact
         self.border = self.dim - self.sparse
+        self.width = self.border - tail
         self.order = np.asarray(order, np.intc)
         self.position = np.argsort(order).astype(np.intc)
         self.coupled = np.asarray(coupled, np.uint8)
         self.row_starts = np.asarray(row_starts, np.intc)
         self.row_columns = np.asarray(row_columns, np.intc)
         diagonal = np.arange(self.sparse)
-        rows = np.concatenate([diagonal, np.repeat(diagonal, np.diff(row_starts))])
+        rows = np.concatenate([diagonal, np.arange(len(row_starts) - 1).repeat(np.diff(row_starts))])
         columns = np.concatenate([diagonal, row_columns]).astype(np.intp)
         by_column = np.argsort(columns, kind="stable")
         counts = np.bincount(columns, minlength=self.sparse)
@@ -75,13 +86,13 @@ cdef class Pattern:
         self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.intc)
         self.row_entries = np.argsort(by_column)[self.sparse:].astype(np.intc)
         self.coupling = len(rows)
-        self.corner = self.coupling + self.sparse * self.border
+        self.corner = self.coupling + self.sparse * self.width
         self.size = self.corner + self.border * self.border
         # Nanoseconds for one factorisation, roughly: dense arithmetic is far quicker than sparse.
         self.cost = (
             0.5 * np.square(counts, dtype=float).sum() + 10.0 * self.dim + self.size
-            + 0.4 * self.border * len(row_columns)
-            + 0.06 * self.border * self.border * (self.sparse + self.border / 3.0)
+            + 0.4 * self.width * len(row_columns)
+            + 0.04 * (<double> self.width ** 2 * self.sparse + <double> self.border ** 3 / 3)
         )
 
     def __reduce__(self):
@@ -94,10 +105,10 @@ cdef class Pattern:
         cdef Py_ssize_t low, high, middle
         if column >= self.sparse:
             return self.corner + (row - self.sparse) * self.border + column - self.sparse
-        if row >= self.sparse:
+        if self.sparse <= row < self.sparse + self.width:
             if not self.coupled[column]:
                 return -1
-            return self.coupling + column * self.border + row - self.sparse
+            return self.coupling + column * self.width + row - self.sparse
         low, high = self.starts[column], self.starts[column + 1]
         while high - low > 1:
             middle = (low + high) // 2
@@ -109,7 +120,7 @@ cdef class Pattern:
 
     cdef double factorise(self, double* matrix, double* work) noexcept nogil:
         """Overwrite `matrix` with L. Returns log det L, or NaN if it is not positive definite."""
-        cdef Py_ssize_t i, j, k, entry, below, width = self.border
+        cdef Py_ssize_t i, j, k, entry, below, width = self.width
         cdef double* coupling = matrix + self.coupling
         cdef double* corner = matrix + self.corner
         cdef double scale, product = 1, total = 0
@@ -132,17 +143,34 @@ cdef class Pattern:
                 matrix[entry] *= scale
             for i in range(width):
                 coupling[j * width + i] *= scale
-        add_gram(self.sparse, width, -1.0, coupling, corner)
-        if not cholesky(width, corner):
+        subtract_gram(self.sparse, width, coupling, corner, self.border)
+        if width < self.border:
+            self.update_tail(matrix)
+        if not cholesky(self.border, corner):
             return NAN
         for j in range(self.dim):  # one logarithm for many pivots
             product *= (
                 matrix[self.starts[j]] if j < self.sparse
-                else corner[(j - self.sparse) * (width + 1)]
+                else corner[(j - self.sparse) * (self.border + 1)]
             )
             if not 1e-100 < product < 1e100:
                 total, product = total + log(product), 1
         return total + log(product)
+
+    cdef void update_tail(self, double* matrix) noexcept nogil:
+        """Subtract the finished sparse columns from the tail's rows of the corner."""
+        cdef Py_ssize_t i, row, column, entry
+        cdef double* out
+        cdef double scale
+        for row in range(self.sparse + self.width, self.dim):
+            out = matrix + self.corner + (row - self.sparse) * self.border
+            for i in range(self.row_starts[row], self.row_starts[row + 1]):
+                column, entry = self.row_columns[i], self.row_entries[i]
+                scale = -matrix[entry]
+                add_scaled(self.width, scale, matrix + self.coupling + column * self.width, out)
+                while self.rows[entry] >= self.sparse:
+                    out[self.rows[entry] - self.sparse] += scale * matrix[entry]
+                    entry -= 1
 
     cdef void forward(self, const double* factor, double* x) noexcept nogil:
         """x = inverse(L) x"""
@@ -153,8 +181,8 @@ cdef class Pattern:
                 x[self.rows[entry]] -= factor[entry] * x[j]
         if self.sparse:
             multiply(
-                False, False, 1, self.border, self.sparse, -1.0, x, self.sparse,
-                factor + self.coupling, self.border, 1.0, x + self.sparse, self.border,
+                False, False, 1, self.width, self.sparse, -1.0, x, self.sparse,
+                factor + self.coupling, self.width, 1.0, x + self.sparse, self.width,
             )
         solve_lower(False, self.border, factor + self.corner, x + self.sparse)
 
@@ -162,10 +190,10 @@ cdef class Pattern:
         """x = inverse(L') x"""
         cdef Py_ssize_t j, entry
         solve_lower(True, self.border, factor + self.corner, x + self.sparse)
-        if self.border:
+        if self.width:
             multiply(
-                False, True, 1, self.sparse, self.border, -1.0, x + self.sparse, self.border,
-                factor + self.coupling, self.border, 1.0, x, self.sparse,
+                False, True, 1, self.sparse, self.width, -1.0, x + self.sparse, self.width,
+                factor + self.coupling, self.width, 1.0, x, self.sparse,
             )
         for j in range(self.sparse - 1, -1, -1):
             for entry in range(self.starts[j] + 1, self.starts[j + 1]):
@@ -179,10 +207,10 @@ cdef class Pattern:
             x[j] *= factor[self.starts[j]]
             for entry in range(self.starts[j] + 1, self.starts[j + 1]):
                 x[j] += factor[entry] * x[self.rows[entry]]
-        if self.border:
+        if self.width:
             multiply(
-                False, True, 1, self.sparse, self.border, 1.0, x + self.sparse, self.border,
-                factor + self.coupling, self.border, 1.0, x, self.sparse,
+                False, True, 1, self.sparse, self.width, 1.0, x + self.sparse, self.width,
+                factor + self.coupling, self.width, 1.0, x, self.sparse,
             )
         multiply_lower(True, self.border, factor + self.corner, x + self.sparse)
 
@@ -202,18 +230,19 @@ cdef class Pattern:
         """The two coordinates of each place. The corner's upper triangle is stored as zeros."""
         order = np.asarray(self.order)
         inner, border = order[:self.sparse], order[self.sparse:]
-        rows, width = order[np.asarray(self.rows)], self.border
-        first = rows, np.tile(border, self.sparse), border.repeat(width)
-        second = inner.repeat(np.diff(self.starts)), inner.repeat(width), np.tile(border, width)
+        rows, columns = order[np.asarray(self.rows)], inner.repeat(np.diff(self.starts))
+        first = rows, np.tile(border[:self.width], self.sparse), border.repeat(self.border)
+        second = columns, inner.repeat(self.width), np.tile(border, self.border)
         return np.concatenate(first), np.concatenate(second)
 
     def groups(self):
         """For each coordinate, its connected group within the sparse part; -1 in the border."""
         cdef int[::1] group = np.full(self.dim, -1, np.intc)
-        cdef Py_ssize_t j, count = 0
+        cdef Py_ssize_t j, below, count = 0
         for j in range(self.sparse - 1, -1, -1):
-            if self.starts[j] + 1 < self.starts[j + 1]:  # the first row below is j's parent
-                group[self.order[j]] = group[self.order[self.rows[self.starts[j] + 1]]]
+            below = self.starts[j] + 1
+            if below < self.starts[j + 1] and self.rows[below] < self.sparse:  # j's parent
+                group[self.order[j]] = group[self.order[self.rows[below]]]
             else:
                 group[self.order[j]] = count
                 count += 1

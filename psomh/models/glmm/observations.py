@@ -170,7 +170,7 @@ class Observations(Sums):
         self.cost = per_row * self.pooled_rows
         self.points_at_once = max(1, int(_BLIND_NANOSECONDS / (self.cost + 1)))
         # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
-        budget = (100 if family.quadratic else 30) * self.cost
+        budget = (300 if family.quadratic else 30) * self.cost
         self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)
 
     @property

@@ -1,6 +1,6 @@
 """Chooses how the precision of a mixed model's effects is factorised."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from psomh.models.glmm.layout import Layout
 
 _SMALL = 32
 """Terms with at most this many effects, other than the largest, always join the dense border."""
+_NONE = np.zeros(0, np.intp)
 _ALWAYS_AFFORDABLE = 3e5
 """Nanoseconds, as in `Pattern.cost`."""
 
@@ -24,7 +25,8 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> Pattern:
     """The cheapest exact factorisation, or an inexact one if that costs over `budget` ns.
 
     `indices` are the design's slots. The largest term is eliminated first. The next largest may
-    follow it in the sparse part, which pays when they are nested or seldom meet.
+    follow it in the sparse part, which pays when they are nested, or else form the border's tail,
+    which pays when they are crossed but seldom meet.
     """
     if not layout.grouped:
         return dense_pattern(layout.latent)
@@ -35,10 +37,12 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> Pattern:
     if inexact.exact:
         return inexact
     best = None
-    for count in range(len(large), 0, -1):
-        pattern = _exact(layout, large[:count], indices, budget + inexact.cost)
-        if pattern is not None and (best is None or pattern.cost < best.cost):
-            best = pattern
+    for count, tail in product(range(len(large), 0, -1), (False, True)):
+        rest = large[count:] if tail else []
+        if tail and not rest:
+            continue
+        limit = budget + inexact.cost if best is None else best.cost
+        best = _exact(layout, large[:count], rest, indices, limit) or best
     return best or inexact
 
 
@@ -52,35 +56,42 @@ def pattern_without_rows(layout: Layout, budget: float) -> Pattern:
     return exact if affordable else _block_diagonal(layout, large)
 
 
-def _order(layout: Layout, sparse: Ints) -> Ints:
-    border = np.ones(layout.latent, dtype=bool)
-    border[sparse] = False
-    return np.concatenate([sparse, np.flatnonzero(border)])
+def _order(layout: Layout, sparse: Ints, tail: Ints = _NONE) -> Ints:
+    middle = np.ones(layout.latent, dtype=bool)
+    middle[sparse] = middle[tail] = False
+    return np.concatenate([sparse, np.flatnonzero(middle), tail])
 
 
-def _rows(pairs: list[tuple[Ints, Ints]], order: Ints, size: int) -> tuple[Ints, Ints]:
-    """Compressed rows of the pairs of coordinates that lie within the first `size` of `order`."""
-    position, keys = np.argsort(order), [np.zeros(0, np.intp)]
+def _rows(pairs: list[tuple[Ints, Ints]], order: Ints) -> tuple[Ints, Ints]:
+    """Pairs of coordinates as the compressed rows of a lower triangle, in `order`."""
+    size, position, keys = len(order), np.argsort(order), [_NONE]
     for first, second in pairs:
         row = np.maximum(position[first], position[second])
         column = np.minimum(position[first], position[second])
-        keys.append(np.unique((row * size + column)[(column < row) & (row < size)]))
+        keys.append(np.unique((row * size + column)[column < row]))
     row, column = np.divmod(np.unique(np.concatenate(keys)), size)
     return np.searchsorted(row, np.arange(size + 1)).astype(np.intc), column.astype(np.intc)
 
 
-def _exact(layout: Layout, sparse: list[Block], indices: Ints, budget: float) -> Pattern | None:
-    size = sum(block.size for block in sparse)
-    if size * (layout.latent - size) + (layout.latent - size) ** 2 > budget:
+def _exact(
+    layout: Layout, sparse: list[Block], tail: list[Block], indices: Ints, budget: float
+) -> Pattern | None:
+    size, tail_size = (sum(block.size for block in blocks) for blocks in (sparse, tail))
+    border = layout.latent - size
+    if size * (border - tail_size) + border**2 > budget:
         return None
     structured_last = sorted(sparse, key=lambda block: block.term.precision is not None)
-    order = _order(layout, np.concatenate([b.elimination_order() for b in structured_last]))
-    slots = [slot for slot in indices if any(b.x.start <= slot[0] < b.x.stop for b in sparse)]
+    order = _order(
+        layout,
+        np.concatenate([block.elimination_order() for block in structured_last]),
+        np.concatenate([_NONE, *(np.arange(block.x.start, block.x.stop) for block in tail)]),
+    )
+    slots = [s for s in indices if any(b.x.start <= s[0] < b.x.stop for b in (*sparse, *tail))]
     pairs = [(b.x.start + i, b.x.start + j) for b in sparse for i, j, _ in b.entries()]
-    filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order, size), budget)
+    filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
     if filled is None:
         return None
-    pattern = Pattern(order, *filled, np.ones(size), True)
+    pattern = Pattern(order, *filled, np.ones(size), True, tail_size)
     return pattern if pattern.cost <= budget else None
 
 
@@ -98,6 +109,4 @@ def _block_diagonal(layout: Layout, large: list[Block]) -> Pattern:
     order, lead = _order(layout, sparse), large[0]
     unstructured = lead.term.precision is None
     coupled = np.arange(len(sparse)) < lead.size * unstructured
-    return Pattern(
-        order, *_rows(pairs, order, len(sparse)), coupled, unstructured and len(large) == 1
-    )
+    return Pattern(order, *_rows(pairs, order), coupled, unstructured and len(large) == 1)
