@@ -52,6 +52,7 @@ setup(
             "language_level": 3,
             "boundscheck": DEBUG,
             "initializedcheck": DEBUG,
+            "show_performance_hints": not DEBUG,
             "wraparound": False,
             "cdivision": True,
             "cpow": True,
