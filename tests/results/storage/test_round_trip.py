@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 from collections import namedtuple
@@ -167,3 +168,19 @@ def test_numpy_alone_reads_the_draws(tmp_path):
         assert_array_equal(
             file[json.loads(file["fit.json"])["draws"]["x"]["$array"]], fit.draws["x"]
         )
+
+
+def test_a_model_over_partitions_predicts_without_them(tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    for k in range(2):
+        clinics()[k::2].to_parquet(folder / f"{k}.parquet")
+    model = psomh.GLMM.from_formula("cured ~ x + arm + (1|clinic)", folder, family="bernoulli")
+    fit = psomh.sample(model, draws=50, chains=2, seed=1)
+    assert reloaded(fit, tmp_path, model=model).model is model
+    shutil.rmtree(folder)
+    loaded = reloaded(reloaded(fit, tmp_path), tmp_path)
+    assert_same(loaded, fit)
+    assert_array_equal(loaded.predict(NEW), fit.predict(NEW))
+    for use in (loaded.predict, loaded.criterion, loaded.check, lambda: psomh.sample(loaded.model)):
+        with pytest.raises(psomh.NotApplicableError, match="model's rows"):
+            use()
