@@ -49,7 +49,7 @@ def best_points(variant, mode, seeds):
 
 def acceptance(model, mode, point, seeds):
     """The rates of IMH and IMHwG when they take `point` for the mode."""
-    job = Job(model, DRAWS, chains=1, warmup=0, seeds=seeds, threads=1)
+    job = Job(model=model, draws=DRAWS, chains=1, warmup=0, seeds=seeds, threads=1)
     with np.errstate(all="ignore"):
         precision = -job.posterior.hessian(point)
         root, definite = inverse_root(precision)

@@ -70,7 +70,7 @@ def _for_any(job: Job) -> Iterator[Choice]:
     if job.posterior.discrete:
         yield _named("gibbs", job, "The model has discrete parameters.")
         return
-    if getattr(job.posterior, "orderings", None):
+    if job.posterior.orderings:
         yield _named("asmc", job, "A mixture's posterior has many modes.")
         return
     if len(job.posterior.start) > _MOST_LAPLACE:

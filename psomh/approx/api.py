@@ -35,7 +35,12 @@ def approximate(
     """
     name, approximator = _METHODS.resolve(method)
     draws = validate.integer("draws", draws)
-    task = Task(check_model(model), draws, Seeds.from_user(seed), thread_count(threads))
+    task = Task(
+        model=check_model(model),
+        draws=draws,
+        seeds=Seeds.from_user(seed),
+        threads=thread_count(threads),
+    )
     with serial_blas(), np.errstate(all="ignore"):
         result = Approximation(name, task, approximator.run(task))
     if "warning" in result.stats:

@@ -10,11 +10,9 @@ import numpy as np
 from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
-from psomh.models.base import BaseModel, Posterior
-from psomh.optimize.mode import Mode, search_mode
+from psomh.approx.setting import Setting
+from psomh.optimize.mode import Mode
 from psomh.results.columns import Columns
-from psomh.runtime.errors import NotApplicableError
-from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import parallel_map
 
 _PIECE_ROWS = 256
@@ -58,18 +56,8 @@ class Estimate:
     problems: list[str] = field(default_factory=list)
 
 
-@dataclass
-class Task:
+class Task(Setting):
     """One call of `approximate`."""
-
-    model: BaseModel
-    draws: int
-    seeds: Seeds
-    threads: int
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        return self.model._posterior()
 
     @cached_property
     def stream(self) -> Stream:
@@ -78,15 +66,6 @@ class Task:
     @property
     def rng(self) -> np.random.Generator:
         return self.stream.generator
-
-    @cached_property
-    def mode(self) -> Mode:
-        if self.posterior.discrete:
-            raise NotApplicableError(
-                "this starts from the Laplace approximation, and a model with discrete parameters "
-                "has none"
-            )
-        return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
 
     def score(self, points: Floats) -> Floats:
         """The log density of each row, with every constant; -inf outside the support."""

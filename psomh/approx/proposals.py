@@ -84,7 +84,7 @@ class MixtureProposal(Proposal):
 def lower_root(root: Floats) -> Floats:
     """The Cholesky factor of root @ root.T, found without squaring the condition number."""
     lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
-    return lower * np.sign(lower.diagonal())
+    return np.ascontiguousarray(lower * np.copysign(1, lower.diagonal()))
 
 
 def laplace_mixture(modes: Sequence["Mode"], df: float) -> Mixture:

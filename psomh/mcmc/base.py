@@ -2,48 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from psomh._typing import Values
-from psomh.models.base import BaseModel, Posterior
+from psomh.approx.setting import Setting
+from psomh.models.base import Posterior
 from psomh.results.report import Report
 from psomh.runtime.driver import State, Stepper
 from psomh.runtime.errors import NotApplicableError
-from psomh.runtime.seeds import Seeds
-
-if TYPE_CHECKING:
-    from psomh.optimize.mode import Mode
 
 
-@dataclass
-class Job:
-    """One call of `sample`. Set-up that several methods may want is done once, on demand."""
+@dataclass(kw_only=True)
+class Job(Setting):
+    """One call of `sample`."""
 
-    model: BaseModel
-    draws: int
     chains: int
     warmup: int | None
     """Warm-up iterations per chain; None leaves the number to the method."""
-    seeds: Seeds
-    threads: int
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        return self.model._posterior()
-
-    @cached_property
-    def mode(self) -> "Mode":
-        """The mode of `posterior` and the curvature there: the Laplace approximation."""
-        from psomh.optimize.mode import search_mode
-
-        if self.posterior.discrete:
-            raise NotApplicableError(
-                "a model with discrete parameters has no Laplace approximation, which this needs"
-            )
-        return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
 
     def warmup_or(self, default: int) -> int:
         return default if self.warmup is None else self.warmup

@@ -9,6 +9,7 @@ import numpy as np
 from psomh._typing import Floats, Values
 from psomh.mcmc.base import Choice, Job
 from psomh.models.base import Posterior
+from psomh.results.evidence import improper_coordinate
 from psomh.results.fit import Fit
 from psomh.results.memory import estimate_memory
 from psomh.results.report import Problem
@@ -80,6 +81,8 @@ class Chains:
             values, stats = _joined(earlier.draws, values), _joined(earlier.sample_stats, stats)
         report = self.choice.kernel.report(drawn.states, stats)
         report.stats.update(self.choice.kernel.posterior.incidents())
+        if report.log_evidence is not None and improper_coordinate(self.job.posterior):
+            report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
         if earlier is not None and "reason" in earlier.stats:
             report.stats["reason"] = earlier.stats["reason"]
         if drawn.interrupted:

@@ -130,7 +130,11 @@ class IndependenceSampler(Sampler):
         kernel = IndependenceKernel(
             posterior, MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost), job
         )
-        kernel.notes = {"proposal_df": df, "modes": len(modes)}
+        kernel.notes = {
+            "proposal_df": df,
+            "modes": len(modes),
+            "mode_caveats": list(job.mode.caveats),
+        }
         return kernel
 
 

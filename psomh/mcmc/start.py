@@ -13,7 +13,7 @@ from psomh.approx.base import weighty_modes
 from psomh.mcmc.base import Job
 from psomh.models.base import Posterior
 from psomh.optimize.differences import scaled_steps
-from psomh.optimize.mode import _located, search_mode
+from psomh.optimize.mode import locate_start, search_mode
 from psomh.runtime.errors import ModeError
 
 Init: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
@@ -90,7 +90,7 @@ def _given_points(posterior: Posterior, init: Any, job: Job) -> Floats:
     if len(each) not in (1, job.chains):
         raise ValueError(f"init must have a dict for each of {job.chains} chains, not {len(each)}")
     try:
-        points = np.array([_located(posterior, values, job.seeds) for values in each])
+        points = np.array([locate_start(posterior, values, job.seeds) for values in each])
     except ValueError as error:
         raise ValueError(f"init is not a valid start: {error}") from None
     if not (finite := np.isfinite(posterior.target.log_density(points))).all():

@@ -86,7 +86,7 @@ def _conditional_laplace(posterior: NaturalPosterior, job: Job) -> tuple[Floats,
     if not definite:
         raise ModeError("the Hessian in the coefficients and effects is not negative definite")
     slope = -root @ (root.T @ precision[:latent, latent:])
-    return point[:latent] - slope @ point[latent:], slope, np.ascontiguousarray(lower_root(root))
+    return point[:latent] - slope @ point[latent:], slope, lower_root(root)
 
 
 def _refuse_conditionals(conditionals: Conditionals) -> None:

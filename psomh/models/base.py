@@ -57,6 +57,8 @@ class Posterior:
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}
     """The coordinates that hold whole numbers, with the values that each may take."""
+    orderings: Mapping[str, Any] = {}
+    """For exchangeable labels, the rules by which they can be fixed, as `Ordering` by name."""
 
     @property
     def names(self) -> list[str]:
@@ -74,6 +76,9 @@ class Posterior:
     def incidents(self) -> dict[str, Any]:
         """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
         return {}
+
+    def forget_incidents(self) -> None:
+        """Start that count again."""
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         """The model's variables on the user's scale.
@@ -112,6 +117,8 @@ class BaseModel:
     """
 
     _variables: dict[str, Variable]
+    _more_kinds: tuple[str, ...] = ()
+    """What `_predict` offers besides "link", "mean" and "response"."""
 
     def _posterior(self) -> Posterior:
         """The posterior, in the coordinates that suit general algorithms."""

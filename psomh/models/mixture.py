@@ -34,6 +34,8 @@ class NormalMixture(BaseModel):
         order: Number the components of each draw by "mean" or by "variance".
     """
 
+    _more_kinds = ("density",)
+
     def __init__(
         self, y: ArrayLike, components: int = 2, *,
         priors: str | Mapping[str, Normal] | None = None, order: str = "mean",

@@ -113,7 +113,7 @@ def find_mode(
     """
     name, plan = _METHODS.resolve(method)
     posterior, seeds = check_model(model)._posterior(), Seeds.from_user(seed).child("mode")
-    point = posterior.start if start is None else _located(posterior, start, seeds)
+    point = posterior.start if start is None else locate_start(posterior, start, seeds)
     if init is not None and not isinstance(plan, Variant):
         raise ValueError(f"init is the starting box of a named swarm; {name!r} takes start")
     if not isinstance(plan, Pipeline):
@@ -130,7 +130,7 @@ def find_mode(
     return mode
 
 
-def _located(posterior: Posterior, start: Mapping[str, Any], seeds: Seeds) -> Floats:
+def locate_start(posterior: Posterior, start: Mapping[str, Any], seeds: Seeds) -> Floats:
     if not isinstance(start, Mapping):
         raise TypeError(f"start must be a dict from variable names to values, not {start!r}")
     values = posterior.record(posterior.start[None])

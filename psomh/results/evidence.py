@@ -10,7 +10,7 @@ import numpy as np
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.models.base import BaseModel
+from psomh.models.base import Posterior
 from psomh.results.summary import chain_ess
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
@@ -69,12 +69,12 @@ def bridge_evidence(fit: "Fit") -> tuple[float, float]:
 
 
 def _check_bridgeable(fit: "Fit") -> None:
-    if name := improper_coordinate(fit.model):
+    if name := improper_coordinate(posterior := fit.model._posterior()):
         raise NotApplicableError(
             f"the evidence needs a proper prior, but the prior does not fall off along {name}. "
             "Give a normalised one, or compare the models with by='loo'"
         )
-    if fit.model._posterior().discrete:
+    if posterior.discrete:
         raise NotApplicableError(
             "bridge sampling needs continuous parameters: sum the discrete ones out of the density"
         )
@@ -146,12 +146,12 @@ def _effective(chains: Floats) -> float:
     return float(np.fmin(chain_ess(chains[None])[0], chains.size))
 
 
-def improper_coordinate(model: BaseModel) -> str | None:
+def improper_coordinate(posterior: Posterior) -> str | None:
     """The name of a coordinate along which the prior never falls off, if there is one.
 
     A prior that can be sampled is proper. One that is not given apart cannot be examined.
     """
-    posterior = model._posterior().natural()
+    posterior = posterior.natural()
     with suppress(NotApplicableError):
         posterior.sample_prior(1, np.random.default_rng(0))
         return None

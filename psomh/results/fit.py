@@ -114,9 +114,10 @@ class Fit:
         """Predictions shaped (chain, draw, row), for the table `new` or the model's own rows.
 
         `kind` is "link" for the linear predictor, "mean" for the expected response, or
-        "response" for simulated observations. Other options go to the model.
+        "response" for simulated observations; a mixture also has "density". Other options go to
+        the model.
         """
-        validate.choice("kind", kind, ("link", "mean", "response"))
+        validate.choice("kind", kind, ("link", "mean", "response", *self.model._more_kinds))
         rng = Seeds.from_user(seed).child("predict").generator()
         rows = self.model._predict(self._values(), new, kind, rng, **options)
         return rows.reshape(*self._columns.shape, *rows.shape[1:])

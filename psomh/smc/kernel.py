@@ -9,8 +9,6 @@ from psomh._core.smc.ordering import Ordering
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.mcmc.base import Job, Kernel
-from psomh.models.base import Posterior
-from psomh.results.evidence import improper_coordinate
 from psomh.results.report import Report
 from psomh.runtime.driver import Block
 from psomh.runtime.errors import NotApplicableError
@@ -23,11 +21,6 @@ from psomh.smc.tuning import Pairs, Tuner
 
 _PROGRESS_PER_PARTICLE = 20
 """The steps to the posterior are nearly all of the work, so they get most of the progress bar."""
-
-
-def orderings(posterior: Posterior) -> dict[str, Ordering]:
-    """The rules by which a posterior with exchangeable labels offers to fix them."""
-    return getattr(posterior, "orderings", {})
 
 
 class Particles(Kernel[Population]):
@@ -52,7 +45,7 @@ class Particles(Kernel[Population]):
         usable = points[np.isfinite(points).all(axis=1)]
         if not len(usable):
             raise ValueError("every first particle is NaN or infinite: check the prior's sampler")
-        labellings = [*orderings(self.posterior).values()] or [Ordering(points.shape[1])]
+        labellings = [*self.posterior.orderings.values()] or [Ordering(points.shape[1])]
         used = {kind.ordering for kind in self.tuner.types}
         first = {key: self.sequence.frame(labellings[key], usable) for key in used}
         frames = CrossFit(first, len(points))
@@ -80,10 +73,7 @@ class Particles(Kernel[Population]):
 
     def report(self, states: list[Population], stats: Values) -> Report:
         rng = self.job.seeds.child("report").generator()
-        report = report_runs(states, rng, keep_proposals=bool(orderings(self.posterior)))
-        if improper_coordinate(self.job.model):  # leave the fit to refuse, if it is ever asked
-            report.log_evidence = report.log_evidence_se = None
-        return report
+        return report_runs(states, rng, keep_proposals=bool(self.posterior.orderings))
 
     def updated(self, job: Job, states: list[Population]) -> "Particles":
         values = self.posterior.record(states[0].points[:2], job.seeds.child("probe").generator())

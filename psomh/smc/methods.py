@@ -7,7 +7,7 @@ from psomh._core.smc.weights import SCHEMES
 from psomh.mcmc.base import Job, Sampler
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
-from psomh.smc.kernel import Particles, orderings
+from psomh.smc.kernel import Particles
 from psomh.smc.population import Rules
 from psomh.smc.sequences import SEQUENCES, choose_sequence
 from psomh.smc.tuning import FixedTuner, Tuner, kernel_types
@@ -46,7 +46,7 @@ class _Sequential(Sampler):
             raise NotApplicableError("the moves of SMC need every parameter to be continuous")
         validate.integer("draws, the number of particles,", job.draws, minimum=2)
         sequence = choose_sequence(self.sequence, self.batch, job)
-        tuner = self._tuner(list(orderings(sequence.posterior)), sequence.posterior.target.dim)
+        tuner = self._tuner(list(sequence.posterior.orderings), sequence.posterior.target.dim)
         rules = Rules(
             self.moves, self.max_moves, self.max_steps, self.resampling, self.ess_threshold
         )

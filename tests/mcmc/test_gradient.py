@@ -151,7 +151,16 @@ def test_the_metric_of_a_normal_is_found_from_any_draws():
 
 def test_chains_start_at_each_mode_or_without_any():
     def start(function):
-        return find_start(Job(Model(function, {"x": Real()}), 1, 4, None, Seeds(1), 1))
+        return find_start(
+            Job(
+                model=Model(function, {"x": Real()}),
+                draws=1,
+                chains=4,
+                warmup=None,
+                seeds=Seeds(1),
+                threads=1,
+            )
+        )
 
     both = start(lambda x: np.logaddexp(-((x - 2) ** 2) * 2, -((x + 2.5) ** 2) * 2))
     np.testing.assert_allclose(np.sort(both.origins[:, 0]), [-2.5, 2], atol=0.01)

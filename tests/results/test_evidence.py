@@ -78,11 +78,12 @@ def with_prior(prior):
     ],
 )
 def test_improper_priors_are_recognised(prior, culprit):
-    assert improper_coordinate(with_prior(prior)) == culprit
+    assert improper_coordinate(with_prior(prior)._posterior()) == culprit
 
 
-def test_an_improper_prior_gives_draws_but_no_evidence():
-    fit = psomh.sample(with_prior(lambda sd: -np.log(sd)), method="asmc", chains=1, seed=1)
+@pytest.mark.parametrize("method", ["asmc", "auto"])
+def test_an_improper_prior_gives_draws_but_no_evidence(method):
+    fit = psomh.sample(with_prior(lambda sd: -np.log(sd)), method=method, chains=1, seed=1)
     assert fit.ok
     with pytest.raises(psomh.NotApplicableError, match="proper prior"):
         fit.log_evidence  # noqa: B018

@@ -8,6 +8,7 @@ class Tally:
     count: int
     first: Floats | None
     def __init__(self, count: int = 0, first: Floats | None = None) -> None: ...
+    def clear(self) -> None: ...
 
 class Constrained(Target):
     def __init__(

@@ -33,6 +33,9 @@ cdef class Tally:
     def __reduce__(self):
         return Tally, (self.count, self.first)
 
+    def clear(self):
+        self.count, self.first = 0, None
+
     cdef int note(self, const double* point, Py_ssize_t dim) except -1 with gil:
         self.count += 1
         if self.first is None:

@@ -10,13 +10,8 @@ from scipy.linalg import cho_solve, solve_triangular
 from psomh._core.moves.blocks import Conditional
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
+from psomh.approx.proposals import lower_root
 from psomh.mcmc.start import Start
-
-
-def lower_factor(root: Floats) -> Floats:
-    """The Cholesky factor of root @ root.T, without squaring its condition number."""
-    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
-    return np.ascontiguousarray(upper.T * np.copysign(1, np.diag(upper)))
 
 
 def principal_axes(factor: Floats) -> Floats:
@@ -50,7 +45,7 @@ class Site:
     @cached_property
     def factor(self) -> Floats:
         """The Cholesky factor of the covariance."""
-        return np.diag(self.root) if self.diagonal else lower_factor(self.root)
+        return np.diag(self.root) if self.diagonal else lower_root(self.root)
 
     @cached_property
     def precision(self) -> Floats:

@@ -6,7 +6,8 @@ import numpy as np
 
 from psomh._core.moves.chain import Move
 from psomh._typing import Floats, Values
-from psomh.mcmc.catalogue.site import lower_factor, principal_axes
+from psomh.approx.proposals import lower_root
+from psomh.mcmc.catalogue.site import principal_axes
 from psomh.results.report import Problem
 
 BATCH = 50
@@ -129,7 +130,7 @@ class LearnCovariance(Rule):
         self.first.learn(points, shares)
         trust = self.count / (self.count + self.weight)
         parts = [np.sqrt(trust / self.mass) * self.root, np.sqrt(1 - trust) * self.first.factor]
-        self.factor[:] = lower_factor(np.hstack(parts))
+        self.factor[:] = lower_root(np.hstack(parts))
         if self.axes is not None:
             self.axes[:] = principal_axes(self.factor)
 
@@ -142,6 +143,6 @@ class LearnCovariance(Rule):
         mass, mean = self.batches * len(rows), rows.mean(axis=0)
         between = np.sqrt(self.mass * mass / (self.mass + mass)) * (mean - self.mean)
         within = np.sqrt(self.batches) * (rows - mean)
-        self.root = lower_factor(np.column_stack([self.root, within.T, between]))
+        self.root = lower_root(np.column_stack([self.root, within.T, between]))
         self.mass += mass
         self.mean += mass / self.mass * (mean - self.mean)

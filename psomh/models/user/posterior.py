@@ -69,6 +69,9 @@ class ModelPosterior(Posterior):
         name = validate.choice("a parameter's name", name, self.space.parameters)
         return np.arange(self.space.dim)[self.space.coordinates[name]]
 
+    def forget_incidents(self) -> None:
+        self.tally.clear()
+
     def incidents(self) -> dict[str, Any]:
         count, first = self.tally.count, self.tally.first
         if first is None:

@@ -39,7 +39,8 @@ def test_no_two_names_give_the_same_chain():
     from psomh.runtime.seeds import Seeds
     from psomh.sampling import SAMPLERS
 
-    job, ends = Job(correlated_gaussian().models[0], 10, 2, 200, Seeds(1), 1), set()
+    model, ends = correlated_gaussian().models[0], set()
+    job = Job(model=model, draws=10, chains=2, warmup=200, seeds=Seeds(1), threads=1)
     for name in NAMES:
         kernel, stream = SAMPLERS.resolve(name)[1].prepare(job), Seeds(2).stream()
         state = kernel.start(0, stream)
