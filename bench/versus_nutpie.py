@@ -103,6 +103,7 @@ def main() -> int:
     parser.add_argument("--draws", type=int, default=50_000, help="in each chain")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
+    run_ours("quine", "auto", 1000, 0)  # psomh's imports, like the peer's, are not timed
     print(f"{'case':<22}{'sampler':<16}{'seconds':>8}{'ESS':>9}{'ESS/s':>9}{'ratio':>8}")
     verdicts = [report(case, arguments) for case in arguments.cases]
     return 0 if all(verdicts) else 1

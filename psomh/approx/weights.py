@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.results.pareto import importance_ess, log_sum_exp, pareto_k
+from psomh.results.pareto import pareto_k
 
 _K_LIMIT = 0.7
 _HARMLESS = 8.0
@@ -29,8 +29,9 @@ class Weights:
         logs = np.fmax(log_weights.ravel(), -np.inf)
         if not math.isfinite(top := logs.max()):
             return cls(math.inf, 0.0, math.inf)
-        peak = len(logs) * math.exp(top - log_sum_exp(logs))
-        return cls(pareto_k(logs), importance_ess(logs) / len(logs), peak)
+        weights = np.exp(logs - top)
+        mean = float(weights.mean())
+        return cls(pareto_k(logs), len(logs) * mean**2 / float(weights @ weights), 1 / mean)
 
     @property
     def heavy_tailed(self) -> bool:

@@ -30,7 +30,7 @@ _LEAST_DRAWS = 20
 _BATCHES = 64
 _SUSPECTS = 2
 """Columns examined for each symptom."""
-_TASK_NUMBERS = 1 << 22
+_TASK_NUMBERS = 1 << 20
 
 
 def needed_ess(chains: int) -> int:

@@ -71,7 +71,7 @@ class Checkpoint:
         with open(self.path, "rb") as file:
             if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
                 raise ValueError(
-                    f"{self.path} is not a checkpoint of this version of psomh; it was left as it is"
+                    f"{self.path} is not a checkpoint that psomh can read, and was left as it is"
                 )
             for record in _records(file):
                 self.header = self.header or json.loads(record)

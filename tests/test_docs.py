@@ -1,0 +1,45 @@
+"""Every Python block of the manual runs, its links resolve, and it names every public thing."""
+
+import re
+import warnings
+from pathlib import Path
+
+import pytest
+
+import psomh
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WARN_ON_PURPOSE = {"tutorial.md"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippets"}
+    with warnings.catch_warnings():
+        if page.name in WARN_ON_PURPOSE:
+            warnings.simplefilter("ignore", psomh.PsomhWarning)
+        for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+            padding = "\n" * text.count("\n", 0, block.start(1))
+            exec(compile(padding + block[1], page, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert anchor in slugs, f"{path}#{anchor}"
+
+
+def test_the_reference_lists_the_public_names():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    members = [name for name in dir(psomh.Fit) if not name.startswith("_")]
+    for name in [*psomh.__all__, *members]:
+        assert re.search(rf"`(fit\.)?{name}\b", text), name
+    assert all(getattr(psomh, name).__doc__ for name in psomh.__all__)
