@@ -73,6 +73,10 @@ class Posterior:
         """The same posterior, in coordinates that follow the variables and have a `prior`."""
         return self
 
+    def without_funnels(self) -> "Posterior":
+        """The same posterior, in `whitened` coordinates if the model has them."""
+        return self
+
     def incidents(self) -> dict[str, Any]:
         """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
         return {}

@@ -74,9 +74,7 @@ class FromLaplace(TargetSequence):
     name = "laplace"
 
     def __init__(self, job: Job) -> None:
-        # Around a mixed model's joint mode lies a funnel, which its whitened coordinates undo.
-        posterior = job.model._whitened() if isinstance(job.model, GLMM) else job.posterior
-        self.posterior = posterior
+        self.posterior = posterior = job.posterior.without_funnels()
         dim = posterior.target.dim
         # With more dimensions, a t needs more degrees of freedom to overlap with a normal.
         df = max(_LEAST_DF, dim)

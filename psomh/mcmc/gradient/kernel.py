@@ -68,10 +68,7 @@ class GradientSampler(Sampler):
         return GradientKernel(self, start, warmup)
 
     def prepare(self, job: Job) -> "GradientKernel":
-        return self.kernel_for(job.posterior, job)
-
-    def kernel_for(self, posterior: Posterior, job: Job) -> "GradientKernel":
-        """The kernel for any coordinates of the job's model."""
+        posterior = job.posterior.without_funnels()
         refuse_discrete(posterior)
         start = find_start(job, self.init, posterior)
         default = 200 if posterior.whitened else 1000 if start.dense_root is None else 400

@@ -17,7 +17,7 @@ from psomh.models.glmm.defaults import RESIDUAL, resolve
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.layout import Layout
 from psomh.models.glmm.observations import Observations, Sums, pointwise
-from psomh.models.glmm.posterior import NaturalPosterior, WhitenedPosterior
+from psomh.models.glmm.posterior import NaturalPosterior
 from psomh.models.glmm.quadratic import Quadratic, fit_quadratic
 from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.terms import Term, label_list
@@ -183,11 +183,9 @@ class GLMM(BaseModel):
     def _natural(self) -> NaturalPosterior:
         return NaturalPosterior(self._observations, self._quadratic)
 
-    def _whitened(self) -> WhitenedPosterior:
-        return WhitenedPosterior(self._natural())
-
     def _posterior(self) -> Posterior:
-        return self._natural() if self._layout.has_joint_mode else self._whitened()
+        natural = self._natural()
+        return natural if self._layout.has_joint_mode else natural.without_funnels()
 
     def _dispersion(self, values: Values) -> Floats | None:
         """Draws of the family's own parameter, as a column."""

@@ -58,6 +58,9 @@ class NaturalPosterior(Posterior):
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
         return self.layout.locate(values, rng)
 
+    def without_funnels(self) -> "WhitenedPosterior":
+        return WhitenedPosterior(self)
+
     def prior(self) -> Target:
         return self.layout.prior
 

@@ -138,7 +138,7 @@ def test_gradient_and_hessian_match_differences(case):
 
 
 def test_whitened_coordinates_keep_the_density():
-    whitened = everything("negative_binomial", "log")[0]._whitened()
+    whitened = everything("negative_binomial", "log")[0]._natural().without_funnels()
     natural, point = whitened.natural(), 10 * nearby(whitened)[0]
     stream = Seeds(0).stream()
 
