@@ -2,7 +2,6 @@
 
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from psomh._version import __version__ as __version__
 
@@ -30,8 +29,8 @@ _EXPORTS = {
     "models.spatial": ["icar", "moran_basis", "random_walk"],
     "optimize.api": ["Optimizer", "maximize", "minimize"],
     "optimize.mode": ["find_mode"],
-    "results.comparison": ["compare"],
     "results.bootstrap": ["bayesian_bootstrap"],
+    "results.comparison": ["compare"],
     "results.fit": ["Fit"],
     "results.memory": ["estimate_memory"],
     "results.plots.api": ["plot"],
@@ -44,13 +43,13 @@ _EXPORTS = {
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
 
-if not _TYPE_CHECKING:
 
-    def __getattr__(name: str) -> object:
-        if name not in _HOME:
-            raise AttributeError(f"module 'psomh' has no attribute {name!r}")
-        value = globals()[name] = getattr(_import_module(f"psomh.{_HOME[name]}"), name)
-        return value
+def __getattr__(name: str) -> object:
+    if name not in _HOME:
+        raise AttributeError(f"module 'psomh' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"psomh.{_HOME[name]}"), name)
+    return value
 
-    def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

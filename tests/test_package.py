@@ -1,0 +1,68 @@
+"""The shape of the package: its public names, its layers and what importing it costs."""
+
+import ast
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import psomh
+
+PACKAGE = Path(psomh.__file__).parent
+LAYERS = [
+    {"_core", "_typing", "_version"},
+    {"runtime"},
+    {"models"},
+    {"results"},
+    {"optimize"},
+    {"approx"},
+    {"mcmc"},
+    {"smc"},
+    {"auto", "sampling", "juxtapose", "__init__"},
+    {"cli", "__main__"},
+]
+HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
+
+
+def imports(path):
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return [node for node in nodes if isinstance(node, ast.ImportFrom)]
+
+
+def test_the_stub_lists_the_public_names():
+    stub = {
+        name.name: node.module for node in imports(PACKAGE / "__init__.pyi") for name in node.names
+    }
+    del stub["__version__"]
+    assert stub == {name: f"psomh.{module}" for name, module in psomh._HOME.items()}
+
+
+def test_a_part_imports_only_from_those_below():
+    for path in PACKAGE.rglob("*.py"):
+        own = HEIGHT[Path(path.relative_to(PACKAGE).parts[0]).stem]
+        for node in imports(path):
+            if node.module.startswith("psomh."):
+                assert HEIGHT[node.module.split(".")[1]] <= own, f"{path} imports {node.module}"
+
+
+def python(script, folder):
+    return subprocess.run(
+        [sys.executable, "-c", script], cwd=folder, capture_output=True, text=True
+    )
+
+
+def test_a_fit_from_arrays_imports_nothing_heavy():
+    script = """
+import sys, psomh
+effects = {"g": psomh.Grouped([0, 0, 1, 1, 2, 2])}
+psomh.sample(psomh.GLMM([1, 2, 4, 3, 6, 8], [1] * 6, effects=effects), seed=1)
+heavy = "pandas formulaic tqdm scipy.stats scipy.optimize scipy.sparse scipy.special".split()
+print([name for name in heavy if name in sys.modules])
+"""
+    assert python(script, PACKAGE.parent).stdout == "[]\n"
+
+
+def test_an_unbuilt_checkout_says_what_to_run(tmp_path):
+    built = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(PACKAGE, tmp_path / "psomh", ignore=built)
+    assert "pip install -e ." in python("import psomh", tmp_path).stderr
