@@ -150,7 +150,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peer-python", default=sys.executable, help="has PyMC and nutpie")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--draws", type=int, default=1000, help="in each of nutpie's 2 chains")
+    parser.add_argument("--draws", type=int, default=1500, help="in each of nutpie's 2 chains")
     parser.add_argument("--repeats", type=int, default=7, help="for psomh's and imports' medians")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
