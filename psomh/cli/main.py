@@ -59,5 +59,5 @@ def _fail(message: str, status: int = output.BAD_INPUT) -> int:
 
 def _discard_output() -> None:
     """Otherwise Python tries to flush it again as it exits, and complains."""
-    if sys.stdout is not None and sys.stdout is sys.__stdout__:
+    if sys.stdout is sys.__stdout__ and sys.stdout is not None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
