@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
-from psomh.models.glmm.families import Family
+from psomh.models.glmm.families import Family, pooled_moments
 from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.terms import Term
 
@@ -51,17 +50,17 @@ class Columns:
         # The root only conditions the coordinates, so evenly spaced rows serve as well as all.
         sample = _centred(X[:: max(1, len(X) // max(_SAMPLED_ROWS, 4 * X.shape[1]))], means, sds)
         root = np.linalg.qr(sample, mode="r") * math.sqrt(len(X) / len(sample))
-        return cls(*family.location_and_scale(rows), means, sds, root, sizes)
+        return cls(
+            *family.location_and_scale(np.array([family.summary(rows)])), means, sds, root, sizes
+        )
 
     @classmethod
-    def merged(cls, parts: Sequence[tuple[float, "Columns"]], family: Family) -> "Columns":
+    def merged(
+        cls, weights: Floats, each: Sequence["Columns"], response: tuple[float, float]
+    ) -> "Columns":
         """The summary of all the rows, from the total weight and the summary of each part."""
-        shares = np.array([count for count, _ in parts]) / sum(count for count, _ in parts)
-        each = [columns for _, columns in parts]
-        means, sds = _pooled(shares, [c.means for c in each], [c.sds for c in each])
-        location, scale = _pooled(shares, [c.location for c in each], [c.scale for c in each])
-        if family.link == "log":
-            location = np.logaddexp.reduce([c.location for c in each] + np.log(shares))
+        shares = weights / weights.sum()
+        means, sds = pooled_moments(shares, [c.means for c in each], [c.sds for c in each])
         # Each part's root is for its own centring; undo that, and apply the common one.
         roots = [_centred(c.root @ c.centring, means, sds) for c in each]
         sizes = {
@@ -69,9 +68,7 @@ class Columns:
             for name in each[0].term_sizes
         }
         root = np.asarray(np.linalg.qr(np.concatenate(roots), mode="r"))
-        return cls(
-            float(location), float(scale) if family.quadratic else 1.0, means, sds, root, sizes
-        )
+        return cls(*response, means, sds, root, sizes)
 
     @property
     def centring(self) -> Floats:
@@ -96,13 +93,6 @@ class Columns:
         if not term._correlated:
             sizes = np.hypot.reduce(sizes, keepdims=True)
         return self.scale / np.where(sizes > 0, sizes, 1)
-
-
-def _pooled(shares: Floats, means: ArrayLike, sds: ArrayLike) -> tuple[Floats, Floats]:
-    """A constant column keeps its value exactly, and so a standard deviation of zero."""
-    first = np.asarray(means)[0]
-    mean = first + shares @ (np.asarray(means) - first)
-    return mean, np.sqrt(shares @ (np.square(sds) + np.square(np.asarray(means) - mean)))
 
 
 def _check_size(name: str, values: Floats) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._core.glmm import families as kernels
 from psomh._core.glmm.special import log_gammas
@@ -68,8 +69,15 @@ class Family:
         """Positive weights for the rows: the second derivatives, if those are never negative."""
         return weight
 
-    def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        """A typical linear predictor, less the offset, and a typical spread. For default priors."""
+    def summary(self, rows: Rows) -> tuple[float, float, float]:
+        """The total weight of some rows, and two numbers that describe their responses."""
+        return float(rows.weights.sum()), 0.0, 0.0
+
+    def location_and_scale(self, summaries: Floats) -> tuple[float, float]:
+        """A typical linear predictor less the offset, and a typical spread, for default priors.
+
+        `summaries` has a row for each part of the data. How they are split does not matter.
+        """
         return 0.0, 1.0
 
     def mean(self, eta: Floats, dispersion: Floats | None) -> Floats:
@@ -100,8 +108,16 @@ def _weighted_mean(statistic: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return statistic @ weights / np.where(total > 0, total, 1), total
 
 
+def pooled_moments(weights: Floats, means: ArrayLike, sds: ArrayLike) -> tuple[Floats, Floats]:
+    """The mean and sd of a mixture. A constant keeps its value exactly, and an sd of zero."""
+    shares, first = weights / weights.sum(), np.asarray(means)[weights.argmax()]
+    mean = first + shares @ (np.asarray(means) - first)
+    return mean, np.sqrt(shares @ (np.square(sds) + np.square(np.asarray(means) - mean)))
+
+
 def _log_total(logs: Floats, weights: Floats) -> float:
-    return float(logs.max()) + math.log(weights @ np.exp(logs - logs.max()))
+    top = float(logs[weights > 0].max())
+    return top + math.log(weights @ np.exp(np.minimum(logs - top, 0)))
 
 
 def _require_counts(y: Floats, response: str, family: str) -> None:
@@ -122,7 +138,7 @@ class Binomial(Family):
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y <= rows.trials) & (rows.y == np.floor(rows.y))
-        rule = "count successes, from 0 to trials= (1 unless given)"
+        rule = "count successes, from 0 to the trials (1, unless given by trials= or cbind)"
         validate.require(response, rows.y, valid, rule)
         if rows.trials @ rows.weights > _MAX_TRIALS:
             raise ValueError(f"trials times weights must total at most {_MAX_TRIALS:g}")
@@ -167,8 +183,13 @@ class Poisson(Family):
     def constant(self, rows: Rows) -> Floats:
         return -log_gammas(rows.y + 1)
 
-    def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        return math.log(rows.weights @ rows.y + 0.5) - _log_total(rows.offset, rows.weights), 1.0
+    def summary(self, rows: Rows) -> tuple[float, float, float]:
+        weights = rows.weights
+        return weights.sum(), weights @ rows.y, _log_total(rows.offset, weights)
+
+    def location_and_scale(self, summaries: Floats) -> tuple[float, float]:
+        _, counts, log_exposures = summaries.T
+        return math.log(counts.sum() + 0.5) - float(np.logaddexp.reduce(log_exposures)), 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator
@@ -213,11 +234,13 @@ class Gaussian(Family):
     def constant(self, rows: Rows) -> Floats:
         return np.full(len(rows), -0.5 * math.log(2 * math.pi))
 
-    def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        response = self.statistics(rows)[1] - rows.offset
-        location = float(np.average(response, weights=rows.weights))
-        spread = math.sqrt(np.average((response - location) ** 2, weights=rows.weights))
-        return location, spread if np.ptp(response) else abs(location) or 1.0
+    def summary(self, rows: Rows) -> tuple[float, float, float]:
+        mean, sd = pooled_moments(rows.weights, self.statistics(rows)[1] - rows.offset, 0.0)
+        return rows.weights.sum(), float(mean), float(sd)
+
+    def location_and_scale(self, summaries: Floats) -> tuple[float, float]:
+        location, spread = map(float, pooled_moments(*summaries.T))
+        return location, spread or abs(location) or 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator
@@ -262,8 +285,12 @@ class Gamma(Family):
     def free_statistic(self, rows: Rows) -> Floats:
         return np.log(rows.y)
 
-    def location_and_scale(self, rows: Rows) -> tuple[float, float]:
-        return _log_total(np.log(rows.y) - rows.offset, rows.weights / rows.weights.sum()), 1.0
+    def summary(self, rows: Rows) -> tuple[float, float, float]:
+        return rows.weights.sum(), _log_total(np.log(rows.y) - rows.offset, rows.weights), 0.0
+
+    def location_and_scale(self, summaries: Floats) -> tuple[float, float]:
+        weights, log_totals, _ = summaries.T
+        return float(np.logaddexp.reduce(log_totals)) - math.log(weights.sum()), 1.0
 
     def simulate(
         self, eta: Floats, dispersion: Floats | None, trials: Floats, rng: np.random.Generator

@@ -50,7 +50,11 @@ class PartitionedGLMM(GLMM):
         self._check_terms(rows)
         self._rows, self._names = rows.take(np.arange(0)), design.names
         self._columns = Columns.merged(
-            [(s.weight, s.columns) for s in summaries if s.columns is not None], self._family
+            np.array([summary.weight for summary in summaries if summary.weight]),
+            [summary.columns for summary in summaries if summary.columns],
+            self._family.location_and_scale(
+                np.array([s.response for s in summaries if s.response])
+            ),
         )
         self._set_priors(priors)
         design.dropped = sum(summary.dropped for summary in summaries)

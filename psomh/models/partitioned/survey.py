@@ -75,13 +75,15 @@ class Summary:
     dropped: int
     weight: float = 0.0
     columns: Columns | None = None
+    response: tuple[float, float, float] | None = None
 
 
 def summarise(index: int, table: Any, design: Design, family: Family) -> Summary:
     if (rows := rows_of(index, table, design)) is None:
         return Summary(0, len(table))
+    counts, weight = (len(rows), len(table) - len(rows)), float(rows.weights @ rows.trials)
     with _in_partition(index):
         family.check(rows, design.formula.response[0].text)
-        weight = float(rows.weights @ rows.trials)
-        columns = Columns.of(rows, family) if weight else None
-    return Summary(len(rows), len(table) - len(rows), weight, columns)
+        if not weight:
+            return Summary(*counts)
+        return Summary(*counts, weight, Columns.of(rows, family), family.summary(rows))

@@ -49,6 +49,16 @@ def test_parquet_gives_the_posterior_of_the_rows_in_memory(family, tmp_path):
         fit.criterion("loo")
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+def test_default_priors_do_not_depend_on_the_split(family, tmp_path):
+    data = table("poisson").assign(y=lambda d: d.y + 10_000, t=lambda d: np.log1p(d.group))
+    whole, parts = (
+        psomh.GLMM.from_formula("y ~ x + offset(t) + (x|group)", source, family=family)
+        for source in (data, write(data, tmp_path, (0, 3000, 5999, None)))
+    )
+    assert str(parts) == str(whole)
+
+
 def test_sums_equal_those_in_memory_with_nothing_cached(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "_CACHE_BYTES", 0)
     data = table("poisson")
