@@ -50,6 +50,9 @@ def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
         nested = IndependenceKernel(posterior, proposal, job)
         weights = nested.pilot(job, "nested")
         found = f"The nested proposal's pilot gave {weights}."
+        if posterior.distant_modes():
+            yield Choice("nested", nested, f"The scales have several modes. {found}")
+            return
         if _sound(weights, _GOOD):
             yield Choice("nested", nested, found)
         in_memory = isinstance(posterior.data, Observations)

@@ -30,6 +30,7 @@ class NestedProposal(Proposal):
     """
 
     move: LevelMoves | None
+    spans_modes = True
 
     def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, proposals: int) -> None:
         data, fitted = posterior.data, posterior.quadratic

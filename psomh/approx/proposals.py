@@ -36,6 +36,8 @@ class Proposal:
     target: Target
     move: LocalMove | None = None
     """A move to make between independent steps."""
+    spans_modes = False
+    """Whether it covers the posterior's `distant_modes`."""
     cost: float
     """Nanoseconds for one proposal, roughly. It sets the size of a block."""
 

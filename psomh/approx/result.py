@@ -40,7 +40,7 @@ class Approximation:
         self.log_evidence, self.log_evidence_se = estimate.log_evidence, estimate.log_evidence_se
         self.stats = estimate.stats | task.posterior.incidents()
         doubts = [f"The mode is doubtful: {caveat}." for caveat in (found.caveats if found else ())]
-        self.problems = doubts + estimate.problems
+        self.problems = doubts + task.posterior.distant_modes() + estimate.problems
         if not (finite := np.isfinite(self.mean + self.sd)).all():
             self.problems.append(f"The moments of {self.names[finite.argmin()]} are not finite.")
 

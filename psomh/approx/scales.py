@@ -1,7 +1,6 @@
 """Fits the proposal for a mixed model's scales to their closed-form marginal."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from psomh._core.glmm.scales import SCORES, ScaleProposal
 from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
-from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.approx.adaptive import GOOD_ENOUGH, adapt_mixture, defended
 from psomh.approx.weights import Weights
+from psomh.models.glmm.climbing import Score, ridge, scorer
 from psomh.models.glmm.quadratic import Quadratic
 
 _OFFSETS = np.array([0.7, 1.4, 2.1, 3, 4, 5.5, 7.5, 10, 14, 20])
@@ -21,19 +20,23 @@ _TAIL_AREAS = np.array([0.5 * math.erfc(abs(s) / 2**0.5) for s in SCORES])
 _DF = 40.0
 _PILOT = 200
 _CORRELATED = 0.25
-_RIDGE_SWEEPS, _RIDGE_STEP, _LEAST_CURVATURE = 3, 0.01, 1.0
-_Score = Callable[[Floats], Floats]
+_RIDGE_SWEEPS = 3
+_DEAD, _GROWTH, _MOST_GROWTHS = 20.0, 1.15, 30
+"""A profile is followed outwards until it has fallen this far."""
+_LEAST_END_SLOPE = 0.1
+_RIVAL_DF = 6.0
 
 
 def fit_scales(quadratic: Quadratic, stream: Stream) -> ScaleProposal:
     """Correlated normal scores, bent to each coordinate's profile; refitted if that falls short."""
-    covariance = quadratic.root @ quadratic.root.T
+    score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
+    if quadratic.rivals:
+        return _over_modes(score, [quadratic, *quadratic.rivals], stream)
     sds = np.sqrt(covariance.diagonal())
     core = Mixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
-    score, mixture = partial(_score, quadratic.marginal, stream), defended(core)
     # Scales that are correlated at the mode may trade off along a curve far from it.
     curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
-    knots = _knots(score, quadratic.theta, covariance, curved)
+    knots, mixture = _knots(score, quadratic.theta, covariance, curved), defended(core)
     if len(sds) > 1:
         pilot = _weigh(score, knots, stream, mixture, _PILOT)[1]
         if Weights.of(pilot).efficiency < GOOD_ENOUGH:
@@ -42,42 +45,49 @@ def fit_scales(quadratic: Quadratic, stream: Stream) -> ScaleProposal:
     return ScaleProposal(mixture, knots)
 
 
-def _score(marginal: Target, stream: Stream, theta: Floats) -> Floats:
-    """In pieces, since each point can take a pass over the data."""
-    pieces = []
-    for start in range(0, len(theta), 16):
-        pieces.append(marginal.log_density(theta[start : start + 16]))
-        stream.check()
-    return np.concatenate(pieces)
+def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ScaleProposal:
+    """A t at each mode, refitted, with no bending."""
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.exp(masses - masses.max()) + 0.05
+    core = Mixture(shares, [m.theta for m in modes], [m.root for m in modes], _RIVAL_DF)
+    knots = np.tile(SCORES, (core.dim, 1))
+    weigh = partial(_weigh, score, knots, stream)
+    return ScaleProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
 
 
-def _knots(score: _Score, mode: Floats, covariance: Floats, curved: bool) -> Floats:
+def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floats:
     """Each coordinate's quantiles, from its profile: along a line, or else along the ridge."""
     knots = np.empty((len(mode), len(SCORES)))
     for j, sd in enumerate(np.sqrt(covariance.diagonal())):
+        profile = partial(_profile, score, mode, j, covariance[j] / sd, curved)
         offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, 1.5 / sd)
-        theta = mode + np.clip(offsets, -2, 2)[:, None] * covariance[j] / sd
-        theta[:, j] = mode[j] + offsets * sd
-        knots[j] = _quantiles(theta[:, j], _ridge(score, theta, j) if curved else score(theta))
+        heights = profile(offsets)
+        for _ in range(_MOST_GROWTHS):
+            alive = heights[[0, -1]] > heights.max() - _DEAD
+            if not alive.any():
+                break
+            further = _GROWTH * offsets[[0, -1]][alive]
+            order = np.argsort(offsets := np.concatenate([offsets, further]))
+            offsets, heights = offsets[order], np.concatenate([heights, profile(further)])[order]
+        knots[j] = _quantiles(mode[j] + offsets * sd, heights)
+        # The map carries on at its end slopes, so these let the defensive draws go further still.
+        least = _LEAST_END_SLOPE * sd * (SCORES[1] - SCORES[0])
+        knots[j, 0] = min(knots[j, 0], knots[j, 1] - least)
+        knots[j, -1] = max(knots[j, -1], knots[j, -2] + least)
     return knots
 
 
-@np.errstate(all="ignore")
-def _ridge(score: _Score, theta: Floats, fixed: int) -> Floats:
-    """The log marginal of one coordinate, by Laplace's method along each of the others in turn."""
-    heights, log_widths = score(theta), np.zeros_like(theta)
-    others = [j for j in range(theta.shape[1]) if j != fixed]
-    for j in others * _RIDGE_SWEEPS:
-        step = _RIDGE_STEP * np.eye(theta.shape[1])[j]
-        above, below = score(theta + step), score(theta - step)
-        curvature = np.fmax((2 * heights - above - below) / _RIDGE_STEP**2, _LEAST_CURVATURE)
-        log_widths[:, j] = np.nan_to_num(-0.5 * np.log(curvature), neginf=0)
-        move = np.nan_to_num((above - below) / (2 * _RIDGE_STEP * curvature))
-        moved = theta + np.clip(move, -1, 1)[:, None] * step / _RIDGE_STEP
-        reached = score(moved)
-        theta = np.where((reached > heights)[:, None], moved, theta)
-        heights = np.fmax(reached, heights)
-    return heights + log_widths.sum(axis=1)
+def _profile(
+    score: Score, mode: Floats, j: int, slope: Floats, curved: bool, offsets: Floats
+) -> Floats:
+    """The log marginal of coordinate j, at offsets in its standard deviations."""
+    theta = mode + np.clip(offsets, -2, 2)[:, None] * slope  # far out, the regression is not linear
+    theta[:, j] = mode[j] + offsets * slope[j]
+    if not curved:
+        return score(theta)
+    fixed, free = np.full(len(theta), j), list(range(len(mode)))
+    _, heights, log_widths = ridge(score, theta, fixed, free, _RIDGE_SWEEPS)
+    return heights + log_widths
 
 
 def _quantiles(grid: Floats, heights: Floats) -> Floats:
@@ -94,7 +104,7 @@ def _quantiles(grid: Floats, heights: Floats) -> Floats:
 
 
 def _weigh(
-    score: _Score, knots: Floats, stream: Stream, mixture: Mixture, count: int
+    score: Score, knots: Floats, stream: Stream, mixture: Mixture, count: int
 ) -> tuple[Floats, Floats]:
     """Points of the mixture, and the log weights of the scales that they are bent to."""
     theta, densities, scores = ScaleProposal(mixture, knots).sample(count, stream)

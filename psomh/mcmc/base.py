@@ -36,6 +36,8 @@ class Kernel(Stepper[State]):
 
     posterior: Posterior
     """The coordinates of the points that `advance` returns."""
+    spans_modes = False
+    """Whether it visits the posterior's `distant_modes`."""
     extendable = True
     """Whether more draws can follow the first batch."""
 

@@ -81,6 +81,8 @@ class Chains:
             values, stats = _joined(earlier.draws, values), _joined(earlier.sample_stats, stats)
         report = self.choice.kernel.report(drawn.states, stats)
         report.stats.update(self.choice.kernel.posterior.incidents())
+        if not self.choice.kernel.spans_modes:
+            report.problems += [Problem("modes", m) for m in self.job.posterior.distant_modes()]
         if report.log_evidence is not None and improper_coordinate(self.job.posterior):
             report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
         if earlier is not None and "reason" in earlier.stats:

@@ -38,6 +38,7 @@ class IndependenceKernel(Kernel[_State]):
         self.posterior, self.proposal = posterior, proposal
         self.block = block_size(proposal.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
+        self.spans_modes = proposal.spans_modes
         self.notes: dict[str, Any] = {}
 
     def pilot(self, job: Job, label: str) -> Weights:

@@ -77,6 +77,10 @@ class Posterior:
         """The same posterior, in `whitened` coordinates if the model has them."""
         return self
 
+    def distant_modes(self) -> list[str]:
+        """A sentence on each mode that the model knows of, and that no local method will reach."""
+        return []
+
     def incidents(self) -> dict[str, Any]:
         """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
         return {}

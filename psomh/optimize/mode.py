@@ -125,6 +125,8 @@ def find_mode(
         raise ValueError("max_evals and polish apply to a named method, not to 'auto'")
     spread = through_executor(executor)
     mode = _search(posterior, plan, point, seeds, thread_count(threads), spread, progress)
+    for message in posterior.distant_modes():
+        warn(message)
     for caveat in mode.caveats:
         warn(f"The mode that {name!r} found is doubtful: {caveat}.", ConvergenceWarning)
     return mode

@@ -26,6 +26,7 @@ _MOST_GROWTH = 30
 _CAUSES = {
     "conditional": "a mistake in a conditional. Compare with a method that uses only the density.",
     "approximate": "the method is approximate, and its bias shows. An exact one has none.",
+    "modes": "the scales have separate modes, which this method does not move between.",
     "swaps": "the temperatures are too far apart to exchange states.",
     "pareto": (
         "the proposal is too narrow somewhere, as for a skewed posterior or a poorly known "

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from psomh._typing import Floats, Ints
 from psomh.models.glmm.families import Binomial
 
 if TYPE_CHECKING:
@@ -31,6 +32,11 @@ def hazards(model: "GLMM") -> Iterator[str]:
                 f"Term {name!r} has one row per group, so the data cannot tell sd_{name} from the "
                 "noise: remove the term."
             )
+        elif model._family.quadratic and _constant_within(rows.y, term.codes):
+            yield (
+                f"The response is constant within each group of {name!r}, so sd_residual collapses "
+                "to zero: keep one row for each group, and remove the term."
+            )
         elif (levels := np.count_nonzero(counts)) < _FEW_LEVELS:
             yield (
                 f"Term {name!r} has {'a single group' if levels == 1 else 'only two groups'}, so "
@@ -45,6 +51,12 @@ def hazards(model: "GLMM") -> Iterator[str]:
                     f"In term {name!r}, {term.names[far[0]]} is far from zero, so its slopes are "
                     "nearly collinear with the intercepts: centre it."
                 )
+
+
+def _constant_within(y: Floats, codes: Ints) -> bool:
+    last = np.zeros(codes.max() + 1)
+    last[codes] = y
+    return bool((y == last[codes]).all())
 
 
 def _of_response(model: "GLMM") -> Iterator[str]:

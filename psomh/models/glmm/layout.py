@@ -57,6 +57,11 @@ class Layout:
     def has_joint_mode(self) -> bool:
         return all(block.has_joint_mode for block in self.blocks)
 
+    @property
+    def log_sds(self) -> list[int]:
+        """The terms' log standard deviations, counted within theta."""
+        return [b.theta.start - self.latent + j for b in self.blocks for j in range(b.width)]
+
     @cached_property
     def names(self) -> list[str]:
         """The variable that each coordinate stands for, as nearly as one name can say."""

@@ -167,7 +167,7 @@ class Observations(Sums):
         self.pooled_rows = self.design.rows
         slow = family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
         per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * layout.dense
-        self.cost = per_row * self.pooled_rows
+        self.cost = per_row * self.pooled_rows + 100 * len(self.free_table[0])
         self.points_at_once = max(1, int(_BLIND_NANOSECONDS / (self.cost + 1)))
         # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
         budget = (300 if family.quadratic else 30) * self.cost

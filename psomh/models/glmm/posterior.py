@@ -14,6 +14,7 @@ from psomh.runtime.errors import NotApplicableError
 
 MAX_DENSE = 4000
 """The most parameters for which a full Hessian is formed."""
+_NOTABLE_SHARE = 0.01
 
 
 def _check_dense(dim: int) -> None:
@@ -57,6 +58,20 @@ class NaturalPosterior(Posterior):
 
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
         return self.layout.locate(values, rng)
+
+    def distant_modes(self) -> list[str]:
+        fits = [self.quadratic, *self.quadratic.rivals]
+        masses = np.array([fit.log_mass for fit in fits]) if self.quadratic.rivals else np.zeros(1)
+        shares, messages = np.exp(masses - np.logaddexp.reduce(masses)), []
+        for share, rival in zip(shares[1:], fits[1:], strict=True):
+            at = self.layout.latent + int(np.abs(rival.theta - fits[0].theta).argmax())
+            if share > _NOTABLE_SHARE:
+                messages.append(
+                    f"The posterior has another mode, with about {share:.0%} of its mass, where "
+                    f"{self.names[at]} is {np.exp(rival.point[at] - self.start[at]):.2g} times as "
+                    "large. Of the samplers, only 'nested' visits both."
+                )
+        return messages
 
     def without_funnels(self) -> "WhitenedPosterior":
         return WhitenedPosterior(self)
@@ -134,6 +149,9 @@ class WhitenedPosterior(Posterior):
 
     def coordinates(self, name: str) -> Ints:
         return _named(self.names, name)
+
+    def distant_modes(self) -> list[str]:
+        return self._natural.distant_modes()
 
     def natural(self) -> NaturalPosterior:
         return self._natural

@@ -6,13 +6,15 @@ the variational sense. theta then has a closed-form marginal, whose mode is soug
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from psomh._core.glmm.conditional import Conditional, Marginal
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.models.glmm.climbing import climb, is_near, other_summits, scorer
 from psomh.models.glmm.layout import Layout
 from psomh.models.glmm.observations import Expansion, Sums
 from psomh.runtime.errors import ModeError
@@ -20,11 +22,9 @@ from psomh.runtime.errors import ModeError
 _ROUNDS = 40
 _NEWTON_STEPS = 200
 _PROBES = 48
-_STEP = 2e-3
-"""For differences in theta, whose logarithmic scale makes one step right for all data."""
-_LEAST_CURVATURE = 0.1
-_LONGEST_MOVE = 2.0
 _LARGEST_SHAPE = 1e8
+_NEGLIGIBLE_LOG_MASS, _DEEP_VALLEY = 12.0, 4.0
+_MOST_RIVALS = 3
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,16 @@ class Quadratic:
     marginal: Marginal
     root: Floats
     """The lower Cholesky factor of theta's approximate covariance."""
+    rivals: tuple["Quadratic", ...] = ()
+    """Fits at lesser modes of theta that hold some of the mass, beyond deep valleys."""
+
+    @property
+    def log_mass(self) -> float:
+        """Around this mode, by Laplace's method and up to a constant of the model."""
+        level = self.likelihood.offset + np.log(self.root.diagonal()).sum()
+        if self.expansion.drift is None:  # the marginal then leaves the likelihood out
+            level += self.likelihood.log_density(self.point)
+        return float(level + self.marginal.log_density(self.theta))
 
     @property
     def theta(self) -> Floats:
@@ -49,7 +59,7 @@ def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
     """Deterministic, so a model fits it once."""
     try:
         with np.errstate(all="ignore"):
-            return _alternate(data, layout)
+            return _best_mode(data, layout)
     except np.linalg.LinAlgError:
         raise ModeError(
             "the precision of the coefficients and effects is singular to rounding: the data fix "
@@ -58,15 +68,44 @@ def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
         ) from None
 
 
-def _alternate(data: Sums, layout: Layout) -> Quadratic:
-    latent, point, spread = layout.latent, layout.start(), None
+def _best_mode(data: Sums, layout: Layout) -> Quadratic:
+    """The scales can have several modes: a term may take over from a predictor or a tight prior."""
+    first = _alternate(data, layout, layout.start())
+    if not layout.blocks and not data.family.quadratic:
+        return first
+    score, fits = scorer(first.marginal), [first]
+    # Far from its anchor, only a Gaussian's quadratic is right in phi.
+    scales = layout.log_sds + [len(first.theta) - 1] * data.family.quadratic
+    summits = other_summits(score, first.theta, first.root, scales)
+    heights = score(np.array([first.theta, *summits]))
+    for j in np.argsort(-heights[1:])[:_MOST_RIVALS]:
+        if heights[j + 1] > heights[0] - 3 * _NEGLIGIBLE_LOG_MASS:
+            start = np.concatenate([first.point[: layout.latent], summits[j]])
+            with suppress(np.linalg.LinAlgError):
+                found = _alternate(data, layout, start)
+                if not any(is_near(found.theta, fit.theta, fit.root) for fit in fits):
+                    fits.append(found)
+    if len(fits) == 1:
+        return first
+    best, *others = sorted(fits, key=lambda fit: -fit.log_mass)
+    weighty = [fit for fit in others if fit.log_mass > best.log_mass - _NEGLIGIBLE_LOG_MASS]
+    return replace(best, rivals=tuple(fit for fit in weighty if _separated(best, fit)))
+
+
+def _separated(best: Quadratic, other: Quadratic) -> bool:
+    heights = scorer(best.marginal)(np.linspace(best.theta, other.theta, 9))
+    return bool(heights.min() < min(heights[0], heights[-1]) - _DEEP_VALLEY)
+
+
+def _alternate(data: Sums, layout: Layout, point: Floats) -> Quadratic:
+    latent, spread = layout.latent, None
     probes = _probes(latent, _PROBES if data.cost < 2e6 else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
         point, expansion, conditional = _settle(data, layout, point, spread)
         likelihood = data.likelihood(point)
         marginal = Marginal(conditional, data.in_phi(likelihood, point))
-        theta, root, distance = _climb(marginal, point[latent:])
+        theta, root, distance = climb(scorer(marginal), point[latent:])
         if done == _ROUNDS or (settled and distance < 0.1):
             break
         settled = distance < 1 and (spread is not None or data.family.quadratic)
@@ -155,37 +194,3 @@ def _conjugate_gradients(
             break
         direction = preconditioned + size / previous * direction
     return step
-
-
-def _climb(marginal: Marginal, start: Floats) -> tuple[Floats, Floats, float]:
-    """A few Newton steps: theta, the root of its covariance, and how many sds it moved."""
-    theta, covariance = start, np.eye(len(start))
-    for _ in range(3 if len(start) else 0):
-        value, gradient, hessian = _derivatives(marginal, theta)
-        if not np.isfinite(hessian).all():
-            break
-        curvatures, axes = np.linalg.eigh(-hessian)
-        covariance = axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
-        step = covariance @ gradient
-        if step @ gradient < 1e-4:
-            break
-        step *= min(1.0, _LONGEST_MOVE / np.abs(step).max())
-        halved = (theta + step / 2**k for k in range(12))
-        theta = next((trial for trial in halved if marginal.log_density(trial) > value), theta)
-        if np.abs(theta - start).max() >= _LONGEST_MOVE:
-            break
-    root = np.linalg.cholesky(covariance).astype(np.float64)
-    return theta, root, float(np.linalg.norm(np.linalg.solve(root, theta - start)))
-
-
-def _derivatives(marginal: Marginal, theta: Floats) -> tuple[float, Floats, Floats]:
-    """With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2."""
-    steps, value = _STEP * np.eye(len(theta)), marginal.log_density(theta)
-    gradient, hessian = np.empty(len(theta)), np.empty_like(steps)
-    for i, step in enumerate(steps):
-        moves = np.vstack([step + steps[:i], step])
-        above, below = marginal.log_density(theta + moves), marginal.log_density(theta - moves)
-        second = (above - value) + (below - value)
-        gradient[i], hessian[i, i] = (above[-1] - below[-1]) / 2, second[-1]
-        hessian[i, :i] = hessian[:i, i] = (second[:-1] - second[-1] - hessian.diagonal()[:i]) / 2
-    return value, gradient / _STEP, hessian / _STEP**2
