@@ -11,7 +11,8 @@ from psomh._core.glmm.families cimport TILE
 from psomh._core.glmm.likelihood cimport Likelihood
 from psomh._core.glmm.prior cimport Prior
 from psomh._core.glmm.scales cimport ScaleProposal
-from psomh._core.stream cimport Stream, fill_normal, log_uniform, uniform
+from psomh._core.normals cimport bulk_normal
+from psomh._core.stream cimport Stream, log_uniform, uniform
 
 cdef double WIDE_SHARE = 0.06
 
@@ -120,7 +121,7 @@ cdef class Groupwise:
         cdef double density = self.scales.draw(bits, side.point + self.latent, work)
         cdef double square = 0, stretch = self.stretch(self.groups, bits)
         cdef Py_ssize_t j
-        fill_normal(bits, self.latent - self.sparse, side.z + self.sparse)
+        bulk_normal(bits, self.latent - self.sparse, side.z + self.sparse)
         for j in range(self.sparse, self.latent):
             square += (stretch * side.z[j]) ** 2
             side.z[j] = self.centre[j - self.sparse] + stretch * side.z[j]
@@ -137,7 +138,7 @@ cdef class Groupwise:
         cdef Py_ssize_t j, group, accepted = 0
         for group in range(self.groups):
             stretches[group], squares[group] = self.stretch(group, bits), 0
-        fill_normal(bits, self.sparse, trial.z)
+        bulk_normal(bits, self.sparse, trial.z)
         for j in range(self.sparse):
             trial.z[j] *= stretches[self.group_at[j]]
             squares[self.group_at[j]] += trial.z[j] * trial.z[j]
@@ -169,7 +170,7 @@ cdef class Groupwise:
         cdef double[::1] state = np.empty(self.dim + 1), work = np.empty(2 * self.dim)
         cdef Side side
         side.z = side.point = &state[0]
-        fill_normal(stream.bits, self.sparse, side.z)
+        bulk_normal(stream.bits, self.sparse, side.z)
         state[self.dim] = self.propose_shared(&side, stream.bits, &work[0])
         return np.asarray(state)
 

@@ -15,6 +15,7 @@ from psomh._core.glmm.pattern cimport Pattern
 from psomh._core.glmm.scales cimport ScaleProposal
 from psomh._core.independence cimport LocalMove
 from psomh._core.linalg cimport dot, multiply_lower
+from psomh._core.normals cimport bulk_normal
 from psomh._core.simd cimport WIDE
 from psomh._core.stream cimport Stream, below, fill_normal, log_uniform
 
@@ -46,14 +47,15 @@ def propose(
     points, densities = np.empty((count + wide, dim)), np.empty(count + wide)
     cdef double[:, ::1] x = points
     cdef double[::1] out = densities, z = np.empty(wide * latent + 2 * scales.dim)
-    cdef double[::1] state = np.empty(lane_work_size(conditional) if lanes else conditional.state_size)
+    cdef Py_ssize_t size = lane_work_size(conditional) if lanes else conditional.state_size
+    cdef double[::1] state = np.empty(size)
     cdef double[WIDE] log_dets, squares
     with nogil:
         for first from 0 <= first < count by wide:
             for i in range(wide):
                 out[first + i] = scales.draw(stream.bits, &x[first + i, 0] + latent, &z[0])
                 squares[i] = 0
-            fill_normal(stream.bits, wide * latent, &z[0])
+            bulk_normal(stream.bits, wide * latent, &z[0])
             if wide > 1:
                 place_in_lanes(conditional, &x[first, 0], &z[0], log_dets, &state[0])
                 for j in range(latent):

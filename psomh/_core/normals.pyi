@@ -1,0 +1,4 @@
+from psomh._core.stream import Stream
+from psomh._typing import Floats
+
+def fill(out: Floats, stream: Stream) -> Floats: ...
