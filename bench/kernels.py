@@ -13,8 +13,9 @@ import cases
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from psomh._core import simd
+from psomh._core import normals, simd
 from psomh._core.glmm.nested import propose
+from psomh._core.stream import Stream
 from psomh.approx.scales import fit_scales
 from psomh.models.glmm.taylor import bound_likelihood
 from psomh.runtime.seeds import Seeds
@@ -62,7 +63,7 @@ def proposals(case: str, operation: float, normal: float) -> None:
     show(f"{case}: likelihood, per proposal", each, limit)
     if bounded := bound_likelihood(posterior.data, fitted.point, 10**5):
         each = nanoseconds(lambda: bounded[0].bounds(points), POINTS)
-        limit = pattern.dim**2 * (pattern.dim + 5) / 2 * operation
+        limit = pattern.dim**2 * (pattern.dim + 18) / 6 * operation
         show(f"{case}: envelope, per proposal", each, limit)
 
 
@@ -70,7 +71,8 @@ def main() -> None:
     rng = Seeds(0).generator()
     matrix, buffer = rng.standard_normal((768, 768)), np.empty(4096)
     operation = nanoseconds(lambda: matrix @ matrix, len(matrix) ** 3)
-    normal = nanoseconds(lambda: rng.standard_normal(out=buffer), len(buffer))
+    stream = Stream(rng)
+    normal = nanoseconds(lambda: normals.fill(buffer, stream), len(buffer))
     print(f"{simd.paths()[-1]}: {2 / operation:.1f} GFLOP/s, and {normal:.1f} ns per normal draw")
     print(f"{'':52}{'ns':>10}{'limit':>10}{'share':>8}")
     vector_math(operation)

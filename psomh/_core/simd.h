@@ -19,6 +19,7 @@ typedef struct {
     void (*wide_scale)(Py_ssize_t, const double *, double *, Py_ssize_t);
     void (*wide_update)(Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, const double *,
                         Py_ssize_t, Py_ssize_t, double *, Py_ssize_t);
+    void (*wide_form)(Py_ssize_t, Py_ssize_t, const double *, const double *, const double *, double *);
 } psomh_table;
 
 #define PSOMH_NAME(name) psomh_baseline_##name

@@ -36,3 +36,9 @@ cdef void wide_update(
     Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t a_step, const double* b,
     Py_ssize_t b_row, Py_ssize_t b_step, double* out, Py_ssize_t out_row,
 ) noexcept nogil
+
+# out = left' matrix right, where only the m by n matrix is plain.
+cdef void wide_form(
+    Py_ssize_t m, Py_ssize_t n, const double* matrix, const double* left, const double* right,
+    double* out,
+) noexcept nogil

@@ -17,6 +17,9 @@ cdef extern from "simd.h" nogil:
             Py_ssize_t, Py_ssize_t, const double*, Py_ssize_t, const double*, Py_ssize_t,
             Py_ssize_t, double*, Py_ssize_t,
         ) noexcept nogil
+        void (*wide_form)(
+            Py_ssize_t, Py_ssize_t, const double*, const double*, const double*, double*
+        ) noexcept nogil
 
     const Table* table_for "psomh_table_for" (int level)
 
@@ -86,6 +89,13 @@ cdef void wide_update(
     Py_ssize_t b_row, Py_ssize_t b_step, double* out, Py_ssize_t out_row,
 ) noexcept nogil:
     active.wide_update(m, n, a, a_step, b, b_row, b_step, out, out_row)
+
+
+cdef void wide_form(
+    Py_ssize_t m, Py_ssize_t n, const double* matrix, const double* left, const double* right,
+    double* out,
+) noexcept nogil:
+    active.wide_form(m, n, matrix, left, right, out)
 
 
 def apply(str name, const double[::1] x, Py_ssize_t repeats=1):

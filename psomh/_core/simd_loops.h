@@ -137,10 +137,40 @@ PSOMH_TARGET static void PSOMH_NAME(wide_update)(
     if (m == 1) PSOMH_NAME(wide_rows)(1, n, a, a_step, b, b_row, b_step, out, out_row);
 }
 
+/* The share of `rows` rows in wide_form, likewise. */
+PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(form_rows)(
+    int rows, Py_ssize_t n, const double *matrix, const double *left, const double *right, double *out)
+{
+    enum { PARTS = PSOMH_WIDE / PSOMH_PART };
+    PSOMH_VECTOR sums[4][PARTS];
+    memset(sums, 0, sizeof sums);
+    for (Py_ssize_t k = 0; k < n; k++)
+        for (int r = 0; r < rows; r++)
+            for (int p = 0; p < PARTS; p++)
+                sums[r][p] += matrix[r * n + k] * ((const PSOMH_VECTOR *)right)[k * PARTS + p];
+    for (int p = 0; p < PARTS; p++) {
+        PSOMH_VECTOR total = sums[0][p] * ((const PSOMH_VECTOR *)left)[p];
+        for (int r = 1; r < rows; r++) total += sums[r][p] * ((const PSOMH_VECTOR *)left)[r * PARTS + p];
+        ((PSOMH_VECTOR *)out)[p] += total;
+    }
+}
+
+PSOMH_TARGET static void PSOMH_NAME(wide_form)(
+    Py_ssize_t m, Py_ssize_t n, const double *matrix, const double *left, const double *right,
+    double *out)
+{
+    memset(out, 0, PSOMH_WIDE * sizeof(double));
+    for (; m >= 4; m -= 4, matrix += 4 * n, left += 4 * PSOMH_WIDE)
+        PSOMH_NAME(form_rows)(4, n, matrix, left, right, out);
+    if (m == 3) PSOMH_NAME(form_rows)(3, n, matrix, left, right, out);
+    if (m == 2) PSOMH_NAME(form_rows)(2, n, matrix, left, right, out);
+    if (m == 1) PSOMH_NAME(form_rows)(1, n, matrix, left, right, out);
+}
+
 static const psomh_table PSOMH_NAME(table) = {
     PSOMH_NAME(exp), PSOMH_NAME(log), PSOMH_NAME(exp_excess), PSOMH_NAME(softplus),
     PSOMH_NAME(logistic), PSOMH_NAME(dot), PSOMH_NAME(softplus_sum),
-    PSOMH_NAME(wide_spread), PSOMH_NAME(wide_scale), PSOMH_NAME(wide_update),
+    PSOMH_NAME(wide_spread), PSOMH_NAME(wide_scale), PSOMH_NAME(wide_update), PSOMH_NAME(wide_form),
 };
 
 #undef PSOMH_NAME

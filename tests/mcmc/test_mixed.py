@@ -16,6 +16,7 @@ from psomh._core import simd
 from psomh._core.glmm.nested import propose
 from psomh.approx import nested
 from psomh.approx.scales import fit_scales
+from psomh.mcmc import independence
 from psomh.models.glmm import sparsity, taylor
 from psomh.runtime.seeds import Seeds
 
@@ -198,7 +199,7 @@ def test_an_envelope_encloses_the_likelihood(family, cubic, exact_rows, monkeypa
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
 def test_an_envelope_makes_the_decisions_of_full_evaluation(family, monkeypatch):
     model = tall(family, 20_000)
-    monkeypatch.setattr(psomh.mcmc.independence, "block_size", lambda *_: 500)
+    monkeypatch.setattr(independence, "block_size", lambda *_: 500)
     bounded = unjudged(model, method="nested", draws=3000, chains=2)
     monkeypatch.setattr(nested, "bound_likelihood", lambda *_: None)
     full = unjudged(model, method="nested", draws=3000, chains=2)

@@ -5,13 +5,36 @@ import numpy as np
 from libc.math cimport exp, sqrt
 from libc.string cimport memset
 
+from psomh._core cimport simd
 from psomh._core.glmm.design cimport Design
 from psomh._core.glmm.families cimport TILE
-from psomh._core.linalg cimport add_scaled, dot, multiply
+from psomh._core.linalg cimport add_scaled, multiply
+from psomh._core.simd cimport WIDE
 from psomh._core.target cimport Target
 
-cdef enum:
-    BATCH = 64
+
+cdef object fold(const double[:, ::1] cubic, Py_ssize_t n):
+    """The same form with one entry for each term d_a d_b d_c, where a >= b >= c.
+
+    For each b in turn, there is a matrix with a row for each a and a column for each c.
+    """
+    if (cubic.shape[0], cubic.shape[1]) != (n * (n + 1) // 2, n):
+        raise ValueError("the cubic does not match the other terms")
+    sizes = (n - np.arange(n)) * np.arange(1, n + 1)
+    cdef Py_ssize_t[::1] starts = np.cumsum(sizes) - sizes
+    cdef double[::1] folded = np.zeros(sizes.sum())
+    cdef Py_ssize_t i, j, k, a, b, c
+    for i in range(n):
+        for j in range(i + 1):
+            for k in range(n):
+                a, c = max(i, k), min(j, k)
+                b = i + j + k - a - c
+                folded[starts[b] + (a - b) * (b + 1) + c] += cubic[i * (i + 1) // 2 + j, k]
+    return folded
+
+
+cdef inline double error_bound(double square, double reach, bint cubic) noexcept nogil:
+    return exp(reach) * square * reach / 6 * (reach / 4 if cubic else 1)
 
 
 cdef class Envelope(Target):
@@ -27,63 +50,70 @@ cdef class Envelope(Target):
 
     cdef object arguments
     cdef Target exact
-    cdef Py_ssize_t latent, pairs
-    cdef const double[::1] anchor, score
-    cdef const double[:, ::1] matrices
+    cdef Py_ssize_t latent
+    cdef const double[::1] anchor, score, folded
+    cdef const double[:, ::1] curvature, metric
     cdef double value
 
     def __init__(self, dim, anchor, value, score, curvature, metric, cubic, Target exact):
         self.arguments = dim, anchor, value, score, curvature, metric, cubic, exact
         self.dim, self.latent, self.exact = dim, len(anchor), exact
         self.anchor, self.value, self.score = anchor, value, score
-        self.pairs = 0 if cubic is None else self.latent * (self.latent + 1) // 2
-        self.matrices = np.concatenate([curvature, metric, *([cubic] if self.pairs else [])])
-        shape = self.matrices.shape[0], self.matrices.shape[1], len(score)
-        if shape != (2 * self.latent + self.pairs, self.latent, self.latent) or self.latent > dim:
+        self.curvature, self.metric = curvature, metric
+        if not curvature.shape == metric.shape == (len(score), self.latent) or self.latent > dim:
             raise ValueError("the polynomial's terms do not match")
-        self.work_size = BATCH * (3 * self.latent + self.pairs + 1)
-        self.work_size += 0 if exact is None else exact.work_size
+        self.folded = np.zeros(0) if cubic is None else fold(cubic, self.latent)
+        self.work_size = WIDE * self.latent + (0 if exact is None else exact.work_size)
 
     def __reduce__(self):
         return Envelope, self.arguments
 
+    cdef void add_polynomial(
+        self, const double* points, Py_ssize_t count, double* out, double* errors, double* d
+    ) noexcept nogil:
+        """For at most WIDE points, one in each lane."""
+        cdef Py_ssize_t b, lane, n = self.latent
+        cdef bint cubic = self.folded.shape[0] > 0
+        cdef const double* matrix = &self.folded[0] if cubic else NULL
+        cdef double[WIDE] total, square, reach, part
+        for lane in range(WIDE):
+            total[lane] = self.value
+        for b in range(n):
+            for lane in range(WIDE):
+                d[b * WIDE + lane] = points[min(lane, count - 1) * self.dim + b] - self.anchor[b]
+                total[lane] += self.score[b] * d[b * WIDE + lane]
+        for b in range(n if cubic else 0):
+            simd.wide_form(n - b, b + 1, matrix, d + b * WIDE, d, part)
+            matrix += (n - b) * (b + 1)
+            for lane in range(WIDE):
+                total[lane] += d[b * WIDE + lane] * part[lane]
+        simd.wide_form(n, n, &self.curvature[0, 0], d, d, square)
+        simd.wide_form(n, n, &self.metric[0, 0], d, d, reach)
+        for lane in range(count):
+            out[lane] += total[lane] - 0.5 * square[lane]
+            if errors != NULL:
+                errors[lane] = error_bound(square[lane], sqrt(reach[lane]), cubic)
+                errors[lane] += 1e-8 * (1 + square[lane]) + 1e-12 * abs(self.value)  # rounding
+
     cdef int enclose(
         self, const double* points, Py_ssize_t count, double* out, double* errors, double* work
     ) except -1 nogil:
-        """For at most BATCH points."""
-        cdef Py_ssize_t a, k, n = self.latent, width = 2 * n + self.pairs
-        cdef double* d = work
-        cdef double* product = work + BATCH * n
-        cdef double square, reach
+        cdef Py_ssize_t start
         if self.exact is None:
             memset(out, 0, count * sizeof(double))
         else:
-            self.exact.evaluate(points, count, out, product + BATCH * width)
-        for k in range(count):
-            for a in range(n):
-                d[k * n + a] = points[k * self.dim + a] - self.anchor[a]
-        multiply(False, True, count, width, n, 1.0, d, n, &self.matrices[0, 0], n, 0.0, product, width)
-        for k in range(count):
-            square, reach = dot(n, d, product), sqrt(dot(n, d, product + n))
-            out[k] += self.value + dot(n, d, &self.score[0]) - 0.5 * square
-            errors[k] = exp(reach) * square * reach / 6
-            if self.pairs:
-                errors[k] *= reach / 4
-                for a in range(n):
-                    out[k] += d[a] * dot(a + 1, d, product + 2 * n + a * (a + 1) // 2)
-            errors[k] += 1e-8 * (1 + square) + 1e-12 * abs(self.value)  # rounding, in either sum
-            d += n
-            product += width
+            self.exact.evaluate(points, count, out, work)
+        for start from 0 <= start < count by WIDE:
+            self.add_polynomial(
+                points + start * self.dim, min(<Py_ssize_t> WIDE, count - start), out + start,
+                NULL if errors == NULL else errors + start, work,
+            )
         return 0
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        cdef Py_ssize_t start, size
-        for start from 0 <= start < count by BATCH:
-            size = min(<Py_ssize_t> BATCH, count - start)
-            self.enclose(points + start * self.dim, size, out + start, work, work + BATCH)
-        return 0
+        return self.enclose(points, count, out, NULL, work)
 
     def bounds(self, const double[:, ::1] points):
         """The estimate for each point, and the most by which it can err."""
@@ -91,11 +121,9 @@ cdef class Envelope(Target):
             raise ValueError(f"points must have {self.dim} coordinates")
         cdef double[::1] out = np.empty(points.shape[0]), errors = np.empty(points.shape[0])
         cdef double[::1] work = self.workspace()
-        cdef Py_ssize_t start, size
-        with nogil:
-            for start from 0 <= start < points.shape[0] by BATCH:
-                size = min(<Py_ssize_t> BATCH, points.shape[0] - start)
-                self.enclose(&points[start, 0], size, &out[start], &errors[start], &work[0])
+        if points.shape[0]:
+            with nogil:
+                self.enclose(&points[0, 0], points.shape[0], &out[0], &errors[0], &work[0])
         return np.asarray(out), np.asarray(errors)
 
 

@@ -74,6 +74,7 @@ cdef void assemble(
     """The precision P, and P (mean - anchor) in the order of elimination."""
     cdef Py_ssize_t j, lane, slot, first, second, slots = conditional.prior.slots
     cdef double* one = work + WIDE * slots
+    cdef const Py_ssize_t* starts = &conditional.prior.slot_starts[0]
     cdef double* precision
     cdef const double* point
     cdef double[WIDE] scale, change
@@ -95,7 +96,7 @@ cdef void assemble(
             )
     for slot in range(slots):
         precision = work + slot * WIDE
-        for j in range(conditional.prior.slot_starts[slot], conditional.prior.slot_starts[slot + 1]):
+        for j in range(starts[slot], starts[slot + 1]):
             first, second = conditional.prior.first[j], conditional.prior.second[j]
             entry = conditional.prior.entries[j]
             add_multiple(entry, precision, matrix + WIDE * conditional.places[j])

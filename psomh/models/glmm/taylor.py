@@ -82,7 +82,7 @@ def _best_plan(data: Sums, proposals: int, leverages: dict[int, float]) -> _Plan
         for cubic in (False, True)[: 1 + (latent <= _MOST_CUBIC)]:
             error = math.exp(reach) * latent * reach / 6 * (reach / 4 if cubic else 1)
             doubts = min(3 * error, 1.2)  # a threshold falls near a margin about this often
-            own = 0.2 * latent**2 + cubic * (0.04 * latent**3 + 100 * data.cost / proposals)
+            own = 0.15 * latent**2 + cubic * (0.012 * latent**3 + 100 * data.cost / proposals)
             share = count / max(data.pooled_rows, 1)
             plans.append(_Plan(own + (share + doubts) * data.cost, cubic, leverage, count))
     best = min(plans, key=lambda plan: plan.cost)
