@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from psomh._core.glmm.envelope import Envelope
 from psomh._core.glmm.likelihood import Likelihood
 from psomh._core.glmm.nested import LevelMoves, propose
 from psomh._core.glmm.scales import ScaleProposal
@@ -30,6 +31,7 @@ class NestedProposal(Proposal):
     """
 
     move: LevelMoves | None
+    envelope: Envelope | None
     spans_modes = True
 
     def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, proposals: int) -> None:

@@ -6,7 +6,7 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from psomh._core.stream import Cancelled
@@ -85,10 +85,10 @@ class Remote:
     def call(self, stop: threading.Event, function: Callable[..., Any], *arguments: Any) -> Any:
         if isinstance(self._executor, ThreadPoolExecutor):
             return result_of(self._executor.submit(function, self._context, *arguments), stop)
-        task = _serve, self._token, function, self._freezer.freeze(arguments)
-        answer = result_of(self._executor.submit(*task, None), stop)
+        task = partial(_serve, self._token, function, self._freezer.freeze(arguments))
+        answer = result_of(self._executor.submit(task, None), stop)
         if answer is None:
-            answer = result_of(self._executor.submit(*task, self._payload), stop)
+            answer = result_of(self._executor.submit(task, self._payload), stop)
         return self._freezer.thaw(answer)
 
 

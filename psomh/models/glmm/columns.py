@@ -49,7 +49,7 @@ class Columns:
                 sizes[name] = np.sqrt(shares @ np.square(term.values))
         # The root only conditions the coordinates, so evenly spaced rows serve as well as all.
         sample = _centred(X[:: max(1, len(X) // max(_SAMPLED_ROWS, 4 * X.shape[1]))], means, sds)
-        root = np.linalg.qr(sample, mode="r") * math.sqrt(len(X) / len(sample))
+        root = np.asarray(np.linalg.qr(sample, mode="r")) * math.sqrt(len(X) / len(sample))
         return cls(
             *family.location_and_scale(np.array([family.summary(rows)])), means, sds, root, sizes
         )

@@ -185,7 +185,7 @@ class Poisson(Family):
 
     def summary(self, rows: Rows) -> tuple[float, float, float]:
         weights = rows.weights
-        return weights.sum(), weights @ rows.y, _log_total(rows.offset, weights)
+        return weights.sum(), float(weights @ rows.y), _log_total(rows.offset, weights)
 
     def location_and_scale(self, summaries: Floats) -> tuple[float, float]:
         _, counts, log_exposures = summaries.T

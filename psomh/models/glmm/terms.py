@@ -62,8 +62,8 @@ class Term:
         return other
 
     def _take(self, rows: slice | Ints) -> Self:
-        codes, values = (None if a is None else a[rows] for a in (self.codes, self.values))
-        return self._with(codes, values)
+        codes = None if self.codes is None else self.codes[rows]
+        return self._with(codes, None if self.values is None else self.values[rows])
 
     def _contribution(self, effects: Floats) -> Floats:
         """The term's share of the linear predictor, (draw, row), from draws of its effects."""

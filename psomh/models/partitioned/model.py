@@ -71,7 +71,7 @@ class PartitionedGLMM(GLMM):
     def _row_count(self) -> int:
         return sum(self._counts)
 
-    def _not_in_memory(self, *_: Any) -> NoReturn:
+    def _not_in_memory(self, *_: Any, **__: Any) -> NoReturn:
         raise NotApplicableError(
             "this needs the model's rows in memory, and they are partitioned. Pass a table of "
             "rows to predict, or fit a sample of the data."
