@@ -1,7 +1,12 @@
 # BLAS and LAPACK for row-major matrices. Triangular factors are lower: A = L L'.
+# Tiny problems get plain loops: OpenBLAS takes a lock in each call, which threads fight over.
 
+from libc.math cimport sqrt
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmv, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
+
+cdef enum:
+    TINY = 24
 
 
 cdef inline double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil:
@@ -36,7 +41,16 @@ cdef inline void multiply(
     cdef char op_a = b"T" if flip_a else b"N"
     cdef char op_b = b"T" if flip_b else b"N"
     cdef int one = 1
+    cdef Py_ssize_t j
     if rows == 0 or columns == 0:
+        return
+    if rows == 1 and not flip_a and <Py_ssize_t> columns * inner <= TINY * TINY:
+        for j in range(columns):
+            c[j] = 0 if beta == 0 else beta * c[j]
+            if flip_b:
+                c[j] += alpha * dot(inner, a, b + j * stride_b)
+        for j in range(0 if flip_b else inner):
+            add_scaled(columns, alpha * a[j], b + j * stride_b, c)
         return
     if rows == 1 and inner > 0 and not flip_a:
         dgemv(
@@ -51,30 +65,63 @@ cdef inline void multiply(
     )
 
 
-cdef inline void add_gram(int rows, int n, double alpha, const double* a, double* c) noexcept nogil:
+cdef inline void add_gram(
+    int rows, int n, double alpha, const double* a, double* c, int stride_c
+) noexcept nogil:
     """The lower triangle of C += alpha * A'A, with A `rows` by `n`."""
     cdef double one = 1
-    if rows and n:
-        dsyrk(b"U", b"N", &n, &rows, &alpha, <double*> a, &n, &one, c, &n)
+    cdef Py_ssize_t i, row
+    if <double> rows * n * n > 4 * TINY * TINY:
+        dsyrk(b"U", b"N", &n, &rows, &alpha, <double*> a, &n, &one, c, &stride_c)
+        return
+    for row in range(rows):
+        for i in range(n):
+            add_scaled(i + 1, alpha * a[row * n + i], a + row * n, c + i * stride_c)
 
 
 cdef inline bint cholesky(int n, double* a) noexcept nogil:
     """Overwrite the lower triangle with its factor. False if it is not positive definite."""
     cdef int info = 0
-    if n:
+    cdef Py_ssize_t i, j
+    cdef double pivot
+    if n > TINY:
         dpotrf(b"U", &n, a, &n, &info)
-    return info == 0
+        return info == 0
+    for j in range(n):
+        pivot = a[j * n + j] - dot(j, a + j * n, a + j * n)
+        if not pivot > 0:
+            return False
+        a[j * n + j] = pivot = sqrt(pivot)
+        for i in range(j + 1, n):
+            a[i * n + j] = (a[i * n + j] - dot(j, a + i * n, a + j * n)) / pivot
+    return True
 
 
 cdef inline void solve_lower(bint flip, int n, const double* factor, double* x) noexcept nogil:
     """x = inverse(L) x, or inverse(L') x with `flip`."""
     cdef int one = 1
-    if n:
+    cdef Py_ssize_t i
+    if n > TINY:
         dtrsv(b"U", b"N" if flip else b"T", b"N", &n, <double*> factor, &n, x, &one)
+    elif flip:
+        for i in range(n - 1, -1, -1):
+            x[i] /= factor[i * n + i]
+            add_scaled(i, -x[i], factor + i * n, x)
+    else:
+        for i in range(n):
+            x[i] = (x[i] - dot(i, factor + i * n, x)) / factor[i * n + i]
 
 
 cdef inline void multiply_lower(bint flip, int n, const double* factor, double* x) noexcept nogil:
     """x = L x, or L' x with `flip`."""
     cdef int one = 1
-    if n:
+    cdef Py_ssize_t i
+    if n > TINY:
         dtrmv(b"U", b"N" if flip else b"T", b"N", &n, <double*> factor, &n, x, &one)
+    elif flip:
+        for i in range(n):
+            add_scaled(i, x[i], factor + i * n, x)
+            x[i] *= factor[i * n + i]
+    else:
+        for i in range(n - 1, -1, -1):
+            x[i] = dot(i + 1, factor + i * n, x)

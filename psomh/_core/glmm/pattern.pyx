@@ -3,22 +3,15 @@
 import numpy as np
 
 from libc.math cimport NAN, log, sqrt
-from scipy.linalg.cython_blas cimport dsyrk
 
 from psomh._core.linalg cimport (
+    add_gram,
     add_scaled,
     cholesky,
     multiply,
     multiply_lower,
     solve_lower,
 )
-
-
-cdef inline void subtract_gram(int rows, int n, double* a, double* c, int stride) noexcept nogil:
-    """The lower triangle of C -= A'A, with A `rows` by `n`."""
-    cdef double one = 1, minus_one = -1
-    if rows and n:
-        dsyrk(b"U", b"N", &n, &rows, &minus_one, a, &n, &one, c, &stride)
 
 
 def fill_in(const int[::1] starts, const int[::1] columns, Py_ssize_t sparse, double max_cost):
@@ -143,7 +136,7 @@ cdef class Pattern:
                 matrix[entry] *= scale
             for i in range(width):
                 coupling[j * width + i] *= scale
-        subtract_gram(self.sparse, width, coupling, corner, self.border)
+        add_gram(self.sparse, width, -1.0, coupling, corner, self.border)
         if width < self.border:
             self.update_tail(matrix)
         if not cholesky(self.border, corner):

@@ -78,7 +78,7 @@ def shrunk_moments(double[:, ::1] cloud not None, double size):
     cdef bint sound = True
     with nogil:
         centre(cloud, mean)
-        add_gram(cloud.shape[0], dim, 1.0 / cloud.shape[0], &cloud[0, 0], &root[0, 0])
+        add_gram(cloud.shape[0], dim, 1.0 / cloud.shape[0], &cloud[0, 0], &root[0, 0], dim)
         for j in range(dim):
             sds[j] = sqrt(root[j, j])
             sound = sound and isfinite(sds[j]) and sds[j] > 0
