@@ -38,13 +38,17 @@ def run_peer(python: str, case: str, *options: object) -> tuple[dict, float, int
 
 
 def run_ours(case: str, method: str, draws: int, seed: int) -> tuple[psomh.Fit, float]:
-    model = cases.CASES[case]()
-    with warnings.catch_warnings(action="ignore", category=psomh.ConvergenceWarning):
-        begun = time.perf_counter()
-        fit = psomh.sample(
-            model, method=method, draws=draws, chains=2, threads=2, seed=seed, progress=False
-        )
-        return fit, time.perf_counter() - begun
+    """A call of a second or less is at the mercy of the machine, so it is the median of three."""
+    times: list[float] = []
+    while not times or (times[0] < 1 and len(times) < 3):
+        fit, model = None, cases.CASES[case]()
+        with warnings.catch_warnings(action="ignore", category=psomh.ConvergenceWarning):
+            begun = time.perf_counter()
+            fit = psomh.sample(
+                model, method=method, draws=draws, chains=2, threads=2, seed=seed, progress=False
+            )
+            times.append(time.perf_counter() - begun)
+    return fit, float(np.median(times))
 
 
 def least_ess(draws: dict) -> float:
