@@ -62,7 +62,7 @@ def proposals(case: str, operation: float, normal: float) -> None:
     each = nanoseconds(lambda: fitted.likelihood.log_density(points), POINTS)
     show(f"{case}: likelihood, per proposal", each, limit)
     if bounded := bound_likelihood(posterior.data, fitted.point, 10**5):
-        each = nanoseconds(lambda: bounded[0].bounds(points), POINTS)
+        each = nanoseconds(lambda: bounded.bounds(points), POINTS)
         limit = pattern.dim**2 * (pattern.dim + 18) / 6 * operation
         show(f"{case}: envelope, per proposal", each, limit)
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from psomh._core.glmm.envelope import Envelope
 from psomh._core.glmm.likelihood import Likelihood
 from psomh._core.glmm.nested import LevelMoves, propose
 from psomh._core.glmm.scales import ScaleProposal
@@ -31,19 +30,16 @@ class NestedProposal(Proposal):
     """
 
     move: LevelMoves | None
-    envelope: Envelope | None
     spans_modes = True
 
     def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, proposals: int) -> None:
         data, fitted = posterior.data, posterior.quadratic
         self.target, self.scales, self.conditional = posterior.target, scales, fitted.conditional
-        self.likelihood, self.piece = fitted.likelihood, data.points_at_once
-        bounded = bound_likelihood(data, fitted.point, proposals)
-        self.envelope, weighing = bounded or (None, posterior.cost)
-        # A block must be long enough to share each reading of the rows among several proposals.
-        if not isinstance(data, Observations):
-            weighing = 0
-        self.cost = data.pattern.cost + (weighing if bounded is None else min(weighing, 2e4))
+        self.likelihood = fitted.likelihood
+        self.envelope = bound_likelihood(data, fitted.point, proposals)
+        # Where a reading of the rows is shared among a block's proposals, the block must be long.
+        shared = self.envelope is not None or not isinstance(data, Observations)
+        self.cost = data.pattern.cost + (0 if shared else posterior.cost)
         movable = isinstance(data, Observations) and not data.family.quadratic
         self.move = _level_moves(posterior) if movable else None
 
@@ -72,16 +68,18 @@ class NestedProposal(Proposal):
             block.stats["released"][large] = self.move.excess(points[large])
         return block
 
+    def _read_rows(self, points: Floats, stream: Stream) -> Floats:
+        if isinstance(self.likelihood, Likelihood):
+            return self.likelihood.polled(points, stream)
+        return self.likelihood.log_density(points)
+
     def _resolve(self, block: Proposed, estimates: Floats, stream: Stream) -> None:
         """Make the doubtful weights exact. The others' mean error, for the evidence, is theirs."""
         gaps = [np.zeros(0)]
         while len(doubts := doubtful(block.log_weights, block.errors, block.thresholds)):
-            for start in range(0, len(doubts), self.piece):
-                piece = doubts[start : start + self.piece]
-                gap = self.likelihood.log_density(block.points[piece]) - estimates[piece]
-                block.log_weights[piece] += gap
-                gaps.append(gap[block.errors[piece] < 1])
-                stream.check()
+            gap = self._read_rows(block.points[doubts], stream) - estimates[doubts]
+            block.log_weights[doubts] += gap
+            gaps.append(gap[block.errors[doubts] < 1])
             block.errors[doubts] = 0
         exact, seen = block.errors == 0, np.concatenate(gaps)
         typical = seen.sum() / max(len(seen), 1)

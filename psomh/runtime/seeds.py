@@ -38,3 +38,8 @@ class Seeds:
     def stream(self, stop: Event | None = None) -> Stream:
         """The same generator, for a compiled kernel."""
         return Stream(self.generator(), stop)
+
+
+def idle_stream() -> Stream:
+    """A stream that is never drawn from. It lets a long loop notice Ctrl-C."""
+    return Stream(np.random.default_rng(0))

@@ -183,7 +183,7 @@ def test_an_envelope_encloses_the_likelihood(family, cubic, exact_rows, monkeypa
     monkeypatch.setattr(taylor, "_best_plan", plan)
     posterior = tall(family, 20_000)._natural()
     fitted = posterior.quadratic
-    envelope, _ = taylor.bound_likelihood(posterior.data, fitted.point, 1000)
+    envelope = taylor.bound_likelihood(posterior.data, fitted.point, 1000)
     z = np.random.default_rng(1).normal(size=(100, posterior.layout.latent))
     moves = np.pad(fitted.conditional.deviations(fitted.theta, z), [(0, 0), (0, 2)])
     misses = []

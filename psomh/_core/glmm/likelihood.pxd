@@ -1,5 +1,6 @@
 from psomh._core.glmm.design cimport Design
 from psomh._core.glmm.families cimport Family
+from psomh._core.stream cimport Stream
 from psomh._core.target cimport Target
 
 
@@ -14,3 +15,6 @@ cdef class Likelihood(Target):
     cdef double phi(self, const double* point) noexcept nogil
     cdef double free(self, double phi, double* slope) noexcept nogil
     cdef void shift(self, const double* point, double* out) noexcept nogil
+    cdef int read_rows(
+        self, const double* points, Py_ssize_t count, double* out, double* work, Stream stream
+    ) except -1 nogil

@@ -2,6 +2,7 @@ from collections.abc import Callable
 
 from psomh._core.glmm.design import Design
 from psomh._core.glmm.families import Family
+from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 
@@ -19,6 +20,7 @@ class Likelihood(Target):
         free_weights: Floats,
         constant: float,
     ) -> None: ...
+    def polled(self, points: Floats, stream: Stream) -> Floats: ...
     def take(self, rows: Ints) -> Likelihood: ...
 
 class GramLikelihood(Likelihood):

@@ -8,6 +8,7 @@ from libc.string cimport memset
 from psomh._core.glmm.design cimport Design
 from psomh._core.glmm.families cimport TILE, Derivatives, Family
 from psomh._core.linalg cimport add_scaled, dot, multiply
+from psomh._core.stream cimport Stream
 from psomh._core.target cimport Target
 
 
@@ -61,8 +62,8 @@ cdef class Likelihood(Target):
         for j in range(self.design.dim):
             out[j] = point[j] - self.anchor[j]
 
-    cdef int evaluate(
-        self, const double* points, Py_ssize_t count, double* out, double* work
+    cdef int read_rows(
+        self, const double* points, Py_ssize_t count, double* out, double* work, Stream stream
     ) except -1 nogil:
         cdef double* tile = work + self.batch * self.design.dim
         cdef double slope
@@ -79,10 +80,28 @@ cdef class Likelihood(Target):
                     out[k] += self.family.total(
                         start, size, tile + k * TILE, self.phi(points + k * self.dim)
                     )
+                if stream is not None:
+                    stream.poll()
             points += batch * self.dim
             out += batch
             count -= batch
         return 0
+
+    cdef int evaluate(
+        self, const double* points, Py_ssize_t count, double* out, double* work
+    ) except -1 nogil:
+        return self.read_rows(points, count, out, work, None)
+
+    def polled(self, const double[:, ::1] points, Stream stream not None):
+        """`log_density` by rows, which Ctrl-C can stop however many points and rows there are."""
+        if points.shape[1] != self.dim:
+            raise ValueError(f"points must have {self.dim} coordinates")
+        cdef double[::1] out = np.empty(points.shape[0])
+        cdef double[::1] work = np.empty(self.batch * (self.design.dim + TILE))
+        if points.shape[0]:
+            with nogil:
+                self.read_rows(&points[0, 0], points.shape[0], &out[0], &work[0], stream)
+        return np.asarray(out)
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work

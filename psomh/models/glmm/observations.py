@@ -24,8 +24,6 @@ from psomh.models.glmm.sparsity import choose_pattern, dense_pattern
 
 _CHUNK = 1 << 15
 _HERMITE = hermegauss(5)[0], hermegauss(5)[1] / math.sqrt(2 * math.pi)
-_BLIND_NANOSECONDS = 2e8
-"""How long a kernel may run before Ctrl-C gets its chance."""
 _WIDEST_SPREAD = 4.0
 """Five nodes cannot average a link's curvature over a wider range of the predictor."""
 _PHI_STEP = 1e-3
@@ -70,8 +68,6 @@ class Sums:
     free_table: tuple[Floats, Floats]
     cost: float
     """Nanoseconds for one pass over the rows, roughly."""
-    points_at_once: int
-    """How many points to score in one call."""
     remote = False
     """Whether other processes hold the rows and do the work."""
 
@@ -168,7 +164,6 @@ class Observations(Sums):
         slow = family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
         per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * layout.dense
         self.cost = per_row * self.pooled_rows + 100 * len(self.free_table[0])
-        self.points_at_once = max(1, int(_BLIND_NANOSECONDS / (self.cost + 1)))
         # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
         budget = (300 if family.quadratic else 30) * self.cost
         self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)

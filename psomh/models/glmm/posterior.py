@@ -4,13 +4,13 @@ import numpy as np
 
 from psomh._core.glmm.likelihood import Joint, Likelihood
 from psomh._core.glmm.whitened import Whitened
-from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.models.base import Posterior
 from psomh.models.glmm.observations import Observations, Sums
 from psomh.models.glmm.quadratic import Quadratic
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.seeds import idle_stream
 
 MAX_DENSE = 4000
 """The most parameters for which a full Hessian is formed."""
@@ -157,11 +157,11 @@ class WhitenedPosterior(Posterior):
         return self._natural
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
-        natural = self.target.to_natural(np.ascontiguousarray(points), _poller())
+        natural = self.target.to_natural(np.ascontiguousarray(points), idle_stream())
         return self._natural.record(natural, rng)
 
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self.target.from_natural(self._natural.locate(values, rng), _poller())
+        return self.target.from_natural(self._natural.locate(values, rng), idle_stream())
 
     def hessian(self, point: Floats) -> Floats:
         _check_dense(len(point))
@@ -169,8 +169,3 @@ class WhitenedPosterior(Posterior):
             [_gradient_change(self.target, point, j, 1e-2) for j in range(len(point))]
         )
         return (columns + columns.T) / 2
-
-
-def _poller() -> Stream:
-    """A stream that is never drawn from; it lets a long loop notice Ctrl-C."""
-    return Stream(np.random.default_rng(0))

@@ -46,8 +46,8 @@ class _Plan:
     exact_rows: int
 
 
-def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> tuple[Envelope, float] | None:
-    """An envelope and its cost per proposal, if that many proposals would repay making it."""
+def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> Envelope | None:
+    """An envelope, if that many proposals would repay making it."""
     latent = data.layout.latent
     if data.family.kernel not in _BOUNDED_KERNELS or latent > min(_MOST_LATENT, proposals / 4):
         return None
@@ -68,7 +68,7 @@ def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> tuple[Envelo
         whole, exact = reduce(_Polynomial.plus, polynomials), _joined(parts, anchor[:latent])
     terms = whole.value, whole.score, whole.curvature, plan.leverage * metric
     cubic = np.asarray(whole.cubic) if plan.cubic else None
-    return Envelope(data.layout.dim, anchor[:latent], *terms, cubic, exact), plan.cost
+    return Envelope(data.layout.dim, anchor[:latent], *terms, cubic, exact)
 
 
 def _best_plan(data: Sums, proposals: int, leverages: dict[int, float]) -> _Plan | None:

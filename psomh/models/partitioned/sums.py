@@ -18,6 +18,7 @@ from psomh.models.glmm.rows import Rows
 from psomh.models.glmm.sparsity import pattern_without_rows
 from psomh.models.partitioned.sources import Partitions
 from psomh.models.partitioned.survey import rows_of
+from psomh.runtime.seeds import idle_stream
 
 _PHI_NODES = 0.004 * np.sinh(np.linspace(-7, 7, 29))
 """Offsets at which the likelihood is measured in phi, closest where tall data leave it."""
@@ -44,10 +45,7 @@ def _offset(data: Observations, anchor: Floats) -> float:
 
 
 def _log_density(data: Observations, anchor: Floats, points: Floats) -> Floats:
-    likelihood, size = data.by_rows(anchor), data.points_at_once
-    return np.concatenate(
-        [likelihood.log_density(points[i : i + size]) for i in range(0, len(points), size)]
-    )
+    return data.by_rows(anchor).polled(points, idle_stream())
 
 
 def _gradient(data: Observations, anchor: Floats, point: Floats) -> tuple[float, Floats]:
@@ -97,8 +95,6 @@ class _Interpolated:
 
 class PartitionedSums(Sums):
     """Rows are expanded at the anchor itself: with so many, their predictors barely spread."""
-
-    points_at_once = 1 << 20
 
     def __init__(
         self, tables: Partitions, counts: list[int], design: Design, empty: Rows, family: Family,
