@@ -35,7 +35,7 @@ def _named(name: str, job: Job, reason: str) -> Choice:
 
 @dataclass(frozen=True)
 class Auto(Sampler):
-    """See docs/samplers.md for the order of the choices."""
+    """See docs/methods.md for the order of the choices."""
 
     def choices(self, name: str, job: Job) -> Iterator[Choice]:
         return _for_mixed_model(job.model, job) if isinstance(job.model, GLMM) else _for_any(job)

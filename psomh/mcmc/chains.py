@@ -88,8 +88,7 @@ class Chains:
         if earlier is not None and "reason" in earlier.stats:
             report.stats["reason"] = earlier.stats["reason"]
         if drawn.interrupted:
-            message = f"The run was interrupted after {_length(values)} draws per chain."
-            report.problems.insert(0, Problem("interrupted", message))
+            report.problems.insert(0, _interruption(values))
         return Fit(
             self.job.model,
             values,
@@ -113,15 +112,27 @@ class Chains:
     def reach(self, fit: Fit, target_ess: float) -> Fit:
         """Extend `fit` until its least bulk ESS is `target_ess`, or until that looks hopeless."""
         limit = math.ceil(target_ess / _LEAST_EFFICIENCY / self.job.chains)
-        while fit._sampling is not None and not (ess := fit._least_ess()) >= target_ess:
-            have = _length(fit.draws)
-            if have >= limit or not self.choice.kernel.extendable:
-                message = f"{have} draws per chain gave an ESS of {ess:.0f}, not {target_ess:g}."
-                fit._problems.append(Problem("ess", message))
-                break
-            growth = min(1.1 * target_ess / ess, 10.0) if ess > 0 else 10.0
-            fit = self.extend(fit, min(math.ceil(have * growth), limit) - have)
+        try:
+            while fit._sampling is not None and not (ess := fit._least_ess()) >= target_ess:
+                have = _length(fit.draws)
+                if have >= limit or not self.choice.kernel.extendable:
+                    message = (
+                        f"{have} draws per chain gave an ESS of {ess:.0f}, not {target_ess:g}."
+                    )
+                    fit._problems.append(Problem("ess", message))
+                    break
+                growth = min(1.1 * target_ess / ess, 10.0) if ess > 0 else 10.0
+                fit = self.extend(fit, min(math.ceil(have * growth), limit) - have)
+        except KeyboardInterrupt:  # between runs of the driver, or before one drew anything
+            fit._problems.insert(0, _interruption(fit.draws))
+            fit._sampling = None
         return fit
+
+
+def _interruption(values: Values) -> Problem:
+    return Problem(
+        "interrupted", f"The run was interrupted after {_length(values)} draws per chain."
+    )
 
 
 def _length(values: Values) -> int:

@@ -26,7 +26,6 @@ _MOST_GROWTH = 30
 _CAUSES = {
     "conditional": "a mistake in a conditional. Compare with a method that uses only the density.",
     "approximate": "the method is approximate, and its bias shows. An exact one has none.",
-    "modes": "the scales have separate modes, which this method does not move between.",
     "swaps": "the temperatures are too far apart to exchange states.",
     "pareto": (
         "the proposal is too narrow somewhere, as for a skewed posterior or a poorly known "
@@ -68,7 +67,7 @@ class _Case:
 
     @property
     def kinds(self) -> set[str]:
-        return {problem.kind for problem in self.fit._problems}
+        return {problem.kind for problem in self.fit._problems} - {"model"}  # that one explains
 
     @property
     def draws(self) -> int:
@@ -164,6 +163,19 @@ def _overflow(case: _Case) -> Iterator[Remedy]:
             "a variable overflows, as happens when the posterior is improper. No sampler can mend "
             "that: give the parameters that run away a proper prior. The mode search names them.",
             "print(psomh.find_mode(fit.model))",
+        )
+
+
+def _interrupted(case: _Case) -> Iterator[Remedy]:
+    if "interrupted" in case.kinds:
+        yield "the run was stopped early.", case.resample(case.asked, draws=max(case.draws, 1000))
+
+
+def _distant_modes(case: _Case) -> Iterator[Remedy]:
+    if "modes" in case.kinds:
+        yield (
+            "the scales have separate modes, and this method stays in one.",
+            case.resample("nested"),
         )
 
 
@@ -270,6 +282,7 @@ def _other_method(case: _Case) -> Iterator[Remedy]:
 
 
 _RULES: tuple[Callable[[_Case], Iterator[Remedy]], ...] = (
-    _overflow, _too_short, _particles, _modes, _divergences, _transient, _slow, _other_method,
+    _interrupted, _overflow, _distant_modes, _too_short, _particles, _modes, _divergences,
+    _transient, _slow, _other_method,
 )  # fmt: skip
 """The first remedy that any of these offers is the advice."""

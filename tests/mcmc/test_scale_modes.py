@@ -59,7 +59,8 @@ def test_the_default_finds_all_of_the_mass(case):
 def test_a_method_that_stays_in_one_mode_says_so(method):
     model, _ = one_way(*CASES["conflict"][:-1], np.arange(2.0))
     with pytest.warns(psomh.ConvergenceWarning, match="another mode.* sd_g"):
-        psomh.sample(model, method=method, seed=1)
+        fit = psomh.sample(model, method=method, seed=1)
+    assert "nested" in fit.advice().code
     with pytest.warns(psomh.ConvergenceWarning, match="another mode"):
         psomh.approximate(model, seed=1)
 

@@ -155,6 +155,16 @@ def test_ctrl_c_hands_back_what_was_drawn(monkeypatch, threads):
     assert_array_equal(part.draws["coef"], whole.draws["coef"][: len(part.draws["coef"]), :length])
 
 
+def test_ctrl_c_on_the_way_to_a_target_keeps_the_draws(monkeypatch):
+    def interrupted(fit):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(psomh.Fit, "_least_ess", interrupted)
+    part = fit(target_ess=10**5)
+    assert_same_draws(part, fit())
+    assert not part.ok and "stopped early" in part.advice()
+
+
 @pytest.mark.parametrize("method", ["nuts", "groupwise", "rwwg"])
 def test_ctrl_c_stops_an_endless_warm_up(method):
     timer = threading.Timer(0.3, _thread.interrupt_main)
