@@ -260,6 +260,8 @@ CASES = {
     "quine": (quine, True, "low_rank"),
     "insteval": (insteval, True, "diag"),
 }
+TARGET_ACCEPT = {"grouseticks": 0.95}
+"""At nutpie's default of 0.8, a twelfth of its trajectories diverge."""
 
 
 def compiled(case, centred):
@@ -302,7 +304,7 @@ def main():
     parser.add_argument("--draws", type=int, default=50_000, help="in each of 2 chains")
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--target-accept", type=float, default=0.8)
+    parser.add_argument("--target-accept", type=float)
     parser.add_argument("--centred", action=argparse.BooleanOptionalAction)
     parser.add_argument("--adaptation", choices=ADAPTATIONS)
     action = parser.add_mutually_exclusive_group(required=True)
@@ -310,6 +312,7 @@ def main():
     action.add_argument("--compare", action="store_true", help="try each configuration")
     options = vars(parser.parse_args())
     case, out, centred, adaptation = map(options.pop, ("case", "out", "centred", "adaptation"))
+    options["target_accept"] = options["target_accept"] or TARGET_ACCEPT.get(case, 0.8)
     if options.pop("compare"):
         centrings = (True, False) if centred is None else [centred]
         compare(case, centrings, [adaptation] if adaptation else ADAPTATIONS, **options)
