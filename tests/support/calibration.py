@@ -11,7 +11,7 @@ import psomh
 from support.mixed import log_density, response
 
 LEVEL = 1e-4
-"""For each of about 120 tests in all, so a right sampler fails one time in 80."""
+"""For each of 110 tests in all, so a right sampler fails one time in 90."""
 GROUPS, SIZE, TRIALS, RANKED = 8, 5, 4, 50
 
 
