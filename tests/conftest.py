@@ -1,3 +1,5 @@
+import signal
+
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -9,3 +11,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# A shell that starts the tests in the background makes them ignore Ctrl-C, which several send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
