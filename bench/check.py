@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import psomh
-from psomh.results import verdict
+from psomh.results.diagnostics import verdict
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.fits import autoregression, fit_of, with_rejections  # noqa: E402

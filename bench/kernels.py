@@ -14,11 +14,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from psomh._core import normals, simd
-from psomh._core.glmm.nested import propose
+from psomh._core.latent.nested_draws import propose
 from psomh._core.stream import Stream
-from psomh.approx.scales import fit_scales
-from psomh.models.glmm.taylor import bound_likelihood
+from psomh.latent.taylor_bound import bound_likelihood
 from psomh.runtime.seeds import Seeds
+from psomh.sampling.latent.theta_proposal import fit_scales
 
 OPERATIONS = {"exp": 26, "log": 28, "softplus": 42, "softplus_sum": 26}
 POINTS = 2048

@@ -15,9 +15,9 @@ from scipy import stats
 
 import psomh
 from psomh import Model, Positive, Real
-from psomh._core.gradient.nuts import Nuts
+from psomh._core.custom.standard_priors import Family, StandardPrior
+from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.stream import Stream
-from psomh._core.user.standard import Family, StandardPrior
 from psomh.results.summary import bulk_ess
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

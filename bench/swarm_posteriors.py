@@ -15,13 +15,13 @@ import numpy as np
 from cases import REFERENCE_CASES
 
 import psomh
-from psomh._core.swarm.population import Ledger
-from psomh.mcmc.base import Job
-from psomh.optimize.newton import inverse_root
-from psomh.optimize.variants import METHODS
+from psomh._core.swarm.search_population import Ledger
+from psomh.numerics.newton import inverse_root
+from psomh.optimize.optimizers import MINIMIZERS
 from psomh.runtime.driver import Run
 from psomh.runtime.seeds import Seeds
-from psomh.sampling import SAMPLERS
+from psomh.sampling.sampler import Job
+from psomh.sampling.samplers import SAMPLERS
 
 PARTICLES, REACH, DRAWS = 50, 100, 1000
 CHECKPOINTS = (1000, 1500, 2000)
@@ -88,7 +88,7 @@ def main():
         print(f"find_mode: {mode.evaluations} evaluations, IMH {imh:.2f}, IMHwG {imhwg:.2f}")
         for topology in options.topologies:
             for name, settings in SWARMS.items():
-                variant = METHODS[name](topology=topology, **settings)
+                variant = MINIMIZERS.resolve(psomh.Method(name, topology=topology, **settings))[1]
                 print(f"{name:14}{topology:7}{row(model, mode, variant, options.runs)}", flush=True)
 
 

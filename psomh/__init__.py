@@ -13,32 +13,32 @@ if _find_spec("psomh._core.target") is None:
 
 # Each public name is imported on first use, so a program pays only for the parts it calls.
 _EXPORTS = {
-    "approx.api": ["approximate"],
-    "juxtapose": ["compare_samplers"],
-    "models.glmm.model": ["GLMM"],
+    "approx.approximate": ["approximate"],
+    "sampling.compare_samplers": ["compare_samplers"],
+    "models.glmm.mixed_model": ["GLMM"],
     "models.glmm.terms": ["Basis", "Grouped"],
-    "models.mixture": ["NormalMixture"],
-    "models.model": ["Model"],
-    "models.parameters": [
+    "models.mixture.normal_mixture": ["NormalMixture"],
+    "models.custom.custom_model": ["Model"],
+    "models.custom.parameters": [
         "Covariance", "Discrete", "Interval", "Ordered", "Positive", "Real", "Simplex",
     ],
-    "models.priors": [
+    "priors": [
         "Exponential", "Gamma", "HalfNormal", "HalfT", "InverseGamma", "InverseWishart", "LKJ",
         "Normal", "Priors",
     ],
     "models.spatial": ["icar", "moran_basis", "random_walk"],
-    "optimize.api": ["Optimizer", "maximize", "minimize"],
-    "optimize.mode": ["find_mode"],
+    "optimize.swarm.minimize": ["Optimizer", "maximize", "minimize"],
+    "optimize.mode.find_mode": ["find_mode"],
     "results.bootstrap": ["bayesian_bootstrap"],
-    "results.comparison": ["compare"],
+    "results.checks.comparison": ["compare"],
     "results.fit": ["Fit"],
     "results.memory": ["estimate_memory"],
-    "results.plots.api": ["plot"],
-    "results.predictive": ["check_prior"],
-    "results.storage.api": ["load"],
+    "results.plots.plot": ["plot"],
+    "results.checks.predictive": ["check_prior"],
+    "results.storage.saved_fit": ["load"],
     "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
-    "runtime.methods": ["Method"],
-    "sampling": ["sample", "samplers"],
+    "runtime.method_table": ["Method"],
+    "sampling.sample": ["sample", "samplers"],
 }  # fmt: skip
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)

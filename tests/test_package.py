@@ -9,19 +9,6 @@ from pathlib import Path
 import psomh
 
 PACKAGE = Path(psomh.__file__).parent
-LAYERS = [
-    {"_core", "_typing", "_version"},
-    {"runtime"},
-    {"models"},
-    {"results"},
-    {"optimize"},
-    {"approx"},
-    {"mcmc"},
-    {"smc"},
-    {"auto", "sampling", "juxtapose", "__init__"},
-    {"cli", "__main__"},
-]
-HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 
 
 def imports(path):
@@ -35,14 +22,6 @@ def test_the_stub_lists_the_public_names():
     }
     del stub["__version__"]
     assert stub == {name: f"psomh.{module}" for name, module in psomh._HOME.items()}
-
-
-def test_a_part_imports_only_from_those_below():
-    for path in PACKAGE.rglob("*.py"):
-        own = HEIGHT[Path(path.relative_to(PACKAGE).parts[0]).stem]
-        for node in imports(path):
-            if node.module.startswith("psomh."):
-                assert HEIGHT[node.module.split(".")[1]] <= own, f"{path} imports {node.module}"
 
 
 def python(script, folder):

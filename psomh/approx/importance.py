@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psomh._core.mixture import Mixture
-from psomh.approx.base import Approximator, Estimate, Task, weighty_modes
-from psomh.approx.mixture_fit import fit_mixture
+from psomh._core.t_mixture import TMixture
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, weighty_modes
 from psomh.approx.proposals import laplace_mixture, lower_root
-from psomh.approx.trust import LEAST_POINTS, judge_weights, resampled
-from psomh.results.evidence import importance_evidence
-from psomh.results.pareto import importance_ess
+from psomh.approx.reliability import LEAST_POINTS, judge_weights, resampled
+from psomh.numerics.mixture_em import fit_mixture
+from psomh.numerics.pareto_smoothing import importance_ess
+from psomh.results.checks.evidence import importance_evidence
 from psomh.runtime import validate
 
 _COVER_SHARE, _COVER_SCALE, _COVER_DF = 0.15, 1.5, 3
 
 
-def resampling_estimate(task: Task, proposal: Mixture, count: int | None = None) -> Estimate:
+def resampling_estimate(
+    task: ApproximationTask, proposal: TMixture, count: int | None = None
+) -> Estimate:
     """Pareto-smoothed importance resampling, by default from ten proposals for each draw."""
     points, log_weights = task.weigh(proposal, count or max(10 * task.draws, LEAST_POINTS))
     estimate = Estimate(points)
@@ -35,7 +37,7 @@ class _FromT(Approximator):
     def __post_init__(self) -> None:
         validate.number("proposal_df", self.proposal_df, 1, math.inf, "[]")
 
-    def _proposal(self, task: Task) -> Mixture:
+    def _proposal(self, task: ApproximationTask) -> TMixture:
         return laplace_mixture(weighty_modes(task.mode), self.proposal_df)
 
 
@@ -50,7 +52,7 @@ class Importance(_FromT):
         if self.proposals is not None:
             validate.integer("proposals", self.proposals, minimum=100)
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         return resampling_estimate(task, self._proposal(task), self.proposals)
 
 
@@ -68,7 +70,7 @@ class PopulationMonteCarlo(Importance):
         validate.integer("rounds", self.rounds)
         validate.integer("particles", self.particles, minimum=100)
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         mixture = _split(self._proposal(task), self.components, task.rng)
         tried, efficiencies = [], []
         for _ in range(self.rounds):
@@ -84,22 +86,22 @@ class PopulationMonteCarlo(Importance):
         return estimate
 
 
-def _split(mixture: Mixture, copies: int, rng: np.random.Generator) -> Mixture:
+def _split(mixture: TMixture, copies: int, rng: np.random.Generator) -> TMixture:
     """Each component as several, about a standard deviation apart."""
     weights, means, factors, df = (
         np.repeat(array, copies, axis=0)
         for array in (mixture.weights, mixture.means, mixture.factors, mixture.df)
     )
     noise = rng.standard_normal(means.shape) * (copies > 1) / math.sqrt(mixture.dim)
-    return Mixture(weights, means + np.einsum("kij,kj->ki", factors, noise), factors, df)
+    return TMixture(weights, means + np.einsum("kij,kj->ki", factors, noise), factors, df)
 
 
-def _covered(core: Mixture) -> Mixture:
+def _covered(core: TMixture) -> TMixture:
     """With one wide t over all the components, which reaches past the ends of a curved fit."""
     mean = core.weights @ core.means
     columns = np.concatenate([core.factors, (core.means - mean)[..., None]], axis=2)
     root = np.hstack(list(np.sqrt(core.weights)[:, None, None] * columns))
-    return Mixture(
+    return TMixture(
         [*(1 - _COVER_SHARE) * core.weights, _COVER_SHARE],
         [*core.means, mean],
         [*core.factors, _COVER_SCALE * lower_root(root)],
@@ -121,7 +123,7 @@ class Rejection(_FromT):
         super().__post_init__()
         validate.integer("max_proposals", self.max_proposals, minimum=LEAST_POINTS)
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         envelope = self._proposal(task)
         kept, heights = np.empty((0, envelope.dim)), np.empty(0)
         bound, weights, used = -math.inf, [], 0
@@ -141,11 +143,3 @@ class Rejection(_FromT):
                 f"Only {len(kept)} of {used:,} proposals were accepted, not {task.draws}."
             )
         return estimate
-
-
-METHODS: dict[str, type[Approximator]] = {
-    "importance": Importance,
-    "pmc": PopulationMonteCarlo,
-    "rejection": Rejection,
-}
-ALIASES = {"sir": "importance", "psis": "importance", "population-monte-carlo": "pmc"}

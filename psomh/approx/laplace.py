@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psomh.approx.base import Approximator, Estimate, Moments, Task
-from psomh.approx.trust import normal_estimate
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, Moments
+from psomh.approx.reliability import normal_estimate
 
 _STEP = 1e-3
 _REPEATS = 1000
@@ -13,13 +13,13 @@ _REPEATS = 1000
 
 @dataclass(frozen=True)
 class Laplace(Approximator):
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         estimate, _ = normal_estimate(task, task.mode.point, task.mode.root)
         estimate.moments, estimate.log_evidence = _delta_method(task), task.mode.log_evidence
         return estimate
 
 
-def _delta_method(task: Task) -> Moments:
+def _delta_method(task: ApproximationTask) -> Moments:
     """The mode on the user's scale, and the covariance through the linearised transform."""
     point, moves = task.mode.point, _STEP * task.mode.root.T
     # A point at a time, so that a quantity that takes random numbers gets the same ones.
@@ -34,6 +34,3 @@ def _delta_method(task: Task) -> Moments:
     given = task.moments(np.tile(point, (_REPEATS, 1)))
     deviations = np.vstack([slopes.deviations, given.deviations])
     return Moments(given.mean, deviations, np.concatenate([slopes.weights, given.weights]))
-
-
-METHODS = {"laplace": Laplace}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.approx.base import Approximator, Estimate, Task
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
 from psomh.runtime import validate
 
 _BATCH_NUMBERS = 1 << 20
@@ -35,7 +35,7 @@ class Abc(Approximator):
         rows = responses if self.summary is None else [self.summary(y) for y in responses]
         return np.array(rows, dtype=np.float64).reshape(len(responses), -1)
 
-    def _simulate(self, task: Task, points: Floats) -> Floats:
+    def _simulate(self, task: ApproximationTask, points: Floats) -> Floats:
         """The statistics of a replicate at each point."""
         model, rng = task.model, task.rng
         rows = slice(0, model._row_count())
@@ -45,14 +45,14 @@ class Abc(Approximator):
         )
         return np.vstack([self._summaries(model._simulate(v, rows, rng)) for v in batches])
 
-    def _scales(self, task: Task, observed: Floats) -> Floats:
+    def _scales(self, task: ApproximationTask, observed: Floats) -> Floats:
         """Each statistic's median absolute deviation under the prior, or 1 if that is zero."""
         pilot = self._simulate(task, task.posterior.sample_prior(_PILOT, task.rng))
         pilot = np.where(np.isfinite(pilot), pilot, observed)
         scales = np.median(np.abs(pilot - np.median(pilot, axis=0)), axis=0)
         return np.where(scales > 0, scales, 1)
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         total = self.simulations or 100 * task.draws
         if total < task.draws:
             raise ValueError(f"simulations must be at least draws ({task.draws}), not {total}")
@@ -84,12 +84,9 @@ class Abc(Approximator):
             )
         return estimate
 
-    def _blur(self, task: Task, points: Floats, misses: Floats) -> float:
+    def _blur(self, task: ApproximationTask, points: Floats, misses: Floats) -> float:
         """ABC is exact for data with added noise. This is its variance over the model's own."""
         points = np.resize(points, (_PILOT, points.shape[1]))
         noise = np.square(self._simulate(task, points) - self._simulate(task, points)).mean(axis=0)
         added = np.square(misses).mean(axis=0)
         return float(np.where(added == 0, 0, 2 * added / noise).max())
-
-
-METHODS = {"abc": Abc}

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psomh._core.independence import LocalMove
-from psomh._core.mixture import Mixture
+from psomh._core.independence_scan import LocalMove
 from psomh._core.stream import Stream
+from psomh._core.t_mixture import TMixture
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
-from psomh.approx.adaptive import adapt_mixture, defended
+from psomh.numerics.mixture_adaptation import adapt_mixture, defended
 
 if TYPE_CHECKING:
-    from psomh.optimize.mode import Mode
+    from psomh.optimize.mode.find_mode import Mode
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Proposal:
 class MixtureProposal(Proposal):
     """A mixture of multivariate t distributions."""
 
-    def __init__(self, target: Target, mixture: Mixture, cost: float) -> None:
+    def __init__(self, target: Target, mixture: TMixture, cost: float) -> None:
         self.target, self.mixture, self.cost = target, mixture, cost
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
@@ -75,7 +75,7 @@ class MixtureProposal(Proposal):
     def adapted(self, stream: Stream) -> "MixtureProposal":
         """The same kind of proposal, refitted to the target's skew and tails."""
 
-        def weigh(mixture: Mixture, count: int) -> tuple[Floats, Floats]:
+        def weigh(mixture: TMixture, count: int) -> tuple[Floats, Floats]:
             points, densities = mixture.sample(count, stream)
             return points, self.target.log_density(points) - densities
 
@@ -89,11 +89,11 @@ def lower_root(root: Floats) -> Floats:
     return np.ascontiguousarray(lower * np.copysign(1, lower.diagonal()))
 
 
-def laplace_mixture(modes: Sequence["Mode"], df: float) -> Mixture:
+def laplace_mixture(modes: Sequence["Mode"], df: float) -> TMixture:
     """A t at each mode. Every mode gets some share, since Laplace's estimate of it may be low."""
     evidence = np.array([mode.log_evidence for mode in modes])
     shares = np.exp(evidence - evidence.max())
-    return Mixture(
+    return TMixture(
         0.9 * shares / shares.sum() + 0.1 / len(modes),
         [mode.point for mode in modes],
         [lower_root(mode.root) for mode in modes],

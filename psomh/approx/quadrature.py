@@ -10,14 +10,14 @@ from itertools import takewhile
 
 import numpy as np
 
-from psomh._core.mixture import Mixture
+from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
-from psomh.approx import rules
-from psomh.approx.base import Approximator, Estimate, Moments, Task
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, Moments
 from psomh.approx.importance import resampling_estimate
 from psomh.approx.proposals import lower_root
-from psomh.approx.trust import normal_estimate, other_modes
-from psomh.results.pareto import log_sum_exp
+from psomh.approx.reliability import normal_estimate, other_modes
+from psomh.numerics import gauss_hermite
+from psomh.numerics.pareto_smoothing import log_sum_exp
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 
@@ -56,10 +56,10 @@ class Quadrature(Approximator):
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
         sizes = takewhile(lambda size: size**dim <= self.max_nodes, _SIZES)
-        return (rules.product_rule([size] * dim) for size in sizes)
+        return (gauss_hermite.product_rule([size] * dim) for size in sizes)
 
     def _integrate(
-        self, task: Task, old: _Integral, nodes: Floats, weights: Floats
+        self, task: ApproximationTask, old: _Integral, nodes: Floats, weights: Floats
     ) -> _Integral | None:
         """None if the rule gives no positive mass or covariance."""
         points = old.mean + nodes @ old.root.T
@@ -75,16 +75,16 @@ class Quadrature(Approximator):
         evidence = float(logs.max() + math.log(total) + volume)
         return _Integral(old.mean + old.root @ found.mean, root, evidence, points, found.weights)
 
-    def _estimate(self, task: Task, integral: _Integral) -> Estimate:
+    def _estimate(self, task: ApproximationTask, integral: _Integral) -> Estimate:
         """Nodes are not draws, so those are resampled from a t with the moments found."""
-        proposal = Mixture([1], [integral.mean], [lower_root(integral.root)], _DRAWS_DF)
+        proposal = TMixture([1], [integral.mean], [lower_root(integral.root)], _DRAWS_DF)
         estimate = resampling_estimate(task, proposal)
         if integral.points is not None:
             estimate.moments = task.moments(integral.points, integral.weights)
         estimate.problems += other_modes(task)
         return estimate
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         mode, change, nodes = task.mode, math.inf, None
         integral = _Integral(mode.point, mode.root, mode.log_evidence)
         for number, (nodes, weights) in enumerate(self._rules(len(mode.point))):
@@ -114,8 +114,10 @@ class SparseQuadrature(Quadrature):
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
         most = min(self.max_nodes, 50 * self.max_nodes // dim)  # a node takes dim numbers
-        levels = takewhile(lambda level: rules.sparse_size(dim, level) <= most, range(2, 30))
-        return (rules.sparse_rule(dim, level) for level in levels)
+        levels = takewhile(
+            lambda level: gauss_hermite.sparse_size(dim, level) <= most, range(2, 30)
+        )
+        return (gauss_hermite.sparse_rule(dim, level) for level in levels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,10 +125,10 @@ class ComponentwiseQuadrature(Quadrature):
     """A rule along each axis of the Laplace approximation in turn, through the current mean."""
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
-        return (rules.line_rule(size) for size in _SIZES if size <= self.max_nodes)
+        return (gauss_hermite.line_rule(size) for size in _SIZES if size <= self.max_nodes)
 
     def _integrate(
-        self, task: Task, old: _Integral, nodes: Floats, weights: Floats
+        self, task: ApproximationTask, old: _Integral, nodes: Floats, weights: Floats
     ) -> _Integral | None:
         mean, root = old.mean.copy(), old.root.copy()
         evidence = np.linalg.slogdet(root)[1]
@@ -144,13 +146,5 @@ class ComponentwiseQuadrature(Quadrature):
             evidence += scores[-1] - task.score(mean[None])[0]
         return _Integral(mean, root, float(evidence + task.score(mean[None])[0]))
 
-    def _estimate(self, task: Task, integral: _Integral) -> Estimate:
+    def _estimate(self, task: ApproximationTask, integral: _Integral) -> Estimate:
         return normal_estimate(task, integral.mean, integral.root)[0]
-
-
-METHODS = {
-    "quadrature": Quadrature,
-    "sparse-quadrature": SparseQuadrature,
-    "componentwise-quadrature": ComponentwiseQuadrature,
-}
-ALIASES = {"agh": "quadrature", "aghsg": "sparse-quadrature", "cagh": "componentwise-quadrature"}

@@ -12,8 +12,8 @@ import numpy as np
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.approx.base import Approximator, Estimate, Task
-from psomh.approx.trust import normal_estimate
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
+from psomh.approx.reliability import normal_estimate
 from psomh.runtime import validate
 
 _MOST_DRIFT = 0.25
@@ -37,7 +37,9 @@ class _Averages:
         return self.point + root @ (root.T @ self.gradient), root
 
 
-def _observe(target: Target, state: _Averages, pairs: int, task: Task) -> _Averages | None:
+def _observe(
+    target: Target, state: _Averages, pairs: int, task: ApproximationTask
+) -> _Averages | None:
     """One unbiased sample of the averages, or None if a gradient was not finite."""
     mean, root = state.normal()
     noise = task.rng.standard_normal((pairs, target.dim))
@@ -66,7 +68,7 @@ class Variational(Approximator):
         if self.pairs is not None:
             validate.integer("pairs", self.pairs)
 
-    def run(self, task: Task) -> Estimate:
+    def run(self, task: ApproximationTask) -> Estimate:
         mode, dim = task.mode, len(task.mode.point)
         target = Affine(mode.target, mode.point, mode.root)
         state = _Averages(np.zeros(dim), np.eye(dim), np.zeros(dim))
@@ -96,7 +98,3 @@ class Variational(Approximator):
                 f"The mean still moved by {drift:.2f} standard deviations: raise iterations."
             )
         return estimate
-
-
-METHODS = {"variational": Variational}
-ALIASES = {"vb": "variational", "salimans2": "variational"}

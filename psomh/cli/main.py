@@ -45,7 +45,7 @@ def _run(given: Any) -> int:
         warnings.simplefilter("default", PsomhWarning)
         warnings.filterwarnings("ignore", r".*See fit\.advice\(\)")  # the verdict says it
         warnings.showwarning = _show_warning
-        return import_module(f"psomh.cli.{given.command}").run(given)
+        return import_module(f"psomh.cli.{given.command}_command").run(given)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Floats, Seed
-from psomh.results.pointwise import blocks
+from psomh.results.draw_matrix import blocks
 from psomh.runtime import validate
 from psomh.runtime.seeds import Seeds
 

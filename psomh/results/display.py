@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
 
-from psomh.results.columns import listing
+from psomh.results.quantities import listing
 
 if TYPE_CHECKING:
     from psomh.results.fit import Fit

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Floats, Seed, Values
-from psomh.models.base import BaseModel, Variable
-from psomh.results import classic, criteria, export, influence, intervals, runs, summary, verdict
-from psomh.results.advice import Advice, advise
-from psomh.results.blocks import suggest_blocks
-from psomh.results.columns import Columns, Names, frame
+from psomh.models.definition import BaseModel, Variable
+from psomh.results import arviz_export, intervals, run_editing, summary
+from psomh.results.checks import criteria, influence
+from psomh.results.checks.predictive import Discrepancies, PredictiveCheck, Replicator
+from psomh.results.diagnostics import classic, verdict
+from psomh.results.diagnostics.advice import Advice, advise
+from psomh.results.diagnostics.block_suggestions import suggest_blocks
 from psomh.results.display import Screen
-from psomh.results.pointwise import Draws
-from psomh.results.predictive import Discrepancies, PredictiveCheck, Replicator
-from psomh.results.report import Report
+from psomh.results.draw_matrix import Draws
+from psomh.results.quantities import Names, Quantities, frame
+from psomh.results.sampler_report import SamplerReport
 from psomh.results.summary import QUANTILES
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
@@ -40,7 +42,7 @@ class Fit:
     """
 
     def __init__(
-        self, model: BaseModel, draws: Values, *, method: str, report: Report,
+        self, model: BaseModel, draws: Values, *, method: str, report: SamplerReport,
         sample_stats: Values, settings: dict[str, Any], sampling: Any = None, threads: int = 1,
     ) -> None:  # fmt: skip
         self.model = model
@@ -196,25 +198,25 @@ class Fit:
     def discard(self, draws: int) -> "Fit":
         """A new fit without the first `draws` of each chain, as burn-in."""
         self._require_chains("discard")
-        return _judged(runs.without_start(self, draws))
+        return _judged(run_editing.without_start(self, draws))
 
     def thin(self, step: int) -> "Fit":
         """A new fit with one draw in every `step`."""
-        return _judged(runs.thinned(self, step))
+        return _judged(run_editing.thinned(self, step))
 
     def combine(self, *others: "Fit") -> "Fit":
         """A new fit with the chains of this one and of other runs on the same model."""
-        return _judged(runs.combined([self, *others]))
+        return _judged(run_editing.combined([self, *others]))
 
     def plot(self, kind: str = "trace", variables: Names = None, *, ax: Any = None) -> Any:
         """Draw "trace", "caterpillar", "pairs", "overlay", "fitted", "weights" or "kernels"."""
-        from psomh.results.plots.api import plot
+        from psomh.results.plots.plot import plot
 
         return plot(self, kind, variables, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file for `psomh.load`. A failure leaves any earlier file intact."""
-        from psomh.results.storage.api import save
+        from psomh.results.storage.saved_fit import save
 
         save(self, path)
 
@@ -222,12 +224,12 @@ class Fit:
         self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
     ) -> Any:
         """An xarray DataTree in ArviZ's schema. Each option adds a group of rows x draws."""
-        return export.data_tree(self, log_likelihood, predictive, seed)
+        return arviz_export.data_tree(self, log_likelihood, predictive, seed)
 
     def to_netcdf(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write `to_arviz(**options)` to a file that `arviz.from_netcdf` opens."""
         for module in ("h5netcdf", "h5py"):
-            export.optional(module, "arviz")
+            arviz_export.optional(module, "arviz")
         self.to_arviz(**options).to_netcdf(os.fspath(path), engine="h5netcdf")
 
     def __repr__(self) -> str:
@@ -243,8 +245,8 @@ class Fit:
         return {name: self.model._variables[name] for name in self.draws}
 
     @property
-    def _columns(self) -> Columns:
-        return Columns.of(self.draws, self._variables)
+    def _columns(self) -> Quantities:
+        return Quantities.of(self.draws, self._variables)
 
     @property
     def _particle_ess(self) -> float | None:
@@ -255,12 +257,12 @@ class Fit:
     def _evidence(self) -> tuple[float, float]:
         value, error = self._report.log_evidence, self._report.log_evidence_se
         if value is None:
-            from psomh.results.evidence import bridge_evidence
+            from psomh.results.checks.evidence import bridge_evidence
 
             value, error = bridge_evidence(self)
         return float(value), math.nan if error is None else float(error)
 
-    def _table(self, columns: Columns, levels: dict[str, float]) -> Values:
+    def _table(self, columns: Quantities, levels: dict[str, float]) -> Values:
         def describe(series: Floats) -> Values:
             estimates = summary.estimates(series.reshape(len(series), -1), levels)
             return estimates | summary.diagnostics(series, self._particle_ess)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.results.columns import Columns, frame
+from psomh.results.quantities import Quantities, frame
 from psomh.runtime import validate
 
 Ends = list[tuple[float, float]]
@@ -55,7 +55,7 @@ def _disjoint(draws: Floats, prob: float) -> Ends:
 _RULES = {"equal-tailed": _equal_tailed, "hdi": _shortest, "disjoint": _disjoint}
 
 
-def intervals(columns: Columns, prob: float, kind: str, threads: int) -> Any:
+def intervals(columns: Quantities, prob: float, kind: str, threads: int) -> Any:
     """A row for each interval, with the share of the draws that it holds."""
     rule = _RULES[validate.choice("kind", kind, _RULES)]
     prob = validate.number("prob", prob, 0, 1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from psomh.models.base import BaseModel, check_model
+from psomh.models.definition import BaseModel, check_model
 from psomh.runtime import validate
 
 _BYTES_PER_NUMBER = 8

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Floats, Ints
-from psomh.models.formula import table
 from psomh.results import summary
-from psomh.results.pointwise import Draws, blocks
+from psomh.results.draw_matrix import Draws, blocks
 from psomh.runtime import validate
+from psomh.tables import typed_column
 
 
-def _complete(columns: dict[str, table.Column], rows: int | None = None) -> dict[str, table.Column]:
-    if where := table.describe_missing(columns):
+def _complete(
+    columns: dict[str, typed_column.Column], rows: int | None = None
+) -> dict[str, typed_column.Column]:
+    if where := typed_column.describe_missing(columns):
         raise ValueError(f"values are missing in {where}")
     for name, column in columns.items():
         if rows is not None and len(column) != rows:
@@ -21,12 +23,12 @@ def _complete(columns: dict[str, table.Column], rows: int | None = None) -> dict
     return columns
 
 
-def _read(argument: str, cells: Any, given: Any) -> dict[str, table.Column]:
+def _read(argument: str, cells: Any, given: Any) -> dict[str, typed_column.Column]:
     """Columns of `cells` by name, or else the values themselves."""
     names = [given] if isinstance(given, str) else given
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
-        return table.read_columns(cells, names)
-    return {argument: table.read_column(argument, given)}
+        return typed_column.read_columns(cells, names)
+    return {argument: typed_column.read_column(argument, given)}
 
 
 def _sizes(cells: Any, counts: Any) -> Floats:
@@ -40,7 +42,7 @@ def _sizes(cells: Any, counts: Any) -> Floats:
     return sizes
 
 
-def _groups(columns: dict[str, table.Column], rows: int) -> tuple[Ints, Any]:
+def _groups(columns: dict[str, typed_column.Column], rows: int) -> tuple[Ints, Any]:
     """Each cell's group, and a pandas index of the groups."""
     import pandas as pd
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from psomh._core.diagnostics.mixing import effective_size, normal_scores, r_hat, score_table
+from psomh._core.diagnostics.effective_size import effective_size, normal_scores, r_hat, score_table
 from psomh._typing import Floats, Values
 from psomh.runtime import validate
 

@@ -24,7 +24,7 @@ _SNAPSHOT_SECONDS = 0.5
 
 
 @dataclass
-class Block:
+class DrawBlock:
     """Consecutive iterations of one chain: a point per row, and statistics per iteration."""
 
     points: Floats
@@ -57,7 +57,7 @@ class Stepper(Generic[State]):
         """The part of a block that does not depend on the chain, so any thread can do it early."""
         raise NotImplementedError
 
-    def advance(self, state: State, count: int, stream: Stream, proposals: Any) -> Block:
+    def advance(self, state: State, count: int, stream: Stream, proposals: Any) -> DrawBlock:
         """Move `state` on by `count` iterations, with no adaptation."""
         raise NotImplementedError
 
@@ -162,7 +162,7 @@ class _Schedule:
         self.stats: Values = {}
         self.remote = self.journal = None
         if resources.executor is not None:
-            from psomh.runtime.remote import Remote, capacity
+            from psomh.runtime.executors import Remote, capacity
 
             self.remote = Remote(resources.executor, run.work)
             self.threads = 2 * (capacity(resources.executor) or self.threads)  # they only wait
@@ -268,7 +268,7 @@ class _Journal:
     """One `draw` call's share of a checkpoint: every block, and now and then a chain's state."""
 
     def __init__(self, checkpoint: "Checkpoint", run: Run) -> None:
-        from psomh.runtime.freezing import Freezer, shared_objects
+        from psomh.runtime.state_pickling import Freezer, shared_objects
 
         self.checkpoint, self.run = checkpoint, run
         self.key = f"{run.name} from block {run.chains[0].blocks}"

@@ -9,10 +9,10 @@ from support.montecarlo import LIMIT
 
 import psomh
 from psomh import ConvergenceWarning, Discrete, Method, Model, Positive, Real, approximate
-from psomh._core.mixture import Mixture
 from psomh._core.stream import Stream
-from psomh.approx import rules
-from psomh.approx.mixture_fit import fit_mixture
+from psomh._core.t_mixture import TMixture
+from psomh.numerics import gauss_hermite
+from psomh.numerics.mixture_em import fit_mixture
 
 NORMAL = stats.multivariate_normal([1, -20], [[1e-2, 0.9], [0.9, 100]])
 GAUSSIAN = Model(lambda x: NORMAL.logpdf(x) + 3, {"x": Real(2)}, batch=True)
@@ -144,17 +144,17 @@ def test_refusals_give_the_reason(model, method, message):
 
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=3))
 def test_sparse_rules_integrate_polynomials(halves):
-    nodes, weights = rules.sparse_rule(len(halves), sum(halves))
+    nodes, weights = gauss_hermite.sparse_rule(len(halves), sum(halves))
     exact = np.prod([stats.norm.moment(2 * half) for half in halves])
     assert weights @ np.prod(nodes ** (2 * np.array(halves)), axis=1) == pytest.approx(exact)
-    assert len(nodes) <= rules.sparse_size(len(halves), sum(halves))
+    assert len(nodes) <= gauss_hermite.sparse_size(len(halves), sum(halves))
 
 
 def test_a_mixture_is_recovered_from_weighted_points():
-    truth = Mixture([0.3, 0.7], [[-3, 0], [3, 1]], [np.eye(2), [[1, 0], [0.5, 0.5]]], 6)
-    wide = Mixture([1], [[0, 0]], [3 * np.eye(2)], 3)
+    truth = TMixture([0.3, 0.7], [[-3, 0], [3, 1]], [np.eye(2), [[1, 0], [0.5, 0.5]]], 6)
+    wide = TMixture([1], [[0, 0]], [3 * np.eye(2)], 3)
     points, densities = wide.sample(40_000, Stream(np.random.default_rng(1)))
-    start = Mixture([1, 1, 1], [[-1, 0], [1, 0], [1e6, 0]], [np.eye(2)] * 3, 6)
+    start = TMixture([1, 1, 1], [[-1, 0], [1, 0], [1e6, 0]], [np.eye(2)] * 3, 6)
     fitted = fit_mixture(points, truth.log_density(points) - densities, start, 15)
     for name in ("weights", "means", "factors"):
         np.testing.assert_allclose(getattr(fitted, name), getattr(truth, name), atol=0.08)
@@ -165,7 +165,7 @@ def test_a_mixture_is_recovered_from_weighted_points():
 )
 def test_degenerate_weights_still_give_a_density(spread, count, df):
     rng = np.random.default_rng(count)
-    start = Mixture([1, 1], [[0, 0], [1, 1]], [np.eye(2)] * 2, df)
+    start = TMixture([1, 1], [[0, 0], [1, 1]], [np.eye(2)] * 2, df)
     points = rng.normal(size=(count, 2))
     fitted = fit_mixture(points, spread * rng.normal(size=count), start, 5)
     assert np.isfinite(fitted.log_density(points)).all()

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_equal
 
 from psomh import PsomhWarning
-from psomh.cli.files import numbers
-from psomh.cli.files.table import Dialect, read_table
+from psomh.tables.files import number_formats
+from psomh.tables.files.reader import Dialect, read_table
 
 ROLES = {"ok": "outcome", "x": "predictor", "town": "predictor", "code": "label"}
 CLEAN = "ok,x,town,code\nyes,1.5,Besançon,007\nno,-2000.25,Köln,012\nno,,Köln,007\n"
@@ -119,8 +119,8 @@ def test_what_settles_a_number(read, content, dialect, expected):
 @given(st.floats(-1e12, 1e12), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_grouped_digits(value, marks):
     text = f"{value:,.4f}".translate(str.maketrans(",.", marks))
-    assert numbers.parse(text, marks[1]) == float(f"{value:.4f}")
-    assert numbers.proven_marks([text]) == {marks[1]}
+    assert number_formats.parse(text, marks[1]) == float(f"{value:.4f}")
+    assert number_formats.proven_marks([text]) == {marks[1]}
 
 
 def test_labels(read):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from psomh._core.affine import Affine
-from psomh._core.mixture import Mixture
+from psomh._core.t_mixture import TMixture
 from psomh.runtime.seeds import Seeds
 
 SCALE = np.array([[2.0, 0.6, 0.0], [0.6, 1.0, -0.3], [0.0, -0.3, 0.5]])
@@ -14,7 +14,7 @@ FACTOR = np.linalg.cholesky(SCALE)
 
 
 def test_density_matches_scipy():
-    mixture = Mixture([1, 3], [[0, 0, 0], [1, 2, 3]], [FACTOR, 2 * FACTOR], [4, np.inf])
+    mixture = TMixture([1, 3], [[0, 0, 0], [1, 2, 3]], [FACTOR, 2 * FACTOR], [4, np.inf])
     points, densities = pickle.loads(pickle.dumps(mixture)).sample(50, Seeds(1).stream())
     expected = 0.25 * stats.multivariate_t(np.zeros(3), SCALE, df=4).pdf(points)
     expected += 0.75 * stats.multivariate_normal([1, 2, 3], 4 * SCALE).pdf(points)
@@ -24,14 +24,14 @@ def test_density_matches_scipy():
 
 @pytest.mark.parametrize("df", [1, 5])
 def test_draws_are_a_true_multivariate_t(df):
-    points, densities = Mixture([1], [[1, 2, 3]], [FACTOR], df).sample(20_000, Seeds(2).stream())
+    points, densities = TMixture([1], [[1, 2, 3]], [FACTOR], df).sample(20_000, Seeds(2).stream())
     distances = (np.linalg.solve(FACTOR, (points - [1, 2, 3]).T) ** 2).sum(axis=0)
     assert stats.kstest(distances / 3, stats.f(3, df).cdf).pvalue > 1e-4
     assert_allclose(densities, stats.multivariate_t([1, 2, 3], SCALE, df=df).logpdf(points))
 
 
 def test_affine_whitens_a_normal():
-    whitened = Affine(Mixture([1], [[1, 2, 3]], [FACTOR], np.inf), [1, 2, 3], FACTOR)
+    whitened = Affine(TMixture([1], [[1, 2, 3]], [FACTOR], np.inf), [1, 2, 3], FACTOR)
     z = np.random.default_rng(0).normal(size=(150, 3))
     assert_allclose(whitened.log_density(z) + whitened.offset, stats.norm.logpdf(z).sum(axis=1))
     assert_allclose(whitened.gradient(z[0])[1], -z[0], atol=1e-8)

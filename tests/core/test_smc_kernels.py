@@ -6,11 +6,11 @@ from scipy import special, stats
 from support.montecarlo import LIMIT
 
 from psomh._core.callables import as_target
-from psomh._core.smc.moments import shrunk_moments
-from psomh._core.smc.moves import FAMILIES, Proposer, accept, propose, score
-from psomh._core.smc.normal_mixture import ComponentOrdering, Prior
-from psomh._core.smc.ordering import Ordering
-from psomh._core.smc.weights import SCHEMES, resample, reweight
+from psomh._core.smc.label_ordering import Ordering
+from psomh._core.smc.mixture_density import ComponentOrdering, MixturePrior
+from psomh._core.smc.particle_moments import shrunk_moments
+from psomh._core.smc.particle_moves import FAMILIES, Proposer, accept, propose, score
+from psomh._core.smc.resampling import SCHEMES, resample, reweight
 from psomh._core.stream import Stream
 
 WEIGHTS = st.lists(st.sampled_from([0.0, 1e-300, 0.1, 1.0, 7.0]), min_size=1).filter(any)
@@ -110,7 +110,7 @@ def test_ordered_moves_leave_an_exchangeable_target_invariant(family, by_varianc
         return np.c_[draws[:, :6], draws[:, 6:8] - draws[:, 8:]]
 
     ordering = ComponentOrdering(3, by_variance)
-    points = moved(exact(1), Prior(3, (0, 0), (1, 1, 1)), family, ordering)
+    points = moved(exact(1), MixturePrior(3, (0, 0), (1, 1, 1)), family, ordering)
     tests = stats.ks_2samp(ordering.sorted(points), ordering.sorted(exact(2)))
     assert tests.pvalue.min() > 1e-5
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import psomh
 from psomh import Covariance, Discrete, Interval, Model, Ordered, Positive, Real, Simplex
-from psomh.models.user.space import Space
+from psomh.models.custom.parameter_space import ParameterSpace
 
 KINDS = [
     Real(), Real(1), Real((2, 2)), Positive(2), Interval(-1, 3), Ordered((2, 3)), Simplex((2, 3)),
@@ -43,7 +43,7 @@ def regression(**options):
 
 @given(st.sampled_from(KINDS), st.integers(0, 1000))
 def test_transforms_invert_and_have_the_right_jacobian(parameter, seed):
-    space, rng = Space({"before": Real(), "x": parameter}), np.random.default_rng(seed)
+    space, rng = ParameterSpace({"before": Real(), "x": parameter}), np.random.default_rng(seed)
     point, slope = rng.normal(size=space.dim), rng.normal(size=space.size)
     flat, log_jacobian = space.layout.forward(point[None])
     np.testing.assert_allclose(space.unconstrain(flat)[0], point, atol=1e-9)
@@ -225,7 +225,7 @@ def test_single_precision_and_many_coordinates_pass_the_check():
 
 
 def test_a_numerically_singular_covariance_is_out_of_range():
-    layout = Space({"x": Covariance(2)}).layout
+    layout = ParameterSpace({"x": Covariance(2)}).layout
     correlated, badly_scaled = layout.forward([[0, 1e3, -8], [-20, 0, 20]])[1]
     assert correlated == -np.inf and np.isfinite(badly_scaled)
 

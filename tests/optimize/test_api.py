@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import psomh
-from psomh.optimize.variants import METHODS
+from psomh.optimize.optimizers import MINIMIZERS
 
-EVERY = ["auto", *METHODS]
+EVERY = MINIMIZERS.names()
 BOX = [(-5, 5)] * 4
 
 

@@ -5,15 +5,18 @@ import pytest
 from scipy import stats
 
 import psomh
-from psomh._core.swarm.population import Ledger
-from psomh.optimize.variants import METHODS
+from psomh import Method
+from psomh._core.swarm.search_population import Ledger
+from psomh.optimize.optimizers import MINIMIZERS
 from psomh.runtime.seeds import Seeds
 
 LEAST_P = 1e-4
 
 
 def started(name, start, costs, **settings):
-    swarm = METHODS[name](**settings).swarm(start, Ledger(start.shape[1]), Seeds(1).stream())
+    swarm = MINIMIZERS.resolve(Method(name, **settings))[1].swarm(
+        start, Ledger(start.shape[1]), Seeds(1).stream()
+    )
     swarm.ask()
     swarm.tell(np.asarray(costs, dtype=float))
     return swarm
@@ -56,7 +59,7 @@ def test_the_bare_bones_kernel_is_a_t(df):
     np.testing.assert_array_equal(moved[1], 5)
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name.count("bbpso")])
+@pytest.mark.parametrize("name", [name for name in MINIMIZERS.names() if name.count("bbpso")])
 def test_crossover_and_mutation_follow_the_name(name):
     moved = started(name, rows(1, 10, 100, 1000), [0, 1, 2, 3]).ask()
     kept = np.count_nonzero(moved[1] == 10)

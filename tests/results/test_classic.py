@@ -8,8 +8,8 @@ from support import coda
 from support.fits import autoregression, fit_of
 
 import psomh
-from psomh.results.classic import TESTS
-from psomh.results.density import hellinger
+from psomh.results.diagnostics.classic import TESTS
+from psomh.results.kernel_density import hellinger
 
 CODA = {k: np.array(v, dtype=float) for k, v in json.loads(coda.ANSWERS.read_text()).items()}
 

@@ -6,8 +6,8 @@ from support.fits import fit_of, with_rejections
 from support.regression import Regression
 
 import psomh
-from psomh.models.base import Variable
-from psomh.results import pointwise
+from psomh.models.definition import Variable
+from psomh.results import draw_matrix
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_dic_and_bpic(model, fit):
 def test_blocks_and_threads_change_nothing(monkeypatch, name):
     fit = Regression.simulated().fit(200)
     whole = fit.criterion(name)
-    monkeypatch.setattr(pointwise, "BLOCK_NUMBERS", 6000)
+    monkeypatch.setattr(draw_matrix, "BLOCK_NUMBERS", 6000)
     fit.model.largest_block, fit._threads = 0, 2
     assert_allclose(fit.criterion(name).pointwise, whole.pointwise)
     assert fit.model.largest_block <= 6000

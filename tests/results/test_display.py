@@ -1,7 +1,7 @@
 import numpy as np
 from support.fits import fit_of, numbered
 
-from psomh.models.base import BaseModel, Variable
+from psomh.models.definition import BaseModel, Variable
 
 
 def test_one_screen_for_any_size():

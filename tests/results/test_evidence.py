@@ -9,7 +9,7 @@ from support.montecarlo import LIMIT
 from support.particles import GaussianMean, assert_evidence, two_normals
 
 import psomh
-from psomh.results.evidence import importance_evidence, improper_coordinate
+from psomh.results.checks.evidence import importance_evidence, improper_coordinate
 
 
 def test_importance_weights():

@@ -7,7 +7,7 @@ import pytest
 from support.fits import fit_of
 from support.regression import Regression
 
-from psomh.models.base import BaseModel, Variable
+from psomh.models.definition import BaseModel, Variable
 
 READER = """
 import sys, arviz as az

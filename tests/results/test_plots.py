@@ -6,8 +6,8 @@ from support.fits import autoregression, fit_of
 from support.regression import Regression
 
 import psomh
-from psomh.models.base import BaseModel, Variable
-from psomh.results.plots.api import plot
+from psomh.models.definition import BaseModel, Variable
+from psomh.results.plots.plot import plot
 
 matplotlib.use("agg")
 

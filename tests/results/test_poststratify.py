@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support.regression import Regression
 
-from psomh.results import pointwise
+from psomh.results import draw_matrix
 
 CELLS = {
     "x0": [1.0] * 5,
@@ -25,7 +25,7 @@ def fit():
 
 @pytest.mark.parametrize("make", [dict, pd.DataFrame, pl.DataFrame, pa.table])
 def test_weighted_means_by_group(fit, make, monkeypatch):
-    monkeypatch.setattr(pointwise, "BLOCK_NUMBERS", 700)
+    monkeypatch.setattr(draw_matrix, "BLOCK_NUMBERS", 700)
     west = fit.draws["coef"].reshape(-1, 3) @ [1, 1.5, 1]
     draws = fit.poststratify(make(CELLS), counts="people", by="region", per_draw=True)
     assert_allclose(draws["west"], west)

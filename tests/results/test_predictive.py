@@ -7,9 +7,9 @@ from support.montecarlo import LIMIT
 from support.regression import Regression
 
 import psomh
-from psomh.results import pointwise
+from psomh.results import draw_matrix
 from psomh.results.bootstrap import bayesian_bootstrap
-from psomh.results.predictive import check_prior
+from psomh.results.checks.predictive import check_prior
 
 ERROR = LIMIT / np.sqrt(4000)
 """For the mean of 4000 independent draws with unit sd."""
@@ -33,7 +33,7 @@ def assert_table(table, exact, y):
 
 
 def test_table_matches_the_closed_form(model, fit, monkeypatch):
-    monkeypatch.setattr(pointwise, "BLOCK_NUMBERS", 50_000)
+    monkeypatch.setattr(draw_matrix, "BLOCK_NUMBERS", 50_000)
     check, exact = fit.check(seed=1), model.predictive(model.X)
     assert_table(check.table, exact, model.y)
     z = (model.y - exact.mean()) / exact.std()

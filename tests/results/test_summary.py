@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import ndtri
 from support.fits import autoregression, fit_of, with_rejections
 
-from psomh._core.diagnostics.mixing import normal_quantile
-from psomh.models.base import BaseModel, Variable
+from psomh._core.diagnostics.effective_size import normal_quantile
+from psomh.models.definition import BaseModel, Variable
 
 az.Numba.disable_numba()  # its compiled MCSE of the sd fails with recent NumPy
 

@@ -3,7 +3,7 @@ import pytest
 from support.fits import autoregression, fit_of, with_rejections
 
 import psomh
-from psomh.results.report import Problem
+from psomh.results.sampler_report import Problem
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info
 
 import psomh
 from psomh.runtime import driver, limits
-from psomh.runtime.freezing import Freezer
+from psomh.runtime.state_pickling import Freezer
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
 METHODS = ["auto", "groupwise", "nuts", "imhwg", "asmc"]

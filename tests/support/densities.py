@@ -3,7 +3,7 @@
 import numpy as np
 
 from psomh._core.callables import as_target
-from psomh.models.base import BaseModel, Posterior
+from psomh.models.definition import BaseModel, Posterior
 
 
 class Density(Posterior, BaseModel):

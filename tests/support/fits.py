@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from psomh.models.base import BaseModel, Variable
+from psomh.models.definition import BaseModel, Variable
 from psomh.results.fit import Fit
-from psomh.results.report import Report
+from psomh.results.sampler_report import SamplerReport
 
 
 def autoregression(rng, shape, efficiency=1.0):
@@ -35,7 +35,7 @@ def fit_of(draws, model=None, sample_stats=None, method="test", **report):
     if model is None:
         model = BaseModel()
         model._variables = {name: numbered(name, x.shape[2:]) for name, x in draws.items()}
-    report = Report(**{"acceptance_rate": 0.9, **report})
+    report = SamplerReport(**{"acceptance_rate": 0.9, **report})
     return Fit(
         model, draws, method=method, report=report, sample_stats=sample_stats or {}, settings={}
     )

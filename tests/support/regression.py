@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from psomh.models.base import BaseModel, Variable
+from psomh.models.definition import BaseModel, Variable
 from support.fits import fit_of
 
 

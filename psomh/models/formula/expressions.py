@@ -13,10 +13,10 @@ import numpy as np
 
 from psomh._typing import Floats
 from psomh.models.formula import transforms
-from psomh.models.formula.table import Column, label
 from psomh.models.formula.tokens import Tokens, flatten, written
 from psomh.models.formula.transforms import State
 from psomh.runtime import validate
+from psomh.tables.typed_column import Column, label
 
 MAX_TOKENS = 400
 MAX_POWER = 100

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Ints
-from psomh.models.formula.table import Column, is_number, label
 from psomh.models.glmm.terms import label_list
 from psomh.runtime.errors import warn
+from psomh.tables.typed_column import Column, is_number, label
 
 _NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
 _NUMBERS_PER_WORD = 3

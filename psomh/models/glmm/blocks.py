@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psomh._core.glmm import covariance
+from psomh._core.latent import covariance
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints, Values
-from psomh.models.glmm.defaults import ScalePrior, TermPrior
+from psomh.models.glmm.default_priors import ScalePrior, TermPrior
 from psomh.models.glmm.terms import Term
-from psomh.models.priors import InverseGamma, LogForm
+from psomh.priors import InverseGamma, LogForm
 
 Entries = tuple[Ints, Ints, Floats]
 """Rows, columns and values within a lower triangle."""

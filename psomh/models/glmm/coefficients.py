@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from psomh._typing import Floats
-from psomh.models.glmm.columns import Columns
-from psomh.models.glmm.defaults import ModelPriors
+from psomh.models.glmm.data_scales import DataScales
+from psomh.models.glmm.default_priors import ModelPriors
 
 
 class Coefficients:
@@ -17,7 +17,7 @@ class Coefficients:
     Taking the prior into account keeps the map regular when predictors are collinear.
     """
 
-    def __init__(self, priors: ModelPriors, columns: Columns) -> None:
+    def __init__(self, priors: ModelPriors, columns: DataScales) -> None:
         self.columns, self.size = columns, len(priors.coef)
         self.centring, self.uncentring = columns.centring, np.eye(self.size)
         if (intercept := columns.intercept) is not None:

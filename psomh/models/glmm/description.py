@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from psomh.models.base import Variable
-from psomh.models.glmm.defaults import ScalePrior
+from psomh.models.definition import Variable
+from psomh.models.glmm.default_priors import ScalePrior
 from psomh.models.glmm.families import Family
 from psomh.models.glmm.terms import Term
 
 if TYPE_CHECKING:
-    from psomh.models.glmm.model import GLMM
+    from psomh.models.glmm.mixed_model import GLMM
 
 _MOST_COEFFICIENTS = 30
 

@@ -10,10 +10,10 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._core.glmm import families as kernels
-from psomh._core.glmm.special import log_gammas
+from psomh._core.latent import family_kernels as kernels
+from psomh._core.latent.gamma_functions import log_gammas
 from psomh._typing import Floats, Ints
-from psomh.models.glmm.rows import Rows
+from psomh.latent.rows import Rows
 from psomh.runtime import validate
 
 _MAX_COUNT = 2.0**53

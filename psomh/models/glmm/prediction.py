@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
-from psomh.models.formula import levels, table
-from psomh.models.glmm.rows import Rows
+from psomh.latent.rows import Rows
+from psomh.models.formula import levels
 from psomh.models.glmm.terms import Basis, Grouped, Term
 from psomh.runtime import validate
 from psomh.runtime.errors import warn
+from psomh.tables import typed_column
 
 if TYPE_CHECKING:
-    from psomh.models.formula.design import Design
-    from psomh.models.glmm.model import GLMM
+    from psomh.models.formula.formula_design import FormulaDesign
+    from psomh.models.glmm.mixed_model import GLMM
 
 _ARGUMENTS = {"offset": 0, "trials": 1, "weights": 1}
 """What goes with each row, and its value in a model that was not given it."""
@@ -138,11 +139,11 @@ def _table_rows(
     model: "GLMM", new: Any, included: list[str], terms: Mapping[str, Any],
     given: Mapping[str, Any],
 ) -> Rows:  # fmt: skip
-    design: Design = model._design
+    design: FormulaDesign = model._design
     slots = [name for name in included if name in design.slots]
     arguments = _sources(design, new, given)
     counts = "trials" in given and arguments["trials"] is None and len(design.formula.response) == 2
-    if counts and not set(design.response_columns) <= set(map(str, table.column_names(new))):
+    if counts and not set(design.response_columns) <= set(map(str, typed_column.column_names(new))):
         raise _not_given("trials", "with trials=, or in the columns of cbind(...)")
     # With no offset= of the model's own to stand for, a new one stands for offset(...).
     offsets = "offset" in design.sources or given["offset"] is None
@@ -157,9 +158,9 @@ def _table_rows(
     return Rows.checked(y, design.fixed(frame), found, model._names, offset, trials)
 
 
-def _sources(design: "Design", new: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def _sources(design: "FormulaDesign", new: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """Each argument as given, or else the column that held it in training."""
-    sources, columns = dict(given), set(map(str, table.column_names(new)))
+    sources, columns = dict(given), set(map(str, typed_column.column_names(new)))
     for name, column in design.sources.items():
         if name in given and given[name] is None:
             sources[name] = column or name
@@ -216,8 +217,8 @@ def _like(name: str, own: Term, given: Any) -> Term:
 
 def _codes(name: str, own: Term, groups: Any) -> Ints:
     """Numbers are codes and anything else is a label. Unseen groups follow the model's own."""
-    column = table.read_column(name, groups)
-    if where := table.describe_missing({name: column}):
+    column = typed_column.read_column(name, groups)
+    if where := typed_column.describe_missing({name: column}):
         raise ValueError(f"values are missing in {where}")
     if column.kind != "numbers":
         return levels.extended_codes(name, column, own.labels)

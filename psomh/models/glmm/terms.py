@@ -11,7 +11,7 @@ from psomh._typing import Floats, Ints
 from psomh.runtime import validate
 
 if TYPE_CHECKING:
-    from psomh.models.glmm.structure import Structure
+    from psomh.models.glmm.known_precision import Structure
 
 MAX_LEVELS = 10_000_000
 _COVARIANCES = ("iid", "full")
@@ -122,7 +122,7 @@ class Grouped(Term):
         self.names = label_list("names", names, 1 if self.values is None else self.values.shape[1])
         self.covariance = validate.choice("covariance", covariance, _COVARIANCES)
         if precision is not None:
-            from psomh.models.glmm.structure import Structure
+            from psomh.models.glmm.known_precision import Structure
 
             if len(self.names) > 1:
                 raise ValueError("a term with a known precision must have one effect per level")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.optimize.local.base import Local, Path, Task
+from psomh.optimize.local.local_optimizer import Local, LocalProblem, Path
 
 _OUT_OF_SUPPORT = 1e3
 """SciPy's line searches cannot retreat from infinity, so such points cost this much more."""
@@ -16,10 +16,10 @@ class _Scipy(Local):
     method: ClassVar[str]
     options: ClassVar[dict[str, Any]] = {}
 
-    def derivatives(self, task: Task) -> dict[str, Any]:
+    def derivatives(self, task: LocalProblem) -> dict[str, Any]:
         return {"jac": True}
 
-    def path(self, task: Task) -> Path:
+    def path(self, task: LocalProblem) -> Path:
         """SciPy often gives up early on a badly scaled density, so rerun it while that gains."""
         point, height = task.start, task.surface.value(task.start)
         while True:
@@ -31,7 +31,7 @@ class _Scipy(Local):
             if not gain > 1e-8:
                 return
 
-    def _minimize(self, task: Task, start: Floats, height: float) -> Floats:
+    def _minimize(self, task: LocalProblem, start: Floats, height: float) -> Floats:
         from scipy.optimize import minimize
 
         derivatives = self.derivatives(task)
@@ -81,7 +81,7 @@ class NelderMead(_Scipy):
     method = "Nelder-Mead"
     options = {"adaptive": True, "xatol": 1e-8, "fatol": 1e-9}
 
-    def derivatives(self, task: Task) -> dict[str, Any]:
+    def derivatives(self, task: LocalProblem) -> dict[str, Any]:
         return {}
 
 
@@ -89,7 +89,7 @@ class TrustRegion(_Scipy):
     method = "trust-exact"
     options = {"gtol": 1e-9}
 
-    def derivatives(self, task: Task) -> dict[str, Any]:
+    def derivatives(self, task: LocalProblem) -> dict[str, Any]:
         def hessian(point: Floats) -> Floats:
             return np.nan_to_num(-task.surface.hessian(point), posinf=0, neginf=0)
 
@@ -104,25 +104,7 @@ class NewtonCg(TrustRegion):
 class SymmetricRankOne(_Scipy):
     method = "trust-constr"
 
-    def derivatives(self, task: Task) -> dict[str, Any]:
+    def derivatives(self, task: LocalProblem) -> dict[str, Any]:
         from scipy.optimize import SR1
 
         return {"jac": True, "hess": SR1()}
-
-
-METHODS = {
-    "bfgs": Bfgs,
-    "l-bfgs": LimitedBfgs,
-    "cg": ConjugateGradient,
-    "nelder-mead": NelderMead,
-    "newton-cg": NewtonCg,
-    "trust-region": TrustRegion,
-    "sr1": SymmetricRankOne,
-}
-ALIASES = {
-    "lbfgs": "l-bfgs",
-    "l-bfgs-b": "l-bfgs",
-    "conjugate-gradient": "cg",
-    "nm": "nelder-mead",
-    "tr": "trust-region",
-}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from psomh.results.arviz_export import optional
 from psomh.results.display import shortened
-from psomh.results.export import optional
 
 MOST_POINTS = 2000
 """More markers than this only overprint."""

@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from psomh._version import __version__
-from psomh.results.storage import values
+from psomh.results.storage import json_values
 from psomh.runtime.atomic import FilePath, replacing
 
 FORMAT = 1
@@ -39,7 +39,7 @@ def write(path: FilePath, document: dict[str, Any]) -> None:
 
     texts = {
         _HEADER: json.dumps({"format": FORMAT, "version": __version__}),
-        _DOCUMENT: json.dumps(values.encode(document, store), allow_nan=False),
+        _DOCUMENT: json.dumps(json_values.encode(document, store), allow_nan=False),
     }
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, text in texts.items():
@@ -95,14 +95,14 @@ class _Members:
             return member.read(info.file_size).decode()
 
     def decode(self, entries: dict[str, Any]) -> Any:
-        return values.decode(entries, self._array)
+        return json_values.decode(entries, self._array)
 
     def _array(self, name: str) -> NDArray[Any]:
         info = self._unread.pop(name)
         with self._archive.open(info) as member:
             npy.read_magic(member)
             shape, _, dtype = npy.read_array_header_1_0(member)
-            if dtype.kind not in values.ARRAY_KINDS or not dtype.itemsize:
+            if dtype.kind not in json_values.ARRAY_KINDS or not dtype.itemsize:
                 raise ValueError(f"{name} has the type {dtype}")
             if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
                 raise ValueError(f"{name} has the wrong size for its shape, {shape}")

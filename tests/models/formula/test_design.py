@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psomh
 from psomh import GLMM
-from psomh.models.formula.build import new_design
-from psomh.models.formula.design import Design
+from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.families import family_named
+from psomh.models.glmm.formula_source import new_design
 
 N = 60
 RICH = "y ~ poly(x, 2)*f + bs(z, df=4) + cr(w, df=3) + offset(center(n)) + (scale(x)|g) + (1|f:h)"
@@ -172,7 +172,7 @@ def test_known_precision_follows_the_levels(data):
 def test_a_saved_design_rebuilds_any_of_the_rows(data):
     model = GLMM.from_formula(RICH, data, weights="w")
     state = json.loads(json.dumps(model._design.to_state(), sort_keys=True, allow_nan=False))
-    for design in (Design.from_state(state), pickle.loads(pickle.dumps(model))._design):
+    for design in (FormulaDesign.from_state(state), pickle.loads(pickle.dumps(model))._design):
         for part in (slice(7, 8), slice(20, 50)):
             assert_same_rows(design.rows(design.read(data[part])), model._rows.take(part))
 

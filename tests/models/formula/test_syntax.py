@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from psomh import GLMM
-from psomh.models.formula.syntax import Formula
+from psomh.models.formula.grammar import Formula
 
 DATA = {"y": np.arange(12.0), "x": np.arange(12.0) ** 1.5, "g": list("abc") * 4}
 

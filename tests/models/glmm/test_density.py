@@ -12,7 +12,7 @@ from support.mixed import KINDS, log_density, response
 from support.montecarlo import assert_distribution
 
 import psomh
-from psomh._core.glmm.special import log_gammas
+from psomh._core.latent.gamma_functions import log_gammas
 from psomh.runtime.seeds import Seeds
 
 ROWS = 600  # more than two tiles

@@ -17,7 +17,7 @@ from support.mixed import KINDS, one_way
 from support.tables import clinics
 
 import psomh
-from psomh.results.report import Problem
+from psomh.results.sampler_report import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
 HERE = Path(__file__).parent

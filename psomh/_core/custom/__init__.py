@@ -1,0 +1,1 @@
+"""Kernels behind a user's own model."""

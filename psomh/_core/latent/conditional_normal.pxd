@@ -1,0 +1,23 @@
+from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
+from psomh._core.latent.latent_prior cimport LatentPrior
+
+
+cdef class ConditionalNormal:
+    cdef object arguments
+    cdef readonly CholeskyPattern pattern
+    cdef readonly LatentPrior prior
+    cdef readonly Py_ssize_t latent, dim, state_size
+    cdef const double[::1] anchor, curvature, score, drift
+    cdef const Py_ssize_t[::1] places
+    cdef bint dispersed
+    cdef double exponent
+
+    cdef inline double phi_change(self, const double* theta) noexcept nogil:
+        if not self.dispersed:
+            return 0
+        return theta[self.dim - self.latent - 1] - self.anchor[self.dim - 1]
+
+    cdef double prepare(self, const double* theta, double* state) noexcept nogil
+    cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil
+    cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil
+    cdef void place(self, const double* z, double* x, double* state) noexcept nogil

@@ -1,0 +1,174 @@
+"""The normal that approximates the coefficients and effects x, given the scales theta."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp, isfinite, tanh
+from libc.string cimport memcpy
+
+from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
+from psomh._core.latent.latent_prior cimport LatentPrior
+from psomh._core.linalg cimport add_scaled, dot
+from psomh._core.target cimport Target
+
+
+cdef class ConditionalNormal:
+    """The exact prior times a quadratic in d = x - anchor that stands in for the log likelihood:
+
+        s ((score + tanh(e) drift)'d - d' curvature d / 2),    s = exp(exponent e),
+
+    where e is phi less its value at the anchor, and zero unless `drift` is given. The precision
+    is P = s curvature + Q(theta) = L L', and x = mean + inverse(L') z for a standard normal z.
+
+    A caller's `state` holds L, then L'(mean - anchor), then scratch.
+    """
+
+    def __init__(
+        self, CholeskyPattern pattern not None, LatentPrior prior not None, anchor, curvature, score,
+        drift=None, exponent=0.0,
+    ):
+        self.arguments = pattern, prior, anchor, curvature, score, drift, exponent
+        self.pattern, self.prior, self.latent, self.dim = pattern, prior, prior.latent, prior.dim
+        self.anchor, self.curvature, self.score = anchor, curvature, score
+        self.dispersed, self.exponent = drift is not None, exponent
+        self.drift = drift if self.dispersed else score
+        sizes = pattern.dim, len(anchor), len(curvature), len(score), len(self.drift)
+        if sizes != (self.latent, self.dim, pattern.size, self.latent, self.latent):
+            raise ValueError("the quadratic does not match its pattern and prior")
+        self.places = pattern.places(prior.first, prior.second)
+        self.state_size = pattern.size + 2 * self.latent + prior.work_size
+
+    def __reduce__(self):
+        return ConditionalNormal, self.arguments
+
+    cdef double prepare(self, const double* theta, double* state) noexcept nogil:
+        """Factorise for one theta. Returns log det L, which is not finite on failure."""
+        cdef double* score = state + self.pattern.size + self.latent
+        cdef double change = self.phi_change(theta), scale = exp(self.exponent * change)
+        cdef Py_ssize_t j
+        for j in range(self.pattern.size):
+            state[j] = scale * self.curvature[j]
+        change = tanh(change)
+        for j in range(self.latent):
+            score[j] = scale * (self.score[j] + change * self.drift[j])
+        return self.finish(theta, &self.anchor[0], state)
+
+    cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil:
+        """The rest of `prepare`, given a curvature in the state and the score at x in scratch."""
+        cdef double* mean = state + self.pattern.size
+        cdef double* score = mean + self.latent
+        cdef double* precisions = score + self.latent
+        cdef Py_ssize_t j, slot
+        self.prior.precisions(theta, precisions, precisions + self.prior.slots)
+        for slot in range(self.prior.slots):
+            for j in range(self.prior.slot_starts[slot], self.prior.slot_starts[slot + 1]):
+                if self.places[j] >= 0:
+                    state[self.places[j]] += precisions[slot] * self.prior.entries[j]
+        self.prior.pull(precisions, x, score)
+        for j in range(self.latent):
+            mean[j] = score[self.pattern.order[j]]
+        cdef double log_det = self.pattern.factorise(state, score)
+        if isfinite(log_det):
+            self.pattern.forward(state, mean)
+        return log_det
+
+    cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil:
+        """x - anchor for a standard normal z, which is in the order of elimination."""
+        cdef double* mean = state + self.pattern.size
+        cdef double* ordered = mean + self.latent
+        cdef Py_ssize_t j
+        for j in range(self.latent):
+            ordered[j] = mean[j] + z[j]
+        self.pattern.backward(state, ordered)
+        for j in range(self.latent):
+            shift[self.pattern.order[j]] = ordered[j]
+
+    cdef void place(self, const double* z, double* x, double* state) noexcept nogil:
+        self.colour(z, x, state)
+        add_scaled(self.latent, 1.0, &self.anchor[0], x)
+
+    def _prepared(self, const double[::1] theta):
+        cdef double[::1] state = np.empty(self.state_size)
+        cdef double log_det
+        if theta.shape[0] != self.dim - self.latent:
+            raise ValueError("theta does not match the prior")
+        with nogil:
+            log_det = self.prepare(&theta[0] if theta.shape[0] else NULL, &state[0])
+        if not isfinite(log_det):
+            raise np.linalg.LinAlgError("the conditional precision is not positive definite")
+        return state
+
+    def step(self, theta):
+        """mean - anchor, and its squared length in standard deviations."""
+        cdef double[::1] state = self._prepared(theta), shift = np.zeros(self.latent)
+        cdef double* mean = &state[self.pattern.size]
+        self.colour(&shift[0], &shift[0], &state[0])
+        return np.asarray(shift), dot(self.latent, mean, mean)
+
+    def deviations(self, theta, const double[:, ::1] z):
+        """inverse(L') z for each row z."""
+        cdef double[::1] state = self._prepared(theta)
+        cdef double[:, ::1] out = np.empty((z.shape[0], self.latent))
+        cdef Py_ssize_t k
+        if z.shape[1] != self.latent:
+            raise ValueError("z does not match the prior")
+        state[self.pattern.size:self.pattern.size + self.latent] = 0
+        with nogil:
+            for k in range(z.shape[0]):
+                self.colour(&z[k, 0], &out[k, 0], &state[0])
+        return np.asarray(out)
+
+    def solver(self, theta):
+        """The function that multiplies a vector by inverse(P)."""
+        cdef double[::1] state = self._prepared(theta)
+        order, position = np.asarray(self.pattern.order), np.asarray(self.pattern.position)
+
+        def solve(vector):
+            cdef double[::1] x = vector[order]
+            self.pattern.forward(&state[0], &x[0])
+            self.pattern.backward(&state[0], &x[0])
+            return np.asarray(x)[position]
+
+        return solve
+
+
+cdef class ThetaMarginal(Target):
+    """The density of theta once x is integrated out of a `ConditionalNormal`, up to a constant.
+
+    `likelihood` supplies the exact log likelihood at the anchor, as phi varies.
+    """
+
+    cdef ConditionalNormal conditional
+    cdef Target likelihood
+    cdef double[::1] sums
+
+    def __init__(self, ConditionalNormal conditional not None, Target likelihood not None):
+        self.conditional, self.likelihood = conditional, likelihood
+        self.dim, self.needs_gil = conditional.dim - conditional.latent, likelihood.needs_gil
+        self.work_size = conditional.state_size + conditional.dim + likelihood.work_size + self.dim
+        self.sums = np.empty(conditional.prior.slots)
+        conditional.prior.scatter(&conditional.anchor[0], &self.sums[0])
+
+    def __reduce__(self):
+        return ThetaMarginal, (self.conditional, self.likelihood)
+
+    cdef int evaluate(
+        self, const double* points, Py_ssize_t count, double* out, double* work
+    ) except -1 nogil:
+        cdef Py_ssize_t k, latent = self.conditional.latent
+        cdef double* mean = work + self.conditional.pattern.size
+        cdef double* point = work + self.conditional.state_size
+        cdef const double* theta
+        cdef double gain, log_det, data = 0, phi = INFINITY
+        memcpy(point, &self.conditional.anchor[0], self.conditional.dim * sizeof(double))
+        for k in range(count):
+            theta = points + k * self.dim
+            if self.conditional.dispersed and theta[self.dim - 1] != phi:
+                phi = point[self.conditional.dim - 1] = theta[self.dim - 1]
+                self.likelihood.evaluate(point, 1, &data, point + self.conditional.dim)
+            log_det = self.conditional.prepare(theta, work)
+            gain = 0.5 * dot(latent, mean, mean)
+            out[k] = data + gain - log_det
+            out[k] += self.conditional.prior.given_sums(theta, &self.sums[0], NULL, mean + latent)
+            if not (isfinite(out[k]) and gain < 1e12):  # the prior cancels so large a gain to noise
+                out[k] = -INFINITY
+        return 0

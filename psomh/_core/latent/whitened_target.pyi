@@ -1,0 +1,11 @@
+from psomh._core.latent.conditional_normal import ConditionalNormal
+from psomh._core.stream import Stream
+from psomh._core.target import Target
+from psomh._typing import Floats
+
+class Whitened(Target):
+    def __init__(
+        self, joint: Target, conditional: ConditionalNormal, centre: Floats, root: Floats
+    ) -> None: ...
+    def to_natural(self, points: Floats, stream: Stream) -> Floats: ...
+    def from_natural(self, points: Floats, stream: Stream) -> Floats: ...

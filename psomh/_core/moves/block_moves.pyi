@@ -1,0 +1,25 @@
+from collections.abc import Callable
+
+from psomh._core.moves.chain import Chain, Move
+from psomh._core.stream import Stream
+from psomh._core.target import Target
+from psomh._typing import Floats, Ints
+
+class ConditionalTarget(Target):
+    def __init__(self, inner: Target, coordinates: Ints, base: Floats) -> None: ...
+
+class BlockMove(Move):
+    def __init__(
+        self, move: Move, view: Target, regression: Floats, centre: Floats, counts: Floats, /
+    ) -> None: ...
+
+class Both(Move):
+    def __init__(self, first: Move, second: Move, /) -> None: ...
+
+class Callback(Move):
+    def __init__(self, function: Callable[[Chain, Stream, int], float], /) -> None: ...
+
+class Recycle(Move):
+    def __init__(
+        self, dim: int, coordinates: Ints, draws: Floats, densities: Floats, held: Floats, /
+    ) -> None: ...

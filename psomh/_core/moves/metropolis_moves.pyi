@@ -1,0 +1,26 @@
+from psomh._core.moves.chain import Move
+from psomh._core.t_mixture import TMixture
+from psomh._typing import Floats
+
+class Jump:
+    def __init__(self, factor: Floats, scale: Floats, /) -> None: ...
+
+class StudentJump(Jump):
+    def __init__(self, factor: Floats, scale: Floats, df: float, /) -> None: ...
+
+class HitAndRunJump(Jump): ...
+
+class MixedJump(Jump):
+    def __init__(self, factor: Floats, scale: Floats, other: Jump, weight: float, /) -> None: ...
+
+class Metropolis(Move):
+    def __init__(self, jump: Jump, /) -> None: ...
+
+class RobustMetropolis(Metropolis):
+    def __init__(self, jump: Jump, target_rate: float, decay: float, /) -> None: ...
+
+class DelayedRejection(Move):
+    def __init__(self, jump: Jump, shrink: float, /) -> None: ...
+
+class Independence(Move):
+    def __init__(self, proposal: TMixture, /) -> None: ...

@@ -1,7 +1,0 @@
-from psomh._core.target import Target
-
-class Product(Target):
-    def __init__(self, first: Target, second: Target) -> None: ...
-
-class Increasing(Target):
-    def __init__(self, inner: Target, first: int, size: int, density: bool) -> None: ...

@@ -1,0 +1,16 @@
+from psomh._core.stream import Stream
+from psomh._core.swarm.search_population import Ledger, SearchPopulation
+from psomh._typing import Floats
+
+class CmaEs(SearchPopulation):
+    def __init__(
+        self,
+        size: int,
+        mean: Floats,
+        scale: Floats,
+        lower: Floats,
+        upper: Floats,
+        rival: float,
+        ledger: Ledger,
+        stream: Stream,
+    ) -> None: ...

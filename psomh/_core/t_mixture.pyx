@@ -1,0 +1,106 @@
+"""Mixtures of multivariate t distributions: the independent proposals."""
+
+import math
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp, isinf, log1p, sqrt
+from numpy.random cimport bitgen_t
+
+from psomh._core.linalg cimport add_scaled, dot, multiply_lower, solve_lower
+from psomh._core.stream cimport Stream, fill_normal, gamma, uniform
+from psomh._core.target cimport Target
+
+
+def _log_normaliser(df, dim):
+    if math.isinf(df):
+        return -0.5 * dim * math.log(2 * math.pi)
+    return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - 0.5 * dim * math.log(df * math.pi)
+
+
+cdef class TMixture(Target):
+    """A normalised density that can be sampled.
+
+    Component k has location `means[k]`, scale matrix L L' with L = `factors[k]` lower
+    triangular, and `df[k]` degrees of freedom; infinity gives a normal.
+    """
+
+    def __init__(self, weights, means, factors, df):
+        self.weights = np.asarray(weights, dtype=np.float64) / np.sum(weights)
+        self.means = np.ascontiguousarray(means, dtype=np.float64)
+        self.factors = np.ascontiguousarray(factors, dtype=np.float64)
+        self.components, self.dim = self.means.shape
+        shape = (self.components, self.dim, self.dim)
+        if self.factors.shape != shape or np.shape(weights) != shape[:1]:
+            raise ValueError("weights, means and factors must describe the same components")
+        # Beyond 1e8 the t's normaliser loses more to rounding than it differs from the normal's.
+        self.df = np.where(np.broadcast_to(df, shape[:1]) > 1e8, np.inf, df)
+        self._weights, self._means = self.weights, self.means
+        self._factors, self._df = self.factors, self.df
+        self.constants = (
+            np.log(self.weights)
+            - np.log(np.abs(np.diagonal(self.factors, axis1=1, axis2=2))).sum(axis=1)
+            + [_log_normaliser(degrees, self.dim) for degrees in self.df]
+        )
+        self.work_size = 2 * self.dim
+
+    def __reduce__(self):
+        return TMixture, (self.weights, self.means, self.factors, self.df)
+
+    cdef double component(self, Py_ssize_t k, double distance) noexcept nogil:
+        """Log weight plus log density, at a squared Mahalanobis distance."""
+        if isinf(self._df[k]):
+            return self.constants[k] - 0.5 * distance
+        return self.constants[k] - 0.5 * (self._df[k] + self.dim) * log1p(distance / self._df[k])
+
+    cdef double density(self, const double* point, double* work) noexcept nogil:
+        cdef double term, total = -INFINITY
+        cdef Py_ssize_t j, k
+        for k in range(self.components):
+            for j in range(self.dim):
+                work[j] = point[j] - self._means[k, j]
+            solve_lower(False, self.dim, &self._factors[k, 0, 0], work)
+            term = self.component(k, dot(self.dim, work, work))
+            if term > total:
+                term, total = total, term
+            if term != -INFINITY:
+                total += log1p(exp(term - total))
+        return total
+
+    cdef double draw(self, bitgen_t* bits, double* point, double* work) noexcept nogil:
+        """Fill `point`, and return its log density."""
+        cdef Py_ssize_t j, k = 0
+        cdef double left, distance, stretch = 1
+        if self.components > 1:
+            left = uniform(bits)
+            while k < self.components - 1 and left >= self._weights[k]:
+                left -= self._weights[k]
+                k += 1
+        fill_normal(bits, self.dim, point)
+        if not isinf(self._df[k]):  # one scale for all coordinates, or it is not a multivariate t
+            stretch = sqrt(0.5 * self._df[k] / gamma(bits, 0.5 * self._df[k]))
+            for j in range(self.dim):
+                point[j] *= stretch
+        distance = dot(self.dim, point, point)
+        multiply_lower(False, self.dim, &self._factors[k, 0, 0], point)
+        add_scaled(self.dim, 1.0, &self._means[k, 0], point)
+        return self.component(0, distance) if self.components == 1 else self.density(point, work)
+
+    cdef int evaluate(
+        self, const double* points, Py_ssize_t count, double* out, double* work
+    ) except -1 nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            out[i] = self.density(points + i * self.dim, work)
+        return 0
+
+    def sample(self, Py_ssize_t count, Stream stream not None):
+        """Points, one per row, and their log densities."""
+        points, densities = np.empty((count, self.dim)), np.empty(count)
+        cdef double[:, ::1] x = points
+        cdef double[::1] out = densities, work = self.workspace()
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(count):
+                out[i] = self.draw(stream.bits, &x[i, 0], &work[0])
+        return points, densities

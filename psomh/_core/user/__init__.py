@@ -1,1 +1,0 @@
-"""What turns the functions of a `Model` into a target."""

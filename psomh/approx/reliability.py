@@ -1,0 +1,79 @@
+"""How far an approximation can be trusted, judged by importance weights."""
+
+import math
+
+import numpy as np
+
+from psomh._core.t_mixture import TMixture
+from psomh._typing import Floats
+from psomh.approx.approximator import ApproximationTask, Estimate, Moments, weighty_modes
+from psomh.approx.proposals import lower_root
+from psomh.numerics import pareto_smoothing
+from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.results.checks.evidence import importance_evidence
+from psomh.runtime.errors import NotApplicableError
+
+LEAST_POINTS = 2000
+"""Fewer weights than this say little about their tail."""
+_LEAST_ESS = 100
+_MOST_SHIFT, _MOST_STRETCH = 0.5, 1.5
+
+
+def judge_weights(estimate: Estimate, log_weights: Floats) -> Floats:
+    """Note the weights' diagnostics in `estimate`, and return them smoothed and normalised."""
+    if not np.isfinite(log_weights).any():
+        raise NotApplicableError("the posterior density is zero at every point that was proposed")
+    smoothed, shape = pareto_smoothing.smooth(log_weights)
+    count, ess = len(smoothed), pareto_smoothing.importance_ess(smoothed)
+    k = float(shape)
+    evidence, error = importance_evidence(log_weights)
+    estimate.stats.update(
+        pareto_k=k, ess=ess, efficiency=ess / count, importance_log_evidence=evidence,
+        importance_log_evidence_se=error,
+    )  # fmt: skip
+    if WeightDiagnostics.of(log_weights).heavy_tailed:
+        estimate.problems.append(
+            "The posterior has heavier tails or another shape: the Pareto k of the importance "
+            f"weights is {k:.2f}, and should be under 0.7."
+        )
+    elif ess < _LEAST_ESS:
+        estimate.problems.append(f"{count} importance weights are worth only {ess:.0f} draws.")
+    return np.exp(smoothed - pareto_smoothing.log_sum_exp(smoothed))
+
+
+def resampled(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Systematic resampling, in a random order."""
+    edges = np.cumsum(weights)
+    levels = edges[-1] * (rng.random() + np.arange(count)) / count
+    return points[rng.permutation(edges[:-1].searchsorted(levels, side="right"))]
+
+
+def other_modes(task: ApproximationTask) -> list[str]:
+    """The problem, if any, of describing the highest mode alone."""
+    modes = weighty_modes(task.mode)
+    if len(modes) == 1:
+        return []
+    evidences = np.array([mode.log_evidence for mode in modes])
+    share = 1 - np.exp(evidences[0] - pareto_smoothing.log_sum_exp(evidences))
+    return [f"The posterior has {len(modes)} modes, and about {share:.1%} of it is left out."]
+
+
+def normal_estimate(task: ApproximationTask, mean: Floats, root: Floats) -> tuple[Estimate, Floats]:
+    """Draws from a normal approximation with the reasons to doubt it, and its log weights."""
+    normal = TMixture([1], [mean], [lower_root(root)], math.inf)
+    points, log_weights = task.weigh(normal, max(task.draws, LEAST_POINTS))
+    estimate = Estimate(points[: task.draws], problems=other_modes(task))
+    weights = judge_weights(estimate, log_weights)
+    # Weights can be well behaved, and still show that the normal itself is off.
+    corrected = Moments.of((points - mean) / np.linalg.norm(root, axis=1), weights)
+    shift, stretch = np.abs(corrected.mean), np.abs(np.log(corrected.sd))
+    estimate.stats.update(mean_error=float(shift.max()), sd_error=float(np.expm1(stretch.max())))
+    noise = 3 / math.sqrt(estimate.stats["ess"])
+    excess = np.maximum(shift - _MOST_SHIFT, stretch - math.log(_MOST_STRETCH))
+    if not estimate.problems and excess.max() > noise:
+        j = int(excess.argmax())
+        estimate.problems.append(
+            f"Importance weights move the mean of {task.posterior.names[j]} by {shift[j]:.2f} "
+            f"standard deviations, and multiply that by {corrected.sd[j]:.2f}."
+        )
+    return estimate, log_weights

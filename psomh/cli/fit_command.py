@@ -1,0 +1,79 @@
+"""`psomh fit`."""
+
+import os
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from psomh.cli import column_roles, flag_syntax, output, summary_command
+from psomh.models.glmm.families import family_named
+from psomh.models.glmm.formula_source import new_design
+from psomh.models.glmm.mixed_model import GLMM
+from psomh.results.quantities import Quantities
+from psomh.runtime.atomic import check_writable
+from psomh.sampling.sample import sample
+from psomh.tables.files.reader import Dialect, read_table
+
+_SAMPLING = ("draws", "chains", "warmup", "thin", "target_ess", "seed", "threads", "checkpoint")
+
+
+def run(arguments: Namespace) -> int:
+    method = flag_syntax.parse_method(arguments.method)
+    summary_command.levels(arguments)  # like all that can be, these are checked before the fit
+    _check_outputs(arguments)
+    model = _model(arguments)
+    _check_variables(model, arguments.variables)
+    fit = sample(model, method=method, **_sampling_options(arguments))
+    output.say(summary_command.timing(fit))
+    try:
+        if arguments.out:
+            fit.save(arguments.out)
+            output.say(f"Saved {arguments.out}.")
+    finally:  # if the disk has filled up, the estimates are all that is left
+        summary_command.show(fit, arguments)
+    status = output.judge(fit)
+    interrupted = any(problem.kind == "interrupted" for problem in fit._problems)
+    return output.INTERRUPTED if interrupted else status
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    taken = {os.path.realpath(arguments.data): "the data"}
+    for flag, path in {"--out": arguments.out, "--checkpoint": arguments.checkpoint}.items():
+        if path is not None:
+            if (owner := taken.setdefault(os.path.realpath(path), flag)) != flag:
+                raise ValueError(f"{flag} {path} would overwrite {owner}")
+            check_writable(path)
+
+
+def _check_variables(model: GLMM, names: list[str] | None) -> None:
+    blank = {name: np.empty((1, 1, *each.shape)) for name, each in model._variables.items()}
+    Quantities.of(blank, model._variables).select(names)
+
+
+def _sampling_options(arguments: Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in (*_SAMPLING, "progress")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _model(arguments: Namespace) -> GLMM:
+    begun = time.perf_counter()
+    priors, levels = flag_syntax.parse_priors(arguments.prior), dict(arguments.levels)
+    columns = {name: getattr(arguments, name) for name in ("offset", "trials", "weights")}
+    family = family_named(arguments.family, arguments.link)
+    design = new_design(arguments.formula, family, arguments.missing, columns)
+    table = read_table(
+        arguments.data, column_roles.for_fitting(design, levels), Dialect.of(arguments)
+    )
+    if arguments.missing == "raise":
+        table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")
+    with table.locating():
+        model = GLMM.from_formula(
+            arguments.formula, table.data, family=arguments.family, link=arguments.link,
+            missing=arguments.missing, levels=levels, **columns,
+        )  # fmt: skip
+    if priors:
+        model = model.with_priors(flag_syntax.priors_for(model, priors))
+    output.say(f"Read {len(table):,} rows in {time.perf_counter() - begun:.2f} s.\n{model}")
+    return model

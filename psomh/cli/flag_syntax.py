@@ -1,0 +1,80 @@
+"""Priors and methods as they are written on the command line. Nothing in them is run."""
+
+import ast
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from psomh.models.glmm.default_priors import RESIDUAL
+from psomh.models.glmm.mixed_model import GLMM
+from psomh.priors import Priors
+from psomh.results.storage.saved_priors import DISTRIBUTIONS
+from psomh.runtime import validate
+from psomh.runtime.method_table import Method
+
+_CALL = re.compile(r"\s*([\w+-]+)\s*(\(.*\))?\s*")
+_PRIOR = re.compile(r"\s*(\w+)\s*(?:\[(.+?)\])?\s*[=~](.+)")
+_KINDS = ("coef", "sd", "variance", "correlation", "covariance", "shape")
+
+
+def parse_method(text: str) -> str | Method:
+    """A name, or a name with settings such as "imh(proposal_df=30)"."""
+    name, values, settings = _call("--method", text)
+    if values:
+        raise ValueError(f"--method takes settings by name, as in {name}(setting=1), not {text!r}")
+    return Method(name, **settings) if settings else name
+
+
+def parse_priors(texts: Sequence[str]) -> dict[str, dict[str | None, Any]]:
+    """Priors such as "sd[state]=HalfNormal(2)", by kind and then by key. None stands for all."""
+    priors: dict[str, dict[str | None, Any]] = {}
+    for text in texts:
+        if not (match := _PRIOR.fullmatch(text)):
+            raise ValueError(
+                f"--prior must read like 'coef=Normal(0, 10)' or 'sd[group]=HalfNormal(2)', "
+                f"not {text!r}"
+            )
+        by_key = priors.setdefault(validate.choice("the left of --prior", match[1], _KINDS), {})
+        if match[2] in by_key:
+            raise ValueError(f"--prior {text!r} repeats an earlier one")
+        by_key[match[2]] = _distribution(match[3])
+    return priors
+
+
+def priors_for(model: GLMM, parsed: dict[str, dict[str | None, Any]]) -> Priors:
+    """Where a kind has both, the prior for all covers what the named ones leave."""
+    terms = model._rows.terms
+    scaled = [*terms, *[RESIDUAL] * (model._family.dispersion == "sd_residual")]
+    correlated = [name for name, term in terms.items() if term._correlated]
+    keys = {"coef": model._names, "sd": scaled, "variance": scaled}
+    arguments: dict[str, Any] = {}
+    for kind, by_key in parsed.items():
+        named = {key: prior for key, prior in by_key.items() if key is not None}
+        rest = dict.fromkeys(keys.get(kind, correlated), by_key[None]) if None in by_key else {}
+        arguments[kind] = rest | named if named else by_key[None]
+    return Priors(**arguments)
+
+
+def _distribution(text: str) -> Any:
+    spelt, values, settings = _call("--prior", text)
+    names = {name.casefold(): name for name in DISTRIBUTIONS}
+    name = names.get(re.sub("[-_]", "", spelt.casefold()), spelt)
+    kind = DISTRIBUTIONS[validate.choice("the distribution in --prior", name, DISTRIBUTIONS)]
+    try:
+        return kind(*values, **settings)
+    except TypeError:
+        takes = ", ".join(kind.__dataclass_fields__)
+        raise ValueError(f"{name} takes the numbers ({takes}), not {text.strip()!r}") from None
+
+
+def _call(flag: str, text: str) -> tuple[str, list[Any], dict[str, Any]]:
+    """A name with arguments that are literals."""
+    try:
+        match = _CALL.fullmatch(text)
+        call = match and ast.parse(f"f{match[2] or '()'}", mode="eval").body
+        if match and isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
+            settings = {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
+            return match[1], [ast.literal_eval(value) for value in call.args], settings
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        pass
+    raise ValueError(f"{flag} takes a name with constants in brackets, not {text.strip()[:80]!r}")

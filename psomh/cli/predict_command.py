@@ -1,0 +1,78 @@
+"""`psomh predict`."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from psomh.cli import column_roles, output, summary_command
+from psomh.models.formula.formula_design import FormulaDesign
+from psomh.results.draw_matrix import blocks, joined
+from psomh.results.fit import Fit
+from psomh.results.storage.saved_fit import load
+from psomh.results.summary import estimates
+from psomh.runtime import validate
+from psomh.runtime.errors import PsomhWarning
+from psomh.runtime.seeds import Seeds
+from psomh.tables.files.reader import Dialect, Table, read_table
+
+
+def run(arguments: Namespace) -> int:
+    fit, levels = load(arguments.file), summary_command.levels(arguments)
+    design = _design(fit)
+    terms = _terms(design, arguments.effects)
+    columns = {"offset": arguments.offset}
+    if arguments.kind == "response":
+        columns["trials"] = arguments.trials
+    table = _read(arguments, design, terms, columns)
+    seeds, count = Seeds.from_user(arguments.seed), fit._values().count
+    parts = []
+    for rows in blocks(0, len(table), count):
+        seed = seeds.child("rows", rows.start).generator()
+        options = {"kind": arguments.kind, "effects": terms, "seed": seed, **columns}
+        parts.append(estimates(_draws(fit, table.part(rows), options).reshape(count, -1).T, levels))
+    results = {"row": np.arange(1, len(table) + 1), **joined(parts)}
+    output.write(results, arguments.format, fit, "predictions")
+    return output.judge(fit)
+
+
+def _design(fit: Fit) -> FormulaDesign:
+    model: Any = fit.model
+    design = getattr(model, "_design", None)
+    if design is None or model._rows.terms.keys() != design.slots.keys():
+        raise ValueError(
+            "the command predicts only for models that a formula describes in full. For this one, "
+            "use psomh.load(FILE).predict(...) in Python."
+        )
+    return design
+
+
+def _terms(design: FormulaDesign, names: list[str] | None) -> list[str]:
+    if names is None or names == ["all"]:
+        return list(design.slots)
+    known = [*design.slots, "all", "none"]
+    return [name for name in names if validate.choice("--effects", name, known) in design.slots]
+
+
+def _read(
+    arguments: Namespace, design: FormulaDesign, terms: list[str], columns: dict[str, str | None]
+) -> Table:
+    needed = column_roles.for_predicting(design, terms, columns)
+    labels = {column: column_roles.known_labels(design, column) for column in needed}
+    table = read_table(arguments.new, needed, Dialect.of(arguments), labels)
+    table.refuse_gaps("Fill in the gaps, or remove those rows.")
+    if not len(table):
+        raise ValueError(f"{table.name} has no rows")
+    return table
+
+
+def _draws(fit: Fit, table: Table, options: dict[str, Any]) -> Any:
+    """7 for a fit's 007 is a mistake more often than a new group, and nobody may be watching."""
+    with table.locating(), warnings.catch_warnings():
+        warnings.filterwarnings("error", ".* is treated as a new group, although", PsomhWarning)
+        try:
+            return fit.predict(table.data, **options)
+        except PsomhWarning as doubt:
+            text = str(doubt).replace("is treated as", "would be")
+            raise ValueError(f"{text}. Spell it as the fit did, or give it another name.") from None

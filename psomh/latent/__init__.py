@@ -1,0 +1,1 @@
+"""The latent Gaussian engine, which sees a mixed model only as a family and some terms."""

@@ -1,0 +1,42 @@
+"""Finds the rows that share a linear predictor, so that their likelihood is computed once."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._typing import Ints
+from psomh.latent.rows import Rows
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _keys(rows: Rows) -> list[NDArray[np.generic]]:
+    keys = [rows.offset, *rows.X.T]
+    for _, term in sorted(rows.terms.items()):
+        keys += [] if term.codes is None else [term.codes]
+        keys += [] if term.values is None else list(term.values.T)
+    return keys
+
+
+def _hash(keys: list[NDArray[np.generic]], rows: slice | Ints) -> NDArray[np.uint64]:
+    mixed = np.zeros(len(keys[0][rows]), dtype=np.uint64)
+    for key in keys:
+        mixed ^= np.add(key[rows], 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+        mixed ^= mixed >> np.uint64(31)
+        mixed *= _ODD
+    return mixed
+
+
+def cells(rows: Rows) -> tuple[Ints | slice, Ints]:
+    """One row from each cell of identical predictors, and the cell of every row."""
+    count, keys = len(rows), _keys(rows)
+    separate = slice(None), np.arange(count)
+    # If rows repeat often enough to matter, this many of them almost surely hold a pair.
+    size = min(count, int(8 * math.sqrt(count)))
+    sample = np.random.default_rng(0).choice(count, size, replace=False)
+    if len(np.unique(_hash(keys, sample))) == size:
+        return separate
+    _, first, cell = np.unique(_hash(keys, slice(None)), return_index=True, return_inverse=True)
+    twin = first[cell]
+    return (first, cell) if all((key == key[twin]).all() for key in keys) else separate

@@ -1,0 +1,196 @@
+"""Fits the quadratic that stands in for a mixed model's log likelihood.
+
+Rounds alternate between x and theta. Each row's score and weight are averaged over the spread
+of its predictor, which absorbs most of the skew; at the fixed point this is the best normal in
+the variational sense. theta then has a closed-form marginal, whose mode is sought.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psomh._core.latent.conditional_normal import ConditionalNormal, ThetaMarginal
+from psomh._core.target import Target
+from psomh._typing import Floats
+from psomh.latent.layout import Layout
+from psomh.latent.observations import Expansion, Sums
+from psomh.latent.theta_search import climb, is_near, other_summits, scorer
+from psomh.runtime.errors import ModeError
+
+_ROUNDS = 40
+_NEWTON_STEPS = 200
+_PROBES = 48
+_LARGEST_SHAPE = 1e8
+_NEGLIGIBLE_LOG_MASS, _DEEP_VALLEY = 12.0, 4.0
+_MOST_RIVALS = 3
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The fitted approximation. Nothing exact depends on how good it is."""
+
+    point: Floats
+    """The anchor: the marginal mode of theta, and the mean of x there."""
+    expansion: Expansion
+    conditional: ConditionalNormal
+    likelihood: Target
+    marginal: ThetaMarginal
+    root: Floats
+    """The lower Cholesky factor of theta's approximate covariance."""
+    rivals: tuple["Quadratic", ...] = ()
+    """Fits at lesser modes of theta that hold some of the mass, beyond deep valleys."""
+
+    @property
+    def log_mass(self) -> float:
+        """Around this mode, by Laplace's method and up to a constant of the model."""
+        level = self.likelihood.offset + np.log(self.root.diagonal()).sum()
+        if self.expansion.drift is None:  # the marginal then leaves the likelihood out
+            level += self.likelihood.log_density(self.point)
+        return float(level + self.marginal.log_density(self.theta))
+
+    @property
+    def theta(self) -> Floats:
+        return self.point[self.conditional.latent :]
+
+
+def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
+    """Deterministic, so a model fits it once."""
+    try:
+        with np.errstate(all="ignore"):
+            return _best_mode(data, layout)
+    except np.linalg.LinAlgError:
+        raise ModeError(
+            "the precision of the coefficients and effects is singular to rounding: the data fix "
+            "some combination of them 1e8 times more closely than another, or overflow. Check "
+            "the offset and the size of the counts, or use narrower priors."
+        ) from None
+
+
+def _best_mode(data: Sums, layout: Layout) -> Quadratic:
+    """The scales can have several modes: a term may take over from a predictor or a tight prior."""
+    first = _alternate(data, layout, layout.start())
+    if not layout.blocks and not data.family.quadratic:
+        return first
+    score, fits = scorer(first.marginal), [first]
+    # Far from its anchor, only a Gaussian's quadratic is right in phi.
+    scales = layout.log_sds + [len(first.theta) - 1] * data.family.quadratic
+    summits = other_summits(score, first.theta, first.root, scales)
+    heights = score(np.array([first.theta, *summits]))
+    for j in np.argsort(-heights[1:])[:_MOST_RIVALS]:
+        if heights[j + 1] > heights[0] - 3 * _NEGLIGIBLE_LOG_MASS:
+            start = np.concatenate([first.point[: layout.latent], summits[j]])
+            with suppress(np.linalg.LinAlgError):
+                found = _alternate(data, layout, start)
+                if not any(is_near(found.theta, fit.theta, fit.root) for fit in fits):
+                    fits.append(found)
+    if len(fits) == 1:
+        return first
+    best, *others = sorted(fits, key=lambda fit: -fit.log_mass)
+    weighty = [fit for fit in others if fit.log_mass > best.log_mass - _NEGLIGIBLE_LOG_MASS]
+    return replace(best, rivals=tuple(fit for fit in weighty if _separated(best, fit)))
+
+
+def _separated(best: Quadratic, other: Quadratic) -> bool:
+    heights = scorer(best.marginal)(np.linspace(best.theta, other.theta, 9))
+    return bool(heights.min() < min(heights[0], heights[-1]) - _DEEP_VALLEY)
+
+
+def _alternate(data: Sums, layout: Layout, point: Floats) -> Quadratic:
+    latent, spread = layout.latent, None
+    probes = _probes(latent, _PROBES if data.cost < 2e6 else _PROBES // 4)
+    settled = False
+    for done in range(_ROUNDS + 1):
+        point, expansion, conditional = _settle(data, layout, point, spread)
+        likelihood = data.likelihood(point)
+        marginal = ThetaMarginal(conditional, data.in_phi(likelihood, point))
+        theta, root, distance = climb(scorer(marginal), point[latent:])
+        if done == _ROUNDS or (settled and distance < 0.1):
+            break
+        settled = distance < 1 and (spread is not None or data.family.quadratic)
+        if not data.family.quadratic:
+            spread = data.spread(conditional.deviations(theta, probes), spread)
+        point = np.concatenate([point[:latent], theta])
+        _check_residual(layout, point)
+    return Quadratic(point, expansion, conditional, likelihood, marginal, root)
+
+
+def _probes(latent: int, count: int) -> Floats:
+    """Rows whose cross-product is the identity, or close to it with a unit diagonal."""
+    if latent <= 2 * count:
+        return np.eye(latent)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, latent)) / math.sqrt(count)
+
+
+def _check_residual(layout: Layout, point: Floats) -> None:
+    size = math.hypot(layout.columns.location, layout.columns.scale)
+    if layout.dispersion == "sd_residual" and point[-1] < math.log(1e-14 * size):
+        raise ModeError(
+            "sd_residual collapses to zero: the model fits the response exactly, so the posterior "
+            "is improper. Check for a constant response, or a predictor that repeats it."
+        )
+    if layout.dispersion == "shape" and point[-1] > math.log(_LARGEST_SHAPE):
+        raise ModeError(
+            f"shape passes {_LARGEST_SHAPE:g}: the model fits the response all but exactly. Check "
+            "for a constant response, or a predictor that repeats it."
+        )
+
+
+def _settle(
+    data: Sums, layout: Layout, point: Floats, spread: Floats | None
+) -> tuple[Floats, Expansion, ConditionalNormal]:
+    """Newton's method in x, until the next step is small beside the posterior's spread."""
+    theta = point[layout.latent :]
+    for left in reversed(range(_NEWTON_STEPS)):
+        expansion = data.expand(point, spread)
+        conditional = ConditionalNormal(
+            data.pattern,
+            layout.prior,
+            point,
+            expansion.curvature,
+            expansion.score,
+            expansion.drift,
+            expansion.exponent,
+        )
+        step, length = conditional.step(theta)
+        if length < 0.02 or not left:
+            break
+        if not data.pattern.exact:
+            step = _conjugate_gradients(data, expansion, conditional, point)
+        if not np.isfinite(step).all():
+            raise np.linalg.LinAlgError
+        if not data.family.quadratic and (reach := data.reach(step)) > 0.5:
+            # A third derivative that is at most the second makes this length a certain gain.
+            step *= math.log1p(reach) / reach
+        moved = np.concatenate([point[: layout.latent] + step, theta])
+        if np.allclose(moved, point, rtol=1e-14, atol=0):
+            break
+        point = moved
+    return point, expansion, conditional
+
+
+def _conjugate_gradients(
+    data: Sums, expansion: Expansion, conditional: ConditionalNormal, point: Floats
+) -> Floats:
+    """The Newton step, when the conditional's factor is only a preconditioner."""
+    latent = conditional.latent
+    solve = conditional.solver(point[latent:])
+
+    def prior_pull(x: Floats) -> Floats:
+        return conditional.prior.gradient(np.concatenate([x, point[latent:]]))[1][:latent]
+
+    step, residual = np.zeros(latent), expansion.score + prior_pull(point[:latent])
+    direction = solve(residual)
+    size = first = residual @ direction
+    for _ in range(_NEWTON_STEPS):
+        change = data.curvature_product(point, expansion, direction) - prior_pull(direction)
+        length = size / (direction @ change)
+        step += length * direction
+        residual -= length * change
+        preconditioned = solve(residual)
+        size, previous = residual @ preconditioned, size
+        if not size > 1e-4 * first:
+            break
+        direction = preconditioned + size / previous * direction
+    return step

@@ -1,0 +1,112 @@
+"""Chooses how the precision of a mixed model's effects is factorised."""
+
+from itertools import combinations, product
+
+import numpy as np
+
+from psomh._core.latent.sparse_cholesky import CholeskyPattern, fill_in
+from psomh._typing import Ints
+from psomh.latent.layout import Layout
+from psomh.models.glmm.blocks import Block
+
+_SMALL = 32
+"""Terms with at most this many effects, other than the largest, always join the dense border."""
+_NONE = np.zeros(0, np.intp)
+_ALWAYS_AFFORDABLE = 3e5
+"""Nanoseconds, as in `CholeskyPattern.cost`."""
+
+
+def dense_pattern(latent: int) -> CholeskyPattern:
+    """A full matrix, in the order of the coordinates."""
+    return CholeskyPattern(np.arange(latent), np.zeros(1, np.intc), np.zeros(0, np.intc), [], True)
+
+
+def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPattern:
+    """The cheapest exact factorisation, or an inexact one if that costs over `budget` ns.
+
+    `indices` are the design's slots. The largest term is eliminated first. The next largest may
+    follow it in the sparse part, which pays when they are nested, or else form the border's tail,
+    which pays when they are crossed but seldom meet.
+    """
+    if not layout.grouped:
+        return dense_pattern(layout.latent)
+    by_size = sorted(layout.grouped, key=lambda block: -block.size)
+    large = by_size[:1] + [block for block in by_size[1:] if block.size > _SMALL]
+    budget = max(budget, _ALWAYS_AFFORDABLE)
+    inexact = _block_diagonal(layout, large)
+    if inexact.exact:
+        return inexact
+    best = None
+    for count, tail in product(range(len(large), 0, -1), (False, True)):
+        rest = large[count:] if tail else []
+        if tail and not rest:
+            continue
+        limit = budget + inexact.cost if best is None else best.cost
+        best = _exact(layout, large[:count], rest, indices, limit) or best
+    return best or inexact
+
+
+def pattern_without_rows(layout: Layout, budget: float) -> CholeskyPattern:
+    """The same, when it is not known which levels meet: only the largest term can be sparse."""
+    by_size = sorted(layout.grouped, key=lambda block: -block.size)
+    plain = [block for block in by_size if block.term.precision is None]
+    exact = _block_diagonal(layout, plain[:1]) if plain else dense_pattern(layout.latent)
+    large = by_size[:1] + [block for block in by_size[1:] if block.size > _SMALL]
+    affordable = exact.cost <= max(budget, _ALWAYS_AFFORDABLE) or not large
+    return exact if affordable else _block_diagonal(layout, large)
+
+
+def _order(layout: Layout, sparse: Ints, tail: Ints = _NONE) -> Ints:
+    middle = np.ones(layout.latent, dtype=bool)
+    middle[sparse] = middle[tail] = False
+    return np.concatenate([sparse, np.flatnonzero(middle), tail])
+
+
+def _rows(pairs: list[tuple[Ints, Ints]], order: Ints) -> tuple[Ints, Ints]:
+    """Pairs of coordinates as the compressed rows of a lower triangle, in `order`."""
+    size, position, keys = len(order), np.argsort(order), [_NONE]
+    for first, second in pairs:
+        row = np.maximum(position[first], position[second])
+        column = np.minimum(position[first], position[second])
+        keys.append(np.unique((row * size + column)[column < row]))
+    row, column = np.divmod(np.unique(np.concatenate(keys)), size)
+    return np.searchsorted(row, np.arange(size + 1)).astype(np.intc), column.astype(np.intc)
+
+
+def _exact(
+    layout: Layout, sparse: list[Block], tail: list[Block], indices: Ints, budget: float
+) -> CholeskyPattern | None:
+    size, tail_size = (sum(block.size for block in blocks) for blocks in (sparse, tail))
+    border = layout.latent - size
+    if size * (border - tail_size) + border**2 > budget:
+        return None
+    structured_last = sorted(sparse, key=lambda block: block.term.precision is not None)
+    order = _order(
+        layout,
+        np.concatenate([block.elimination_order() for block in structured_last]),
+        np.concatenate([_NONE, *(np.arange(block.x.start, block.x.stop) for block in tail)]),
+    )
+    slots = [s for s in indices if any(b.x.start <= s[0] < b.x.stop for b in (*sparse, *tail))]
+    pairs = [(b.x.start + i, b.x.start + j) for b in sparse for i, j, _ in b.entries()]
+    filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
+    if filled is None:
+        return None
+    pattern = CholeskyPattern(order, *filled, np.ones(size), True, tail_size)
+    return pattern if pattern.cost <= budget else None
+
+
+def _block_diagonal(layout: Layout, large: list[Block]) -> CholeskyPattern:
+    """Keeps what joins the effects of one level, and joins only the largest term to the border.
+
+    What remains are principal blocks of a positive definite matrix, so it stays one.
+    """
+    pairs = []
+    for block in large:
+        columns = len(block.term.names)
+        first = np.arange(block.x.start, block.x.stop, columns)
+        pairs += [(first + i, first + j) for i, j in combinations(range(columns), 2)]
+    sparse = np.concatenate([np.arange(block.x.start, block.x.stop) for block in large])
+    order, lead = _order(layout, sparse), large[0]
+    unstructured = lead.term.precision is None
+    coupled = np.arange(len(sparse)) < lead.size * unstructured
+    return CholeskyPattern(order, *_rows(pairs, order), coupled, unstructured and len(large) == 1)

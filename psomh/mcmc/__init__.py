@@ -1,1 +1,0 @@
-"""Markov chain samplers: settings and adaptation bookkeeping."""

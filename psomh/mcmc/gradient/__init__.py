@@ -1,1 +1,0 @@
-"""Samplers that follow the gradient. NUTS is one folder up."""

@@ -1,0 +1,288 @@
+"""A formula with what it learnt from the training data: all that turns a table into rows."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.latent.rows import Rows
+from psomh.models.formula import levels
+from psomh.models.formula.expressions import Expression
+from psomh.models.formula.grammar import Bar, Formula, Product
+from psomh.models.formula.model_frame import ModelFrame
+from psomh.models.formula.model_matrix import INTERCEPT, Factor, model_matrix
+from psomh.models.formula.transforms import State
+from psomh.models.glmm.terms import Grouped, Term
+from psomh.runtime import validate
+from psomh.tables.typed_column import Column
+
+
+class Slot(NamedTuple):
+    """Where a random term comes from: its bar, and which of the bar's columns it has."""
+
+    bar: int
+    group: str
+    columns: list[int]
+    names: list[str]
+
+
+@dataclass
+class FormulaDesign:
+    """Every field has the types of JSON. Only `learn` changes them."""
+
+    text: str
+    binary: bool
+    """Whether the response may be two labels."""
+    missing: str = "raise"
+    dropped: int = 0
+    sources: dict[str, str | None] = field(default_factory=dict)
+    """For the offset, trials and weights that were given: the column, or None for an array."""
+    outcomes: list[str] | None = None
+    """The response's labels for failure and success."""
+    predictors: dict[str, list[str] | None] = field(default_factory=dict)
+    """The levels of each predictor, or None for a numeric one."""
+    groups: dict[str, list[str]] = field(default_factory=dict)
+    states: dict[str, State] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    slots: dict[str, Slot] = field(default_factory=dict)
+
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.text)
+
+    @property
+    def response_columns(self) -> list[str]:
+        return _columns_of(self.formula.response)
+
+    def to_state(self) -> dict[str, Any]:
+        """The design, ready for `json.dumps`."""
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        return state | {"slots": [[name, *slot] for name, slot in self.slots.items()]}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "FormulaDesign":
+        """The inverse of `to_state`. The formula is checked again before it is used."""
+        return cls(**{**state, "slots": {name: Slot(*slot) for name, *slot in state["slots"]}})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def __str__(self) -> str:
+        lines = [f"Formula: {self.formula.text}"]
+        if self.outcomes:
+            lines.append(f"Success: {self.outcomes[1]!r}, against {self.outcomes[0]!r}")
+        if self.dropped:
+            lines.append(f"Rows dropped for missing values: {self.dropped:,}")
+        return "\n".join(lines)
+
+    def read(self, data: Any, **arguments: Any) -> ModelFrame:
+        """What `learn` and `rows` need of a table. Arguments default to their training columns."""
+        formula = self.formula
+        factors = self._expressions(formula.fixed, formula.bars)
+        names = _columns_of([*formula.response, *factors, *formula.offsets])
+        return ModelFrame.read(data, names, self.sources | arguments, self.missing)
+
+    def learn(self, frame: ModelFrame, given: Mapping[str, Any]) -> None:
+        """Settle the levels, the transformations and the names. `given` has levels by name."""
+        formula = self.formula
+        declared = {name: levels.given_levels(name, values) for name, values in given.items()}
+        self.dropped = frame.dropped
+        takers = self._learn_response(frame, declared)
+        for name in _names(formula.fixed, *(bar.products for bar in formula.bars)):
+            takers += self._learn_predictor(formula.factors[name], frame, declared)
+        spelt: dict[frozenset[str], str] = {}
+        groups = [spelt.setdefault(frozenset(b.group), ":".join(b.group)) for b in formula.bars]
+        for group, bar in zip(groups, formula.bars, strict=True):
+            if group not in self.groups:
+                self.groups[group] = declared.get(group) or _group_levels(self._group(bar, frame))
+        if declared and not (takers or self.groups):
+            raise ValueError("levels= was given, but nothing in the formula is categorical")
+        for name in declared:
+            validate.choice("each key of levels=", name, dict.fromkeys([*takers, *self.groups]))
+        self.names = self._matrix(formula.fixed, frame, names_only=True)[1]
+        columns = [self._matrix(bar.products, frame, names_only=True)[1] for bar in formula.bars]
+        self.slots = _slots(formula.bars, groups, columns)
+        # These learn from all the training rows too, even if `rows` never sees them together.
+        for expression in [*formula.response, *formula.offsets]:
+            expression.evaluate(frame.columns, self.states)
+
+    def _learn_response(self, frame: ModelFrame, declared: Mapping[str, list[str]]) -> list[str]:
+        response = self.formula.response[0]
+        column = response.evaluate(frame.columns, self.states)
+        labelled = column.kind != "numbers" or response.categorical or response.subject in declared
+        if not (self.binary and labelled and len(self.formula.response) == 1):
+            return []
+        name = response.subject
+        self.outcomes = declared.get(name) or levels.failure_and_success(name, column.coded())
+        if len(self.outcomes) != 2:
+            raise ValueError(f"levels[{name!r}] must be the failure and then the success")
+        return [name]
+
+    def _learn_predictor(
+        self, factor: Expression, frame: ModelFrame, declared: Mapping[str, list[str]]
+    ) -> list[str]:
+        column = factor.evaluate(frame.columns, self.states)
+        if column.kind == "numbers" and not factor.categorical:
+            self.predictors[factor.text] = None
+            return []
+        if not factor.categorical and factor.subject not in declared:
+            levels.check_predictor(factor.text, column)
+        found = declared.get(factor.subject) or _coded(factor, column).used_labels()
+        if len(found) < 2:
+            raise ValueError(f"the predictor {factor.text} has only one level, {found[0]!r}")
+        if factor.reference is not None:
+            first = validate.choice(f"the reference in {factor.text}", factor.reference, found)
+            found = sorted(found, key=lambda text: text != first)
+        self.predictors[factor.text] = found
+        return [factor.subject]
+
+    def rows(self, frame: ModelFrame, extra: Mapping[str, Term] | None = None) -> Rows:
+        """Rows with responses, whose levels must all be known. `extra` terms cover the table."""
+        terms: dict[str, Any] = {}
+        for name, (column, values) in self.random(frame, self.slots).items():
+            slot = self.slots[name]
+            labels = self.groups[slot.group]
+            codes = levels.known_codes(slot.group, column, labels)
+            terms[name] = Grouped(codes, labels=labels, values=values, names=slot.names)
+        for name, term in (extra or {}).items():
+            if name in terms:
+                raise ValueError(f"effects= and the formula both have a term named {name!r}")
+            if isinstance(term, Term) and len(term) != (total := frame.count + frame.dropped):
+                raise ValueError(f"effects[{name!r}] must have {total} rows, but has {len(term)}")
+            whole = frame.kept is None or not isinstance(term, Term)
+            terms[name] = term if whole else term._take(np.asarray(frame.kept))
+        weights = frame.arguments.get("weights")
+        X, offset, trials = self.fixed(frame), self.offset(frame), self.trials(frame)
+        return Rows.checked(self._response(frame), X, terms, self.names, offset, trials, weights)
+
+    def read_predictors(
+        self,
+        data: Any,
+        terms: Collection[str],
+        arguments: Mapping[str, Any],
+        *,
+        counts: bool,
+        offsets: bool,
+    ) -> ModelFrame:
+        """What predictions with these terms need, with or without cbind(...) and offset(...)."""
+        formula = self.formula
+        bars = [formula.bars[self.slots[name].bar] for name in terms]
+        needed = self._expressions(formula.fixed, bars) + formula.offsets * offsets
+        return ModelFrame.read(data, _columns_of(needed + formula.response * counts), arguments)
+
+    def fixed(self, frame: ModelFrame) -> Floats:
+        """The fixed predictors."""
+        return self._matrix(self.formula.fixed, frame)[0]
+
+    def random(
+        self, frame: ModelFrame, terms: Iterable[str]
+    ) -> dict[str, tuple[Column, Floats | None]]:
+        """For each term, the rows' groups and what the effects multiply."""
+        slots = {name: self.slots[name] for name in terms}
+        bars = {slot.bar: self.formula.bars[slot.bar] for slot in slots.values()}
+        matrices = {i: self._matrix(bar.products, frame)[0] for i, bar in bars.items()}
+        # a:b and b:a share their labels, which follow the first spelling.
+        spelt = {frozenset(bar.group): bar for bar in reversed(self.formula.bars)}
+        groups = {i: self._group(spelt[frozenset(bar.group)], frame) for i, bar in bars.items()}
+        return {
+            name: (groups[bar], None if names == [INTERCEPT] else matrices[bar][:, columns])
+            for name, (bar, _, columns, names) in slots.items()
+        }
+
+    def offset(self, frame: ModelFrame) -> Any:
+        """The sum of every offset, or None."""
+        parts = [self._numbers(expression, frame) for expression in self.formula.offsets]
+        if "offset" in frame.arguments:
+            parts.append(validate.float_array("offset", frame.arguments["offset"]))
+        return sum(parts) if parts else None
+
+    def trials(self, frame: ModelFrame) -> Any:
+        """The trials that were given, or else those of cbind(successes, failures), or None."""
+        if "trials" in frame.arguments or len(self.formula.response) == 1:
+            return frame.arguments.get("trials")
+        counts = {part.text: self._numbers(part, frame) for part in self.formula.response}
+        for name, count in counts.items():
+            valid = (count >= 0) & (count == np.floor(count))
+            validate.require(name, count, valid, "be whole numbers, zero or more")
+        return sum(counts[part.text] for part in self.formula.response)
+
+    def _response(self, frame: ModelFrame) -> Floats:
+        response = self.formula.response[0]
+        if self.outcomes is None:
+            return self._numbers(response, frame)
+        column = _coded(response, response.evaluate(frame.columns, self.states))
+        return levels.known_codes(response.text, column, self.outcomes).astype(np.float64)
+
+    def _expressions(self, fixed: Iterable[Product], bars: Iterable[Bar]) -> list[Expression]:
+        names = _names(fixed, *([*bar.products, bar.group] for bar in bars))
+        return [self.formula.factors[name] for name in names]
+
+    def _numbers(self, expression: Expression, frame: ModelFrame) -> Floats:
+        values = expression.evaluate(frame.columns, self.states).numbers(expression.text)
+        return validate.float_array(expression.text, values, ndim=1)
+
+    def _group(self, bar: Bar, frame: ModelFrame) -> Column:
+        factors = [self.formula.factors[name] for name in bar.group]
+        return levels.crossed([_coded(f, f.evaluate(frame.columns, self.states)) for f in factors])
+
+    def _matrix(
+        self, products: tuple[Product, ...], frame: ModelFrame, names_only: bool = False
+    ) -> tuple[Floats, list[str]]:
+        rows, factors = 1 if names_only else frame.count, {}
+        for name in _names(products):
+            factor, known = self.formula.factors[name], self.predictors[name]
+            column = factor.evaluate(frame.columns, self.states)
+            values = (
+                levels.known_codes(name, _coded(factor, column), known)
+                if known
+                else column.numbers(name)
+            )
+            factors[name] = Factor(values[:rows], known, factor.contrast)
+        return model_matrix(products, factors, rows)
+
+
+def _columns_of(expressions: Iterable[Expression]) -> list[str]:
+    return [name for expression in expressions for name in expression.columns]
+
+
+def _names(*sides: Iterable[Product]) -> list[str]:
+    return list(dict.fromkeys(name for side in sides for product in side for name in product))
+
+
+def _coded(factor: Expression, column: Column) -> Column:
+    if column.values.ndim > 1:
+        raise ValueError(f"{factor.text} has several columns, so it cannot be categorical")
+    return column.coded()
+
+
+def _group_levels(column: Column) -> list[str]:
+    """Categories without rows are groups too, whose effects are drawn from the population."""
+    return list(column.labels) if column.kind == "categories" else column.used_labels()
+
+
+def _slots(bars: list[Bar], groups: list[str], columns: list[list[str]]) -> dict[str, Slot]:
+    """A term is named after its group, or like "x|group" if that has another term."""
+    distinct: dict[tuple[str, frozenset[str]], Slot] = {}
+    for i, (bar, group, names) in enumerate(zip(bars, groups, columns, strict=True)):
+        every = list(range(len(names)))
+        for part in [every] if bar.correlated else [[j] for j in every]:
+            slot = Slot(i, group, part, [names[j] for j in part])
+            distinct.setdefault((group, frozenset(slot.names)), slot)
+    slots = list(distinct.values())
+    for (group, name), count in Counter((s.group, n) for s in slots for n in s.names).items():
+        if count > 1:
+            raise ValueError(
+                f"{name} varies by {group} in {count} terms. Each term has an intercept unless it "
+                f"starts with 0, as in (1|{group}) + (0 + x|{group})."
+            )
+    counts = Counter(slot.group for slot in slots)
+    return {
+        slot.group
+        if counts[slot.group] == 1 or INTERCEPT in slot.names
+        else f"{'+'.join(slot.names)}|{slot.group}": slot
+        for slot in slots
+    }

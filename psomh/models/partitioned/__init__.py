@@ -1,1 +1,0 @@
-"""Mixed models over data that are larger than memory."""

@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of models: one of each."""

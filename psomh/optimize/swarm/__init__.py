@@ -1,0 +1,1 @@
+"""Global optimisation of any function, by particle swarms."""

@@ -1,0 +1,179 @@
+"""The evidence (marginal likelihood), from importance weights or from a fit's draws."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from psomh._core.affine import Affine
+from psomh._core.target import Target
+from psomh._typing import Floats
+from psomh.models.definition import Posterior
+from psomh.results.summary import chain_ess
+from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
+from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import serial_blas
+
+if TYPE_CHECKING:
+    from psomh.results.fit import Fit
+
+_LEAST_DRAWS = 40
+_LEAST_PROPOSALS = 4000
+_SHRINKAGES = np.append(np.geomspace(1e-12, 0.1, 23), np.linspace(0.2, 1, 9))
+_LARGEST_ERROR = 0.3
+"""Beyond it, so few draws carry the estimate that its standard error is too low."""
+_PROBES = 150 * 2.0 ** np.arange(100)
+"""Distances along a coordinate. The exponential of the fourth overflows."""
+
+
+def importance_evidence(log_weights: Floats) -> tuple[float, float]:
+    """The log of the mean weight of independent proposals, and its standard error.
+
+    A NaN marks a proposal outside the support, and counts as a weight of zero.
+    """
+    logs = np.where(np.isnan(log_weights), -np.inf, log_weights).ravel()
+    peak = float(logs.max())
+    if not math.isfinite(peak) or logs.size < 2:
+        return peak, math.inf
+    weights = np.exp(logs - peak)
+    mean = float(weights.mean())
+    return peak + math.log(mean), float(weights.std(ddof=1)) / (mean * math.sqrt(logs.size))
+
+
+def bridge_evidence(fit: "Fit") -> tuple[float, float]:
+    """The log evidence by bridge sampling (Meng and Wong, 1996), and its standard error.
+
+    A normal is fitted to the first half of each chain, and bridged to the second half.
+    """
+    _check_bridgeable(fit)
+    posterior = fit.model._posterior()
+    rng = Seeds(fit.settings.get("seed", 0)).child("bridge").generator()
+    with serial_blas():
+        points = posterior.locate(fit._values(), rng).reshape(*fit._columns.shape, -1)
+        fitting, held = np.array_split(points, 2, axis=1)
+        centre, root = _fit_normal(fitting, posterior.names)
+        target = Affine(posterior.target.recentred(centre), centre, root)
+        draws = (_pooled(held) - centre) @ np.linalg.inv(root).T
+        proposals = rng.standard_normal((max(len(draws), _LEAST_PROPOSALS), target.dim))
+        at_draws = _log_ratios(target, draws).reshape(held.shape[:2])
+        value, error = optimal_bridge(at_draws, _log_ratios(target, proposals), _effective)
+    if not error <= _LARGEST_ERROR:
+        warn(
+            f"The log evidence by bridge sampling is unreliable, with a standard error of at least "
+            f"{error:.2g}: take more draws, or use method='asmc'.",
+            ConvergenceWarning,
+        )
+    return value + target.offset + 0.5 * target.dim * math.log(2 * math.pi), error
+
+
+def _check_bridgeable(fit: "Fit") -> None:
+    if name := improper_coordinate(posterior := fit.model._posterior()):
+        raise NotApplicableError(
+            f"the evidence needs a proper prior, but the prior does not fall off along {name}. "
+            "Give a normalised one, or compare the models with by='loo'"
+        )
+    if posterior.discrete:
+        raise NotApplicableError(
+            "bridge sampling needs continuous parameters: sum the discrete ones out of the density"
+        )
+    if fit._columns.shape[1] < _LEAST_DRAWS:
+        raise NotApplicableError(f"bridge sampling needs at least {_LEAST_DRAWS} draws per chain")
+
+
+def _pooled(chains: Floats) -> Floats:
+    return chains.reshape(-1, chains.shape[-1])
+
+
+def _fit_normal(chains: Floats, names: list[str]) -> tuple[Floats, Floats]:
+    """The mean, and a root of the covariance with its correlations shrunk."""
+    points = _pooled(chains)
+    centre, sds = points.mean(axis=0), points.std(axis=0)
+    if not (moving := (np.ptp(points, axis=0) > 0) & np.isfinite(sds)).all():
+        raise NotApplicableError(
+            f"bridge sampling needs finite draws that vary, but {names[moving.argmin()]} has none"
+        )
+    scaled = (chains - centre) / sds
+    # The shrinkage under which the last quarter of each chain is likeliest, given the rest.
+    early, late = np.split(scaled, [3 * scaled.shape[1] // 4], axis=1)
+    variances, axes = _spectrum(early)
+    trials = np.outer(1 - _SHRINKAGES, variances) + _SHRINKAGES[:, None]
+    losses = np.log(trials) + np.square(_pooled(late) @ axes).mean(axis=0) / trials
+    shrinkage = _SHRINKAGES[losses.sum(axis=1).argmin()]
+    variances, axes = _spectrum(scaled)
+    return centre, sds[:, None] * axes * np.sqrt((1 - shrinkage) * variances + shrinkage)
+
+
+def _spectrum(chains: Floats) -> tuple[Floats, Floats]:
+    points = _pooled(chains)
+    variances, axes = np.linalg.eigh(points.T @ points / len(points))
+    return np.maximum(variances, 0), axes
+
+
+def _log_ratios(target: Target, points: Floats) -> Floats:
+    """Of the target to a standard normal, less constants."""
+    ratios = target.log_density(points) + 0.5 * np.vecdot(points, points)
+    return np.where(np.isfinite(ratios), ratios, -np.inf)
+
+
+def optimal_bridge(
+    at_draws: Floats, at_proposals: Floats, effective: Callable[[Floats], float]
+) -> tuple[float, float]:
+    """The log of the ratio of two normalisers, from the log ratio of the densities under each.
+
+    `effective` gives the effective sample size of values at the draws. The standard error is that
+    of Frühwirth-Schnatter (2004), and is infinite if the samples do not overlap.
+    """
+    if not (np.isfinite(at_draws).all() and np.isfinite(at_proposals).any()):
+        return math.nan, math.inf
+    odds = effective(at_draws) / at_proposals.size
+    shift = float(np.median(at_draws))
+    drawn, proposed = (np.exp(np.clip(x - shift, -300, 300)) for x in (at_draws, at_proposals))
+    ratio = 1.0
+    for _ in range(200):
+        above, below = proposed / (odds * proposed + ratio), 1 / (odds * drawn + ratio)
+        last, ratio = ratio, above.mean() / below.mean()
+        if abs(ratio / last - 1) < 1e-5:
+            break
+    above, below = above / above.mean(), below / below.mean()
+    variance = above.var() / above.size + below.var() / effective(below)
+    converged = abs(ratio / last - 1) < 1e-3
+    return math.log(ratio) + shift, math.sqrt(variance) if converged else math.inf
+
+
+def _effective(chains: Floats) -> float:
+    return float(np.fmin(chain_ess(chains[None])[0], chains.size))
+
+
+def improper_coordinate(posterior: Posterior) -> str | None:
+    """The name of a coordinate along which the prior never falls off, if there is one.
+
+    A prior that can be sampled is proper. One that is not given apart cannot be examined.
+    """
+    posterior = posterior.natural()
+    with suppress(NotApplicableError):
+        posterior.sample_prior(1, np.random.default_rng(0))
+        return None
+    try:
+        prior = posterior.prior()
+    except NotApplicableError:
+        return None
+    for name, axis in zip(posterior.names, np.eye(prior.dim), strict=True):
+        if any(_never_falls(prior, posterior.start, way) for way in (axis, -axis)):
+            return name
+    return None
+
+
+def _never_falls(prior: Target, start: Floats, direction: Floats) -> bool:
+    last = -math.inf
+    for reached, distance in enumerate(_PROBES):
+        value = math.nan
+        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+            value = prior.log_density(start + distance * direction)
+        if not math.isfinite(value):
+            return reached in (2, 3)  # where a log scale overflows, and not a bound of the prior
+        if value < last - 1e-6:
+            return False
+        last = value
+    return True

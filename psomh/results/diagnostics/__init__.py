@@ -1,0 +1,1 @@
+"""Whether a fit's draws represent its posterior."""

@@ -1,0 +1,154 @@
+"""A fit's draws seen as named scalar columns, without copying them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._typing import Floats, Ints, Values
+from psomh.models.definition import Variable
+from psomh.runtime.threads import parallel_map
+from psomh.runtime.validate import suggestion
+
+Result = TypeVar("Result")
+Names: TypeAlias = str | Sequence[str] | None
+"""Variables, such as "coef", or their elements, such as "coef[Intercept]"."""
+
+_BLOCK_NUMBERS = 1 << 17
+
+
+@dataclass(frozen=True)
+class VariableSlice:
+    """Some elements of one variable."""
+
+    name: str
+    variable: Variable
+    flat: NDArray[Any]
+    """Every element's draws, shaped (chain, draw, element)."""
+    elements: Ints
+
+    @property
+    def names(self) -> list[str]:
+        axes = [list(labels) for labels in self.variable.axes.values()]
+        if not axes:
+            return [self.name] * len(self.elements)
+        places = zip(*np.unravel_index(self.elements, self.variable.shape), strict=True)
+        labels = (", ".join(str(a[i]) for a, i in zip(axes, p, strict=True)) for p in places)
+        return [f"{self.name}[{label}]" for label in labels]
+
+    def only(self, which: Any) -> "VariableSlice":
+        return VariableSlice(self.name, self.variable, self.flat, self.elements[which])
+
+    def series(self) -> Floats:
+        """A copy shaped (element, chain, draw)."""
+        return np.ascontiguousarray(np.moveaxis(self.flat, 2, 0)[self.elements], dtype=np.float64)
+
+
+def _whole(name: str, variable: Variable, draws: NDArray[Any]) -> VariableSlice:
+    flat = draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))
+    elements = np.arange(flat.shape[2])
+    if variable.symmetric:
+        side = draws.shape[-1]
+        elements = elements[elements // side % side >= elements % side]
+    return VariableSlice(name, variable, flat, elements)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """An ordered selection of scalar quantities."""
+
+    parts: Sequence[VariableSlice]
+
+    @classmethod
+    def of(cls, draws: Values, variables: Mapping[str, Variable]) -> "Quantities":
+        """Every element, except the upper triangles of symmetric matrices."""
+        parts = [_whole(name, variables[name], x) for name, x in draws.items() if x.size]
+        if not parts:
+            raise ValueError(f"there is nothing to store: {', '.join(draws)} has no elements")
+        return cls(parts)
+
+    def __len__(self) -> int:
+        return sum(len(part.elements) for part in self.parts)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        chains, draws, _ = self.parts[0].flat.shape
+        return chains, draws
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for part in self.parts for name in part.names]
+
+    def select(self, names: Names) -> "Quantities":
+        """The columns that a user's `variables` argument names; all of them for None."""
+        if names is None:
+            return self
+        wanted = [names] if isinstance(names, str) else list(names)
+        if not wanted:
+            raise ValueError("variables must name at least one variable")
+        return Quantities([self._find(name) for name in dict.fromkeys(wanted)])
+
+    def _find(self, name: str) -> VariableSlice:
+        for part in self.parts:
+            if name == part.name:
+                return part
+            if str(name).startswith(f"{part.name}[") and name in (names := part.names):
+                return part.only([names.index(name)])
+        known = [part.name for part in self.parts]
+        raise ValueError(
+            f"variables names {name!r}, which is not in the draws."
+            f"{suggestion(name, known + self.names[:1000])} They hold {', '.join(known)}."
+        )
+
+    def main(self) -> "Quantities":
+        """Without group effects and the like, unless there is nothing else."""
+        return Quantities([part for part in self.parts if not part.variable.minor] or self.parts)
+
+    def take(self, indices: Sequence[int] | Ints) -> "Quantities":
+        """The columns at these positions, in this order."""
+        starts = np.cumsum([0] + [len(part.elements) for part in self.parts])
+        owners = np.searchsorted(starts, indices, side="right") - 1
+        pairs = zip(owners, indices, strict=True)
+        return Quantities([self.parts[owner].only([i - starts[owner]]) for owner, i in pairs])
+
+    def series(self) -> Floats:
+        """A copy shaped (column, chain, draw)."""
+        return np.concatenate([part.series() for part in self.parts])
+
+    def map(self, function: Callable[[Floats], Result], threads: int) -> list[Result]:
+        """`function` of consecutive blocks of `series()`, which is never held whole."""
+        chains, draws = self.shape
+        width = max(1, _BLOCK_NUMBERS // (chains * draws))
+        blocks = [
+            part.only(slice(start, start + width))
+            for part in self.parts
+            for start in range(0, len(part.elements), width)
+        ]
+
+        def apply(block: VariableSlice, _: object) -> Result:
+            with np.errstate(all="ignore"):  # constant or infinite draws give NaN, quietly
+                return function(block.series())
+
+        return parallel_map(apply, blocks, threads)
+
+    def table(self, function: Callable[[Floats], Values], threads: int) -> Values:
+        """`map` for a function that gives some named statistics of each column."""
+        blocks = self.map(function, threads)
+        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+
+
+def frame(table: Mapping[str, Any], index: Sequence[Any] | None, name: str = "parameter") -> Any:
+    """A pandas DataFrame whose index has a name."""
+    import pandas as pd
+
+    return pd.DataFrame(dict(table), index=index).rename_axis(name)
+
+
+def listing(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,1 @@
+"""Every rule by which a sampler tunes itself."""

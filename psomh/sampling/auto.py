@@ -1,0 +1,110 @@
+"""The default method: the quickest sampler that a short pilot finds sound, then safer ones.
+
+Choices rest on the pilots' statistics and never on a clock, so a seed fixes them too.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from psomh.approx.proposals import MixtureProposal
+from psomh.latent.observations import Observations
+from psomh.models.glmm.mixed_model import GLMM
+from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.runtime.errors import ModeError
+from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
+from psomh.sampling.latent.nested import GroupwiseKernel, scale_proposal
+from psomh.sampling.latent.nested_proposal import NestedProposal
+from psomh.sampling.sampler import Choice, Job, Sampler
+from psomh.sampling.samplers import SAMPLERS
+
+_GOOD, _USABLE = 0.8, 0.45
+"""Effective sample sizes of the weights, per proposal. A chain's own is about half of it."""
+_LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
+_MOST_LAPLACE = 200
+"""With more parameters than this, a user's model is too costly to difference twice."""
+
+
+def _sound(weights: WeightDiagnostics, least: float) -> bool:
+    return weights.efficiency >= least and not weights.heavy_tailed
+
+
+def _named(name: str, job: Job, reason: str) -> Choice:
+    return Choice(name, SAMPLERS.resolve(name)[1].prepare(job), reason)
+
+
+@dataclass(frozen=True)
+class AutoSampler(Sampler):
+    """See docs/methods.md for the order of the choices."""
+
+    def choices(self, name: str, job: Job) -> Iterator[Choice]:
+        return _for_mixed_model(job.model, job) if isinstance(job.model, GLMM) else _for_any(job)
+
+
+def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
+    posterior = model._natural()
+    found = "Large crossed or structured terms make independent proposals too costly."
+    if posterior.data.pattern.exact:
+        scales = scale_proposal(posterior, job)
+        proposal = NestedProposal(posterior, scales, job.draws * job.chains)
+        nested = IndependenceKernel(posterior, proposal, job)
+        weights = nested.pilot(job, "nested")
+        found = f"The nested proposal's pilot gave {weights}."
+        if posterior.distant_modes():
+            yield Choice("nested", nested, f"The scales have several modes. {found}")
+            return
+        if _sound(weights, _GOOD):
+            yield Choice("nested", nested, found)
+        in_memory = isinstance(posterior.data, Observations)
+        if in_memory and posterior.layout.grouped and not posterior.data.family.quadratic:
+            kernel = GroupwiseKernel(posterior, scales, job)
+            rates = (
+                f"{found} A groupwise pilot accepted {kernel.shared_rate:.0%} of shared and "
+                f"{kernel.group_rate:.0%} of group proposals."
+            )
+            if kernel.shared_rate >= _LEAST_SHARED_RATE and kernel.group_rate >= _LEAST_GROUP_RATE:
+                yield Choice("groupwise", kernel, rates)
+        if _sound(weights, _USABLE) and not _sound(weights, _GOOD):
+            yield Choice("nested", nested, found)
+    yield _named("nuts", job, f"{found} So NUTS was used.")
+
+
+def _for_any(job: Job) -> Iterator[Choice]:
+    if job.posterior.discrete:
+        yield _named("gibbs", job, "The model has discrete parameters.")
+        return
+    if job.posterior.orderings:
+        yield _named("asmc", job, "A mixture's posterior has many modes.")
+        return
+    if len(job.posterior.start) > _MOST_LAPLACE:
+        yield _named("nuts", job, "The model has too many parameters for independent proposals.")
+        return
+    try:
+        modes = 1 + len(job.mode.others)
+    except ModeError as error:
+        yield _named("nuts", job, f"There is no Laplace approximation: {error}")
+        return
+    kernel = IndependenceSampler().prepare(job)
+    weights = kernel.pilot(job, "imh")
+    if not _sound(weights, _GOOD):
+        kernel, weights = _refitted(kernel, weights, job)
+    found = f"The swarm found {modes} modes, so the proposal is a mixture. " if modes > 1 else ""
+    found += f"The independent proposal's pilot gave {weights}."
+    if _sound(weights, _USABLE):
+        yield Choice("imh", kernel, found)
+    if modes > 1:
+        yield _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
+    else:
+        yield _named("nuts", job, f"{found} So NUTS was used.")
+
+
+def _refitted(
+    kernel: IndependenceKernel, weights: WeightDiagnostics, job: Job
+) -> tuple[IndependenceKernel, WeightDiagnostics]:
+    """The better of a kernel and one whose mixture has been fitted to the posterior's shape."""
+    assert isinstance(kernel.proposal, MixtureProposal)
+    proposal = kernel.proposal.adapted(job.seeds.child("adapt").stream())
+    adapted = IndependenceKernel(kernel.posterior, proposal, job)
+    adapted.notes = kernel.notes
+    judged = adapted.pilot(job, "adapted")
+    better = judged.efficiency > weights.efficiency or weights.heavy_tailed
+    return (adapted, judged) if better else (kernel, weights)

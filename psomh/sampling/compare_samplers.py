@@ -1,0 +1,52 @@
+"""The verb `compare_samplers`: several methods on one model, ranked by their speed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from psomh.models.definition import BaseModel
+from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError
+from psomh.runtime.method_table import Method
+from psomh.sampling.sample import sample
+from psomh.sampling.samplers import SAMPLERS
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_COLUMNS = (
+    "ess_per_second", "ess_bulk", "ess_tail", "r_hat", "seconds", "acceptance_rate", "ok", "note",
+)  # fmt: skip
+
+
+def compare_samplers(
+    model: BaseModel, methods: Sequence[str | Method], **options: Any
+) -> "DataFrame":
+    """Run each method in turn, and rank them by least bulk ESS per second, set-up included.
+
+    `options` go to `sample`. Runs that fail their check come last, with the cause under "note",
+    as do methods that do not apply to the model.
+    """
+    import pandas as pd
+
+    listed = [methods] if isinstance(methods, str | Method) else list(methods)
+    if not listed:
+        raise ValueError("methods must name at least one method")
+    for method in listed:
+        SAMPLERS.resolve(method)  # a misspelling should not wait for the runs before it
+    rows = [_trial(model, method, options) for method in listed]
+    table = pd.DataFrame(rows, pd.Index(map(str, listed), name="method"), list(_COLUMNS))
+    return table.sort_values(["ok", "ess_per_second"], ascending=False, kind="stable")
+
+
+def _trial(model: BaseModel, method: str | Method, options: dict[str, Any]) -> list[Any]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            fit = sample(model, method=method, **options)
+    except (NotApplicableError, ModeError) as error:
+        return [*[math.nan] * 6, False, str(error)]
+    table, seconds = fit.summary(), fit.stats["seconds"]
+    bulk, tail, r_hat = table["ess_bulk"].min(), table["ess_tail"].min(), table["r_hat"].max()
+    note = " ".join(problem.message for problem in fit._problems)
+    return [bulk / seconds, bulk, tail, r_hat, seconds, fit.acceptance_rate, fit.ok, note]

@@ -1,0 +1,111 @@
+"""Where chains start, and on what scale: the Laplace approximation, if there is one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from psomh._core.target import Target
+from psomh._typing import Floats
+from psomh.approx.approximator import weighty_modes
+from psomh.models.definition import Posterior
+from psomh.numerics.finite_differences import scaled_steps
+from psomh.optimize.mode.find_mode import locate_start, search_mode
+from psomh.runtime.errors import ModeError
+from psomh.sampling.sampler import Job
+
+Init: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+"""An `init=` setting: values on the user's scale for all chains, or for each."""
+
+_MOST_DENSE = 1000
+"""Above this many coordinates, a dense matrix costs more than it saves."""
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A normal guess at a posterior, and the points around which chains begin."""
+
+    posterior: Posterior
+    target: Target
+    """The posterior's, scored most accurately near `centre`."""
+    origins: Floats
+    """A row for each mode that matters, or for each `init`. Chains take them in turn."""
+    sds: Floats
+    dense_root: Floats | None = None
+    """R with covariance = R R', if the guess is the Laplace approximation."""
+    fixed: bool = False
+    """Whether chains begin exactly at their origins."""
+
+    @property
+    def centre(self) -> Floats:
+        return self.origins[0]
+
+    @property
+    def root(self) -> Floats:
+        """R with covariance = R R', as a full matrix even if the guess is diagonal."""
+        return np.diag(self.sds) if self.dense_root is None else self.dense_root
+
+    @np.errstate(all="ignore")
+    def point(self, chain: int, rng: np.random.Generator) -> Floats:
+        """A first point with a finite density, more dispersed than the guess so R-hat can see."""
+        origin = self.origins[chain % len(self.origins)]
+        if self.fixed:
+            return origin.copy()
+        dim = len(origin)
+        noise = (1 + 1 / math.sqrt(dim)) * rng.standard_normal(dim)
+        move = self.sds * noise if self.dense_root is None else self.dense_root @ noise
+        lowest = self.target.log_density(origin) - 2 * dim - 10
+        for shrink in 0.5 ** np.arange(30):
+            point = origin + shrink * move
+            for j, values in self.posterior.discrete.items():
+                point[j] = rng.choice(values) if rng.random() < shrink else origin[j]
+            if self.target.log_density(point) > lowest:
+                return point
+        return origin.copy()
+
+
+def find_start(job: Job, init: Init = None, posterior: Posterior | None = None) -> Start:
+    """The start for `posterior`, which is the job's own by default."""
+    posterior = posterior or job.posterior
+    if init is not None:
+        return _around(posterior, _given_points(posterior, init, job), fixed=True)
+    if posterior.whitened or posterior.discrete or len(posterior.start) > _MOST_DENSE:
+        return _around(posterior, posterior.start[None])
+    try:
+        own = posterior is job.posterior
+        mode = job.mode if own else search_mode(posterior, job.seeds.child("mode"), job.threads)
+    except ModeError:
+        return _around(posterior, posterior.start[None])
+    origins = np.array([each.point for each in weighty_modes(mode)])
+    return Start(posterior, mode.target, origins, np.linalg.norm(mode.root, axis=1), mode.root)
+
+
+@np.errstate(all="ignore")
+def _given_points(posterior: Posterior, init: Any, job: Job) -> Floats:
+    each = [init] if isinstance(init, Mapping) else init
+    if not isinstance(each, list | tuple) or not all(isinstance(e, Mapping) for e in each):
+        raise TypeError(f"init must be a dict of starting values, or a list of them, not {init!r}")
+    if len(each) not in (1, job.chains):
+        raise ValueError(f"init must have a dict for each of {job.chains} chains, not {len(each)}")
+    try:
+        points = np.array([locate_start(posterior, values, job.seeds) for values in each])
+    except ValueError as error:
+        raise ValueError(f"init is not a valid start: {error}") from None
+    if not (finite := np.isfinite(posterior.target.log_density(points))).all():
+        raise ValueError(
+            f"the log density must be finite at init, but is not at {each[finite.argmin()]}"
+        )
+    return points
+
+
+def _around(posterior: Posterior, origins: Floats, fixed: bool = False) -> Start:
+    """A diagonal guess, from the curvature along each axis."""
+    target, sds = posterior.target.recentred(origins[0]), np.ones(origins.shape[1])
+    if not posterior.whitened and len(sds) <= _MOST_DENSE:
+        sds = np.abs(scaled_steps(target.log_density, origins[0], width=1.0).diagonal())
+        sds = np.minimum(sds, 100 * np.maximum(np.abs(origins[0]), 1))  # a flat axis has no scale
+    for j, values in posterior.discrete.items():
+        sds[j] = max(values.std(), 0.5)
+    return Start(posterior, target, origins, sds, fixed=fixed)

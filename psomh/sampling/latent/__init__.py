@@ -1,0 +1,1 @@
+"""Samplers that use the structure of a latent Gaussian model."""

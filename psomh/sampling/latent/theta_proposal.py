@@ -1,0 +1,111 @@
+"""Fits the proposal for a mixed model's scales to their closed-form marginal."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from psomh._core.latent.theta_draws import SCORES, ScaleProposal
+from psomh._core.stream import Stream
+from psomh._core.t_mixture import TMixture
+from psomh._typing import Floats
+from psomh.latent.quadratic import Quadratic
+from psomh.latent.theta_search import Score, ridge, scorer
+from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.numerics.mixture_adaptation import GOOD_ENOUGH, adapt_mixture, defended
+
+_OFFSETS = np.array([0.7, 1.4, 2.1, 3, 4, 5.5, 7.5, 10, 14, 20])
+"""Where each profile is measured, in standard deviations either side of the mode."""
+_TAIL_AREAS = np.array([0.5 * math.erfc(abs(s) / 2**0.5) for s in SCORES])
+_DF = 40.0
+_PILOT = 200
+_CORRELATED = 0.25
+_RIDGE_SWEEPS = 3
+_DEAD, _GROWTH, _MOST_GROWTHS = 20.0, 1.15, 30
+"""A profile is followed outwards until it has fallen this far."""
+_LEAST_END_SLOPE = 0.1
+_RIVAL_DF = 6.0
+
+
+def fit_scales(quadratic: Quadratic, stream: Stream) -> ScaleProposal:
+    """Correlated normal scores, bent to each coordinate's profile; refitted if that falls short."""
+    score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
+    if quadratic.rivals:
+        return _over_modes(score, [quadratic, *quadratic.rivals], stream)
+    sds = np.sqrt(covariance.diagonal())
+    core = TMixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
+    # Scales that are correlated at the mode may trade off along a curve far from it.
+    curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
+    knots, mixture = _knots(score, quadratic.theta, covariance, curved), defended(core)
+    if len(sds) > 1:
+        pilot = _weigh(score, knots, stream, mixture, _PILOT)[1]
+        if WeightDiagnostics.of(pilot).efficiency < GOOD_ENOUGH:
+            knots = knots if curved else _knots(score, quadratic.theta, covariance, True)
+            mixture = adapt_mixture(partial(_weigh, score, knots, stream), mixture, core, stream)
+    return ScaleProposal(mixture, knots)
+
+
+def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ScaleProposal:
+    """A t at each mode, refitted, with no bending."""
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.exp(masses - masses.max()) + 0.05
+    core = TMixture(shares, [m.theta for m in modes], [m.root for m in modes], _RIVAL_DF)
+    knots = np.tile(SCORES, (core.dim, 1))
+    weigh = partial(_weigh, score, knots, stream)
+    return ScaleProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
+
+
+def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floats:
+    """Each coordinate's quantiles, from its profile: along a line, or else along the ridge."""
+    knots = np.empty((len(mode), len(SCORES)))
+    for j, sd in enumerate(np.sqrt(covariance.diagonal())):
+        profile = partial(_profile, score, mode, j, covariance[j] / sd, curved)
+        offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, 1.5 / sd)
+        heights = profile(offsets)
+        for _ in range(_MOST_GROWTHS):
+            alive = heights[[0, -1]] > heights.max() - _DEAD
+            if not alive.any():
+                break
+            further = _GROWTH * offsets[[0, -1]][alive]
+            order = np.argsort(offsets := np.concatenate([offsets, further]))
+            offsets, heights = offsets[order], np.concatenate([heights, profile(further)])[order]
+        knots[j] = _quantiles(mode[j] + offsets * sd, heights)
+        # The map carries on at its end slopes, so these let the defensive draws go further still.
+        least = _LEAST_END_SLOPE * sd * (SCORES[1] - SCORES[0])
+        knots[j, 0] = min(knots[j, 0], knots[j, 1] - least)
+        knots[j, -1] = max(knots[j, -1], knots[j, -2] + least)
+    return knots
+
+
+def _profile(
+    score: Score, mode: Floats, j: int, slope: Floats, curved: bool, offsets: Floats
+) -> Floats:
+    """The log marginal of coordinate j, at offsets in its standard deviations."""
+    theta = mode + np.clip(offsets, -2, 2)[:, None] * slope  # far out, the regression is not linear
+    theta[:, j] = mode[j] + offsets * slope[j]
+    if not curved:
+        return score(theta)
+    fixed, free = np.full(len(theta), j), list(range(len(mode)))
+    _, heights, log_widths = ridge(score, theta, fixed, free, _RIDGE_SWEEPS)
+    return heights + log_widths
+
+
+def _quantiles(grid: Floats, heights: Floats) -> Floats:
+    """The values at the probabilities of `SCORES`, from a log density on a grid."""
+    # The signed root of the deficit is close to linear, so it interpolates well.
+    roots = np.sqrt(2 * np.minimum(heights.max() - heights, 100))
+    roots[: heights.argmax()] *= -1
+    fine = np.linspace(0, len(grid) - 1, 16 * len(grid))
+    grid, root = (np.interp(fine, np.arange(len(roots)), values) for values in (grid, roots))
+    density = np.exp(-0.5 * root**2)
+    masses = (density[1:] + density[:-1]) * np.diff(grid)
+    below = np.concatenate([[0], np.cumsum(masses)]) / masses.sum()
+    return np.interp(np.where(SCORES < 0, _TAIL_AREAS, 1 - _TAIL_AREAS), below, grid)
+
+
+def _weigh(
+    score: Score, knots: Floats, stream: Stream, mixture: TMixture, count: int
+) -> tuple[Floats, Floats]:
+    """Points of the mixture, and the log weights of the scales that they are bent to."""
+    theta, densities, scores = ScaleProposal(mixture, knots).sample(count, stream)
+    return scores, score(theta) - densities

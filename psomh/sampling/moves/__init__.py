@@ -1,0 +1,1 @@
+"""Samplers that need only the density."""

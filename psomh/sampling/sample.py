@@ -1,0 +1,170 @@
+"""The verb `sample`: from a model and a method to a checked fit."""
+
+import logging
+import os
+import re
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from psomh._typing import Seed
+from psomh._version import __version__
+from psomh.models.definition import BaseModel, check_model
+from psomh.results.fit import Fit
+from psomh.results.sampler_report import Problem
+from psomh.runtime import validate
+from psomh.runtime.driver import Resources
+from psomh.runtime.errors import warn
+from psomh.runtime.method_table import Method
+from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import serial_blas, thread_count
+from psomh.sampling.live_chains import LiveChains, check_memory
+from psomh.sampling.sampler import Job, Sampler
+from psomh.sampling.samplers import SAMPLERS
+
+_MOST_CHAINS = 10_000
+_FAIR_TRIAL = 1000
+"""With fewer draws per chain, a run that is too short is not the method's fault."""
+
+log = logging.getLogger("psomh")
+
+
+def samplers() -> list[str]:
+    """The names that `sample` takes as `method`."""
+    return SAMPLERS.names()
+
+
+def sample(
+    model: BaseModel,
+    *,
+    method: str | Method = "auto",
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int = 1,
+    keep: Sequence[str] | None = None,
+    target_ess: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Draw from the posterior, check the draws, and warn if they cannot be trusted.
+
+    Ctrl-C returns the draws made so far, if there are any.
+
+    Args:
+        method: A name from `samplers()`, or a `Method` with settings.
+        draws: Draws kept from each chain.
+        chains: Independent chains.
+        warmup: Iterations discarded from each chain; by default, what the method needs.
+        thin: Keep one iteration in this many.
+        keep: The variables to store; by default, all. Only these are checked.
+        target_ess: Go on past `draws` until every bulk effective sample size reaches this.
+        seed: One seed gives the same draws for any threads or executor.
+        threads: By default, every core that this process may use.
+        executor: A `concurrent.futures` executor or a Dask client, to do the work instead.
+        checkpoint: A file in which the run is kept as it goes. The same call resumes from it.
+        progress: Show a bar. By default, only on a long run in a terminal or notebook.
+    """
+    begun = time.perf_counter()
+    name, sampler = SAMPLERS.resolve(method)
+    job = Job(
+        model=check_model(model),
+        draws=validate.integer("draws", draws),
+        chains=validate.integer("chains", chains, maximum=_MOST_CHAINS),
+        warmup=None if warmup is None else validate.integer("warmup", warmup, minimum=0),
+        seeds=Seeds.from_user(seed),
+        threads=thread_count(threads),
+    )
+    settings: dict[str, Any] = {
+        "version": __version__,
+        "method": method,
+        "warmup": job.warmup,
+        "thin": validate.integer("thin", thin),
+        "keep": _kept(model, keep),
+        "target_ess": None if target_ess is None else validate.number("target_ess", target_ess, 0),
+    }
+    check_memory(job, job.draws, settings)
+    with serial_blas(), ExitStack() as stack:
+        resources = Resources(job.threads, progress, executor)
+        if checkpoint is not None:
+            from psomh.runtime.checkpoint import Checkpoint
+
+            file = stack.enter_context(Checkpoint(checkpoint))
+            if seed is None and file.header is not None:
+                job.seeds = Seeds(file.header["seed"])
+            file.begin(_identity(job, settings))
+            resources = replace(resources, checkpoint=file)
+        fit = _first_sound_fit(
+            name, sampler, job, settings | {"seed": job.seeds.entropy}, resources
+        )
+    fit.stats["seconds"] = time.perf_counter() - begun
+    if "warning" in fit.stats:
+        warn(fit.stats["warning"])
+    fit._warn()
+    return fit
+
+
+def _first_sound_fit(
+    name: str, sampler: Sampler, job: Job, settings: dict[str, Any], resources: Resources
+) -> Fit:
+    """Try the sampler's choices in turn, until one passes its checks.
+
+    Failing that, the answer is the first fit that was merely too short, or else the last.
+    """
+    failures: list[str] = []
+    short = None
+    for choice in sampler.choices(name, job):
+        log.info("sampling with %s. %s", choice.name, choice.reason)
+        chains = LiveChains(job, choice, settings, resources)
+        fit = chains.extend(None, job.draws)
+        if settings["target_ess"] is not None:
+            fit = chains.reach(fit, settings["target_ess"])
+        chains.resources = Resources(job.threads, resources.progress)  # the rest end with this call
+        if choice.reason:
+            fit.stats["reason"] = " ".join([*failures, choice.reason])
+        kinds = {problem.kind for problem in fit._problems}
+        if not kinds or "interrupted" in kinds:
+            return fit
+        if kinds == {"short"}:
+            short = short or fit
+            if job.draws < _FAIR_TRIAL:
+                break
+        failures.append(f"{choice.name!r} failed its final check: {fit._problems[0].message}")
+    if short is None:
+        fit._problems += [Problem("model", cause) for cause in job.model._hazards()]
+    return short or fit
+
+
+def _kept(model: BaseModel, keep: Sequence[str] | None) -> list[str]:
+    if keep is None:
+        return list(model._variables)
+    names = [keep] if isinstance(keep, str) else list(keep)
+    if not names:
+        raise ValueError("keep must name at least one variable")
+    chosen = {validate.choice("keep", name, model._variables) for name in names}
+    return [name for name in model._variables if name in chosen]
+
+
+def _identity(job: Job, settings: dict[str, Any]) -> dict[str, Any]:
+    """What must be the same for a checkpoint to be resumed. The density stands for the model."""
+    posterior = job.posterior
+    moves = np.random.default_rng(0).normal(0, 0.01, (3, len(posterior.start))) * [[0], [1], [9]]
+    moves[:, list(posterior.discrete)] = 0
+    densities = [posterior.target.offset, *posterior.target.log_density(posterior.start + moves)]
+    method = settings["method"]
+    if isinstance(method, Method):  # a function's repr changes from one process to the next
+        method = [method.name, re.sub(r" at 0x\w+", "", repr(method.settings))]
+    return settings | {
+        "method": method,
+        "model": [len(posterior.start), *(f"{density:.11g}" for density in densities)],
+        "number of draws": job.draws,
+        "number of chains": job.chains,
+        "seed": job.seeds.entropy,
+    }

@@ -1,0 +1,1 @@
+"""The ways in which data come in."""
