@@ -8,6 +8,7 @@ import numpy as np
 
 import psomh
 from psomh import GLMM, HalfNormal, InverseGamma, Normal, Priors
+from psomh.models.definition import definition_of
 
 
 @cache
@@ -109,7 +110,7 @@ def quantities(fit: psomh.Fit) -> dict[str, np.ndarray]:
     """
     found = {}
     for name, draws in fit.draws.items():
-        elements = fit.model._variables[name].element_names(name)
+        elements = definition_of(fit.model).variables[name].element_names(name)
         columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
         found |= dict(zip(elements, columns, strict=True))
     if "effect_basis" in fit.draws:

@@ -17,8 +17,9 @@ from psomh._core import normals, simd
 from psomh._core.latent.nested_draws import propose
 from psomh._core.stream import Stream
 from psomh.latent.taylor_bound import bound_likelihood
+from psomh.models.definition import definition_of
 from psomh.runtime.seeds import Seeds
-from psomh.sampling.latent.theta_proposal import fit_scales
+from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 
 OPERATIONS = {"exp": 26, "log": 28, "softplus": 42, "softplus_sum": 26}
 POINTS = 2048
@@ -46,9 +47,9 @@ def vector_math(operation: float) -> None:
 
 
 def proposals(case: str, operation: float, normal: float) -> None:
-    posterior, stream = cases.CASES[case]()._natural(), Seeds(1).stream()
+    posterior, stream = definition_of(cases.CASES[case]()).posterior().natural(), Seeds(1).stream()
     fitted, pattern, design = posterior.quadratic, posterior.data.pattern, posterior.data.design
-    scales = fit_scales(fitted, stream)
+    scales = fit_theta_proposal(fitted, stream)
 
     def draw() -> np.ndarray:
         return propose(scales, fitted.conditional, POINTS, stream)[0]

@@ -11,6 +11,7 @@ import pandas as pd
 from smc_datasets import MIXTURES, dataset
 
 import psomh
+from psomh.models.definition import definition_of
 
 GRID = np.linspace(-2.5, 2.5, 100)
 PARTICLES = {2: 2000, 3: 5000}
@@ -58,7 +59,9 @@ def particles(y, components, method, runs):
 
 def adaptive_metropolis(y, components, runs):
     """The paper's AMCMC, in the particles' coordinates, with all the runs in step."""
-    posterior = psomh.NormalMixture(y, components, priors="paper")._posterior().natural()
+    posterior = (
+        definition_of(psomh.NormalMixture(y, components, priors="paper")).posterior().natural()
+    )
     target, ordering, rng = posterior.target, posterior.ordering, np.random.default_rng(0)
     length, scale = ITERATIONS[components], 2.4 / np.sqrt(target.dim)
     x = ordering.sorted(posterior.sample_prior(runs, rng))

@@ -15,8 +15,8 @@ if _find_spec("psomh._core.target") is None:
 _EXPORTS = {
     "approx.approximate": ["approximate"],
     "sampling.compare_samplers": ["compare_samplers"],
-    "models.glmm.mixed_model": ["GLMM"],
-    "models.glmm.terms": ["Basis", "Grouped"],
+    "models.glmm.glmm": ["GLMM"],
+    "models.glmm.terms.term_arguments": ["Basis", "Grouped"],
     "models.mixture.normal_mixture": ["NormalMixture"],
     "models.custom.custom_model": ["Model"],
     "models.custom.parameters": [

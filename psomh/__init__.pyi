@@ -10,9 +10,9 @@ from psomh.models.custom.parameters import Ordered as Ordered
 from psomh.models.custom.parameters import Positive as Positive
 from psomh.models.custom.parameters import Real as Real
 from psomh.models.custom.parameters import Simplex as Simplex
-from psomh.models.glmm.mixed_model import GLMM as GLMM
-from psomh.models.glmm.terms import Basis as Basis
-from psomh.models.glmm.terms import Grouped as Grouped
+from psomh.models.glmm.glmm import GLMM as GLMM
+from psomh.models.glmm.terms.term_arguments import Basis as Basis
+from psomh.models.glmm.terms.term_arguments import Grouped as Grouped
 from psomh.models.mixture.normal_mixture import NormalMixture as NormalMixture
 from psomh.models.spatial import icar as icar
 from psomh.models.spatial import moran_basis as moran_basis

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Saved
 from psomh.runtime import validate
 
 
-class LogForm(NamedTuple):
-    """A log density of t = log(quantity): constant + a t - b f(c t + d).
+@dataclass(frozen=True)
+class LogForm:
+    """A log density of u = log(quantity): constant + a u - b f(c u + d).
 
-    f is exp, or softplus if `heavy`. Every prior on a positive quantity has this form.
+    f is exp, or softplus if `heavy`. Every prior on a positive quantity has this form, and so has
+    the LKJ prior of a partial correlation. exp(c u + d) is then gamma distributed, or beta prime if
+    `heavy`. The sampler's coordinate is log(quantity - `lower`).
     """
 
     heavy: bool
@@ -24,30 +27,66 @@ class LogForm(NamedTuple):
     c: float
     d: float
     constant: float
-
-    def curvature(self, t: float) -> float:
-        """The second derivative."""
-        inner = self.c * t + self.d
-        shape = 1 / (2 + 2 * np.cosh(inner)) if self.heavy else np.exp(inner)
-        return -self.b * self.c**2 * shape
+    lower: float = 0.0
 
     def of_root(self) -> "LogForm":
-        """The form for the logarithm of the quantity's square root."""
-        return self._replace(a=2 * self.a, c=2 * self.c, constant=self.constant + math.log(2))
+        """The form for the quantity's square root."""
+        return replace(self, a=2 * self.a, c=2 * self.c, constant=self.constant + math.log(2))
+
+    def above(self, lower: float) -> "LogForm":
+        """The same prior, truncated to quantities above `lower`."""
+        if not lower:
+            return self
+        if not (mass := self._mass_above(lower)) > 0:
+            raise ValueError(
+                f"the prior has no weight above {lower:g}, the parameter's least value"
+            )
+        return replace(self, lower=lower, constant=self.constant - math.log(mass))
+
+    def _mass_above(self, lower: float) -> float:
+        from scipy import special
+
+        shape, bound = self.a / self.c, math.exp(self.c * math.log(lower) + self.d)
+        if self.heavy:
+            return float(special.betainc(self.b - shape, shape, 1 / (1 + bound)))
+        return float((special.gammaincc if self.c > 0 else special.gammainc)(shape, bound))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draws of the sampler's coordinate."""
+        shape = self.a / self.c
+
+        def log_gamma(shape: float) -> Floats:
+            """The log of a gamma variate, which would underflow if it were drawn directly."""
+            return np.log(rng.standard_gamma(shape + 1, count)) - rng.exponential(1 / shape, count)
+
+        if not self.lower:
+            inner = log_gamma(shape) - (log_gamma(self.b - shape) if self.heavy else 0)
+            return (inner - self.d) / self.c
+        from scipy import special
+
+        areas = self._mass_above(self.lower) * (1 - rng.random(count))
+        if self.heavy:
+            inner = -special.logit(special.betaincinv(self.b - shape, shape, areas))
+        else:
+            inner = np.log(
+                (special.gammainccinv if self.c > 0 else special.gammaincinv)(shape, areas)
+            )
+        return np.log(np.exp((inner - self.d) / self.c) - self.lower)
 
 
-class _Distribution:
+class Distribution:
+    """A prior, as a frozen dataclass whose fields are its arguments."""
+
     def __repr__(self) -> str:
-        shown = (_brief(getattr(self, field.name)) for field in fields(self))  # type: ignore[arg-type]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(map(_brief, vars(self).values()))})"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: float | Floats) -> str:
     return f"{value:.4g}" if np.ndim(value) == 0 else f"<array {np.shape(value)}>"
 
 
 @dataclass(frozen=True, repr=False)
-class Normal(_Distribution):
+class Normal(Distribution):
     """A prior for coefficients. `sd` is a standard deviation."""
 
     mean: float = 0.0
@@ -58,7 +97,7 @@ class Normal(_Distribution):
         validate.number("Normal's sd", self.sd, low=0)
 
 
-class PositivePrior(_Distribution):
+class PositivePrior(Distribution):
     """A prior for a standard deviation, a variance or a shape."""
 
     def __post_init__(self) -> None:
@@ -131,7 +170,7 @@ class InverseGamma(PositivePrior):
 
 
 @dataclass(frozen=True, repr=False)
-class LKJ(_Distribution):
+class LKJ(Distribution):
     """A prior for a correlation matrix R, with density proportional to det(R)^(eta - 1)."""
 
     eta: float = 1.0
@@ -141,7 +180,7 @@ class LKJ(_Distribution):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class InverseWishart(_Distribution):
+class InverseWishart(Distribution):
     """A prior for a covariance matrix. `scale` is a matrix, or a multiple of the identity."""
 
     df: float
@@ -162,16 +201,6 @@ class InverseWishart(_Distribution):
             )
         object.__setattr__(self, "scale", scale)
 
-    def _matrix(self, size: int, term: str) -> Floats:
-        """The scale matrix for a term with `size` correlated effects."""
-        scale = np.asarray(self.scale)
-        if self.df <= size - 1 or scale.shape not in ((), (size, size)):
-            raise ValueError(
-                f"term {term!r} has {size} correlated effects, so its InverseWishart needs df "
-                f"above {size - 1} and a scale of shape {(size, size)}, not {self}"
-            )
-        return scale if scale.ndim else scale * np.eye(size)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
@@ -186,7 +215,7 @@ class Priors:
         variance: The same, stated for the variances.
         correlation: For correlated effects, beside `sd` or `variance`.
         covariance: For correlated effects, instead of those three.
-        shape: For the shape of the negative binomial, gamma or beta family.
+        shape: For the family's shape parameter.
     """
 
     coef: Normal | Mapping[str, Normal] | None = None
@@ -217,3 +246,70 @@ class Priors:
                     raise TypeError(f"Priors({name}=) takes psomh.{expected}, not {prior!r}")
         if isinstance(self.sd, PositivePrior) and isinstance(self.variance, PositivePrior):
             raise ValueError("give a prior for every sd or for every variance, not both")
+
+
+DISTRIBUTIONS = {
+    kind.__name__: kind
+    for kind in (Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, LKJ, InverseWishart)
+}
+"""All that a file or a command line may name."""
+
+Prior = TypeVar("Prior", bound=Distribution)
+
+
+def prior_for(given: Prior | Mapping[str, Prior] | None, key: str) -> Prior | None:
+    """What an argument of `Priors` gives one coefficient or term."""
+    return given.get(key) if isinstance(given, Mapping) else given
+
+
+def is_named(given: object, key: str) -> bool:
+    """Whether an argument of `Priors` has an entry of its own for `key`."""
+    return isinstance(given, Mapping) and key in given
+
+
+def saved_distribution(prior: Distribution | None) -> Saved | None:
+    return None if prior is None else {"distribution": type(prior).__name__, **vars(prior)}
+
+
+def read_distribution(saved: Saved, kind: type[Prior]) -> Prior:
+    arguments = dict(saved)
+    prior = DISTRIBUTIONS[arguments.pop("distribution")](**arguments)
+    if not isinstance(prior, kind):
+        raise ValueError(f"{type(prior).__name__} is not a {kind.__name__}")
+    return prior
+
+
+@dataclass(frozen=True)
+class ScalePrior:
+    """A prior for a positive parameter, stated for it or for its square."""
+
+    prior: PositivePrior
+    squared: bool = False
+
+    @classmethod
+    def of_sd(cls, priors: Priors, name: str, typical: float) -> "ScalePrior":
+        """The user's prior for the sd called `name`, or an exponential with mean `typical`."""
+        if is_named(priors.sd, name) and is_named(priors.variance, name):
+            raise ValueError(f"term {name!r} has a prior for both its sd and its variance")
+        variance = prior_for(priors.variance, name)
+        if variance is not None and not is_named(priors.sd, name):
+            return cls(variance, squared=True)
+        return cls(prior_for(priors.sd, name) or Exponential(1 / typical))
+
+    @classmethod
+    def read(cls, saved: Saved) -> "ScalePrior":
+        squared = {"value": False, "variance": True}[saved["of"]]
+        return cls(read_distribution(saved["prior"], PositivePrior), squared)
+
+    def saved(self) -> Saved:
+        of = "variance" if self.squared else "value"
+        return {"of": of, "prior": saved_distribution(self.prior)}
+
+    @property
+    def form(self) -> LogForm:
+        form = self.prior._form()
+        return form.of_root() if self.squared else form
+
+    def described(self, label: str) -> dict[str, str]:
+        """The two sides of its line in `print(model)`."""
+        return {f"{label}^2" if self.squared else label: str(self.prior)}

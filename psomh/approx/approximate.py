@@ -5,7 +5,7 @@ import numpy as np
 from psomh._typing import Seed
 from psomh.approx.approximation import Approximation
 from psomh.approx.approximator import ApproximationTask, Approximator
-from psomh.models.definition import BaseModel, check_model
+from psomh.models.definition import BaseModel, definition_of
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, warn
 from psomh.runtime.method_table import Method, MethodTable
@@ -55,8 +55,9 @@ def approximate(
     """
     name, approximator = _METHODS.resolve(method)
     draws = validate.integer("draws", draws)
+    definition_of(model)
     task = ApproximationTask(
-        model=check_model(model),
+        model=model,
         draws=draws,
         seeds=Seeds.from_user(seed),
         threads=thread_count(threads),
@@ -64,7 +65,7 @@ def approximate(
     with serial_blas(), np.errstate(all="ignore"):
         result = Approximation(name, task, approximator.run(task))
     if "warning" in result.stats:
-        warn(result.stats["warning"])
+        warn(str(result.stats["warning"]))
     if not result.ok:
         causes = " ".join(result.problems)
         warn(f"The approximation by {name!r} cannot be trusted. {causes}", ConvergenceWarning)

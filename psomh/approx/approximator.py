@@ -81,7 +81,7 @@ class ApproximationTask(InferenceTask):
         return points, self.score(points) - densities
 
     def columns(self, values: Values) -> Quantities:
-        variables = self.model._variables
+        variables = self.definition.variables
         return Quantities.of({name: values[name][None] for name in variables}, variables)
 
     def table(self, points: Floats, rng: np.random.Generator | None) -> Floats:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from psomh.models.definition import BaseModel, Posterior
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.seeds import Seeds
 
@@ -21,9 +22,13 @@ class InferenceTask:
     seeds: Seeds
     threads: int
 
+    @property
+    def definition(self) -> ModelDefinition:
+        return definition_of(self.model)
+
     @cached_property
     def posterior(self) -> Posterior:
-        return self.model._posterior()
+        return self.definition.posterior()
 
     @cached_property
     def mode(self) -> "Mode":

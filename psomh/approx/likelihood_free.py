@@ -37,13 +37,13 @@ class Abc(Approximator):
 
     def _simulate(self, task: ApproximationTask, points: Floats) -> Floats:
         """The statistics of a replicate at each point."""
-        model, rng = task.model, task.rng
-        rows = slice(0, model._row_count())
-        size = max(1, _BATCH_NUMBERS // model._observed().size)
+        model, rng = task.definition, task.rng
+        rows = slice(0, model.row_count())
+        size = max(1, _BATCH_NUMBERS // model.observed().size)
         batches = (
             task.posterior.record(points[i : i + size], rng) for i in range(0, len(points), size)
         )
-        return np.vstack([self._summaries(model._simulate(v, rows, rng)) for v in batches])
+        return np.vstack([self._summaries(model.simulate(v, rows, rng)) for v in batches])
 
     def _scales(self, task: ApproximationTask, observed: Floats) -> Floats:
         """Each statistic's median absolute deviation under the prior, or 1 if that is zero."""
@@ -57,7 +57,7 @@ class Abc(Approximator):
         if total < task.draws:
             raise ValueError(f"simulations must be at least draws ({task.draws}), not {total}")
         task.posterior = task.posterior.natural()
-        observed = self._summaries(task.model._observed()[None].copy())[0]
+        observed = self._summaries(task.definition.observed()[None].copy())[0]
         validate.require("summary of the data", observed, np.isfinite(observed), "be finite")
         scales, size = (
             self._scales(task, observed),

@@ -6,8 +6,8 @@ import numpy as np
 
 from psomh._typing import Ints
 from psomh.cli import output, summary_command
-from psomh.models.glmm.mixed_model import GLMM
-from psomh.models.glmm.terms import Basis
+from psomh.models.glmm.glmm import GLMM
+from psomh.models.glmm.terms.term_arguments import Basis
 from psomh.models.spatial import moran_basis
 from psomh.priors import InverseGamma, Normal, Priors
 from psomh.runtime.seeds import Seeds

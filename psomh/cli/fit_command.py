@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from psomh.cli import column_roles, flag_syntax, output, summary_command
+from psomh.models.definition import definition_of
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.formula_source import new_design
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.models.glmm.glmm import GLMM
 from psomh.results.quantities import Quantities
 from psomh.runtime.atomic import check_writable
 from psomh.sampling.sample import sample
@@ -48,8 +49,9 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _check_variables(model: GLMM, names: list[str] | None) -> None:
-    blank = {name: np.empty((1, 1, *each.shape)) for name, each in model._variables.items()}
-    Quantities.of(blank, model._variables).select(names)
+    variables = definition_of(model).variables
+    blank = {name: np.empty((1, 1, *each.shape)) for name, each in variables.items()}
+    Quantities.of(blank, variables).select(names)
 
 
 def _sampling_options(arguments: Namespace) -> dict[str, Any]:

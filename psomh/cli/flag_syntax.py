@@ -5,10 +5,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from psomh.models.glmm.default_priors import RESIDUAL
-from psomh.models.glmm.mixed_model import GLMM
-from psomh.priors import Priors
-from psomh.results.storage.saved_priors import DISTRIBUTIONS
+from psomh.models.glmm.glmm import GLMM, parts_of
+from psomh.models.glmm.mixed_model import prior_keys
+from psomh.priors import DISTRIBUTIONS, Priors
 from psomh.runtime import validate
 from psomh.runtime.method_table import Method
 
@@ -43,14 +42,11 @@ def parse_priors(texts: Sequence[str]) -> dict[str, dict[str | None, Any]]:
 
 def priors_for(model: GLMM, parsed: dict[str, dict[str | None, Any]]) -> Priors:
     """Where a kind has both, the prior for all covers what the named ones leave."""
-    terms = model._rows.terms
-    scaled = [*terms, *[RESIDUAL] * (model._family.dispersion == "sd_residual")]
-    correlated = [name for name, term in terms.items() if term._correlated]
-    keys = {"coef": model._names, "sd": scaled, "variance": scaled}
+    keys = prior_keys(parts_of(model))
     arguments: dict[str, Any] = {}
     for kind, by_key in parsed.items():
         named = {key: prior for key, prior in by_key.items() if key is not None}
-        rest = dict.fromkeys(keys.get(kind, correlated), by_key[None]) if None in by_key else {}
+        rest = dict.fromkeys(keys.get(kind, []), by_key[None]) if None in by_key else {}
         arguments[kind] = rest | named if named else by_key[None]
     return Priors(**arguments)
 

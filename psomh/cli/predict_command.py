@@ -8,6 +8,7 @@ import numpy as np
 
 from psomh.cli import column_roles, output, summary_command
 from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.glmm.glmm import GLMM, parts_of
 from psomh.results.draw_matrix import blocks, joined
 from psomh.results.fit import Fit
 from psomh.results.storage.saved_fit import load
@@ -38,14 +39,13 @@ def run(arguments: Namespace) -> int:
 
 
 def _design(fit: Fit) -> FormulaDesign:
-    model: Any = fit.model
-    design = getattr(model, "_design", None)
-    if design is None or model._rows.terms.keys() != design.slots.keys():
+    parts = parts_of(fit.model) if isinstance(fit.model, GLMM) else None
+    if not (parts and parts.design and parts.others_by_name.keys() == parts.design.slots.keys()):
         raise ValueError(
             "the command predicts only for models that a formula describes in full. For this one, "
             "use psomh.load(FILE).predict(...) in Python."
         )
-    return design
+    return parts.design
 
 
 def _terms(design: FormulaDesign, names: list[str] | None) -> list[str]:

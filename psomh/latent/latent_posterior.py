@@ -1,20 +1,27 @@
-"""A mixed model's posterior, in its two systems of coordinates."""
+"""A latent Gaussian model's posterior, in its two systems of coordinates."""
 
 import numpy as np
 
-from psomh._core.latent.row_likelihood import Joint, Likelihood
+from psomh._core.composite_targets import ProductTarget
+from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.latent.whitened_target import Whitened
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.latent.observations import Observations, Sums
+from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
-from psomh.models.definition import Posterior
+from psomh.numerics.finite_differences import changes
+from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.seeds import idle_stream
 
 MAX_DENSE = 4000
 """The most parameters for which a full Hessian is formed."""
 _NOTABLE_SHARE = 0.01
+"""A mode with less of the mass than this barely moves a summary."""
+_THETA_STEP, _WHITENED_STEP = 1e-5, 1e-2
+"""For differences of the gradient. The whitened one holds a difference itself, so it is noisier."""
+_COORDINATE_COST = 5.0
+"""Nanoseconds of the prior, for each coordinate."""
 
 
 def _check_dense(dim: int) -> None:
@@ -29,21 +36,33 @@ def _named(names: list[str], variable: str) -> Ints:
     return np.flatnonzero([name == variable or name.startswith(f"{variable}[") for name in names])
 
 
-def _gradient_change(target: Target, point: Floats, coordinate: int, step: float) -> Floats:
-    """One column of the Hessian, by a central difference."""
-    move = np.zeros(len(point))
-    move[coordinate] = step
-    return (target.gradient(point + move)[1] - target.gradient(point - move)[1]) / (2 * step)
+def _hessian_rows(target: Target, point: Floats, which: slice, step: float) -> Floats:
+    steps = step * np.eye(len(point))[which]
+    return changes(lambda x: target.gradient(x)[1], point, steps).reshape(steps.shape) / step
 
 
-class NaturalPosterior(Posterior):
-    """In the coordinates of `Layout`: coefficients, effects and log scales."""
+class _AnchoredTarget(ProductTarget):
+    """Likelihood times prior, where the likelihood can be anchored again at any point."""
 
-    def __init__(self, data: Sums, quadratic: Quadratic) -> None:
+    def __init__(self, data: RowSums, likelihood: Target) -> None:
+        super().__init__(likelihood, data.layout.prior)
+        self.data, self.likelihood = data, likelihood
+
+    def __reduce__(self) -> tuple[type, tuple[RowSums, Target]]:
+        return _AnchoredTarget, (self.data, self.likelihood)
+
+    def recentred(self, point: Floats) -> Target:
+        return _AnchoredTarget(self.data, self.data.likelihood(np.asarray(point)))
+
+
+class LatentPosterior(Posterior):
+    """In the coordinates of `Layout`. Samplers that use the model's structure start from this."""
+
+    def __init__(self, data: RowSums, quadratic: Quadratic) -> None:
         self.data, self.layout, self.quadratic = data, data.layout, quadratic
-        self.target = Joint(self.layout.prior, quadratic.likelihood, data.likelihood)
+        self.target = _AnchoredTarget(data, quadratic.likelihood)
         self.start = quadratic.point.copy()
-        self.cost = data.likelihood_cost + 5.0 * self.layout.dim
+        self.cost = data.likelihood_cost + _COORDINATE_COST * self.layout.dim
         self.remote = data.remote
 
     @property
@@ -86,43 +105,23 @@ class NaturalPosterior(Posterior):
         whole = rows == slice(None)
         return self.quadratic.likelihood if whole else self.data.of_rows(rows, self.start)
 
-    def in_memory(self, what: str) -> tuple[Observations, Likelihood]:
-        """The rows and their compiled likelihood, for a method that works on them directly."""
+    def compiled_rows(self, what: str) -> RowLikelihood:
+        """The likelihood of the rows in memory, for a method that works on them directly."""
         likelihood = self.quadratic.likelihood
-        if not (isinstance(self.data, Observations) and isinstance(likelihood, Likelihood)):
+        if self.data.in_memory() is None or not isinstance(likelihood, RowLikelihood):
             raise NotApplicableError(f"{what} needs the rows in memory, and they are partitioned")
-        return self.data, likelihood
+        return likelihood
 
     def hessian(self, point: Floats) -> Floats:
-        """Analytic, but for a shape and correlated terms' scales: those difference the gradient."""
+        """Exact in x. The rows of theta are differences of the gradient."""
         layout, latent = self.layout, self.layout.latent
         _check_dense(layout.dim)
-        lower = np.zeros((layout.dim, layout.dim))
-        lower[:latent, :latent] = self.data.hessian(point)
-        first, second, precision = layout.prior.precision(point)
-        lower[first, second] -= precision
-        pull = layout.prior.gradient(point)[1]
-        differenced: list[int] = []
-        for block in layout.blocks:
-            at = block.theta.start
-            if block.width > 1:
-                differenced += range(at, block.theta.stop)
-                continue
-            lower[at, block.x] = -2 * pull[block.x]
-            lower[at, at] = 2 * point[block.x] @ pull[block.x] + block.scales[0].curvature(
-                point[at]
-            )
-        if self.data.family.quadratic and layout.dispersion_form is not None:
-            score = self.quadratic.likelihood.gradient(point)[1]
-            score[-1] += self.data.free_table[1].sum()  # leaves the sum of squares over sd^2
-            lower[-1] = -2 * score
-            lower[-1, -1] += layout.dispersion_form.curvature(point[-1])
-        elif layout.dispersion:
-            differenced.append(layout.dim - 1)
-        hessian = lower + np.tril(lower, -1).T
-        for at in differenced:
-            hessian[at] = hessian[:, at] = _gradient_change(self.target, point, at, 1e-5)
-        return hessian
+        hessian = np.zeros((layout.dim, layout.dim))
+        hessian[:latent, :latent] = self.data.hessian(point) - layout.prior.dense_precision(point)
+        of_terms = slice(latent, layout.parameters.start)
+        for target, which in ((layout.prior, of_terms), (self.target, layout.parameters)):
+            hessian[which] = _hessian_rows(target, point, which, _THETA_STEP)
+        return np.tril(hessian) + np.tril(hessian, -1).T
 
 
 class WhitenedPosterior(Posterior):
@@ -135,7 +134,7 @@ class WhitenedPosterior(Posterior):
     whitened = True
     target: Whitened
 
-    def __init__(self, natural: NaturalPosterior) -> None:
+    def __init__(self, natural: LatentPosterior) -> None:
         self._natural, fitted = natural, natural.quadratic
         self.target = Whitened(natural.target, fitted.conditional, fitted.theta, fitted.root)
         self.start = np.zeros(self.target.dim)
@@ -153,7 +152,7 @@ class WhitenedPosterior(Posterior):
     def distant_modes(self) -> list[str]:
         return self._natural.distant_modes()
 
-    def natural(self) -> NaturalPosterior:
+    def natural(self) -> LatentPosterior:
         return self._natural
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
@@ -165,7 +164,11 @@ class WhitenedPosterior(Posterior):
 
     def hessian(self, point: Floats) -> Floats:
         _check_dense(len(point))
-        columns = np.array(
-            [_gradient_change(self.target, point, j, 1e-2) for j in range(len(point))]
-        )
-        return (columns + columns.T) / 2
+        rows = _hessian_rows(self.target, point, slice(None), _WHITENED_STEP)
+        return (rows + rows.T) / 2
+
+
+def latent_structure(posterior: Posterior) -> LatentPosterior | None:
+    """The posterior as a latent Gaussian model, if it is one."""
+    natural = posterior.natural()
+    return natural if isinstance(natural, LatentPosterior) else None

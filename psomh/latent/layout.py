@@ -1,154 +1,131 @@
-"""A mixed model's unconstrained coordinates, and its prior in them."""
+"""A latent Gaussian model's unconstrained coordinates, and its prior in them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from psomh._core.latent.latent_prior import LatentPrior
-from psomh._typing import Floats, Values
-from psomh.models.glmm.blocks import block_kind, sample_form
-from psomh.models.glmm.coefficients import Coefficients
-from psomh.models.glmm.data_scales import DataScales
-from psomh.models.glmm.default_priors import ModelPriors
-from psomh.models.glmm.families import Family
-from psomh.models.glmm.terms import Term
+from psomh._core.latent.precisions import Hyperprior
+from psomh._typing import Floats, Ints, Values
+from psomh.latent.data_scales import ResponseScale
+from psomh.latent.family import Family
+from psomh.latent.term import Term, TermPoints
+from psomh.priors import LogForm, ScalePrior
+
+
+@dataclass(frozen=True)
+class PlacedTerm:
+    """A term, its index in a layout, and the places of its coordinates within a point."""
+
+    term: Term
+    index: int
+    x: slice
+    theta: slice
+
+    def owns(self, slot: Ints) -> bool:
+        """Whether a slot of the design is one of this term's."""
+        return bool(self.x.start <= slot[0] < self.x.stop)
 
 
 class Layout:
-    """A point is x, then theta.
+    """A point is the `latent` effects x, and then the hyperparameters theta.
 
-    x holds the coefficients, the effects of basis terms (together, the `dense` coordinates) and
-    the effects of grouped terms. theta holds each term's scales, and last, if the family has a
-    parameter of its own, its logarithm phi. Terms are sorted, so their order never matters.
+    x holds the dense terms, by predictor, and then the sparse ones. theta holds each term's
+    hyperparameters in the same order, and last the family's `parameters`. Terms are sorted, so the
+    order in which the user gave them never matters.
     """
 
     def __init__(
-        self,
-        names: list[str],
-        terms: Mapping[str, Term],
-        family: Family,
-        priors: ModelPriors,
-        columns: DataScales,
-        collapse: bool = True,
-    ) -> None:
-        self.coefficient_names, self.columns = names, columns
-        self.coefficients = Coefficients(priors, columns)
-        self.dispersion = family.dispersion
-        self.dispersion_form = None if priors.dispersion is None else priors.dispersion.form
-        self.blocks = [
-            block_kind(term, collapse)(
-                name, term, priors.terms[name], columns.typical_sds(name, term)
-            )
-            for name, term in sorted(terms.items(), key=lambda t: (t[1].codes is not None, t[0]))
-        ]
-        self.bases = [block for block in self.blocks if block.term.codes is None]
-        self.grouped = self.blocks[len(self.bases) :]
-        self.dense = len(names) + sum(block.size for block in self.bases)
-        self.latent = self.dense + sum(block.size for block in self.grouped)
-        x, theta = len(names), self.latent
-        for block in self.blocks:
-            block.x = slice(x, x := x + block.size)
-            block.theta = slice(theta, theta := theta + len(block.forms()))
-        self.dim = theta + (self.dispersion is not None)
-
-    @property
-    def has_joint_mode(self) -> bool:
-        return all(block.has_joint_mode for block in self.blocks)
+        self, family: Family, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior],
+        response: ResponseScale,
+    ) -> None:  # fmt: skip
+        self.family, self.response = family, response
+        self.latent = sum(term.size for term in terms)
+        self.placed: list[PlacedTerm] = []
+        self.hyperpriors: list[LogForm] = []
+        x = 0
+        for term in sorted(terms, key=lambda t: (not t.dense, t.predictor, t.variable)):
+            first = self.latent + len(self.hyperpriors)
+            self.hyperpriors += term.hyperpriors()
+            theta = slice(first, self.latent + len(self.hyperpriors))
+            self.placed.append(PlacedTerm(term, len(self.placed), slice(x, x + term.size), theta))
+            x += term.size
+        self.dense = [each for each in self.placed if each.term.dense]
+        self.sparse = [each for each in self.placed if not each.term.dense]
+        self.dense_size = sum(each.term.size for each in self.dense)
+        self.has_joint_mode = all(self.hyperpriors[j].c < 0 for j in self.log_sds)
+        """Whether the priors keep every sd from zero, where the joint density is unbounded."""
+        pairs = zip(family.parameters, parameter_priors, strict=True)
+        self.hyperpriors += [prior.form.above(parameter.lower) for parameter, prior in pairs]
+        self.dim = self.latent + len(self.hyperpriors)
+        self.parameters = slice(self.dim - len(family.parameters), self.dim)
 
     @property
     def log_sds(self) -> list[int]:
         """The terms' log standard deviations, counted within theta."""
-        return [b.theta.start - self.latent + j for b in self.blocks for j in range(b.width)]
+        return [p.theta.start - self.latent + j for p in self.placed for j in range(p.term.log_sds)]
 
     @cached_property
     def names(self) -> list[str]:
-        """The variable that each coordinate stands for, as nearly as one name can say."""
-        names = [f"coef[{name}]" for name in self.coefficient_names]
-        for block in self.blocks:
-            names += [f"effect_{block.name}[{i}]" for i in range(block.size)]
-        for block in self.blocks:
-            angles = block.theta.stop - block.theta.start - block.width
-            names += [f"sd_{block.name}"] * block.width + [f"corr_{block.name}"] * angles
-        return [*names, self.dispersion] if self.dispersion else names
+        return [
+            *(name for each in self.placed for name in each.term.x_names()),
+            *(name for each in self.placed for name in each.term.theta_names()),
+            *(parameter.name for parameter in self.family.parameters),
+        ]
 
     @cached_property
     def prior(self) -> LatentPrior:
-        lower = np.tril_indices(self.coefficients.size)
-        root = self.coefficients.prior_root
-        slots = [(lower[0], lower[1], (root.T @ root)[lower])]
-        table, forms = [], []
-        constant = self.coefficients.log_constant
-        for block in self.blocks:
-            table.append((block.theta.start - self.latent, block.width, block.levels, len(slots)))
-            slots += [(block.x.start + i, block.x.start + j, v) for i, j, v in block.entries()]
-            forms += block.forms()
-            constant += block.log_constant()
-        if self.dispersion_form is not None:
-            forms.append(self.dispersion_form[:5])
-            constant += self.dispersion_form.constant
-        first, second, entries = (np.concatenate(parts) for parts in zip(*slots, strict=True))
+        constant = sum(each.term.log_constant() for each in self.placed)
+        constant += sum(form.constant for form in self.hyperpriors)
         return LatentPrior(
             self.latent,
-            np.array(table, dtype=np.intp).reshape(-1, 4),
-            np.array(forms, dtype=np.float64).reshape(-1, 5),
-            np.cumsum([0, *(len(slot[0]) for slot in slots)], dtype=np.intp),
-            first.astype(np.intc),
-            second.astype(np.intc),
-            entries,
-            np.concatenate([[0.0], *(block.added() for block in self.blocks)]),
-            constant,
+            [each.term.precision() for each in self.placed],
+            [m.shifted(each.x.start) for each in self.placed for m in each.term.matrices()],
+            [Hyperprior(form) for form in self.hyperpriors],
+            constant - 0.5 * self.latent * math.log(2 * math.pi),
         )
-
-    def _point(
-        self, coef: Floats, blocks: list[tuple[Floats, Floats]], phi: Floats | None
-    ) -> Floats:
-        parts = [coef, *(x for x, _ in blocks), *(theta for _, theta in blocks)]
-        return np.concatenate(parts if phi is None else [*parts, phi[..., None]], axis=-1)
 
     def start(self) -> Floats:
-        """No effects, and scales that suit the data."""
-        phi = math.log(self.columns.scale) if self.dispersion == "sd_residual" else 1.0
-        return self._point(
-            self.coefficients.start(),
-            [(np.zeros(block.size), block.start()) for block in self.blocks],
-            np.array(phi) if self.dispersion else None,
-        )
+        """A point from which to search for the mode."""
+        parameters = [np.array([each.start(self.response)]) for each in self.family.parameters]
+        return _joined([each.term.start() for each in self.placed], parameters)[0]
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        form = self.dispersion_form
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._point(
-                self.coefficients.sample_prior(count, rng),
-                [block.sample_prior(count, rng) for block in self.blocks],
-                None if form is None else sample_form(form, count, rng),
-            )
+        forms = self.hyperpriors[self.parameters.start - self.latent :]
+        with np.errstate(all="ignore"):
+            terms = [each.term.sample_prior(count, rng) for each in self.placed]
+            return _joined(terms, [form.sample(count, rng) for form in forms])
 
     def record(self, points: Floats, rng: np.random.Generator | None) -> Values:
-        values = {"coef": self.coefficients.record(points[:, : self.coefficients.size])}
+        values: Values = {}
         with np.errstate(all="ignore"):
-            for block in self.blocks:
-                values |= block.record(points[:, block.x], points[:, block.theta], rng)
-            if self.dispersion:
-                values[self.dispersion] = np.exp(points[:, -1])
+            for each in self.placed:
+                own = TermPoints(points[:, each.x], points[:, each.theta])
+                values |= each.term.record(own, rng)
+            for j, parameter in enumerate(self.family.parameters, self.parameters.start):
+                values[parameter.name] = parameter.lower + np.exp(points[:, j])
         return values
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> Floats:
         try:
-            return self._point(
-                self.coefficients.locate(values["coef"]),
-                [block.locate(values, rng) for block in self.blocks],
-                np.log(values[self.dispersion]) if self.dispersion else None,
+            return _joined(
+                [each.term.locate(values, rng) for each in self.placed],
+                [np.log(values[each.name] - each.lower) for each in self.family.parameters],
             )
         except KeyError as missing:
             raise ValueError(f"this needs values of every variable, {missing} included") from None
 
     def log_prior(self, values: Values) -> Floats:
-        """The prior density of the recorded variables, for a layout that does not `collapse`."""
+        """The prior density of the recorded variables, for `uncollapsed` terms."""
         points = self.locate(values, None)
         density = self.prior.log_density(points) + self.prior.offset
-        density -= self.coefficients.log_jacobian
-        for block in self.blocks:
-            density -= block.log_jacobian(points[:, block.theta])
-        return density - points[:, -1] if self.dispersion else density
+        for each in self.placed:
+            density -= each.term.log_jacobian(points[:, each.theta])
+        return density - points[:, self.parameters].sum(axis=1)
+
+
+def _joined(terms: list[TermPoints], parameters: list[Floats]) -> Floats:
+    return np.column_stack([*(t.x for t in terms), *(t.theta for t in terms), *parameters])

@@ -1,79 +1,107 @@
-"""A mixed model's data in compiled form: its likelihood, and quadratics that stand in for it."""
+"""A model's rows in compiled form: their likelihood, and the quadratics that stand in for it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from operator import attrgetter
-from typing import Any
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from psomh._core.latent import family_kernels as kernels
-from psomh._core.latent.design_matrix import DesignMatrix
-from psomh._core.latent.row_likelihood import GramLikelihood, Likelihood
+from psomh._core.latent.family_kernel import FamilyKernel, RowDerivatives
+from psomh._core.latent.row_likelihood import (
+    NO_TABLE,
+    GramLikelihood,
+    ParameterTable,
+    RowLikelihood,
+)
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
+from psomh.latent.design import design_matrix
 from psomh.latent.layout import Layout
 from psomh.latent.pooling import cells
 from psomh.latent.rows import Rows
-from psomh.latent.sparsity import choose_pattern, dense_pattern
-from psomh.models.glmm.families import Family
+from psomh.latent.sparsity import FACTOR_PASSES, choose_pattern, dense_pattern
 
-_CHUNK = 1 << 15
-_HERMITE = hermegauss(5)[0], hermegauss(5)[1] / math.sqrt(2 * math.pi)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_NODES, _MASSES = hermegauss(5)
 _WIDEST_SPREAD = 4.0
 """Five nodes cannot average a link's curvature over a wider range of the predictor."""
-_PHI_STEP = 1e-3
+_NEW_SPREAD_SHARE = 0.7
+"""A spread moves only this share of the way to its new value, since a full step can oscillate."""
+_PARAMETER_STEP = 1e-3
+"""In a parameter's logarithm, to see how the rows' quadratics change with it."""
+# Nanoseconds, roughly: for a slot and a dense column in one row, a parameter term, and an entry of
+# the sufficient statistics.
+_SLOT_COST, _COLUMN_COST, _TABLE_COST, _ENTRY_COST = 0.5, 0.1, 100, 0.3
+_DENSE_SPEEDUP = 6
+"""BLAS multiplies by an entry about this many times sooner than a sparse loop does."""
 
 
-def pointwise(rows: Rows, family: Family, eta: Floats, dispersion: Floats | None) -> Floats:
-    """Each row's weighted log density, (draw, row). `eta` is overwritten."""
-    eta = np.ascontiguousarray(eta)
-    if not eta.size:
-        return eta
-    base = np.clip(eta[0], -500, 500) if family.link == "log" else eta[0].copy()
-    kernel = family.kernel(family.statistics(rows), base)
-    eta -= base
-    phi = np.zeros(len(eta)) if dispersion is None else np.log(dispersion[:, 0])
-    kernel.pointwise(eta, phi, np.ascontiguousarray(family.free_statistic(rows)))
-    eta += kernel.level + family.constant(rows)
-    eta[:, rows.weights == 0] = 0
-    eta *= rows.weights
-    return eta
+class RowQuadratics(NamedTuple):
+    """Each row's quadratic in its predictors. The last axis of each array is the row."""
+
+    score: Floats
+    curvature: Floats
+    drift: Floats
+    """The change in the score with each of the family's parameters, beyond a common rescaling."""
+
+    def take(self, rows: Ints) -> "RowQuadratics":
+        return RowQuadratics(*(np.ascontiguousarray(part[..., rows]) for part in self))
+
+    def times(self, change: Floats) -> Floats:
+        """The curvature times a change in the predictors, which is (predictor, row)."""
+        return (self.curvature * change).sum(axis=1)
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """The log likelihood near a point, in the terms of `Conditional`."""
+    """The log likelihood near a point, in the terms of `ConditionalNormal`."""
 
     curvature: Floats
     score: Floats
-    drift: Floats | None
-    exponent: float
-    by_row: Floats
-    """The rows' weights, scores and drifts, from which those sums were made."""
+    drift: Floats
+    exponents: Floats
+    total_curvature: float
+    by_row: RowQuadratics | None
+    """The terms of those sums, if the rows are in memory."""
 
 
-class Sums:
+class CompressedRows(NamedTuple):
+    starts: Ints
+    columns: Ints
+    entries: Floats
+
+
+class RowSums:
     """The sums over a model's rows that fitting needs, wherever those rows are."""
 
-    family: Family
     layout: Layout
     pattern: CholeskyPattern
     pooled_rows: int
     constant: float
-    free_table: tuple[Floats, Floats]
+    table: ParameterTable
     cost: float
     """Nanoseconds for one pass over the rows, roughly."""
     remote = False
     """Whether other processes hold the rows and do the work."""
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """`function(part, *arguments)` for each part of the rows, an `Observations`."""
+    def each(
+        self, function: Callable[Concatenate["Observations", Arguments], Result],
+        *arguments: Arguments.args, **keywords: Arguments.kwargs,
+    ) -> list[Result]:  # fmt: skip
+        """`function(part, *arguments)` for each part of the rows."""
         raise NotImplementedError
+
+    def in_memory(self) -> "Observations | None":
+        """The rows themselves, unless they are in partitions."""
+        return None
 
     def by_rows(self, anchor: Floats) -> Target:
         """The likelihood, evaluated row by row and most accurately near `anchor`."""
@@ -83,52 +111,54 @@ class Sums:
         """The same for some of the observations, as they were before pooling."""
         raise NotImplementedError
 
-    def _unscored(self, anchor: Floats) -> Likelihood:
-        """A likelihood with the right free terms and constant, whatever its rows."""
+    def template(self, anchor: Floats) -> RowLikelihood:
+        """A likelihood with the right parameter terms and constant. Its rows do not matter."""
         raise NotImplementedError
 
-    def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
-        """The sd of each row's predictor, where x has the covariance deviations' deviations."""
+    def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
+        """The sd of each row's predictors, where x has the covariance deviations' deviations."""
         raise NotImplementedError
 
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
-        """The quadratic whose rows have their scores and weights averaged over `spread`."""
+        """The quadratic whose rows have their scores and curvatures averaged over `spread`."""
         raise NotImplementedError
 
     def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
         """The curvature times x, with none of the entries dropped that `pattern` may drop."""
         raise NotImplementedError
 
-    def reach(self, step: Floats) -> float:
-        """The most that a step in x moves any row's predictor."""
-        raise NotImplementedError
+    def at_fixed_effects(self, likelihood: Target, anchor: Floats) -> Target:
+        """A cheap approximation to `likelihood`, for points whose x is that of `anchor`."""
+        return likelihood
+
+    def reach(self, point: Floats, step: Floats) -> float:
+        """The most that a step in x moves any row's predictors, in the family's `units`."""
+        return max(self.each(_reach, point, step))
 
     def hessian(self, point: Floats) -> Floats:
         """The lower triangle of the log likelihood's Hessian in x."""
-        raise NotImplementedError
-
-    def in_phi(self, likelihood: Target, anchor: Floats) -> Target:
-        """A likelihood that need be right only where x is the anchor's, and only nearly."""
-        return likelihood
+        return np.sum(self.each(_hessian, point), axis=0)
 
     def likelihood(self, anchor: Floats) -> Target:
         """From sufficient statistics, where they exist and are smaller than the rows."""
         if self._sufficient is None:
             return self.by_rows(anchor)
-        values, scores = zip(*self.each(Observations.unit_score, anchor), strict=True)
-        return GramLikelihood(self._unscored(anchor), sum(values), sum(scores), *self._sufficient)
+        values, scores = zip(*self.each(_at_unit_variance, anchor), strict=True)
+        score = np.sum(scores, axis=0)
+        return GramLikelihood(self.template(anchor), sum(values), score, *self._sufficient)
 
     @property
     def likelihood_cost(self) -> float:
-        return self.cost if self._sufficient is None else 0.3 * len(self._sufficient[2])
+        matrix = self._sufficient
+        return self.cost if matrix is None else _ENTRY_COST * len(matrix.entries)
 
     @cached_property
-    def _sufficient(self) -> tuple[Ints, Ints, Floats] | None:
-        """A Gaussian's curvature at unit variance, in compressed rows, if it is worth using."""
+    def _sufficient(self) -> CompressedRows | None:
+        """A quadratic family's curvature at unit variance, if it is worth using."""
         fewer_rows = self.pooled_rows < self.layout.latent
-        if not self.family.quadratic or fewer_rows or not self.pattern.exact:
+        if not self.layout.family.quadratic or fewer_rows or not self.pattern.exact:
             return None
-        curvature = sum(self.each(attrgetter("unit_curvature")))
+        curvature = np.sum(self.each(attrgetter("unit_curvature")), axis=0)
         first, second = self.pattern.entries()
         stored = np.flatnonzero(curvature)
         mirrored = stored[first[stored] != second[stored]]
@@ -140,32 +170,35 @@ class Sums:
         return _compressed(rows, columns, entries, self.layout.latent)
 
 
-class Observations(Sums):
-    """Pooled rows in memory, with the design that leads to them from a layout's coordinates.
+class Observations(RowSums):
+    """Rows in memory, pooled if the family allows, with the design that leads to them from x.
 
     A part of a larger whole is given that whole's `pattern`, and does not keep `rows`.
     """
 
-    def __init__(
-        self, rows: Rows, family: Family, layout: Layout, pattern: CholeskyPattern | None = None
-    ) -> None:
-        self.family, self.layout, self._rows = family, layout, None if pattern else rows
+    def __init__(self, rows: Rows, layout: Layout, pattern: CholeskyPattern | None = None) -> None:
+        self.layout, self._rows, family = layout, None if pattern else rows, layout.family
         informative = (rows.weights > 0) & (rows.trials > 0)
         if not informative.all():
             rows = rows.take(np.flatnonzero(informative))
-        first, cell = cells(rows)
-        sums = np.array([np.bincount(cell, rows.weights * s) for s in family.statistics(rows)])
-        self.free_table = family.free_table(rows, cell)
+        statistics = family.statistics(rows)
+        if family.pools:
+            first, cell = cells(rows)
+            sums = np.array([np.bincount(cell, rows.weights * each) for each in statistics])
+        else:
+            first = cell = np.arange(len(rows))
+            sums = np.array([rows.weights * statistics[0], *statistics[1:]])
+        self.table = family.parameter_table(rows, cell) if family.parameters else NO_TABLE
         self.constant = float(family.constant(rows) @ rows.weights)
-        order = np.argsort(sums[0], kind="stable")  # the logit kernel wants runs of equal weight
+        order = np.argsort(sums[0], kind="stable")  # a kernel can be quicker on runs of equal n
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
-        self.design, self.offset = _design(rows, np.arange(len(rows))[first][order], layout)
+        self.design, self.offset = design_matrix(rows, first[order], layout)
         self.pooled_rows = self.design.rows
-        slow = family.kernel in (kernels.Probit, kernels.Cloglog, kernels.Beta)
-        per_row = (60 if slow else 2) + 0.5 * len(self.design.indices) + 0.1 * layout.dense
-        self.cost = per_row * self.pooled_rows + 100 * len(self.free_table[0])
-        # An exact factor saves tens of gradients per draw; for Gaussian data it saves them all.
-        budget = (300 if family.quadratic else 30) * self.cost
+        per_row = family.kernel.row_cost + _SLOT_COST * len(self.design.indices)
+        per_row += _COLUMN_COST * layout.dense_size
+        self.cost = per_row * self.pooled_rows + _TABLE_COST * len(self.table.weights)
+        # With a quadratic family an exact factor gives exact draws, so it is worth ten times more.
+        budget = FACTOR_PASSES * (10 if family.quadratic else 1) * self.cost
         self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)
 
     @property
@@ -173,108 +206,103 @@ class Observations(Sums):
         arrays = self.design.dense, self.design.indices, self.design.values, self.statistics
         return sum(array.nbytes for array in arrays) + self.offset.nbytes
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [function(self, *arguments)]
+    def each(
+        self, function: Callable[Concatenate["Observations", Arguments], Result],
+        *arguments: Arguments.args, **keywords: Arguments.kwargs,
+    ) -> list[Result]:  # fmt: skip
+        return [function(self, *arguments, **keywords)]
 
-    def _kernel(self, point: Floats) -> kernels.Family:
+    def in_memory(self) -> "Observations":
+        return self
+
+    def kernel_at(self, point: Floats) -> FamilyKernel:
+        """The family's kernel, with its base at `point`."""
         base = self.offset + self.design.product(point[: self.layout.latent])
-        return self.family.kernel(self.statistics, base)
+        return self.layout.family.kernel(self.statistics, base)
 
-    def _phi(self, point: Floats) -> float:
-        return float(point[-1]) if self.family.dispersion else 0.0
+    def by_rows(self, anchor: Floats) -> RowLikelihood:
+        layout = self.layout
+        return RowLikelihood(
+            layout.dim, self.design, self.kernel_at(anchor), anchor[: layout.latent].copy(),
+            len(layout.family.parameters), self.table, self.constant,
+        )  # fmt: skip
 
-    def by_rows(self, anchor: Floats) -> Likelihood:
-        x = anchor[: self.layout.latent].copy()
-        return Likelihood(
-            self.layout.dim, self.design, self._kernel(anchor), x, *self.free_table, self.constant
-        )
-
-    _unscored = by_rows
+    template = by_rows
 
     def of_rows(self, rows: slice, anchor: Floats) -> Target:
         assert self._rows is not None
-        part = Observations(self._rows.take(rows), self.family, self.layout, self.pattern)
-        return part.by_rows(anchor)
-
-    def unit_score(self, point: Floats) -> tuple[float, Floats]:
-        """The rows' total and its gradient in x, at phi = 0."""
-        value, score, _ = self._kernel(point).at_base(0.0)
-        return float(value.sum()), self.design.transposed_product(score)
+        return Observations(self._rows.take(rows), self.layout, self.pattern).by_rows(anchor)
 
     @cached_property
     def unit_curvature(self) -> Floats:
-        """Of a Gaussian likelihood with unit variance."""
-        return self.design.gram(self.statistics[0], self.pattern)
+        """Of a quadratic family with unit variance."""
+        return self.design.gram(self.statistics[None, :1], self.pattern)
 
-    def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
-        """It goes most of the way from `previous`, since a full step can oscillate."""
-        sd = np.minimum(np.sqrt(self.design.squared_products(deviations)), _WIDEST_SPREAD)
-        return sd if previous is None else 0.7 * sd + 0.3 * previous
+    def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
+        widest = _WIDEST_SPREAD * self.layout.family.units(point[self.layout.parameters])
+        sd = np.minimum(np.sqrt(self.design.squared_products(deviations)), widest)
+        return sd if previous is None else previous + _NEW_SPREAD_SHARE * (sd - previous)
 
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
-        kernel, phi = self._kernel(point), self._phi(point)
-
-        def averaged(phi: float) -> tuple[Floats, Floats]:
-            _, score, weight = (
-                kernel.at_base(phi) if spread is None else kernel.average(spread, *_HERMITE, phi)
-            )
-            return score, np.abs(self.family.information(kernel.base, score, weight))
-
-        score, weight = averaged(phi)
-        drift, exponent = np.zeros_like(score), 0.0
-        if self.family.quadratic:
-            curvature, exponent = self.unit_curvature * math.exp(-2 * phi), -2.0
+        kernel, parameters = self.kernel_at(point), point[self.layout.parameters]
+        here = _averaged(kernel, parameters, spread)
+        total = float(np.trace(here.curvature).sum())
+        drift, exponents = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
+        if self.layout.family.quadratic:
+            curvature, exponents[0] = self.unit_curvature * math.exp(-2 * parameters[0]), -2
         else:
-            curvature = self.design.gram(weight, self.pattern)
-            if self.family.dispersion and weight.any():
-                moved_score, moved_weight = averaged(phi + _PHI_STEP)
-                exponent = math.log(moved_weight.sum() / weight.sum()) / _PHI_STEP
-                drift = (moved_score - score * math.exp(exponent * _PHI_STEP)) / _PHI_STEP
+            curvature = self.design.gram(here.curvature, self.pattern)
+            for j, step in enumerate(_PARAMETER_STEP * np.eye(len(parameters)) if total else []):
+                moved = _averaged(kernel, parameters + step, spread)
+                growth = np.trace(moved.curvature).sum() / total
+                exponents[j] = np.log(growth) / _PARAMETER_STEP
+                drift[j] = (moved.score - growth * here.score) / _PARAMETER_STEP
+        drifts = [self.design.transposed_product(each) for each in drift]
         return Expansion(
             curvature,
-            self.design.transposed_product(score),
-            self.design.transposed_product(drift) if self.family.dispersion else None,
-            exponent,
-            np.array([weight, score, drift]),
+            self.design.transposed_product(here.score),
+            np.reshape(drifts, (len(drifts), self.layout.latent)),
+            exponents,
+            total,
+            RowQuadratics(here.score, here.curvature, drift),
         )
 
     def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
-        return self.design.transposed_product(expansion.by_row[0] * self.design.product(x))
-
-    def reach(self, step: Floats) -> float:
-        return float(np.abs(self.design.product(step)).max(initial=0))
-
-    def hessian(self, point: Floats) -> Floats:
-        weight, latent = self._kernel(point).at_base(self._phi(point))[2], self.layout.latent
-        return -self.design.gram(weight, dense_pattern(latent)).reshape(latent, latent)
+        assert expansion.by_row is not None
+        return self.design.transposed_product(expansion.by_row.times(self.design.product(x)))
 
 
-def _compressed(rows: Ints, columns: Ints, entries: Floats, size: int) -> tuple[Ints, Ints, Floats]:
-    """A matrix in compressed rows. One that is fairly full keeps its zeros, which lets BLAS in."""
-    if 6 * len(entries) > size**2:
+def _averaged(kernel: FamilyKernel, parameters: Floats, spread: Floats | None) -> RowDerivatives:
+    """The rows' derivatives for proposals, by Gauss-Hermite quadrature in each predictor."""
+    if spread is None:
+        return kernel.at_base(parameters, definite=True)
+    grid = np.array(list(product(range(len(_NODES)), repeat=len(spread))))
+    masses = (_MASSES / _MASSES.sum())[grid].prod(axis=1)
+    return kernel.averaged(parameters, spread, _NODES[grid], masses, definite=True)
+
+
+def _at_unit_variance(part: Observations, point: Floats) -> tuple[float, Floats]:
+    """The total of a quadratic family's values, and its gradient in x."""
+    rows = part.kernel_at(point).at_base(np.zeros(1))
+    return float(rows.value.sum()), part.design.transposed_product(rows.score)
+
+
+def _reach(part: Observations, point: Floats, step: Floats) -> float:
+    units = part.layout.family.units(point[part.layout.parameters])
+    return float((np.abs(part.design.product(step)).max(axis=1, initial=0) / units[:, 0]).max())
+
+
+def _hessian(part: Observations, point: Floats) -> Floats:
+    latent, rows = part.layout.latent, part.kernel_at(point).at_base(point[part.layout.parameters])
+    return -part.design.gram(rows.curvature, dense_pattern(latent)).reshape(latent, latent)
+
+
+def _compressed(rows: Ints, columns: Ints, entries: Floats, size: int) -> CompressedRows:
+    """A matrix that is fairly full keeps its zeros, so that BLAS can multiply by it."""
+    if _DENSE_SPEEDUP * len(entries) > size**2:
         full = np.zeros((size, size))
         full[rows, columns] = entries
         (rows, columns), entries = np.indices(full.shape).reshape(2, -1), full.ravel()
     order = np.lexsort((columns, rows))
     starts = np.searchsorted(rows[order], np.arange(size + 1))
-    return starts.astype(np.intc), columns[order].astype(np.intc), entries[order]
-
-
-def _design(rows: Rows, chosen: Ints, layout: Layout) -> tuple[DesignMatrix, Floats]:
-    """The design and the offset of some rows. Chunks keep the temporary copies small."""
-    dense, offset = np.empty((layout.dense, len(chosen))), rows.offset[chosen]
-    for start in range(0, len(chosen), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        columns, shift = layout.coefficients.design(rows.X[chosen[chunk]])
-        dense[: len(columns), chunk] = columns
-        offset[chunk] += shift
-        for block in layout.bases:
-            dense[block.x, chunk] = block.dense(rows.terms[block.name]._take(chosen[chunk]))
-    slots = [s for b in layout.grouped for s in b.slots(rows.terms[b.name]._take(chosen))]
-    slots.sort(key=lambda slot: slot[1] is not None)
-    indices = np.array([index for index, _ in slots], np.intc).reshape(len(slots), len(chosen))
-    values = [value for _, value in slots if value is not None]
-    design = DesignMatrix(
-        layout.latent, dense, indices, np.reshape(values, (len(values), len(chosen)))
-    )
-    return design, offset
+    return CompressedRows(starts.astype(np.intc), columns[order].astype(np.intc), entries[order])

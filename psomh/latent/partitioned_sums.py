@@ -1,192 +1,191 @@
-"""`Observations`, when each sum over the rows is gathered from partitions."""
+"""`RowSums`, when each sum over the rows is gathered from partitions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from itertools import product
+from operator import attrgetter
+from typing import Concatenate
 
 import numpy as np
 
 from psomh._core.delegated_target import DelegatedTarget
+from psomh._core.latent.row_likelihood import ParameterTable, RowLikelihood
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
 from psomh._core.target import Target
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints, Table
 from psomh.latent.layout import Layout
-from psomh.latent.observations import Expansion, Observations, Sums
+from psomh.latent.observations import Arguments, Expansion, Observations, Result, RowSums
 from psomh.latent.rows import Rows
-from psomh.latent.sparsity import pattern_without_rows
-from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.glmm.families import Family
-from psomh.models.glmm.partition_survey import rows_of
+from psomh.latent.sparsity import FACTOR_PASSES, pattern_without_rows
 from psomh.runtime.seeds import idle_stream
 from psomh.tables.partitions import Partitions
 
-_PHI_NODES = 0.004 * np.sinh(np.linspace(-7, 7, 29))
-"""Offsets at which the likelihood is measured in phi, closest where tall data leave it."""
+_PARAMETER_NODES = 0.004 * np.sinh(np.linspace(-7, 7, 29))
+"""Changes in the log of a family's parameter at which the likelihood is measured.
+
+They are closest near zero, because many rows fix a parameter closely.
+"""
+_SPLINE_DEGREE = 5
+"""High enough that second differences of the spline are smooth."""
 
 
-def _compile(
-    index: int,
-    table: Any,
-    design: FormulaDesign,
-    family: Family,
-    layout: Layout,
-    pattern: CholeskyPattern,
-    empty: Rows,
-) -> Observations:
-    rows = rows_of(index, table, design)
-    return Observations(empty if rows is None else rows, family, layout, pattern)
+@dataclass(frozen=True)
+class _Compiler:
+    """Turns a partition into `Observations`. `read(index, table)` gives its rows."""
+
+    read: Callable[[int, Table], Rows]
+    layout: Layout
+    pattern: CholeskyPattern
+
+    def whole(self, index: int, table: Table) -> Observations:
+        return Observations(self.read(index, table), self.layout, self.pattern)
+
+    def share(self, index: int, table: Table, starts: Ints, stops: Ints) -> Observations:
+        rows = self.read(index, table).take(slice(max(starts[index], 0), max(stops[index], 0)))
+        return Observations(rows, self.layout, self.pattern)
 
 
-def _call(index: int, data: Observations, function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(data, *arguments)
+def _call(
+    index: int, part: Observations, function: Callable[..., Result], *arguments: object
+) -> Result:
+    return function(part, *arguments)
 
 
-def _totals(data: Observations) -> tuple[float, int, float, tuple[Floats, Floats]]:
-    return data.cost, data.pooled_rows, data.constant, data.free_table
+def _offset(index: int, part: Observations, anchor: Floats) -> float:
+    return part.by_rows(anchor).offset
 
 
-def _offset(data: Observations, anchor: Floats) -> float:
-    return data.by_rows(anchor).offset
+def _log_density(index: int, part: Observations, anchor: Floats, points: Floats) -> Floats:
+    return part.by_rows(anchor).polled(points, idle_stream())
 
 
-def _log_density(data: Observations, anchor: Floats, points: Floats) -> Floats:
-    return data.by_rows(anchor).polled(points, idle_stream())
+def _gradient(
+    index: int, part: Observations, anchor: Floats, point: Floats
+) -> tuple[float, Floats]:
+    return part.by_rows(anchor).gradient(point)
 
 
-def _gradient(data: Observations, anchor: Floats, point: Floats) -> tuple[float, Floats]:
-    return data.by_rows(anchor).gradient(point)
+def _expand(part: Observations, point: Floats) -> Expansion:
+    return replace(part.expand(point, None), by_row=None)
 
 
-def _expand(data: Observations, point: Floats) -> tuple[float, Expansion]:
-    expansion = data.expand(point, None)
-    return float(expansion.by_row[0].sum()), replace(expansion, by_row=np.empty((3, 0)))
-
-
-def _curvature_product(data: Observations, point: Floats, x: Floats) -> Floats:
-    return data.curvature_product(point, data.expand(point, None), x)
+def _curvature_product(part: Observations, point: Floats, x: Floats) -> Floats:
+    return part.curvature_product(point, part.expand(point, None), x)
 
 
 @dataclass(frozen=True)
 class _Total:
-    """Sums over partitions. `values` and `gradients` are each a function and its arguments."""
+    """The log likelihood of all the `parts`, or of `only` some."""
 
-    partitions: Partitions
-    values: tuple[Any, ...]
-    gradients: tuple[Any, ...]
+    parts: Partitions
+    anchor: Floats
     only: list[int] | None = None
 
+    def target(self) -> Target:
+        offset = sum(self.parts.map(_offset, self.anchor, only=self.only))
+        return DelegatedTarget(self, len(self.anchor), offset)
+
     def log_density(self, points: Floats) -> Floats:
-        return sum(self.partitions.map(*self.values, points, only=self.only), np.zeros(len(points)))
+        each = self.parts.map(_log_density, self.anchor, points, only=self.only)
+        return sum(each, np.zeros(len(points)))
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        parts = self.partitions.map(*self.gradients, point, only=self.only)
-        return sum(part[0] for part in parts), sum((part[1] for part in parts), 0 * point)
+        each = self.parts.map(_gradient, self.anchor, point, only=self.only)
+        return sum(value for value, _ in each), sum((slope for _, slope in each), 0 * point)
 
 
-@dataclass(frozen=True)
 class _Interpolated:
-    """The likelihood at the anchor as phi varies, from one pass over the data."""
+    """A likelihood as only its last `count` coordinates vary, from one pass over the data."""
 
-    phi: Floats
-    heights: Floats
+    def __init__(self, likelihood: Target, anchor: Floats, count: int) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
+        points = np.tile(anchor, (len(_PARAMETER_NODES) ** count, 1))
+        points[:, -count:] += list(product(_PARAMETER_NODES, repeat=count))
+        coefficients = likelihood.log_density(points).reshape([len(_PARAMETER_NODES)] * count)
+        for _ in range(count):  # along the first axis, which then becomes the last
+            line = make_interp_spline(
+                _PARAMETER_NODES, coefficients, _SPLINE_DEGREE, check_finite=False
+            )
+            coefficients = np.moveaxis(line.c, 0, -1)
+        self.spline = NdBSpline((line.t,) * count, coefficients, _SPLINE_DEGREE)
+        self.centre = anchor[-count:]
 
     def log_density(self, points: Floats) -> Floats:
-        from scipy.interpolate import make_interp_spline
-
-        inside = (self.phi[0] <= points[:, -1]) & (points[:, -1] <= self.phi[-1])
-        spline = make_interp_spline(self.phi, self.heights, k=5, check_finite=False)
-        return np.where(inside, spline(points[:, -1]), -np.inf)
+        changes = points[:, -len(self.centre) :] - self.centre
+        inside = (np.abs(changes) <= _PARAMETER_NODES[-1]).all(axis=1)
+        return np.where(inside, self.spline(changes), -np.inf)
 
 
-class PartitionedSums(Sums):
-    """Rows are expanded at the anchor itself: with so many, their predictors barely spread."""
+class PartitionedSums(RowSums):
+    """Rows are expanded at the anchor itself: with so many, their predictors barely spread.
+
+    Args:
+        tables: The partitions, which have `counts` rows.
+        read: `read(index, table)` gives a partition's rows. It must pickle.
+        empty: No rows, with every term.
+    """
 
     def __init__(
-        self,
-        tables: Partitions,
-        counts: list[int],
-        design: FormulaDesign,
-        empty: Rows,
-        family: Family,
-        layout: Layout,
-    ) -> None:
-        self.family, self.layout, self.remote = family, layout, tables.remote
-        self.pattern = pattern_without_rows(layout, 30.0 * sum(counts))
-        self._compiling = design, family, layout, self.pattern, empty
+        self, tables: Partitions, counts: list[int], read: Callable[[int, Table], Rows],
+        empty: Rows, layout: Layout,
+    ) -> None:  # fmt: skip
+        self.layout, self.remote = layout, tables.remote
+        self.pattern = pattern_without_rows(layout, FACTOR_PASSES * sum(counts))
+        self._compiler = _Compiler(read, layout, self.pattern)
         self._tables, self._ends = tables, np.cumsum(counts)
-        self._parts = tables.derived(_compile, *self._compiling)
-        self._none = Observations(empty, family, layout, self.pattern)
-        costs, rows, constants, free = zip(*self.each(_totals), strict=True)
+        self._parts = tables.derived(self._compiler.whole)
+        totals = self.each(attrgetter("cost", "pooled_rows", "constant", "table"))
+        costs, rows, constants, tables_of_parts = zip(*totals, strict=True)
         self.cost, self.pooled_rows, self.constant = sum(costs), sum(rows), sum(constants)
-        self.free_table = family.merged_free_table(free)
+        self.table = ParameterTable(*map(np.concatenate, zip(*tables_of_parts, strict=True)))
+        self._empty = Observations(empty, layout, self.pattern)
+        self._empty.table, self._empty.constant = self.table, self.constant
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return self._parts.map(_call, function, *arguments)
+    def each(
+        self, function: Callable[Concatenate[Observations, Arguments], Result],
+        *arguments: Arguments.args, **keywords: Arguments.kwargs,
+    ) -> list[Result]:  # fmt: skip
+        return self._parts.map(_call, partial(function, **keywords), *arguments)
 
     def by_rows(self, anchor: Floats) -> Target:
-        total = _Total(self._parts, (_call, _log_density, anchor), (_call, _gradient, anchor))
-        return DelegatedTarget(total, self.layout.dim, sum(self.each(_offset, anchor)))
-
-    def _unscored(self, anchor: Floats) -> Any:
-        self._none.free_table, self._none.constant = self.free_table, self.constant
-        return self._none.by_rows(anchor)
-
-    def in_phi(self, likelihood: Target, anchor: Floats) -> Target:
-        if not isinstance(likelihood, DelegatedTarget) or not self.family.dispersion:
-            return likelihood
-        points = np.tile(anchor, (len(_PHI_NODES), 1))
-        points[:, -1] += _PHI_NODES
-        return DelegatedTarget(
-            _Interpolated(points[:, -1], likelihood.log_density(points)), len(anchor), 0
-        )
-
-    def spread(self, deviations: Floats, previous: Floats | None) -> Floats:
-        return np.zeros(0)
-
-    def expand(self, point: Floats, spread: Floats | None) -> Expansion:
-        weights, parts = zip(*self.each(_expand, point), strict=True)
-        exponent = float(np.dot(weights, [part.exponent for part in parts]) / (sum(weights) or 1))
-        drifts = [p.drift + (p.exponent - exponent) * p.score for p in parts if p.drift is not None]
-        return Expansion(
-            sum(part.curvature for part in parts),
-            sum(part.score for part in parts),
-            np.sum(drifts, axis=0) if drifts else None,
-            exponent,
-            parts[0].by_row,
-        )
-
-    def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
-        return np.sum(self.each(_curvature_product, point, x), axis=0)
-
-    def reach(self, step: Floats) -> float:
-        return max(self.each(Observations.reach, step))
-
-    def hessian(self, point: Floats) -> Floats:
-        return np.sum(self.each(Observations.hessian, point), axis=0)
+        return _Total(self._parts, anchor).target()
 
     def of_rows(self, rows: slice, anchor: Floats) -> Target:
         """Each partition compiles its share of the rows once, and keeps it if there is room."""
         start, stop, _ = rows.indices(int(self._ends[-1]))
         begins = np.concatenate([[0], self._ends[:-1]])
         only = np.flatnonzero((begins < stop) & (self._ends > start)).tolist()
-        shares = self._tables.derived(_share, start - begins, stop - begins, *self._compiling)
-        total = _Total(shares, (_call, _log_density, anchor), (_call, _gradient, anchor), only)
-        return DelegatedTarget(
-            total, self.layout.dim, sum(shares.map(_call, _offset, anchor, only=only))
+        shares = self._tables.derived(self._compiler.share, start - begins, stop - begins)
+        return _Total(shares, anchor, only).target()
+
+    def template(self, anchor: Floats) -> RowLikelihood:
+        return self._empty.by_rows(anchor)
+
+    def at_fixed_effects(self, likelihood: Target, anchor: Floats) -> Target:
+        count = len(self.layout.family.parameters)
+        if not count or isinstance(likelihood, RowLikelihood):  # from sufficient statistics
+            return likelihood
+        return DelegatedTarget(_Interpolated(likelihood, anchor, count), len(anchor), 0)
+
+    def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
+        return np.zeros(0)
+
+    def expand(self, point: Floats, spread: Floats | None) -> Expansion:
+        parts = self.each(_expand, point)
+        totals = np.array([part.total_curvature for part in parts])
+        exponents = totals @ [part.exponents for part in parts] / (totals.sum() or 1)
+        # Where a part's own rescaling differs from the common one, the difference is drift.
+        drifts = [part.drift + np.outer(part.exponents - exponents, part.score) for part in parts]
+        return Expansion(
+            np.sum([part.curvature for part in parts], axis=0),
+            np.sum([part.score for part in parts], axis=0),
+            np.sum(drifts, axis=0),
+            exponents,
+            totals.sum(),
+            None,
         )
 
-
-def _share(
-    index: int,
-    table: Any,
-    starts: Any,
-    stops: Any,
-    design: FormulaDesign,
-    family: Family,
-    layout: Layout,
-    pattern: CholeskyPattern,
-    empty: Rows,
-) -> Observations:
-    rows = rows_of(index, table, design) or empty
-    share = rows.take(slice(max(starts[index], 0), max(stops[index], 0)))
-    return Observations(share, family, layout, pattern)
+    def curvature_product(self, point: Floats, expansion: Expansion, x: Floats) -> Floats:
+        return np.sum(self.each(_curvature_product, point, x), axis=0)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from psomh._typing import Ints
 from psomh.latent.rows import Rows
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio, which spreads nearby keys evenly."""
 
 
 def _keys(rows: Rows) -> list[NDArray[np.generic]]:
-    keys = [rows.offset, *rows.X.T]
+    keys: list[NDArray[np.generic]] = [rows.offset]
     for _, term in sorted(rows.terms.items()):
         keys += [] if term.codes is None else [term.codes]
         keys += [] if term.values is None else list(term.values.T)
@@ -24,14 +25,14 @@ def _hash(keys: list[NDArray[np.generic]], rows: slice | Ints) -> NDArray[np.uin
     for key in keys:
         mixed ^= np.add(key[rows], 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
         mixed ^= mixed >> np.uint64(31)
-        mixed *= _ODD
+        mixed *= _HASH_MULTIPLIER
     return mixed
 
 
-def cells(rows: Rows) -> tuple[Ints | slice, Ints]:
+def cells(rows: Rows) -> tuple[Ints, Ints]:
     """One row from each cell of identical predictors, and the cell of every row."""
     count, keys = len(rows), _keys(rows)
-    separate = slice(None), np.arange(count)
+    separate = np.arange(count), np.arange(count)
     # If rows repeat often enough to matter, this many of them almost surely hold a pair.
     size = min(count, int(8 * math.sqrt(count)))
     sample = np.random.default_rng(0).choice(count, size, replace=False)

@@ -1,6 +1,6 @@
 """Fits the quadratic that stands in for a mixed model's log likelihood.
 
-Rounds alternate between x and theta. Each row's score and weight are averaged over the spread
+Rounds alternate between x and theta. Each row's score and curvature are averaged over the spread
 of its predictor, which absorbs most of the skew; at the fixed point this is the best normal in
 the variational sense. theta then has a closed-form marginal, whose mode is sought.
 """
@@ -15,15 +15,21 @@ from psomh._core.latent.conditional_normal import ConditionalNormal, ThetaMargin
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.latent.layout import Layout
-from psomh.latent.observations import Expansion, Sums
+from psomh.latent.observations import Expansion, RowSums
 from psomh.latent.theta_search import climb, is_near, other_summits, scorer
 from psomh.runtime.errors import ModeError
 
 _ROUNDS = 40
+"""Most models settle in three to six."""
 _NEWTON_STEPS = 200
 _PROBES = 48
-_LARGEST_SHAPE = 1e8
-_NEGLIGIBLE_LOG_MASS, _DEEP_VALLEY = 12.0, 4.0
+"""Random directions that estimate each predictor's spread, to about a tenth."""
+_COSTLY_PASS = 2e6
+"""Nanoseconds. Data this tall have small spreads, so a quarter of the probes will do."""
+_NEGLIGIBLE_LOG_MASS = 12.0
+"""A mode with less than e^-12 of the best one's mass would not be drawn once in a usual run."""
+_DEEP_VALLEY = 4.0
+"""A dip in log density that the tails of a proposal at one mode do not bridge."""
 _MOST_RIVALS = 3
 
 
@@ -46,7 +52,7 @@ class Quadratic:
     def log_mass(self) -> float:
         """Around this mode, by Laplace's method and up to a constant of the model."""
         level = self.likelihood.offset + np.log(self.root.diagonal()).sum()
-        if self.expansion.drift is None:  # the marginal then leaves the likelihood out
+        if not len(self.expansion.exponents):  # the marginal then leaves the likelihood out
             level += self.likelihood.log_density(self.point)
         return float(level + self.marginal.log_density(self.theta))
 
@@ -55,7 +61,7 @@ class Quadratic:
         return self.point[self.conditional.latent :]
 
 
-def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
+def fit_quadratic(data: RowSums, layout: Layout) -> Quadratic:
     """Deterministic, so a model fits it once."""
     try:
         with np.errstate(all="ignore"):
@@ -68,14 +74,14 @@ def fit_quadratic(data: Sums, layout: Layout) -> Quadratic:
         ) from None
 
 
-def _best_mode(data: Sums, layout: Layout) -> Quadratic:
+def _best_mode(data: RowSums, layout: Layout) -> Quadratic:
     """The scales can have several modes: a term may take over from a predictor or a tight prior."""
     first = _alternate(data, layout, layout.start())
-    if not layout.blocks and not data.family.quadratic:
+    if not layout.log_sds and not layout.family.quadratic:
         return first
     score, fits = scorer(first.marginal), [first]
-    # Far from its anchor, only a Gaussian's quadratic is right in phi.
-    scales = layout.log_sds + [len(first.theta) - 1] * data.family.quadratic
+    # Far from its anchor, only a quadratic family's marginal is right in the family's parameter.
+    scales = layout.log_sds + [len(first.theta) - 1] * layout.family.quadratic
     summits = other_summits(score, first.theta, first.root, scales)
     heights = score(np.array([first.theta, *summits]))
     for j in np.argsort(-heights[1:])[:_MOST_RIVALS]:
@@ -97,22 +103,25 @@ def _separated(best: Quadratic, other: Quadratic) -> bool:
     return bool(heights.min() < min(heights[0], heights[-1]) - _DEEP_VALLEY)
 
 
-def _alternate(data: Sums, layout: Layout, point: Floats) -> Quadratic:
+def _alternate(data: RowSums, layout: Layout, point: Floats) -> Quadratic:
     latent, spread = layout.latent, None
-    probes = _probes(latent, _PROBES if data.cost < 2e6 else _PROBES // 4)
+    probes = _probes(latent, _PROBES if data.cost < _COSTLY_PASS else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
         point, expansion, conditional = _settle(data, layout, point, spread)
         likelihood = data.likelihood(point)
-        marginal = ThetaMarginal(conditional, data.in_phi(likelihood, point))
+        marginal = ThetaMarginal(conditional, data.at_fixed_effects(likelihood, point))
         theta, root, distance = climb(scorer(marginal), point[latent:])
         if done == _ROUNDS or (settled and distance < 0.1):
             break
-        settled = distance < 1 and (spread is not None or data.family.quadratic)
-        if not data.family.quadratic:
-            spread = data.spread(conditional.deviations(theta, probes), spread)
+        settled = distance < 1 and (spread is not None or layout.family.quadratic)
+        if not layout.family.quadratic:
+            spread = data.spread(point, conditional.deviations(theta, probes), spread)
         point = np.concatenate([point[:latent], theta])
-        _check_residual(layout, point)
+        for parameter, value in zip(
+            layout.family.parameters, point[layout.parameters], strict=True
+        ):
+            parameter.check(value, layout.response)
     return Quadratic(point, expansion, conditional, likelihood, marginal, root)
 
 
@@ -123,22 +132,8 @@ def _probes(latent: int, count: int) -> Floats:
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, latent)) / math.sqrt(count)
 
 
-def _check_residual(layout: Layout, point: Floats) -> None:
-    size = math.hypot(layout.columns.location, layout.columns.scale)
-    if layout.dispersion == "sd_residual" and point[-1] < math.log(1e-14 * size):
-        raise ModeError(
-            "sd_residual collapses to zero: the model fits the response exactly, so the posterior "
-            "is improper. Check for a constant response, or a predictor that repeats it."
-        )
-    if layout.dispersion == "shape" and point[-1] > math.log(_LARGEST_SHAPE):
-        raise ModeError(
-            f"shape passes {_LARGEST_SHAPE:g}: the model fits the response all but exactly. Check "
-            "for a constant response, or a predictor that repeats it."
-        )
-
-
 def _settle(
-    data: Sums, layout: Layout, point: Floats, spread: Floats | None
+    data: RowSums, layout: Layout, point: Floats, spread: Floats | None
 ) -> tuple[Floats, Expansion, ConditionalNormal]:
     """Newton's method in x, until the next step is small beside the posterior's spread."""
     theta = point[layout.latent :]
@@ -151,7 +146,7 @@ def _settle(
             expansion.curvature,
             expansion.score,
             expansion.drift,
-            expansion.exponent,
+            expansion.exponents,
         )
         step, length = conditional.step(theta)
         if length < 0.02 or not left:
@@ -160,7 +155,7 @@ def _settle(
             step = _conjugate_gradients(data, expansion, conditional, point)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError
-        if not data.family.quadratic and (reach := data.reach(step)) > 0.5:
+        if not layout.family.quadratic and (reach := data.reach(point, step)) > 0.5:
             # A third derivative that is at most the second makes this length a certain gain.
             step *= math.log1p(reach) / reach
         moved = np.concatenate([point[: layout.latent] + step, theta])
@@ -171,7 +166,7 @@ def _settle(
 
 
 def _conjugate_gradients(
-    data: Sums, expansion: Expansion, conditional: ConditionalNormal, point: Floats
+    data: RowSums, expansion: Expansion, conditional: ConditionalNormal, point: Floats
 ) -> Floats:
     """The Newton step, when the conditional's factor is only a preconditioner."""
     latent = conditional.latent

@@ -1,14 +1,48 @@
 """A mixed model's data, row by row."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Ints, Values
-from psomh.models.glmm.terms import Term
+from psomh._typing import Floats, Ints
 from psomh.runtime import validate
+
+ROW_ARGUMENTS = {"offset": 0, "trials": 1, "weights": 1}
+"""The numbers that go with each row, and their values in a model that was not given them."""
+
+
+@dataclass(frozen=True)
+class TermRows:
+    """One term's data. Rows that agree in both arrays must get the same share of the predictor."""
+
+    codes: Ints | None = None
+    """Each row's level, from 0; None if the term has no levels."""
+    values: Floats | None = None
+    """What the effects multiply, (row, column); None for one column of ones."""
+
+    def __len__(self) -> int:
+        return len(self.matrix if self.codes is None else self.codes)
+
+    @property
+    def matrix(self) -> Floats:
+        """The `values` of a term that must have them."""
+        assert self.values is not None
+        return self.values
+
+    @property
+    def levels(self) -> Ints:
+        """The `codes` of a term that must have them."""
+        assert self.codes is not None
+        return self.codes
+
+    def take(self, rows: slice | Ints) -> "TermRows":
+        codes = None if self.codes is None else self.codes[rows]
+        return TermRows(codes, None if self.values is None else self.values[rows])
+
+    def followed_by(self, other: "TermRows") -> "TermRows":
+        pairs = (self.codes, other.codes), (self.values, other.values)
+        return TermRows(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))
 
 
 @dataclass(frozen=True)
@@ -16,44 +50,17 @@ class Rows:
     """Checked arrays with one row per observation. `y` is NaN for rows that are to be predicted."""
 
     y: Floats
-    X: Floats
-    terms: dict[str, Term]
+    terms: dict[str, TermRows]
+    """By each term's `variable`."""
     offset: Floats
     trials: Floats
     weights: Floats
 
     @classmethod
-    def checked(
-        cls,
-        y: Floats,
-        X: Any,
-        terms: Mapping[str, Term],
-        names: Sequence[str] | None,
-        offset: Any = None,
-        trials: Any = None,
-        weights: Any = None,
-    ) -> "Rows":
-        """Rows from a user's arrays; `y` has been converted already."""
-        count = len(y)
-        matrix = X.toarray() if hasattr(X, "toarray") else X
-        if np.ndim(matrix) == 1:
-            matrix = np.asanyarray(matrix)[:, None]
-        for name, term in terms.items():
-            if not isinstance(name, str) or not isinstance(term, Term):
-                raise TypeError(
-                    f"effects must map names to Grouped or Basis terms, not {name!r} to "
-                    f"{type(term).__name__}"
-                )
-            if len(term) != count:
-                raise ValueError(f"effects[{name!r}] must have {count} rows, but has {len(term)}")
-        rows = cls(
-            y,
-            validate.float_array("X", matrix, ndim=2, rows=count, columns=names),
-            dict(terms),
-            _column("offset", offset, count, 0.0),
-            _column("trials", trials, count, 1.0),
-            _column("weights", weights, count, 1.0),
-        )
+    def checked(cls, y: Floats, terms: dict[str, TermRows], **given: ArrayLike | None) -> "Rows":
+        """Rows with the `ROW_ARGUMENTS` that a user has `given`. The rest are checked already."""
+        columns = {name: _column(name, given.get(name), len(y)) for name in ROW_ARGUMENTS}
+        rows = cls(y, terms, **columns)
         whole = (rows.trials >= 0) & (rows.trials == np.floor(rows.trials))
         validate.require("trials", rows.trials, whole, "be whole numbers, zero or more")
         validate.require("weights", rows.weights, rows.weights >= 0, "be zero or more")
@@ -62,44 +69,27 @@ class Rows:
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def arguments(self) -> dict[str, Floats]:
+        return {"offset": self.offset, "trials": self.trials, "weights": self.weights}
+
     def take(self, rows: slice | Ints) -> "Rows":
         """Some of the rows."""
-        terms = {name: term._take(rows) for name, term in self.terms.items()}
-        return Rows(
-            self.y[rows], self.X[rows], terms, self.offset[rows], self.trials[rows],
-            self.weights[rows],
-        )  # fmt: skip
+        terms = {name: term.take(rows) for name, term in self.terms.items()}
+        return Rows(self.y[rows], terms, **{k: v[rows] for k, v in self.arguments.items()})
 
     def followed_by(self, other: "Rows") -> "Rows":
         """These rows and then `other`'s, whose terms must have the same levels."""
-
-        def join(first: object, second: object, name: str) -> Any:
-            array = getattr(first, name)
-            return None if array is None else np.concatenate([array, getattr(second, name)])
-
-        terms = {
-            name: term._with(*(join(term, other.terms[name], a) for a in ("codes", "values")))
-            for name, term in self.terms.items()
-        }
-        columns = ("y", "X", "offset", "trials", "weights")
-        return Rows(terms=terms, **{name: join(self, other, name) for name in columns})
-
-    def linear_predictor(self, values: Values) -> Floats:
-        """(draw, row), from draws of the coefficients and of each term's effects."""
-        needed = ["coef", *(f"effect_{name}" for name in self.terms)]
-        if missing := [name for name in needed if name not in values]:
-            raise ValueError(f"this needs draws of {', '.join(missing)}, which keep= left out")
-        eta = values["coef"] @ self.X.T + self.offset
-        for name, term in self.terms.items():
-            eta += term._contribution(values[f"effect_{name}"])
-        return eta
+        terms = {name: term.followed_by(other.terms[name]) for name, term in self.terms.items()}
+        columns = {k: np.concatenate([v, other.arguments[k]]) for k, v in self.arguments.items()}
+        return Rows(np.concatenate([self.y, other.y]), terms, **columns)
 
 
-def _column(name: str, value: Any, count: int, default: float) -> Floats:
+def _column(name: str, value: ArrayLike | None, count: int) -> Floats:
     """One number per row. A single number is repeated without taking memory."""
     if isinstance(value, str):
         raise TypeError(f"{name} can name a column only in a formula model; pass an array")
     if value is None or np.ndim(value) == 0:
-        single = default if value is None else validate.float_array(name, value)
-        return np.broadcast_to(single, count)
+        single = ROW_ARGUMENTS[name] if value is None else value
+        return np.broadcast_to(validate.float_array(name, single), count)
     return validate.float_array(name, value, ndim=1, rows=count)

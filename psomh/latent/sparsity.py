@@ -1,4 +1,4 @@
-"""Chooses how the precision of a mixed model's effects is factorised."""
+"""Chooses how the precision of the effects x is factorised."""
 
 from itertools import combinations, product
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from psomh._core.latent.sparse_cholesky import CholeskyPattern, fill_in
 from psomh._typing import Ints
-from psomh.latent.layout import Layout
-from psomh.models.glmm.blocks import Block
+from psomh.latent.layout import Layout, PlacedTerm
 
 _SMALL = 32
 """Terms with at most this many effects, other than the largest, always join the dense border."""
 _NONE = np.zeros(0, np.intp)
 _ALWAYS_AFFORDABLE = 3e5
-"""Nanoseconds, as in `CholeskyPattern.cost`."""
+"""Nanoseconds for one factorisation: a few thousand of them then take about a second."""
+FACTOR_PASSES = 30.0
+"""An exact factor may cost this many passes over the rows, which NUTS would spend on a draw."""
 
 
 def dense_pattern(latent: int) -> CholeskyPattern:
@@ -28,10 +29,10 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
     follow it in the sparse part, which pays when they are nested, or else form the border's tail,
     which pays when they are crossed but seldom meet.
     """
-    if not layout.grouped:
+    if not layout.sparse:
         return dense_pattern(layout.latent)
-    by_size = sorted(layout.grouped, key=lambda block: -block.size)
-    large = by_size[:1] + [block for block in by_size[1:] if block.size > _SMALL]
+    by_size = sorted(layout.sparse, key=lambda each: -each.term.size)
+    large = by_size[:1] + [each for each in by_size[1:] if each.term.size > _SMALL]
     budget = max(budget, _ALWAYS_AFFORDABLE)
     inexact = _block_diagonal(layout, large)
     if inexact.exact:
@@ -48,10 +49,10 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
 
 def pattern_without_rows(layout: Layout, budget: float) -> CholeskyPattern:
     """The same, when it is not known which levels meet: only the largest term can be sparse."""
-    by_size = sorted(layout.grouped, key=lambda block: -block.size)
-    plain = [block for block in by_size if block.term.precision is None]
+    by_size = sorted(layout.sparse, key=lambda each: -each.term.size)
+    plain = [each for each in by_size if each.term.independent_width]
     exact = _block_diagonal(layout, plain[:1]) if plain else dense_pattern(layout.latent)
-    large = by_size[:1] + [block for block in by_size[1:] if block.size > _SMALL]
+    large = by_size[:1] + [each for each in by_size[1:] if each.term.size > _SMALL]
     affordable = exact.cost <= max(budget, _ALWAYS_AFFORDABLE) or not large
     return exact if affordable else _block_diagonal(layout, large)
 
@@ -74,20 +75,21 @@ def _rows(pairs: list[tuple[Ints, Ints]], order: Ints) -> tuple[Ints, Ints]:
 
 
 def _exact(
-    layout: Layout, sparse: list[Block], tail: list[Block], indices: Ints, budget: float
+    layout: Layout, sparse: list[PlacedTerm], tail: list[PlacedTerm], indices: Ints, budget: float
 ) -> CholeskyPattern | None:
-    size, tail_size = (sum(block.size for block in blocks) for blocks in (sparse, tail))
+    size, tail_size = (sum(each.term.size for each in group) for group in (sparse, tail))
     border = layout.latent - size
     if size * (border - tail_size) + border**2 > budget:
         return None
-    structured_last = sorted(sparse, key=lambda block: block.term.precision is not None)
+    structured_last = sorted(sparse, key=lambda each: not each.term.independent_width)
     order = _order(
         layout,
-        np.concatenate([block.elimination_order() for block in structured_last]),
-        np.concatenate([_NONE, *(np.arange(block.x.start, block.x.stop) for block in tail)]),
+        np.concatenate([each.x.start + each.term.elimination_order() for each in structured_last]),
+        np.concatenate([_NONE, *(np.arange(each.x.start, each.x.stop) for each in tail)]),
     )
-    slots = [s for s in indices if any(b.x.start <= s[0] < b.x.stop for b in (*sparse, *tail))]
-    pairs = [(b.x.start + i, b.x.start + j) for b in sparse for i, j, _ in b.entries()]
+    slots = [s for s in indices if any(each.owns(s) for each in (*sparse, *tail))]
+    matrices = [m.shifted(each.x.start) for each in sparse for m in each.term.matrices()]
+    pairs = [(matrix.rows, matrix.columns) for matrix in matrices]
     filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
     if filled is None:
         return None
@@ -95,18 +97,18 @@ def _exact(
     return pattern if pattern.cost <= budget else None
 
 
-def _block_diagonal(layout: Layout, large: list[Block]) -> CholeskyPattern:
+def _block_diagonal(layout: Layout, large: list[PlacedTerm]) -> CholeskyPattern:
     """Keeps what joins the effects of one level, and joins only the largest term to the border.
 
     What remains are principal blocks of a positive definite matrix, so it stays one.
     """
     pairs = []
-    for block in large:
-        columns = len(block.term.names)
-        first = np.arange(block.x.start, block.x.stop, columns)
+    for each in large:
+        columns = each.term.columns
+        first = np.arange(each.x.start, each.x.stop, columns)
         pairs += [(first + i, first + j) for i, j in combinations(range(columns), 2)]
-    sparse = np.concatenate([np.arange(block.x.start, block.x.stop) for block in large])
+    sparse = np.concatenate([np.arange(each.x.start, each.x.stop) for each in large])
     order, lead = _order(layout, sparse), large[0]
-    unstructured = lead.term.precision is None
-    coupled = np.arange(len(sparse)) < lead.size * unstructured
+    unstructured = lead.term.independent_width > 0
+    coupled = np.arange(len(sparse)) < lead.term.size * unstructured
     return CholeskyPattern(order, *_rows(pairs, order), coupled, unstructured and len(large) == 1)

@@ -6,24 +6,28 @@ from functools import reduce
 
 import numpy as np
 
-from psomh._core.latent import family_kernels as kernels
 from psomh._core.latent.design_matrix import DesignMatrix
-from psomh._core.latent.row_likelihood import Likelihood
+from psomh._core.latent.row_likelihood import NO_TABLE, RowLikelihood
 from psomh._core.latent.taylor_envelope import Envelope, add_cubic
 from psomh._typing import Floats
-from psomh.latent.observations import Observations, Sums
+from psomh.latent.observations import Observations, RowSums
 from psomh.latent.sparsity import dense_pattern
 
-_BOUNDED_KERNELS = (kernels.Poisson, kernels.Logit)
 _MOST_LATENT, _MOST_CUBIC = 200, 128
-_MOST_EXACT_ROWS = 4**7
+"""Beyond these sizes of x, the quadratic and the cubic terms no longer fit in the cache."""
+_EXACT_ROWS = (0, *4 ** np.arange(8))
+"""The numbers of rows with the largest leverages that a plan may set apart."""
 _RIDGE = 1e-8
+"""Added to the curvature's unit diagonal, so that collinear columns have finite leverages."""
 _CHUNK = 1 << 16
+"""Rows in one compiled call, so that Ctrl-C is noticed between them."""
+_LEAST_SAVING = 0.3
+"""The costs are rough, so a plan must promise to save this share of plain evaluation."""
 
 
 @dataclass(frozen=True)
 class _Polynomial:
-    """Sums over rows of the log likelihood and its derivatives at the anchor."""
+    """RowSums over rows of the log likelihood and its derivatives at the anchor."""
 
     weight: float
     value: float
@@ -46,10 +50,11 @@ class _Plan:
     exact_rows: int
 
 
-def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> Envelope | None:
+def bound_likelihood(data: RowSums, anchor: Floats, proposals: int) -> Envelope | None:
     """An envelope, if that many proposals would repay making it."""
     latent = data.layout.latent
-    if data.family.kernel not in _BOUNDED_KERNELS or latent > min(_MOST_LATENT, proposals / 4):
+    bounded = data.layout.family.kernel.third_derivative_ratio is not None
+    if not bounded or latent > min(_MOST_LATENT, proposals / 4):
         return None
     if _best_plan(data, proposals, {0: 0.0}) is None:
         return None
@@ -59,7 +64,7 @@ def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> Envelope | N
         return None
     metric, probes = _metric(whole.curvature)
     largest = np.sort(np.concatenate(data.each(_largest_leverages, probes)))[::-1]
-    counts = [count for count in (0, *4 ** np.arange(8)) if count < len(largest)]
+    counts = [count for count in _EXACT_ROWS if count < len(largest)]
     if (plan := _best_plan(data, proposals, {c: float(largest[c]) for c in counts})) is None:
         return None
     exact = None
@@ -71,7 +76,7 @@ def bound_likelihood(data: Sums, anchor: Floats, proposals: int) -> Envelope | N
     return Envelope(data.layout.dim, anchor[:latent], *terms, cubic, exact)
 
 
-def _best_plan(data: Sums, proposals: int, leverages: dict[int, float]) -> _Plan | None:
+def _best_plan(data: RowSums, proposals: int, leverages: dict[int, float]) -> _Plan | None:
     """The cheapest plan, if it beats plain evaluation.
 
     `leverages` gives the largest that is left, by the number of rows set apart.
@@ -82,11 +87,12 @@ def _best_plan(data: Sums, proposals: int, leverages: dict[int, float]) -> _Plan
         for cubic in (False, True)[: 1 + (latent <= _MOST_CUBIC)]:
             error = math.exp(reach) * latent * reach / 6 * (reach / 4 if cubic else 1)
             doubts = min(3 * error, 1.2)  # a threshold falls near a margin about this often
+            # Nanoseconds for the polynomial's terms, and for making the cubic in the first place.
             own = 0.15 * latent**2 + cubic * (0.012 * latent**3 + 100 * data.cost / proposals)
             share = count / max(data.pooled_rows, 1)
             plans.append(_Plan(own + (share + doubts) * data.cost, cubic, leverage, count))
     best = min(plans, key=lambda plan: plan.cost)
-    return best if best.cost < 0.7 * data.cost else None
+    return best if best.cost < (1 - _LEAST_SAVING) * data.cost else None
 
 
 def _metric(curvature: Floats) -> tuple[Floats, Floats]:
@@ -102,24 +108,25 @@ def _metric(curvature: Floats) -> tuple[Floats, Floats]:
 def _leverages(design: DesignMatrix, probes: Floats) -> Floats:
     """A little enlarged, to cover rounding."""
     chunks = (design.take(slice(i, i + _CHUNK)) for i in range(0, design.rows, _CHUNK))
-    return 1.001 * np.concatenate([np.zeros(0), *(c.squared_products(probes) for c in chunks)])
+    return 1.001 * np.concatenate([np.zeros(0), *(c.squared_products(probes)[0] for c in chunks)])
 
 
 def _largest_leverages(data: Observations, probes: Floats) -> Floats:
     leverages = _leverages(data.design, probes)
-    first = len(leverages) - _MOST_EXACT_ROWS - 1
+    first = len(leverages) - _EXACT_ROWS[-1] - 1
     return np.partition(leverages, first)[first:].copy() if first > 0 else leverages
 
 
 def _expand(
     data: Observations, anchor: Floats, cubic: bool = False, included: Floats | float = 1.0
 ) -> _Polynomial:
-    family, design, size = data.by_rows(anchor).family, data.design, data.design.dim
-    value, score, weight = family.at_base(0.0) * included
+    kernel, design, size = data.kernel_at(anchor), data.design, data.design.dim
+    value, score, weight = (part * included for part in kernel.at_base(np.zeros(0)))
     lower = design.gram(weight, dense_pattern(size)).reshape(size, size)
     terms = np.zeros((size * (size + 1) // 2, size) if cubic else ())
     if cubic:
-        third = weight * (np.tanh(family.base / 2) if isinstance(family, kernels.Logit) else -1) / 6
+        assert kernel.third_derivative_ratio is not None
+        third = weight[0, 0] * kernel.third_derivative_ratio() / 6
         for start in range(0, design.rows, _CHUNK):
             add_cubic(design, third, start, start + _CHUNK, terms)
     curvature = lower + np.tril(lower, -1).T
@@ -130,7 +137,7 @@ def _expand(
 
 def _split(
     data: Observations, anchor: Floats, probes: Floats, plan: _Plan
-) -> tuple[_Polynomial, Likelihood]:
+) -> tuple[_Polynomial, RowLikelihood]:
     """The polynomial of the rows within the plan's leverage, and the likelihood of the rest."""
     beyond = np.zeros(data.pooled_rows, dtype=bool)
     if plan.exact_rows:
@@ -139,7 +146,7 @@ def _split(
     return _expand(data, anchor, plan.cubic, 1.0 * ~beyond), rest
 
 
-def _joined(parts: tuple[Likelihood, ...], anchor: Floats) -> Likelihood | None:
+def _joined(parts: tuple[RowLikelihood, ...], anchor: Floats) -> RowLikelihood | None:
     if not sum(part.design.rows for part in parts):
         return None
     designs, families = [part.design for part in parts], [part.family for part in parts]
@@ -148,11 +155,13 @@ def _joined(parts: tuple[Likelihood, ...], anchor: Floats) -> Likelihood | None:
         np.hstack([d.dense for d in designs]),
         np.hstack([d.indices for d in designs]),
         np.hstack([_all_values(d) for d in designs]),
+        designs[0].column_starts,
+        designs[0].slot_predictors,
     )
     family = type(families[0])(
         np.hstack([f.statistics for f in families]), np.hstack([f.base for f in families])
     )
-    return Likelihood(parts[0].dim, design, family, anchor, np.empty(0), np.empty(0), 0.0)
+    return RowLikelihood(parts[0].dim, design, family, anchor, 0, NO_TABLE, 0.0)
 
 
 def _all_values(design: DesignMatrix) -> Floats:

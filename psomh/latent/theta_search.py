@@ -9,6 +9,7 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
+from psomh.numerics.finite_differences import expansion
 
 Score = Callable[[Floats], Floats]
 
@@ -33,7 +34,8 @@ def climb(score: Score, start: Floats) -> tuple[Floats, Floats, float]:
     """A few Newton steps: theta, the root of its covariance, and how many sds it moved."""
     theta, covariance = start, np.eye(len(start))
     for _ in range(3 if len(start) else 0):
-        value, gradient, hessian = _derivatives(score, theta)
+        value, gradient, hessian = expansion(score, theta, _STEP * np.eye(len(theta)))
+        gradient, hessian = gradient / _STEP, hessian / _STEP**2
         if not np.isfinite(hessian).all():
             break
         curvatures, axes = np.linalg.eigh(-hessian)
@@ -48,21 +50,6 @@ def climb(score: Score, start: Floats) -> tuple[Floats, Floats, float]:
             break
     root = np.linalg.cholesky(covariance).astype(np.float64)
     return theta, root, float(np.linalg.norm(np.linalg.solve(root, theta - start)))
-
-
-def _derivatives(score: Score, theta: Floats) -> tuple[float, Floats, Floats]:
-    """With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2."""
-    size, (rows, columns) = len(theta), np.tril_indices(len(theta), -1)
-    steps = _STEP * np.eye(size)
-    moves = np.concatenate([steps, steps[rows] + steps[columns]])
-    values = score(np.concatenate([theta[None], theta + moves, theta - moves]))
-    above, below = values[1:].reshape(2, -1) - values[0]
-    second = above + below
-    hessian = np.diag(second[:size])
-    hessian[rows, columns] = hessian[columns, rows] = (
-        second[size:] - second[rows] - second[columns]
-    ) / 2
-    return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian / _STEP**2
 
 
 @np.errstate(all="ignore")

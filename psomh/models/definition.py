@@ -1,181 +1,109 @@
-"""What every algorithm and every check may ask of a model."""
+"""What every algorithm and every check may ask of a model.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
-from typing import Any, NoReturn
+A user holds a `BaseModel`, whose names are public for ever. The package works on the
+`ModelDefinition` inside it, which is free to change.
+"""
+
+from typing import Any, TypeVar
 
 import numpy as np
 
-from psomh._core.target import Target
-from psomh._typing import Floats, Ints, Values
+from psomh._typing import Floats, Saved, Values
+from psomh.posterior import Posterior, Variable, lacks
 from psomh.runtime.errors import NotApplicableError
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A named array in a fit's draws."""
-
-    axes: Mapping[str, Sequence[str]]
-    """The labels along each axis, by the axis's name; empty for a scalar."""
-    minor: bool = False
-    """One of many, like group effects: left out of short summaries."""
-    symmetric: bool = False
-    """A square matrix whose upper triangle repeats the lower."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(labels) for labels in self.axes.values())
-
-    def element_names(self, name: str) -> list[str]:
-        """`name[label]` for each element, in C order."""
-        if not self.axes:
-            return [name]
-        return [f"{name}[{', '.join(labels)}]" for labels in product(*self.axes.values())]
-
-
-def lacks(what: str) -> NoReturn:
-    """Refuse a request that needs something the model does not have."""
-    raise NotApplicableError(f"this needs {what}, which the model does not have")
-
-
-class Posterior:
-    """A model's posterior in one system of unconstrained coordinates.
-
-    `target` scores prior times likelihood, with the Jacobian and every constant, so that its
-    integral is the evidence. Methods that take `points` take one per row.
-    """
-
-    target: Target
-    start: Floats
-    """A point with a finite density."""
-    cost = 2000.0
-    """Nanoseconds for one density, roughly. It sizes blocks, so it must not come from a clock."""
-    remote = False
-    """Whether other processes hold the data and score them, so that an executor has no use."""
-    whitened = False
-    """Whether the posterior is already close to a standard normal around `start`."""
-    discrete: Mapping[int, Floats] = {}
-    """The coordinates that hold whole numbers, with the values that each may take."""
-    orderings: Mapping[str, Any] = {}
-    """For exchangeable labels, the rules by which they can be fixed, as `Ordering` by name."""
-
-    @property
-    def names(self) -> list[str]:
-        """A name for each coordinate, for messages."""
-        raise NotImplementedError
-
-    def coordinates(self, name: str) -> Ints:
-        """The coordinates that carry one variable."""
-        lacks(f"coordinates that belong to {name!r} alone")
-
-    def natural(self) -> "Posterior":
-        """The same posterior, in coordinates that follow the variables and have a `prior`."""
-        return self
-
-    def without_funnels(self) -> "Posterior":
-        """The same posterior, in `whitened` coordinates if the model has them."""
-        return self
-
-    def distant_modes(self) -> list[str]:
-        """A sentence on each mode that the model knows of, and that no local method will reach."""
-        return []
-
-    def incidents(self) -> dict[str, Any]:
-        """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
-        return {}
-
-    def forget_incidents(self) -> None:
-        """Start that count again."""
-
-    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
-        """The model's variables on the user's scale.
-
-        Variables that were integrated out are drawn from `rng`, or set to a typical value
-        without it.
-        """
-        raise NotImplementedError
-
-    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
-        """The inverse of `record`. Coordinates that are not recorded are drawn from `rng`."""
-        raise NotImplementedError
-
-    def hessian(self, point: Floats) -> Floats | None:
-        """The Hessian of `target`, or None if it must be found by differences."""
-        return None
-
-    def prior(self) -> Target:
-        """The normalised prior density of the coordinates."""
-        lacks("a proper prior apart from the likelihood")
-
-    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        """Points drawn from `prior`."""
-        lacks("a prior that can be sampled")
-
-    def likelihood(self, rows: slice) -> Target:
-        """The log likelihood of some observations. All of them, plus `prior`, give `target`."""
-        lacks("a likelihood for each observation")
-
-
-class BaseModel:
-    """An immutable model. The underscored methods are its contract with the rest of the package.
+class ModelDefinition:
+    """An immutable model. A method that it cannot offer raises `NotApplicableError`.
 
     `values` hold each variable on the user's scale with one leading axis of draws, and results
     per observation are shaped (draw, row).
     """
 
-    _variables: dict[str, Variable]
-    _more_kinds: tuple[str, ...] = ()
-    """What `_predict` offers besides "link", "mean" and "response"."""
+    variables: dict[str, Variable]
+    """Every variable of a fit, in the order of a summary."""
+    more_kinds: tuple[str, ...] = ()
+    """What `predict` offers besides "link", "mean" and "response"."""
 
-    def _posterior(self) -> Posterior:
+    def posterior(self) -> Posterior:
         """The posterior, in the coordinates that suit general algorithms."""
         raise NotImplementedError
 
-    def _hazards(self) -> list[str]:
+    def data_warnings(self) -> list[str]:
         """Sentences on what makes this posterior hard, for when a fit has failed."""
         return []
 
-    def _observed(self) -> Floats:
+    def observed(self) -> Floats:
         """The response, one value for each observation."""
         lacks("the observed response")
 
-    def _row_count(self) -> int:
+    def row_count(self) -> int:
         """The number of observations."""
-        return len(self._observed())
+        return len(self.observed())
 
-    def _log_likelihood(self, values: Values, rows: slice) -> Floats:
+    def log_likelihood(self, values: Values, rows: slice) -> Floats:
         """The log density of each observation, constants included."""
         lacks("a likelihood for each observation")
 
-    def _simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         """Replicates of the response."""
         lacks("a simulator")
 
-    def _log_prior(self, values: Values) -> Floats:
+    def log_prior(self, values: Values) -> Floats:
         """The log prior density of each draw, on the user's scale."""
         lacks("a prior apart from the likelihood")
 
-    def _sample_prior(self, count: int, rng: np.random.Generator) -> Values:
+    def sample_prior(self, count: int, rng: np.random.Generator) -> Values:
         """Draws from the prior."""
-        posterior = self._posterior()
+        posterior = self.posterior()
         return posterior.record(posterior.sample_prior(count, rng), rng)
 
-    def _predict(
-        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
+    def predict(
+        self, values: Values, new: object, kind: str, rng: np.random.Generator, **options: Any
     ) -> Floats:
         """Predictions for the rows of `new`, or for the model's own rows if it is None."""
         lacks("a way to predict")
 
-    def _with_rows(self, new: Any) -> "BaseModel":
+    def with_rows(self, new: object) -> "ModelDefinition":
         """The same parameters and priors, with the observations in `new` after the model's own."""
         lacks("a way to take more data")
 
+    def observed_or_none(self) -> Floats | None:
+        """The response, if there is one and it is numeric."""
+        try:
+            return self.observed()
+        except (NotApplicableError, TypeError):
+            return None
 
-def check_model(model: object) -> BaseModel:
-    """The `model` argument of a verb."""
+    def saved(self) -> Saved:
+        """Its entries in a saved fit, besides its description. See docs/files.md."""
+        return {"kind": "other", "y": self.observed_or_none()}
+
+
+class BaseModel:
+    """The base of `GLMM`, `Model` and `NormalMixture`."""
+
+    def __init__(self, definition: ModelDefinition) -> None:
+        self._definition = definition
+
+    def __repr__(self) -> str:
+        return repr(self._definition)
+
+
+Wrapper = TypeVar("Wrapper", bound=BaseModel)
+
+
+def wrapped(kind: type[Wrapper], definition: ModelDefinition) -> Wrapper:
+    """A user's model of class `kind` around a definition that exists already."""
+    model = kind.__new__(kind)
+    BaseModel.__init__(model, definition)
+    return model
+
+
+def definition_of(model: object) -> ModelDefinition:
+    """The definition inside a user's `model` argument."""
     if not isinstance(model, BaseModel):
         raise TypeError(
             f"model must be a psomh.GLMM, Model or NormalMixture, not {type(model).__name__}"
         )
-    return model
+    return model._definition

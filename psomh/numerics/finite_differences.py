@@ -77,9 +77,10 @@ def hessian(
     for attempt in range(2):
         steps = scaled_steps(density, point, steps, width)
         if gradient is None:
-            local = _from_values(density, point, steps)
+            local = expansion(density, point, steps)[2]
         else:
-            local = _from_gradients(gradient, point, steps)
+            local = changes(lambda x: gradient(x)[1], point, steps) @ steps.T
+            local = (local + local.T) / 2
         if not np.isfinite(local).all():
             return _mark_failures(local, steps)
         if attempt or np.abs(np.linalg.eigvalsh(equilibrated(local)[0])).min() > 0.05:
@@ -91,24 +92,26 @@ def hessian(
     return (result + result.T) / 2
 
 
-def _from_values(density: Density, point: Floats, steps: Floats) -> Floats:
-    """With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2."""
-    dim = len(point)
-    rows, columns = np.tril_indices(dim, -1)
-    moves = np.concatenate([np.zeros((1, dim)), steps, steps[rows] + steps[columns]])
-    above, below = _both_ways(density, point, moves)
-    second = (above[1:] - above[0]) + (below[1:] - below[0])
+def changes(function: Callable[[Floats], Floats], point: Floats, steps: Floats) -> Floats:
+    """The derivative of a function of one point along each step, in units of that step."""
+    return np.array([function(point + step) - function(point - step) for step in steps]) / 2
+
+
+def expansion(density: Density, point: Floats, steps: Floats) -> tuple[float, Floats, Floats]:
+    """The value, the gradient and the Hessian in units of `steps`, from one call of `density`.
+
+    With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2.
+    """
+    dim, (rows, columns) = len(steps), np.tril_indices(len(steps), -1)
+    moves = np.concatenate([steps, steps[rows] + steps[columns]])
+    values = density(np.concatenate([point[None], point + moves, point - moves]))
+    above, below = values[1:].reshape(2, -1) - values[0]
+    second = above + below
     local = np.diag(second[:dim])
     local[rows, columns] = local[columns, rows] = (
         second[dim:] - second[rows] - second[columns]
     ) / 2
-    return local
-
-
-def _from_gradients(gradient: Gradient, point: Floats, steps: Floats) -> Floats:
-    changes = np.array([gradient(point + step)[1] - gradient(point - step)[1] for step in steps])
-    local = changes @ steps.T
-    return (local + local.T) / 4
+    return float(values[0]), (above - below)[:dim] / 2, local
 
 
 def not_finite(matrix: Floats) -> NDArray[np.bool_]:

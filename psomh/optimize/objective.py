@@ -10,11 +10,11 @@ import numpy as np
 from psomh._core.swarm.search_population import SearchPopulation
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
-from psomh.models.definition import Posterior
 from psomh.numerics import finite_differences
 from psomh.numerics.newton import Ascent, inverse_root, newton, survey
 from psomh.numerics.quasi_newton import quasi_newton
 from psomh.optimize.scoring import Scorer
+from psomh.posterior import Posterior
 from psomh.runtime.progress import Progress
 
 _MOST_BY_VALUES = 60

@@ -1,8 +1,6 @@
 """A fit in ArviZ's schema."""
 
 from datetime import UTC, datetime
-from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +9,13 @@ from psomh._typing import Seed, Values
 from psomh._version import __version__
 from psomh.results.run_editing import stats_by_draw
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.extras import optional
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
     from psomh.results.fit import Fit
 
 _SAMPLE = ("chain", "draw")
-
-
-def optional(module: str, extra: str) -> ModuleType:
-    """Import a module that one of the package's extras installs."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(f"this needs {module}: run `pip install 'psomh[{extra}]'`") from error
 
 
 def data_tree(fit: "Fit", log_likelihood: bool, predictive: bool, seed: Seed) -> Any:
@@ -80,15 +71,13 @@ def _posterior(fit: "Fit") -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _by_row(fit: "Fit", log_likelihood: bool, predictive: bool, seed: Seed) -> Values:
-    model, groups = fit.model, {}
+    model, groups = fit._definition, {}
     if log_likelihood:
-        groups["log_likelihood"] = model._log_likelihood(
-            fit._values(), slice(0, model._row_count())
-        )
+        groups["log_likelihood"] = model.log_likelihood(fit._values(), slice(0, model.row_count()))
     if predictive:
-        rng, rows = Seeds.from_user(seed).child("rows").generator(), slice(0, model._row_count())
-        groups["posterior_predictive"] = model._simulate(fit._values(), rows, rng)
+        rng, rows = Seeds.from_user(seed).child("rows").generator(), slice(0, model.row_count())
+        groups["posterior_predictive"] = model.simulate(fit._values(), rows, rng)
     try:
-        return groups | {"observed_data": np.array(model._observed())}
+        return groups | {"observed_data": np.array(model.observed())}
     except NotApplicableError:
         return groups

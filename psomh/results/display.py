@@ -94,10 +94,7 @@ def _rounded(value: float, sd: float) -> str:
 
 
 def _model_lines(fit: "Fit") -> list[str]:
-    model = fit.model
-    if type(model).__repr__ is object.__repr__:
-        return [type(model).__name__]
-    first, *rest = repr(model).splitlines()
+    first, *rest = repr(fit.model).splitlines()
     return [textwrap.shorten(first, WIDTH), *(line for line in rest if line.startswith("Formula"))]
 
 

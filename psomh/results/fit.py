@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Floats, Seed, Values
-from psomh.models.definition import BaseModel, Variable
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.posterior import Variable
 from psomh.results import arviz_export, intervals, run_editing, summary
 from psomh.results.checks import criteria, influence
 from psomh.results.checks.predictive import Discrepancies, PredictiveCheck, Replicator
@@ -23,6 +24,7 @@ from psomh.results.sampler_report import SamplerReport
 from psomh.results.summary import QUANTILES
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
+from psomh.runtime.extras import optional
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
@@ -119,9 +121,9 @@ class Fit:
         "response" for simulated observations; a mixture also has "density". Other options go to
         the model.
         """
-        validate.choice("kind", kind, ("link", "mean", "response", *self.model._more_kinds))
+        validate.choice("kind", kind, ("link", "mean", "response", *self._definition.more_kinds))
         rng = Seeds.from_user(seed).child("predict").generator()
-        rows = self.model._predict(self._values(), new, kind, rng, **options)
+        rows = self._definition.predict(self._values(), new, kind, rng, **options)
         return rows.reshape(*self._columns.shape, *rows.shape[1:])
 
     def poststratify(
@@ -142,7 +144,7 @@ class Fit:
         rng = Seeds.from_user(seed).child("predict").generator()
 
         def predict(values: Draws) -> Floats:
-            return self.model._predict(values, cells, "mean", rng, **options)
+            return self._definition.predict(values, cells, "mean", rng, **options)
 
         means = group_means(predict, self._values(), cells, counts, by)
         return means if per_draw else described(means, levels)
@@ -159,8 +161,8 @@ class Fit:
             discrepancies: Functions `f(y)` or `f(y, draw)` by name; each gets a p-value.
             draws: Use at most this many draws, evenly spaced.
         """
-        model = self.model if new is None else self.model._with_rows(new)
-        first = 0 if new is None else self.model._row_count()
+        model = self._definition if new is None else self._definition.with_rows(new)
+        first = 0 if new is None else self._definition.row_count()
         replicator = Replicator(
             model, self._at_most(draws), first, Seeds.from_user(seed), self._threads
         )
@@ -229,7 +231,7 @@ class Fit:
     def to_netcdf(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write `to_arviz(**options)` to a file that `arviz.from_netcdf` opens."""
         for module in ("h5netcdf", "h5py"):
-            arviz_export.optional(module, "arviz")
+            optional(module, "arviz")
         self.to_arviz(**options).to_netcdf(os.fspath(path), engine="h5netcdf")
 
     def __repr__(self) -> str:
@@ -241,8 +243,12 @@ class Fit:
     # What follows is for the rest of the package.
 
     @property
+    def _definition(self) -> ModelDefinition:
+        return definition_of(self.model)
+
+    @property
     def _variables(self) -> dict[str, Variable]:
-        return {name: self.model._variables[name] for name in self.draws}
+        return {name: self._definition.variables[name] for name in self.draws}
 
     @property
     def _columns(self) -> Quantities:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from psomh.models.definition import BaseModel, check_model
+from psomh.models.definition import BaseModel, definition_of
 from psomh.runtime import validate
 
 _BYTES_PER_NUMBER = 8
@@ -19,7 +19,7 @@ def estimate_memory(
 
     The model's own data and the method's working space are not counted.
     """
-    variables = check_model(model)._variables
+    variables = definition_of(model).variables
     names = variables if keep is None else [keep] if isinstance(keep, str) else dict.fromkeys(keep)
     numbers = sum(math.prod(variables[validate.choice("keep", n, variables)].shape) for n in names)
     per_draw = _BYTES_PER_NUMBER * numbers + _STATISTICS_BYTES * validate.integer("thin", thin)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import Variable
+from psomh.posterior import Variable
 from psomh.runtime.threads import parallel_map
 from psomh.runtime.validate import suggestion
 

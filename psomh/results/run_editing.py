@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Values
-from psomh.models.definition import BaseModel
+from psomh.models.definition import ModelDefinition
 from psomh.numerics.pareto_smoothing import log_sum_exp
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime import validate
@@ -68,13 +68,13 @@ def without_start(fit: "Fit", count: int) -> "Fit":
     )
 
 
-def _same_model(first: BaseModel, second: BaseModel) -> bool:
+def _same_model(first: ModelDefinition, second: ModelDefinition) -> bool:
     """Two objects, as from two processes, are one model if their densities agree."""
     if first is second:
         return True
-    if type(first) is not type(second) or first._variables.keys() != second._variables.keys():
+    if type(first) is not type(second) or first.variables.keys() != second.variables.keys():
         return False
-    one, other = first._posterior(), second._posterior()
+    one, other = first.posterior(), second.posterior()
     if one.names != other.names:
         return False
     points = np.array([one.start, one.start + 0.1 * np.cos(np.arange(len(one.start)))])
@@ -83,7 +83,7 @@ def _same_model(first: BaseModel, second: BaseModel) -> bool:
 
 
 def _require_compatible(first: "Fit", other: "Fit") -> None:
-    if not _same_model(first.model, other.model):
+    if not _same_model(first._definition, other._definition):
         raise ValueError("fits must be of one model, with the same data and priors")
     if first.draws.keys() != other.draws.keys():
         raise ValueError("fits must keep the same variables")

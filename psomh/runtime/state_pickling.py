@@ -8,6 +8,7 @@ import io
 import pickle
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -92,3 +93,12 @@ class Freezer:
                 raise pickle.UnpicklingError(f"{module}.{name} is not part of a chain's state")
 
         return Reader(io.BytesIO(data)).load()
+
+
+def without_cache(value: object) -> dict[str, Any]:
+    """An object's attributes, less those that a `cached_property` would compute again."""
+    return {
+        name: item
+        for name, item in vars(value).items()
+        if not isinstance(getattr(type(value), name, None), cached_property)
+    }

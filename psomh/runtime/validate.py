@@ -90,3 +90,21 @@ def float_array(
         columns = None
     require(name, array, np.isfinite(array), "be finite", columns)
     return array
+
+
+def label_list(
+    name: str, labels: Sequence[object] | None, count: int, prefix: str = ""
+) -> list[str]:
+    """`count` distinct labels as strings; by default, numbers from zero."""
+    if labels is None:
+        return [f"{prefix}{i}" for i in range(count)]
+    if isinstance(labels, str):
+        raise TypeError(f"{name} must be a list of strings, not the string {labels!r}")
+    strings = [str(label) for label in labels]
+    if len(strings) != count:
+        raise ValueError(f"{name} must have {count} entries, not {len(strings)}")
+    if len(set(strings)) != count:
+        ordered = sorted(strings)
+        twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)
+        raise ValueError(f"{name} must be distinct, but {twice!r} appears twice")
+    return strings

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from psomh.approx.proposals import MixtureProposal
-from psomh.latent.observations import Observations
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.errors import ModeError
 from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
-from psomh.sampling.latent.nested import GroupwiseKernel, scale_proposal
+from psomh.sampling.latent.nested import GroupwiseKernel, theta_proposal
 from psomh.sampling.latent.nested_proposal import NestedProposal
 from psomh.sampling.sampler import Choice, Job, Sampler
 from psomh.sampling.samplers import SAMPLERS
@@ -37,15 +36,15 @@ class AutoSampler(Sampler):
     """See docs/methods.md for the order of the choices."""
 
     def choices(self, name: str, job: Job) -> Iterator[Choice]:
-        return _for_mixed_model(job.model, job) if isinstance(job.model, GLMM) else _for_any(job)
+        latent = latent_structure(job.posterior)
+        return _for_any(job) if latent is None else _for_latent(latent, job)
 
 
-def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
-    posterior = model._natural()
+def _for_latent(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     found = "Large crossed or structured terms make independent proposals too costly."
     if posterior.data.pattern.exact:
-        scales = scale_proposal(posterior, job)
-        proposal = NestedProposal(posterior, scales, job.draws * job.chains)
+        thetas = theta_proposal(posterior, job)
+        proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
         nested = IndependenceKernel(posterior, proposal, job)
         weights = nested.pilot(job, "nested")
         found = f"The nested proposal's pilot gave {weights}."
@@ -54,9 +53,9 @@ def _for_mixed_model(model: GLMM, job: Job) -> Iterator[Choice]:
             return
         if _sound(weights, _GOOD):
             yield Choice("nested", nested, found)
-        in_memory = isinstance(posterior.data, Observations)
-        if in_memory and posterior.layout.grouped and not posterior.data.family.quadratic:
-            kernel = GroupwiseKernel(posterior, scales, job)
+        layout = posterior.layout
+        if posterior.data.in_memory() and layout.sparse and not layout.family.quadratic:
+            kernel = GroupwiseKernel(posterior, thetas, job)
             rates = (
                 f"{found} A groupwise pilot accepted {kernel.shared_rate:.0%} of shared and "
                 f"{kernel.group_rate:.0%} of group proposals."

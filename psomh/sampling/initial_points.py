@@ -10,9 +10,9 @@ import numpy as np
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.approx.approximator import weighty_modes
-from psomh.models.definition import Posterior
 from psomh.numerics.finite_differences import scaled_steps
 from psomh.optimize.mode.find_mode import locate_start, search_mode
+from psomh.posterior import Posterior
 from psomh.runtime.errors import ModeError
 from psomh.sampling.sampler import Job
 

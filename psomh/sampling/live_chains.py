@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Floats, Values
-from psomh.models.definition import Posterior
+from psomh.models.definition import definition_of, wrapped
+from psomh.posterior import Posterior
 from psomh.results.checks.evidence import improper_coordinate
 from psomh.results.fit import Fit
 from psomh.results.memory import estimate_memory
@@ -102,9 +103,8 @@ class LiveChains:
 
     def update(self, fit: Fit, new_data: Any) -> Fit:
         """A fit of the model with `new_data` added, carried on from these chains."""
-        job = replace(
-            self.job, model=fit.model._with_rows(new_data), seeds=self.job.seeds.child("update")
-        )
+        model = wrapped(type(fit.model), definition_of(fit.model).with_rows(new_data))
+        job = replace(self.job, model=model, seeds=self.job.seeds.child("update"))
         with serial_blas():
             choice = replace(self.choice, kernel=self.choice.kernel.updated(job, self.run.states))
         return LiveChains(job, choice, self.settings, self.resources).extend(None, job.draws)

@@ -13,7 +13,7 @@ import numpy as np
 
 from psomh._typing import Seed
 from psomh._version import __version__
-from psomh.models.definition import BaseModel, check_model
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
 from psomh.results.fit import Fit
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
@@ -74,8 +74,9 @@ def sample(
     """
     begun = time.perf_counter()
     name, sampler = SAMPLERS.resolve(method)
+    definition = definition_of(model)
     job = Job(
-        model=check_model(model),
+        model=model,
         draws=validate.integer("draws", draws),
         chains=validate.integer("chains", chains, maximum=_MOST_CHAINS),
         warmup=None if warmup is None else validate.integer("warmup", warmup, minimum=0),
@@ -87,7 +88,7 @@ def sample(
         "method": method,
         "warmup": job.warmup,
         "thin": validate.integer("thin", thin),
-        "keep": _kept(model, keep),
+        "keep": _kept(definition, keep),
         "target_ess": None if target_ess is None else validate.number("target_ess", target_ess, 0),
     }
     check_memory(job, job.draws, settings)
@@ -138,18 +139,18 @@ def _first_sound_fit(
                 break
         failures.append(f"{choice.name!r} failed its final check: {fit._problems[0].message}")
     if short is None:
-        fit._problems += [Problem("model", cause) for cause in job.model._hazards()]
+        fit._problems += [Problem("model", cause) for cause in job.definition.data_warnings()]
     return short or fit
 
 
-def _kept(model: BaseModel, keep: Sequence[str] | None) -> list[str]:
+def _kept(model: ModelDefinition, keep: Sequence[str] | None) -> list[str]:
     if keep is None:
-        return list(model._variables)
+        return list(model.variables)
     names = [keep] if isinstance(keep, str) else list(keep)
     if not names:
         raise ValueError("keep must name at least one variable")
-    chosen = {validate.choice("keep", name, model._variables) for name in names}
-    return [name for name in model._variables if name in chosen]
+    chosen = {validate.choice("keep", name, model.variables) for name in names}
+    return [name for name in model.variables if name in chosen]
 
 
 def _identity(job: Job, settings: dict[str, Any]) -> dict[str, Any]:

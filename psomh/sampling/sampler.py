@@ -8,7 +8,7 @@ import numpy as np
 
 from psomh._typing import Values
 from psomh.approx.inference_task import InferenceTask
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime.driver import State, Stepper
 from psomh.runtime.errors import NotApplicableError

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 import psomh
 from psomh import Covariance, Discrete, Interval, Model, Ordered, Positive, Real, Simplex
 from psomh.models.custom.parameter_space import ParameterSpace
+from psomh.models.definition import definition_of
 
 KINDS = [
     Real(), Real(1), Real((2, 2)), Positive(2), Interval(-1, 3), Ordered((2, 3)), Simplex((2, 3)),
@@ -62,7 +63,7 @@ def test_arguments_arrive_by_name_in_their_shapes():
         return 0
 
     parameters = {"scalar": Real(), "one": Real(1), "matrix": Real((2, 1)), "k": Discrete([2, 5])}
-    posterior = Model(density, parameters)._posterior()
+    posterior = definition_of(Model(density, parameters)).posterior()
     assert posterior.target.log_density([1, 2, 3, 4, 5]) == 0
     assert {n: v.tolist() for n, v in seen.items()} == {
         "scalar": 1, "one": [2], "matrix": [[3], [4]], "k": 5,
@@ -85,7 +86,7 @@ def test_python_batch_and_compiled_densities_agree():
     expected = -(points[:, 0] ** 2) - np.exp(points[:, 1]) + 2 * points[:, 1]
     expected[::7] = -np.inf
     for function, batch in ((density, False), (density, True), (compiled, False)):
-        target = Model(function, parameters, batch=batch)._posterior().target
+        target = definition_of(Model(function, parameters, batch=batch)).posterior().target
         np.testing.assert_allclose(target.log_density(points), expected, atol=1e-12)
         np.testing.assert_allclose(target.gradient([1, 0])[1], [-2, 1], rtol=1e-7)
         assert target.needs_gil == (function is density)
@@ -94,7 +95,7 @@ def test_python_batch_and_compiled_densities_agree():
 @pytest.mark.parametrize("scale", [1e-8, 1e-3, 1, 1e7])
 def test_differences_follow_the_scale(scale):
     model = Model(lambda x: 500 - np.log1p((x / scale) ** 2), {"x": Real()})
-    slope = model._posterior().target.gradient([1e-3 * scale])[1][0]
+    slope = definition_of(model).posterior().target.gradient([1e-3 * scale])[1][0]
     assert slope * scale == pytest.approx(-2e-3, rel=1e-3)
 
 
@@ -111,7 +112,7 @@ def test_differences_follow_the_scale(scale):
 )  # fmt: skip
 def test_priors_are_normalised_over_the_range_and_can_be_sampled(parameter, prior):
     model = Model(parameters={"x": parameter}, prior={"x": prior}, log_likelihood=lambda x: 0.0)
-    posterior = model._posterior()
+    posterior = definition_of(model).posterior()
     target, grid = posterior.prior(), np.sinh(np.linspace(-12, 12, 6001))
     cdf = integrate.cumulative_trapezoid(np.exp(target.log_density(grid[:, None])), grid, initial=0)
     assert cdf[-1] == pytest.approx(1, abs=2e-4)
@@ -131,7 +132,7 @@ def test_priors_are_normalised_over_the_range_and_can_be_sampled(parameter, prio
 )  # fmt: skip
 def test_joint_priors_integrate_to_one(parameter, prior):
     model = Model(parameters={"x": parameter}, prior={"x": prior}, log_likelihood=lambda x: 0.0)
-    posterior, rng = model._posterior(), np.random.default_rng(2)
+    posterior, rng = definition_of(model).posterior(), np.random.default_rng(2)
     draws = posterior.sample_prior(1000, rng)
     proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=6)
     points = proposal.rvs(2000, random_state=rng)
@@ -144,7 +145,9 @@ def test_a_discrete_prior_is_renormalised():
     model = Model(parameters={"k": Discrete(3, 2)}, prior=prior, log_likelihood=lambda k: 0.0)
     grid = np.indices((3, 3)).reshape(2, -1).T
     expected = prior["k"].pmf(grid).prod(axis=1)
-    np.testing.assert_allclose(np.exp(model._log_prior({"k": grid})), expected / expected.sum())
+    np.testing.assert_allclose(
+        np.exp(definition_of(model).log_prior({"k": grid})), expected / expected.sum()
+    )
 
 
 def lagged(beta, sigma, y):
@@ -164,15 +167,18 @@ def closed(beta, sigma):
 )  # fmt: skip
 def test_the_prior_and_the_rows_add_up_to_the_target(options):
     model = pickle.loads(pickle.dumps(regression(**options)))
-    posterior, point = pickle.loads(pickle.dumps(model._posterior())), np.array([0.5, -0.2, 0.3])
+    posterior, point = (
+        pickle.loads(pickle.dumps(definition_of(model).posterior())),
+        np.array([0.5, -0.2, 0.3]),
+    )
     parts = [posterior.prior(), *map(posterior.likelihood, (slice(0, 5), slice(5, 12)))]
     value, gradient = pickle.loads(pickle.dumps(posterior.target)).gradient(point)
     assert sum(part.log_density(point) for part in parts) == pytest.approx(value)
     np.testing.assert_allclose(sum(part.gradient(point)[1] for part in parts), gradient, 1e-6)
     np.testing.assert_allclose(gradient, slopes(posterior.target.log_density, point), 1e-6)
-    terms = model._log_likelihood(posterior.record(point[None]), slice(5, 12))
+    terms = definition_of(model).log_likelihood(posterior.record(point[None]), slice(5, 12))
     assert terms.shape == (1, 7) and terms.sum() == pytest.approx(parts[2].log_density(point))
-    assert model._row_count() == 12
+    assert definition_of(model).row_count() == 12
 
 
 def test_more_rows_simulation_and_derived_quantities():
@@ -181,20 +187,23 @@ def test_more_rows_simulation_and_derived_quantities():
         simulate=lambda beta, sigma, X, rng: rng.normal(X @ beta, sigma),
         derived={"variance": lambda sigma: sigma**2, "fitted": lambda beta, X: X @ beta},
     )
-    assert model._variables["fitted"].shape == (8,)
-    longer, point = model._with_rows({"X": X[8:], "y": Y[8:]}), np.array([[1, 2, -30.0]])
-    expected = regression()._posterior().target.log_density(point)
-    assert longer._posterior().target.log_density(point) == expected
-    values = longer._posterior().record(point)
+    assert definition_of(model).variables["fitted"].shape == (8,)
+    longer, point = (
+        definition_of(model).with_rows({"X": X[8:], "y": Y[8:]}),
+        np.array([[1, 2, -30.0]]),
+    )
+    expected = definition_of(regression()).posterior().target.log_density(point)
+    assert longer.posterior().target.log_density(point) == expected
+    values = longer.posterior().record(point)
     np.testing.assert_allclose(values["variance"], np.exp(-60))
-    np.testing.assert_allclose(longer._simulate(values, slice(8, 12), RNG), values["fitted"][:, 8:])
-    predicted = model._predict(values, {"X": X[8:]}, "response", RNG)
+    np.testing.assert_allclose(longer.simulate(values, slice(8, 12), RNG), values["fitted"][:, 8:])
+    predicted = definition_of(model).predict(values, {"X": X[8:]}, "response", RNG)
     np.testing.assert_allclose(predicted, values["fitted"][:, 8:])
 
 
 def test_supplied_derivatives_are_transformed_and_checked():
     def model(slope=1, bend=1):
-        return Model(
+        return definition_of(Model(
             lambda p, s: 3 * np.log(p[0]) + np.log(p[1]) - s * p[2] - s**2,
             {"p": Simplex(3), "s": Positive()},
             gradient=lambda p, s: {"p": [3 / p[0], 1 / p[1], -s], "s": -p[2] - slope * 2 * s},
@@ -202,7 +211,7 @@ def test_supplied_derivatives_are_transformed_and_checked():
                 [-3 / p[0] ** 2, 0, 0, 0], [0, -1 / p[1] ** 2, 0, 0],
                 [0, 0, 0, -bend], [0, 0, -bend, -2],
             ],
-        )._posterior()  # fmt: skip
+        )).posterior()  # fmt: skip
 
     posterior, point = model(), np.array([0.4, -0.3, 0.2])
     expected = slopes(lambda z: posterior.target.gradient(z)[1], point)
@@ -219,9 +228,9 @@ def test_single_precision_and_many_coordinates_pass_the_check():
             lambda x: np.float32(-(x @ x)), {"x": Real(5000)}, gradient=lambda x: -factor * x
         )
 
-    assert model(2)._posterior().target.dim == 5000
+    assert definition_of(model(2)).posterior().target.dim == 5000
     with pytest.raises(ValueError, match="gradient disagrees"):
-        _ = model(1)._posterior().target
+        _ = definition_of(model(1)).posterior().target
 
 
 def test_a_numerically_singular_covariance_is_out_of_range():
@@ -240,22 +249,24 @@ def test_nan_is_counted_and_exceptions_pass_through():
         return np.nan if x > 2 else np.inf if x < -2 else 0.0
 
     model = Model(density, {"x": Real()})
-    posterior = model._posterior()
+    posterior = definition_of(model).posterior()
     assert posterior.target.log_density([[0], [3], [-4]]).tolist() == [0, -np.inf, -np.inf]
     report = posterior.incidents()
     assert (report["nan_count"], report["first_nan"]) == (2, {"x": 3})
-    assert "x=3" in report["warning"] and model._posterior().incidents() == {"nan_count": 0}
+    assert "x=3" in report["warning"] and definition_of(model).posterior().incidents() == {
+        "nan_count": 0
+    }
     with pytest.raises(Mine):
         posterior.target.log_density([10])
 
 
 def test_a_start_is_found_or_its_absence_explained():
     model = Model(lambda x, s: np.log(x - 50) - x - s, {"x": Real(), "s": Positive()})
-    assert model._posterior().start[0] > 50
+    assert definition_of(model).posterior().start[0] > 50
     model = Model(lambda x, s: -(x**2) - s, {"x": Real(), "s": Positive()}, start={"s": np.e})
-    assert model._posterior().start.tolist() == [0, 1]
+    assert definition_of(model).posterior().start.tolist() == [0, 1]
     with pytest.raises(ValueError, match="NaN or infinite at x=0"):
-        _ = Model(lambda x: np.nan, {"x": Real()})._posterior().start
+        _ = definition_of(Model(lambda x: np.nan, {"x": Real()})).posterior().start
 
 
 @pytest.mark.parametrize(
@@ -265,7 +276,7 @@ def test_a_start_is_found_or_its_absence_explained():
         (lambda: Model(lambda x: 0, {"x": Real}), "parentheses"),
         (lambda: Model(lambda x: 0, {}), "must not be empty"),
         (lambda: Model(parameters=REGRESSION), "needs log_density"),
-        (lambda: Model(lambda x: x, {"x": Real(2)})._start, "one number"),
+        (lambda: definition_of(Model(lambda x: x, {"x": Real(2)})).posterior().start, "one number"),
         (lambda: Model(lambda x: 0, {"x": Positive()}, start={"x": -1}), "inside the range"),
         (lambda: regression(prior={"beta": stats.norm()}), "lacks sigma"),
         (lambda: regression(prior=PRIOR | {"beta": stats.norm([0, 0, 0])}), "has shape"),
@@ -274,7 +285,14 @@ def test_a_start_is_found_or_its_absence_explained():
         (lambda: regression(prior=PRIOR | {"sigma": stats.norm}), "frozen"),
         (lambda: regression(data={"X": X, "y": Y[1:]}), "11 rows"),
         (lambda: regression(simulate=lambda beta: beta), "rng"),
-        (lambda: regression(data={"X": X, "y": np.r_[Y[1:], np.nan]})._start, "row 11 is nan"),
+        (
+            lambda: (
+                definition_of(regression(data={"X": X, "y": np.r_[Y[1:], np.nan]}))
+                .posterior()
+                .start
+            ),
+            "row 11 is nan",
+        ),
         (lambda: Interval(1, 1), "less than high"),
         (lambda: Real(0), "at least 1"),
         (lambda: Simplex(1), "at least 2"),
@@ -288,4 +306,4 @@ def test_bad_input_is_named(build, message):
 
 def test_missing_pieces_are_named():
     with pytest.raises(psomh.NotApplicableError, match="prior apart"):
-        Model(lambda x: -(x**2), {"x": Real()})._posterior().prior()
+        definition_of(Model(lambda x: -(x**2), {"x": Real()})).posterior().prior()

@@ -9,6 +9,7 @@ from scipy import special, stats
 from support.particles import two_normals
 
 import psomh
+from psomh.models.definition import definition_of
 
 Y = two_normals(0.3, [-1, 1], [0.5, 0.5], rows=300)
 
@@ -26,11 +27,13 @@ def full(target, points):
 def test_the_likelihood_matches_scipy(components, rows, count, by_variance):
     y, rng = 1e3 + 50 * Y, np.random.default_rng(rows)
     model = psomh.NormalMixture(y, components, order="variance" if by_variance else "mean")
-    for posterior in (model._posterior(), model._posterior().natural()):
+    for posterior in (definition_of(model).posterior(), definition_of(model).posterior().natural()):
         points = posterior.sample_prior(count, rng)
         values = posterior.record(points)
         expected = each_row(values, y[:rows])
-        np.testing.assert_allclose(model._log_likelihood(values, slice(rows)), expected, 1e-9)
+        np.testing.assert_allclose(
+            definition_of(model).log_likelihood(values, slice(rows)), expected, 1e-9
+        )
         np.testing.assert_allclose(
             full(posterior.likelihood(slice(rows)), points), expected.sum(axis=1), 1e-9
         )
@@ -45,7 +48,7 @@ def test_the_likelihood_matches_scipy(components, rows, count, by_variance):
 @pytest.mark.parametrize("order", ["mean", "variance"])
 @pytest.mark.parametrize("components", [1, 2, 4])
 def test_gradients_match_differences(components, order):
-    posterior = psomh.NormalMixture(Y, components, order=order)._posterior()
+    posterior = definition_of(psomh.NormalMixture(Y, components, order=order)).posterior()
     target = pickle.loads(pickle.dumps(posterior)).target
     point = posterior.start + 0.2 * np.random.default_rng(0).normal(size=target.dim)
     steps = 1e-6 * np.eye(target.dim)
@@ -58,7 +61,7 @@ def test_gradients_match_differences(components, order):
 @pytest.mark.parametrize("r", [2, 3])
 def test_the_papers_prior(r):
     model = psomh.NormalMixture(Y, r, priors="paper")
-    values = model._sample_prior(4000, np.random.default_rng(0))
+    values = definition_of(model).sample_prior(4000, np.random.default_rng(0))
     weights, means, sds = values["weight"], values["mean"], values["sd"]
     logits = np.log(weights[:, :-1] / weights[:, -1:])
     for draws, exact in [
@@ -74,27 +77,30 @@ def test_the_papers_prior(r):
         - np.log(weights).sum(axis=1)
         + math.log(math.factorial(r))
     )
-    np.testing.assert_allclose(model._log_prior(values), expected, 1e-9, 1e-9)
+    np.testing.assert_allclose(definition_of(model).log_prior(values), expected, 1e-9, 1e-9)
 
 
 def test_predictions():
     model, rng = psomh.NormalMixture(Y), np.random.default_rng(0)
     values = {"weight": [[0.2, 0.8]], "mean": [[-3.0, 1.0]], "sd": [[1.0, 0.5]]}
     values = {name: np.array(value) for name, value in values.items()}
-    draws = model._predict(values, np.zeros(5000), "response", rng)[0]
+    draws = definition_of(model).predict(values, np.zeros(5000), "response", rng)[0]
     test = stats.kstest(draws, lambda x: stats.norm([-3, 1], [1, 0.5]).cdf(x[:, None]) @ [0.2, 0.8])
     assert test.pvalue > 1e-5
-    assert model._simulate(values, slice(7), rng).shape == (1, 7)
-    np.testing.assert_allclose(model._predict(values, None, "mean", rng), np.full((1, 300), 0.2))
-    density = model._predict(values, Y[:9], "density", rng)
+    assert definition_of(model).simulate(values, slice(7), rng).shape == (1, 7)
+    np.testing.assert_allclose(
+        definition_of(model).predict(values, None, "mean", rng), np.full((1, 300), 0.2)
+    )
+    density = definition_of(model).predict(values, Y[:9], "density", rng)
     np.testing.assert_allclose(density, np.exp(each_row(values, Y[:9])))
 
 
 def test_new_rows_leave_the_priors_alone():
     model = psomh.NormalMixture(Y, priors={"mean": psomh.Normal(1, 5)})
-    longer = model._with_rows([100.0])
-    assert longer._priors == model._priors and longer._priors.mean.sd == 5
-    assert (longer._row_count(), model._row_count()) == (301, 300)
+    longer = definition_of(model).with_rows([100.0])
+    assert longer.saved()["priors"] == definition_of(model).saved()["priors"]
+    assert longer.saved()["priors"]["mean"]["sd"] == 5
+    assert (longer.row_count(), definition_of(model).row_count()) == (301, 300)
 
 
 @pytest.mark.parametrize(

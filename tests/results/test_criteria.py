@@ -6,7 +6,8 @@ from support.fits import fit_of, with_rejections
 from support.regression import Regression
 
 import psomh
-from psomh.models.definition import Variable
+from psomh.models.definition import definition_of
+from psomh.posterior import Variable
 from psomh.results import draw_matrix
 
 
@@ -45,7 +46,7 @@ def test_loo_matches_refitting(model):
 
 
 def test_dic_and_bpic(model, fit):
-    deviance = -2 * model._log_likelihood(fit._values(), slice(None)).sum(axis=1)
+    deviance = -2 * definition_of(model).log_likelihood(fit._values(), slice(None)).sum(axis=1)
     p = deviance.var(ddof=1) / 2
     assert fit.criterion("dic").p == pytest.approx(p)
     assert fit.criterion("dic").deviance == pytest.approx(deviance.mean() + p)
@@ -107,6 +108,6 @@ def test_compare_refuses(model, fit):
 
 def test_a_variable_that_was_not_kept_is_named():
     model = Regression.simulated()
-    model._variables["other"] = Variable({})
+    definition_of(model).variables["other"] = Variable({})
     with pytest.raises(psomh.NotApplicableError, match="'coef', which were not stored"):
         fit_of({"other": np.ones((1, 9))}, model).criterion("loo")

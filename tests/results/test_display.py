@@ -1,17 +1,21 @@
 import numpy as np
 from support.fits import fit_of, numbered
+from support.models import BareModel
 
-from psomh.models.definition import BaseModel, Variable
+from psomh.models.definition import definition_of
+from psomh.posterior import Variable
 
 
 def test_one_screen_for_any_size():
-    rng, model = np.random.default_rng(1), BaseModel()
-    model._variables = {
+    rng, model = np.random.default_rng(1), BareModel()
+    model.variables = {
         "coef": Variable({"term": ["<script>&", "x" * 200, *map(str, range(298))]}),
         "sd_group": Variable({}),
         "effect_group": numbered("group", [1200], minor=True),
     }
-    draws = {k: rng.normal(size=(2, 300, *v.shape)) for k, v in model._variables.items()}
+    draws = {
+        k: rng.normal(size=(2, 300, *v.shape)) for k, v in definition_of(model).variables.items()
+    }
     draws["sd_group"] = 11.2345 + 1e-4 * draws["sd_group"]
     fit = fit_of(draws, model, method="imh")
     text, html = str(fit), fit._repr_html_()

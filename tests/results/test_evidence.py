@@ -9,6 +9,7 @@ from support.montecarlo import LIMIT
 from support.particles import GaussianMean, assert_evidence, two_normals
 
 import psomh
+from psomh.models.definition import definition_of
 from psomh.results.checks.evidence import importance_evidence, improper_coordinate
 
 
@@ -78,7 +79,7 @@ def with_prior(prior):
     ],
 )
 def test_improper_priors_are_recognised(prior, culprit):
-    assert improper_coordinate(with_prior(prior)._posterior()) == culprit
+    assert improper_coordinate(definition_of(with_prior(prior)).posterior()) == culprit
 
 
 @pytest.mark.parametrize("method", ["asmc", "auto"])

@@ -5,9 +5,11 @@ import arviz as az
 import numpy as np
 import pytest
 from support.fits import fit_of
+from support.models import BareModel
 from support.regression import Regression
 
-from psomh.models.definition import BaseModel, Variable
+from psomh.models.definition import definition_of
+from psomh.posterior import Variable
 
 READER = """
 import sys, arviz as az
@@ -56,14 +58,14 @@ def test_arviz_1_opens_the_file(fit, path):
 
 
 def test_names_that_clash(tmp_path):
-    model = BaseModel()
-    model._variables = {
+    model = BareModel()
+    model.variables = {
         "a/b": Variable({"level": ["é", "<b>"]}),
         "level": Variable({"chain": ["x", "y"]}),
         "draw": Variable({"level": ["p", "q"]}),
     }
     x = np.random.default_rng(1).normal(size=(2, 50, 2))
-    fit_of(dict.fromkeys(model._variables, x), model).to_netcdf(tmp_path / "odd.nc")
+    fit_of(dict.fromkeys(definition_of(model).variables, x), model).to_netcdf(tmp_path / "odd.nc")
     posterior = az.from_netcdf(tmp_path / "odd.nc").posterior
     assert set(posterior.data_vars) == {"a_b", "level", "draw_"}
     assert list(posterior["a_b"][posterior["a_b"].dims[2]]) == ["é", "<b>"]

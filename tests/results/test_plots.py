@@ -3,10 +3,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support.fits import autoregression, fit_of
+from support.models import BareModel
 from support.regression import Regression
 
 import psomh
-from psomh.models.definition import BaseModel, Variable
+from psomh.posterior import Variable
 from psomh.results.plots.plot import plot
 
 matplotlib.use("agg")
@@ -61,8 +62,8 @@ def test_many_parameters_show_the_worst():
 
 @pytest.mark.parametrize("kind", ["trace", "caterpillar"])
 def test_broken_draws_and_odd_labels_render(kind):
-    model = BaseModel()
-    model._variables = {"x": Variable({"term": [r"$\nonsense$", "constant"]})}
+    model = BareModel()
+    model.variables = {"x": Variable({"term": [r"$\nonsense$", "constant"]})}
     x = np.stack([np.full((2, 30), np.nan), np.full((2, 30), 0.3)], axis=-1)
     figure = np.ravel(fit_of(x, model).plot(kind))[0].figure
     figure.canvas.draw()

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtri
 from support.fits import autoregression, fit_of, with_rejections
+from support.models import BareModel
 
 from psomh._core.diagnostics.effective_size import normal_quantile
-from psomh.models.definition import BaseModel, Variable
+from psomh.posterior import Variable
 
 az.Numba.disable_numba()  # its compiled MCSE of the sd fails with recent NumPy
 
@@ -70,8 +71,8 @@ def test_normal_quantile(p):
 
 @pytest.fixture
 def labelled():
-    rng, model, pair = np.random.default_rng(3), BaseModel(), ["a", "b"]
-    model._variables = {
+    rng, model, pair = np.random.default_rng(3), BareModel(), ["a", "b"]
+    model.variables = {
         "coef": Variable({"term": ["Intercept", "x"]}),
         "sd": Variable({}),
         "cor": Variable({"row": pair, "column": pair}, symmetric=True),

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import stats
+from support.models import BareModel
 from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
@@ -11,7 +12,7 @@ from psomh._core.custom.standard_priors import Family, StandardPrior
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.gradient.trajectories import Hamiltonian, Langevin, Refractive
 from psomh._core.stream import Stream
-from psomh.models.definition import BaseModel, Posterior, Variable
+from psomh.posterior import Posterior, Variable
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.adaptation import metric
 from psomh.sampling.initial_points import find_start
@@ -71,17 +72,17 @@ def test_the_samplers_with_their_own_tuning(method):
     assert_distribution(fit.draws["s"], stats.gamma(3))
 
 
-class Whitened(Posterior, BaseModel):
+class Whitened(Posterior, BareModel):
     whitened = True
 
     def __init__(self, scales):
         self.target, self.start = independent(Family.NORMAL, 0, scales), np.zeros(len(scales))
-        self._variables = {"x": Variable({"axis": ["first", "last"]})}
+        self.variables = {"x": Variable({"axis": ["first", "last"]})}
 
     def record(self, points, rng=None):
         return {"x": points[:, [0, -1]]}
 
-    def _posterior(self):
+    def posterior(self):
         return self
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import quadrature
 from support.mixed import KINDS, one_way
+from support.models import natural
 from support.montecarlo import LIMIT, assert_distribution, assert_marginal, assert_same_posterior
 
 import psomh
@@ -18,7 +19,7 @@ from psomh.latent import sparsity, taylor_bound
 from psomh.runtime.seeds import Seeds
 from psomh.sampling import independence
 from psomh.sampling.latent import nested_proposal
-from psomh.sampling.latent.theta_proposal import fit_scales
+from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 
 LOCAL = Method("imhwg", laplace="local")
 SWEEPS = ["imhwg", LOCAL, "rwwg", "block-rwwg"]
@@ -101,10 +102,10 @@ def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
 ):
     exact = sparsity._exact
     monkeypatch.setattr(sparsity, "_exact", lambda *a: exact(*a) if a[2] or not tail else None)
-    posterior = crossed("gaussian")._natural()
+    posterior = natural(crossed("gaussian"))
     fitted, pattern = posterior.quadratic, posterior.data.pattern
     assert (pattern.sparse, pattern.border - pattern.width) == (140 - tail, tail)
-    scales = fit_scales(fitted, Seeds(1).stream())
+    scales = fit_theta_proposal(fitted, Seeds(1).stream())
     simd.select(path)
     try:
         points, densities = propose(scales, fitted.conditional, 11, Seeds(2).stream(), lanes)
@@ -154,7 +155,7 @@ def test_local_moves_free_a_chain_from_a_flat_tail(monkeypatch):
         unjudged(one_sided(), method="nuts", draws=10_000),
     )
     assert_same_posterior(fit, reference)
-    monkeypatch.setattr(nested_proposal, "_level_moves", lambda _: None)
+    monkeypatch.setattr(nested_proposal, "level_moves", lambda _: None)
     assert longest_hold(fit) < longest_hold(unjudged(one_sided(), **options))
 
 
@@ -181,7 +182,7 @@ def test_an_envelope_encloses_the_likelihood(family, cubic, exact_rows, monkeypa
         return taylor_bound._Plan(0, cubic, leverages.get(exact_rows, 0), exact_rows)
 
     monkeypatch.setattr(taylor_bound, "_best_plan", plan)
-    posterior = tall(family, 20_000)._natural()
+    posterior = natural(tall(family, 20_000))
     fitted = posterior.quadratic
     envelope = taylor_bound.bound_likelihood(posterior.data, fitted.point, 1000)
     z = np.random.default_rng(1).normal(size=(100, posterior.layout.latent))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from psomh._core.callables import as_target
-from psomh.models.definition import BaseModel, Posterior
+from psomh.posterior import Posterior
+from support.models import BareModel
 
 
-class Density(Posterior, BaseModel):
+class Density(Posterior, BareModel):
     """`function` scores a point per row. The one variable is "x"."""
 
     def __init__(self, function, start, gradient=None, hessian=None):
@@ -27,7 +28,7 @@ class Density(Posterior, BaseModel):
     def hessian(self, point):
         return self._hessian and self._hessian(point)
 
-    def _posterior(self):
+    def posterior(self):
         return self
 
 
@@ -78,5 +79,5 @@ class PoissonRegression(Density):
     def prior(self):
         return as_target(self.value, 3, gradient=self.slope, batch=True, args=(slice(0), 0.01))
 
-    def _row_count(self):
+    def row_count(self):
         return len(self.counts)

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from psomh.models.definition import BaseModel, Variable
+from psomh.posterior import Variable
 from psomh.results.fit import Fit
 from psomh.results.sampler_report import SamplerReport
+from support.models import BareModel
 
 
 def autoregression(rng, shape, efficiency=1.0):
@@ -33,8 +34,8 @@ def fit_of(draws, model=None, sample_stats=None, method="test", **report):
     """A fit of a dict of draws, or of one array named "x"."""
     draws = draws if isinstance(draws, dict) else {"x": draws}
     if model is None:
-        model = BaseModel()
-        model._variables = {name: numbered(name, x.shape[2:]) for name, x in draws.items()}
+        model = BareModel()
+        model.variables = {name: numbered(name, x.shape[2:]) for name, x in draws.items()}
     report = SamplerReport(**{"acceptance_rate": 0.9, **report})
     return Fit(
         model, draws, method=method, report=report, sample_stats=sample_stats or {}, settings={}

@@ -3,16 +3,17 @@
 import numpy as np
 from scipy import stats
 
-from psomh.models.definition import BaseModel, Variable
+from psomh.posterior import Variable
 from support.fits import fit_of
+from support.models import BareModel
 
 
-class Regression(BaseModel):
+class Regression(BareModel):
     """y ~ N(X coef, 1) and coef ~ N(0, prior_sd²)."""
 
     def __init__(self, y, X, prior_sd=3.0):
         self.y, self.X, self.prior_sd = y, X, prior_sd
-        self._variables = {"coef": Variable({"term": [f"x{j}" for j in range(X.shape[1])]})}
+        self.variables = {"coef": Variable({"term": [f"x{j}" for j in range(X.shape[1])]})}
         self.covariance = np.linalg.inv(X.T @ X + np.eye(X.shape[1]) / prior_sd**2)
         self.mean = self.covariance @ X.T @ y
         self.largest_block = 0
@@ -32,24 +33,24 @@ class Regression(BaseModel):
     def predictive(self, X):
         return stats.norm(X @ self.mean, np.sqrt(1 + ((X @ self.covariance) * X).sum(axis=1)))
 
-    def _observed(self):
+    def observed(self):
         return self.y
 
-    def _log_likelihood(self, values, rows):
+    def log_likelihood(self, values, rows):
         block = stats.norm.logpdf(self.y[rows], values["coef"] @ self.X[rows].T)
         self.largest_block = max(self.largest_block, block.size)
         return block
 
-    def _simulate(self, values, rows, rng):
+    def simulate(self, values, rows, rng):
         return rng.normal(values["coef"] @ self.X[rows].T)
 
-    def _log_prior(self, values):
+    def log_prior(self, values):
         return stats.norm.logpdf(values["coef"], 0, self.prior_sd).sum(axis=1)
 
-    def _sample_prior(self, count, rng):
+    def sample_prior(self, count, rng):
         return {"coef": rng.normal(0, self.prior_sd, (count, self.X.shape[1]))}
 
-    def _predict(self, values, new, kind, rng):
+    def predict(self, values, new, kind, rng):
         X = (
             self.X
             if new is None
@@ -58,6 +59,6 @@ class Regression(BaseModel):
         mean = values["coef"] @ X.T
         return rng.normal(mean) if kind == "response" else mean
 
-    def _with_rows(self, new):
+    def with_rows(self, new):
         y, X = new
         return Regression(np.concatenate([self.y, y]), np.vstack([self.X, X]), self.prior_sd)

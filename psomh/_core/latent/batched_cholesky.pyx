@@ -4,11 +4,12 @@ A small factorisation is too short for LAPACK to reach its speed. Here every num
 with a lane for each theta, so the arithmetic is vectorised whatever the pattern's shape.
 """
 
-from libc.math cimport exp, sqrt, tanh
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from psomh._core cimport simd
 from psomh._core.latent.conditional_normal cimport ConditionalNormal
+from psomh._core.latent.family_kernel cimport MOST_PARAMETERS
 from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
 from psomh._core.simd cimport WIDE
 
@@ -18,7 +19,7 @@ cdef enum:
 
 cdef Py_ssize_t lane_work_size(ConditionalNormal conditional) noexcept nogil:
     return conditional.prior.work_size + WIDE * (
-        1 + conditional.pattern.size + 3 * conditional.latent + conditional.prior.slots
+        1 + conditional.pattern.size + 3 * conditional.latent + conditional.prior.matrices
     )
 
 
@@ -69,44 +70,47 @@ cdef inline void reciprocal_root(const double* x, double* out) noexcept nogil:
 
 
 cdef void assemble(
-    ConditionalNormal conditional, const double* points, double* matrix, double* vector, double* work
+    ConditionalNormal conditional, const double* points, double* matrix, double* vector,
+    double* work,
 ) noexcept nogil:
     """The precision P, and P (mean - anchor) in the order of elimination."""
-    cdef Py_ssize_t j, lane, slot, first, second, slots = conditional.prior.slots
-    cdef double* one = work + WIDE * slots
-    cdef const Py_ssize_t* starts = &conditional.prior.slot_starts[0]
-    cdef double* precision
-    cdef const double* point
-    cdef double[WIDE] scale, change
+    cdef Py_ssize_t j, k, lane, first, second, count = conditional.prior.matrices
+    cdef double* one_lane = work + WIDE * count
+    cdef const Py_ssize_t* starts = &conditional.prior.entry_starts[0]
+    cdef double* weight
+    cdef const double* theta
+    cdef double[WIDE] scale
+    cdef double[MOST_PARAMETERS] drift_weights
+    cdef double[MOST_PARAMETERS][WIDE] drift_scale
     cdef double entry
     for lane in range(WIDE):
-        point = points + lane * conditional.dim
-        change[lane] = conditional.phi_change(point + conditional.latent)
-        scale[lane] = exp(conditional.exponent * change[lane])
-        change[lane] = scale[lane] * tanh(change[lane])
-        conditional.prior.precisions(point + conditional.latent, one, one + slots)
-        for slot in range(slots):
-            work[slot * WIDE + lane] = one[slot]
+        theta = points + lane * conditional.dim + conditional.latent
+        scale[lane] = conditional.reweigh(theta, drift_weights)
+        for k in range(conditional.parameter_count):
+            drift_scale[k][lane] = scale[lane] * drift_weights[k]
+        conditional.prior.weights(theta, one_lane, one_lane + count)
+        for k in range(count):
+            work[k * WIDE + lane] = one_lane[k]
     simd.wide_spread(conditional.pattern.size, &conditional.curvature[0], scale, matrix)
     for j in range(conditional.latent):
         first = conditional.pattern.order[j]
         for lane in range(WIDE):
-            vector[j * WIDE + lane] = (
-                scale[lane] * conditional.score[first] + change[lane] * conditional.drift[first]
-            )
-    for slot in range(slots):
-        precision = work + slot * WIDE
-        for j in range(starts[slot], starts[slot + 1]):
+            vector[j * WIDE + lane] = scale[lane] * conditional.score[first]
+        for k in range(conditional.parameter_count):
+            add_multiple(conditional.drift[k, first], drift_scale[k], vector + j * WIDE)
+    for k in range(count):
+        weight = work + k * WIDE
+        for j in range(starts[k], starts[k + 1]):
             first, second = conditional.prior.first[j], conditional.prior.second[j]
             entry = conditional.prior.entries[j]
-            add_multiple(entry, precision, matrix + WIDE * conditional.places[j])
+            add_multiple(entry, weight, matrix + WIDE * conditional.places[j])
             add_multiple(
-                -entry * conditional.anchor[second], precision,
+                -entry * conditional.anchor[second], weight,
                 vector + WIDE * conditional.pattern.position[first],
             )
             if first != second:
                 add_multiple(
-                    -entry * conditional.anchor[first], precision,
+                    -entry * conditional.anchor[first], weight,
                     vector + WIDE * conditional.pattern.position[second],
                 )
 

@@ -7,16 +7,12 @@ cdef class ConditionalNormal:
     cdef readonly CholeskyPattern pattern
     cdef readonly LatentPrior prior
     cdef readonly Py_ssize_t latent, dim, state_size
-    cdef const double[::1] anchor, curvature, score, drift
+    cdef Py_ssize_t parameter_count
+    cdef const double[::1] anchor, curvature, score, exponents
+    cdef const double[:, ::1] drift
     cdef const Py_ssize_t[::1] places
-    cdef bint dispersed
-    cdef double exponent
 
-    cdef inline double phi_change(self, const double* theta) noexcept nogil:
-        if not self.dispersed:
-            return 0
-        return theta[self.dim - self.latent - 1] - self.anchor[self.dim - 1]
-
+    cdef double reweigh(self, const double* theta, double* drift_weights) noexcept nogil
     cdef double prepare(self, const double* theta, double* state) noexcept nogil
     cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil
     cdef void colour(self, const double* z, double* shift, double* state) noexcept nogil

@@ -17,8 +17,8 @@ class ConditionalNormal:
         anchor: Floats,
         curvature: Floats,
         score: Floats,
-        drift: Floats | None = None,
-        exponent: float = 0.0,
+        drift: Floats,
+        exponents: Floats,
     ) -> None: ...
     def step(self, theta: Floats) -> tuple[Floats, float]: ...
     def deviations(self, theta: Floats, z: Floats) -> Floats: ...

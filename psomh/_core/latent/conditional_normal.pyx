@@ -1,38 +1,43 @@
-"""The normal that approximates the coefficients and effects x, given the scales theta."""
+"""The normal that approximates the effects x, given the hyperparameters theta."""
 
 import numpy as np
 
 from libc.math cimport INFINITY, exp, isfinite, tanh
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
+from psomh._core.latent.family_kernel cimport MOST_PARAMETERS
 from psomh._core.latent.latent_prior cimport LatentPrior
 from psomh._core.linalg cimport add_scaled, dot
 from psomh._core.target cimport Target
+
+# The prior cancels the gain from moving x to its mean. Beyond this, only rounding would be left.
+cdef double LARGEST_GAIN = 1e12
 
 
 cdef class ConditionalNormal:
     """The exact prior times a quadratic in d = x - anchor that stands in for the log likelihood:
 
-        s ((score + tanh(e) drift)'d - d' curvature d / 2),    s = exp(exponent e),
+        s ((score + tanh(e)' drift) d - d' curvature d / 2),    s = exp(exponents' e),
 
-    where e is phi less its value at the anchor, and zero unless `drift` is given. The precision
-    is P = s curvature + Q(theta) = L L', and x = mean + inverse(L') z for a standard normal z.
+    where e is the change in the family's parameters from the anchor. `drift` has a row for each
+    parameter. The precision is P = s curvature + Q(theta) = L L', so x = mean + inverse(L') z for a
+    standard normal z.
 
     A caller's `state` holds L, then L'(mean - anchor), then scratch.
     """
 
     def __init__(
-        self, CholeskyPattern pattern not None, LatentPrior prior not None, anchor, curvature, score,
-        drift=None, exponent=0.0,
+        self, CholeskyPattern pattern not None, LatentPrior prior not None, anchor, curvature,
+        score, drift, exponents,
     ):
-        self.arguments = pattern, prior, anchor, curvature, score, drift, exponent
+        self.arguments = pattern, prior, anchor, curvature, score, drift, exponents
         self.pattern, self.prior, self.latent, self.dim = pattern, prior, prior.latent, prior.dim
         self.anchor, self.curvature, self.score = anchor, curvature, score
-        self.dispersed, self.exponent = drift is not None, exponent
-        self.drift = drift if self.dispersed else score
-        sizes = pattern.dim, len(anchor), len(curvature), len(score), len(self.drift)
-        if sizes != (self.latent, self.dim, pattern.size, self.latent, self.latent):
+        self.drift, self.exponents, self.parameter_count = drift, exponents, len(exponents)
+        sizes = pattern.dim, len(anchor), len(curvature), len(score), *drift.shape
+        expected = self.latent, self.dim, pattern.size, self.latent, len(exponents), self.latent
+        if sizes != expected or self.parameter_count > MOST_PARAMETERS:
             raise ValueError("the quadratic does not match its pattern and prior")
         self.places = pattern.places(prior.first, prior.second)
         self.state_size = pattern.size + 2 * self.latent + prior.work_size
@@ -40,30 +45,42 @@ cdef class ConditionalNormal:
     def __reduce__(self):
         return ConditionalNormal, self.arguments
 
+    cdef double reweigh(self, const double* theta, double* drift_weights) noexcept nogil:
+        """Return s, and fill in tanh(e)."""
+        cdef Py_ssize_t j, first = self.dim - self.parameter_count
+        cdef double change, log_scale = 0
+        for j in range(self.parameter_count):
+            change = theta[first - self.latent + j] - self.anchor[first + j]
+            log_scale += self.exponents[j] * change
+            drift_weights[j] = tanh(change)
+        return exp(log_scale) if self.parameter_count else 1
+
     cdef double prepare(self, const double* theta, double* state) noexcept nogil:
         """Factorise for one theta. Returns log det L, which is not finite on failure."""
         cdef double* score = state + self.pattern.size + self.latent
-        cdef double change = self.phi_change(theta), scale = exp(self.exponent * change)
+        cdef double[MOST_PARAMETERS] drift_weights
+        cdef double scale = self.reweigh(theta, drift_weights)
         cdef Py_ssize_t j
         for j in range(self.pattern.size):
             state[j] = scale * self.curvature[j]
-        change = tanh(change)
         for j in range(self.latent):
-            score[j] = scale * (self.score[j] + change * self.drift[j])
+            score[j] = scale * self.score[j]
+        for j in range(self.parameter_count):
+            add_scaled(self.latent, scale * drift_weights[j], &self.drift[j, 0], score)
         return self.finish(theta, &self.anchor[0], state)
 
     cdef double finish(self, const double* theta, const double* x, double* state) noexcept nogil:
         """The rest of `prepare`, given a curvature in the state and the score at x in scratch."""
         cdef double* mean = state + self.pattern.size
         cdef double* score = mean + self.latent
-        cdef double* precisions = score + self.latent
-        cdef Py_ssize_t j, slot
-        self.prior.precisions(theta, precisions, precisions + self.prior.slots)
-        for slot in range(self.prior.slots):
-            for j in range(self.prior.slot_starts[slot], self.prior.slot_starts[slot + 1]):
+        cdef double* weights = score + self.latent
+        cdef Py_ssize_t j, matrix
+        self.prior.weights(theta, weights, weights + self.prior.matrices)
+        for matrix in range(self.prior.matrices):
+            for j in range(self.prior.entry_starts[matrix], self.prior.entry_starts[matrix + 1]):
                 if self.places[j] >= 0:
-                    state[self.places[j]] += precisions[slot] * self.prior.entries[j]
-        self.prior.pull(precisions, x, score)
+                    state[self.places[j]] += weights[matrix] * self.prior.entries[j]
+        self.prior.pull(weights, x, score)
         for j in range(self.latent):
             mean[j] = score[self.pattern.order[j]]
         cdef double log_det = self.pattern.factorise(state, score)
@@ -134,19 +151,20 @@ cdef class ConditionalNormal:
 cdef class ThetaMarginal(Target):
     """The density of theta once x is integrated out of a `ConditionalNormal`, up to a constant.
 
-    `likelihood` supplies the exact log likelihood at the anchor, as phi varies.
+    `likelihood` supplies the exact log likelihood at the anchor, as the family's parameters vary.
+    If it has none, that is a constant, and is left out.
     """
 
     cdef ConditionalNormal conditional
     cdef Target likelihood
-    cdef double[::1] sums
+    cdef double[::1] squares
 
     def __init__(self, ConditionalNormal conditional not None, Target likelihood not None):
         self.conditional, self.likelihood = conditional, likelihood
         self.dim, self.needs_gil = conditional.dim - conditional.latent, likelihood.needs_gil
         self.work_size = conditional.state_size + conditional.dim + likelihood.work_size + self.dim
-        self.sums = np.empty(conditional.prior.slots)
-        conditional.prior.scatter(&conditional.anchor[0], &self.sums[0])
+        self.squares = np.empty(conditional.prior.matrices)
+        conditional.prior.squares(&conditional.anchor[0], &self.squares[0])
 
     def __reduce__(self):
         return ThetaMarginal, (self.conditional, self.likelihood)
@@ -155,20 +173,23 @@ cdef class ThetaMarginal(Target):
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
         cdef Py_ssize_t k, latent = self.conditional.latent
+        cdef Py_ssize_t own = self.conditional.parameter_count, first = self.dim - own
         cdef double* mean = work + self.conditional.pattern.size
         cdef double* point = work + self.conditional.state_size
+        cdef double* parameters = point + latent + first
         cdef const double* theta
-        cdef double gain, log_det, data = 0, phi = INFINITY
+        cdef double gain, log_det, data = 0
         memcpy(point, &self.conditional.anchor[0], self.conditional.dim * sizeof(double))
         for k in range(count):
             theta = points + k * self.dim
-            if self.conditional.dispersed and theta[self.dim - 1] != phi:
-                phi = point[self.conditional.dim - 1] = theta[self.dim - 1]
+            if own and (k == 0 or memcmp(parameters, theta + first, own * sizeof(double))):
+                memcpy(parameters, theta + first, own * sizeof(double))
                 self.likelihood.evaluate(point, 1, &data, point + self.conditional.dim)
             log_det = self.conditional.prepare(theta, work)
             gain = 0.5 * dot(latent, mean, mean)
-            out[k] = data + gain - log_det
-            out[k] += self.conditional.prior.given_sums(theta, &self.sums[0], NULL, mean + latent)
-            if not (isfinite(out[k]) and gain < 1e12):  # the prior cancels so large a gain to noise
+            out[k] = data + gain - log_det + self.conditional.prior.given_squares(
+                theta, &self.squares[0], NULL, mean + latent
+            )
+            if not (isfinite(out[k]) and gain < LARGEST_GAIN):
                 out[k] = -INFINITY
         return 0

@@ -1,7 +1,8 @@
-from psomh._core.stream import Stream
-from psomh._typing import Floats
+from psomh._core.latent.latent_prior import LatentPrior
+from psomh._core.latent.row_likelihood import RowLikelihood
+from psomh._core.moves.chain import Move
 
-class Sweep:
-    def run(
-        self, point: Floats, tuning: Floats, gains: Floats, stream: Stream
-    ) -> tuple[Floats, Floats]: ...
+class GibbsSweep(Move):
+    def __init__(
+        self, prior: LatentPrior, likelihood: RowLikelihood, quadratic: bool, /, *settings: object
+    ) -> None: ...

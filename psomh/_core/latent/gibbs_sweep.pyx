@@ -1,140 +1,119 @@
-"""Gibbs sweeps for a mixed model: the scales given the effects, then the reverse."""
+"""A Gibbs sweep for a latent Gaussian model: theta given the effects x, then x given theta."""
 
 import numpy as np
 
-from libc.math cimport exp, log
+from libc.math cimport exp
 from libc.string cimport memcpy
-from numpy.random cimport bitgen_t
 
-from psomh._core.latent.covariance cimport covariance_coordinates, draw_inverse_wishart
-from psomh._core.latent.row_likelihood cimport Likelihood
-from psomh._core.latent.latent_prior cimport EXPONENTIAL, LEVELS, SLOT, THETA, WIDTH, LatentPrior
-from psomh._core.stream cimport Stream, below, gamma, log_uniform, uniform
+from psomh._core.latent.latent_prior cimport LatentPrior
+from psomh._core.latent.precisions cimport Hyperprior, Precision
+from psomh._core.latent.row_likelihood cimport RowLikelihood
+from psomh._core.moves.chain cimport MOST_SHRINKS, Chain, Move
+from psomh._core.stream cimport Stream, below, log_uniform, uniform
 
 cdef enum:
-    SLICE_STEPS = 32
+    SLICE_STEPS = 32  # each of length 1, and theta's coordinates are logarithms
 
 
-cdef class Sweep:
-    """Subclasses say how x moves.
+cdef class GibbsSweep(Move):
+    """Subclasses say how x moves. The chain's target must be `prior` times `likelihood`.
 
-    Inverse-gamma variances and inverse-Wishart covariances are drawn from their conjugate full
-    conditionals. Every other scale takes a slice-sampling step.
+    A term with a conjugate prior draws its own part of theta, and so does the residual sd of a
+    `quadratic` family. Every other coordinate of theta takes a slice-sampling step.
     """
 
-    def __init__(self, LatentPrior prior not None, Likelihood likelihood not None, bint gaussian):
-        self.prior, self.likelihood, self.gaussian = prior, likelihood, gaussian
-        self.latent, self.dim = prior.latent, prior.dim
-        self.work_size = prior.work_size + likelihood.work_size + self.dim
+    def __init__(self, LatentPrior prior not None, RowLikelihood likelihood not None, quadratic):
+        self.prior, self.likelihood, self.quadratic = prior, likelihood, quadratic
+        self.latent, self.dim, self.uses_value = prior.latent, prior.dim, True
+        self.trial, self.squares = np.empty(self.dim), np.empty(prior.matrices)
+        self.scratch = np.empty(prior.work_size + likelihood.work_size + self.dim)
 
-    def __reduce__(self):
-        return type(self), self.arguments
+    cdef int step(self, Chain chain, Stream stream) except -1 nogil:
+        self.update_theta(chain, stream)
+        memcpy(&self.trial[0], &chain.x[0, 0], self.dim * sizeof(double))
+        self.update_effects(chain, stream)
+        return stream.poll()
 
-    cdef double move_effects(self, Chain* chain, Stream stream) except -1 nogil:
-        """Update x, and return the share of its proposals that were accepted."""
+    cdef int update_effects(self, Chain chain, Stream stream) except -1 nogil:
+        """Update x. `trial` starts as a copy of the point, and `work` is the subclass's own.
+
+        A subclass that sets the chain's value without reading it may clear `uses_value`.
+        """
         return 0
 
-    cdef double metropolis(self, Chain* chain, double correction, bitgen_t* bits) except -1 nogil:
-        """Accept the trial, or not. `correction` is log q(point) - log q(trial)."""
-        cdef double prior, likelihood
-        self.prior.evaluate(chain.trial, 1, &prior, chain.work)
-        self.likelihood.evaluate(chain.trial, 1, &likelihood, chain.work)
-        correction += (prior - chain.log_prior) + (likelihood - chain.log_likelihood)
-        if not log_uniform(bits) < correction:
-            return 0
-        memcpy(chain.point, chain.trial, self.latent * sizeof(double))
-        chain.log_prior, chain.log_likelihood = prior, likelihood
-        return 1
+    cdef bint metropolis(self, Chain chain, double correction, Stream stream) except -1 nogil:
+        """Accept `trial`, or not. `correction` is log q(point) - log q(trial)."""
+        cdef double value
+        chain.score(&self.trial[0], 1, &value, stream)
+        if not chain.accepts(0, correction + (value - chain.value[0]), stream):
+            return False
+        chain.place(0, &self.trial[0], value)
+        return True
 
-    cdef bint conjugate(self, Py_ssize_t at) noexcept nogil:
-        return <int> self.prior.forms[at, 0] == EXPONENTIAL and self.prior.forms[at, 3] == -2
+    cdef int update_theta(self, Chain chain, Stream stream) except -1 nogil:
+        cdef double* point = &chain.x[0, 0]
+        cdef double* theta = point + self.latent
+        cdef double* squares = &self.squares[0]
+        cdef double* scratch = &self.scratch[0]
+        cdef Py_ssize_t term, at, low, high
+        self.prior.squares(point, squares)
+        chain.value[0] -= self.prior.given_squares(theta, squares, NULL, scratch)
+        for term in range(self.prior.terms):
+            low, high = self.prior.theta_starts[term], self.prior.theta_starts[term + 1]
+            if low < high and not (<Precision> self.prior.precision(term)).draw_theta(
+                theta + low, squares + self.prior.matrix_starts[term],
+                <Hyperprior> self.prior.hyperprior(low), stream.bits, scratch,
+            ):
+                for at in range(low, high):
+                    self.slice_theta(point, at, stream)
+        for at in range(self.prior.theta_starts[self.prior.terms], self.dim - self.latent):
+            if self.quadratic and (<Hyperprior> self.prior.hyperprior(at)).inverse_gamma:
+                self.draw_residual_sd(point, stream)
+            else:
+                self.slice_theta(point, at, stream)
+        if self.likelihood.parameter_count and self.uses_value:
+            self.likelihood.evaluate(point, 1, &chain.value[0], scratch)
+        chain.value[0] += self.prior.given_squares(theta, squares, NULL, scratch)
+        return 0
 
-    cdef void draw_variance(
-        self, Chain* chain, Py_ssize_t at, double count, double squares, bitgen_t* bits
-    ) noexcept nogil:
-        cdef const double* form = &self.prior.forms[at, 0]
-        cdef double scale = form[2] * exp(form[4]) + 0.5 * squares
-        chain.point[self.latent + at] = 0.5 * log(scale / gamma(bits, 0.5 * (count - form[1])))
+    cdef int draw_residual_sd(self, double* point, Stream stream) except -1 nogil:
+        cdef double* gradient = &self.scratch[0]
+        cdef double value, squares, count = 0
+        cdef Py_ssize_t i, last = self.dim - 1
+        for i in range(self.likelihood.table_weights.shape[0]):
+            count += self.likelihood.table_weights[i]
+        # The derivative in log sd is the sum of squares over the variance, less the count.
+        self.likelihood.differentiate(point, &value, gradient, gradient + self.dim)
+        squares = (gradient[last] + count) * exp(2 * point[last])
+        point[last] = (<Hyperprior> self.prior.hyperprior(last - self.latent)).draw_log_sd(
+            count, squares, stream.bits
+        )
+        return 0
 
-    cdef double scale_density(self, Chain* chain, Py_ssize_t at, double value) except? -1 nogil:
-        """Set one coordinate of theta, and score it. `work` opens with the sums of squares."""
-        cdef double* rest = chain.work + self.prior.slots
+    cdef double theta_density(self, double* point, Py_ssize_t at, double value) except? -1 nogil:
+        """Set coordinate `at` of theta, and return the parts of the log density that involve it."""
         cdef double likelihood = 0
-        chain.point[self.latent + at] = value
-        if self.likelihood.dispersed and self.latent + at == self.dim - 1:
-            self.likelihood.evaluate(chain.point, 1, &likelihood, rest)
-        return likelihood + self.prior.given_sums(chain.point + self.latent, chain.work, NULL, rest)
+        point[self.latent + at] = value
+        if at >= self.prior.theta_starts[self.prior.terms]:
+            self.likelihood.evaluate(point, 1, &likelihood, &self.scratch[0])
+        return likelihood + self.prior.given_squares(
+            point + self.latent, &self.squares[0], NULL, &self.scratch[0]
+        )
 
-    cdef int slice_scale(self, Chain* chain, Py_ssize_t at, bitgen_t* bits) except -1 nogil:
-        cdef double value, start = chain.point[self.latent + at]
-        cdef double height = self.scale_density(chain, at, start) + log_uniform(bits)
-        cdef double low = start - uniform(bits), high = low + 1
-        cdef Py_ssize_t left = below(bits, SLICE_STEPS), right = SLICE_STEPS - 1 - left
-        while left > 0 and self.scale_density(chain, at, low) > height:
+    cdef int slice_theta(self, double* point, Py_ssize_t at, Stream stream) except -1 nogil:
+        """Neal's (2003) stepping out and shrinking, in one coordinate."""
+        cdef double value, start = point[self.latent + at]
+        cdef double height = self.theta_density(point, at, start) + log_uniform(stream.bits)
+        cdef double low = start - uniform(stream.bits), high = low + 1
+        cdef Py_ssize_t left = below(stream.bits, SLICE_STEPS), right = SLICE_STEPS - 1 - left
+        while left > 0 and self.theta_density(point, at, low) > height:
             low, left = low - 1, left - 1
-        while right > 0 and self.scale_density(chain, at, high) > height:
+        while right > 0 and self.theta_density(point, at, high) > height:
             high, right = high + 1, right - 1
-        for _ in range(100):
-            value = low + (high - low) * uniform(bits)
-            if self.scale_density(chain, at, value) > height:
+        for _ in range(MOST_SHRINKS):
+            value = low + (high - low) * uniform(stream.bits)
+            if self.theta_density(point, at, value) > height:
                 return 0
             low, high = (value, high) if value < start else (low, value)
-        chain.point[self.latent + at] = start
+        point[self.latent + at] = start
         return 0
-
-    cdef int move_scales(self, Chain* chain, bitgen_t* bits) except -1 nogil:
-        cdef double* rest = chain.work + self.prior.slots
-        cdef const double* sums
-        cdef double levels, value, count
-        cdef Py_ssize_t block, at, i, j, k, last = self.dim - self.latent - 1
-        self.prior.scatter(chain.point, chain.work)
-        for block in range(self.prior.blocks.shape[0]):
-            at, k = self.prior.blocks[block, THETA], self.prior.blocks[block, WIDTH]
-            levels = self.prior.blocks[block, LEVELS]
-            sums = chain.work + self.prior.blocks[block, SLOT]
-            if self.prior.forms[at, 2] == 0:  # an inverse-Wishart, whose scale is in the sums
-                for i in range(k):
-                    for j in range(i + 1):
-                        rest[i * k + j] = sums[i * (i + 1) // 2 + j] * (1 if i == j else 0.5)
-                count = levels - self.prior.forms[at, 1]
-                if draw_inverse_wishart(bits, k, count, rest, rest + k * k):
-                    covariance_coordinates(k, rest, chain.point + self.latent + at)
-            elif k == 1 and self.conjugate(at):
-                self.draw_variance(chain, at, levels, sums[0], bits)
-            else:
-                for j in range(k * (k + 1) // 2):
-                    self.slice_scale(chain, at + j, bits)
-        if self.gaussian and self.conjugate(last):
-            # The derivative in phi is the sum of squares over the variance, less the count.
-            self.likelihood.differentiate(chain.point, &value, rest, rest + self.dim)
-            count = self.likelihood.free_weights[0]
-            value = (rest[self.dim - 1] + count) * exp(2 * chain.point[self.dim - 1])
-            self.draw_variance(chain, last, count, value, bits)
-        elif self.likelihood.dispersed:
-            self.slice_scale(chain, last, bits)
-        if self.likelihood.dispersed:
-            self.likelihood.evaluate(chain.point, 1, &chain.log_likelihood, rest)
-        chain.log_prior = self.prior.given_sums(chain.point + self.latent, chain.work, NULL, rest)
-        return 0
-
-    def run(
-        self, double[::1] point, double[::1] tuning, const double[::1] gains, Stream stream not None
-    ):
-        """One sweep per gain, updating `point` and `tuning`. Returns points and acceptance."""
-        if point.shape[0] != self.dim or tuning.shape[0] != self.latent:
-            raise ValueError("the state does not match the model")
-        cdef double[:, ::1] points = np.empty((gains.shape[0], self.dim))
-        cdef double[::1] accepted = np.empty(gains.shape[0])
-        cdef double[::1] trial = np.empty(self.dim), work = np.empty(self.work_size)
-        cdef Chain chain = Chain(&point[0], &trial[0], &tuning[0], 0, 0, 0, &work[0])
-        cdef Py_ssize_t i
-        with nogil:
-            self.likelihood.evaluate(chain.point, 1, &chain.log_likelihood, chain.work)
-            for i in range(gains.shape[0]):
-                chain.gain = gains[i]
-                self.move_scales(&chain, stream.bits)
-                memcpy(chain.trial, chain.point, self.dim * sizeof(double))
-                accepted[i] = self.move_effects(&chain, stream)
-                memcpy(&points[i, 0], chain.point, self.dim * sizeof(double))
-                stream.poll()
-        return np.asarray(points), np.asarray(accepted)

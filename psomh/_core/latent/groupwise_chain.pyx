@@ -1,5 +1,7 @@
 """Independent proposals that are accepted group by group."""
 
+from collections import namedtuple
+
 import numpy as np
 
 from libc.math cimport INFINITY, exp, isfinite, log, log1p
@@ -7,14 +9,20 @@ from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 
 from psomh._core.latent.conditional_normal cimport ConditionalNormal
-from psomh._core.latent.family_kernels cimport TILE
-from psomh._core.latent.row_likelihood cimport Likelihood
+from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE
+from psomh._core.latent.row_likelihood cimport RowLikelihood
 from psomh._core.latent.latent_prior cimport LatentPrior
-from psomh._core.latent.theta_draws cimport ScaleProposal
+from psomh._core.latent.theta_draws cimport ThetaProposal
 from psomh._core.normals cimport bulk_normal
 from psomh._core.stream cimport Stream, log_uniform, uniform
 
-cdef double WIDE_SHARE = 0.06
+# A few proposals are widened, so that the tails are reached. In k dimensions their sd is
+# 1 + WIDENING / sqrt(k), which moves the typical radius by the same amount whatever k.
+cdef double WIDE_SHARE = 0.06, WIDENING = 1.5
+
+GroupwiseRun = namedtuple(
+    "GroupwiseRun", "points accepted group_shares log_ratios changes", module=__name__
+)
 
 
 cdef struct Side:  # the current state or a proposal; the two swap roles on acceptance
@@ -36,20 +44,20 @@ cdef class Groupwise:
     """
 
     cdef object arguments
-    cdef Likelihood likelihood
+    cdef RowLikelihood likelihood
     cdef ConditionalNormal conditional
     cdef LatentPrior prior
-    cdef ScaleProposal scales
+    cdef ThetaProposal thetas
     cdef Py_ssize_t groups, latent, sparse, dim
     cdef const int[::1] group_at, row_group, entry_group
     cdef const double[::1] centre, widths, log_odds
 
     def __init__(
-        self, Likelihood likelihood not None, ConditionalNormal conditional not None,
-        ScaleProposal scales not None, centre,
+        self, RowLikelihood likelihood not None, ConditionalNormal conditional not None,
+        ThetaProposal thetas not None, centre,
     ):
-        self.arguments = likelihood, conditional, scales, centre
-        self.likelihood, self.conditional, self.scales = likelihood, conditional, scales
+        self.arguments = likelihood, conditional, thetas, centre
+        self.likelihood, self.conditional, self.thetas = likelihood, conditional, thetas
         self.prior, self.dim, self.latent = conditional.prior, conditional.dim, conditional.latent
         self.sparse, self.centre = conditional.pattern.sparse, centre
         if not conditional.pattern.exact or len(centre) != self.latent - self.sparse:
@@ -61,7 +69,7 @@ cdef class Groupwise:
         group = np.where(group < 0, self.groups, group)  # the border counts as one more group
         self.group_at = group[conditional.pattern.elimination_order()].astype(np.intc)
         sizes = np.bincount(group, minlength=self.groups + 1)
-        self.widths = 1 + 1.5 / np.sqrt(np.maximum(sizes, 1))
+        self.widths = 1 + WIDENING / np.sqrt(np.maximum(sizes, 1))
         self.log_odds = log(WIDE_SHARE / (1 - WIDE_SHARE)) - sizes * np.log(self.widths)
 
     def __reduce__(self):
@@ -76,12 +84,12 @@ cdef class Groupwise:
         return self.widths[group] if uniform(bits) < WIDE_SHARE else 1
 
     cdef void score(self, Side* side, double* work) noexcept nogil:
-        """Place x, and fill the groups' scores. The border's sums of squares are left in `work`."""
-        cdef double* precisions = work + self.prior.slots
+        """Place x, and fill the groups' scores. `work` is left with the border's prior squares."""
+        cdef double* weights = work + self.prior.matrices
         cdef double* shift = work + 2 * self.prior.work_size
-        cdef double[TILE] tile
-        cdef double term, phi = self.likelihood.phi(side.point)
-        cdef Py_ssize_t i, j, slot, start, size
+        cdef double[MOST_PREDICTORS * TILE] tile
+        cdef double term
+        cdef Py_ssize_t i, j, matrix, start, size
         self.conditional.colour(side.z, shift, side.factor)
         for j in range(self.latent):
             side.point[j] = self.conditional.anchor[j] + shift[j]
@@ -89,36 +97,36 @@ cdef class Groupwise:
         for start from 0 <= start < self.likelihood.design.rows by TILE:
             size = min(<Py_ssize_t> TILE, self.likelihood.design.rows - start)
             self.likelihood.design.predict(start, size, shift, 1, tile)
-            self.likelihood.family.values(start, size, tile, phi)
+            self.likelihood.family.values(start, size, tile, self.likelihood.parameters(side.point))
             for i in range(size):
                 side.scores[self.row_group[start + i]] += tile[i]
-        self.prior.precisions(side.point + self.latent, precisions, precisions + self.prior.slots)
-        for slot in range(self.prior.slots):
-            work[slot] = self.prior.added[slot]
-            for j in range(self.prior.slot_starts[slot], self.prior.slot_starts[slot + 1]):
+        self.prior.weights(side.point + self.latent, weights, weights + self.prior.matrices)
+        for matrix in range(self.prior.matrices):
+            work[matrix] = 0
+            for j in range(self.prior.entry_starts[matrix], self.prior.entry_starts[matrix + 1]):
                 term = self.prior.entry_square(j, side.point)
                 if self.entry_group[j] < 0:
-                    work[slot] += term
+                    work[matrix] += term
                 else:
-                    side.scores[self.entry_group[j]] -= 0.5 * precisions[slot] * term
+                    side.scores[self.entry_group[j]] -= 0.5 * weights[matrix] * term
 
     cdef void settle(self, Side* side, double log_proposal, double* work) noexcept nogil:
         """Score a side whose theta and z are given."""
         cdef double* theta = side.point + self.latent
-        cdef double slope, log_det = self.conditional.prepare(theta, side.factor)
+        cdef double log_det = self.conditional.prepare(theta, side.factor)
         if not isfinite(log_det):
             side.rest = -INFINITY
             memset(side.scores, 0, self.groups * sizeof(double))
             return
         self.score(side, work)
         side.rest = (
-            self.prior.given_sums(theta, work, NULL, work + self.prior.slots)
-            + self.likelihood.free(self.likelihood.phi(side.point), &slope) - log_det - log_proposal
+            self.prior.given_squares(theta, work, NULL, work + self.prior.matrices)
+            + self.likelihood.parameter_terms(side.point, NULL) - log_det - log_proposal
         )
 
     cdef double propose_shared(self, Side* side, bitgen_t* bits, double* work) noexcept nogil:
         """Draw theta and the border's z, and return their log density."""
-        cdef double density = self.scales.draw(bits, side.point + self.latent, work)
+        cdef double density = self.thetas.draw(bits, side.point + self.latent, work)
         cdef double square = 0, stretch = self.stretch(self.groups, bits)
         cdef Py_ssize_t j
         bulk_normal(bits, self.latent - self.sparse, side.z + self.sparse)
@@ -175,16 +183,18 @@ cdef class Groupwise:
         return np.asarray(state)
 
     def run(self, double[::1] state, Py_ssize_t count, Stream stream not None):
-        """Advance `state`. Returns the points, and a row for each shared step.
+        """Advance `state`. Returns a `GroupwiseRun` of arrays with a row for each iteration.
 
-        That row has: whether it was accepted, the share of groups then accepted, its log ratio,
-        and the change that it proposed in the border's z and in theta.
+        `accepted`, `log_ratios` and `changes` describe the shared step; the changes are those that
+        it proposed in the border's z and in theta. `group_shares` are the groups' acceptance rates.
         """
         if state.shape[0] != self.dim + 1:
             raise ValueError("the state does not match the model")
         cdef Py_ssize_t i, j, size = self.conditional.state_size
         cdef double[:, ::1] points = np.empty((count, self.dim))
-        cdef double[:, ::1] steps = np.empty((count, 3 + self.dim - self.sparse))
+        cdef double[:, ::1] changes = np.empty((count, self.dim - self.sparse))
+        cdef double[::1] accepted, group_shares, log_ratios
+        accepted, group_shares, log_ratios = np.empty((3, count))
         cdef double[:, ::1] sides = np.zeros((2, 2 * self.dim + self.groups + size))
         cdef double[::1] work = np.empty(2 * (self.prior.work_size + self.dim))
         cdef double[::1] densities = np.zeros(3 * self.groups)
@@ -206,20 +216,21 @@ cdef class Groupwise:
                 for j in range(self.groups):
                     log_ratio += new.scores[j] - now.scores[j]
                 for j in range(self.sparse, self.dim):
-                    steps[i, 3 + j - self.sparse] = (
+                    changes[i, j - self.sparse] = (
                         new.z[j] - now.z[j] if j < self.latent else new.point[j] - now.point[j]
                     )
-                steps[i, 0], steps[i, 2] = log_uniform(stream.bits) < log_ratio, log_ratio
-                if steps[i, 0]:
+                accepted[i], log_ratios[i] = log_uniform(stream.bits) < log_ratio, log_ratio
+                if accepted[i]:
                     now, new, state[self.dim] = new, now, density
-                steps[i, 1] = self.update_groups(
+                group_shares[i] = self.update_groups(
                     &now, &new, &densities[0], stream.bits, &work[0]
                 ) / <double> self.groups
                 memcpy(&points[i, 0], now.point, self.dim * sizeof(double))
                 stream.poll()
             memcpy(&state[0], now.point, self.dim * sizeof(double))
             memcpy(&state[0], now.z, self.latent * sizeof(double))
-        return np.asarray(points), np.asarray(steps)
+        arrays = [points, accepted, group_shares, log_ratios, changes]
+        return GroupwiseRun(*map(np.asarray, arrays))
 
     cdef Side side(self, double* memory) noexcept nogil:
         cdef Side side

@@ -1,19 +1,17 @@
+from collections.abc import Sequence
+
+from psomh._core.latent.precisions import Hyperprior, Precision
 from psomh._core.target import Target
-from psomh._typing import Floats, Ints
+from psomh._typing import Floats
 
 class LatentPrior(Target):
     latent: int
-    slots: int
     def __init__(
         self,
         latent: int,
-        blocks: Ints,
-        forms: Floats,
-        slot_starts: Ints,
-        first: Ints,
-        second: Ints,
-        entries: Floats,
-        added: Floats,
+        precisions: Sequence[Precision],
+        matrices: Sequence[object],
+        hyperpriors: Sequence[Hyperprior],
         constant: float,
     ) -> None: ...
-    def precision(self, point: Floats) -> tuple[Ints, Ints, Floats]: ...
+    def dense_precision(self, point: Floats) -> Floats: ...

@@ -1,42 +1,40 @@
-from collections.abc import Callable
+from typing import NamedTuple
 
 from psomh._core.latent.design_matrix import DesignMatrix
-from psomh._core.latent.family_kernels import Family
+from psomh._core.latent.family_kernel import FamilyKernel
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 
-class Likelihood(Target):
+class ParameterTable(NamedTuple):
+    statistics: Floats
+    weights: Floats
+
+NO_TABLE: ParameterTable
+
+class RowLikelihood(Target):
     design: DesignMatrix
-    family: Family
-    dispersed: bool
+    family: FamilyKernel
     def __init__(
         self,
         dim: int,
         design: DesignMatrix,
-        family: Family,
+        family: FamilyKernel,
         anchor: Floats,
-        free_statistics: Floats,
-        free_weights: Floats,
+        parameter_count: int,
+        table: ParameterTable,
         constant: float,
     ) -> None: ...
     def polled(self, points: Floats, stream: Stream) -> Floats: ...
-    def take(self, rows: Ints) -> Likelihood: ...
+    def take(self, rows: Ints) -> RowLikelihood: ...
 
-class GramLikelihood(Likelihood):
+class GramLikelihood(RowLikelihood):
     def __init__(
         self,
-        rows: Likelihood,
+        rows: RowLikelihood,
         value: float,
         score: Floats,
         starts: Ints,
         columns: Ints,
         entries: Floats,
-    ) -> None: ...
-
-class Joint(Target):
-    prior: Target
-    likelihood: Target
-    def __init__(
-        self, prior: Target, likelihood: Target, anchored: Callable[[Floats], Target]
     ) -> None: ...

@@ -1,60 +1,76 @@
 """A mixed model's log likelihood, as a target."""
 
+from collections import namedtuple
+
 import numpy as np
 
 from libc.math cimport exp
 from libc.string cimport memset
 
 from psomh._core.latent.design_matrix cimport DesignMatrix
-from psomh._core.latent.family_kernels cimport TILE, Derivatives, Family
+from psomh._core.latent.family_kernel cimport MOST_PARAMETERS, TILE, Derivatives, FamilyKernel
 from psomh._core.linalg cimport add_scaled, dot, multiply
 from psomh._core.stream cimport Stream
 from psomh._core.target cimport Target
 
+ParameterTable = namedtuple("ParameterTable", "statistics weights", module=__name__)
+NO_TABLE = ParameterTable(np.empty(0), np.empty(0))
 
-cdef class Likelihood(Target):
-    """Scores a point: coefficients and effects x, then scale parameters, the last being phi.
+cdef enum:
+    # A batch of points shares each tile of the design while that is in the cache. The points'
+    # coordinates should fit the second-level cache too.
+    LARGEST_BATCH = 64
+    BATCH_NUMBERS = 32768
 
-    `family` has its base at x = `anchor`, and only the change from there goes through the
-    design. The free terms are those of `free_statistics`, with weights.
+
+cdef class RowLikelihood(Target):
+    """Scores a point (x, theta), whose last `parameter_count` coordinates are the family's.
+
+    `family` has its base at x = `anchor`, and only the change from there goes through the design.
+    `table` has the `statistics` and the `weights` of the family's parameter terms.
     """
 
     def __init__(
-        self, dim, DesignMatrix design not None, Family family not None, anchor, free_statistics,
-        free_weights, constant,
+        self, dim, DesignMatrix design not None, FamilyKernel family not None, anchor,
+        parameter_count, table, constant,
     ):
-        if design.rows != family.rows or not len(anchor) == design.dim <= dim:
+        if (design.predictors, design.rows) != (family.predictors, family.rows) or not (
+            len(anchor) == design.dim <= dim - parameter_count
+            and parameter_count <= MOST_PARAMETERS and len(table.statistics) == len(table.weights)
+        ):
             raise ValueError("the design, the family and the anchor do not match")
-        self.arguments = dim, design, family, anchor, free_statistics, free_weights, constant
+        self.arguments = dim, design, family, anchor, parameter_count, table, constant
         self.dim, self.design, self.family, self.anchor = dim, design, family, anchor
-        self.free_statistics, self.free_weights = free_statistics, free_weights
-        self.dispersed = len(free_weights) > 0
-        self.offset = constant + family.level.sum()
-        # Points are scored in batches that share each tile of the design while it is in cache.
-        self.batch = max(1, min(64, 32768 // design.dim))
-        self.work_size = self.batch * (design.dim + TILE)
+        self.parameter_count = parameter_count
+        self.table_statistics, self.table_weights = table.statistics, table.weights
+        self.offset = constant + family.base_constant.sum()
+        self.batch = max(1, min(<Py_ssize_t> LARGEST_BATCH, BATCH_NUMBERS // design.dim))
+        self.tile_size = design.predictors * TILE
+        self.work_size = self.batch * (design.dim + self.tile_size)
 
     def __reduce__(self):
         return type(self), self.arguments
 
     def take(self, rows):
-        """Some of the pooled rows. Only their values are meaningful, not the total."""
-        family = type(self.family)(self.family.statistics[:, rows], self.family.base[rows])
-        return Likelihood(
+        """The values of some of the pooled rows, without parameter terms or constants."""
+        family = type(self.family)(self.family.statistics[:, rows], self.family.base[:, rows])
+        return RowLikelihood(
             self.dim, self.design.take(rows), family, np.asarray(self.anchor),
-            np.asarray(self.free_statistics), np.asarray(self.free_weights), 0.0,
+            self.parameter_count, NO_TABLE, 0.0,
         )
 
-    cdef double phi(self, const double* point) noexcept nogil:
-        return point[self.dim - 1] if self.dispersed else 0
-
-    cdef double free(self, double phi, double* slope) noexcept nogil:
-        cdef double one, total = 0
-        cdef Py_ssize_t i
-        slope[0] = 0
-        for i in range(self.free_weights.shape[0]):
-            total += self.free_weights[i] * self.family.free(self.free_statistics[i], phi, &one)
-            slope[0] += self.free_weights[i] * one
+    cdef double parameter_terms(self, const double* point, double* gradient) noexcept nogil:
+        """Their total. Unless `gradient` is NULL, their derivatives are added to it."""
+        cdef double[MOST_PARAMETERS] slope
+        cdef double total = 0
+        cdef Py_ssize_t i, first = self.dim - self.parameter_count
+        for i in range(self.table_weights.shape[0]):
+            memset(slope, 0, self.parameter_count * sizeof(double))
+            total += self.table_weights[i] * self.family.parameter_term(
+                self.table_statistics[i], point + first, slope
+            )
+            if gradient != NULL:
+                add_scaled(self.parameter_count, self.table_weights[i], slope, gradient + first)
         return total
 
     cdef void shift(self, const double* point, double* out) noexcept nogil:
@@ -66,19 +82,19 @@ cdef class Likelihood(Target):
         self, const double* points, Py_ssize_t count, double* out, double* work, Stream stream
     ) except -1 nogil:
         cdef double* tile = work + self.batch * self.design.dim
-        cdef double slope
         cdef Py_ssize_t k, start, size, batch
         while count > 0:
             batch = min(self.batch, count)
             for k in range(batch):
                 self.shift(points + k * self.dim, work + k * self.design.dim)
-                out[k] = self.free(self.phi(points + k * self.dim), &slope)
+                out[k] = self.parameter_terms(points + k * self.dim, NULL)
             for start from 0 <= start < self.design.rows by TILE:
                 size = min(<Py_ssize_t> TILE, self.design.rows - start)
                 self.design.predict(start, size, work, batch, tile)
                 for k in range(batch):
                     out[k] += self.family.total(
-                        start, size, tile + k * TILE, self.phi(points + k * self.dim)
+                        start, size, tile + k * self.tile_size,
+                        self.parameters(points + k * self.dim),
                     )
                 if stream is not None:
                     stream.poll()
@@ -97,7 +113,7 @@ cdef class Likelihood(Target):
         if points.shape[1] != self.dim:
             raise ValueError(f"points must have {self.dim} coordinates")
         cdef double[::1] out = np.empty(points.shape[0])
-        cdef double[::1] work = np.empty(self.batch * (self.design.dim + TILE))
+        cdef double[::1] work = np.empty(self.batch * (self.design.dim + self.tile_size))
         if points.shape[0]:
             with nogil:
                 self.read_rows(&points[0, 0], points.shape[0], &out[0], &work[0], stream)
@@ -107,27 +123,25 @@ cdef class Likelihood(Target):
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
         cdef double* tile = work + self.design.dim
-        cdef double slope, phi = self.phi(point), total = self.free(phi, &slope)
+        cdef Py_ssize_t i, start, size, first = self.dim - self.parameter_count
         cdef Derivatives rows
-        cdef Py_ssize_t i, start, size
         self.shift(point, work)
         memset(gradient, 0, self.dim * sizeof(double))
+        cdef double total = self.parameter_terms(point, gradient)
         for start from 0 <= start < self.design.rows by TILE:
             size = min(<Py_ssize_t> TILE, self.design.rows - start)
             self.design.predict(start, size, work, 1, tile)
-            self.family.derive(start, size, tile, phi, &rows)
-            self.design.add_transposed(start, size, rows.score, gradient)
-            slope += rows.slope
+            self.family.derive(start, size, tile, point + first, &rows)
+            self.design.add_transposed(start, size, rows.score[0], TILE, gradient)
+            add_scaled(self.parameter_count, 1.0, rows.slope, gradient + first)
             for i in range(size):
                 total += rows.value[i]
-        if self.dispersed:
-            gradient[self.dim - 1] = slope
         value[0] = total
         return 0
 
 
-cdef class GramLikelihood(Likelihood):
-    """The Gaussian likelihood from sufficient statistics, at a cost that ignores the rows.
+cdef class GramLikelihood(RowLikelihood):
+    """A quadratic family's likelihood from sufficient statistics, with no pass over the rows.
 
     At unit variance, the rows' total has `value` and `score` at the anchor, and minus its
     Hessian has `entries` in compressed rows (`starts`, `columns`), with both triangles.
@@ -137,7 +151,7 @@ cdef class GramLikelihood(Likelihood):
     cdef const double[::1] score, entries
     cdef const int[::1] starts, columns
 
-    def __init__(self, Likelihood rows not None, value, score, starts, columns, entries):
+    def __init__(self, RowLikelihood rows not None, value, score, starts, columns, entries):
         super().__init__(*rows.arguments)
         self.arguments = rows, value, score, starts, columns, entries
         self.value, self.score = value, score
@@ -167,23 +181,24 @@ cdef class GramLikelihood(Likelihood):
     ) except -1 nogil:
         cdef Py_ssize_t k, first, size, n = self.design.dim
         cdef double* pulls = work + self.batch * n
-        cdef double slope, phi
+        cdef const double* point
         for first from 0 <= first < count by self.batch:
             size = min(self.batch, count - first)
             for k in range(size):
                 self.shift(points + (first + k) * self.dim, work + k * n)
             self.pull(work, size, pulls)
             for k in range(size):
-                phi = self.phi(points + (first + k) * self.dim)
-                out[first + k] = self.unit_total(work + k * n, pulls + k * n) * exp(-2 * phi)
-                out[first + k] += self.free(phi, &slope)
+                point = points + (first + k) * self.dim
+                out[first + k] = self.unit_total(work + k * n, pulls + k * n)
+                out[first + k] *= exp(-2 * self.parameters(point)[0])
+                out[first + k] += self.parameter_terms(point, NULL)
         return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
         cdef double* pull = work + self.design.dim
-        cdef double slope, total, precision = exp(-2 * self.phi(point))
+        cdef double total, precision = exp(-2 * self.parameters(point)[0])
         cdef Py_ssize_t j
         self.shift(point, work)
         self.pull(work, 1, pull)
@@ -191,48 +206,6 @@ cdef class GramLikelihood(Likelihood):
         for j in range(self.design.dim):
             gradient[j] = precision * (self.score[j] - pull[j])
         total = self.unit_total(work, pull) * precision
-        value[0] = total + self.free(self.phi(point), &slope)
-        gradient[self.dim - 1] = slope - 2 * total
-        return 0
-
-
-cdef class Joint(Target):
-    """Prior times likelihood. `anchored(point)` gives the likelihood anchored at another point."""
-
-    cdef readonly Target prior, likelihood
-    cdef object anchored
-
-    def __init__(self, Target prior not None, Target likelihood not None, anchored):
-        if prior.dim != likelihood.dim:
-            raise ValueError("the prior and the likelihood have different coordinates")
-        self.prior, self.likelihood, self.anchored = prior, likelihood, anchored
-        self.dim, self.offset = prior.dim, prior.offset + likelihood.offset
-        self.needs_gil = likelihood.needs_gil
-        self.work_size = self.dim + max(prior.work_size, likelihood.work_size)
-
-    def __reduce__(self):
-        return Joint, (self.prior, self.likelihood, self.anchored)
-
-    def recentred(self, point):
-        return Joint(self.prior, self.anchored(np.asarray(point)), self.anchored)
-
-    cdef int evaluate(
-        self, const double* points, Py_ssize_t count, double* out, double* work
-    ) except -1 nogil:
-        cdef double prior
-        cdef Py_ssize_t k
-        self.likelihood.evaluate(points, count, out, work)
-        for k in range(count):
-            self.prior.evaluate(points + k * self.dim, 1, &prior, work)
-            out[k] += prior
-        return 0
-
-    cdef int differentiate(
-        self, const double* point, double* value, double* gradient, double* work
-    ) except -1 nogil:
-        cdef double prior
-        self.likelihood.differentiate(point, value, gradient, work + self.dim)
-        self.prior.differentiate(point, &prior, work, work + self.dim)
-        add_scaled(self.dim, 1.0, work, gradient)
-        value[0] += prior
+        value[0] = total + self.parameter_terms(point, gradient)
+        gradient[self.dim - 1] -= 2 * total
         return 0

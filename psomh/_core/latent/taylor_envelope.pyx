@@ -7,7 +7,7 @@ from libc.string cimport memset
 
 from psomh._core cimport simd
 from psomh._core.latent.design_matrix cimport DesignMatrix
-from psomh._core.latent.family_kernels cimport TILE
+from psomh._core.latent.family_kernel cimport TILE
 from psomh._core.linalg cimport add_scaled, multiply
 from psomh._core.simd cimport WIDE
 from psomh._core.target cimport Target
@@ -40,9 +40,9 @@ cdef inline double error_bound(double square, double reach, bint cubic) noexcept
 cdef class Envelope(Target):
     """score'd - d' curvature d / 2 + cubic(d), in d = x - anchor, plus the `exact` rows' total.
 
-    For the Poisson and the logit, each derivative of a row's log likelihood beyond the second is
-    at most the second, which changes by at most a factor exp(m) if the predictor moves by m. No
-    row moves by more than m = sqrt(d' metric d). So with q = d' curvature d, the polynomial errs
+    In the families that allow it, each derivative of a row's log likelihood beyond the second
+    is at most the second, which changes by at most a factor exp(m) if the predictor moves by m.
+    No row moves by more than m = sqrt(d' metric d). So with q = d' curvature d, the polynomial errs
     by at most exp(m) q m / 6, or exp(m) q m^2 / 24 if it has its cubic term.
 
     `cubic` has a row for each pair a >= b of coordinates, which multiplies d_a d_b d.
@@ -151,7 +151,7 @@ def add_cubic(
             for i in range(size):
                 row, square = start + i, &squares[i, 0]
                 for a in range(columns):
-                    dense[a] = design._dense[a, row]
+                    dense[a] = design.dense_view[a, row]
                     scaled = 2 * weight[row] * dense[a]
                     for b in range(a):
                         square[b] = scaled * dense[b]
@@ -160,13 +160,13 @@ def add_cubic(
                 for a in range(design.slots):
                     add_scaled(
                         pairs, 3 * design.entry(a, row), &squares[i, 0],
-                        &by_column[design._indices[a, row], 0],
+                        &by_column[design.index_view[a, row], 0],
                     )
                 add_sparse_squares(design, row, weight[row], &dense[0], &cubic[0, 0])
             if columns:
                 multiply(
-                    False, False, columns, pairs, size, 1.0, &design._dense[0, start], design.rows,
-                    &squares[0, 0], pairs + 1, 1.0, &by_column[0, 0], pairs + 1,
+                    False, False, columns, pairs, size, 1.0, &design.dense_view[0, start],
+                    design.rows, &squares[0, 0], pairs + 1, 1.0, &by_column[0, 0], pairs + 1,
                 )
     np.asarray(cubic)[:pairs] += np.asarray(by_column)[:, :pairs].T
 
@@ -179,10 +179,10 @@ cdef void add_sparse_squares(
     cdef double* out
     for a in range(design.slots):
         for b in range(a + 1):
-            high = max(design._indices[a, row], design._indices[b, row])
-            low = min(design._indices[a, row], design._indices[b, row])
+            high = max(design.index_view[a, row], design.index_view[b, row])
+            low = min(design.index_view[a, row], design.index_view[b, row])
             out = cubic + (high * (high + 1) // 2 + low) * design.dim
             square = (1 if a == b else 2) * weight * design.entry(a, row) * design.entry(b, row)
             add_scaled(design.columns, 3 * square, dense, out)
             for c in range(design.slots):
-                out[design._indices[c, row]] += square * design.entry(c, row)
+                out[design.index_view[c, row]] += square * design.entry(c, row)

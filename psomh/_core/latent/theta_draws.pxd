@@ -3,7 +3,7 @@ from numpy.random cimport bitgen_t
 from psomh._core.t_mixture cimport TMixture
 
 
-cdef class ScaleProposal:
+cdef class ThetaProposal:
     cdef readonly TMixture mixture
     cdef readonly object knots
     cdef readonly Py_ssize_t dim

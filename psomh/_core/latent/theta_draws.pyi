@@ -4,7 +4,7 @@ from psomh._typing import Floats
 
 SCORES: Floats
 
-class ScaleProposal:
+class ThetaProposal:
     mixture: TMixture
     knots: Floats
     dim: int

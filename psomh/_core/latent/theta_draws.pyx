@@ -1,4 +1,4 @@
-"""An independent proposal for a mixed model's scales theta, which are skewed and few."""
+"""An independent proposal for the hyperparameters theta, which are skewed and few."""
 
 import numpy as np
 
@@ -7,11 +7,11 @@ from numpy.random cimport bitgen_t
 from psomh._core.t_mixture cimport TMixture
 from psomh._core.stream cimport Stream
 
-cdef double REACH = 4
+cdef double REACH = 4  # in standard deviations: a normal has 6e-5 of its mass beyond
 SCORES = np.linspace(-REACH, REACH, 33)
 
 
-cdef class ScaleProposal:
+cdef class ThetaProposal:
     """A t mixture, with each coordinate then bent by an increasing, piecewise linear map.
 
     Row j of `knots` is where the map sends `SCORES`; it carries straight on beyond them.
@@ -25,7 +25,7 @@ cdef class ScaleProposal:
         self.values, self.log_slopes = self.knots, np.log(np.diff(self.knots) / np.diff(SCORES))
 
     def __reduce__(self):
-        return ScaleProposal, (self.mixture, self.knots)
+        return ThetaProposal, (self.mixture, self.knots)
 
     cdef double draw(self, bitgen_t* bits, double* theta, double* work) noexcept nogil:
         """Fill `theta` and return its log density. `work` has 2 dim doubles."""

@@ -10,28 +10,28 @@ from psomh._core.linalg cimport add_scaled, dot
 from psomh._core.stream cimport Stream
 from psomh._core.target cimport Target
 
-cdef double STEP = 1e-6
+cdef double STEP = 1e-6  # for the forward difference, in standard deviations of theta
 
 
 cdef class Whitened(Target):
     """The density of (z, v), where theta = centre + root @ v and `conditional` maps z to x.
 
     The density is exact. The part of the gradient in v that comes through the map is a forward
-    difference, which costs one factorisation per scale and no pass over the data; its error
-    does not bias a Hamiltonian sampler.
+    difference, which costs one factorisation per hyperparameter and no pass over the data; its
+    error does not bias a Hamiltonian sampler.
     """
 
     cdef Target joint
     cdef ConditionalNormal conditional
     cdef const double[::1] centre
     cdef const double[:, ::1] root
-    cdef Py_ssize_t latent, scales, batch
+    cdef Py_ssize_t latent, thetas, batch
 
     def __init__(self, Target joint not None, ConditionalNormal conditional not None, centre, root):
         self.joint, self.conditional, self.centre = joint, conditional, centre
         self.root = np.ascontiguousarray(root)
-        self.dim, self.latent, self.scales = joint.dim, conditional.latent, len(centre)
-        if conditional.dim != self.dim or root.shape != (self.dim - self.latent, self.scales):
+        self.dim, self.latent, self.thetas = joint.dim, conditional.latent, len(centre)
+        if conditional.dim != self.dim or root.shape != (self.dim - self.latent, self.thetas):
             raise ValueError("the map does not match the target")
         self.offset = joint.offset + np.linalg.slogdet(root)[1]
         self.needs_gil = joint.needs_gil
@@ -47,8 +47,8 @@ cdef class Whitened(Target):
         """Fill (x - anchor, theta). Returns log det L; if that is not finite, x is the anchor."""
         cdef double* theta = out + self.latent
         cdef Py_ssize_t j
-        for j in range(self.scales):
-            theta[j] = self.centre[j] + dot(self.scales, &self.root[j, 0], point + self.latent)
+        for j in range(self.thetas):
+            theta[j] = self.centre[j] + dot(self.thetas, &self.root[j, 0], point + self.latent)
         cdef double log_det = self.conditional.prepare(theta, state)
         if not isfinite(log_det):
             memset(out, 0, self.latent * sizeof(double))
@@ -98,9 +98,9 @@ cdef class Whitened(Target):
         for j in range(self.latent):
             gradient[j] = slope[self.conditional.pattern.order[j]]
         self.conditional.pattern.forward(work, gradient)
-        for j in range(self.scales):
+        for j in range(self.thetas):
             gradient[self.latent + j] = 0
-            for i in range(self.scales):
+            for i in range(self.thetas):
                 theta[i] = shift[self.latent + i] + STEP * self.root[i, j]
                 gradient[self.latent + j] += slope[self.latent + i] * self.root[i, j]
             change = log_det - self.conditional.prepare(theta, work)

@@ -78,7 +78,9 @@ cdef class BlockMove(Move):
     cdef const double[::1] intercept
     cdef double[::1] before, counts
 
-    def __init__(self, Move move not None, ConditionalTarget view not None, regression, centre, counts):
+    def __init__(
+        self, Move move not None, ConditionalTarget view not None, regression, centre, counts
+    ):
         self.move, self.view, self.counts = move, view, counts
         self.regression, self.intercept = regression, -regression @ centre
         self.part = Chain(view, np.zeros((1, view.dim)), np.zeros(1))

@@ -12,7 +12,7 @@ from psomh._typing import Floats, Values
 from psomh.models.custom.custom_data import rows_of
 from psomh.models.custom.custom_prior import DensityTerm
 from psomh.models.custom.functions import Function
-from psomh.models.definition import lacks
+from psomh.posterior import lacks
 
 
 @dataclass(frozen=True)

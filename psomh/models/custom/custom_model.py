@@ -16,36 +16,13 @@ from psomh.models.custom.functions import Function
 from psomh.models.custom.parameter_space import ParameterSpace, check_parameters, numbered
 from psomh.models.custom.parameters import Parameter
 from psomh.models.custom.starting_point import given_coordinates
-from psomh.models.definition import BaseModel, Variable, lacks
+from psomh.models.definition import BaseModel, ModelDefinition
+from psomh.posterior import Variable, lacks
 from psomh.runtime import validate
 
 
-class Model(BaseModel):
-    """A posterior written in Python: one `log_density`, or a `prior` and a `log_likelihood`.
-
-    Each function names the parameters and the entries of `data` that it needs as its arguments.
-    Everything is on the user's scale: transforms and their Jacobians are automatic.
-
-    Args:
-        log_density: The log of prior times likelihood. It may also be a numba cfunc or a
-            `scipy.LowLevelCallable`, `double f(int n, double *x)`, where `x` holds the
-            parameters end to end.
-        parameters: A `Real`, `Positive`, `Interval`, `Ordered`, `Simplex`, `Covariance` or
-            `Discrete` for each name.
-        prior: A frozen SciPy distribution for each name, or a function that returns the
-            normalised log prior density.
-        log_likelihood: Returns the log density of each observation.
-        simulate: Returns a replicate of the response, drawn from its argument `rng`.
-        data: A dict of arrays, or a data frame, with a row for each observation.
-        response: The entry of `data` that is observed. By default "y", or the only one.
-        gradient: Of `log_density`, or of the sum of `log_likelihood`: a dict by name, a tuple in
-            the parameters' order, or a flat array. It is checked once against differences.
-        hessian: Of `log_density`, as a matrix over the parameters end to end. Checked likewise.
-        derived: Functions by name, whose results are recorded with the draws. They may take `rng`.
-        batch: Every function takes many points at once, along a new first axis of each
-            parameter, and returns its results along a first axis.
-        start: Starting values for some or all parameters. By default they are searched for.
-    """
+class CustomModel(ModelDefinition):
+    """The arguments are those of `Model`."""
 
     def __init__(
         self,
@@ -123,36 +100,36 @@ class Model(BaseModel):
 
     @cached_property
     def _start(self) -> Floats:
-        return self._posterior().checked_start()
+        return self.posterior().checked_start()
 
     @cached_property
     def _pointwise(self) -> Pointwise:
         if self._prior is None or self._density is None:
             lacks("a prior and a log_likelihood for each observation")
-        trial = self._posterior().trial_values()
+        trial = self.posterior().trial_values()
         return Pointwise(self._density, self._gradient, self._data, trial)
 
     @cached_property
-    def _variables(self) -> dict[str, Variable]:  # type: ignore[override]
-        values = self._posterior().record(self._start[None]) if self._derived else {}
+    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
+        values = self.posterior().record(self._start[None]) if self._derived else {}
         derived = {name: numbered(name, values[name].shape[1:]) for name in self._derived}
         return self._space.variables | derived
 
-    def _posterior(self) -> ModelPosterior:
+    def posterior(self) -> ModelPosterior:
         return ModelPosterior(self)
 
-    def _observed(self) -> Floats:
+    def observed(self) -> Floats:
         if self._response is None:
             lacks("the observed response (an entry of data, named by response)")
         return validate.float_array(f"data[{self._response!r}]", self._data[self._response])
 
-    def _row_count(self) -> int:
+    def row_count(self) -> int:
         return len(next(iter(self._data.values()))) if self._data else self._pointwise.count
 
-    def _log_likelihood(self, values: Values, rows: slice) -> Floats:
+    def log_likelihood(self, values: Values, rows: slice) -> Floats:
         return self._pointwise.each(self._space.join(values), rows)
 
-    def _log_prior(self, values: Values) -> Floats:
+    def log_prior(self, values: Values) -> Floats:
         return self._own_prior().log_density(self._space.join(values))
 
     def _replicates(self, values: Values, data: Values, rng: np.random.Generator) -> Floats:
@@ -160,16 +137,16 @@ class Model(BaseModel):
             lacks("a simulator")
         return self._simulator.each(self._space.join(values), {**data, "rng": rng}).astype(float)
 
-    def _simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         replicates = self._replicates(values, self._data, rng)
-        if replicates.shape[1:] != (shape := self._observed().shape):
+        if replicates.shape[1:] != (shape := self.observed().shape):
             raise ValueError(
                 f"simulate must return shape {shape}, as the response has, "
                 f"not {replicates.shape[1:]}"
             )
         return replicates[:, rows]
 
-    def _predict(
+    def predict(
         self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
     ) -> Floats:
         if options:
@@ -183,12 +160,12 @@ class Model(BaseModel):
             lacks("a simulator that takes data")
         return self._replicates(values, columns("new", new, wanted), rng)
 
-    def _with_rows(self, new: Any) -> "Model":
+    def with_rows(self, new: Any) -> "CustomModel":
         if self._density is None or not {*self._density.names} & {*self._data}:
             lacks("a density that takes its observations from data")
         model = copy.copy(self)
         model._data = columns("data", followed_by(self._data, new))
-        for learned in ("_start", "_pointwise", "_variables"):
+        for learned in ("_start", "_pointwise", "variables"):
             vars(model).pop(learned, None)
         return model
 
@@ -205,3 +182,64 @@ def _check_pieces(
         raise TypeError("hessian goes with log_density; with a prior, differences are used")
     elif gradient is not None and log_likelihood is None:
         raise TypeError("gradient needs log_density or log_likelihood")
+
+
+class Model(BaseModel):
+    """A posterior written in Python: one `log_density`, or a `prior` and a `log_likelihood`.
+
+    Each function names the parameters and the entries of `data` that it needs as its arguments.
+    Everything is on the user's scale: transforms and their Jacobians are automatic.
+
+    Args:
+        log_density: The log of prior times likelihood. It may also be a numba cfunc or a
+            `scipy.LowLevelCallable`, `double f(int n, double *x)`, where `x` holds the
+            parameters end to end.
+        parameters: A `Real`, `Positive`, `Interval`, `Ordered`, `Simplex`, `Covariance` or
+            `Discrete` for each name.
+        prior: A frozen SciPy distribution for each name, or a function that returns the
+            normalised log prior density.
+        log_likelihood: Returns the log density of each observation.
+        simulate: Returns a replicate of the response, drawn from its argument `rng`.
+        data: A dict of arrays, or a data frame, with a row for each observation.
+        response: The entry of `data` that is observed. By default "y", or the only one.
+        gradient: Of `log_density`, or of the sum of `log_likelihood`: a dict by name, a tuple in
+            the parameters' order, or a flat array. It is checked once against differences.
+        hessian: Of `log_density`, as a matrix over the parameters end to end. Checked likewise.
+        derived: Functions by name, whose results are recorded with the draws. They may take `rng`.
+        batch: Every function takes many points at once, along a new first axis of each
+            parameter, and returns its results along a first axis.
+        start: Starting values for some or all parameters. By default they are searched for.
+    """
+
+    def __init__(
+        self,
+        log_density: Any = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        *,
+        prior: Any = None,
+        log_likelihood: Any = None,
+        simulate: Callable[..., Any] | None = None,
+        data: Any = None,
+        response: str | None = None,
+        gradient: Any = None,
+        hessian: Callable[..., Any] | None = None,
+        derived: Mapping[str, Callable[..., Any]] | None = None,
+        batch: bool = False,
+        start: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            CustomModel(
+                log_density,
+                parameters,
+                prior=prior,
+                log_likelihood=log_likelihood,
+                simulate=simulate,
+                data=data,
+                response=response,
+                gradient=gradient,
+                hessian=hessian,
+                derived=derived,
+                batch=batch,
+                start=start,
+            )
+        )

@@ -11,17 +11,17 @@ from psomh._typing import Floats, Ints, Values
 from psomh.models.custom import derivatives
 from psomh.models.custom.custom_prior import DensityTerm
 from psomh.models.custom.starting_point import find_start
-from psomh.models.definition import Posterior, lacks
+from psomh.posterior import Posterior, lacks
 from psomh.runtime import validate
 
 if TYPE_CHECKING:
-    from psomh.models.custom.custom_model import Model
+    from psomh.models.custom.custom_model import CustomModel
 
 
 class ModelPosterior(Posterior):
     """All the targets of one instance share a count of the points where the density is NaN."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: "CustomModel") -> None:
         self.model, self.space, self.tally = model, model._space, Tally()
         self.discrete = self.space.discrete
 

@@ -13,7 +13,7 @@ from psomh.models.custom.functions import Function
 from psomh.models.custom.parameter_space import ParameterSpace
 from psomh.models.custom.parameters import Parameter
 from psomh.models.custom.scipy_priors import FrozenPrior, marginal
-from psomh.models.definition import lacks
+from psomh.posterior import lacks
 from psomh.runtime import validate
 
 

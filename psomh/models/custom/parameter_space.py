@@ -8,7 +8,7 @@ import numpy as np
 from psomh._core.custom.bijectors import Bijector
 from psomh._typing import Floats, Values
 from psomh.models.custom.parameters import Covariance, Discrete, Interval, Parameter
-from psomh.models.definition import Variable
+from psomh.posterior import Variable
 
 _KINDS = "psomh.Real, Positive, Interval, Ordered, Simplex, Covariance or Discrete"
 

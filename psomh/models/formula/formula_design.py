@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.latent.rows import Rows
 from psomh.models.formula import levels
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.grammar import Bar, Formula, Product
 from psomh.models.formula.model_frame import ModelFrame
 from psomh.models.formula.model_matrix import INTERCEPT, Factor, model_matrix
 from psomh.models.formula.transforms import State
-from psomh.models.glmm.terms import Grouped, Term
 from psomh.runtime import validate
 from psomh.tables.typed_column import Column
 
@@ -80,7 +78,7 @@ class FormulaDesign:
         return "\n".join(lines)
 
     def read(self, data: Any, **arguments: Any) -> ModelFrame:
-        """What `learn` and `rows` need of a table. Arguments default to their training columns."""
+        """What a model needs of a table. Arguments default to their training columns."""
         formula = self.formula
         factors = self._expressions(formula.fixed, formula.bars)
         names = _columns_of([*formula.response, *factors, *formula.offsets])
@@ -106,7 +104,7 @@ class FormulaDesign:
         self.names = self._matrix(formula.fixed, frame, names_only=True)[1]
         columns = [self._matrix(bar.products, frame, names_only=True)[1] for bar in formula.bars]
         self.slots = _slots(formula.bars, groups, columns)
-        # These learn from all the training rows too, even if `rows` never sees them together.
+        # These learn from all the training rows too, even if they are later read in parts.
         for expression in [*formula.response, *formula.offsets]:
             expression.evaluate(frame.columns, self.states)
 
@@ -139,25 +137,6 @@ class FormulaDesign:
             found = sorted(found, key=lambda text: text != first)
         self.predictors[factor.text] = found
         return [factor.subject]
-
-    def rows(self, frame: ModelFrame, extra: Mapping[str, Term] | None = None) -> Rows:
-        """Rows with responses, whose levels must all be known. `extra` terms cover the table."""
-        terms: dict[str, Any] = {}
-        for name, (column, values) in self.random(frame, self.slots).items():
-            slot = self.slots[name]
-            labels = self.groups[slot.group]
-            codes = levels.known_codes(slot.group, column, labels)
-            terms[name] = Grouped(codes, labels=labels, values=values, names=slot.names)
-        for name, term in (extra or {}).items():
-            if name in terms:
-                raise ValueError(f"effects= and the formula both have a term named {name!r}")
-            if isinstance(term, Term) and len(term) != (total := frame.count + frame.dropped):
-                raise ValueError(f"effects[{name!r}] must have {total} rows, but has {len(term)}")
-            whole = frame.kept is None or not isinstance(term, Term)
-            terms[name] = term if whole else term._take(np.asarray(frame.kept))
-        weights = frame.arguments.get("weights")
-        X, offset, trials = self.fixed(frame), self.offset(frame), self.trials(frame)
-        return Rows.checked(self._response(frame), X, terms, self.names, offset, trials, weights)
 
     def read_predictors(
         self,
@@ -210,7 +189,8 @@ class FormulaDesign:
             validate.require(name, count, valid, "be whole numbers, zero or more")
         return sum(counts[part.text] for part in self.formula.response)
 
-    def _response(self, frame: ModelFrame) -> Floats:
+    def response(self, frame: ModelFrame) -> Floats:
+        """The response as numbers: 0 and 1, if it has two labels."""
         response = self.formula.response[0]
         if self.outcomes is None:
             return self._numbers(response, frame)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Ints
-from psomh.models.glmm.terms import label_list
 from psomh.runtime.errors import warn
+from psomh.runtime.validate import label_list
 from psomh.tables.typed_column import Column, is_number, label
 
 _NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))

@@ -51,11 +51,6 @@ class ModelFrame:
         given |= {name: columns[source].numbers(source) for name, source in sources.items()}
         return cls(columns, given, kept, count, total - count)
 
-    def report(self) -> str:
-        """How many rows were dropped."""
-        total = self.count + self.dropped
-        return f"dropped {self.dropped:,} of {total:,} rows for missing values"
-
     @contextmanager
     def numbering(self) -> Iterator[None]:
         """Add to an error that its row number leaves out the dropped rows."""
@@ -65,3 +60,7 @@ class ModelFrame:
             if self.dropped and "row " in str(error):
                 error.args = (f"{error} (rows are counted without the {self.dropped} dropped)",)
             raise
+
+
+def dropped_message(dropped: int, kept: int) -> str:
+    return f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"

@@ -1,87 +1,128 @@
-"""The work behind `GLMM.from_formula`."""
+"""A mixed model from a formula and a table in memory."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
-from psomh.latent.rows import Rows
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psomh._typing import Table
+from psomh.latent.family import Family
+from psomh.latent.rows import Rows, TermRows
+from psomh.latent.term import Term
 from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.formula.levels import known_codes
 from psomh.models.formula.model_frame import ModelFrame
-from psomh.models.glmm.families import Binomial, Family, family_named
-from psomh.models.glmm.terms import Grouped, Term
-from psomh.priors import Priors
+from psomh.models.formula.model_matrix import INTERCEPT
+from psomh.models.glmm.array_source import require_trials_taken
+from psomh.models.glmm.specification import RowStore, Specification, survey
+from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, fixed_rows
+from psomh.models.glmm.terms.random_term import checked_columns, effect_variable
+from psomh.models.glmm.terms.term_arguments import (
+    TermArgument,
+    given_terms,
+    grouped_term,
+    rows_by_variable,
+)
 from psomh.runtime import validate
-from psomh.runtime.errors import warn
-
-if TYPE_CHECKING:
-    from psomh.models.glmm.mixed_model import GLMM
 
 
-def build_model(
-    cls: type["GLMM"], formula: str, data: Any, *, family: str, link: str | None,
-    priors: Priors | None, missing: str, effects: Mapping[str, Term] | None,
-    levels: Mapping[str, Any] | None, precision: Mapping[str, Any] | None, **arguments: Any,
-) -> "GLMM":  # fmt: skip
-    """A model of class `cls`. `arguments` are the offset, the trials and the weights."""
-    for name, value in {"effects": effects, "levels": levels, "precision": precision}.items():
-        if not isinstance(value, Mapping | None):
-            raise TypeError(f"{name} must be a dict by name, not {type(value).__name__}")
-    model = cls.__new__(cls)
-    model._family = family_named(family, link)
-    design = new_design(formula, model._family, missing, arguments)
-    frame = design.read(data, **arguments)
+@dataclass(frozen=True)
+class FormulaOptions:
+    """The arguments of `GLMM.from_formula` that a source needs besides the design and the data."""
+
+    arguments: Mapping[str, str | ArrayLike | None]
+    """The offset, the trials and the weights."""
+    effects: Mapping[str, TermArgument]
+    levels: Mapping[str, Sequence[object]]
+    precision: Mapping[str, ArrayLike]
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Mapping):
+                raise TypeError(f"{name} must be a dict by name, not {type(value).__name__}")
+
+
+def from_table(
+    family: Family, design: FormulaDesign, data: Table, options: FormulaOptions
+) -> Specification:
+    frame = design.read(data, **options.arguments)
     with frame.numbering():
-        design.learn(frame, levels or {})
-        rows = design.rows(frame, effects)
-        for name, matrix in (precision or {}).items():
-            check_order(design, frame, name, levels or {})
-            rows = with_precision(rows, name, matrix)
-        model._set_up(rows, design.names, priors, design.formula.response[0].text)
-    model._design = design
-    if frame.dropped:
-        warn(frame.report())
-    return model
+        fixed, others = learn_terms(design, frame, options)
+        extra = given_terms(options.effects)
+        rows, others = formula_rows(design, frame, extra), (*others, *extra)
+        surveyed = survey(family, [fixed, *others], rows, design.formula.response[0].text)
+    return Specification(family, fixed, others, RowStore(rows, [surveyed]), design)
 
 
 def new_design(
-    formula: str, family: Family, missing: str, arguments: Mapping[str, Any]
+    formula: str, family: Family, missing: str, arguments: Mapping[str, object]
 ) -> FormulaDesign:
-    """A design that has yet to `learn`, from all the rows or from one partition of them."""
+    """A design that has yet to `learn`, from all the rows or from a few that show every level."""
     sources = {
         name: value if isinstance(value, str) else None
         for name, value in arguments.items()
         if value is not None
     }
     missing = validate.choice("missing", missing, ("raise", "drop"))
-    design = FormulaDesign(formula, isinstance(family, Binomial), missing, sources=sources)
+    design = FormulaDesign(formula, family.binary, missing, sources=sources)
     counted = len(design.formula.response) == 2
     if counted and "trials" in sources:
         raise ValueError("give cbind(successes, failures) or trials=, not both")
-    if (counted or "trials" in sources) and not family.takes_trials:
-        what = "cbind(successes, failures)" if counted else "trials="
-        raise ValueError(f"{what} is for the binomial family, not {family.name}")
+    if counted or "trials" in sources:
+        require_trials_taken(family, "cbind(successes, failures)" if counted else "trials=")
     return design
 
 
-def check_order(
-    design: FormulaDesign, frame: ModelFrame, name: str, levels: Mapping[str, Any]
+def learn_terms(
+    design: FormulaDesign, frame: ModelFrame, options: FormulaOptions
+) -> tuple[FixedTerm, tuple[Term, ...]]:
+    """Let the design learn from `frame`, and make the terms that its formula describes."""
+    design.learn(frame, options.levels)
+    for name in options.precision:
+        _require_known_order(design, frame, name, options)
+    if shared := [name for name in options.effects if name in design.slots]:
+        raise ValueError(f"effects= and the formula both have a term named {shared[0]!r}")
+    others = [
+        grouped_term(
+            validate.label_list(
+                "labels", design.groups[slot.group], len(design.groups[slot.group])
+            ),
+            slot.names,
+            slot.names != [INTERCEPT],
+            precision=options.precision.get(name),
+        ).named(name)
+        for name, slot in design.slots.items()
+    ]
+    return FixedTerm(validate.label_list("names", design.names, len(design.names))), tuple(others)
+
+
+def _require_known_order(
+    design: FormulaDesign, frame: ModelFrame, name: str, options: FormulaOptions
 ) -> None:
-    """A guess at which level is which row of the matrix could be silently wrong."""
+    """A guess at which level is which row of a precision matrix could be silently wrong."""
     if not design.slots:
         raise ValueError("precision= was given, but the formula has no random term")
     group = design.slots[validate.choice("each key of precision=", name, design.slots)].group
     column = frame.columns.get(group)
-    if group not in levels and (column is None or column.kind != "categories"):
+    if group not in options.levels and (column is None or column.kind != "categories"):
         raise ValueError(
             f"precision[{name!r}] needs the level of each of its rows: pass "
             f"levels={{{group!r}: [...]}}, or make {group} a categorical column in that order"
         )
 
 
-def with_precision(rows: Rows, name: str, precision: Any) -> Rows:
-    old = rows.terms[name]
-    assert old.codes is not None
-    new = Grouped(
-        old.codes, labels=old.labels, values=old.values, names=old.names, precision=precision
-    )
-    return replace(rows, terms=rows.terms | {name: new})
+def formula_rows(design: FormulaDesign, frame: ModelFrame, extra: Mapping[Term, TermRows]) -> Rows:
+    """Rows with responses, whose levels must all be known. `extra` terms cover the whole table."""
+    terms = {COEF: fixed_rows(design.fixed(frame), frame.count, design.names)}
+    for name, (column, values) in design.random(frame, design.slots).items():
+        group = design.slots[name].group
+        codes = known_codes(group, column, design.groups[group]).astype(np.int32)
+        columns = None if values is None else checked_columns("values", values)
+        terms[effect_variable(name)] = TermRows(codes, columns)
+    for variable, rows in rows_by_variable(extra, frame.count + frame.dropped).items():
+        terms[variable] = rows if frame.kept is None else rows.take(frame.kept)
+    return Rows.checked(
+        design.response(frame), terms, offset=design.offset(frame), trials=design.trials(frame),
+        weights=frame.arguments.get("weights"),
+    )  # fmt: skip

@@ -1,246 +1,188 @@
-"""The class `GLMM`."""
+"""A mixed model as the package sees it, and the one way in which it is built."""
 
-import copy
-import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Values
-from psomh.latent.latent_posterior import NaturalPosterior
+from psomh._typing import Floats, Saved, Values
+from psomh.latent.data_scales import ColumnMoments, ResponseScale
+from psomh.latent.design import linear_predictors, row_log_densities
+from psomh.latent.family import FamilyParameter
+from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import Layout
-from psomh.latent.observations import Observations, Sums, pointwise
+from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic, fit_quadratic
-from psomh.latent.rows import Rows
-from psomh.models.definition import BaseModel, Posterior, Variable
-from psomh.models.glmm import description
-from psomh.models.glmm.data_scales import DataScales
-from psomh.models.glmm.default_priors import RESIDUAL, resolve
-from psomh.models.glmm.families import family_named
-from psomh.models.glmm.terms import Term, label_list
-from psomh.priors import Priors
+from psomh.latent.term import Term
+from psomh.models.definition import ModelDefinition
+from psomh.models.glmm import prediction
+from psomh.models.glmm.data_warnings import data_warnings
+from psomh.models.glmm.saved_source import SavedPriors, saved_entries
+from psomh.models.glmm.specification import RowStore, Specification
+from psomh.models.glmm.terms.fixed_term import FixedTerm
+from psomh.posterior import Posterior, Variable
+from psomh.priors import Priors, ScalePrior
 from psomh.runtime import validate
+from psomh.runtime.state_pickling import without_cache
 
-MAX_COLUMNS = 5000
-"""Coefficients and basis functions together. Work per draw grows with the cube of this."""
+_UNITLESS = ResponseScale(0.0, 1.0)
+"""The scale of every predictor but the first: they are logarithms and log odds."""
 
 
-class GLMM(BaseModel):
-    """A generalised linear mixed model: link(mean of y) = offset + X coef + the random terms.
+def build_model(parts: Specification, priors: Priors | SavedPriors | None) -> "MixedModel":
+    """Give the parts their priors. Arrays, formulas, partitions and saved fits all come here."""
+    if isinstance(priors, SavedPriors):
+        return MixedModel(parts, *priors.restore(parts))
+    if not parts.store.count():
+        raise ValueError("the data are empty: y has no rows")
+    if not (surveys := parts.store.surveys):
+        raise ValueError("the weights or the trials are all zero, which leaves no data")
+    summaries = {key: np.array([s.response[key] for s in surveys]) for key in surveys[0].response}
+    weights = np.array([each.weight for each in surveys])
+    moments = [
+        ColumnMoments.merged(weights, [each.moments[term.variable] for each in surveys])
+        for term in parts.terms
+    ]
+    return _with_priors(parts, parts.family.response_scale(summaries), moments, priors)
 
-    Args:
-        y: The response.
-        X: The fixed predictors, one per column. Include a column of ones for an intercept.
-        effects: `Grouped` and `Basis` terms, by name.
-        family: "gaussian", "lognormal", "bernoulli", "binomial", "poisson",
-            "negative_binomial", "gamma" or "beta".
-        link: "logit" (the default), "probit" or "cloglog" for Bernoulli and binomial data.
-        priors: By default, weakly informative and scaled to the data. `print(model)` shows them.
-        names: A name for each column of `X`.
-        offset: Added to the linear predictor.
-        trials: The number of trials behind each binomial count.
-        weights: Each row counts as this many observations.
-    """
 
-    _design: Any = None
-    """What turns a table into rows, in a formula model."""
+def _with_priors(
+    parts: Specification, response: ResponseScale, moments: Sequence[ColumnMoments],
+    priors: Priors | None,
+) -> "MixedModel":  # fmt: skip
+    if not isinstance(priors, Priors | None):
+        raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
+    priors = priors or Priors()
+    _check_keys(parts, priors)
+    terms = [
+        term.with_prior(_UNITLESS if term.predictor else response, own, priors)
+        for term, own in zip(parts.terms, moments, strict=True)
+    ]
+    chosen = [each.choose_prior(priors, response) for each in parts.family.parameters]
+    for parameter, prior in zip(parts.family.parameters, chosen, strict=True):
+        prior.form.above(parameter.lower)  # refuses a prior that lies wholly below the bound
+    return MixedModel(parts, terms, chosen)
+
+
+def prior_keys(parts: Specification) -> dict[str, list[str]]:
+    """For each argument of `Priors` that applies to the model, the keys that it may have."""
+    keys: dict[str, list[str]] = {}
+    owners: list[Term | FamilyParameter] = [*parts.terms, *parts.family.parameters]
+    for owner in owners:
+        for argument, own in owner.prior_keys().items():
+            keys[argument] = [*keys.get(argument, []), *own]
+    return keys
+
+
+def _check_keys(parts: Specification, priors: Priors) -> None:
+    """Refuse entries that match nothing."""
+    keys = prior_keys(parts)
+    for argument, given in vars(priors).items():
+        for key in given if isinstance(given, Mapping) else ():
+            if not keys.get(argument):
+                raise ValueError(f"Priors({argument}=) names {key!r}, but no term takes that prior")
+            validate.choice(f"each key of Priors({argument}=)", key, keys[argument])
+    if priors.shape is not None and "shape" not in keys:
+        family = parts.family.name
+        raise ValueError(f"Priors(shape=) was given, but the {family} family has no shape")
+
+
+class MixedModel(ModelDefinition):
+    """`parts`, whose terms have their priors, and a prior for each of the family's parameters."""
 
     def __init__(
-        self,
-        y: ArrayLike,
-        X: ArrayLike,
-        *,
-        effects: Mapping[str, Term] | None = None,
-        family: str = "gaussian",
-        link: str | None = None,
-        priors: Priors | None = None,
-        names: Sequence[str] | None = None,
-        offset: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        self, parts: Specification, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior]
     ) -> None:
-        self._family = family_named(family, link)
-        if trials is not None and not self._family.takes_trials:
-            raise ValueError(f"trials= is for the binomial family, not {self._family.name}")
-        if not isinstance(effects, Mapping | None):
-            raise TypeError(f"effects must be a dict of terms by name, not {effects!r}")
-        if names is None and hasattr(X, "columns"):
-            names = [str(column) for column in X.columns]
-        response = validate.float_array("y", y, ndim=1)
-        rows = Rows.checked(response, X, effects or {}, names, offset, trials, weights)
-        self._set_up(rows, names, priors, "y")
+        fixed, *others = terms
+        assert isinstance(fixed, FixedTerm)
+        self.parts = replace(parts, fixed=fixed, others=tuple(others))
+        self.family, self.terms, self.parameter_priors = parts.family, terms, parameter_priors
 
-    def _set_up(
-        self, rows: Rows, names: Sequence[str] | None, priors: Priors | None, response: str
-    ) -> None:
-        """Check the rows against the family, and settle the names and the priors."""
-        if not len(rows):
-            raise ValueError(f"the data are empty: {response} has no rows")
-        if not rows.weights @ rows.trials:
-            raise ValueError("the weights or the trials are all zero, which leaves no data")
-        self._check_terms(rows)
-        self._family.check(rows, response)
-        self._rows = rows
-        self._names = label_list("names", names, rows.X.shape[1], prefix="x")
-        self._columns = DataScales.of(rows, self._family)
-        self._set_priors(priors)
-
-    @staticmethod
-    def _check_terms(rows: Rows) -> None:
-        if RESIDUAL in rows.terms:
-            raise ValueError(f"a term cannot be named {RESIDUAL!r}, which is kept for the noise")
-        dense = rows.X.shape[1] + sum(len(t.names) for t in rows.terms.values() if t.codes is None)
-        if dense > MAX_COLUMNS:
-            raise ValueError(
-                f"the model has {dense} fixed and basis columns, above the limit of {MAX_COLUMNS}. "
-                "Make factors with many levels grouped terms."
-            )
-        if not dense and not rows.terms:
-            raise ValueError("the model has no coefficients and no random terms")
-
-    def _set_priors(self, priors: Priors | None) -> None:
-        if not isinstance(priors, Priors | None):
-            raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
-        self._priors = resolve(
-            priors or Priors(), self._names, self._rows.terms, self._family, self._columns
-        )
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        family: str = "gaussian",
-        link: str | None = None,
-        priors: Priors | None = None,
-        offset: str | ArrayLike | None = None,
-        trials: str | ArrayLike | None = None,
-        weights: str | ArrayLike | None = None,
-        missing: str = "raise",
-        effects: Mapping[str, Term] | None = None,
-        levels: Mapping[str, Any] | None = None,
-        precision: Mapping[str, Any] | None = None,
-    ) -> "GLMM":
-        """A model from an lme4-style formula, such as "y ~ x + (1 + x|group)", and a table.
-
-        `family`, `link` and `priors` are as for `GLMM`. So are `offset`, `trials` and `weights`,
-        which may also name a column.
-
-        Args:
-            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. For data
-                larger than memory: Parquet files (paths, a folder or a pattern) or a Dask
-                dataframe, which stays on the workers of the default client if there is one.
-            missing: "raise", or "drop" for the rows that lack a value which the model uses.
-            effects: Further `Basis` and `Grouped` terms by name, with a row for each of `data`.
-            levels: The levels of groups, categorical predictors or the response, in order and by
-                name. They may include levels that have no rows.
-            precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
-                rows follow `levels`, or the categories of a categorical column.
-        """
-        return _builder(cls, data)(
-            formula, data, family=family, link=link, priors=priors, offset=offset,
-            trials=trials, weights=weights, missing=missing, effects=effects, levels=levels,
-            precision=precision,
-        )  # fmt: skip
-
-    def with_priors(self, priors: Priors | None) -> "GLMM":
-        """The same data and terms under other priors."""
-        other = copy.copy(self)
-        other._set_priors(priors)
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave out what is computed on demand."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+    def __getstate__(self) -> dict[str, object]:
+        return without_cache(self)
 
     def __repr__(self) -> str:
-        return description.describe(self)
+        store, design = self.parts.store, self.parts.design
+        if store.description is not None:
+            return store.description
+        head = (
+            f"GLMM: {self.family.name} family, {self.family.link.name} link, {store.count():,} rows"
+        )
+        lines = [head] if design is None else [head, str(design)]
+        lines += [f"Term {term.name}: {text}" for term in self.terms if (text := term.describe())]
+        priors = [pair for term in self.terms for pair in term.describe_prior().items()]
+        for parameter, prior in zip(self.family.parameters, self.parameter_priors, strict=True):
+            bound = f", above {parameter.lower:g}" if parameter.lower else ""
+            priors += [(k, v + bound) for k, v in prior.described(parameter.name).items()]
+        width = max(len(name) for name, _ in priors)
+        return "\n".join([*lines, "Priors:", *(f"  {k:<{width}} ~ {v}" for k, v in priors)])
+
+    def with_priors(self, priors: Priors | None) -> "MixedModel":
+        self.row_count()  # refuses a saved model without its rows, which could not be fitted
+        moments = [term.moments for term in self.terms]
+        return _with_priors(self.parts, self.parts.fixed.response, moments, priors)
+
+    def with_rows(self, new: object) -> "MixedModel":
+        parts = replace(self.parts, store=RowStore(prediction.more_rows(self.parts, new)))
+        return MixedModel(parts, self.terms, self.parameter_priors)
+
+    def saved(self) -> Saved:
+        return saved_entries(self.parts, self.parameter_priors)
 
     @cached_property
-    def _variables(self) -> dict[str, Variable]:  # type: ignore[override]
-        return description.variables(self._names, self._rows.terms, self._family)
+    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
+        """The terms' own, with the family's parameters ahead of the random effects."""
+        found = {name: each for term in self.terms for name, each in term.variables().items()}
+        effects = {t.variable: found.pop(t.variable) for t in self.terms if found[t.variable].minor}
+        return found | {each.name: Variable({}) for each in self.family.parameters} | effects
+
+    def _layout_of(self, terms: Sequence[Term]) -> Layout:
+        return Layout(self.family, terms, self.parameter_priors, self.parts.fixed.response)
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self._names, self._rows.terms, self._family, self._priors, self._columns)
+        return self._layout_of(self.terms)
 
     @cached_property
-    def _observations(self) -> Sums:
-        return Observations(self._rows, self._family, self._layout)
+    def _fitted(self) -> tuple[RowSums, Quadratic]:
+        sums = self.parts.store.sums(self._layout)
+        return sums, fit_quadratic(sums, self._layout)
 
-    @cached_property
-    def _quadratic(self) -> Quadratic:
-        return fit_quadratic(self._observations, self._layout)
-
-    def _natural(self) -> NaturalPosterior:
-        return NaturalPosterior(self._observations, self._quadratic)
-
-    def _posterior(self) -> Posterior:
-        natural = self._natural()
+    def posterior(self) -> Posterior:
+        natural = LatentPosterior(*self._fitted)
         return natural if self._layout.has_joint_mode else natural.without_funnels()
 
-    def _dispersion(self, values: Values) -> Floats | None:
-        """Draws of the family's own parameter, as a column."""
-        name = self._family.dispersion
-        if name is not None and name not in values:
-            raise ValueError(f"this needs draws of {name}, which keep= left out")
-        return None if name is None else values[name][:, None]
+    def data_warnings(self) -> list[str]:
+        if not len(self.parts.store.held):
+            return []
+        natural = self.posterior().natural()
+        return list(data_warnings(self.parts, natural.record(natural.start[None])))
 
-    def _hazards(self) -> list[str]:
-        from psomh.models.glmm.data_warnings import hazards
+    def observed(self) -> Floats:
+        return self.parts.store.rows().y
 
-        return list(hazards(self))
+    def row_count(self) -> int:
+        return self.parts.store.count()
 
-    def _observed(self) -> Floats:
-        return self._rows.y
+    def log_likelihood(self, values: Values, rows: slice) -> Floats:
+        part = self.parts.store.rows().take(rows)
+        eta = linear_predictors(self.family, self.terms, part, values)
+        return row_log_densities(self.family, part, eta, values)
 
-    def _log_likelihood(self, values: Values, rows: slice) -> Floats:
-        part = self._rows.take(rows)
-        eta = part.linear_predictor(values)
-        return pointwise(part, self._family, eta, self._dispersion(values))
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+        part = self.parts.store.rows().take(rows)
+        return prediction.predicted(self.parts, part, values, "response", rng)
 
-    def _simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
-        part = self._rows.take(rows)
-        eta = part.linear_predictor(values)
-        return self._family.simulate(eta, self._dispersion(values), part.trials, rng)
+    def log_prior(self, values: Values) -> Floats:
+        return self._layout_of([term.uncollapsed() for term in self.terms]).log_prior(values)
 
-    def _log_prior(self, values: Values) -> Floats:
-        parts = self._names, self._rows.terms, self._family, self._priors, self._columns
-        return Layout(*parts, collapse=False).log_prior(values)
-
-    def _sample_prior(self, count: int, rng: np.random.Generator) -> Values:
+    def sample_prior(self, count: int, rng: np.random.Generator) -> Values:
         return self._layout.record(self._layout.sample_prior(count, rng), rng)
 
-    def _predict(
-        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
+    def predict(
+        self, values: Values, new: object, kind: str, rng: np.random.Generator, **options: Any
     ) -> Floats:
-        from psomh.models.glmm.prediction import predict
-
-        return predict(self, values, new, kind, rng, **options)
-
-    def _with_rows(self, new: Any) -> "GLMM":
-        from psomh.models.glmm.prediction import more_rows
-
-        other = copy.copy(self)
-        other._rows = more_rows(self, new)
-        return other
-
-
-def _builder(cls: type[GLMM], data: Any) -> Callable[..., GLMM]:
-    """What makes a formula model of these data. Each is imported only if it is needed."""
-    paths = data if isinstance(data, list | tuple) and data else [data]
-    if hasattr(type(data), "to_delayed") or all(isinstance(p, str | os.PathLike) for p in paths):
-        from psomh.models.glmm.partition_source import PartitionedGLMM
-
-        return PartitionedGLMM
-    from psomh.models.glmm.formula_source import build_model
-
-    return partial(build_model, cls)
+        rows = prediction.rows_to_predict(self.parts, new, kind, **options)
+        return prediction.predicted(self.parts, rows, values, kind, rng)

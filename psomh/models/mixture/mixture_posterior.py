@@ -10,7 +10,7 @@ from psomh._core.smc.label_ordering import Ordering
 from psomh._core.smc.mixture_density import ComponentOrdering, MixtureLikelihood, MixturePrior
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 from psomh.priors import Normal
 
 VARIABLES = ("mean", "sd", "weight")

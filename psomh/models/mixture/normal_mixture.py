@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Values
-from psomh.models.definition import BaseModel, Posterior, Variable
+from psomh._typing import Floats, Saved, Values
+from psomh.models.definition import BaseModel, ModelDefinition
 from psomh.models.mixture.mixture_posterior import FreePosterior, MixturePriors, OrderedPosterior
-from psomh.priors import Normal
+from psomh.posterior import Posterior, Variable
+from psomh.priors import Normal, saved_distribution
 from psomh.runtime import validate
 
 _LOG_WEIGHT = Normal(0, math.sqrt(0.5))
@@ -21,6 +22,68 @@ _PAPER = MixturePriors(Normal(0, 0.75), Normal(-1.5, 1.3), _LOG_WEIGHT)
 _LARGEST = 1e150
 """Beyond this, the square of an observation overflows."""
 _DENSITIES_AT_ONCE = 1 << 20
+
+
+class MixtureModel(ModelDefinition):
+    """The arguments are those of `NormalMixture`."""
+
+    more_kinds = ("density",)
+
+    def __init__(
+        self, y: ArrayLike, components: int = 2, *,
+        priors: str | Mapping[str, Normal] | None = None, order: str = "mean",
+    ) -> None:  # fmt: skip
+        self._y = _observations("y", y)
+        self._components = validate.integer("components", components)
+        self._priors = _resolve(priors, self._y)
+        self._order = validate.choice("order", order, ("mean", "variance"))
+        variable = Variable({"component": [str(k) for k in range(self._components)]})
+        self.variables = dict.fromkeys(("weight", "mean", "sd"), variable)
+
+    def __repr__(self) -> str:
+        priors = ", ".join(f"{name} ~ {prior}" for name, prior in vars(self._priors).items())
+        return f"<NormalMixture: {len(self._y)} rows, {self._components} components; {priors}>"
+
+    def free(self) -> FreePosterior:
+        return FreePosterior(self._y, self._components, self._priors, self._order)
+
+    def posterior(self) -> Posterior:
+        return OrderedPosterior(self.free())
+
+    def observed(self) -> Floats:
+        return self._y
+
+    def log_likelihood(self, values: Values, rows: slice) -> Floats:
+        return self.free().log_densities(values, self._y[rows])
+
+    def log_prior(self, values: Values) -> Floats:
+        return self.free().log_prior(values)
+
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+        return _draw(values, len(self._y[rows]), rng)
+
+    def predict(
+        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
+    ) -> Floats:
+        if options:
+            raise TypeError(f"a NormalMixture's predictions have no option {next(iter(options))!r}")
+        y = self._y if new is None else _observations("new", np.atleast_1d(new))
+        if kind == "density":
+            return np.exp(self.free().log_densities(values, y))
+        if kind == "response":
+            return _draw(values, len(y), rng)
+        means = (values["weight"] * values["mean"]).sum(axis=1, keepdims=True)
+        return np.repeat(means, len(y), axis=1)
+
+    def with_rows(self, new: Any) -> "MixtureModel":
+        other = copy.copy(self)
+        other._y = np.concatenate([self._y, _observations("new_data", np.atleast_1d(new))])
+        return other
+
+    def saved(self) -> Saved:
+        priors = {name: saved_distribution(prior) for name, prior in vars(self._priors).items()}
+        parts = {"y": self._y, "components": self._components, "order": self._order}
+        return {"kind": "mixture", **parts, "priors": priors}
 
 
 class NormalMixture(BaseModel):
@@ -34,22 +97,13 @@ class NormalMixture(BaseModel):
         order: Number the components of each draw by "mean" or by "variance".
     """
 
-    _more_kinds = ("density",)
+    _definition: MixtureModel
 
     def __init__(
         self, y: ArrayLike, components: int = 2, *,
         priors: str | Mapping[str, Normal] | None = None, order: str = "mean",
     ) -> None:  # fmt: skip
-        self._y = _observations("y", y)
-        self._components = validate.integer("components", components)
-        self._priors = _resolve(priors, self._y)
-        self._order = validate.choice("order", order, ("mean", "variance"))
-        variable = Variable({"component": [str(k) for k in range(self._components)]})
-        self._variables = dict.fromkeys(("weight", "mean", "sd"), variable)
-
-    def __repr__(self) -> str:
-        priors = ", ".join(f"{name} ~ {prior}" for name, prior in vars(self._priors).items())
-        return f"<NormalMixture: {len(self._y)} rows, {self._components} components; {priors}>"
+        super().__init__(MixtureModel(y, components, priors=priors, order=order))
 
     def predictive_density(self, fit: Any, points: ArrayLike) -> Floats:
         """The posterior predictive density at each of `points`.
@@ -59,49 +113,13 @@ class NormalMixture(BaseModel):
         """
         if not isinstance(getattr(fit, "model", None), NormalMixture):
             raise TypeError(f"fit must be a fit of a NormalMixture, not {fit!r}")
-        grid, free = _observations("points", np.atleast_1d(points)), fit.model._free()
+        grid, free = _observations("points", np.atleast_1d(points)), fit.model._definition.free()
         values = fit.stats.get("last_move") or fit._values()
         count = len(values["mean"])
         shares = values.get("share", np.full(count, 1 / count))
         width = max(_DENSITIES_AT_ONCE // count, 1)
         pieces = np.split(grid, range(width, len(grid), width))
         return np.concatenate([shares @ np.exp(free.log_densities(values, y)) for y in pieces])
-
-    def _free(self) -> FreePosterior:
-        return FreePosterior(self._y, self._components, self._priors, self._order)
-
-    def _posterior(self) -> Posterior:
-        return OrderedPosterior(self._free())
-
-    def _observed(self) -> Floats:
-        return self._y
-
-    def _log_likelihood(self, values: Values, rows: slice) -> Floats:
-        return self._free().log_densities(values, self._y[rows])
-
-    def _log_prior(self, values: Values) -> Floats:
-        return self._free().log_prior(values)
-
-    def _simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
-        return _draw(values, len(self._y[rows]), rng)
-
-    def _predict(
-        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
-    ) -> Floats:
-        if options:
-            raise TypeError(f"a NormalMixture's predictions have no option {next(iter(options))!r}")
-        y = self._y if new is None else _observations("new", np.atleast_1d(new))
-        if kind == "density":
-            return np.exp(self._free().log_densities(values, y))
-        if kind == "response":
-            return _draw(values, len(y), rng)
-        means = (values["weight"] * values["mean"]).sum(axis=1, keepdims=True)
-        return np.repeat(means, len(y), axis=1)
-
-    def _with_rows(self, new: Any) -> "NormalMixture":
-        other = copy.copy(self)
-        other._y = np.concatenate([self._y, _observations("new_data", np.atleast_1d(new))])
-        return other
 
 
 def _observations(name: str, values: ArrayLike) -> Floats:

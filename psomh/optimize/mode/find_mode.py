@@ -10,7 +10,7 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats, Seed, Values
-from psomh.models.definition import BaseModel, Posterior, check_model
+from psomh.models.definition import BaseModel, definition_of
 from psomh.optimize.mode.default_search import Pipeline
 from psomh.optimize.mode.named_search import NamedSearch
 from psomh.optimize.mode.peaks import Peak
@@ -19,6 +19,7 @@ from psomh.optimize.optimizers import MODE_SEARCHES
 from psomh.optimize.scoring import Scorer, Spread, through_executor
 from psomh.optimize.search_space import make_space
 from psomh.optimize.swarm.variants import Variant
+from psomh.posterior import Posterior
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError, warn
 from psomh.runtime.method_table import Method
@@ -110,7 +111,8 @@ def find_mode(
         ModeError: No point with a negative definite Hessian was found.
     """
     name, plan = MODE_SEARCHES.resolve(method)
-    posterior, seeds = check_model(model)._posterior(), Seeds.from_user(seed).child("mode")
+    definition = definition_of(model)
+    posterior, seeds = definition.posterior(), Seeds.from_user(seed).child("mode")
     point = posterior.start if start is None else locate_start(posterior, start, seeds)
     if init is not None and not isinstance(plan, Variant):
         raise ValueError(f"init is the starting box of a named swarm; {name!r} takes start")
@@ -119,7 +121,7 @@ def find_mode(
         budget = 20_000 + 5000 * space.dim if max_evals is None else max_evals
         budget = validate.integer("max_evals", budget)
         plan = NamedSearch(
-            name, plan, (space.low, space.high), budget, bool(polish), model._row_count
+            name, plan, (space.low, space.high), budget, bool(polish), definition.row_count
         )
     elif max_evals is not None or polish not in (None, True):
         raise ValueError("max_evals and polish apply to a named method, not to 'auto'")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Values
+from psomh.models.definition import definition_of
 from psomh.results.checks.criteria import CRITERIA, criterion, total_error
 from psomh.results.fit import Fit
 from psomh.results.quantities import frame, listing
@@ -53,21 +54,21 @@ def _known(named: dict[Any, Fit], ask: Callable[[Any], Any]) -> list[tuple[Any, 
     answers = []
     for name, fit in named.items():
         try:
-            answers.append((name, ask(fit.model)))
+            answers.append((name, ask(definition_of(fit.model))))
         except NotApplicableError:
             continue
     return answers
 
 
 def _require_same_data(named: dict[Any, Fit]) -> None:
-    counts = _known(named, lambda model: model._row_count())
+    counts = _known(named, lambda model: model.row_count())
     for name, count in counts[1:]:
         if count != counts[0][1]:
             raise ValueError(
                 f"fits must be of the same data, but {counts[0][0]!r} has {counts[0][1]} rows "
                 f"and {name!r} has {count}"
             )
-    responses = _known(named, lambda model: model._observed())
+    responses = _known(named, lambda model: model.observed())
     for name, y in responses[1:]:
         same = np.isclose(y, responses[0][1], rtol=1e-7, atol=0)
         rule = f"be the same data as that of {responses[0][0]!r}"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Floats, Values
-from psomh.models.definition import BaseModel
+from psomh.models.definition import ModelDefinition, definition_of
 from psomh.numerics.pareto_smoothing import k_limit, log_sum_exp, smooth
 from psomh.results import summary
 from psomh.results.draw_matrix import Draws, joined, map_rows
@@ -65,7 +65,7 @@ def total_error(pointwise: Floats) -> float:
 def criterion(fit: "Fit", name: str) -> Criterion:
     """One of `CRITERIA`. The caller gives its warning, if it has one."""
     validate.choice("name", name, CRITERIA)
-    rows = _Rows(fit.model, fit._values(), fit._threads)
+    rows = _Rows(definition_of(fit.model), fit._values(), fit._threads)
     if rows.draws.count < 2:
         raise ValueError(f"{name} needs more than one draw")
     if name == "loo":
@@ -75,7 +75,7 @@ def criterion(fit: "Fit", name: str) -> Criterion:
 
 @dataclass
 class _Rows:
-    model: BaseModel
+    model: ModelDefinition
     draws: Draws
     threads: int
 
@@ -89,9 +89,9 @@ class _Rows:
             return reduce(block)
 
         return map_rows(
-            lambda rows: self.model._log_likelihood(self.draws, rows),
+            lambda rows: self.model.log_likelihood(self.draws, rows),
             checked,
-            range(self.model._row_count()),
+            range(self.model.row_count()),
             self.draws.count,
             self.threads,
         )
@@ -159,6 +159,6 @@ def _penalised_deviance(rows: _Rows, name: str) -> Criterion:
     return Criterion(name, table["mean"] - penalty * table["p"], float(table["p"].sum()))
 
 
-def mean_deviance(model: BaseModel, draws: Draws, threads: int) -> float:
+def mean_deviance(model: ModelDefinition, draws: Draws, threads: int) -> float:
     """The average of -2 log likelihood over any draws."""
     return -2 * float(sum(_Rows(model, draws, threads).map(np.sum))) / draws.count

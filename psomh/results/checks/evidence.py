@@ -10,7 +10,8 @@ import numpy as np
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.models.definition import Posterior
+from psomh.models.definition import definition_of
+from psomh.posterior import Posterior
 from psomh.results.summary import chain_ess
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
@@ -48,7 +49,7 @@ def bridge_evidence(fit: "Fit") -> tuple[float, float]:
     A normal is fitted to the first half of each chain, and bridged to the second half.
     """
     _check_bridgeable(fit)
-    posterior = fit.model._posterior()
+    posterior = definition_of(fit.model).posterior()
     rng = Seeds(fit.settings.get("seed", 0)).child("bridge").generator()
     with serial_blas():
         points = posterior.locate(fit._values(), rng).reshape(*fit._columns.shape, -1)
@@ -69,7 +70,7 @@ def bridge_evidence(fit: "Fit") -> tuple[float, float]:
 
 
 def _check_bridgeable(fit: "Fit") -> None:
-    if name := improper_coordinate(posterior := fit.model._posterior()):
+    if name := improper_coordinate(posterior := definition_of(fit.model).posterior()):
         raise NotApplicableError(
             f"the evidence needs a proper prior, but the prior does not fall off along {name}. "
             "Give a normalised one, or compare the models with by='loo'"

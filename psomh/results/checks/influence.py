@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._typing import Floats, Values
-from psomh.models.definition import BaseModel
+from psomh.models.definition import BaseModel, definition_of
 from psomh.numerics.pareto_smoothing import importance_ess, k_limit, log_sum_exp, smooth
 from psomh.results.checks.criteria import mean_deviance
 from psomh.results.checks.predictive import Replicator
@@ -28,8 +28,8 @@ def importance(fit: "Fit", variables: Names, draws: Draws, seeds: Seeds) -> Any:
             raise ValueError("variables must name the coefficients to set to zero")
 
     def measures(values: Draws) -> list[float]:
-        check = Replicator(fit.model, values, 0, seeds, fit._threads).check(0.95)
-        deviance = mean_deviance(fit.model, values, fit._threads)
+        check = Replicator(definition_of(fit.model), values, 0, seeds, fit._threads).check(0.95)
+        deviance = mean_deviance(definition_of(fit.model), values, fit._threads)
         return [check.concordance, check.chi_square, check.l_criterion, deviance]
 
     rows = {"nothing": measures(draws)}
@@ -62,15 +62,15 @@ def _log_prior_ratio(model: BaseModel, prior: Any, draws: Draws) -> Floats:
             prior = model.with_priors(prior)
         if _shapes(prior) != _shapes(model):
             raise ValueError("prior must be a model with the same variables as the fit's")
-        other = prior._log_prior(draws)
-    ratio = other - model._log_prior(draws)
+        other = definition_of(prior).log_prior(draws)
+    ratio = other - definition_of(model).log_prior(draws)
     if not np.isfinite(ratio.max()):
         raise ValueError("prior must have a finite log density at some draws, and NaN at none")
     return ratio
 
 
 def _shapes(model: BaseModel) -> dict[str, tuple[int, ...]]:
-    return {name: variable.shape for name, variable in model._variables.items()}
+    return {name: variable.shape for name, variable in definition_of(model).variables.items()}
 
 
 def sensitivity(fit: "Fit", prior: Any, columns: Quantities) -> Any:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from psomh._typing import Floats, Seed, Values
-from psomh.models.definition import BaseModel, check_model
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
 from psomh.results.checks.criteria import log_mean_density
 from psomh.results.draw_matrix import Draws, blocks, joined, map_rows
 from psomh.results.quantities import frame
@@ -90,15 +90,16 @@ def check_prior(
     """Set the data beside what the priors alone predict. The options are those of `Fit.check`."""
     seeds = Seeds.from_user(seed)
     rng = seeds.child("prior").generator()
-    values = check_model(model)._sample_prior(validate.integer("draws", draws, minimum=2), rng)
-    return Replicator(model, Draws(values), 0, seeds, 1).check(prob, discrepancies)
+    definition = definition_of(model)
+    values = definition.sample_prior(validate.integer("draws", draws, minimum=2), rng)
+    return Replicator(definition, Draws(values), 0, seeds, 1).check(prob, discrepancies)
 
 
 @dataclass(frozen=True)
 class Replicator:
     """Simulates the rows of `model` from `first` on. Rows before that were fitted."""
 
-    model: BaseModel
+    model: ModelDefinition
     draws: Draws
     first: int
     seeds: Seeds
@@ -106,10 +107,10 @@ class Replicator:
 
     @property
     def rows(self) -> range:
-        return range(self.first, self.model._row_count())
+        return range(self.first, self.model.row_count())
 
     def check(self, prob: float, discrepancies: Discrepancies = None) -> PredictiveCheck:
-        prob, observed = validate.number("prob", prob, 0, 1), self.model._observed()
+        prob, observed = validate.number("prob", prob, 0, 1), self.model.observed()
         if not self.rows:
             raise ValueError("new has no rows")
         if self.draws.count < 2:
@@ -118,7 +119,7 @@ class Replicator:
 
         def simulate(rows: slice) -> Floats:
             rng = self.seeds.child("rows", rows.start).generator()
-            return self.model._simulate(self.draws, rows, rng)
+            return self.model.simulate(self.draws, rows, rng)
 
         table = joined(self._map(simulate, lambda x, rows: _describe(x, observed[rows], prob)))
         replicates = table.pop("replicates").T
@@ -131,7 +132,7 @@ class Replicator:
 
     def _log_densities(self) -> Floats:
         parts = self._map(
-            lambda rows: self.model._log_likelihood(self.draws, rows),
+            lambda rows: self.model.log_likelihood(self.draws, rows),
             lambda block, _: log_mean_density(block),
         )
         return np.concatenate(parts)
@@ -141,7 +142,7 @@ class Replicator:
         pairs = np.empty((len(functions), 2, self.draws.count))
         rng, rows = self.seeds.child("draws").generator(), slice(self.rows.start, self.rows.stop)
         for block in blocks(0, self.draws.count if functions else 0, len(y)):
-            replicates = self.model._simulate(self.draws.take(block), rows, rng)
+            replicates = self.model.simulate(self.draws.take(block), rows, rng)
             for index, replicate in enumerate(replicates, block.start):
                 draw = self.draws.take(index)
                 for k, function in enumerate(functions.values()):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psomh._core.diagnostics.effective_size import r_hat
+from psomh.models.definition import definition_of
 from psomh.results import summary
 from psomh.results.diagnostics import verdict
 from psomh.results.display import wrapped
@@ -124,7 +125,7 @@ class _Case:
         arguments: dict[str, Any] = {"method": method, "draws": max(self.draws, 1000)}
         if (chains := fit._columns.shape[0]) != 4:
             arguments["chains"] = chains
-        if len(fit.draws) < len(fit.model._variables):
+        if len(fit.draws) < len(definition_of(fit.model).variables):
             arguments["keep"] = list(fit.draws)
         arguments |= options | {"seed": (fit.settings.get("seed", 0) + 1) % 10_000}
         spelt = ", ".join(f"{key}={_spelt(value)}" for key, value in arguments.items())
@@ -234,7 +235,11 @@ def _modes(case: _Case) -> Iterator[Remedy]:
     if "stuck" in case.kinds or "log_weight" in case.fit.sample_stats:
         return  # a chain that is held in place looks like one in a mode of its own
     apart = np.flatnonzero(case.table["r_hat"] > 1.2)
-    if "rhat" not in case.kinds or not len(apart) or case.fit.model._posterior().discrete:
+    if (
+        "rhat" not in case.kinds
+        or not len(apart)
+        or definition_of(case.fit.model).posterior().discrete
+    ):
         return
     series = case.fit._columns.take(apart[:20]).series()
     alone = r_hat(summary.split(series.reshape(-1, 1, case.draws)))
@@ -271,7 +276,7 @@ def _other_method(case: _Case) -> Iterator[Remedy]:
     fit, cause = case.fit, _cause(case)
     if case.asked.name != "auto" and fit.method != "nuts":
         yield cause, case.resample("auto")
-    elif fit.method != "nuts" and not fit.model._posterior().discrete:
+    elif fit.method != "nuts" and not definition_of(fit.model).posterior().discrete:
         yield cause, case.resample("nuts")
     else:
         warmup = max(2 * (fit.settings.get("warmup") or 0), 2000)

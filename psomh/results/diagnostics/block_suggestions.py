@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.models.definition import Posterior, lacks
+from psomh.models.definition import definition_of
+from psomh.posterior import Posterior, lacks
 from psomh.results.draw_matrix import Draws
 from psomh.runtime import validate
 
@@ -35,7 +36,10 @@ def _standardised(draws: Draws, name: str) -> Floats:
 
 def suggest_blocks(fit: "Fit", threshold: float) -> list[tuple[str, ...]]:
     validate.number("threshold", threshold, 0, 1)
-    posterior, draws = fit.model._posterior().natural(), fit._values().at_most(_MOST_DRAWS)
+    posterior, draws = (
+        definition_of(fit.model).posterior().natural(),
+        fit._values().at_most(_MOST_DRAWS),
+    )
     names = [name for name in draws if _is_continuous_parameter(posterior, name)]
     if not names:
         lacks("stored continuous variables with coordinates of their own")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from psomh._typing import Values
-from psomh.models.definition import BaseModel, Variable, check_model
+from psomh._typing import Saved, Values
+from psomh.models.definition import BaseModel, definition_of
+from psomh.posterior import Variable
 from psomh.results.fit import Fit
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.results.storage import archive, saved_models
-from psomh.results.storage.saved_priors import Entries
 from psomh.runtime import validate
 from psomh.runtime.atomic import FilePath
 from psomh.runtime.threads import thread_count
@@ -54,7 +54,7 @@ def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
         _require_variables(saved, variables)
         fit = _read_fit(document, saved)
     if model is not None:
-        _require_variables(check_model(model), variables)
+        _require_variables(model, variables)
         saved_models.require_same(model, saved)
         fit.model = model
     return fit
@@ -67,23 +67,23 @@ def _checked(path: Any) -> str:
     return os.fspath(path)
 
 
-def _variable_entries(variable: Variable) -> Entries:
+def _variable_entries(variable: Variable) -> Saved:
     axes = {name: list(labels) for name, labels in variable.axes.items()}
     return {"axes": axes, "minor": variable.minor, "symmetric": variable.symmetric}
 
 
-def _read_variable(entries: Entries) -> Variable:
+def _read_variable(entries: Saved) -> Variable:
     axes = {name: list(map(str, labels)) for name, labels in entries["axes"].items()}
     return Variable(axes, bool(entries["minor"]), bool(entries["symmetric"]))
 
 
-def _problem_entries(problems: Sequence[Problem]) -> list[Entries]:
+def _problem_entries(problems: Sequence[Problem]) -> list[Saved]:
     return [
         {"kind": p.kind, "message": p.message, "parameters": list(p.parameters)} for p in problems
     ]
 
 
-def _read_problems(entries: Sequence[Entries]) -> list[Problem]:
+def _read_problems(entries: Sequence[Saved]) -> list[Problem]:
     return [Problem(str(p["kind"]), str(p["message"]), tuple(p["parameters"])) for p in entries]
 
 
@@ -101,12 +101,13 @@ def _check_draws(draws: Values, sample_stats: Values, variables: Mapping[str, Va
 
 
 def _require_variables(model: BaseModel, variables: Mapping[str, Variable]) -> None:
+    known = definition_of(model).variables
     for name, variable in variables.items():
-        if name not in model._variables or model._variables[name].shape != variable.shape:
+        if name not in known or known[name].shape != variable.shape:
             raise ValueError(f"model has no variable {name!r} of shape {variable.shape}")
 
 
-def _read_fit(document: Entries, model: BaseModel) -> Fit:
+def _read_fit(document: Saved, model: BaseModel) -> Fit:
     evidence = document["log_evidence"], document["log_evidence_se"]
     value, error = (None if number is None else float(number) for number in evidence)
     report = SamplerReport(

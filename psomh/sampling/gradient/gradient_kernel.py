@@ -11,7 +11,7 @@ from psomh._core.gradient.leapfrog import DualAveraging, Walker
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock

@@ -59,7 +59,7 @@ class SgldKernel(Kernel[SgldState]):
     @np.errstate(all="ignore")
     def __init__(self, settings: Sgld, job: Job) -> None:
         self.posterior, self.warmup = job.posterior, job.warmup_or(100)
-        prior, rows = self.posterior.prior(), job.model._row_count()
+        prior, rows = self.posterior.prior(), job.definition.row_count()
         count = -(-rows // (settings.batch_size or max(32, rows // 100)))
         edges = np.linspace(0, rows, count + 1).astype(int).tolist()
         self.batches = [self.posterior.likelihood(slice(*edges[k : k + 2])) for k in range(count)]

@@ -4,31 +4,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psomh._core.latent.groupwise_chain import Groupwise
-from psomh._core.latent.theta_draws import ScaleProposal
+from psomh._core.latent.groupwise_chain import Groupwise, GroupwiseRun
+from psomh._core.latent.theta_draws import ThetaProposal
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
-from psomh.latent.latent_posterior import NaturalPosterior
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.nested_proposal import NestedProposal
-from psomh.sampling.latent.theta_proposal import fit_scales
+from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
-_WARMUP = 40
+_WARMUP, _PILOT_WARMUP = 40, 5
+"""A chain starts from a draw of its proposal, and forgets it at the first acceptance."""
 _CENTRING_ROUNDS = 6
 _SIGNIFICANT = 3.0
+"""Standard errors. Among many slopes, smaller ones would mostly be noise."""
+_NOTABLE_TILT = 0.15
+"""A slope that changes the log weight by less than this barely lowers the acceptance rate."""
 _LEAST_GROUP_RATE = 0.1
+"""Below this, a group's effects hold still for so long that its tails go unvisited."""
 
 
-def mixed_posterior(job: Job, method: str, factorised: bool = False) -> NaturalPosterior:
+def latent_posterior(job: Job, method: str, factorised: bool = False) -> LatentPosterior:
     """The posterior, for a method that needs a mixed model, and perhaps its exact factor."""
-    if not isinstance(job.model, GLMM):
+    if (posterior := latent_structure(job.posterior)) is None:
         raise NotApplicableError(f"{method!r} needs the structure of a mixed model, a psomh.GLMM")
-    posterior = job.model._natural()
     if factorised and not posterior.data.pattern.exact:
         raise NotApplicableError(
             f"{method!r} factorises the effects' precision for every draw, which this model's "
@@ -37,8 +40,8 @@ def mixed_posterior(job: Job, method: str, factorised: bool = False) -> NaturalP
     return posterior
 
 
-def scale_proposal(posterior: NaturalPosterior, job: Job) -> ScaleProposal:
-    return fit_scales(posterior.quadratic, job.seeds.child("scales").stream())
+def theta_proposal(posterior: LatentPosterior, job: Job) -> ThetaProposal:
+    return fit_theta_proposal(posterior.quadratic, job.seeds.child("scales").stream())
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ class NestedSampler(Sampler):
     """Independence Metropolis-Hastings with the nested proposal."""
 
     def prepare(self, job: Job) -> IndependenceKernel:
-        posterior = mixed_posterior(job, "nested", factorised=True)
-        proposal = NestedProposal(posterior, scale_proposal(posterior, job), job.draws * job.chains)
+        posterior = latent_posterior(job, "nested", factorised=True)
+        proposal = NestedProposal(posterior, theta_proposal(posterior, job), job.draws * job.chains)
         return IndependenceKernel(posterior, proposal, job)
 
 
@@ -60,28 +63,32 @@ class _State:
 class GroupwiseKernel(Kernel[_State]):
     """See `Groupwise`. A pilot chain centres the shared proposal, and measures how it does."""
 
-    def __init__(self, posterior: NaturalPosterior, scales: ScaleProposal, job: Job) -> None:
+    def __init__(self, posterior: LatentPosterior, thetas: ThetaProposal, job: Job) -> None:
         self.posterior, quadratic = posterior, posterior.quadratic
-        pattern, (_, likelihood) = quadratic.conditional.pattern, posterior.in_memory("'groupwise'")
+        pattern, likelihood = quadratic.conditional.pattern, posterior.compiled_rows("'groupwise'")
         self.block = block_size(4 * posterior.cost + pattern.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
         stream, centre = job.seeds.child("pilot", "groupwise").stream(), np.zeros(pattern.border)
         for _ in range(_CENTRING_ROUNDS):
-            self.core = Groupwise(likelihood, quadratic.conditional, scales, centre)
-            steps = self._pilot(100 + 2 * min(pattern.border + scales.dim, 200), stream)
-            self.shared_rate, self.group_rate = steps[:, :2].mean(axis=0)
-            tilt = _tilt(steps[:, 3:], steps[:, 2])
+            self.core = Groupwise(likelihood, quadratic.conditional, thetas, centre)
+            run = self._pilot(100 + 2 * min(pattern.border + thetas.dim, 200), stream)
+            self.shared_rate, self.group_rate = run.accepted.mean(), run.group_shares.mean()
+            tilt = _tilt(run.changes, run.log_ratios)
             if not tilt.any() or self.group_rate < _LEAST_GROUP_RATE:
                 break
             # Tilting a normal by exp(g'v) moves its mean by its covariance times g.
             centre = centre + tilt[: pattern.border]
             shift = quadratic.root @ quadratic.root.T @ tilt[pattern.border :]
-            scales = ScaleProposal(scales.mixture, scales.knots + shift[:, None])
+            thetas = ThetaProposal(thetas.mixture, thetas.knots + shift[:, None])
 
-    def _pilot(self, count: int, stream: Stream) -> Floats:
-        state = self.core.start(stream)
-        sizes = np.diff([*range(0, count + 5, self.block), count + 5])
-        return np.concatenate([self.core.run(state, size, stream)[1] for size in sizes])[5:]
+    def _pilot(self, count: int, stream: Stream) -> GroupwiseRun:
+        """A short chain, less its start. Its points are not kept."""
+        state, total = self.core.start(stream), count + _PILOT_WARMUP
+        sizes = np.diff([*range(0, total, self.block), total])
+        runs = [self.core.run(state, size, stream)._replace(points=np.empty(0)) for size in sizes]
+        return GroupwiseRun(
+            *(np.concatenate(part)[_PILOT_WARMUP:] for part in zip(*runs, strict=True))
+        )
 
     def start(self, chain: int, stream: Stream) -> _State:
         return _State(self.core.start(stream), self.warmup)
@@ -93,8 +100,9 @@ class GroupwiseKernel(Kernel[_State]):
         return count
 
     def advance(self, state: _State, count: int, stream: Stream, proposals: None) -> DrawBlock:
-        points, steps = self.core.run(state.values, count, stream)
-        return DrawBlock(points, {"accepted": steps[:, 0] > 0, "groups_accepted": steps[:, 1]})
+        run = self.core.run(state.values, count, stream)
+        stats = {"accepted": run.accepted > 0, "groups_accepted": run.group_shares}
+        return DrawBlock(run.points, stats)
 
     def report(self, states: list[_State], stats: Values) -> SamplerReport:
         report = super().report(states, stats)
@@ -119,7 +127,7 @@ def _tilt(changes: Floats, log_ratios: Floats) -> Floats:
         spread = 1.5 * np.median(misses) / np.sqrt(1 - design.shape[1] / len(design))
         kept = misses <= 4 * spread
     clear = np.abs(slopes) > _SIGNIFICANT * spread * np.sqrt(inverse.diagonal())
-    matters = np.abs(slopes) * design.std(axis=0) > 0.15
+    matters = np.abs(slopes) * design.std(axis=0) > _NOTABLE_TILT
     return np.where(clear & matters, slopes, 0)[:-1]
 
 
@@ -128,7 +136,7 @@ class GroupwiseSampler(Sampler):
     """For many small groups, where one joint proposal would seldom be accepted."""
 
     def prepare(self, job: Job) -> GroupwiseKernel:
-        posterior = mixed_posterior(job, "groupwise", factorised=True)
-        if not posterior.layout.grouped:
+        posterior = latent_posterior(job, "groupwise", factorised=True)
+        if not posterior.layout.sparse:
             raise NotApplicableError("'groupwise' needs a grouped term; use 'nested'")
-        return GroupwiseKernel(posterior, scale_proposal(posterior, job), job)
+        return GroupwiseKernel(posterior, theta_proposal(posterior, job), job)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from psomh._core.latent.theta_draws import SCORES, ScaleProposal
+from psomh._core.latent.theta_draws import SCORES, ThetaProposal
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
@@ -27,7 +27,7 @@ _LEAST_END_SLOPE = 0.1
 _RIVAL_DF = 6.0
 
 
-def fit_scales(quadratic: Quadratic, stream: Stream) -> ScaleProposal:
+def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
     """Correlated normal scores, bent to each coordinate's profile; refitted if that falls short."""
     score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
     if quadratic.rivals:
@@ -42,17 +42,17 @@ def fit_scales(quadratic: Quadratic, stream: Stream) -> ScaleProposal:
         if WeightDiagnostics.of(pilot).efficiency < GOOD_ENOUGH:
             knots = knots if curved else _knots(score, quadratic.theta, covariance, True)
             mixture = adapt_mixture(partial(_weigh, score, knots, stream), mixture, core, stream)
-    return ScaleProposal(mixture, knots)
+    return ThetaProposal(mixture, knots)
 
 
-def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ScaleProposal:
+def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ThetaProposal:
     """A t at each mode, refitted, with no bending."""
     masses = np.array([mode.log_mass for mode in modes])
     shares = np.exp(masses - masses.max()) + 0.05
     core = TMixture(shares, [m.theta for m in modes], [m.root for m in modes], _RIVAL_DF)
     knots = np.tile(SCORES, (core.dim, 1))
     weigh = partial(_weigh, score, knots, stream)
-    return ScaleProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
+    return ThetaProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
 
 
 def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floats:
@@ -107,5 +107,5 @@ def _weigh(
     score: Score, knots: Floats, stream: Stream, mixture: TMixture, count: int
 ) -> tuple[Floats, Floats]:
     """Points of the mixture, and the log weights of the scales that they are bent to."""
-    theta, densities, scores = ScaleProposal(mixture, knots).sample(count, stream)
+    theta, densities, scores = ThetaProposal(mixture, knots).sample(count, stream)
     return scores, score(theta) - densities

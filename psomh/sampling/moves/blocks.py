@@ -10,7 +10,7 @@ import numpy as np
 from psomh._core.moves.block_moves import BlockMove, Both
 from psomh._core.moves.chain import Move
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
@@ -118,7 +118,7 @@ def named_parts(job: Job, setting: str, given: Mapping[Names, Any]) -> list[Para
         names: tuple[Any, ...] = key if isinstance(key, tuple) and key else (key,)
         found = []
         for name in names:
-            if validate.choice(f"a key of {setting}", name, job.model._variables) in seen:
+            if validate.choice(f"a key of {setting}", name, job.definition.variables) in seen:
                 raise ValueError(f"{setting} must name each parameter once, but repeats {name!r}")
             seen.add(name)
             found.append(job.posterior.coordinates(name))

@@ -10,7 +10,7 @@ from psomh._core.moves.block_moves import Callback
 from psomh._core.moves.chain import Chain
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError

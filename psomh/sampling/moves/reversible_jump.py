@@ -11,8 +11,9 @@ from psomh._core.moves.line_steps import BirthOrDeath
 from psomh._core.moves.line_sweeps import ObliqueLines
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
-from psomh.models.definition import BaseModel, Posterior
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.latent.latent_posterior import latent_structure
+from psomh.models.definition import ModelDefinition
+from psomh.posterior import Posterior
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.proposal_tuning import Update
@@ -73,13 +74,13 @@ class ReversibleJump(ComponentwiseHitAndRun):
         if self.slab is not None and not hasattr(self.slab, "logpdf"):
             raise TypeError(f"slab must be a frozen SciPy distribution, not {self.slab!r}")
 
-    def _chosen(self, model: BaseModel, posterior: Posterior) -> tuple[str, Ints]:
+    def _chosen(self, model: ModelDefinition, posterior: Posterior) -> tuple[str, Ints]:
         found = spike_slab.selectable(posterior)
-        if isinstance(model, GLMM):
-            found = {name: own for name, own in found.items() if name == "coef"}
+        if isinstance(posterior, spike_slab.InCoefficients):
+            found = {name: own for name, own in found.items() if name == posterior.term.variable}
         if not found:
             raise NotApplicableError("this needs an unconstrained parameter, which can be 0")
-        default = next((name for name in found if model._variables[name].shape), next(iter(found)))
+        default = next((name for name in found if model.variables[name].shape), next(iter(found)))
         name = validate.choice("select", self.select or default, found)
         return name, found[name]
 
@@ -92,14 +93,14 @@ class ReversibleJump(ComponentwiseHitAndRun):
         validate.require("inclusion", chances, (chances > 0) & (chances <= 1), "be in (0, 1]")
         return np.broadcast_to(chances, len(names))
 
-    def _log_odds(self, model: BaseModel, posterior: Posterior) -> Floats:
+    def _log_odds(self, model: ModelDefinition, posterior: Posterior) -> Floats:
         name, own = self._chosen(model, posterior)
         chances = self._chances([posterior.names[j] for j in own])
         optional = chances < 1
         if self.slab is not None:
-            at_zero = np.ravel(self.slab.logpdf(np.zeros(model._variables[name].shape)))[optional]
-        elif isinstance(model, GLMM):
-            at_zero = spike_slab.coefficient_slabs(model, optional)
+            at_zero = np.ravel(self.slab.logpdf(np.zeros(model.variables[name].shape)))[optional]
+        elif isinstance(posterior, spike_slab.InCoefficients):
+            at_zero = posterior.term.log_densities_at_zero(np.flatnonzero(optional))
         else:
             at_zero = spike_slab.measured_slabs(posterior, own[optional], name)
         if not np.isfinite(at_zero).all():
@@ -123,9 +124,9 @@ class ReversibleJump(ComponentwiseHitAndRun):
 
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior
-        if isinstance(job.model, GLMM):
-            posterior = spike_slab.InCoefficients(posterior.natural())
-        log_odds = self._log_odds(job.model, posterior)
+        if latent := latent_structure(posterior):
+            posterior = spike_slab.InCoefficients(latent)
+        log_odds = self._log_odds(job.definition, posterior)
         most = self.max_size or len(log_odds)
         build = partial(self.jumps, log_odds, most)
         kernel = self.kernel(SelectionKernel, job, find_start(job, self.init, posterior), build)

@@ -1,15 +1,12 @@
 """What reversible jump needs of a model: coefficients that can be 0, and their prior there."""
 
-import math
-
 import numpy as np
-from numpy.typing import NDArray
 
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import Posterior
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.latent.latent_posterior import LatentPosterior
+from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.moves.blocks import variable_coordinates
 
@@ -17,12 +14,15 @@ _LOG_DISTANCES = np.linspace(-30, 30, 1201)
 
 
 class InCoefficients(Posterior):
-    """A mixed model's natural posterior, with the coefficients themselves as coordinates."""
+    """A latent Gaussian posterior, with its `term` of coefficients as their own coordinates."""
 
-    def __init__(self, natural: Posterior) -> None:
-        self.inner, self.own = natural, natural.coordinates("coef")
+    def __init__(self, natural: LatentPosterior) -> None:
+        self.term = next(each.term for each in natural.layout.placed if each.term.selectable)
+        self.inner, self.own = natural, natural.coordinates(self.term.variable)
         dim = natural.target.dim
-        origin, *ends = natural.record(np.eye(dim + 1, dim, k=-1)[[0, *self.own + 1]])["coef"]
+        origin, *ends = natural.record(np.eye(dim + 1, dim, k=-1)[[0, *self.own + 1]])[
+            self.term.variable
+        ]
         self.root, self.centre = np.eye(dim), np.zeros(dim)
         self.root[np.ix_(self.own, self.own)] = inverse = np.linalg.inv((ends - origin).T)
         self.centre[self.own] = -inverse @ origin
@@ -35,11 +35,11 @@ class InCoefficients(Posterior):
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         values = self.inner.record(self.centre + points @ self.root.T, rng)
-        return values | {"coef": points[:, self.own]}  # so that 0 is not rounded
+        return values | {self.term.variable: points[:, self.own]}  # so that 0 is not rounded
 
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
         points = self.inner.locate(values, rng)
-        points[:, self.own] = values["coef"]
+        points[:, self.own] = values[self.term.variable]
         return points
 
 
@@ -54,18 +54,6 @@ def selectable(posterior: Posterior) -> dict[str, Ints]:
             if np.array_equal(values.reshape(2, -1), points[:, own]):
                 found[name] = own
     return found
-
-
-def coefficient_slabs(model: GLMM, optional: NDArray[np.bool_]) -> Floats:
-    """The log prior density at 0 of the coefficients that the mask `optional` picks."""
-    priors = model._priors
-    if priors.centred is not None and optional[priors.centred]:
-        raise NotApplicableError(
-            "the default prior of the intercept depends on the other coefficients, so it cannot "
-            "be left out: set its inclusion to 1, or give it a prior"
-        )
-    means, sds = np.array([(prior.mean, prior.sd) for prior in priors.coef])[optional].T
-    return -0.5 * (means / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))
 
 
 @np.errstate(all="ignore")

@@ -9,7 +9,8 @@ import numpy as np
 
 from psomh._core.moves.block_moves import Both, Recycle
 from psomh._typing import Floats, Ints
-from psomh.models.definition import Posterior
+from psomh.models.definition import definition_of
+from psomh.posterior import Posterior
 from psomh.results.fit import Fit
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
@@ -25,7 +26,7 @@ from psomh.sampling.sampler import Job
 def _periods(job: Job, states: str | Sequence[str] | None) -> list[Ints]:
     """The states' coordinates in each period. By default, the longest arrays are the states."""
     found = variable_coordinates(job.posterior)
-    shapes = {name: v.shape for name, v in job.model._variables.items() if name in found}
+    shapes = {name: v.shape for name, v in job.definition.variables.items() if name in found}
     series = {
         name: found[name].reshape(shape[0], -1)
         for name, shape in shapes.items()
@@ -77,7 +78,7 @@ def _shared_coordinates(old: Posterior, new: Posterior) -> Ints:
 
 def _earlier_draws(fit: Fit, old: Posterior, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """A fit's draws as points, and their log densities under its own model."""
-    if missing := [name for name in fit.model._variables if name not in fit.draws]:
+    if missing := [name for name in definition_of(fit.model).variables if name not in fit.draws]:
         raise ValueError(f"previous must keep every variable, but lacks {missing[0]!r}")
     values = {name: x.reshape(-1, *x.shape[2:]) for name, x in fit.draws.items()}
     points = np.ascontiguousarray(old.locate(values, rng))
@@ -117,7 +118,7 @@ class Updating(Sequential):
             raise NotApplicableError(
                 "this updates a fit of the earlier periods: give that fit as the setting previous"
             )
-        old = self.previous.model._posterior()
+        old = definition_of(self.previous.model).posterior()
         if old.natural() is not old or job.posterior.natural() is not job.posterior:
             raise NotApplicableError("this needs a psomh.Model, whose states are its parameters")
         shared, periods = _shared_coordinates(old, job.posterior), _periods(job, self.states)

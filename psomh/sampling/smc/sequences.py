@@ -6,8 +6,8 @@ from psomh._core.smc.label_ordering import Ordering
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats, Values
-from psomh.models.definition import Posterior
-from psomh.models.glmm.mixed_model import GLMM
+from psomh.latent.latent_posterior import latent_structure
+from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.sampler import Job
 from psomh.sampling.smc.preconditioner import Preconditioner
@@ -109,8 +109,8 @@ def choose_sequence(name: str, batch: int | None, job: Job) -> TargetSequence:
         return _from_prior(job, batch or 1)
     if name == "tempering":
         return _from_prior(job, None)
-    # A mixed model has one mode, and its approximation is far closer than its prior.
-    if name == "laplace" or isinstance(job.model, GLMM):
+    # A latent Gaussian model's approximation is far closer to its posterior than its prior is.
+    if name == "laplace" or latent_structure(job.posterior):
         return FromLaplace(job)
     try:
         return _from_prior(job, None)
@@ -122,7 +122,7 @@ def _from_prior(job: Job, batch: int | None) -> ByRows:
     posterior = job.posterior.natural()
     try:
         posterior.sample_prior(1, job.seeds.child("probe").generator())
-        sequence = ByRows(posterior, 0, batch and job.model._row_count(), batch)
+        sequence = ByRows(posterior, 0, batch and job.definition.row_count(), batch)
         sequence.stage(0)
     except NotApplicableError as error:
         raise NotApplicableError(
@@ -136,11 +136,11 @@ def sequel(old: Job, new: Job, batch: int | None, values: Values) -> TargetSeque
     """From the posterior of `old` to that of `new`. `values` are a few draws of the first."""
     earlier, posterior = old.posterior.natural(), new.posterior.natural()
     try:
-        first, last = old.model._row_count(), new.model._row_count()
+        first, last = old.definition.row_count(), new.definition.row_count()
         posterior.likelihood(slice(0, first))
     except NotApplicableError:
         return Between(earlier, posterior)
-    before, after = (job.model._log_likelihood(values, slice(0, first)) for job in (old, new))
+    before, after = (job.definition.log_likelihood(values, slice(0, first)) for job in (old, new))
     if not np.allclose(before, after):  # as when the likelihood centres a column on its mean
         return Between(earlier, posterior)
     return ByRows(posterior, first, last, batch)

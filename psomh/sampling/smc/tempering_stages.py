@@ -9,7 +9,7 @@ from psomh._core.smc.particle_moves import score
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.models.definition import Posterior
+from psomh.posterior import Posterior
 
 
 class TemperingStage:

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from itertools import islice
 from typing import Any
 
-from psomh.results.arviz_export import optional
 from psomh.runtime import validate
+from psomh.runtime.extras import optional
 from psomh.tables.files import sheet
 from psomh.tables.files.sheet import Cell, Row, Sheet
 from psomh.tables.typed_column import label

@@ -11,9 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psomh
 from psomh import GLMM
+from psomh.models.definition import definition_of
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.families import family_named
-from psomh.models.glmm.formula_source import new_design
+from psomh.models.glmm.formula_source import formula_rows, new_design
+from psomh.models.glmm.glmm import parts_of
 
 N = 60
 RICH = "y ~ poly(x, 2)*f + bs(z, df=4) + cr(w, df=3) + offset(center(n)) + (scale(x)|g) + (1|f:h)"
@@ -29,12 +31,26 @@ def data():
     return pd.DataFrame(numbers | labels | counts)
 
 
+def saved(model):
+    return definition_of(model).saved()
+
+
+def rows(model):
+    return parts_of(model).store.rows()
+
+
+def assert_same_model(first, second):
+    assert_same_rows(rows(first), rows(second))
+    for a, b in zip(parts_of(first).others, parts_of(second).others, strict=True):
+        assert (a.labels, a.names) == (b.labels, b.names)
+
+
 def assert_same_rows(first, second):
-    for name in ("y", "X", "offset", "trials", "weights"):
+    for name in ("y", "offset", "trials", "weights"):
         assert_allclose(getattr(first, name), getattr(second, name), atol=1e-12)
+    assert_allclose(first.terms["coef"].values, second.terms["coef"].values, atol=1e-12)
     assert list(first.terms) == list(second.terms)
     for a, b in zip(first.terms.values(), second.terms.values(), strict=True):
-        assert (a.labels, a.names) == (b.labels, b.names)
         assert_array_equal(a.codes, b.codes)
         assert a.values is b.values is None or np.allclose(a.values, b.values)
 
@@ -60,8 +76,8 @@ def test_columns_are_formulaics(data, side):
     centred = side.replace("df=4", "df=4, constraints='center'")
     expected = formulaic.model_matrix(centred, data)
     model = GLMM.from_formula(f"y ~ {side}", data)
-    assert_allclose(model._rows.X, expected, atol=1e-12)
-    assert centred != side or model._names == list(expected)
+    assert_allclose(saved(model)["X"], expected, atol=1e-12)
+    assert centred != side or saved(model)["names"] == list(expected)
 
 
 def test_arithmetic_and_awkward_names(data):
@@ -70,14 +86,14 @@ def test_arithmetic_and_awkward_names(data):
         "yield ~ `body mass` + I(-x.1^2/2) + I(w > 1.5 & f != 'a') + relevel(f, 'c') + (1|class)"
     )
     model = GLMM.from_formula(formula, data)
-    assert model._names[1] == "body mass"
+    assert saved(model)["names"][1] == "body mass"
     expected = [
         -(data["x.1"] ** 2) / 2,
         (data.w > 1.5) & (data.f != "a"),
         data.f == "a",
         data.f == "b",
     ]
-    assert_allclose(model._rows.X[:, 2:], np.column_stack(expected))
+    assert_allclose(saved(model)["X"][:, 2:], np.column_stack(expected))
 
 
 @pytest.mark.parametrize(
@@ -94,31 +110,34 @@ def test_arithmetic_and_awkward_names(data):
     ],
 )
 def test_random_terms(data, bars, expected):
-    terms = GLMM.from_formula(f"y ~ {bars}", data)._rows.terms
-    assert {name: term.names for name, term in terms.items()} == expected
+    terms = saved(GLMM.from_formula(f"y ~ {bars}", data))["terms"]
+    assert {name: term["names"] for name, term in terms.items()} == expected
     for name, term in terms.items():
         groups = data[name.rpartition("|")[2].split(":")].astype(str).agg(":".join, axis=1)
-        assert [term.labels[code] for code in term.codes] == list(groups)
-        if term.names[-1] in data:
-            assert_array_equal(term.values[:, -1], data[term.names[-1]])
+        assert [term["labels"][code] for code in term["codes"]] == list(groups)
+        if term["names"][-1] in data:
+            assert_array_equal(term["values"][:, -1], data[term["names"][-1]])
 
 
 def test_labels_with_colons_stay_distinct():
     data = {"y": [1, 2], "a": ["p:q", "p"], "b": ["r", "q:r"]}
-    assert len(GLMM.from_formula("y ~ (1|a:b)", data)._rows.terms["a:b"].labels) == 2
+    assert len(saved(GLMM.from_formula("y ~ (1|a:b)", data))["terms"]["a:b"]["labels"]) == 2
 
 
 @pytest.mark.parametrize("make", [dict, pl.DataFrame, pa.table])
 def test_every_table_gives_the_same_model(data, make):
     other = GLMM.from_formula(RICH, make(data.to_dict("list")))
-    assert_same_rows(other._rows, GLMM.from_formula(RICH, data)._rows)
+    assert_same_model(other, GLMM.from_formula(RICH, data))
 
 
 def test_unused_categories_are_groups_but_not_columns(data):
     data["f"] = pd.Categorical(data.f, ["z", "c", "b", "a"])
     model = GLMM.from_formula("y ~ f + (1|f) + (1|h)", data)
-    assert model._names == ["Intercept", "f[T.b]", "f[T.a]"]
-    assert [term.labels for term in model._rows.terms.values()] == [list("zcba"), ["9", "10"]]
+    assert saved(model)["names"] == ["Intercept", "f[T.b]", "f[T.a]"]
+    assert [term["labels"] for term in saved(model)["terms"].values()] == [
+        list("zcba"),
+        ["9", "10"],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +150,7 @@ def test_unused_categories_are_groups_but_not_columns(data):
     ],
 )
 def test_binary_responses(y):
-    assert GLMM.from_formula("y ~ 1", {"y": y}, family="bernoulli")._rows.y.tolist() == [1, 0, 1]
+    assert rows(GLMM.from_formula("y ~ 1", {"y": y}, family="bernoulli")).y.tolist() == [1, 0, 1]
 
 
 def test_counts_offsets_and_weights(data):
@@ -139,7 +158,7 @@ def test_counts_offsets_and_weights(data):
     model = GLMM.from_formula(formula, data, family="binomial", offset="z", weights=data.w)
     X, offset = np.column_stack([np.ones(N), data.x]), np.log(data.w) + data.z
     expected = GLMM(data.k, X, family="binomial", trials=data.n, offset=offset, weights=data.w)
-    assert_same_rows(model._rows, expected._rows)
+    assert_same_model(model, expected)
 
 
 def test_missing_values(data):
@@ -154,7 +173,7 @@ def test_missing_values(data):
         )
     effects = {"s": psomh.Basis(basis[keep])}
     expected = GLMM.from_formula(formula, data.iloc[keep], weights="w", effects=effects)
-    assert_same_rows(model._rows, expected._rows)
+    assert_same_model(model, expected)
     assert "missing values: 4" in str(model)
 
 
@@ -164,17 +183,24 @@ def test_known_precision_follows_the_levels(data):
         GLMM.from_formula("y ~ (1|g)", data, precision=precision)
     given = GLMM.from_formula("y ~ (1|g)", data, precision=precision, levels={"g": order})
     data["g"] = pd.Categorical(data.g, order)
-    assert_same_rows(given._rows, GLMM.from_formula("y ~ (1|g)", data, precision=precision)._rows)
-    assert given._rows.terms["g"].labels == order
-    assert (given._rows.terms["g"].precision != precision["g"]).nnz == 0
+    assert_same_model(given, GLMM.from_formula("y ~ (1|g)", data, precision=precision))
+    assert parts_of(given).others[0].labels == order
+    assert (parts_of(given).others[0].given != precision["g"]).nnz == 0
 
 
 def test_a_saved_design_rebuilds_any_of_the_rows(data):
     model = GLMM.from_formula(RICH, data, weights="w")
-    state = json.loads(json.dumps(model._design.to_state(), sort_keys=True, allow_nan=False))
-    for design in (FormulaDesign.from_state(state), pickle.loads(pickle.dumps(model))._design):
+    state = json.loads(
+        json.dumps(parts_of(model).design.to_state(), sort_keys=True, allow_nan=False)
+    )
+    for design in (
+        FormulaDesign.from_state(state),
+        parts_of(pickle.loads(pickle.dumps(model))).design,
+    ):
         for part in (slice(7, 8), slice(20, 50)):
-            assert_same_rows(design.rows(design.read(data[part])), model._rows.take(part))
+            assert_same_rows(
+                formula_rows(design, design.read(data[part]), {}), rows(model).take(part)
+            )
 
 
 def test_partitions_with_levels_given_in_advance(data):
@@ -182,18 +208,20 @@ def test_partitions_with_levels_given_in_advance(data):
     cells = [(f, h) for f in "abc" for h in (9, 10)]
     design = new_design(formula, family_named("gaussian"), "raise", {})
     design.learn(design.read(data[:5]), {"f": list("abc"), "g": list("pqrst"), "f:h": cells})
-    first, second = (design.rows(design.read(part)) for part in (data[:5], data[5:]))
-    assert_same_rows(first.followed_by(second), GLMM.from_formula(formula, data)._rows)
+    first, second = (formula_rows(design, design.read(part), {}) for part in (data[:5], data[5:]))
+    assert_same_rows(first.followed_by(second), rows(GLMM.from_formula(formula, data)))
 
 
 def test_order_of_rows_and_terms_leaves_the_density_unchanged(data):
     first = GLMM.from_formula("y ~ f + scale(x) + z + (x|g) + (1|h)", data)
     second = GLMM.from_formula("y ~ (1|h) + z + (x|g) + scale(x) + f", data[::-1])
-    values = first._sample_prior(5, np.random.default_rng(1))
-    moved = values | {"coef": values["coef"][:, [first._names.index(n) for n in second._names]]}
-    assert_allclose(second._log_prior(moved), first._log_prior(values))
-    likelihood = first._log_likelihood(values, slice(None))
-    assert_allclose(second._log_likelihood(moved, slice(None))[:, ::-1], likelihood)
+    values = definition_of(first).sample_prior(5, np.random.default_rng(1))
+    moved = values | {
+        "coef": values["coef"][:, [saved(first)["names"].index(n) for n in saved(second)["names"]]]
+    }
+    assert_allclose(definition_of(second).log_prior(moved), definition_of(first).log_prior(values))
+    likelihood = definition_of(first).log_likelihood(values, slice(None))
+    assert_allclose(definition_of(second).log_likelihood(moved, slice(None))[:, ::-1], likelihood)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from psomh import GLMM
 from psomh.models.formula.grammar import Formula
+from psomh.models.glmm.glmm import parts_of
 
 DATA = {"y": np.arange(12.0), "x": np.arange(12.0) ** 1.5, "g": list("abc") * 4}
 
@@ -41,7 +42,9 @@ WORDS = "x g y 0 1 2 + - * : / ^ | || ( ) ( ) , = == 'a' ` . [ ] { } ~ C I log p
 def test_any_text_gives_a_finite_model_or_a_clear_error(text):
     for formula in (f"y ~ {text}", f"y ~ I({text})", f"y ~ ({text}|g)", f"y ~ bs(x, {text})"):
         with contextlib.suppress(ValueError, TypeError):
-            assert np.isfinite(GLMM.from_formula(formula, DATA)._rows.X).all()
+            assert np.isfinite(
+                parts_of(GLMM.from_formula(formula, DATA)).store.held.terms["coef"].values
+            ).all()
 
 
 @pytest.mark.parametrize(

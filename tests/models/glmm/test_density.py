@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from support.mixed import KINDS, log_density, response
+from support.models import natural
 from support.montecarlo import assert_distribution
 
 import psomh
 from psomh._core.latent.gamma_functions import log_gammas
+from psomh.models.definition import definition_of
 from psomh.runtime.seeds import Seeds
 
 ROWS = 600  # more than two tiles
@@ -111,13 +113,17 @@ def case(request):
 
 def test_likelihood_and_prior_match_scipy(case):
     model, likelihood = case
-    posterior = pickle.loads(pickle.dumps(model._natural()))
+    posterior = pickle.loads(pickle.dumps(natural(model)))
     points = nearby(posterior)
     values = posterior.record(points, np.random.default_rng(3))
     draws = [{name: value[i] for name, value in values.items()} for i in range(len(points))]
     expected = np.array([likelihood(draw) for draw in draws])
-    assert_allclose(model._log_likelihood(values, slice(None)), expected, rtol=1e-9, atol=1e-11)
-    assert_allclose(model._log_prior(values), [prior(draw) for draw in draws], rtol=1e-10)
+    assert_allclose(
+        definition_of(model).log_likelihood(values, slice(None)), expected, rtol=1e-9, atol=1e-11
+    )
+    assert_allclose(
+        definition_of(model).log_prior(values), [prior(draw) for draw in draws], rtol=1e-10
+    )
     for rows in (slice(None), slice(100, 130), slice(0, 0)):
         target = posterior.likelihood(rows)
         total = target.log_density(points) + target.offset
@@ -128,7 +134,7 @@ def test_likelihood_and_prior_match_scipy(case):
 
 
 def test_gradient_and_hessian_match_differences(case):
-    posterior = case[0]._natural()
+    posterior = natural(case[0])
     target, point = posterior.target, nearby(posterior)[0]
     value, gradient = target.gradient(point)
     assert_allclose(value, target.log_density(point))
@@ -138,14 +144,14 @@ def test_gradient_and_hessian_match_differences(case):
 
 
 def test_whitened_coordinates_keep_the_density():
-    whitened = everything("negative_binomial", "log")[0]._natural().without_funnels()
-    natural, point = whitened.natural(), 10 * nearby(whitened)[0]
+    whitened = natural(everything("negative_binomial", "log")[0]).without_funnels()
+    plain, point = whitened.natural(), 10 * nearby(whitened)[0]
     stream = Seeds(0).stream()
 
     def to_natural(z):
         return whitened.target.to_natural(z[None], stream)[0]
 
-    expected = natural.target.log_density(to_natural(point)) + natural.target.offset
+    expected = plain.target.log_density(to_natural(point)) + plain.target.offset
     expected += np.linalg.slogdet(differences(to_natural, point))[1]
     value, gradient = whitened.target.gradient(point)
     assert_allclose([value, whitened.target.log_density(point)], expected - whitened.target.offset)
@@ -154,7 +160,9 @@ def test_whitened_coordinates_keep_the_density():
 
 
 def test_prior_draws_follow_the_priors():
-    values = everything("gamma", "log")[0]._sample_prior(8000, np.random.default_rng(4))
+    values = definition_of(everything("gamma", "log")[0]).sample_prior(
+        8000, np.random.default_rng(4)
+    )
     v = {name: value[None] for name, value in values.items()}
 
     def uniform(draws, frozen, what):
@@ -182,7 +190,9 @@ def test_extreme_predictors_stay_accurate(family, link):
     counts = family != "binomial"
     y = np.array([1, 0, 3, 3000, 2, 0]) if counts else np.array([1, 0, 1, 0, 1, 0])
     model = psomh.GLMM(y, np.ones(6), offset=eta, family=family, link=link)
-    found = model._log_likelihood({"coef": np.zeros((1, 1)), "shape": np.ones(1)}, slice(None))[0]
+    found = definition_of(model).log_likelihood(
+        {"coef": np.zeros((1, 1)), "shape": np.ones(1)}, slice(None)
+    )[0]
     expected = {
         "logit": lambda: special.log_expit((2 * y - 1) * eta),
         "probit": lambda: special.log_ndtr((2 * y - 1) * eta),
@@ -198,7 +208,7 @@ def test_gaussian_sufficient_statistics_equal_the_rows():
     X, codes = rng.normal(size=(2000, 3)), rng.integers(0, 9, 2000)
     model = psomh.GLMM(1e6 + rng.normal(size=2000), np.c_[X, np.ones(2000)],
                        effects={"g": psomh.Grouped(codes)})  # fmt: skip
-    posterior = model._natural()
+    posterior = natural(model)
     sufficient, rows = posterior.likelihood(slice(None)), posterior.data.by_rows(posterior.start)
     assert type(sufficient) is not type(rows)
     point = nearby(posterior)[0]

@@ -8,9 +8,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support.mixed import response
+from support.models import natural
 from support.montecarlo import assert_same_posterior
 
 import psomh
+from psomh.models.definition import BaseModel, definition_of
+from psomh.models.glmm.glmm import parts_of
+from psomh.models.glmm.mixed_model import MixedModel
 from psomh.tables import partitions
 
 FORMULA = "y ~ x + kind + (1|group)"
@@ -69,8 +73,9 @@ def test_sums_equal_those_in_memory_with_nothing_cached(tmp_path, monkeypatch):
             for source in (data, dd.from_pandas(data, npartitions=3))
         )
     parts = pickle.loads(pickle.dumps(parts))
-    parts._columns, parts._priors = whole._columns, whole._priors  # so the coordinates are the same
-    ours, theirs = parts._natural(), whole._natural()
+    given = definition_of(whole)  # its terms give the partitions the same coordinates
+    parts = BaseModel(MixedModel(parts_of(parts), given.terms, given.parameter_priors))
+    ours, theirs = natural(parts), natural(whole)
     point = theirs.start + 0.1
     assert_allclose(ours.hessian(point), theirs.hessian(point), atol=1e-9)
     for rows in (slice(None), slice(1500, 2500)):

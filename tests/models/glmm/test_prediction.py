@@ -7,6 +7,7 @@ from support.montecarlo import assert_expectation
 
 import psomh
 from psomh import GLMM, Basis, Grouped
+from psomh.models.definition import definition_of
 
 N = 40
 
@@ -25,7 +26,7 @@ def fitted(model, draws=20, **fixed):
         name: np.full(
             (2, draws, *v.shape), fixed.get(name, rng.uniform(0.1, 1, (2, draws, *v.shape)))
         )
-        for name, v in model._variables.items()
+        for name, v in definition_of(model).variables.items()
     }
     return fit_of(values, model)
 
@@ -160,8 +161,10 @@ def test_more_rows_follow_the_models_own(data):
         return GLMM.from_formula("y ~ x + f + (x|g)", part, offset="e")
 
     for make, convert in ((formula_model, pd.DataFrame), (array_model, by_arrays)):
-        whole, updated = make(data), make(data[:20])._with_rows(convert(data[20:]))
+        whole, updated = make(data), definition_of(make(data[:20])).with_rows(convert(data[20:]))
         values = fitted(whole)._values()
-        assert_allclose(*(m._log_likelihood(values, slice(None)) for m in (updated, whole)))
+        assert_allclose(
+            *(m.log_likelihood(values, slice(None)) for m in (updated, definition_of(whole)))
+        )
         with pytest.raises(ValueError, match="Declare every level"):
-            make(data[:2])._with_rows(convert(data))
+            definition_of(make(data[:2])).with_rows(convert(data))

@@ -17,6 +17,7 @@ from support.mixed import KINDS, one_way
 from support.tables import clinics
 
 import psomh
+from psomh.models.definition import definition_of, wrapped
 from psomh.results.sampler_report import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
@@ -59,7 +60,10 @@ def spatial_model():
 
 def updated_model():
     """Its default priors are scaled to the first rows only."""
-    return psomh.GLMM.from_formula("y ~ x", clinics()[:20])._with_rows(clinics()[20:])
+    return wrapped(
+        psomh.GLMM,
+        definition_of(psomh.GLMM.from_formula("y ~ x", clinics()[:20])).with_rows(clinics()[20:]),
+    )
 
 
 MODELS = [formula_model, spatial_model, updated_model]
@@ -74,9 +78,12 @@ def test_a_mixed_model_comes_back_whole(build, tmp_path):
     assert_array_equal(
         loaded.predict(kind="response", seed=1), fit.predict(kind="response", seed=1)
     )
-    assert_allclose(loaded.model._log_prior(fit._values()), fit.model._log_prior(fit._values()))
+    assert_allclose(
+        definition_of(loaded.model).log_prior(fit._values()),
+        definition_of(fit.model).log_prior(fit._values()),
+    )
     assert loaded.criterion("waic").elpd == fit.criterion("waic").elpd
-    ours, theirs = loaded.model._posterior(), fit.model._posterior()
+    ours, theirs = definition_of(loaded.model).posterior(), definition_of(fit.model).posterior()
     if build is not updated_model:  # its coordinates are conditioned on other rows
         assert_allclose(*(p.target.log_density(p.start[None] + 0.1) for p in (ours, theirs)))
 
@@ -105,7 +112,7 @@ def test_the_first_format_still_opens():
     assert_allclose(fit.summary("coef")["mean"], expected["means"])
     assert_allclose(fit.predict(NEW).mean(axis=(0, 1)), expected["predictions"])
     assert_allclose(fit.criterion("waic").elpd, expected["waic"])
-    assert_allclose(fit.model._log_prior(fit._values()).mean(), expected["log_prior"])
+    assert_allclose(definition_of(fit.model).log_prior(fit._values()).mean(), expected["log_prior"])
     assert [problem.kind for problem in fit._problems] == expected["problems"]
 
 
@@ -139,7 +146,10 @@ def test_a_mixture_comes_back_whole(tmp_path):
     fit = psomh.sample(psomh.NormalMixture(y, order="variance"), method="asmc", draws=200, seed=1)
     loaded = reloaded(fit, tmp_path)
     assert_same(loaded, fit)
-    assert (loaded.log_evidence, loaded.model._order) == (fit.log_evidence, "variance")
+    assert (loaded.log_evidence, definition_of(loaded.model).saved()["order"]) == (
+        fit.log_evidence,
+        "variance",
+    )
     assert_array_equal(*(f.model.predictive_density(f, [0, 5]) for f in (loaded, fit)))
 
 

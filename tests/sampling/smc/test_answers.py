@@ -19,6 +19,7 @@ from support.particles import (
 
 import psomh
 from psomh import Method
+from psomh.models.definition import definition_of
 
 SEPARATED = two_normals(0.3, [-1, 1], [0.5, 0.5])
 
@@ -75,7 +76,7 @@ def test_many_dimensions_do_not_bias_the_evidence():
     mixing = rng.normal(size=(30, 30)) / np.sqrt(30)
     model = Gaussian(0.3 * rng.normal(size=30), 0.7 * np.eye(30) + mixing @ mixing.T)
     model.whitened, model.start = True, np.zeros(30)
-    model._variables = {"x": numbered("x", (30,))}
+    definition_of(model).variables = {"x": numbered("x", (30,))}
     assert_both_evidences(psomh.sample(model, method="asmc", chains=6, seed=1), 0)
 
 

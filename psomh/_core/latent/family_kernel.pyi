@@ -1,0 +1,25 @@
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from psomh._typing import Floats
+
+class RowDerivatives(NamedTuple):
+    value: Floats
+    score: Floats
+    curvature: Floats
+
+class FamilyKernel:
+    row_cost: ClassVar[float]
+    third_derivative_ratio: Callable[[], Floats] | None
+    statistics: Floats
+    base: Floats
+    base_constant: Floats
+    rows: int
+    def __init__(self, statistics: ArrayLike, base: Floats) -> None: ...
+    def averaged(
+        self, parameters: Floats, sd: Floats, nodes: Floats, masses: Floats, definite: bool = False
+    ) -> RowDerivatives: ...
+    def at_base(self, parameters: Floats, definite: bool = False) -> RowDerivatives: ...
+    def pointwise(self, shifts: Floats, parameters: Floats, statistic: Floats) -> None: ...

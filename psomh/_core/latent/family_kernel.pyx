@@ -1,0 +1,161 @@
+"""The compiled half of a family: what every response distribution must compute."""
+
+from collections import namedtuple
+
+import numpy as np
+
+from libc.string cimport memcpy, memset
+
+RowDerivatives = namedtuple("RowDerivatives", "value score curvature", module=__name__)
+
+
+cdef class FamilyKernel:
+    """The log likelihood of rows whose linear predictors are `base` plus a shift.
+
+    A row's log likelihood has three parts. Its *value* depends on the predictors. Its
+    `parameter_term` depends only on the family's parameters. Its `base_constant` depends on
+    neither, and is kept apart because a large constant would add rounding to the other two.
+
+    `base` is (predictor, row). `statistics` is (statistic, row): the first is the row's weight
+    `n`, and the second is `y`. `eta` is the first predictor's base. The compiled methods work on
+    `size` rows from `start`, where the shift of predictor k in row i is `shift[k * TILE + i]`.
+    `parameters` are the family's parameters as unconstrained coordinates.
+    """
+
+    row_cost = 2.0  # nanoseconds for a row's value: about 2 if vectorised, and 60 if not
+    # A kernel with one predictor and no parameters, whose higher derivatives are all at most its
+    # second in size, may define this method to let `taylor_envelope` bound it. It returns each
+    # row's third derivative over its curvature, at the base.
+    third_derivative_ratio = None
+
+    def __init__(self, statistics, base):
+        self.statistics = np.ascontiguousarray(statistics, dtype=np.float64)
+        self.base = np.ascontiguousarray(base, dtype=np.float64)
+        self.predictors, self.rows = self.base.shape
+        if self.statistics.shape[1] != self.rows or self.predictors > MOST_PREDICTORS:
+            raise ValueError("statistics and base must have the same rows, and few predictors")
+        self.n, self.y, self.eta = self.statistics[0], self.statistics[1], self.base[0]
+        self.base_constant = np.broadcast_to(0.0, self.rows)
+        self._prepare()
+
+    def _prepare(self):
+        """Compute whatever depends only on the statistics and the base."""
+
+    def __reduce__(self):
+        return type(self), (self.statistics, self.base)
+
+    cdef void derive(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil:
+        """Fill in the exact values and derivatives. Every kernel must override this."""
+
+    cdef void make_definite(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil:
+        """Replace the curvature from `derive` by a stand-in that is never negative.
+
+        Only proposals use the stand-in. A log-concave likelihood needs none.
+        """
+
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        """Overwrite `shift[i]` with the value of row i. Override this for speed."""
+        cdef Derivatives out
+        self.derive(start, size, shift, parameters, &out)
+        memcpy(shift, out.value, size * sizeof(double))
+
+    cdef double total(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        """The sum of the values; `shift` is destroyed. Override this for speed."""
+        cdef double result = 0
+        cdef Py_ssize_t i
+        self.values(start, size, shift, parameters)
+        for i in range(size):
+            result += shift[i]
+        return result
+
+    cdef double parameter_term(
+        self, double statistic, const double* parameters, double* slope
+    ) noexcept nogil:
+        """The term of one observation. Set its derivatives in `slope`, which arrives as zeros."""
+        return 0
+
+    def averaged(
+        self, const double[::1] parameters, const double[:, ::1] sd, const double[:, ::1] nodes,
+        const double[::1] masses, bint definite=False,
+    ):
+        """Each row's value, score and curvature, averaged over the shifts `sd * node`.
+
+        `sd` is (predictor, row) and `nodes` is (node, predictor). The score is (predictor, row),
+        and the curvature (predictor, predictor, row); if `definite`, it is the stand-in.
+        """
+        cdef Py_ssize_t i, j, k, node, size, start, count = self.predictors
+        found = sd.shape[0], sd.shape[1], nodes.shape[0], nodes.shape[1]
+        if found != (count, self.rows, masses.shape[0], count):
+            raise ValueError("sd must match the base, and nodes the masses")
+        value, score = np.zeros(self.rows), np.zeros((count, self.rows))
+        curvature = np.zeros((count, count, self.rows))
+        cdef double[::1] values = value
+        cdef double[:, ::1] scores = score
+        cdef double[:, :, ::1] curvatures = curvature
+        cdef const double* given = &parameters[0] if parameters.shape[0] else NULL
+        cdef double[MOST_PREDICTORS * TILE] shift
+        cdef Derivatives out
+        with nogil:
+            for start from 0 <= start < self.rows by TILE:
+                size = min(<Py_ssize_t> TILE, self.rows - start)
+                for node in range(nodes.shape[0]):
+                    for k in range(count):
+                        for i in range(size):
+                            shift[k * TILE + i] = sd[k, start + i] * nodes[node, k]
+                    self.derive(start, size, shift, given, &out)
+                    if definite:
+                        self.make_definite(start, size, shift, given, &out)
+                    for i in range(size):
+                        values[start + i] += masses[node] * out.value[i]
+                    for k in range(count):
+                        for i in range(size):
+                            scores[k, start + i] += masses[node] * out.score[k][i]
+                        for j in range(k + 1):
+                            for i in range(size):
+                                curvatures[k, j, start + i] += masses[node] * out.curvature[k][j][i]
+        for k in range(1, count):
+            curvature[:k, k] = curvature[k, :k]
+        return RowDerivatives(value, score, curvature)
+
+    def at_base(self, parameters, bint definite=False):
+        """`averaged`, with no shift."""
+        no_shift = np.zeros((1, self.predictors))
+        return self.averaged(parameters, self.base, no_shift, np.ones(1), definite)
+
+    def pointwise(
+        self, double[:, :, ::1] shifts, const double[:, ::1] parameters, const double[::1] statistic
+    ):
+        """Overwrite `shifts[0]` with each row's value plus its parameter term.
+
+        `shifts` is (predictor, draw, row), and `parameters` is (draw, parameter).
+        """
+        found = shifts.shape[0], shifts.shape[1], shifts.shape[2], statistic.shape[0]
+        if found != (self.predictors, parameters.shape[0], self.rows, self.rows):
+            raise ValueError("shifts must match the predictors, the parameters and the rows")
+        cdef Py_ssize_t draw, i, k, start, size
+        cdef double[MOST_PREDICTORS * TILE] tile
+        cdef double[MOST_PARAMETERS] slope
+        cdef const double* given = NULL
+        memset(slope, 0, sizeof(slope))
+        with nogil:
+            for draw in range(shifts.shape[1]):
+                if parameters.shape[1]:
+                    given = &parameters[draw, 0]
+                for start from 0 <= start < self.rows by TILE:
+                    size = min(<Py_ssize_t> TILE, self.rows - start)
+                    for k in range(self.predictors):
+                        memcpy(tile + k * TILE, &shifts[k, draw, start], size * sizeof(double))
+                    self.values(start, size, tile, given)
+                    for i in range(size):
+                        tile[i] += self.parameter_term(statistic[start + i], given, slope)
+                    memcpy(&shifts[0, draw, start], tile, size * sizeof(double))

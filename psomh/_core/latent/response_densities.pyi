@@ -1,0 +1,3 @@
+from psomh._core.latent.family_kernel import FamilyKernel
+
+def __getattr__(name: str) -> type[FamilyKernel]: ...

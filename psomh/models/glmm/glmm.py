@@ -1,0 +1,167 @@
+"""The class `GLMM`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from psomh._typing import Saved, Table
+from psomh.models.definition import BaseModel, wrapped
+from psomh.models.formula.model_frame import dropped_message
+from psomh.models.glmm.array_source import from_arrays, require_trials_taken
+from psomh.models.glmm.families import family_named
+from psomh.models.glmm.formula_source import FormulaOptions, from_table, new_design
+from psomh.models.glmm.mixed_model import MixedModel, build_model
+from psomh.models.glmm.saved_source import SavedPriors, from_saved
+from psomh.models.glmm.specification import Specification
+from psomh.models.glmm.terms.term_arguments import Basis, Grouped
+from psomh.priors import Priors
+from psomh.runtime.errors import warn
+
+
+class GLMM(BaseModel):
+    """A generalised linear mixed model: link(mean of y) = offset + X coef + the random terms.
+
+    `GLMM.from_formula` builds one from a formula and a table, and `psomh.sample` fits it.
+
+    Args:
+        y: The response.
+        X: The fixed predictors, one per column. Include a column of ones for an intercept.
+        effects: `Grouped` and `Basis` terms, by name.
+        family: The response's distribution, such as "gaussian", "bernoulli", "binomial" or
+            "poisson". The manual's page on mixed models lists them all, as does a wrong name.
+        link: "logit" (the default), "probit" or "cloglog" for Bernoulli and binomial data.
+        priors: By default, weakly informative and scaled to the data. `print(model)` shows them.
+        names: A name for each column of `X`.
+        offset: Added to the linear predictor.
+        trials: The number of trials behind each binomial count.
+        weights: Each row counts as this many observations.
+
+    Example:
+        >>> sites = psomh.Grouped([0, 0, 1, 1, 2, 2])
+        >>> model = psomh.GLMM([2, 3, 7, 5, 1, 2], np.ones(6), effects={"site": sites},
+        ...                    family="poisson")
+        >>> psomh.sample(model, seed=1).draws["effect_site"].shape
+        (4, 1000, 3)
+    """
+
+    _definition: MixedModel
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        X: ArrayLike,
+        *,
+        effects: Mapping[str, Grouped | Basis] | None = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        priors: Priors | None = None,
+        names: Sequence[str] | None = None,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        distribution = family_named(family, link)
+        if trials is not None:
+            require_trials_taken(distribution)
+        arguments = {"offset": offset, "trials": trials, "weights": weights}
+        parts = from_arrays(distribution, y, X, names, effects, arguments)
+        super().__init__(build_model(parts, priors))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Table,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        priors: Priors | None = None,
+        offset: str | ArrayLike | None = None,
+        trials: str | ArrayLike | None = None,
+        weights: str | ArrayLike | None = None,
+        missing: str = "raise",
+        effects: Mapping[str, Grouped | Basis] | None = None,
+        levels: Mapping[str, Sequence[object]] | None = None,
+        precision: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        """A model from an lme4-style formula and a table.
+
+        Args:
+            formula: Such as "y ~ x + (1 + x|group)".
+            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. For data
+                larger than memory: Parquet files (paths, a folder or a pattern) or a Dask
+                dataframe, which stays on the workers of the default client if there is one.
+            family: As for `GLMM`.
+            link: As for `GLMM`.
+            priors: As for `GLMM`.
+            offset: As for `GLMM`, or the name of a column.
+            trials: As for `GLMM`, or the name of a column.
+            weights: As for `GLMM`, or the name of a column.
+            missing: "raise", or "drop" for the rows that lack a value which the model uses.
+            effects: Further `Basis` and `Grouped` terms by name, with a row for each of `data`.
+            levels: The levels of groups, categorical predictors or the response, in order and by
+                name. They may include levels that have no rows.
+            precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
+                rows follow `levels`, or the categories of a categorical column.
+
+        Returns:
+            The model, for `psomh.sample`.
+
+        Example:
+            >>> data = {"y": [2, 3, 7, 5, 1, 2], "x": [0, 1, 0, 1, 0, 1], "site": list("aabbcc")}
+            >>> model = psomh.GLMM.from_formula("y ~ x + (1|site)", data, family="poisson")
+            >>> psomh.sample(model, seed=1).labels["coef"]
+            ['Intercept', 'x']
+        """
+        arguments = {"offset": offset, "trials": trials, "weights": weights}
+        options = FormulaOptions(
+            arguments,
+            effects={} if effects is None else effects,
+            levels={} if levels is None else levels,
+            precision={} if precision is None else precision,
+        )
+        distribution = family_named(family, link)
+        design = new_design(formula, distribution, missing, arguments)
+        if _is_partitioned(data):
+            # Imported here, so that a table in memory does not pay for it.
+            from psomh.models.glmm.partition_source import from_partitions as source
+        else:
+            source = from_table
+        model = build_model(source(distribution, design, data, options), priors)
+        if design.dropped:
+            warn(dropped_message(design.dropped, model.row_count()))
+        return wrapped(cls, model)
+
+    def with_priors(self, priors: Priors | None) -> Self:
+        """The same data and terms under other priors.
+
+        Args:
+            priors: They replace the model's own. Whatever they leave out gets its default.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> model = psomh.GLMM([1.2, 0.4, 2.0], np.ones(3), names=["mean"])
+            >>> "Normal(0, 1)" in str(model.with_priors(psomh.Priors(coef=psomh.Normal(0, 1))))
+            True
+        """
+        return wrapped(type(self), self._definition.with_priors(priors))
+
+
+def parts_of(model: GLMM) -> Specification:
+    """The family, the terms, the rows and the formula behind a user's model."""
+    return model._definition.parts
+
+
+def read_glmm(saved: Saved) -> GLMM:
+    """The model of a saved fit."""
+    return wrapped(GLMM, build_model(from_saved(saved), SavedPriors(saved)))
+
+
+def _is_partitioned(data: Table) -> bool:
+    """Whether it is a Dask frame, a path or some paths."""
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    return hasattr(type(data), "to_delayed") or all(isinstance(p, str | os.PathLike) for p in paths)

@@ -1,0 +1,116 @@
+"""What every source of a mixed model gives: a family, some terms, and a store of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from psomh.latent.data_scales import ColumnMoments, check_size
+from psomh.latent.family import RESIDUAL, Family
+from psomh.latent.layout import Layout
+from psomh.latent.observations import Observations, RowSums
+from psomh.latent.rows import Rows
+from psomh.latent.term import Term
+from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.glmm.terms.fixed_term import FixedTerm
+from psomh.runtime.errors import NotApplicableError
+
+MOST_COLUMNS = 5000
+"""Coefficients and basis functions together. Work per draw grows with the cube of this."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What default priors need to know of one part of the rows."""
+
+    weight: float
+    response: dict[str, float]
+    moments: dict[str, ColumnMoments]
+    """By each term's variable."""
+
+
+def survey(family: Family, terms: Sequence[Term], rows: Rows, response: str) -> Survey | None:
+    """Check some rows and measure them. None if they carry no weight."""
+    _check_terms(terms)
+    family.check(rows, response)
+    if not (counts := rows.weights * rows.trials).any():
+        return None
+    if not counts.all():
+        rows, counts = rows.take(np.flatnonzero(counts)), counts[counts > 0]
+    check_size("the response", family.statistics(rows)[1])
+    shares = counts / counts.sum()
+    moments = {term.variable: term.measure(rows.terms[term.variable], shares) for term in terms}
+    return Survey(counts.sum(), family.summary(rows), moments)
+
+
+def _check_terms(terms: Sequence[Term]) -> None:
+    if any(term.name == RESIDUAL for term in terms):
+        raise ValueError(f"a term cannot be named {RESIDUAL!r}, which is kept for the noise")
+    if (dense := sum(term.size for term in terms if term.dense)) > MOST_COLUMNS:
+        raise ValueError(
+            f"the model has {dense} fixed and basis columns, above the limit of {MOST_COLUMNS}. "
+            "Make factors with many levels grouped terms."
+        )
+    if not any(term.size for term in terms):
+        raise ValueError("the model has no coefficients and no random terms")
+
+
+class RowStore:
+    """Where a model's rows are. This base class holds them in memory."""
+
+    description: str | None = None
+    """What `print(model)` shows, if it cannot be worked out without the rows."""
+
+    def __init__(self, held: Rows, surveys: Sequence[Survey | None] = ()) -> None:
+        self.held = held
+        """The rows in memory. Other stores hold none, but keep the shapes of the arrays."""
+        self.surveys = [each for each in surveys if each is not None]
+
+    def count(self) -> int:
+        return len(self.held)
+
+    def rows(self) -> Rows:
+        """All the rows, or `NotApplicableError` with the reason why they are not at hand."""
+        return self.held
+
+    def sums(self, layout: Layout) -> RowSums:
+        return Observations(self.rows(), layout)
+
+
+class UnsavedRows(RowStore):
+    """The rows of a saved model that stayed in their partitions."""
+
+    def __init__(self, held: Rows, description: str) -> None:
+        super().__init__(held)
+        self.description = description
+
+    def rows(self) -> NoReturn:
+        raise NotApplicableError(
+            "this needs the model's rows, which a saved fit does not hold. Build the model again "
+            "and pass it: psomh.load(path, model=model)."
+        )
+
+    count = rows
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A mixed model's parts. Its terms have no priors until it goes through `build_model`."""
+
+    family: Family
+    fixed: FixedTerm
+    """The coefficients of the first predictor."""
+    others: tuple[Term, ...]
+    """Every other term, in the user's order."""
+    store: RowStore
+    design: FormulaDesign | None = None
+    """What turns a table into rows, in a formula model."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.fixed, *self.others
+
+    @property
+    def others_by_name(self) -> dict[str, Term]:
+        return {term.name: term for term in self.others}

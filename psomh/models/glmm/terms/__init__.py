@@ -1,0 +1,1 @@
+"""The kinds of term. `psomh.latent.term.Term` explains each declaration."""

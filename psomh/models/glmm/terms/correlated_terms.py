@@ -1,0 +1,242 @@
+"""Random effects with a full covariance matrix among each level's columns."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from psomh._core.latent import covariance
+from psomh._core.latent.precisions import CovariancePrecision, Precision, ScaledPrecision
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Saved, Values
+from psomh.latent.rows import TermRows
+from psomh.latent.term import DenseDesign, Term, TermPoints
+from psomh.models.glmm.terms.random_term import RandomTerm
+from psomh.posterior import Variable
+from psomh.priors import (
+    LKJ,
+    InverseGamma,
+    InverseWishart,
+    LogForm,
+    Priors,
+    ScalePrior,
+    is_named,
+    prior_for,
+    read_distribution,
+    saved_distribution,
+)
+
+
+class CorrelatedTerm(RandomTerm):
+    """theta holds log sds and then angles, as `psomh._core.latent.covariance` describes.
+
+    Under LKJ(eta), a partial correlation z in column j has density (1 - z^2)^(p - 1), with
+    p = eta + (columns - 2 - j) / 2. An inverse-Wishart, with its Jacobian, is the same expression
+    at eta = (1 - df - columns) / 2, times sd^-df for each sd and an exponential factor.
+    """
+
+    lkj: LKJ | None = None
+    wishart: InverseWishart | None = None
+    """If there is one, it takes the place of `sd_priors` and `lkj`."""
+
+    def __init__(self, labels: list[str] | None, names: list[str]) -> None:
+        super().__init__(labels, names, True, "full")
+        self.log_sds = self.independent_width = self.columns
+
+    @property
+    def corr_variable(self) -> str:
+        return f"corr_{self.name}"
+
+    def variables(self) -> dict[str, Variable]:
+        columns = {f"{self.name}_column": self.names}
+        square = {**columns, f"{self.name}_column_2": self.names}
+        return {
+            self.sd_variable: Variable(columns, minor=self.dense),
+            self.corr_variable: Variable(square, minor=self.dense, symmetric=True),
+            self.variable: super().variables()[self.variable],
+        }
+
+    def theta_names(self) -> list[str]:
+        return [self.sd_variable] * self.columns + [self.corr_variable] * len(self._powers(1))
+
+    def _correlate(self, z: Floats, values: Values) -> Floats:
+        # Unlike a Cholesky factor, this root exists for a correlation that rounds to 1.
+        spectrum, axes = np.linalg.eigh(values[self.corr_variable])
+        return z * np.sqrt(spectrum.clip(0))[:, None] @ axes.swapaxes(1, 2)
+
+    def prior_keys(self) -> dict[str, list[str]]:
+        return super().prior_keys() | {"correlation": [self.name], "covariance": [self.name]}
+
+    def choose_prior(self, priors: Priors) -> None:
+        parts = priors.sd, priors.variance, priors.correlation
+        separate = any(is_named(part, self.name) for part in parts)
+        if separate and is_named(priors.covariance, self.name):
+            raise ValueError(
+                f"term {self.name!r} has a prior for its covariance and for a part of it"
+            )
+        if (wishart := prior_for(priors.covariance, self.name)) and not separate:
+            self._take_wishart(wishart)
+        else:
+            super().choose_prior(priors)
+            self.lkj, self.wishart = prior_for(priors.correlation, self.name) or LKJ(), None
+
+    def _take_wishart(self, prior: InverseWishart) -> None:
+        scale, size = np.asarray(prior.scale), self.columns
+        if prior.df <= size - 1 or scale.shape not in ((), (size, size)):
+            raise ValueError(
+                f"term {self.name!r} has {size} correlated effects, so its InverseWishart needs df "
+                f"above {size - 1} and a scale of shape {(size, size)}, not {prior}"
+            )
+        self.wishart = InverseWishart(prior.df, scale if scale.ndim else scale * np.eye(size))
+        self.sd_priors, self.lkj = [], None
+
+    def describe_prior(self) -> dict[str, str]:
+        if self.wishart is not None:
+            return {f"covariance of {self.name}": str(self.wishart)}
+        return super().describe_prior() | {self.corr_variable: str(self.lkj)}
+
+    def _powers(self, eta: float) -> Floats:
+        """p for each partial correlation."""
+        return eta + (self.columns - 2 - np.tril_indices(self.columns, -1)[1]) / 2
+
+    def precision(self) -> Precision:
+        df, scale = 0.0, np.zeros((self.columns, self.columns))
+        if self.wishart is not None:
+            df, scale = self.wishart.df, np.asarray(self.wishart.scale)
+        return CovariancePrecision(self.columns, len(self.labels), df, scale)
+
+    def hyperpriors(self) -> list[LogForm]:
+        if self.wishart is None:
+            assert self.lkj is not None
+            return super().hyperpriors() + [
+                _angle_form(p, True) for p in self._powers(self.lkj.eta)
+            ]
+        log_sd = LogForm(heavy=False, a=-self.wishart.df, b=0.0, c=-2.0, d=0.0, constant=0.0)
+        powers = self._powers((1 - self.wishart.df - self.columns) / 2)
+        return [log_sd] * self.columns + [_angle_form(p, False) for p in powers]
+
+    def log_constant(self) -> float:
+        if self.wishart is None:
+            return 0.0
+        k, half = self.columns, self.wishart.df / 2
+        total = half * np.linalg.slogdet(np.asarray(self.wishart.scale))[1]
+        total += k * (1 - half) * math.log(2) - k * (k - 1) / 4 * math.log(math.pi)
+        return total - sum(math.lgamma(half - j / 2) for j in range(k))
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
+        if self.wishart is None:
+            theta = np.column_stack([form.sample(count, rng) for form in self.hyperpriors()])
+        else:
+            scales = np.broadcast_to(self.wishart.scale, (count, self.columns, self.columns))
+            factors = covariance.inverse_wishart(self.wishart.df, scales, Stream(rng))
+            theta = covariance.coordinates(factors)
+        z = rng.standard_normal((count, len(self.labels), self.columns))
+        x = z @ covariance.factors(theta, self.columns).transpose(0, 2, 1)
+        return TermPoints(x.reshape(count, -1), theta)
+
+    def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
+        factors = covariance.factors(np.ascontiguousarray(points.theta), self.columns)
+        return self._values(factors, self.effects(points.x))
+
+    def _values(self, factors: Floats, effects: Floats) -> Values:
+        sds = np.sqrt(np.einsum("dij,dij->di", factors, factors))
+        rows = factors / sds[:, :, None]
+        correlations = rows @ rows.transpose(0, 2, 1)
+        np.einsum("dii->di", correlations)[:] = 1
+        return {self.sd_variable: sds, self.corr_variable: correlations, self.variable: effects}
+
+    def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
+        effects, factors = values[self.variable], np.linalg.cholesky(values[self.corr_variable])
+        factors *= values[self.sd_variable][:, :, None]
+        return TermPoints(effects.reshape(len(effects), -1), covariance.coordinates(factors))
+
+    def log_jacobian(self, theta: Floats) -> Floats:
+        log_cosh = np.log(np.cosh(theta[:, self.columns :]))
+        return theta[:, : self.columns].sum(axis=1) - 2 * log_cosh @ self._powers(1)
+
+    def saved_prior(self) -> Saved:
+        joint = {"correlation": self.lkj, "covariance": self.wishart}
+        return {**super().saved_prior(), **{k: saved_distribution(v) for k, v in joint.items()}}
+
+    def read_prior(self, saved: Saved) -> None:
+        if saved["covariance"] is None:
+            super().read_prior(saved)
+            self.lkj, self.wishart = read_distribution(saved["correlation"], LKJ), None
+        else:
+            self._take_wishart(read_distribution(saved["covariance"], InverseWishart))
+
+
+def _angle_form(p: float, normalised: bool) -> LogForm:
+    """(1 - tanh(t)^2)^p, which is 4^p exp(2 p t) / (1 + exp(2 t))^(2 p)."""
+    constant = p * math.log(4)
+    if normalised:
+        constant -= math.lgamma(0.5) + math.lgamma(p) - math.lgamma(p + 0.5)
+    return LogForm(heavy=True, a=2 * p, b=2 * p, c=2.0, d=0.0, constant=constant)
+
+
+class CollapsedBasisTerm(CorrelatedTerm):
+    """A basis whose inverse-Wishart(df, E) covariance is integrated out.
+
+    That leaves a multivariate t: effects = chol(E) x, where x is iid normal and its variance is
+    inverse-gamma((df - rank + 1) / 2, 1 / 2). theta is the log of that sd. The covariance is drawn
+    afterwards, from inverse-Wishart(df + 1, E + effects effects').
+    """
+
+    wishart: InverseWishart
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(None, names)
+        self.log_sds = self.independent_width = 1
+
+    def uncollapsed(self) -> Term:
+        term = CorrelatedTerm(None, self.names).named(self.name)
+        return term.with_prior(self.response, self.moments, Priors(covariance=self.wishart))
+
+    @cached_property
+    def _root(self) -> Floats:
+        return np.linalg.cholesky(np.asarray(self.wishart.scale))
+
+    def theta_names(self) -> list[str]:
+        return [self.sd_variable]
+
+    def dense_design(self, rows: TermRows) -> DenseDesign:
+        return DenseDesign(self._root.T @ rows.matrix.T)
+
+    def typical_sds(self) -> Floats:
+        sizes = np.where(self.moments.sds > 0, self.moments.sds, 1)
+        return 1 / np.linalg.norm(self._root.T * sizes / self.response.scale).reshape(1)
+
+    def prior_keys(self) -> dict[str, list[str]]:
+        return {"covariance": [self.name]}
+
+    def choose_prior(self, priors: Priors) -> None:
+        given = prior_for(priors.covariance, self.name)
+        self._take_wishart(given or InverseWishart(self.columns + 1))
+
+    def read_prior(self, saved: Saved) -> None:
+        self._take_wishart(read_distribution(saved["covariance"], InverseWishart))
+
+    def precision(self) -> Precision:
+        return ScaledPrecision(self.size)
+
+    def hyperpriors(self) -> list[LogForm]:
+        mixing = InverseGamma((self.wishart.df - self.columns + 1) / 2, 0.5)
+        return [ScalePrior(mixing, squared=True).form]
+
+    def log_constant(self) -> float:
+        return 0.0
+
+    sample_prior = RandomTerm.sample_prior
+
+    def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
+        effects, df = points.x @ self._root.T, self.wishart.df + 1
+        scales = np.asarray(self.wishart.scale) + effects[:, :, None] * effects[:, None, :]
+        if rng is None:  # the mode
+            return self._values(np.linalg.cholesky(scales / (df + self.size + 1)), effects)
+        return self._values(covariance.inverse_wishart(df, scales, Stream(rng)), effects)
+
+    def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
+        assert rng is not None
+        x = np.asarray(np.linalg.solve(self._root, values[self.variable].T).T, np.float64)
+        gammas = rng.standard_gamma((self.wishart.df + 1) / 2, len(x))
+        return TermPoints(x, 0.5 * np.log(0.5 * (1 + (x**2).sum(axis=1)) / gammas)[:, None])

@@ -1,0 +1,161 @@
+"""Random effects with a known precision among their levels, such as an ICAR's."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import SuperLU, splu
+
+from psomh._typing import Floats, Ints, Saved, Values
+from psomh.latent.rows import TermRows
+from psomh.latent.term import DesignSlot, SparseMatrix, TermPoints
+from psomh.models.glmm.terms.random_term import RandomTerm
+
+# Each is relative to the matrix's own entries, and is what rounding in a user's matrix could leave.
+_LEAST_PIVOT, _ASYMMETRY, _ZERO_ROW_SUM = 1e-10, 1e-8, 1e-9
+
+
+class KnownPrecisionTerm(RandomTerm):
+    """Effects with precision K / sd^2. They are basis @ x, where x has a positive definite one.
+
+    Where the rows of a connected group of levels sum to zero, as an ICAR's do, K says nothing of
+    the group's mean. There the basis spans the effects that sum to zero, with Haar wavelets:
+    they are orthonormal and leave everything sparse. A level with no neighbours and a zero
+    diagonal is an independent effect of unit precision.
+    """
+
+    independent_width = 0
+
+    def __init__(
+        self, labels: list[str], names: list[str], has_values: bool, covariance: str,
+        precision: ArrayLike,
+    ) -> None:  # fmt: skip
+        super().__init__(labels, names, has_values, covariance)
+        if self.columns > 1:
+            raise ValueError("a term with a known precision must have one effect per level")
+        self.given = _symmetric(precision, len(labels))
+        matrix = self.given + sparse.diags_array((abs(self.given).sum(axis=1) == 0) * 1.0)
+        self.basis = _basis(matrix.tocsr())
+        self.matrix = (self.basis.T @ matrix @ self.basis).tocsc()
+        self.size = self.basis.shape[1]
+        self.half_log_det = float(np.log(self._factor()[0].diagonal()).sum())
+
+    def _factor(self) -> tuple[sparse.sparray, Ints]:
+        """L and the position of each coordinate in it, with `matrix` = L L' in that order."""
+        try:
+            factor = _symmetric_lu(self.matrix)
+            pivots = factor.U.diagonal()
+            scale = self.matrix.diagonal()[np.argsort(factor.perm_c)]
+            definite = (factor.perm_r == factor.perm_c).all() and (
+                pivots > _LEAST_PIVOT * abs(scale)
+            ).all()
+        except RuntimeError:
+            definite = False
+        if not definite:
+            raise ValueError(
+                "precision must be positive definite, except that the rows of a connected group "
+                "of levels may sum to zero"
+            )
+        return factor.L @ sparse.diags_array(np.sqrt(pivots)), factor.perm_c
+
+    def describe(self) -> str:
+        return f"{super().describe()}, known precision"
+
+    def elimination_order(self) -> Ints:
+        """An order of the coordinates that keeps a Cholesky factor sparse, data included."""
+        links = abs(self.matrix) + abs(self.basis).T @ abs(self.basis)
+        dominant = links + sparse.diags_array(links.sum(axis=1))
+        return np.argsort(_symmetric_lu(dominant.tocsc()).perm_c)
+
+    def slots(self, rows: TermRows) -> list[DesignSlot]:
+        """A slot for each wavelet that covers a level. Levels with fewer are padded with zeros."""
+        counts, scale = (
+            np.diff(self.basis.indptr),
+            1.0 if rows.values is None else rows.values[:, 0],
+        )
+        slot = np.arange(counts.max())[:, None]
+        entry = self.basis.indptr[:-1] + np.minimum(slot, counts - 1)
+        pairs = zip(
+            self.basis.indices[entry], self.basis.data[entry] * (slot < counts), strict=True
+        )
+        return [DesignSlot(at[rows.codes], scale * values[rows.codes]) for at, values in pairs]
+
+    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
+        raise ValueError(
+            f"{self.name!r} has a known precision, which says nothing of an unseen level. Include "
+            "that level in the precision matrix and in the levels when building the model."
+        )
+
+    def matrices(self) -> Iterator[SparseMatrix]:
+        matrix = self.matrix.tocoo()
+        lower = matrix.row >= matrix.col
+        yield SparseMatrix(matrix.row[lower], matrix.col[lower], matrix.data[lower])
+
+    def log_constant(self) -> float:
+        return self.half_log_det
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
+        (z, theta), (lower, position) = super().sample_prior(count, rng), self._factor()
+        return TermPoints(_symmetric_lu(self.matrix).solve((lower @ z.T)[position]).T, theta)
+
+    def effects(self, x: Floats) -> Floats:
+        return x @ self.basis.T
+
+    def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
+        points = super().locate(values, rng)
+        return TermPoints(points.x @ self.basis, points.theta)
+
+    def saved(self, rows: TermRows) -> Saved:
+        matrix = self.given.tocoo()
+        entries = {"row": matrix.row, "column": matrix.col, "value": matrix.data}
+        return {**super().saved(rows), "precision": entries}
+
+
+def _symmetric_lu(matrix: sparse.sparray) -> SuperLU:
+    options = {"SymmetricMode": True}
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def _symmetric(precision: ArrayLike, levels: int) -> sparse.csr_array:
+    try:
+        matrix = sparse.csr_array(precision, dtype=np.float64, copy=True)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"precision must be a dense or sparse matrix: {error}") from None
+    if matrix.shape != (levels, levels):
+        raise ValueError(f"precision must have shape {(levels, levels)}, not {matrix.shape}")
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("precision must be finite")
+    if abs(matrix - matrix.T).max() > _ASYMMETRY * abs(matrix).max():
+        raise ValueError("precision must be symmetric")
+    matrix = (matrix + matrix.T) / 2
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _basis(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Unit vectors for the levels of proper groups, and wavelets for those that sum to zero."""
+    count, group = connected_components(matrix, directed=False)
+    anchored = abs(matrix.sum(axis=1)) > _ZERO_ROW_SUM * abs(matrix.diagonal())
+    proper = np.bincount(group, anchored, count) > 0
+    fixed = np.flatnonzero(proper[group])
+    parts = [(fixed, np.arange(len(fixed)), np.ones(len(fixed)))]
+    size = len(fixed)
+    # Neighbours end up near each other, so most wavelets cover a compact patch of levels.
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    order = order[np.argsort(group[order], kind="stable")]
+    ends = np.cumsum(np.bincount(group))
+    low, high = (ends - np.bincount(group))[~proper], ends[~proper]
+    while len(low):
+        middle, widths = (low + high) // 2, high - low
+        which = np.repeat(np.arange(len(low)), widths)
+        at = low[which] + np.arange(len(which)) - (np.cumsum(widths) - widths)[which]
+        ratio = np.sqrt((high - middle) / (middle - low))[which]
+        values = np.where(at < middle[which], ratio, -1 / ratio) / np.sqrt(widths[which])
+        parts.append((order[at], size + which, values))
+        size += len(low)
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+        low, high = low[high - low > 1], high[high - low > 1]
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(matrix.shape[0], size))

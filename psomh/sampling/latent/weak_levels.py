@@ -1,0 +1,82 @@
+"""Finds the levels whose tails the quadratic cuts off, so that they can get a local move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psomh._core.latent.level_moves import MOST_ROWS, LevelMoves
+from psomh._core.latent.row_likelihood import RowLikelihood
+from psomh._typing import Floats, Ints
+from psomh.latent.latent_posterior import LatentPosterior
+from psomh.latent.layout import PlacedTerm
+from psomh.latent.observations import RowQuadratics
+
+NOTABLE_EXCESS = 1.0
+"""A log weight raised by less than this holds a chain for only a step or two."""
+_MOST_LEVELS = 4
+"""One level moves in each iteration, so with more each would wait too long for its turn."""
+_TAIL_SDS = 4.0
+"""About as far out as a run of usual length goes."""
+_CHEAP_ROWS, _CHEAP_SHARE = 32, 0.1
+"""A level's move must read at most this many rows, or else at most this share of them all."""
+
+
+class _WeakLevel(NamedTuple):
+    excess: float
+    term: int
+    effect: int
+    width: int
+    rows: Ints
+
+
+def level_moves(posterior: LatentPosterior) -> LevelMoves | None:
+    """Moves for the few levels whose tails the quadratic cuts off most, if they are cheap."""
+    likelihood, by_row = (
+        posterior.compiled_rows("a local move"),
+        posterior.quadratic.expansion.by_row,
+    )
+    assert by_row is not None
+    most_rows = min(max(_CHEAP_ROWS, int(_CHEAP_SHARE * likelihood.design.rows)), MOST_ROWS)
+    levels = []
+    for each in posterior.layout.sparse:
+        if width := each.term.independent_width:
+            slot = next(filter(each.owns, likelihood.design.indices))
+            level_of_row = (slot - each.x.start) // width
+            excess = _tail_excess(posterior, likelihood, by_row, each, level_of_row)
+            excess[np.bincount(level_of_row, minlength=len(excess)) > most_rows] = 0
+            worst = np.argsort(-excess)[:_MOST_LEVELS]
+            for level in worst[excess[worst] > NOTABLE_EXCESS]:
+                effect, rows = each.x.start + level * width, np.flatnonzero(level_of_row == level)
+                levels.append(_WeakLevel(excess[level], each.index, effect, width, rows))
+    if not levels:
+        return None
+    levels = sorted(levels, key=lambda level: -level.excess)[:_MOST_LEVELS]
+    rows = np.concatenate([level.rows for level in levels])
+    conditional = posterior.quadratic.conditional
+    return LevelMoves(likelihood.take(rows), conditional, by_row.take(rows), levels)
+
+
+def _tail_excess(
+    posterior: LatentPosterior, likelihood: RowLikelihood, by_row: RowQuadratics,
+    placed: PlacedTerm, level_of_row: Ints,
+) -> Floats:  # fmt: skip
+    """By how much each level's log likelihood exceeds the quadratic, far out in its first effect.
+
+    The term's sd is taken to be large, since that is when the prior stops holding the effect.
+    """
+    quadratic, design, width = posterior.quadratic, likelihood.design, placed.term.independent_width
+    at, count = placed.theta.start - posterior.layout.latent, placed.term.size // width
+    log_sd = quadratic.theta[at] + 2 * np.linalg.norm(quadratic.root[at])
+    direction = np.zeros(design.dim)
+    direction[placed.x][::width] = 1
+    column = design.product(direction)
+    information = np.bincount(level_of_row, (column * by_row.times(column)).sum(axis=0), count)
+    change = column * (_TAIL_SDS / np.sqrt(information + np.exp(-2 * log_sd)))[level_of_row]
+    excess, parameters = np.zeros(count), quadratic.point[posterior.layout.parameters]
+    for sign in (-1.0, 1.0):
+        # Masses of 1 and -1 make the "average" a difference: the value there, less that here.
+        nodes, masses = np.outer([sign, 0], np.ones(len(change))), np.array([1.0, -1])
+        gain = likelihood.family.averaged(parameters, change, nodes, masses).value
+        gain -= (change * (sign * by_row.score - 0.5 * by_row.times(change))).sum(axis=0)
+        excess = np.fmax(excess, np.bincount(level_of_row, gain, count))
+    return excess
