@@ -9,8 +9,7 @@ from psomh._typing import Floats
 from psomh.approx.approximator import ApproximationTask, Estimate, Moments, weighty_modes
 from psomh.approx.proposals import lower_root
 from psomh.numerics import pareto_smoothing
-from psomh.numerics.importance_weights import WeightDiagnostics
-from psomh.results.checks.evidence import importance_evidence
+from psomh.numerics.importance_weights import WeightDiagnostics, importance_evidence
 from psomh.runtime.errors import NotApplicableError
 
 LEAST_POINTS = 2000

@@ -9,9 +9,8 @@ from psomh._core.independence_scan import Position, scan
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.approx.proposals import MixtureProposal, Proposal, Proposed, laplace_mixture
-from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.numerics.importance_weights import WeightDiagnostics, importance_evidence
 from psomh.posterior import Posterior
-from psomh.results.checks.evidence import importance_evidence
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock

@@ -1,4 +1,4 @@
-"""The evidence (marginal likelihood), from importance weights or from a fit's draws."""
+"""The evidence (marginal likelihood), from a fit's draws."""
 
 import math
 from collections.abc import Callable
@@ -27,20 +27,6 @@ _LARGEST_ERROR = 0.3
 """Beyond it, so few draws carry the estimate that its standard error is too low."""
 _PROBES = 150 * 2.0 ** np.arange(100)
 """Distances along a coordinate. The exponential of the fourth overflows."""
-
-
-def importance_evidence(log_weights: Floats) -> tuple[float, float]:
-    """The log of the mean weight of independent proposals, and its standard error.
-
-    A NaN marks a proposal outside the support, and counts as a weight of zero.
-    """
-    logs = np.where(np.isnan(log_weights), -np.inf, log_weights).ravel()
-    peak = float(logs.max())
-    if not math.isfinite(peak) or logs.size < 2:
-        return peak, math.inf
-    weights = np.exp(logs - peak)
-    mean = float(weights.mean())
-    return peak + math.log(mean), float(weights.std(ddof=1)) / (mean * math.sqrt(logs.size))
 
 
 def bridge_evidence(fit: "Fit") -> tuple[float, float]:
