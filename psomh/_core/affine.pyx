@@ -6,7 +6,7 @@ from psomh._core.linalg cimport multiply
 from psomh._core.target cimport Target
 
 cdef enum:
-    BATCH = 64
+    BATCH = 64  # points transformed at a time, so that `work` has a fixed size
 
 
 cdef class Affine(Target):

@@ -1,23 +1,14 @@
-from typing import Any
-
 from psomh._core.target import Target
 
-class FunctionTarget(Target):
-    def __init__(
-        self, function: Any, dim: int, gradient: Any = None, args: tuple[Any, ...] = ()
-    ) -> None: ...
-
-class BatchTarget(FunctionTarget): ...
-
-class CompiledTarget(Target):
-    def __init__(self, function: Any, dim: int, gradient: Any = None) -> None: ...
+class DelegatedTarget(Target):
+    def __init__(self, source: object, dim: int, offset: float) -> None: ...
 
 def is_compiled(function: object) -> bool: ...
 def as_target(
-    function: Any,
+    function: object,
     dim: int,
     *,
-    gradient: Any = None,
+    gradient: object = None,
     batch: bool = False,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
 ) -> Target: ...

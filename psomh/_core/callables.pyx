@@ -12,8 +12,6 @@ from libc.math cimport NAN, isfinite
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from psomh._core.target cimport Target
-
 cnp.import_array()
 
 ctypedef double (*Value32)(int, double*) noexcept nogil
@@ -156,7 +154,7 @@ cdef class BatchTarget(FunctionTarget):
     ) except -1 nogil:
         if self.derivative is not None:
             return FunctionTarget.differentiate(self, point, value, gradient, work)
-        with gil:  # the base class's differences, in one call
+        with gil:  # the differences of `Target.differentiate`, in one call of the function
             x = self.argument(point)
             step = 6e-6 * np.maximum(1.0, np.abs(x[0]))
             values = self.log_density(np.concatenate([x + np.diag(step), x - np.diag(step), x]))
@@ -164,6 +162,26 @@ cdef class BatchTarget(FunctionTarget):
             with np.errstate(all="ignore"):
                 slopes = (values[:self.dim] - values[self.dim:2 * self.dim]) / (2 * step)
             return store(slopes, self.dim, gradient, "the gradient")
+
+
+cdef class DelegatedTarget(BatchTarget):
+    """`source` has `log_density` and `gradient`, like a target, and frees the GIL as it waits."""
+
+    cdef object source
+
+    def __init__(self, source, dim, offset):
+        super().__init__(source.log_density, dim)
+        self.source, self.offset, self.needs_gil = source, offset, False
+
+    def __reduce__(self):
+        return DelegatedTarget, (self.source, self.dim, self.offset)
+
+    cdef int differentiate(
+        self, const double* point, double* value, double* gradient, double* work
+    ) except -1 nogil:
+        with gil:
+            value[0], slope = self.source.gradient(self.argument(point)[0])
+            return store(slope, self.dim, gradient, "the gradient")
 
 
 cdef Routine routine(function, str returns, str arrays) except *:

@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from libc.math cimport INFINITY, exp, isinf, log1p, sqrt
-from numpy.random cimport bitgen_t
 
 from psomh._core.linalg cimport add_scaled, dot, multiply_lower, solve_lower
 from psomh._core.stream cimport Stream, fill_normal, gamma, uniform
-from psomh._core.target cimport Target
 
 
 def _log_normaliser(df, dim):

@@ -9,9 +9,8 @@ from psomh._core.t_mixture import TMixture
 from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, weighty_modes
 from psomh.approx.proposals import laplace_mixture, lower_root
 from psomh.approx.reliability import LEAST_POINTS, judge_weights, resampled
-from psomh.numerics.importance_weights import importance_evidence
-from psomh.numerics.mixture_em import fit_mixture
-from psomh.numerics.pareto_smoothing import importance_ess
+from psomh.numerics.importance_weights import importance_ess, importance_evidence
+from psomh.numerics.mixture_adaptation import fit_mixture
 from psomh.runtime import validate
 
 _COVER_SHARE, _COVER_SCALE, _COVER_DF = 0.15, 1.5, 3

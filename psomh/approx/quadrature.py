@@ -17,7 +17,7 @@ from psomh.approx.importance import resampling_estimate
 from psomh.approx.proposals import lower_root
 from psomh.approx.reliability import normal_estimate, other_modes
 from psomh.numerics import gauss_hermite
-from psomh.numerics.pareto_smoothing import log_sum_exp
+from psomh.numerics.importance_weights import log_sum_exp
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 

@@ -8,8 +8,13 @@ from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
 from psomh.approx.approximator import ApproximationTask, Estimate, Moments, weighty_modes
 from psomh.approx.proposals import lower_root
-from psomh.numerics import pareto_smoothing
-from psomh.numerics.importance_weights import WeightDiagnostics, importance_evidence
+from psomh.numerics.importance_weights import (
+    WeightDiagnostics,
+    importance_ess,
+    importance_evidence,
+    log_sum_exp,
+    smooth,
+)
 from psomh.runtime.errors import NotApplicableError
 
 LEAST_POINTS = 2000
@@ -22,8 +27,8 @@ def judge_weights(estimate: Estimate, log_weights: Floats) -> Floats:
     """Note the weights' diagnostics in `estimate`, and return them smoothed and normalised."""
     if not np.isfinite(log_weights).any():
         raise NotApplicableError("the posterior density is zero at every point that was proposed")
-    smoothed, shape = pareto_smoothing.smooth(log_weights)
-    count, ess = len(smoothed), pareto_smoothing.importance_ess(smoothed)
+    smoothed, shape = smooth(log_weights)
+    count, ess = len(smoothed), importance_ess(smoothed)
     k = float(shape)
     evidence, error = importance_evidence(log_weights)
     estimate.stats.update(
@@ -37,7 +42,7 @@ def judge_weights(estimate: Estimate, log_weights: Floats) -> Floats:
         )
     elif ess < _LEAST_ESS:
         estimate.problems.append(f"{count} importance weights are worth only {ess:.0f} draws.")
-    return np.exp(smoothed - pareto_smoothing.log_sum_exp(smoothed))
+    return np.exp(smoothed - log_sum_exp(smoothed))
 
 
 def resampled(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -53,7 +58,7 @@ def other_modes(task: ApproximationTask) -> list[str]:
     if len(modes) == 1:
         return []
     evidences = np.array([mode.log_evidence for mode in modes])
-    share = 1 - np.exp(evidences[0] - pareto_smoothing.log_sum_exp(evidences))
+    share = 1 - np.exp(evidences[0] - log_sum_exp(evidences))
     return [f"The posterior has {len(modes)} modes, and about {share:.1%} of it is left out."]
 
 

@@ -9,7 +9,7 @@ from typing import Concatenate
 
 import numpy as np
 
-from psomh._core.delegated_target import DelegatedTarget
+from psomh._core.callables import DelegatedTarget
 from psomh._core.latent.row_likelihood import ParameterTable, RowLikelihood
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
 from psomh._core.target import Target

@@ -29,22 +29,18 @@ def product_rule(sizes: Sequence[int]) -> tuple[Floats, Floats]:
     return nodes, weights
 
 
-def _totals(dim: int, level: int) -> range:
-    return range(max(0, level - dim + 1), level + 1)
-
-
 def sparse_size(dim: int, level: int) -> float:
     """The nodes of `sparse_rule`, before those that coincide are merged."""
     counts = np.ones(1)
     for _ in range(dim):
         counts = np.convolve(counts, 2.0 * np.arange(level + 1) + 1)[: level + 1]
-    return float(counts[_totals(dim, level)].sum())
+    return float(counts[max(0, level - dim + 1) :].sum())
 
 
 def sparse_rule(dim: int, level: int) -> tuple[Floats, Floats]:
     """Smolyak's sum of products of rules of 2 i + 1 nodes; exact to total degree 2 level + 1."""
     all_nodes, all_weights = [], []
-    for total in _totals(dim, level):
+    for total in range(max(0, level - dim + 1), level + 1):
         coefficient = (-1) ** (level - total) * math.comb(dim - 1, level - total)
         for raised in map(Counter, combinations_with_replacement(range(dim), total)):
             part, weights = product_rule([2 * i + 1 for i in raised.values()])

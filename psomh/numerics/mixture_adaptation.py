@@ -1,23 +1,27 @@
-"""Improves a t mixture as an independent proposal, by population Monte Carlo."""
+"""Fits a t mixture to weighted points by EM (Cappé et al., 2008), and so improves a proposal."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
-from psomh.numerics.importance_weights import WeightDiagnostics
-from psomh.numerics.mixture_em import fit_mixture
+from psomh.numerics.importance_weights import WeightDiagnostics, importance_ess, log_sum_exp
 
 Weigh = Callable[[TMixture, int], tuple[Floats, Floats]]
 """Draws a number of points from a mixture, and returns them with their log weights."""
 
-GOOD_ENOUGH = 0.85
-"""An effective sample size per proposal that is not worth improving."""
+GOOD_ENOUGH = 0.85  # an effective sample size per proposal that is not worth improving
+# A defensive twin is rarely drawn, so it costs little where the fit is good.
 _DEFENSIVE_SHARE, _DEFENSIVE_SCALE, _DEFENSIVE_DF = 0.04, 1.6, 4.0
+# Adapting comes before the sampling that it is to speed up, so it gets a small budget.
 _DRAWS, _ROUNDS, _EM_STEPS = 1500, 4, 8
-_PIECES, _MOST_SPLIT = 4, 8
+# A few overlapping pieces can follow a skew, but `_DRAWS` can fit them only in low dimensions.
+_PIECES, _PIECE_SPREAD, _MOST_SPLIT_DIM = 4, 0.7, 8
+_LEAST_SHARE = 1e-3  # of the largest component's; a smaller one has too few points to be fitted
+_POINTS_PER_DIM, _FLATTENING = 5, 0.7  # a covariance needs several effective points per dimension
 
 
 def defended(core: TMixture) -> TMixture:
@@ -30,21 +34,14 @@ def defended(core: TMixture) -> TMixture:
     )
 
 
-def _split(core: TMixture, rng: np.random.Generator) -> TMixture:
-    """Scatter each component into pieces, if there are few enough dimensions to fit them."""
-    if core.dim > _MOST_SPLIT:
-        return core
-    which = np.repeat(np.arange(len(core.weights)), max(_PIECES // len(core.weights), 1))
-    moves = core.factors[which] @ rng.normal(0, 0.7, (len(which), core.dim, 1))
-    return TMixture(
-        core.weights[which], core.means[which] + moves[..., 0], core.factors[which], core.df[which]
-    )
-
-
 def adapt_mixture(weigh: Weigh, first: TMixture, core: TMixture, stream: Stream) -> TMixture:
-    """The best of `first` and of a few defended refits of `core`."""
-    core, mixture = _split(core, stream.generator), first
-    best, best_efficiency = first, 0.0
+    """The best of `first` and of a few defended refits of `core`, by population Monte Carlo."""
+    if core.dim <= _MOST_SPLIT_DIM:
+        each = np.repeat(np.arange(len(core.weights)), max(_PIECES // len(core.weights), 1))
+        noise = stream.generator.normal(0, _PIECE_SPREAD, (len(each), core.dim, 1))
+        means = core.means[each] + (core.factors[each] @ noise)[..., 0]
+        core = TMixture(core.weights[each], means, core.factors[each], core.df[each])
+    mixture, best, best_efficiency = first, first, 0.0
     for rounds_left in reversed(range(_ROUNDS + 1)):
         points, log_weights = weigh(mixture, _DRAWS)
         efficiency = WeightDiagnostics.of(log_weights).efficiency
@@ -55,3 +52,67 @@ def adapt_mixture(weigh: Weigh, first: TMixture, core: TMixture, stream: Stream)
         core = fit_mixture(points, log_weights, core, _EM_STEPS)
         mixture = defended(core)
     return best
+
+
+def fit_mixture(points: Floats, log_weights: Floats, start: TMixture, rounds: int) -> TMixture:
+    """`start` after some rounds of EM. It keeps its degrees of freedom, and may lose components.
+
+    Weights that rest on too few points are flattened, and each component is drawn toward where
+    it started as if by a few more points, so that none can collapse.
+    """
+    usable = np.isfinite(log_weights) & np.isfinite(points).all(axis=1)
+    if usable.sum() < 2:
+        return start
+    points, weights = points[usable], _flattened(log_weights[usable], start)
+    counts = weights / np.sum(weights**2)  # these sum to the effective sample size
+    mixture, kept = start, np.arange(len(start.weights))
+    for _ in range(rounds):
+        parts = [_expectations(mixture, k, points) for k in range(len(kept))]
+        logs = np.array([log_density for log_density, _ in parts])
+        shares = counts * np.exp(logs - log_sum_exp(logs.T))
+        totals = shares.sum(axis=1)
+        alive = np.flatnonzero(totals >= _LEAST_SHARE * totals.max())
+        if not len(alive):
+            break
+        fitted = [_maximised(start, kept[k], points, shares[k], parts[k][1]) for k in alive]
+        means, factors = zip(*fitted, strict=True)
+        kept = kept[alive]
+        mixture = TMixture(totals[alive], means, factors, start.df[kept])
+    return mixture
+
+
+def _flattened(log_weights: Floats, start: TMixture) -> Floats:
+    """Normalised weights, raised to the power `_FLATTENING` until enough points count."""
+    needed = min(_POINTS_PER_DIM * (start.dim + 1) * len(start.weights), len(log_weights) / 2)
+    logs = np.maximum(log_weights - log_weights.max(), -1e12)
+    while importance_ess(logs) < needed:
+        logs *= _FLATTENING
+    return np.exp(logs - log_sum_exp(logs))
+
+
+def _whitened(mixture: TMixture, k: int, points: Floats) -> Floats:
+    """The points in the standard coordinates of component `k`, as columns."""
+    centred = (points - mixture.means[k]).T
+    return solve_triangular(mixture.factors[k], centred, lower=True, check_finite=False)
+
+
+def _expectations(mixture: TMixture, k: int, points: Floats) -> tuple[Floats, Floats]:
+    """Each point's weighted log density under one component, and its latent precision there."""
+    one, df = slice(k, k + 1), mixture.df[k]
+    component = TMixture([1], mixture.means[one], mixture.factors[one], df)
+    distances = np.square(_whitened(mixture, k, points)).sum(axis=0)
+    precisions = (1 + mixture.dim / df) / (1 + distances / df)
+    return np.log(mixture.weights[k]) + component.log_density(points), precisions
+
+
+def _maximised(
+    start: TMixture, k: int, points: Floats, counts: Floats, precisions: Floats
+) -> tuple[Floats, Floats]:
+    """A component's new location and factor, computed in coordinates whitened by `start`."""
+    z, pulls, prior = _whitened(start, k, points), counts * precisions, start.dim + 1
+    mean = z @ pulls / (pulls.sum() + 1)
+    z -= mean[:, None]
+    scatter = ((z * pulls) @ z.T + prior * np.eye(start.dim)) / (counts.sum() + prior)
+    scatter[np.diag_indices(start.dim)] *= 1 + 1e-10  # keeps it definite in spite of rounding
+    factor = start.factors[k]
+    return start.means[k] + factor @ mean, factor @ np.linalg.cholesky(scatter)

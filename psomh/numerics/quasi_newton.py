@@ -10,6 +10,7 @@ from psomh.numerics.newton import Gradient, Value, line_search, rounding
 
 Update = Callable[[Floats, Floats, Floats], Floats]
 """A new inverse from the old one, a step, and the change in the gradient of the cost."""
+_LEAST_SLOPE = 1e-10  # along a full step; a smaller gain in log density is lost in rounding
 
 
 def bfgs_update(inverse: Floats, step: Floats, change: Floats) -> Floats:
@@ -31,16 +32,15 @@ def quasi_newton(
     point: Floats,
     inverse: Floats,
     update: Update = bfgs_update,
-    tolerance: float = 1e-10,
 ) -> Iterator[tuple[Floats, float]]:
     """The point and its value, at the start and after each step. `inverse` is a first guess."""
     height, slope = gradient(point)
     yield point, height
     while True:
         direction = inverse @ slope
-        if not tolerance < slope @ direction < math.inf:
+        if not _LEAST_SLOPE < slope @ direction < math.inf:
             return
-        # The curvature is only a guess, so a long step has to be earned in the line search.
+        # The curvature is only a guess, so the first trial stays near the point's own scale.
         direction /= max(1.0, np.max(np.abs(direction) / (2 + 2 * np.abs(point))))
         size, _ = line_search(value, point, height, direction, slope)
         if not size:

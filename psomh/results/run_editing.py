@@ -10,7 +10,7 @@ import numpy as np
 
 from psomh._typing import Values
 from psomh.models.definition import ModelDefinition
-from psomh.numerics.pareto_smoothing import log_sum_exp
+from psomh.numerics.importance_weights import log_sum_exp
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime import validate
 

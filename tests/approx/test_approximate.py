@@ -12,7 +12,7 @@ from psomh import ConvergenceWarning, Discrete, Method, Model, Positive, Real, a
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh.numerics import gauss_hermite
-from psomh.numerics.mixture_em import fit_mixture
+from psomh.numerics.mixture_adaptation import fit_mixture
 
 NORMAL = stats.multivariate_normal([1, -20], [[1e-2, 0.9], [0.9, 100]])
 GAUSSIAN = Model(lambda x: NORMAL.logpdf(x) + 3, {"x": Real(2)}, batch=True)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from psomh.numerics.pareto_smoothing import importance_ess, log_sum_exp, pareto_k, smooth
+from psomh.numerics.importance_weights import importance_ess, log_sum_exp, pareto_k, smooth
 
 
 @given(st.integers(30, 3000), st.floats(0.01, 20), st.integers(0, 99))

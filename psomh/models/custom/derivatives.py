@@ -1,7 +1,5 @@
 """A user's own derivatives: carried over to unconstrained space, and checked."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from psomh._core.callables import as_target
@@ -11,20 +9,17 @@ from psomh._typing import Floats, Ints, Values
 from psomh.models.custom.functions import Function
 from psomh.models.custom.parameter_space import ParameterSpace
 from psomh.models.custom.parameters import Real
+from psomh.numerics.finite_differences import both_ways, changes
 
-_TOLERANCE = 1e-3
-_MOST_CHECKED = 100
-"""Coordinates of each parameter."""
-
-
-def _differences(function: Callable[[Floats], Floats], point: Floats, steps: Floats) -> Floats:
-    """Row j is the derivative of `function` along coordinate j."""
-    changes = [function(point + move) - function(point - move) for move in np.diag(steps)]
-    return np.array(changes) / (2 * steps[:, None])
+_MOST_CHECKED = 100  # coordinates of each parameter, since each costs several densities
+# Relative and absolute errors that differences may have. Real mistakes are usually far larger.
+_GRADIENT_ERRORS, _ROUGH_GRADIENT_ERRORS, _HESSIAN_ERRORS = (1e-3, 1e-8), (0.1, 1e-4), (1e-2, 1e-9)
+_ROUGH_STEP = 0.005  # relative; about the cube root of single precision's epsilon
+_TRANSFORM_STEP = 1e-5  # the same for double precision; the transforms bend on a scale of 1
 
 
 def unconstrained_hessian(hessian: Function, data: Values, target: Target, point: Floats) -> Floats:
-    """J'HJ, plus the curvature that the transforms and their Jacobian add."""
+    """The user's Hessian H as J'HJ, plus the curvature of the transforms and their Jacobian J."""
     space, layout = hessian.space, hessian.space.layout
     given = hessian.each(layout.forward(point[None])[0], data)[0]
     if given.size != space.size**2:
@@ -35,10 +30,11 @@ def unconstrained_hessian(hessian: Function, data: Values, target: Target, point
     if not np.isfinite([pulled, norms]).all():
         return np.full((space.dim, space.dim), np.nan)
     norms[norms == 0] = 1
+    # The gradient on the user's scale, recovered from the unconstrained one.
     slope = np.linalg.lstsq((jacobian / norms).T, pulled / norms)[0][None]
-    steps = 1e-5 * np.maximum(1, 1e-3 * np.abs(point))
-    bend = _differences(lambda z: layout.backward(z, slope, True)[0], point, steps)
-    result = jacobian.T @ given.reshape(space.size, -1) @ jacobian + bend
+    steps = _TRANSFORM_STEP * np.maximum(1, 1e-3 * np.abs(point))
+    bend = changes(lambda z: layout.backward(z, slope, True)[0], point, np.diag(steps))
+    result = jacobian.T @ given.reshape(space.size, -1) @ jacobian + bend / steps[:, None]
     return (result + result.T) / 2
 
 
@@ -66,13 +62,14 @@ def _partials(target: Target, point: Floats, which: Ints) -> Floats:
 
 
 def _wide_partials(target: Target, point: Floats, which: Ints) -> Floats:
-    steps = 0.005 * np.maximum(1, np.abs(point[which]))
+    steps = _ROUGH_STEP * np.maximum(1, np.abs(point[which]))
     moves = steps[:, None] * (which[:, None] == np.arange(len(point)))
-    return (target.log_density(point + moves) - target.log_density(point - moves)) / (2 * steps)
+    above, below = both_ways(target.log_density, point, moves)
+    return (above - below) / (2 * steps)
 
 
 def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: bool) -> None:
-    """Raise if the gradient is further from differences than they can be wrong.
+    """Raise if the gradient disagrees with finite differences by more than their own error.
 
     A density in single precision is `rough`, and needs wide steps.
     """
@@ -81,7 +78,7 @@ def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: 
     value, given = target.gradient(point)
     reach = np.maximum(1, np.abs(point))
     partials = _wide_partials if rough else _partials
-    relative, absolute = (0.1, 1e-4) if rough else (_TOLERANCE, 1e-8)
+    relative, absolute = _ROUGH_GRADIENT_ERRORS if rough else _GRADIENT_ERRORS
     for j, found in zip(which, partials(target, point, which), strict=True):
         allowed = relative * abs(found) + absolute * (1 + abs(value)) / reach[j]
         if not np.isfinite(found) or abs(given[j] - found) <= allowed:
@@ -97,10 +94,11 @@ def check_hessian(given: Floats, target: Target, space: ParameterSpace, point: F
     """The same for a Hessian, with steps of a hundredth of the standard deviations it implies."""
     reach = np.maximum(1, np.abs(point))
     steps = np.fmin(0.01 / np.sqrt(np.abs(given.diagonal())), 0.01 * reach)
-    found = _differences(lambda z: target.gradient(z)[1], point, steps)
+    found = changes(lambda z: target.gradient(z)[1], point, np.diag(steps)) / steps[:, None]
     scale = np.sqrt(np.abs(found.diagonal()))
-    noise = 1e-9 * (1 + abs(target.log_density(point))) / np.outer(steps, reach)
-    allowed = 10 * _TOLERANCE * (np.abs(found) + np.outer(scale, scale)) + noise
+    relative, absolute = _HESSIAN_ERRORS
+    noise = absolute * (1 + abs(target.log_density(point))) / np.outer(steps, reach)
+    allowed = relative * (np.abs(found) + np.outer(scale, scale)) + noise
     wrong = np.isfinite(allowed) & ~(np.abs(given - found) <= allowed)
     if wrong.any():
         i, j = np.argwhere(wrong)[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from psomh._typing import Floats, Values
 from psomh.models.definition import ModelDefinition, definition_of
-from psomh.numerics.pareto_smoothing import k_limit, log_sum_exp, smooth
+from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth
 from psomh.results import summary
 from psomh.results.draw_matrix import Draws, joined, map_rows
 from psomh.results.quantities import listing

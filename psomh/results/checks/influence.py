@@ -7,7 +7,7 @@ import numpy as np
 
 from psomh._typing import Floats, Values
 from psomh.models.definition import BaseModel, definition_of
-from psomh.numerics.pareto_smoothing import importance_ess, k_limit, log_sum_exp, smooth
+from psomh.numerics.importance_weights import importance_ess, k_limit, log_sum_exp, smooth
 from psomh.results.checks.criteria import mean_deviance
 from psomh.results.checks.predictive import Replicator
 from psomh.results.draw_matrix import Draws

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from psomh._typing import Values
-from psomh.numerics.pareto_smoothing import importance_ess, pareto_k
+from psomh.numerics.importance_weights import importance_ess, pareto_k
 from psomh.results.fit import Fit
 from psomh.results.plots.canvas import panels
 from psomh.runtime.errors import NotApplicableError

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psomh._typing import Floats, Values
-from psomh.numerics.pareto_smoothing import log_sum_exp
+from psomh.numerics.importance_weights import log_sum_exp
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.sampling.smc.genealogy import effective_size, evidence_variance
 from psomh.sampling.smc.particle_population import ParticlePopulation
