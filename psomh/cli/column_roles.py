@@ -6,7 +6,7 @@ from typing import get_args
 
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.formula.grammar import Bar
+from psomh.models.formula.grammar import BarTerm
 from psomh.tables.files.conversion import Role
 
 Uses = Iterator[tuple[str, Role]]
@@ -62,12 +62,12 @@ def known_labels(design: FormulaDesign, column: str) -> set[str]:
     return labels
 
 
-def _predictors(design: FormulaDesign, bars: list[Bar]) -> list[Expression]:
-    products = [*design.formula.fixed, *(product for bar in bars for product in bar.products)]
+def _predictors(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:
+    products = [*design.formula.fixed, *(product for bar in bars for product in bar.terms)]
     return [design.formula.factors[name] for product in products for name in product]
 
 
-def _groups(design: FormulaDesign, bars: list[Bar]) -> list[Expression]:
+def _groups(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:
     return [design.formula.factors[name] for bar in bars for name in bar.group]
 
 

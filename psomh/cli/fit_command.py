@@ -15,7 +15,7 @@ from psomh.models.glmm.glmm import GLMM
 from psomh.results.quantities import Quantities
 from psomh.runtime.atomic import check_writable
 from psomh.sampling.sample import sample
-from psomh.tables.files.reader import Dialect, read_table
+from psomh.tables.files.reader import read_table
 
 _SAMPLING = ("draws", "chains", "warmup", "thin", "target_ess", "seed", "threads", "checkpoint")
 
@@ -66,7 +66,7 @@ def _model(arguments: Namespace) -> GLMM:
     family = family_named(arguments.family, arguments.link)
     design = new_design(arguments.formula, family, arguments.missing, columns)
     table = read_table(
-        arguments.data, column_roles.for_fitting(design, levels), Dialect.of(arguments)
+        arguments.data, column_roles.for_fitting(design, levels), flag_syntax.dialect(arguments)
     )
     if arguments.missing == "raise":
         table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +11,15 @@ from psomh.models.glmm.mixed_model import prior_keys
 from psomh.priors import DISTRIBUTIONS, Priors
 from psomh.runtime import validate
 from psomh.runtime.method_table import Method
+from psomh.tables.files.sheet import Dialect
 
 _CALL = re.compile(r"\s*([\w+-]+)\s*(\(.*\))?\s*")
 _PRIOR = re.compile(r"\s*(\w+)\s*(?:\[(.+?)\])?\s*[=~](.+)")
 _KINDS = ("coef", "sd", "variance", "correlation", "covariance", "shape")
+
+
+def dialect(flags: Namespace) -> Dialect:
+    return Dialect(flags.encoding, flags.separator, flags.decimal, flags.sheet, flags.na, "--")
 
 
 def parse_method(text: str) -> str | Method:

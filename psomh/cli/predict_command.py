@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from psomh.cli import column_roles, output, summary_command
+from psomh.cli import column_roles, flag_syntax, output, summary_command
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.glmm import GLMM, parts_of
 from psomh.results.draw_matrix import blocks, joined
@@ -16,7 +16,7 @@ from psomh.results.summary import estimates
 from psomh.runtime import validate
 from psomh.runtime.errors import PsomhWarning
 from psomh.runtime.seeds import Seeds
-from psomh.tables.files.reader import Dialect, Table, read_table
+from psomh.tables.files.reader import FileTable, read_table
 
 
 def run(arguments: Namespace) -> int:
@@ -57,17 +57,17 @@ def _terms(design: FormulaDesign, names: list[str] | None) -> list[str]:
 
 def _read(
     arguments: Namespace, design: FormulaDesign, terms: list[str], columns: dict[str, str | None]
-) -> Table:
+) -> FileTable:
     needed = column_roles.for_predicting(design, terms, columns)
     labels = {column: column_roles.known_labels(design, column) for column in needed}
-    table = read_table(arguments.new, needed, Dialect.of(arguments), labels)
+    table = read_table(arguments.new, needed, flag_syntax.dialect(arguments), labels)
     table.refuse_gaps("Fill in the gaps, or remove those rows.")
     if not len(table):
         raise ValueError(f"{table.name} has no rows")
     return table
 
 
-def _draws(fit: Fit, table: Table, options: dict[str, Any]) -> Any:
+def _draws(fit: Fit, table: FileTable, options: dict[str, Any]) -> Any:
     """7 for a fit's 007 is a mistake more often than a new group, and nobody may be watching."""
     with table.locating(), warnings.catch_warnings():
         warnings.filterwarnings("error", ".* is treated as a new group, although", PsomhWarning)

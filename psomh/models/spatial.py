@@ -1,8 +1,9 @@
 """Bases and precision matrices for areas and for time."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import orth
 
 from psomh._typing import Floats
 from psomh.runtime import validate
@@ -10,18 +11,25 @@ from psomh.runtime.threads import serial_blas
 
 _TOLERANCE = 1e-9
 """Relative differences below this are ties, among eigenvalues and among a vector's entries."""
+_MOST_AREAS = np.iinfo(np.int32).max // 100  # a larger number in a pair is a code, not a row
+_ROUNDING = 1e-13  # all that is left of a unit vector when it is projected away
 
 
-def moran_basis(adjacency: Any, X: Any, rank: int = 30) -> Floats:
-    """The smoothest spatial patterns that are orthogonal to the predictors, as (area, rank).
-
-    They are the orthonormal eigenvectors of P A P with the largest eigenvalues, where P projects
-    out the columns of `X`. The largest entry of each is positive.
+def moran_basis(adjacency: ArrayLike | sparse.sparray, X: ArrayLike, rank: int = 30) -> Floats:
+    """The smoothest spatial patterns that are orthogonal to the predictors.
 
     Args:
         adjacency: A symmetric sparse or dense matrix, or pairs of neighbours counted from 0.
         X: The fixed predictors, with one row per area.
         rank: The number of patterns.
+
+    Returns:
+        Shaped (area, rank): the orthonormal eigenvectors of P A P with the largest eigenvalues,
+        where P projects out the columns of `X`. The largest entry of each is positive.
+
+    Example:
+        >>> psomh.moran_basis([(0, 1), (1, 2), (2, 3)], np.ones(4), rank=2).shape
+        (4, 2)
     """
     predictors = validate.float_array("X", X)
     if predictors.ndim not in (1, 2) or not len(predictors):
@@ -34,35 +42,49 @@ def moran_basis(adjacency: Any, X: Any, rank: int = 30) -> Floats:
         span = _span(predictors.reshape(areas, -1))
         if rank > (most := areas - span.shape[1]):
             raise ValueError(f"rank must be at most {most}, the areas less the rank of X")
-        basis = _leading(graph / graph.sum(axis=1).max(), span, rank)
+        basis = _leading_eigenvectors(graph / graph.sum(axis=1).max(), span, rank)
     size = np.abs(basis)
     largest = np.argmax(size >= (1 - _TOLERANCE) * size.max(axis=0), axis=0)
     return np.ascontiguousarray(basis * np.sign(basis[largest, np.arange(rank)]))
 
 
-def icar(adjacency: Any, *, n: int | None = None) -> Any:
-    """The sparse precision of an intrinsic conditional autoregression: degrees less adjacency.
+def icar(adjacency: ArrayLike | sparse.sparray, *, n: int | None = None) -> sparse.csr_array:
+    """The precision of an intrinsic conditional autoregression.
 
     Args:
         adjacency: A symmetric sparse or dense matrix, or pairs of neighbours counted from 0.
         n: The number of areas, if the last ones are in no pair.
-    """
-    from scipy import sparse
 
+    Returns:
+        A sparse matrix: each area's total weight on the diagonal, less the adjacency.
+
+    Example:
+        >>> psomh.icar([(0, 1), (1, 2), (1, 3)]).diagonal()
+        array([1., 3., 1., 1.])
+    """
     graph = _graph(adjacency, None if n is None else validate.integer("n", n))
     return sparse.csr_array(sparse.diags_array(graph.sum(axis=1)) - graph)
 
 
-def random_walk(n: int) -> Any:
-    """The sparse precision of a first-order random walk over `n` equally spaced times."""
+def random_walk(n: int) -> sparse.csr_array:
+    """The precision of a first-order random walk.
+
+    Args:
+        n: The number of times, which are equally spaced.
+
+    Returns:
+        A sparse matrix, that of `icar` with each time the neighbour of the next.
+
+    Example:
+        >>> psomh.random_walk(3).toarray()[1]
+        array([-1.,  2., -1.])
+    """
     steps = np.arange(validate.integer("n", n, minimum=2) - 1)
     return icar(np.column_stack([steps, steps + 1]), n=n)
 
 
-def _graph(adjacency: Any, areas: int | None) -> Any:
+def _graph(adjacency: ArrayLike | sparse.sparray, areas: int | None) -> sparse.csr_array:
     """A sparse symmetric matrix with an empty diagonal: no area is its own neighbour."""
-    from scipy import sparse
-
     if not sparse.issparse(adjacency):
         adjacency = np.asarray(adjacency)
         if adjacency.ndim != 2 or adjacency.dtype.kind not in "biuf":
@@ -70,7 +92,7 @@ def _graph(adjacency: Any, areas: int | None) -> Any:
                 "adjacency must be a square matrix or pairs of row numbers. Convert names to "
                 "row numbers with pandas.Index(areas).get_indexer(names)."
             )
-        # Two pairs also make a square. It is a matrix only if it can be one for two areas.
+        # A 2 x 2 array is two pairs, unless it has a zero diagonal and there may be two areas.
         of_two = adjacency.shape == (2, 2) and areas in (None, 2)
         if adjacency.shape[1] == 2 and not (of_two and not adjacency.diagonal().any()):
             adjacency = _from_pairs(adjacency, areas)
@@ -86,12 +108,10 @@ def _graph(adjacency: Any, areas: int | None) -> Any:
     return upper + upper.T
 
 
-def _from_pairs(pairs: Any, areas: int | None) -> Any:
-    from scipy import sparse
-
+def _from_pairs(pairs: ArrayLike, areas: int | None) -> sparse.csr_array:
     ends = validate.float_array("adjacency", pairs)
     areas = areas or int(ends.max(initial=0)) + 1
-    if areas > np.iinfo(np.int32).max // 100:
+    if areas > _MOST_AREAS:
         raise ValueError(f"adjacency implies {areas} areas; its pairs must count from 0")
     valid = (ends == np.floor(ends)) & (ends >= 0) & (ends < areas)
     validate.require("adjacency", ends, valid, f"pair row numbers from 0 to {areas - 1}")
@@ -102,24 +122,22 @@ def _from_pairs(pairs: Any, areas: int | None) -> Any:
 
 def _span(X: Floats) -> Floats:
     """An orthonormal basis of the columns, whatever their units."""
-    from scipy.linalg import orth
-
     sizes = np.abs(X).max(axis=0)
     scaled = X[:, sizes > 0] / sizes[sizes > 0]
     return orth(scaled) if scaled.size else scaled
 
 
-def _leading(graph: Any, span: Floats, rank: int) -> Floats:
+def _leading_eigenvectors(graph: sparse.csr_array, span: Floats, rank: int) -> Floats:
     """Eigenvectors, orthogonal to `span`, of a graph whose eigenvalues lie in [-1, 1].
 
     Lanczos iterations can miss copies of a repeated eigenvalue. So the search goes on outside
     what was found until it has passed the last eigenvalue wanted.
     """
     rng = np.random.default_rng(0)
-    values, vectors = _search(graph, span, rank, rng)
+    values, vectors = _lanczos(graph, span, rank, rng)
     while (left := len(span) - span.shape[1] - len(values)) > 0:
         count = min(left, max(1, len(values) - rank))
-        more, found = _search(graph, np.hstack([span, vectors]), count, rng)
+        more, found = _lanczos(graph, np.hstack([span, vectors]), count, rng)
         if more[0] < values[rank - 1] + _TOLERANCE:
             break
         values, vectors = np.concatenate([values, more]), np.hstack([vectors, found])
@@ -128,8 +146,8 @@ def _leading(graph: Any, span: Floats, rank: int) -> Floats:
     return vectors[:, :rank]
 
 
-def _search(
-    graph: Any, known: Floats, count: int, rng: np.random.Generator
+def _lanczos(
+    graph: sparse.csr_array, known: Floats, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """`count` eigenpairs orthogonal to `known`, the largest first, by Lanczos iterations.
 
@@ -137,6 +155,7 @@ def _search(
     restarts after a breakdown are not reproducible, and regular graphs do break down.
     """
     free = len(known) - known.shape[1]
+    # Spare vectors let the wanted ones converge in fewer restarts.
     width = min(free, max(3 * count, count + 40))
     basis, images = (np.empty((len(known), width), order="F") for _ in range(2))
     direction, filled = rng.standard_normal(len(known)), 0
@@ -160,6 +179,6 @@ def _orthonormal(vector: Floats, known: Floats, basis: Floats, rng: np.random.Ge
     while True:
         for _ in range(2):
             vector = vector - known @ (known.T @ vector) - basis @ (basis.T @ vector)
-        if (size := np.linalg.norm(vector)) > 1e-13:
+        if (size := np.linalg.norm(vector)) > _ROUNDING:
             return vector / size
         vector = rng.standard_normal(len(vector))

@@ -5,86 +5,63 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple
 
+from psomh._typing import Table
 from psomh.runtime.threads import serial_blas
 from psomh.runtime.validate import suggestion
 
-_PIECE_ROWS = 500_000
-"""Small row groups of a file are read together, up to this many rows."""
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client, Future
+
+Value = TypeVar("Value")
+Result = TypeVar("Result")
+Extra = TypeVarTuple("Extra")
+
+_LEAST_ROWS = 500_000
+"""Row groups of a file are joined until they have this many rows: each partition has overheads."""
 _CACHE_BYTES = 600 << 20
+"""The most that is kept of one source's derived values, so that memory has a fixed bound."""
+_bytes_of = attrgetter("nbytes")
 
 
-class Partitions:
+class Partitions(Generic[Value]):
     """A sequence of values that may not fit in memory together."""
 
     remote = False
     """Whether they are on other processes."""
 
-    def derived(self, function: Callable[..., Any], *arguments: Any) -> "Partitions":
-        """`function(index, value, *arguments)` of each; results have `nbytes`."""
+    def derived(
+        self, function: Callable[[int, Value, *Extra], Result], *arguments: *Extra
+    ) -> "Partitions[Result]":
+        """`function(index, value, *arguments)` of each, made when needed. It must have `nbytes`."""
         raise NotImplementedError
 
     def map(
-        self, function: Callable[..., Any], *arguments: Any, only: Sequence[int] | None = None
-    ) -> list[Any]:
-        """`function(index, value, *arguments)` for each, or for `only` some: one round trip."""
+        self, function: Callable[[int, Value, *Extra], Result], *arguments: *Extra,
+        only: Sequence[int] | None = None,
+    ) -> list[Result]:  # fmt: skip
+        """`function(index, value, *arguments)` of each, or of `only` some, in one round trip."""
         raise NotImplementedError
 
 
-def open_partitions(data: Any, columns: list[str]) -> Partitions:
-    """Each partition is a pandas DataFrame of `columns`."""
+def open_partitions(data: Table, columns: list[str]) -> Partitions[Table]:
+    """A Dask dataframe or Parquet files, as pandas DataFrames of `columns`."""
     if not hasattr(data, "to_delayed"):
-        return Streamed(list(_parquet_pieces(data, columns)))
-    _check_columns(columns, list(data.columns))
+        return Streamed(list(_parquet_loaders(data, columns)))
+    _check_columns(columns, list(data.columns), "the data have")
     tasks = data[columns].to_delayed()
-    return Streamed([_Computed(t) for t in tasks]) if _client() is None else OnWorkers(tasks)
+    return _computed_here(tasks) if _client() is None else OnWorkers(tasks)
 
 
-def _check_columns(wanted: list[str], present: list[str], where: str = "the data have") -> None:
+def _check_columns(wanted: list[str], present: list[str], subject: str) -> None:
     for name in wanted:
         if name not in present:
-            raise ValueError(f"{where} no column {name!r}.{suggestion(name, map(str, present))}")
-
-
-def _client() -> Any:
-    try:
-        from distributed import default_client
-
-        return default_client()
-    except (ImportError, ValueError):
-        return None
-
-
-@dataclass(frozen=True)
-class _Computed:
-    task: Any
-
-    def __call__(self) -> Any:
-        return self.task.compute(scheduler="synchronous")
-
-
-@dataclass(frozen=True)
-class _ParquetPiece:
-    path: Path
-    groups: list[int]
-    columns: list[str]
-    stamp: tuple[int, int]
-
-    def __call__(self) -> Any:
-        from pyarrow.parquet import ParquetFile
-
-        if _stamp(self.path) != self.stamp:
-            raise ValueError(f"{self.path} has changed since the model was built")
-        with ParquetFile(self.path) as file:
-            table = file.read_row_groups(self.groups, self.columns, use_threads=False)
-        return table.to_pandas(use_threads=False)
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+            raise ValueError(f"{subject} no column {name!r}.{suggestion(name, map(str, present))}")
 
 
 def _parquet_files(given: str | os.PathLike[str]) -> list[Path]:
@@ -98,7 +75,7 @@ def _parquet_files(given: str | os.PathLike[str]) -> list[Path]:
     return sorted(found)
 
 
-def _parquet_pieces(data: Any, columns: list[str]) -> Iterator[_ParquetPiece]:
+def _parquet_loaders(data: Table, columns: list[str]) -> Iterator[Callable[[], Table]]:
     try:
         from pyarrow import ArrowInvalid
         from pyarrow.parquet import read_metadata
@@ -117,22 +94,39 @@ def _parquet_pieces(data: Any, columns: list[str]) -> Iterator[_ParquetPiece]:
             for group in range(metadata.num_row_groups):
                 groups.append(group)
                 rows += metadata.row_group(group).num_rows
-                if rows >= _PIECE_ROWS or group == metadata.num_row_groups - 1:
-                    yield _ParquetPiece(path, groups, columns, _stamp(path))
+                if rows >= _LEAST_ROWS or group == metadata.num_row_groups - 1:
+                    yield partial(_read_row_groups, path, groups, columns, path.stat())
                     groups, rows = [], 0
 
 
+def _read_row_groups(
+    path: Path, groups: list[int], columns: list[str], before: os.stat_result
+) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    now = path.stat()
+    if (now.st_size, now.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
+        raise ValueError(f"{path} has changed since the model was built")
+    with ParquetFile(path) as file:
+        return file.read_row_groups(groups, columns, use_threads=False).to_pandas(use_threads=False)
+
+
 @dataclass(frozen=True)
-class _Derived:
-    load: Callable[[], Any]
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+class _PartitionCall(Generic[Result]):
+    """A function with its extra arguments, which Dask would otherwise read as tasks or keys."""
 
-    def __call__(self) -> Any:
-        return self.function(self.arguments[0], self.load(), *self.arguments[1:])
+    function: Callable[..., Result]
+    arguments: tuple[object, ...]
+
+    def after_loading(self, index: int, load: Callable[[], object]) -> Result:
+        return self.function(index, load(), *self.arguments)
+
+    def on_worker(self, index: int, value: object) -> Result:
+        with serial_blas():
+            return self.function(index, value, *self.arguments)
 
 
-class _Room:
+class _CacheBudget:
     """The bytes that the values derived from one source may still keep in memory."""
 
     def __init__(self) -> None:
@@ -148,86 +142,86 @@ class _Room:
         self._left += size
 
 
-class Streamed(Partitions):
-    """Loads one partition at a time. Derived values are kept while there is room for them."""
+class Streamed(Partitions[Value]):
+    """Loads one partition at a time. With `keep`, values stay in memory while there is room."""
 
-    def __init__(self, loaders: Sequence[Callable[[], Any]], room: _Room | None = None) -> None:
-        self._loaders, self._room = loaders, room or _Room()
-        self._kept: dict[int, Any] = {}
+    def __init__(
+        self, loaders: Sequence[Callable[[], Value]], keep: bool = False,
+        budget: _CacheBudget | None = None,
+    ) -> None:  # fmt: skip
+        self._loaders, self._keep, self._budget = loaders, keep, budget or _CacheBudget()
+        self._kept: dict[int, Value] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Streamed, (self._loaders,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return Streamed, (self._loaders, self._keep)
 
     def __del__(self) -> None:
-        self._room.free(sum(value.nbytes for value in self._kept.values()))
+        self._budget.free(sum(map(_bytes_of, self._kept.values())))
 
-    def derived(self, function: Callable[..., Any], *arguments: Any) -> "Streamed":
-        loaders = [
-            _Derived(load, function, (i, *arguments)) for i, load in enumerate(self._loaders)
-        ]
-        return Streamed(loaders, self._room)
+    def derived(self, function: Callable[..., Result], *arguments: object) -> Partitions[Result]:
+        call = _PartitionCall(function, arguments)
+        loaders = [partial(call.after_loading, i, load) for i, load in enumerate(self._loaders)]
+        return Streamed(loaders, True, self._budget)
 
-    def _value(self, index: int) -> Any:
+    def _value(self, index: int) -> Value:
         if index in self._kept:
             return self._kept[index]
         value = self._loaders[index]()
-        if isinstance(self._loaders[index], _Derived) and self._room.claim(value.nbytes):
+        if self._keep and self._budget.claim(_bytes_of(value)):
             self._kept[index] = value
         return value
 
     def map(
-        self, function: Callable[..., Any], *arguments: Any, only: Sequence[int] | None = None
-    ) -> list[Any]:
+        self, function: Callable[..., Result], *arguments: object, only: Sequence[int] | None = None
+    ) -> list[Result]:
         indices = range(len(self._loaders)) if only is None else only
         return [function(index, self._value(index), *arguments) for index in indices]
 
 
-def _on_worker(function: Callable[..., Any], index: int, value: Any, boxed: "_Boxed") -> Any:
-    with serial_blas():
-        return function(index, value, *boxed.arguments)
+def _client() -> "Client | None":
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None
 
 
-@dataclass(frozen=True)
-class _Boxed:
-    """Keeps Dask from reading the arguments as tasks or keys."""
-
-    arguments: tuple[Any, ...]
+def _computed_here(tasks: Sequence["Delayed"]) -> Partitions[Table]:
+    return Streamed([partial(task.compute, scheduler="synchronous") for task in tasks])
 
 
-class OnWorkers(Partitions):
-    """Keeps derived values on the default Dask client's workers, which remake any that are lost."""
+class OnWorkers(Partitions[Value]):
+    """On the default Dask client's workers. With `keep` they hold values, and remake lost ones."""
 
     remote = True
 
-    def __init__(self, tasks: Sequence[Any], keep: bool = False) -> None:
+    def __init__(self, tasks: Sequence["Delayed"], keep: bool = False) -> None:
         self._tasks, self._keep = tasks, keep
-        self._held: tuple[Any, dict[int, Any]] = None, {}
+        self._client: Client | None = None
+        self._futures: dict[int, Future] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return OnWorkers, (self._tasks, self._keep)
 
-    def derived(self, function: Callable[..., Any], *arguments: Any) -> "OnWorkers":
+    def derived(self, function: Callable[..., Result], *arguments: object) -> Partitions[Result]:
         from dask import delayed
 
-        boxed = delayed(_Boxed(arguments), traverse=False)
-        step = delayed(_on_worker)
-        return OnWorkers(
-            [step(function, i, task, boxed) for i, task in enumerate(self._tasks)], True
-        )
+        call = delayed(_PartitionCall(function, arguments), traverse=False)
+        run = delayed(_PartitionCall.on_worker)
+        return OnWorkers([run(call, i, task) for i, task in enumerate(self._tasks)], keep=True)
 
     def map(
-        self, function: Callable[..., Any], *arguments: Any, only: Sequence[int] | None = None
-    ) -> list[Any]:
+        self, function: Callable[..., Result], *arguments: object, only: Sequence[int] | None = None
+    ) -> list[Result]:
         indices = range(len(self._tasks)) if only is None else only
         if (client := _client()) is None:  # it has closed, or this is another process
-            streamed = Streamed([_Computed(task) for task in self._tasks])
-            return streamed.map(function, *arguments, only=indices)
-        if self._held[0] is not client:
-            self._held = client, {}
-        values, boxed = self._held[1] if self._keep else {}, _Boxed(arguments)
-        if absent := [i for i in indices if i not in values]:
-            futures = client.compute([self._tasks[i] for i in absent], optimize_graph=False)
-            values.update(zip(absent, futures, strict=True))
-        return client.gather(
-            [client.submit(_on_worker, function, i, values[i], boxed, pure=False) for i in indices]
-        )
+            return _computed_here(self._tasks).map(function, *arguments, only=indices)
+        if self._client is not client:
+            self._futures, self._client = {}, client
+        futures = self._futures if self._keep else {}
+        if absent := [i for i in indices if i not in futures]:
+            computed = client.compute([self._tasks[i] for i in absent], optimize_graph=False)
+            futures.update(zip(absent, computed, strict=True))
+        call, run = _PartitionCall(function, arguments), _PartitionCall.on_worker
+        return client.gather([client.submit(run, call, i, futures[i], pure=False) for i in indices])

@@ -1,21 +1,26 @@
 """Reads columns from pandas, Polars and Arrow tables and from dicts, importing none of them."""
 
 import datetime
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from psomh._typing import Floats, Ints
+from psomh._typing import Floats, Ints, Table
 from psomh.runtime import validate
+
+if TYPE_CHECKING:
+    import pandas
+    import polars
+    import pyarrow
 
 Kind = Literal["numbers", "text", "dates", "categories"]
 _NUMBER = Real | Decimal | np.bool_
-_MOST_ROWS_SHOWN = 5
+_MOST_ROWS_SHOWN = 5  # in a message, so that it stays short
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ def is_number(text: str) -> bool:
     return True
 
 
-def column_names(data: Any) -> list[Any]:
+def column_names(data: Table) -> list[object]:
     """The names of a table's columns."""
     if isinstance(data, Mapping):
         return list(data)
@@ -98,24 +103,28 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
-def read_columns(data: Any, names: Iterable[str]) -> dict[str, Column]:
+def column_hint(name: str, known: Collection[str]) -> str:
+    """A sentence offering the closest name, or nothing. Case and outer spaces are tried first."""
+    alike = [text for text in known if text.strip().casefold() == name.casefold()]
+    return f" Did you mean {alike[0]!r}?" if alike else validate.suggestion(name, known)
+
+
+def read_columns(data: Table, names: Iterable[str]) -> dict[str, Column]:
     """The named columns. No other is looked at."""
-    keys: dict[str, list[Any]] = {}
+    keys: dict[str, list[object]] = {}
     for key in column_names(data):
         keys.setdefault(str(key), []).append(key)
     columns = {}
     for name in names:
         if name not in keys:
-            same = [key for key in keys if key.strip().casefold() == name.casefold()]
-            hint = f" Did you mean {same[0]!r}?" if same else validate.suggestion(name, keys)
-            raise ValueError(f"the data have no column {name!r}.{hint}")
+            raise ValueError(f"the data have no column {name!r}.{column_hint(name, keys)}")
         if len(keys[name]) > 1:
             raise ValueError(f"the data have {len(keys[name])} columns named {name!r}")
         columns[name] = read_column(name, data[keys[name][0]])
     return columns
 
 
-def row_count(data: Any, columns: Mapping[str, Column]) -> int:
+def row_count(data: Table, columns: Mapping[str, Column]) -> int:
     """The number of rows, which all of `columns` must have."""
     if not isinstance(data, Mapping):
         count = len(data)
@@ -139,13 +148,12 @@ def describe_missing(columns: Mapping[str, Column]) -> str:
     return ", ".join(parts)
 
 
-def read_column(name: str, source: Any) -> Column:
+def read_column(name: str, source: ArrayLike) -> Column:
     """One column, from a series, an array or a list."""
-    readers = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}
     try:
-        if len(getattr(source, "shape", (0,))) != 1:
-            raise TypeError(f"its shape is {source.shape}")
-        return readers.get(_library(source), _from_array)(source)
+        if len(shape := getattr(source, "shape", (0,))) != 1:
+            raise TypeError(f"its shape is {shape}")
+        return _READERS.get(_library(source), _from_array)(source)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"{name} must hold one number or label in each row: {error}") from None
 
@@ -153,10 +161,10 @@ def read_column(name: str, source: Any) -> Column:
 def _library(value: object) -> str:
     """The package of the value's class, or of a table class that it extends."""
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
-    return next((name for name in packages if name in ("pandas", "polars", "pyarrow")), "")
+    return next((name for name in packages if name in _READERS), "")
 
 
-def _from_pandas(series: Any) -> Column:
+def _from_pandas(series: "pandas.Series") -> Column:
     if series.dtype.name == "category":
         values = getattr(series, "array", series)
         return _from_codes(values.codes, list(values.categories), ordered=True)
@@ -166,7 +174,7 @@ def _from_pandas(series: Any) -> Column:
     return _from_codes(codes, list(distinct))
 
 
-def _from_polars(series: Any) -> Column:
+def _from_polars(series: "polars.Series") -> Column:
     import polars
 
     if series.dtype.is_integer() or series.dtype.is_float() or series.dtype == polars.Boolean:
@@ -178,10 +186,10 @@ def _from_polars(series: Any) -> Column:
     elif not (ordered := series.dtype == polars.Enum):
         return _from_array(series.to_list())
     codes = series.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
-    return _from_codes(codes, series.dtype.categories.to_list(), ordered)
+    return _from_codes(codes, cast(polars.Enum, series.dtype).categories.to_list(), ordered)
 
 
-def _from_arrow(array: Any) -> Column:
+def _from_arrow(array: "pyarrow.Array | pyarrow.ChunkedArray") -> Column:
     from pyarrow import types
 
     if hasattr(array, "combine_chunks"):
@@ -191,8 +199,13 @@ def _from_arrow(array: Any) -> Column:
     if not types.is_dictionary(array.type):
         array = array.dictionary_encode()
     codes = array.indices.cast("int64").fill_null(-1).to_numpy()
-    # An unordered dictionary may just list values as they first appear.
+    # The order of an unordered dictionary means nothing: it may be that of first appearance.
     return _from_codes(codes, array.dictionary.to_pylist(), array.type.ordered)
+
+
+_READERS: dict[str, Callable[..., Column]] = {
+    "pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow,
+}  # fmt: skip
 
 
 def _from_array(source: Any) -> Column:
@@ -205,14 +218,14 @@ def _from_array(source: Any) -> Column:
         return Column(values, missing | np.isnan(values))
     if values.dtype.kind == "c":
         raise TypeError("it is complex")
-    index: dict[Any, int] = {}
+    index: dict[object, int] = {}
     if values.dtype.kind == "M":
         values = values.astype("datetime64[us]")
     codes = np.fromiter((index.setdefault(v, len(index)) for v in values.tolist()), np.intp)
     return _from_codes(np.where(missing, -1, codes), list(index))
 
 
-def _from_codes(codes: Ints, distinct: list[Any], ordered: bool = False) -> Column:
+def _from_codes(codes: Ints, distinct: Sequence[object], ordered: bool = False) -> Column:
     """`codes` point into `distinct`, and -1 marks a missing value."""
     absent = np.array([*map(_is_missing, distinct), True])
     present = [value for value, gone in zip(distinct, absent, strict=False) if not gone]
@@ -232,6 +245,6 @@ def _from_codes(codes: Ints, distinct: list[Any], ordered: bool = False) -> Colu
     return Column(Column(codes, missing, kind, texts).positions(labels), missing, kind, labels)
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     """None, pandas.NA, or anything that differs from itself as NaN and NaT do."""
     return value is None or type(value).__name__ == "NAType" or bool(value != value)

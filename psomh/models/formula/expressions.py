@@ -1,25 +1,25 @@
 """A formula's factors, such as `x` or `log(x + 1)`.
 
-Python parses them but never runs them. Its syntax tree is translated into the few operations
-below, and whatever has no translation is refused.
+Python parses them but never runs them. Its syntax tree is translated into the three kinds of
+computation at the end of this file, and whatever has no translation is refused.
 """
 
 import ast
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from psomh._typing import Floats
 from psomh.models.formula import transforms
-from psomh.models.formula.tokens import Tokens, flatten, written
-from psomh.models.formula.transforms import State
+from psomh.models.formula.tokens import Token, Tokens, flatten, written
+from psomh.models.formula.transforms import TransformState
 from psomh.runtime import validate
 from psomh.tables.typed_column import Column, label
 
-MAX_TOKENS = 400
-MAX_POWER = 100
+MAX_TOKENS = 400  # bounds the depth of recursion in parsing and translating
+MAX_POWER = 100  # a larger power overflows for all but small numbers
 
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -32,39 +32,10 @@ _OPERATORS: dict[type, np.ufunc] = {
 _PYTHON = {"^": "**", "&": "and", "|": "or", "{": "(", "}": ")"}
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "np.pi": np.pi}
 
-
-@dataclass(frozen=True)
-class _Scope:
-    columns: Mapping[str, Column]
-    states: dict[str, State]
-
-
-@dataclass(frozen=True)
-class _Read:
-    name: str
-
-
-@dataclass(frozen=True)
-class _Apply:
-    function: np.ufunc
-    operands: tuple["_Node", ...]
-
-
-@dataclass(frozen=True)
-class _Transform:
-    function: str
-    operand: "_Node"
-    options: dict[str, Any]
-    key: str
-
-
-@dataclass(frozen=True)
-class _Matches:
-    name: str
-    text: str
-
-
-_Node = _Read | _Apply | _Transform | _Matches | float
+_Columns = Mapping[str, Column]
+_States = dict[str, TransformState]
+_Node = str | float | Callable[[_Columns, _States], Floats]
+"""A part of an expression: a column's name, a constant, or a computation."""
 
 
 class Expression:
@@ -85,23 +56,24 @@ class Expression:
         self.categorical, self.contrast = False, transforms.CONTRASTS[0]
         self.reference: str | None = None
         self._tokens = list(flatten(tokens))
-        self._root = self._translate(self._unwrap(self._parse()))
-        if not self.columns:
+        root = self._translate(self._unwrap(self._parse()))
+        if isinstance(root, float):
             raise self._refusal("it uses no column")
+        self._root = root
 
     @property
     def subject(self) -> str:
         """The column's name for `x` and `C(x)`, and otherwise the text."""
-        return self._root.name if isinstance(self._root, _Read) else self.text
+        return self._root if isinstance(self._root, str) else self.text
 
-    def evaluate(self, columns: Mapping[str, Column], states: dict[str, State]) -> Column:
+    def evaluate(self, columns: _Columns, states: _States) -> Column:
         """The factor on some rows: a matrix for splines and polynomials. Learns missing states."""
-        if isinstance(self._root, _Read):
-            column = columns[self._root.name]
+        if isinstance(self._root, str):
+            column = columns[self._root]
         else:
             try:
                 with np.errstate(all="ignore"):
-                    values = _evaluate(self._root, _Scope(columns, states))
+                    values = self._root(columns, states)
             except (ValueError, ArithmeticError, LookupError) as error:
                 raise ValueError(f"{self.text} cannot be computed: {error}") from None
             column = Column(values, np.zeros(len(values), bool))
@@ -117,24 +89,25 @@ class Expression:
         if len(self._tokens) > MAX_TOKENS:
             raise self._refusal(f"it is longer than the limit of {MAX_TOKENS} names and operators")
         words = [
-            _PYTHON.get(text, text) if kind in ("operator", "bracket") else f"_{i}"
-            for i, (kind, text) in enumerate(self._tokens)
+            _PYTHON.get(t.text, t.text) if t.kind in ("operator", "bracket") else f"_{i}"
+            for i, t in enumerate(self._tokens)
         ]
         try:
             return ast.parse(" ".join(words), mode="eval").body
         except SyntaxError:
             raise self._refusal("it is not a well-formed expression") from None
 
-    def _token(self, node: ast.AST | str | None) -> tuple[str, str]:
+    def _token(self, node: ast.AST | str | None) -> Token:
+        """What a placeholder stands for; blank for any other node."""
         placeholder = node.id if isinstance(node, ast.Name) else node
-        return self._tokens[int(placeholder[1:])] if isinstance(placeholder, str) else ("", "")
+        return self._tokens[int(placeholder[1:])] if isinstance(placeholder, str) else Token("", "")
 
     def _function(self, node: ast.AST) -> str:
-        return self._token(node.func)[1] if isinstance(node, ast.Call) else ""
+        return self._token(node.func).text if isinstance(node, ast.Call) else ""
 
     def _arguments(self, call: ast.Call, names: list[str]) -> dict[str, ast.expr]:
         given = dict(zip(names, call.args, strict=False))
-        given |= {self._token(keyword.arg)[1]: keyword.value for keyword in call.keywords}
+        given |= {self._token(keyword.arg).text: keyword.value for keyword in call.keywords}
         count = len(call.args) + len(call.keywords)
         if len(given) < count or names[0] not in given or not given.keys() <= set(names):
             raise self._refusal(f"the arguments of {self._function(call)} are {', '.join(names)}")
@@ -151,21 +124,21 @@ class Expression:
         if isinstance(contrast, ast.Call) and self._function(contrast) == self.contrast:
             given["ref"] = self._arguments(contrast, ["base"])["base"]
         elif contrast is not None:
-            name = self._token(contrast)[1]
+            name = self._token(contrast).text
             self.contrast = validate.choice("the contrasts", name, transforms.CONTRASTS)
         if "ref" in given:
             self.reference = label(self._literal(given["ref"]))
         return given["x"]
 
-    def _literal(self, node: ast.expr) -> Any:
-        kind, text = self._token(node)
+    def _literal(self, node: ast.expr) -> object:
+        kind, text, *_ = self._token(node)
         if kind in ("number", "string"):
             return float(text) if kind == "number" else text[1:-1]
         if kind == "name" and text in _CONSTANTS:
             return _CONSTANTS[text]
         match node:
-            case ast.UnaryOp(ast.USub(), operand) if self._token(operand)[0] == "number":
-                return -self._literal(operand)
+            case ast.UnaryOp(ast.USub(), operand) if self._token(operand).kind == "number":
+                return -float(self._token(operand).text)
             case ast.List(items) | ast.Tuple(items):
                 return [self._literal(item) for item in items]
             case ast.Call(args=items, keywords=[]) if self._function(node) == "c":
@@ -179,12 +152,12 @@ class Expression:
             case ast.Call():
                 return self._call(node)
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]) if (
-                self._token(right)[0] == "string"
+                self._token(right).kind == "string"
             ):
-                if not isinstance(column := self._translate(left), _Read):
+                if not isinstance(column := self._translate(left), str):
                     raise self._refusal("only a column can be compared with text")
-                matches = _Matches(column.name, self._literal(right))
-                return _Apply(_OPERATORS[type(op)], (matches, 1.0))
+                matches = partial(_equals_text, column, str(self._literal(right)))
+                return partial(_elementwise, _OPERATORS[type(op)], [matches, 1.0])
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
                 type(op) in _OPERATORS
             ):
@@ -197,25 +170,25 @@ class Expression:
         raise self._refusal("it is not plain arithmetic")
 
     def _leaf(self, node: ast.Name) -> _Node:
-        kind, text = self._token(node)
+        kind, text, *_ = self._token(node)
         if kind == "string":
             raise self._refusal(
                 "text can only follow == or !=; a column name goes between backticks"
             )
         if kind == "number" or (kind == "name" and text in _CONSTANTS):
-            return float(self._literal(node))
+            return float(_CONSTANTS.get(text, text))
         self.columns.append(text)
-        return _Read(text)
+        return text
 
     def _apply(self, function: np.ufunc, arguments: list[ast.expr]) -> _Node:
-        operands = tuple(map(self._translate, arguments))
+        operands = list(map(self._translate, arguments))
         last = operands[-1]
         if function is np.power and isinstance(last, float) and abs(last) > MAX_POWER:
             raise self._refusal(f"a power is above the limit of {MAX_POWER}")
         if all(isinstance(operand, float) for operand in operands):
             with np.errstate(all="ignore"):
                 return float(function(*operands))
-        return _Apply(function, operands)
+        return partial(_elementwise, function, operands)
 
     def _call(self, node: ast.Call) -> _Node:
         name = self._function(node)
@@ -225,12 +198,10 @@ class Expression:
             return self._apply(function, node.args)
         if name in transforms.CATEGORICAL:
             raise self._refusal(f"{name}(...) cannot be part of a larger expression")
-        if name not in transforms.LEARNT:
-            hint = validate.suggestion(name, transforms.FUNCTIONS).rstrip("?")
-            raise self._refusal(
-                f"the function {name!r} is not allowed{hint and f' ({hint.strip()}?)'}"
-            )
-        checks = transforms.LEARNT[name].options
+        if name not in transforms.STATEFUL:
+            hint = validate.suggestion(name, transforms.FUNCTIONS).strip()
+            raise self._refusal(f"the function {name!r} is not allowed{hint and f' ({hint})'}")
+        checks = transforms.STATEFUL[name].options
         given = self._arguments(node, ["x", *checks])
         operand = self._translate(given.pop("x"))
         if isinstance(operand, float):
@@ -240,34 +211,40 @@ class Expression:
             for option, value in given.items()
         }
         assert isinstance(node.func, ast.Name)
-        return _Transform(name, operand, options, f"{self.text} #{node.func.id[1:]}")
+        key = f"{self.text} #{node.func.id[1:]}"  # of its state, by the position of the call
+        return partial(_stateful, name, operand, options, key)
 
 
-def _evaluate(node: _Node, scope: _Scope) -> Any:
-    match node:
-        case _Read(name):
-            return scope.columns[name].numbers(name)
-        case _Matches(name, text):
-            column = scope.columns[name].coded()
-            if (key := f"{name} == {text!r}") not in scope.states and text not in column.labels:
-                raise ValueError(
-                    f"{name} is never {text!r}.{validate.suggestion(text, column.labels)}"
-                )
-            scope.states.setdefault(key, {})
-            return (column.positions([text]) == 0).astype(np.float64)
-        case _Apply(function, operands):
-            return function(*(_single(operand, scope) for operand in operands)).astype(np.float64)
-        case _Transform(function, operand, options, key):
-            x = _single(operand, scope)
-            validate.require(f"the argument of {function}", x, np.isfinite(x), "be finite")
-            if key not in scope.states and len(np.unique(x)) <= options.get("degree", 1):
-                raise ValueError(f"its argument has only {len(np.unique(x))} distinct value(s)")
-            return transforms.LEARNT[function](x, options, scope.states.setdefault(key, {}))
-    return node
-
-
-def _single(node: _Node, scope: _Scope) -> Floats:
-    values = _evaluate(node, scope)
+def _vector(node: _Node, columns: _Columns, states: _States) -> Floats | float:
+    if isinstance(node, str):
+        return columns[node].numbers(node)
+    values = node(columns, states) if callable(node) else node
     if np.ndim(values) > 1:
         raise ValueError("a spline or polynomial cannot be part of a larger expression")
     return values
+
+
+def _elementwise(
+    function: np.ufunc, operands: list[_Node], columns: _Columns, states: _States
+) -> Floats:
+    return function(*(_vector(each, columns, states) for each in operands)).astype(np.float64)
+
+
+def _equals_text(name: str, text: str, columns: _Columns, states: _States) -> Floats:
+    """The text must occur in the training rows. An empty state records that it did."""
+    column = columns[name].coded()
+    if (key := f"{name} == {text!r}") not in states and text not in column.labels:
+        raise ValueError(f"{name} is never {text!r}.{validate.suggestion(text, column.labels)}")
+    states.setdefault(key, {})
+    return (column.positions([text]) == 0).astype(np.float64)
+
+
+def _stateful(
+    function: str, operand: _Node, options: Mapping[str, object], key: str,
+    columns: _Columns, states: _States,
+) -> Floats:  # fmt: skip
+    x = np.asarray(_vector(operand, columns, states))
+    validate.require(f"the argument of {function}", x, np.isfinite(x), "be finite")
+    if key not in states and len(np.unique(x)) <= cast(int, options.get("degree", 1)):
+        raise ValueError(f"its argument has only {len(np.unique(x))} distinct value(s)")
+    return transforms.STATEFUL[function](x, options, states.setdefault(key, {}))

@@ -2,25 +2,27 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Saved, Table
 from psomh.models.formula import levels
 from psomh.models.formula.expressions import Expression
-from psomh.models.formula.grammar import Bar, Formula, Product
-from psomh.models.formula.model_frame import ModelFrame
-from psomh.models.formula.model_matrix import INTERCEPT, Factor, model_matrix
-from psomh.models.formula.transforms import State
+from psomh.models.formula.grammar import BarTerm, Formula, Interaction
+from psomh.models.formula.model_frame import ModelFrame, RowArguments
+from psomh.models.formula.model_matrix import INTERCEPT, FactorValues, ModelMatrix, model_matrix
+from psomh.models.formula.transforms import TransformState
 from psomh.runtime import validate
+from psomh.runtime.state_pickling import without_cache
 from psomh.tables.typed_column import Column
 
 
-class Slot(NamedTuple):
-    """Where a random term comes from: its bar, and which of the bar's columns it has."""
+class TermOrigin(NamedTuple):
+    """Where a random term comes from: its index in `Formula.bars`, and its columns of that bar."""
 
     bar: int
     group: str
@@ -30,7 +32,7 @@ class Slot(NamedTuple):
 
 @dataclass
 class FormulaDesign:
-    """Every field has the types of JSON. Only `learn` changes them."""
+    """Saved fits hold the fields by name, so each has the types of JSON. `learn` fills them in."""
 
     text: str
     binary: bool
@@ -44,9 +46,11 @@ class FormulaDesign:
     predictors: dict[str, list[str] | None] = field(default_factory=dict)
     """The levels of each predictor, or None for a numeric one."""
     groups: dict[str, list[str]] = field(default_factory=dict)
-    states: dict[str, State] = field(default_factory=dict)
+    states: dict[str, TransformState] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
-    slots: dict[str, Slot] = field(default_factory=dict)
+    """Of the fixed predictors' columns."""
+    slots: dict[str, TermOrigin] = field(default_factory=dict)
+    """The random terms, by name."""
 
     @cached_property
     def formula(self) -> Formula:
@@ -56,18 +60,16 @@ class FormulaDesign:
     def response_columns(self) -> list[str]:
         return _columns_of(self.formula.response)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> Saved:
         """The design, ready for `json.dumps`."""
-        state = {item.name: getattr(self, item.name) for item in fields(self)}
-        return state | {"slots": [[name, *slot] for name, slot in self.slots.items()]}
+        return without_cache(self) | {"slots": [[name, *self.slots[name]] for name in self.slots]}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "FormulaDesign":
+    def from_state(cls, state: Saved) -> "FormulaDesign":
         """The inverse of `to_state`. The formula is checked again before it is used."""
-        return cls(**{**state, "slots": {name: Slot(*slot) for name, *slot in state["slots"]}})
+        return cls(**{**state, "slots": {name: TermOrigin(*row) for name, *row in state["slots"]}})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+    __getstate__ = without_cache
 
     def __str__(self) -> str:
         lines = [f"Formula: {self.formula.text}"]
@@ -77,38 +79,39 @@ class FormulaDesign:
             lines.append(f"Rows dropped for missing values: {self.dropped:,}")
         return "\n".join(lines)
 
-    def read(self, data: Any, **arguments: Any) -> ModelFrame:
+    def read(self, data: Table, **arguments: ArrayLike | None) -> ModelFrame:
         """What a model needs of a table. Arguments default to their training columns."""
         formula = self.formula
         factors = self._expressions(formula.fixed, formula.bars)
         names = _columns_of([*formula.response, *factors, *formula.offsets])
-        return ModelFrame.read(data, names, self.sources | arguments, self.missing)
+        return ModelFrame.read(data, names, {**self.sources, **arguments}, self.missing)
 
-    def learn(self, frame: ModelFrame, given: Mapping[str, Any]) -> None:
+    def learn(self, frame: ModelFrame, given: Mapping[str, object]) -> None:
         """Settle the levels, the transformations and the names. `given` has levels by name."""
         formula = self.formula
         declared = {name: levels.given_levels(name, values) for name, values in given.items()}
         self.dropped = frame.dropped
-        takers = self._learn_response(frame, declared)
-        for name in _names(formula.fixed, *(bar.products for bar in formula.bars)):
-            takers += self._learn_predictor(formula.factors[name], frame, declared)
-        spelt: dict[frozenset[str], str] = {}
+        labelled = self._learn_response(frame, declared)
+        for name in _factor_names(formula.fixed, *(bar.terms for bar in formula.bars)):
+            labelled += self._learn_predictor(formula.factors[name], frame, declared)
+        spelt: dict[frozenset[str], str] = {}  # a:b and b:a are one group
         groups = [spelt.setdefault(frozenset(b.group), ":".join(b.group)) for b in formula.bars]
         for group, bar in zip(groups, formula.bars, strict=True):
             if group not in self.groups:
                 self.groups[group] = declared.get(group) or _group_levels(self._group(bar, frame))
-        if declared and not (takers or self.groups):
+        if declared and not (labelled or self.groups):
             raise ValueError("levels= was given, but nothing in the formula is categorical")
         for name in declared:
-            validate.choice("each key of levels=", name, dict.fromkeys([*takers, *self.groups]))
-        self.names = self._matrix(formula.fixed, frame, names_only=True)[1]
-        columns = [self._matrix(bar.products, frame, names_only=True)[1] for bar in formula.bars]
-        self.slots = _slots(formula.bars, groups, columns)
-        # These learn from all the training rows too, even if they are later read in parts.
+            validate.choice("each key of levels=", name, dict.fromkeys([*labelled, *self.groups]))
+        self.names = self._matrix(formula.fixed, frame, names_only=True).names
+        columns = [self._matrix(bar.terms, frame, names_only=True).names for bar in formula.bars]
+        self.slots = _random_terms(formula.bars, groups, columns)
+        # Transforms in the response and the offsets must also learn from all the rows at once.
         for expression in [*formula.response, *formula.offsets]:
             expression.evaluate(frame.columns, self.states)
 
     def _learn_response(self, frame: ModelFrame, declared: Mapping[str, list[str]]) -> list[str]:
+        """Returns the response's name if it has levels, as a key that `levels=` may have."""
         response = self.formula.response[0]
         column = response.evaluate(frame.columns, self.states)
         labelled = column.kind != "numbers" or response.categorical or response.subject in declared
@@ -139,14 +142,9 @@ class FormulaDesign:
         return [factor.subject]
 
     def read_predictors(
-        self,
-        data: Any,
-        terms: Collection[str],
-        arguments: Mapping[str, Any],
-        *,
-        counts: bool,
+        self, data: Table, terms: Collection[str], arguments: RowArguments, *, counts: bool,
         offsets: bool,
-    ) -> ModelFrame:
+    ) -> ModelFrame:  # fmt: skip
         """What predictions with these terms need, with or without cbind(...) and offset(...)."""
         formula = self.formula
         bars = [formula.bars[self.slots[name].bar] for name in terms]
@@ -155,15 +153,15 @@ class FormulaDesign:
 
     def fixed(self, frame: ModelFrame) -> Floats:
         """The fixed predictors."""
-        return self._matrix(self.formula.fixed, frame)[0]
+        return self._matrix(self.formula.fixed, frame).values
 
     def random(
         self, frame: ModelFrame, terms: Iterable[str]
     ) -> dict[str, tuple[Column, Floats | None]]:
         """For each term, the rows' groups and what the effects multiply."""
         slots = {name: self.slots[name] for name in terms}
-        bars = {slot.bar: self.formula.bars[slot.bar] for slot in slots.values()}
-        matrices = {i: self._matrix(bar.products, frame)[0] for i, bar in bars.items()}
+        bars = {origin.bar: self.formula.bars[origin.bar] for origin in slots.values()}
+        matrices = {i: self._matrix(bar.terms, frame).values for i, bar in bars.items()}
         # a:b and b:a share their labels, which follow the first spelling.
         spelt = {frozenset(bar.group): bar for bar in reversed(self.formula.bars)}
         groups = {i: self._group(spelt[frozenset(bar.group)], frame) for i, bar in bars.items()}
@@ -172,14 +170,14 @@ class FormulaDesign:
             for name, (bar, _, columns, names) in slots.items()
         }
 
-    def offset(self, frame: ModelFrame) -> Any:
+    def offset(self, frame: ModelFrame) -> ArrayLike | None:
         """The sum of every offset, or None."""
         parts = [self._numbers(expression, frame) for expression in self.formula.offsets]
         if "offset" in frame.arguments:
             parts.append(validate.float_array("offset", frame.arguments["offset"]))
         return sum(parts) if parts else None
 
-    def trials(self, frame: ModelFrame) -> Any:
+    def trials(self, frame: ModelFrame) -> ArrayLike | None:
         """The trials that were given, or else those of cbind(successes, failures), or None."""
         if "trials" in frame.arguments or len(self.formula.response) == 1:
             return frame.arguments.get("trials")
@@ -197,23 +195,25 @@ class FormulaDesign:
         column = _coded(response, response.evaluate(frame.columns, self.states))
         return levels.known_codes(response.text, column, self.outcomes).astype(np.float64)
 
-    def _expressions(self, fixed: Iterable[Product], bars: Iterable[Bar]) -> list[Expression]:
-        names = _names(fixed, *([*bar.products, bar.group] for bar in bars))
+    def _expressions(
+        self, fixed: Iterable[Interaction], bars: Iterable[BarTerm]
+    ) -> list[Expression]:
+        names = _factor_names(fixed, *([*bar.terms, bar.group] for bar in bars))
         return [self.formula.factors[name] for name in names]
 
     def _numbers(self, expression: Expression, frame: ModelFrame) -> Floats:
         values = expression.evaluate(frame.columns, self.states).numbers(expression.text)
         return validate.float_array(expression.text, values, ndim=1)
 
-    def _group(self, bar: Bar, frame: ModelFrame) -> Column:
+    def _group(self, bar: BarTerm, frame: ModelFrame) -> Column:
         factors = [self.formula.factors[name] for name in bar.group]
         return levels.crossed([_coded(f, f.evaluate(frame.columns, self.states)) for f in factors])
 
     def _matrix(
-        self, products: tuple[Product, ...], frame: ModelFrame, names_only: bool = False
-    ) -> tuple[Floats, list[str]]:
+        self, terms: tuple[Interaction, ...], frame: ModelFrame, names_only: bool = False
+    ) -> ModelMatrix:
         rows, factors = 1 if names_only else frame.count, {}
-        for name in _names(products):
+        for name in _factor_names(terms):
             factor, known = self.formula.factors[name], self.predictors[name]
             column = factor.evaluate(frame.columns, self.states)
             values = (
@@ -221,16 +221,16 @@ class FormulaDesign:
                 if known
                 else column.numbers(name)
             )
-            factors[name] = Factor(values[:rows], known, factor.contrast)
-        return model_matrix(products, factors, rows)
+            factors[name] = FactorValues(values[:rows], known, factor.contrast)
+        return model_matrix(terms, factors, rows)
 
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:
     return [name for expression in expressions for name in expression.columns]
 
 
-def _names(*sides: Iterable[Product]) -> list[str]:
-    return list(dict.fromkeys(name for side in sides for product in side for name in product))
+def _factor_names(*sides: Iterable[Interaction]) -> list[str]:
+    return list(dict.fromkeys(name for side in sides for term in side for name in term))
 
 
 def _coded(factor: Expression, column: Column) -> Column:
@@ -244,25 +244,26 @@ def _group_levels(column: Column) -> list[str]:
     return list(column.labels) if column.kind == "categories" else column.used_labels()
 
 
-def _slots(bars: list[Bar], groups: list[str], columns: list[list[str]]) -> dict[str, Slot]:
+def _random_terms(
+    bars: list[BarTerm], groups: list[str], columns: list[list[str]]
+) -> dict[str, TermOrigin]:
     """A term is named after its group, or like "x|group" if that has another term."""
-    distinct: dict[tuple[str, frozenset[str]], Slot] = {}
+    distinct: dict[tuple[str, frozenset[str]], TermOrigin] = {}
     for i, (bar, group, names) in enumerate(zip(bars, groups, columns, strict=True)):
         every = list(range(len(names)))
         for part in [every] if bar.correlated else [[j] for j in every]:
-            slot = Slot(i, group, part, [names[j] for j in part])
-            distinct.setdefault((group, frozenset(slot.names)), slot)
-    slots = list(distinct.values())
-    for (group, name), count in Counter((s.group, n) for s in slots for n in s.names).items():
+            origin = TermOrigin(i, group, part, [names[j] for j in part])
+            distinct.setdefault((group, frozenset(origin.names)), origin)
+    origins = list(distinct.values())
+    for (group, name), count in Counter((s.group, n) for s in origins for n in s.names).items():
         if count > 1:
             raise ValueError(
                 f"{name} varies by {group} in {count} terms. Each term has an intercept unless it "
                 f"starts with 0, as in (1|{group}) + (0 + x|{group})."
             )
-    counts = Counter(slot.group for slot in slots)
-    return {
-        slot.group
-        if counts[slot.group] == 1 or INTERCEPT in slot.names
-        else f"{'+'.join(slot.names)}|{slot.group}": slot
-        for slot in slots
-    }
+    counts = Counter(origin.group for origin in origins)
+    named = {}
+    for origin in origins:
+        plain = counts[origin.group] == 1 or INTERCEPT in origin.names
+        named[origin.group if plain else f"{'+'.join(origin.names)}|{origin.group}"] = origin
+    return named

@@ -1,6 +1,6 @@
 """The structure of an lme4-style formula: response, fixed terms, bar terms and offsets.
 
-Products are expanded here, and not by formulaic, so that limits apply before the work is done
+Terms are expanded here, and not by formulaic, so that limits apply before the work is done
 and so that formulaic never sees text that it could run.
 """
 
@@ -11,31 +11,33 @@ from psomh.models.formula.expressions import Expression
 from psomh.models.formula.tokens import Token, Tokens, called, flatten, split, tokenise, written
 from psomh.models.formula.transforms import ALLOWED
 
+# Far above what a model needs. They stop a short formula from taking hours to expand or to fit.
 MAX_TERMS = 5000
 MAX_ORDER = 8
 MAX_RANDOM_TERMS = 100
-_MAX_WORK = 100 * MAX_TERMS
+_MAX_WORK = 100 * MAX_TERMS  # terms handled in all, including those that are removed again
 
-Product = tuple[str, ...]
-"""The factors of one term, by their text. The intercept has none."""
-_Products = dict[frozenset[str], Product]
+Interaction = tuple[str, ...]
+"""One term, as the texts of its factors: two for a:b, one for x and none for the intercept."""
+_TermSet = dict[frozenset[str], Interaction]
 """An ordered set in which a:b and b:a are the same."""
 
 
 @dataclass(frozen=True)
-class Bar:
-    """A random term: `(products | group)`, or with || if it is not `correlated`."""
+class BarTerm:
+    """A random term: `(terms | group)`, or with || if it is not `correlated`."""
 
-    products: tuple[Product, ...]
-    group: Product
+    terms: tuple[Interaction, ...]
+    group: Interaction
     correlated: bool
 
 
 class Formula:
-    """A parsed formula.
+    """A parsed formula. Each parsing method handles one level of precedence, the loosest first.
 
     Attributes:
         response: One expression, or successes and failures.
+        fixed, bars, offsets: The three kinds of summand on the right of the ~.
         factors: The expression behind each name in `fixed` and `bars`.
     """
 
@@ -48,81 +50,81 @@ class Formula:
         self.response = _response(sides[0])
         self.factors: dict[str, Expression] = {}
         self.offsets: list[Expression] = []
-        self.bars: list[Bar] = []
+        self.bars: list[BarTerm] = []
         self._spellings: dict[tuple[tuple[str, str], ...], str] = {}
         self._work = 0
         self.fixed = self._side(sides[1], top=True)
 
-    def _side(self, tokens: Tokens, top: bool = False) -> tuple[Product, ...]:
+    def _side(self, tokens: Tokens, top: bool = False) -> tuple[Interaction, ...]:
         """The right of the ~ or the left of a bar, with lower orders first."""
-        products = _set([()])
+        terms = _term_set([()])
         for adding, part in _summands(tokens):
             if len(part) == 1 and part[0].kind == "number" and part[0].text in ("0", "1"):
-                self._merge(products, _set([()]), adding == (part[0].text == "1"))
+                self._merge(terms, _term_set([()]), adding == (part[0].text == "1"))
             elif top and adding and called(part) == "offset":
                 self.offsets.append(Expression(part[1].inside))
             elif top and adding and _is_bar(part):
                 self._add_bar(part[0])
             else:
-                self._merge(products, self._product(part), adding)
-        return tuple(sorted(products.values(), key=len))
+                self._merge(terms, self._product(part), adding)
+        return tuple(sorted(terms.values(), key=len))
 
     def _add_bar(self, bracket: Token) -> None:
         (_, left), *rest = split(bracket.inside, "|", "||")
         if len(rest) != 1 or not left or not rest[0][1]:
             raise ValueError(f"a random term must read (terms | group), not {written([bracket])}")
-        if not (products := self._side(left)):
+        if not (terms := self._side(left)):
             raise ValueError(f"the random term {written([bracket])} has no effects")
         operator, right = rest[0]
-        self.bars += [Bar(products, group, operator == "|") for group in self._sum(right).values()]
+        self.bars += [BarTerm(terms, group, operator == "|") for group in self._sum(right).values()]
         if len(self.bars) > MAX_RANDOM_TERMS:
             raise ValueError(f"the formula has more than the limit of {MAX_RANDOM_TERMS} bar terms")
 
-    def _sum(self, tokens: Tokens) -> _Products:
-        products: _Products = {}
+    def _sum(self, tokens: Tokens) -> _TermSet:
+        terms: _TermSet = {}
         for adding, part in _summands(tokens):
-            self._merge(products, self._product(part), adding)
-        return products
+            self._merge(terms, self._product(part), adding)
+        return terms
 
-    def _product(self, tokens: Tokens) -> _Products:
+    def _product(self, tokens: Tokens) -> _TermSet:
         (_, first), *rest = split(tokens, "*", "/", "%in%")
-        products = self._interaction(first)
+        terms = self._interaction(first)
         for operator, part in rest:
             right = self._interaction(part)
             if operator == "*":
-                self._merge(products, right | self._cross(products, right))
+                self._merge(terms, right | self._cross(terms, right))
             elif operator == "/":
-                self._merge(products, self._cross(_joined(products), right))
+                self._merge(terms, self._cross(_full_interaction(terms), right))
             else:
-                products = self._cross(_joined(right), products)
-        return products
+                terms = self._cross(_full_interaction(right), terms)
+        return terms
 
-    def _interaction(self, tokens: Tokens) -> _Products:
-        products = _set([()])
+    def _interaction(self, tokens: Tokens) -> _TermSet:
+        terms = _term_set([()])
         for _, part in split(tokens, ":"):
-            products = self._cross(products, self._power(part))
-        return products
+            terms = self._cross(terms, self._power(part))
+        return terms
 
-    def _power(self, tokens: Tokens) -> _Products:
+    def _power(self, tokens: Tokens) -> _TermSet:
         (_, base), *rest = split(tokens, "^", "**")
-        products = self._atom(base)
+        terms = self._atom(base)
         if not rest:
-            return products
+            return terms
         if len(rest) > 1 or (power := written(rest[0][1])) not in map(str, range(1, MAX_ORDER + 1)):
             raise ValueError(
                 f"in {written(tokens)[:80]!r}, the order of interactions must be a whole number "
                 f"from 1 to the limit of {MAX_ORDER}. For a power of a column, write I(x^2)."
             )
-        if len(products) == 1:
+        if len(terms) == 1:
             raise ValueError(
                 f"{written(tokens)} crosses a term with itself; write I({written(tokens)})"
             )
-        single = dict(products)
+        single = dict(terms)
         for _ in range(int(power) - 1):
-            self._merge(products, self._cross(products, single))
-        return products
+            self._merge(terms, self._cross(terms, single))
+        return terms
 
-    def _atom(self, tokens: Tokens) -> _Products:
+    def _atom(self, tokens: Tokens) -> _TermSet:
         kinds = [token.text if token.kind == "bracket" else token.kind for token in tokens]
         if len(split(tokens, "|", "||")) > 1 or _is_bar(tokens) or called(tokens) == "offset":
             raise ValueError(
@@ -132,7 +134,7 @@ class Formula:
         if kinds == ["("]:
             return self._sum(tokens[0].inside)
         if kinds in (["name"], ["quoted"], ["{"], ["name", "("]) and written(tokens) != ".":
-            return _set([(self._factor(tokens),)])
+            return _term_set([(self._factor(tokens),)])
         if not tokens:
             raise ValueError("the formula has an operator or a bracket with a term missing")
         raise ValueError(
@@ -142,7 +144,7 @@ class Formula:
 
     def _factor(self, tokens: Tokens) -> str:
         """The factor's name, which is the same however it is spaced or quoted."""
-        spelling = tuple((kind.replace("quoted", "name"), text) for kind, text in flatten(tokens))
+        spelling = tuple((t.kind.replace("quoted", "name"), t.text) for t in flatten(tokens))
         if spelling not in self._spellings:
             factor = Expression(tokens)
             if self.factors.setdefault(factor.text, factor) is not factor:
@@ -150,24 +152,24 @@ class Formula:
             self._spellings[spelling] = factor.text
         return self._spellings[spelling]
 
-    def _cross(self, left: _Products, right: _Products) -> _Products:
-        self._spend(len(left) * len(right), 0)
+    def _cross(self, left: _TermSet, right: _TermSet) -> _TermSet:
+        self._check_limits(work=len(left) * len(right))
         pairs = (a + b for a in left.values() for b in right.values())
-        products = _set(tuple(dict.fromkeys(pair)) for pair in pairs)
-        if max(map(len, products), default=0) > MAX_ORDER:
+        terms = _term_set(tuple(dict.fromkeys(pair)) for pair in pairs)
+        if max(map(len, terms), default=0) > MAX_ORDER:
             raise ValueError(f"an interaction has more than the limit of {MAX_ORDER} factors")
-        self._spend(0, len(products))
-        return products
+        self._check_limits(terms=len(terms))
+        return terms
 
-    def _merge(self, products: _Products, others: _Products, adding: bool = True) -> None:
-        for key, product in others.items():
+    def _merge(self, terms: _TermSet, others: _TermSet, adding: bool = True) -> None:
+        for key, term in others.items():
             if adding:
-                products.setdefault(key, product)
+                terms.setdefault(key, term)
             else:
-                products.pop(key, None)
-        self._spend(len(others), len(products))
+                terms.pop(key, None)
+        self._check_limits(len(others), len(terms))
 
-    def _spend(self, work: int, terms: int) -> None:
+    def _check_limits(self, work: int = 0, terms: int = 0) -> None:
         self._work += work
         if terms > MAX_TERMS or self._work > _MAX_WORK:
             raise ValueError(
@@ -204,13 +206,13 @@ def _is_bar(tokens: Tokens) -> bool:
     )
 
 
-def _set(products: Iterable[Product]) -> _Products:
-    found: _Products = {}
-    for product in products:
-        found.setdefault(frozenset(product), product)
+def _term_set(terms: Iterable[Interaction]) -> _TermSet:
+    found: _TermSet = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
     return found
 
 
-def _joined(products: _Products) -> _Products:
+def _full_interaction(terms: _TermSet) -> _TermSet:
     """The one interaction of every factor."""
-    return _set([tuple(dict.fromkeys(name for product in products.values() for name in product))])
+    return _term_set([tuple(dict.fromkeys(name for term in terms.values() for name in term))])

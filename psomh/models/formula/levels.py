@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,12 @@ from psomh.runtime.validate import label_list
 from psomh.tables.typed_column import Column, is_number, label
 
 _NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
-_NUMBERS_PER_WORD = 3
-"""A text column with more distinct numbers than this for each word was meant to be numeric."""
-_STRAY_SHARE = 0.05
-"""So was one with words in a smaller share of its rows than this."""
+# A text column is taken for numbers with typing errors if it has over this many distinct numbers
+# for each distinct word, or if its words are in less than this share of the rows.
+_NUMBERS_PER_WORD, _STRAY_SHARE = 3, 0.05
 
 
-def given_levels(name: str, values: Any) -> list[str]:
+def given_levels(name: str, values: object) -> list[str]:
     """One entry of `levels=`. A tuple is a level of an interaction."""
     if isinstance(values, str | set) or not isinstance(values, Iterable):
         raise TypeError(f"levels[{name!r}] must be a list of levels, not {values!r}")
@@ -61,21 +59,21 @@ def known_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
 def extended_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
     """Each row's position in `levels`, with unseen levels numbered after them."""
     unseen = sorted(set(column.used_labels()).difference(levels))
-    similar = {_loosely(text): text for text in levels} if unseen else {}
-    if twin := next((text for text in unseen if _loosely(text) in similar), None):
+    similar = {_loose_spelling(text): text for text in levels} if unseen else {}
+    if twin := next((text for text in unseen if _loose_spelling(text) in similar), None):
         warn(
             f"{name} {twin!r} is treated as a new group, although the model has "
-            f"{similar[_loosely(twin)]!r}"
+            f"{similar[_loose_spelling(twin)]!r}"
         )
     return column.positions([*levels, *unseen])
 
 
-def _loosely(text: str) -> str:
+def _loose_spelling(text: str) -> str:
     return text.strip().casefold().removesuffix(".0").lstrip("0")
 
 
 def check_predictor(name: str, column: Column) -> None:
-    """Refuse a column that would become a factor although it was hardly meant as one."""
+    """Refuse dates, and numbers held as text, which would silently get a coefficient per value."""
     advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
     if column.kind == "dates":
         raise TypeError(f"the predictor {name} holds dates or times. {advice}")

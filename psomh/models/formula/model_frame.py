@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from psomh._typing import Ints
+from psomh._typing import Ints, Table
 from psomh.tables import typed_column
 from psomh.tables.typed_column import Column
+
+RowArguments = Mapping[str, ArrayLike | None]
+"""The offset, trials and weights, each a column's name, an array, a number or None."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,7 @@ class ModelFrame:
     """The columns that are needed, in the rows that are complete."""
 
     columns: dict[str, Column]
-    arguments: dict[str, Any]
+    arguments: dict[str, ArrayLike]
     """The offset, trials and weights that were given, as numbers."""
     kept: Ints | None
     """The positions of these rows in the table, or None if they are all of it."""
@@ -26,9 +29,8 @@ class ModelFrame:
 
     @classmethod
     def read(
-        cls, data: Any, names: Iterable[str], arguments: Mapping[str, Any], missing: str = "raise"
+        cls, data: Table, names: Iterable[str], arguments: RowArguments, missing: str = "raise"
     ) -> "ModelFrame":
-        """Each of `arguments` is a column's name, an array, a number or None."""
         given = {name: value for name, value in arguments.items() if value is not None}
         sources = {name: value for name, value in given.items() if isinstance(value, str)}
         columns = typed_column.read_columns(data, dict.fromkeys([*names, *sources.values()]))

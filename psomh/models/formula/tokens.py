@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
+# Far above what anyone writes. They bound the parser's time and the depth of its recursion.
 MAX_LENGTH = 100_000
 MAX_NESTING = 20
 
@@ -21,13 +22,12 @@ _TOKEN = re.compile(
 CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
-@dataclass(frozen=True)
-class Token:
+class Token(NamedTuple):
     """A "number", "name", "quoted" name, "string", "operator", or "bracket" with its contents."""
 
     kind: str
     text: str
-    source: str
+    source: str = ""
     """As it was written, with the space before it."""
     inside: tuple["Token", ...] = ()
 
@@ -46,7 +46,7 @@ def tokenise(formula: str) -> list[Token]:
         )
     formula, position = formula.rstrip(), 0
     tokens: list[Token] = []
-    outer: list[tuple[str, int, list[Token]]] = []
+    outer: list[tuple[str, int, list[Token]]] = []  # each open bracket, its place, what precedes it
     while position < len(formula):
         if not (match := _TOKEN.match(formula, position)):
             raise ValueError(
@@ -91,13 +91,13 @@ def split(tokens: Tokens, *operators: str) -> list[tuple[str, list[Token]]]:
     return parts
 
 
-def flatten(tokens: Tokens) -> Iterator[tuple[str, str]]:
-    """The kind and text of every token, brackets included."""
+def flatten(tokens: Tokens) -> Iterator[Token]:
+    """Every token in order, with one for each closing bracket too."""
     for token in tokens:
-        yield token.kind, token.text
+        yield token
         if token.kind == "bracket":
             yield from flatten(token.inside)
-            yield token.kind, CLOSING[token.text]
+            yield Token(token.kind, CLOSING[token.text])
 
 
 def called(tokens: Tokens) -> str | None:

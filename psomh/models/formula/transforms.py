@@ -3,18 +3,20 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
 from psomh.runtime import validate
 
+# Far above what a model needs. They bound the number of columns that one function makes.
 MAX_DEGREE = 20
 MAX_KNOTS = 200
 
-State = dict[str, Any]
+TransformState = dict[str, ArrayLike]
 """What a transformation learnt from the training data, in the types of JSON."""
+_Checks = dict[str, Callable[[str, object], object]]
 
 _ELEMENTWISE = (
     "log log2 log10 log1p exp exp2 expm1 sqrt square abs sign floor ceil sin cos tan tanh arcsin "
@@ -26,71 +28,71 @@ CATEGORICAL = ("C", "factor", "as.factor", "relevel")
 CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 
 
-def _whole(least: int, most: int, name: str, value: Any) -> int:
+def _whole_number(least: int, most: int, name: str, value: object) -> int:
     number = validate.number(name, value, least, most, "[]")
     return validate.integer(name, int(number) if number.is_integer() else number)
 
 
-def _flag(name: str, value: Any) -> bool:
+def _flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return value
 
 
-def _flag_or_number(name: str, value: Any) -> bool | float:
+def _flag_or_number(name: str, value: object) -> bool | float:
     return value if isinstance(value, bool) else validate.number(name, value)
 
 
-def _knots(name: str, value: Any) -> list[float]:
+def _knots(name: str, value: object) -> list[float]:
     return sorted(validate.float_array(name, value).ravel().tolist())
 
 
 @dataclass(frozen=True)
-class Learnt:
+class StatefulTransform:
     """One of formulaic's transformations that learn from the training data."""
 
     function: str
-    options: Mapping[str, Callable[[str, Any], Any]]
+    options: _Checks
     """The check of each option, in the order in which they may be given without names."""
-    fixed: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, object] = field(default_factory=dict)
+    """Options that are always passed."""
 
-    def __call__(self, x: Floats, options: Mapping[str, Any], state: State) -> Floats:
+    def __call__(self, x: Floats, options: Mapping[str, object], state: TransformState) -> Floats:
         """The transformed column or columns. An empty `state` is filled in."""
         from formulaic import transforms
 
         working = {k: np.asarray(v) if isinstance(v, list) else v for k, v in state.items()}
         result = getattr(transforms, self.function)(x, **options, **self.fixed, _state=working)
         if not state:
-            state.update({key: _plain(value) for key, value in working.items()})
+            state.update({key: _as_json(value) for key, value in working.items()})
         if (np.diff(state.get("knots", [])) < 0).any():
             raise ValueError("the knots must lie between the lower and the upper bound")
         result = getattr(result, "__wrapped__", result)
         return np.column_stack(list(result.values())) if isinstance(result, dict) else result
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: object) -> ArrayLike:
     if isinstance(value, dict):  # the coefficients of `poly`, by degree
         value = [value[degree] for degree in sorted(value)]
     return np.asarray(value).tolist()
 
 
-_DEGREE = partial(_whole, 1, MAX_DEGREE)
-_SPLINE: dict[str, Any] = {"df": partial(_whole, 2, MAX_KNOTS), "knots": _knots}
-_BOUNDS = {"lower_bound": validate.number, "upper_bound": validate.number}
+_DEGREE = partial(_whole_number, 1, MAX_DEGREE)
+_SPLINE: _Checks = {"df": partial(_whole_number, 2, MAX_KNOTS), "knots": _knots}
+_BOUNDS: _Checks = {"lower_bound": validate.number, "upper_bound": validate.number}
+_EXTENDED = {"extrapolation": "extend"}  # new rows may lie beyond the training rows
 _CENTRED = {"constraints": "center"}  # otherwise the columns add up to the intercept
-LEARNT = {
-    "center": Learnt("center", {}),
-    "scale": Learnt("scale", {"center": _flag_or_number, "scale": _flag_or_number}),
-    "poly": Learnt("poly", {"degree": _DEGREE, "raw": _flag}),
-    "bs": Learnt(
-        "basis_spline", {**_SPLINE, "degree": _DEGREE, **_BOUNDS}, {"extrapolation": "extend"}
-    ),
-    "cr": Learnt("natural_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
-    "cc": Learnt("cyclic_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
+STATEFUL = {
+    "center": StatefulTransform("center", {}),
+    "scale": StatefulTransform("scale", {"center": _flag_or_number, "scale": _flag_or_number}),
+    "poly": StatefulTransform("poly", {"degree": _DEGREE, "raw": _flag}),
+    "bs": StatefulTransform("basis_spline", _SPLINE | {"degree": _DEGREE} | _BOUNDS, _EXTENDED),
+    "cr": StatefulTransform("natural_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
+    "cc": StatefulTransform("cyclic_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
 }
-LEARNT["ns"] = LEARNT["cr"]
+STATEFUL["ns"] = STATEFUL["cr"]
 
-FUNCTIONS = [*ELEMENTWISE, *LEARNT, *CATEGORICAL]
+FUNCTIONS = [*ELEMENTWISE, *STATEFUL, *CATEGORICAL]
 ALLOWED = (
     "A formula may use columns, numbers, the operators + - * / // % ** ^ < <= > >= == != & |, "
     f"and the functions {', '.join(FUNCTIONS)}. Compute anything else as a column of the data."

@@ -17,7 +17,7 @@ from psomh.latent.term import Term
 from psomh.models.formula import levels
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.model_frame import ModelFrame
-from psomh.models.formula.transforms import State
+from psomh.models.formula.transforms import TransformState
 from psomh.models.glmm.formula_source import FormulaOptions, formula_rows, learn_terms
 from psomh.models.glmm.specification import RowStore, Specification, Survey, survey
 from psomh.runtime.errors import NotApplicableError
@@ -102,7 +102,7 @@ def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> Tab
     with _in_partition(index):
         if (frame := _frame(table, design)) is None:
             return table.iloc[:0]
-        formula, states = design.formula, dict[str, State]()
+        formula, states = design.formula, dict[str, TransformState]()
         found: dict[str, Column] = {}
         for expression in [*formula.response, *formula.factors.values(), *formula.offsets]:
             found[expression.text] = expression.evaluate(frame.columns, states)

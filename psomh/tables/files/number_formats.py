@@ -5,10 +5,9 @@ from collections.abc import Collection, Iterable
 
 from psomh.tables.files.sheet import Cell
 
-MARKS = ".,"
-
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """Numbers with this decimal mark: plain, or grouped as in 1,234,567 or India's 12,34,567."""
     mark, grouping = re.escape(mark), f"[{other} '\u2019]"
     grouped = rf"[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|[1-9]\d?(?:{grouping}\d\d)+{grouping}\d{{3}}"
     plain = rf"(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
@@ -32,22 +31,18 @@ def parse(cell: Cell, mark: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number with either mark."""
-    return any(parse(cell, mark) is not None for mark in MARKS)
+    return any(parse(cell, mark) is not None for mark in _PATTERNS)
 
 
 def proven_marks(cells: Iterable[Cell]) -> set[str]:
     """The marks that some cell needs. 1,5 needs the comma, but 1,500 could do with either."""
-    proven = set()
-    for cell in cells:
-        if isinstance(cell, str) and not cell.isdigit():
-            fitting = [mark for mark in MARKS if _PATTERNS[mark].fullmatch(cell)]
-            if len(fitting) == 1:
-                proven.add(fitting[0])
-    return proven
+    texts = (cell for cell in cells if isinstance(cell, str) and not cell.isdigit())
+    fitting = ([mark for mark in _PATTERNS if _PATTERNS[mark].fullmatch(text)] for text in texts)
+    return {marks[0] for marks in fitting if len(marks) == 1}
 
 
 def look_grouped(cells: Collection[Cell]) -> bool:
-    """Whoever wrote 3 beside 1.200, and not 3.000 or 1.2, may have meant twelve hundred."""
+    """Whether cells like 3 and 1.200 occur together. Decimals would be 3.000, or else 1.2."""
     texts = [cell for cell in cells if isinstance(cell, str)]
     padded = any(text.endswith("0") and ambiguous([text]) for text in texts)
     return padded and any(map(str.isdigit, texts))

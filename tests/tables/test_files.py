@@ -12,7 +12,8 @@ from numpy.testing import assert_equal
 
 from psomh import PsomhWarning
 from psomh.tables.files import number_formats
-from psomh.tables.files.reader import Dialect, read_table
+from psomh.tables.files.reader import read_table
+from psomh.tables.files.sheet import Dialect
 
 ROLES = {"ok": "outcome", "x": "predictor", "town": "predictor", "code": "label"}
 CLEAN = "ok,x,town,code\nyes,1.5,Besançon,007\nno,-2000.25,Köln,012\nno,,Köln,007\n"
@@ -48,7 +49,7 @@ def read(tmp_path):
     def columns(content, roles=ROLES, levels=None, **dialect):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(str(path), roles, Dialect(**dialect), levels)
+        table = read_table(str(path), roles, Dialect(**dialect, prefix="--"), levels)
         return {name: np.asarray(column).tolist() for name, column in table.columns.items()}
 
     return columns
