@@ -15,9 +15,9 @@ import numpy as np
 from cases import REFERENCE_CASES
 
 import psomh
-from psomh._core.swarm.search_population import Ledger
+from psomh._core.swarm.search_population import SearchRecord
 from psomh.numerics.newton import inverse_root
-from psomh.optimize.optimizers import MINIMIZERS
+from psomh.optimize.swarm.search import MINIMIZERS
 from psomh.runtime.driver import Run
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.sampler import Job
@@ -41,10 +41,10 @@ def best_points(variant, mode, seeds):
     """The swarm's best point at each checkpoint."""
     stream, dim = seeds.stream(), len(mode.point)
     start = stream.generator.uniform(-REACH, REACH, (PARTICLES, dim))
-    swarm = variant.swarm(start, Ledger(dim), stream)
+    swarm = variant.swarm(start, SearchRecord(dim), stream)
     for iterations in CHECKPOINTS:
-        swarm.run(mode.target, -1, Ledger(dim, max_iter=iterations - swarm.ledger.batches))
-        yield swarm.ledger.point
+        swarm.run(mode.target, -1, SearchRecord(dim, max_iter=iterations - swarm.record.batches))
+        yield swarm.record.point
 
 
 def acceptance(model, mode, point, seeds):

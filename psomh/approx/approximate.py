@@ -18,20 +18,14 @@ _BY_MODULE = {
         "pmc population-monte-carlo": "PopulationMonteCarlo",
         "rejection": "Rejection",
     },
-    "laplace": {
-        "laplace": "Laplace",
-    },
-    "likelihood_free": {
-        "abc": "Abc",
-    },
+    "laplace": {"laplace": "Laplace"},
+    "likelihood_free": {"abc": "Abc"},
     "quadrature": {
         "quadrature agh": "Quadrature",
         "sparse-quadrature aghsg": "SparseQuadrature",
         "componentwise-quadrature cagh": "ComponentwiseQuadrature",
     },
-    "variational": {
-        "variational vb salimans2": "Variational",
-    },
+    "variational": {"variational vb salimans2": "Variational"},
 }
 _METHODS: MethodTable[Approximator] = MethodTable("psomh.approx", _BY_MODULE)
 
@@ -47,21 +41,27 @@ def approximate(
     """Approximate the posterior without Markov chains, and warn if that cannot be trusted.
 
     Args:
+        model: A `GLMM`, `Model` or `NormalMixture`.
         method: "laplace", "quadrature", "sparse-quadrature", "componentwise-quadrature",
             "variational", "pmc", "importance", "rejection" or "abc"; or a `Method` with settings.
         draws: The number of draws to return.
         seed: One seed gives the same result for any number of threads.
         threads: By default, every core that this process may use.
+
+    Returns:
+        An `Approximation`, with `draws`, `mean`, `sd`, `log_evidence`, `ok` and `summary()`.
+
+    Example:
+        >>> model = psomh.Model(lambda x: -((x - 3) ** 2) / 8, {"x": psomh.Real()})
+        >>> result = psomh.approximate(model, seed=1)
+        >>> print(result.mean.round(2), result.sd.round(2))
+        [3.] [2.]
     """
     name, approximator = _METHODS.resolve(method)
     draws = validate.integer("draws", draws)
-    definition_of(model)
-    task = ApproximationTask(
-        model=model,
-        draws=draws,
-        seeds=Seeds.from_user(seed),
-        threads=thread_count(threads),
-    )
+    definition_of(model)  # checks the argument
+    seeds, threads = Seeds.from_user(seed), thread_count(threads)
+    task = ApproximationTask(model=model, draws=draws, seeds=seeds, threads=threads)
     with serial_blas(), np.errstate(all="ignore"):
         result = Approximation(name, task, approximator.run(task))
     if "warning" in result.stats:

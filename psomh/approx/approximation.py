@@ -21,7 +21,8 @@ class Approximation:
     Attributes:
         method: The name of the method that made it.
         draws: Each variable's draws, shaped (draw, ...).
-        names: The scalar quantities, in the order of `mean`, `sd` and `covariance`.
+        names: The scalar quantities.
+        mean, sd, covariance: Their moments by the method itself, in the order of `names`.
         mode: Each variable at the mode of the unconstrained posterior; None for ABC.
         log_evidence: The method's estimate of the log marginal likelihood; NaN for ABC.
         log_evidence_se: Its Monte Carlo error, where that is its only error; otherwise NaN.
@@ -57,7 +58,20 @@ class Approximation:
     def summary(
         self, variables: Names = None, *, quantiles: Sequence[float] = summary.QUANTILES
     ) -> "DataFrame":
-        """A row for each parameter: the method's mean and sd, and quantiles of the draws."""
+        """A table of the posterior.
+
+        Args:
+            variables: Names of variables or of their elements, as for `Fit.summary`.
+            quantiles: The probabilities of the quantiles to show.
+
+        Returns:
+            A row for each parameter: the method's mean and sd, and quantiles of the draws.
+
+        Example:
+            >>> model = psomh.Model(lambda x: -x @ x, {"x": psomh.Real(2)})
+            >>> list(psomh.approximate(model, seed=1).summary().index)
+            ['x[0]', 'x[1]']
+        """
         columns, levels = self._columns.select(variables), summary.quantile_levels(quantiles)
         places = {name: j for j, name in enumerate(self.names)}
         chosen = [places[name] for name in columns.names]

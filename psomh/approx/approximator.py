@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from psomh.optimize.mode.find_mode import Mode
 from psomh.results.quantities import Quantities
 from psomh.runtime.threads import parallel_map
 
-_PIECE_ROWS = 256
-_LEAST_LOG_SHARE = math.log(1e-3)
+_PIECE_ROWS = 256  # fixed, so that rounding does not depend on the number of threads
+_LEAST_LOG_SHARE = math.log(1e-3)  # a mode with less mass would get no draw in a thousand
 
 
 @dataclass(frozen=True)
@@ -47,12 +46,11 @@ class Moments:
 class Estimate:
     """What a method found. Without `moments`, those of the draws are used."""
 
-    points: Floats
-    """The draws, in the posterior's coordinates."""
+    points: Floats  # the draws, in the posterior's coordinates
     moments: Moments | None = None
     log_evidence: float = math.nan
     log_evidence_se: float = math.nan
-    stats: dict[str, Any] = field(default_factory=dict)
+    stats: dict[str, object] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
 
 
@@ -81,6 +79,7 @@ class ApproximationTask(InferenceTask):
         return points, self.score(points) - densities
 
     def columns(self, values: Values) -> Quantities:
+        """The scalar quantities of some draws, as one chain."""
         variables = self.definition.variables
         return Quantities.of({name: values[name][None] for name in variables}, variables)
 

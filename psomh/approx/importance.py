@@ -8,24 +8,28 @@ import numpy as np
 from psomh._core.t_mixture import TMixture
 from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, weighty_modes
 from psomh.approx.proposals import laplace_mixture, lower_root
-from psomh.approx.reliability import LEAST_POINTS, judge_weights, resampled
-from psomh.numerics.importance_weights import importance_ess, importance_evidence
+from psomh.approx.reliability import LEAST_POINTS, judge_weights
+from psomh.numerics.importance_weights import importance_ess
 from psomh.numerics.mixture_adaptation import fit_mixture
 from psomh.runtime import validate
 
-_COVER_SHARE, _COVER_SCALE, _COVER_DF = 0.15, 1.5, 3
+_PROPOSALS_PER_DRAW = 10  # so that resampling seldom repeats a point
+_EM_STEPS = 3  # in each round; more would fit the noise of that round's points
+_COVER_SHARE, _COVER_SCALE, _COVER_DF = 0.15, 1.5, 3  # wide and heavy, to bound the weights
 
 
 def resampling_estimate(
     task: ApproximationTask, proposal: TMixture, count: int | None = None
 ) -> Estimate:
-    """Pareto-smoothed importance resampling, by default from ten proposals for each draw."""
-    points, log_weights = task.weigh(proposal, count or max(10 * task.draws, LEAST_POINTS))
+    """Systematic resampling of `count` proposals by Pareto-smoothed weights, in random order."""
+    count = count or max(_PROPOSALS_PER_DRAW * task.draws, LEAST_POINTS)
+    points, log_weights = task.weigh(proposal, count)
     estimate = Estimate(points)
     weights = judge_weights(estimate, log_weights)
-    estimate.points = resampled(points, weights, task.draws, task.rng)
+    edges = np.cumsum(weights)
+    levels = edges[-1] * (task.rng.random() + np.arange(task.draws)) / task.draws
+    estimate.points = points[task.rng.permutation(edges[:-1].searchsorted(levels, side="right"))]
     estimate.moments = task.moments(points, weights)
-    estimate.log_evidence, estimate.log_evidence_se = importance_evidence(log_weights)
     return estimate
 
 
@@ -76,7 +80,7 @@ class PopulationMonteCarlo(Importance):
             tried.append(_covered(mixture))
             points, log_weights = task.weigh(tried[-1], self.particles)
             efficiencies.append(importance_ess(log_weights) / self.particles)
-            mixture = fit_mixture(points, log_weights, mixture, 3)
+            mixture = fit_mixture(points, log_weights, mixture, _EM_STEPS)
         # With too few particles for the dimension, refitting does harm.
         best = int(np.argmax(efficiencies))
         final = _covered(mixture) if efficiencies[-1] > efficiencies[best] / 2 else tried[best]
@@ -112,7 +116,7 @@ def _covered(core: TMixture) -> TMixture:
 class Rejection(_FromT):
     """The envelope is a t at each mode, times the largest ratio of densities that is met.
 
-    When that bound rises, the earlier points face the new one with their old uniforms.
+    When that bound rises, the points kept so far are tested again with their old uniforms.
     """
 
     proposal_df: float = 4
@@ -131,11 +135,11 @@ class Rejection(_FromT):
             points, log_weights = task.weigh(envelope, count)
             bound, used = max(bound, log_weights.max()), used + count
             weights.append(log_weights)
+            # log(weight / uniform), which exceeds the log bound with the chance weight / bound
             heights = np.concatenate([heights, log_weights + task.rng.exponential(size=count)])
             kept, heights = np.vstack([kept, points])[heights > bound], heights[heights > bound]
-        estimate, log_weights = Estimate(kept[: task.draws]), np.concatenate(weights)
-        judge_weights(estimate, log_weights)
-        estimate.log_evidence, estimate.log_evidence_se = importance_evidence(log_weights)
+        estimate = Estimate(kept[: task.draws])
+        judge_weights(estimate, np.concatenate(weights))
         estimate.stats.update(acceptance_rate=len(kept) / used, proposals=used, log_bound=bound)
         if len(kept) < task.draws:
             estimate.problems.append(

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psomh._typing import Floats
 from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, Moments
 from psomh.approx.reliability import normal_estimate
+from psomh.numerics.finite_differences import changes
 
-_STEP = 1e-3
-_REPEATS = 1000
+_STEP = 1e-3  # in standard deviations; over so short a step a transform is linear
+_PROBES, _REPEATS = 20, 1000  # a few draws show if anything is random; many measure its variance
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,16 @@ class Laplace(Approximator):
 
 def _delta_method(task: ApproximationTask) -> Moments:
     """The mode on the user's scale, and the covariance through the linearised transform."""
-    point, moves = task.mode.point, _STEP * task.mode.root.T
-    # A point at a time, so that a quantity that takes random numbers gets the same ones.
-    rows = np.vstack(
-        [task.table(p[None], None) for p in (point, *(point + moves), *(point - moves))]
-    )
-    above, below = rows[1:].reshape(2, len(point), -1)
-    slopes = Moments(rows[0], (above - below) / (2 * _STEP), np.ones(len(point)))
-    if not np.ptp(task.table(np.tile(point, (20, 1)), task.rng), axis=0).any():
+    point = task.mode.point
+
+    def quantities(point: Floats) -> Floats:
+        return task.table(point[None], None)[0]  # alone, so that any random numbers are the same
+
+    deviations = changes(quantities, point, _STEP * task.mode.root.T) / _STEP
+    slopes = Moments(quantities(point), deviations, np.ones(len(point)))
+    if not np.ptp(task.table(np.tile(point, (_PROBES, 1)), task.rng), axis=0).any():
         return slopes
-    # What is drawn given the coordinates, such as a variance that was integrated out, varies more.
+    # Add the variance of what is random given the coordinates, such as an integrated-out scale.
     given = task.moments(np.tile(point, (_REPEATS, 1)))
     deviations = np.vstack([slopes.deviations, given.deviations])
     return Moments(given.mean, deviations, np.concatenate([slopes.weights, given.weights]))

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
 from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
 from psomh.runtime import validate
 
-_BATCH_NUMBERS = 1 << 20
-_PILOT = 1000
-_MOST_BLUR = 0.25
+_BATCH_NUMBERS, _ROUND_NUMBERS = 1 << 20, 1 << 16  # responses and statistics held in memory at once
+_PILOT = 1000  # simulations, which measure a spread to a few percent
+_SIMULATIONS_PER_DRAW = 100  # by default; keeping the nearest 1% is the usual choice
+_MOST_BLUR = 0.25  # added noise with this share of the variance widens the posterior by about 12%
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class Abc(Approximator):
     `summary` maps a response to the statistics to compare, and is the identity by default.
     """
 
-    summary: Callable[[Floats], Any] | None = None
+    summary: Callable[[Floats], ArrayLike] | None = None
     simulations: int | None = None
 
     def __post_init__(self) -> None:
@@ -53,16 +54,13 @@ class Abc(Approximator):
         return np.where(scales > 0, scales, 1)
 
     def run(self, task: ApproximationTask) -> Estimate:
-        total = self.simulations or 100 * task.draws
+        total = self.simulations or _SIMULATIONS_PER_DRAW * task.draws
         if total < task.draws:
             raise ValueError(f"simulations must be at least draws ({task.draws}), not {total}")
         task.posterior = task.posterior.natural()
         observed = self._summaries(task.definition.observed()[None].copy())[0]
         validate.require("summary of the data", observed, np.isfinite(observed), "be finite")
-        scales, size = (
-            self._scales(task, observed),
-            max(_PILOT, _BATCH_NUMBERS // len(observed) // 16),
-        )
+        scales, size = self._scales(task, observed), max(_PILOT, _ROUND_NUMBERS // len(observed))
         points, misses = np.empty((0, len(task.posterior.names))), np.empty((0, len(observed)))
         for done in range(0, total, size):
             fresh = task.posterior.sample_prior(min(size, total - done), task.rng)
@@ -71,11 +69,9 @@ class Abc(Approximator):
             distances = np.linalg.norm(misses / scales, axis=1)
             nearest = np.sort(np.argsort(distances, kind="stable")[: task.draws])
             points, misses = points[nearest], misses[nearest]
-        estimate = Estimate(points)
+        estimate, tolerance = Estimate(points), float(distances[nearest].max())
         blur = self._blur(task, points, misses)
-        estimate.stats.update(
-            tolerance=float(distances[nearest].max()), simulations=total, blur=blur
-        )
+        estimate.stats.update(tolerance=tolerance, simulations=total, blur=blur)
         if not blur < _MOST_BLUR:
             estimate.problems.append(
                 f"The simulations that were kept miss the data by {blur:.2g} times the variance of "

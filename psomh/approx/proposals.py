@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from psomh.numerics.mixture_adaptation import adapt_mixture, defended
 if TYPE_CHECKING:
     from psomh.optimize.mode.find_mode import Mode
 
+_EQUAL_SHARE = 0.1  # of a mixture, split equally, since Laplace's method may underrate a mode
+
 
 @dataclass
 class Proposed:
@@ -23,10 +25,8 @@ class Proposed:
 
     points: Floats
     log_weights: Floats
-    errors: Floats
-    """The most by which each log weight can be wrong."""
-    thresholds: Floats
-    """The logarithms of the uniforms that will decide their acceptance."""
+    errors: Floats  # the most by which each log weight can be wrong
+    thresholds: Floats  # the logarithms of the uniforms that will decide their acceptance
     stats: Values
 
 
@@ -34,12 +34,9 @@ class Proposal:
     """A normalised density, to be weighed against `target`."""
 
     target: Target
-    move: LocalMove | None = None
-    """A move to make between independent steps."""
-    spans_modes = False
-    """Whether it covers the posterior's `distant_modes`."""
-    cost: float
-    """Nanoseconds for one proposal, roughly. It sets the size of a block."""
+    move: LocalMove | None = None  # a move to make between independent steps
+    spans_modes = False  # whether it covers the posterior's `distant_modes`
+    cost: float  # nanoseconds for one proposal, roughly; it sets the size of a block
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         """Points, one per row, and their log densities."""
@@ -58,8 +55,8 @@ class Proposal:
         errors = np.zeros(len(points))
         return Proposed(points, log_weights, errors, thresholds, {"log_weight": log_weights})
 
-    def correction(self, points: Floats) -> Any:
-        """The exact log weight less its estimate, for proposals that have errors."""
+    def correction(self, point: Floats) -> float:
+        """One point's exact log weight less its estimate, for proposals that have errors."""
         raise NotImplementedError
 
 
@@ -90,11 +87,11 @@ def lower_root(root: Floats) -> Floats:
 
 
 def laplace_mixture(modes: Sequence["Mode"], df: float) -> TMixture:
-    """A t at each mode. Every mode gets some share, since Laplace's estimate of it may be low."""
+    """A t at each mode, with its curvature, weighted mostly by its evidence."""
     evidence = np.array([mode.log_evidence for mode in modes])
     shares = np.exp(evidence - evidence.max())
     return TMixture(
-        0.9 * shares / shares.sum() + 0.1 / len(modes),
+        (1 - _EQUAL_SHARE) * shares / shares.sum() + _EQUAL_SHARE / len(modes),
         [mode.point for mode in modes],
         [lower_root(mode.root) for mode in modes],
         df,

@@ -16,14 +16,17 @@ from psomh.approx.approximator import ApproximationTask, Approximator, Estimate,
 from psomh.approx.importance import resampling_estimate
 from psomh.approx.proposals import lower_root
 from psomh.approx.reliability import normal_estimate, other_modes
-from psomh.numerics import gauss_hermite
+from psomh.numerics.gauss_hermite import line_rule, product_rule, sparse_rule, sparse_size
 from psomh.numerics.importance_weights import log_sum_exp
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 
-_SIZES = (3, 5, 7, 9, 12, 16, 21, 28, 37, 50, 67, 90)
-_DRAWS_DF = 5
-_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+_SIZES = (3, 5, 7, 9, 12, 16, 21, 28, 37, 50, 67, 90)  # nodes on an axis, a third more each time
+_SPARSE_LEVELS = range(2, 30)  # lower levels have no node off the axes, and so see no correlation
+_NUMBERS_PER_NODE = 50  # with more coordinates, a sparse rule gets fewer nodes, to limit memory
+_LEAST_SD = 1e-3  # relative to the last rule's; less means that one node took all the mass
+_DRAWS_DF = 5  # heavy tails, since the posterior is only roughly normal
+_LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Quadrature(Approximator):
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
         sizes = takewhile(lambda size: size**dim <= self.max_nodes, _SIZES)
-        return (gauss_hermite.product_rule([size] * dim) for size in sizes)
+        return (product_rule([size] * dim) for size in sizes)
 
     def _integrate(
         self, task: ApproximationTask, old: _Integral, nodes: Floats, weights: Floats
@@ -68,9 +71,9 @@ class Quadrature(Approximator):
         if not (total := masses.sum()) > 0:
             return None
         found = Moments.of(nodes, masses / total)
-        if not np.linalg.eigvalsh(found.covariance)[0] > 1e-6:
+        if not np.linalg.eigvalsh(found.covariance)[0] > _LEAST_SD**2:
             return None
-        volume = np.linalg.slogdet(old.root)[1] + nodes.shape[1] * _LOG_ROOT_TAU
+        volume = np.linalg.slogdet(old.root)[1] + nodes.shape[1] * _LOG_SQRT_2PI
         root = old.root @ np.linalg.cholesky(found.covariance)
         evidence = float(logs.max() + math.log(total) + volume)
         return _Integral(old.mean + old.root @ found.mean, root, evidence, points, found.weights)
@@ -113,11 +116,9 @@ class SparseQuadrature(Quadrature):
     """Smolyak's sparse grids, a level at a time."""
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
-        most = min(self.max_nodes, 50 * self.max_nodes // dim)  # a node takes dim numbers
-        levels = takewhile(
-            lambda level: gauss_hermite.sparse_size(dim, level) <= most, range(2, 30)
-        )
-        return (gauss_hermite.sparse_rule(dim, level) for level in levels)
+        most = min(self.max_nodes, _NUMBERS_PER_NODE * self.max_nodes // dim)
+        levels = takewhile(lambda level: sparse_size(dim, level) <= most, _SPARSE_LEVELS)
+        return (sparse_rule(dim, level) for level in levels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +126,7 @@ class ComponentwiseQuadrature(Quadrature):
     """A rule along each axis of the Laplace approximation in turn, through the current mean."""
 
     def _rules(self, dim: int) -> Iterator[tuple[Floats, Floats]]:
-        return (gauss_hermite.line_rule(size) for size in _SIZES if size <= self.max_nodes)
+        return (line_rule(size) for size in _SIZES if size <= self.max_nodes)
 
     def _integrate(
         self, task: ApproximationTask, old: _Integral, nodes: Floats, weights: Floats
@@ -137,11 +138,11 @@ class ComponentwiseQuadrature(Quadrature):
             logs = scores[:-1] - scores[-1] + np.log(weights) + nodes**2 / 2
             total = log_sum_exp(logs)
             found = Moments.of(nodes[:, None], np.exp(logs - total))
-            if not found.sd[0] > 1e-3:
+            if not found.sd[0] > _LEAST_SD:
                 return None
             mean += found.mean * root[:, j]
             root[:, j] *= found.sd
-            evidence += total + _LOG_ROOT_TAU
+            evidence += total + _LOG_SQRT_2PI
             # Exact if the density is a product along these axes.
             evidence += scores[-1] - task.score(mean[None])[0]
         return _Integral(mean, root, float(evidence + task.score(mean[None])[0]))

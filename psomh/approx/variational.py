@@ -16,12 +16,13 @@ from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
 from psomh.approx.reliability import normal_estimate
 from psomh.runtime import validate
 
-_MOST_DRIFT = 0.25
+_MOST_DRIFT = 0.25  # standard deviations between the last two quarters; more is a trend, not noise
+_CURVATURE_RANGE = -3, 100  # relative to the current normal's, so one wild draw cannot undo the run
 
 
 @dataclass(frozen=True)
 class _Averages:
-    """Of the gradient (a), the negative Hessian (P) and the point (z)."""
+    """Running means of the gradient (a), the negative Hessian (P) and the point (z)."""
 
     gradient: Floats
     precision: Floats
@@ -52,7 +53,7 @@ def _observe(
         return None
     values, vectors = np.linalg.eigh((excess + excess.T) / 2)
     factor = np.linalg.solve(root.T, vectors)
-    curvatures = np.clip(1 - values, -3, 100)  # one wild draw must not undo the run
+    curvatures = np.clip(1 - values, *_CURVATURE_RANGE)
     return _Averages(gradients.mean(axis=0), (factor * curvatures) @ factor.T, mean)
 
 
@@ -72,6 +73,7 @@ class Variational(Approximator):
         mode, dim = task.mode, len(task.mode.point)
         target = Affine(mode.target, mode.point, mode.root)
         state = _Averages(np.zeros(dim), np.eye(dim), np.zeros(dim))
+        # The mean state in each quarter of the run.
         quarters, counts, failures = [state] * 4, [0] * 4, 0
         for iteration in range(self.iterations):
             if (seen := _observe(target, state, self.pairs or max(dim, 4), task)) is None:

@@ -1,6 +1,5 @@
 """A posterior as a search sees it: values and derivatives, counted and kept accurate."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
@@ -12,39 +11,47 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.numerics import finite_differences
 from psomh.numerics.newton import Ascent, inverse_root, newton, survey
-from psomh.numerics.quasi_newton import quasi_newton
+from psomh.numerics.quasi_newton import Update, bfgs_update, quasi_newton
 from psomh.optimize.scoring import Scorer
 from psomh.posterior import Posterior
 from psomh.runtime.progress import Progress
 
-_MOST_BY_VALUES = 60
-"""With more coordinates than this, a Hessian is differenced from gradients, not from values."""
+_MOST_BY_VALUES = 60  # coordinates; beyond, dim² values cost more than a Hessian from gradients
+_NEWTON_STEPS, _DIFFERENCED_STEPS = 200, 30  # fewer where each Hessian is costly
+ROUGH_GAIN = 1e-3  # in log density; a rough search leaves smaller gains to Newton's method
+_ROUGH_SHORTFALL = 1e-4  # the same, for the gain that a Newton step promises
+_MOST_RESTARTS = 8  # of BFGS, whose curvature from far away can stall it near the mode
 
 
 @dataclass(frozen=True)
 class SearchStage:
-    """One stage of a search."""
+    """One stage of the search for a mode.
+
+    Attributes:
+        name: The method or the step, such as "newton", "swarm" or "polish".
+        gain: The rise in log density.
+        evaluations: A value, a gradient and an analytic Hessian each count as one.
+    """
 
     name: str
     gain: float
-    """The rise in log density."""
     evaluations: int
-    """A value, a gradient and an analytic Hessian each count as one."""
 
 
 class Objective:
-    """Values leave out `target.offset`, which `recentre` changes: compare only between those."""
+    """Values leave out `target.offset`, so those before and after `recentre` do not compare."""
 
-    def __init__(self, posterior: Posterior, scorer: Scorer, bar: Progress) -> None:
+    def __init__(self, posterior: Posterior, start: Floats, scorer: Scorer, bar: Progress) -> None:
         self.posterior = posterior
         self.dim = posterior.target.dim
         self.evaluations = 0
         self.stages: list[SearchStage] = []
+        self.history: Values | None = None  # of the last swarm
         self._scorer, self._bar = scorer, bar
         self._steps: Floats | None = None  # whitened by the last Hessian, if it was definite
-        self._height = math.nan
         # One stage often starts where the last ended, so the latest analytic Hessian is kept.
         self._latest = posterior.start, posterior.hessian(posterior.start)
+        self.height = self.value(start) + self.target.offset  # where the last stage ended
 
     @property
     def target(self) -> Target:
@@ -62,18 +69,18 @@ class Objective:
         self.evaluations += evaluations
         self._bar.add(0)  # the bar counts stages, but should appear during a long one
 
-    def begin(self, point: Floats) -> float:
-        """Measure the first stage's gain from `point`, and return the log density there."""
-        self._height = self.value(point) + self.target.offset
-        return self._height
-
     def end_stage(self, name: str, log_density: float) -> None:
         spent = sum(stage.evaluations for stage in self.stages)
         self.stages.append(
-            SearchStage(name, float(log_density - self._height), self.evaluations - spent)
+            SearchStage(name, float(log_density - self.height), self.evaluations - spent)
         )
-        self._height = log_density
+        self.height = log_density
         self._bar.add(1)
+
+    def end_climb(self, name: str, point: Floats) -> None:
+        """End a stage that may have moved far, and so score accurately around its end."""
+        self.recentre(point)
+        self.end_stage(name, self.value(point) + self.target.offset)
 
     def values(self, points: Floats) -> Floats:
         self.count(len(points))
@@ -104,7 +111,7 @@ class Objective:
         return result
 
     def _careful_gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The target's own gradient may be differences with steps that ignore the scale."""
+        """Differences of our own, since the target's may use steps that ignore the scale."""
         if self.analytic or self.dim > _MOST_BY_VALUES:
             return self.gradient(point)
         return finite_differences.gradient(self.values, point, self._steps)
@@ -123,34 +130,39 @@ class Objective:
             point,
             value=self.value,
             tolerance=tolerance,
-            max_steps=max_steps or (200 if self.analytic else 30),
+            max_steps=max_steps or (_NEWTON_STEPS if self.analytic else _DIFFERENCED_STEPS),
         )
 
-    def fly(self, swarm: SearchPopulation, place: Callable[[Floats], Floats]) -> Values:
-        """Run a swarm whose coordinates `place` maps to ours, and return its history."""
+    def run_swarm(self, swarm: SearchPopulation, place: Callable[[Floats], Floats]) -> None:
+        """Run a swarm whose coordinates `place` maps to ours, and keep its history."""
         while not swarm.finished:
             values = self.values(place(swarm.ask()))
             swarm.tell(np.where(values < np.inf, -values, np.inf))
-        history = swarm.ledger.history(sign=-1)
-        history["best"] += self.target.offset
-        return history
+        self.history = swarm.record.history(sign=-1)
+        self.history["best"] += self.target.offset
 
     def variances(self, point: Floats) -> Floats:
-        """A rough variance for each coordinate, from the curvature or slope along it."""
-        steps = finite_differences.scaled_steps(self.values, point, width=0.1).diagonal()
-        return np.minimum(10 * steps, 1e3 * (1 + np.abs(point))) ** 2
+        """A rough variance for each coordinate, capped for one along which the density is flat."""
+        tenths = finite_differences.scaled_steps(self.values, point, width=0.1).diagonal()
+        return np.minimum(10 * tenths, 1e3 * (1 + np.abs(point))) ** 2
+
+    def quasi_newton(
+        self, point: Floats, inverse: Floats, steps: int, update: Update = bfgs_update
+    ) -> tuple[Floats, float]:
+        """The point after at most `steps`, and the gain. `inverse` guesses the covariance."""
+        path = quasi_newton(self.value, self.gradient, point, inverse, update)
+        points, heights = zip(*islice(path, steps), strict=True)
+        return points[-1], heights[-1] - heights[0]
 
     def climb(self, point: Floats) -> tuple[Floats, Floats]:
         """A point near the closest mode, and a rough root of the covariance there."""
         if self.analytic:
-            ascent = self.newton(point, tolerance=1e-4)
+            ascent = self.newton(point, tolerance=_ROUGH_SHORTFALL)
             return ascent.point, ascent.root
-        # Curvature learnt far from the mode can stall the climb, so start afresh until none gains.
-        for _ in range(8):
+        for _ in range(_MOST_RESTARTS):
             guess = np.diag(self.variances(point))
-            path = quasi_newton(self.value, self.gradient, point, guess)
-            points, heights = zip(*islice(path, 100 + 5 * self.dim), strict=True)
-            point = points[-1]
-            if not heights[-1] - heights[0] > 1e-3:
+            # BFGS needs a few steps for each coordinate to learn the curvature.
+            point, gain = self.quasi_newton(point, guess, steps=100 + 5 * self.dim)
+            if not gain > ROUGH_GAIN:
                 break
         return point, np.sqrt(guess)

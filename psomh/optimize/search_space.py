@@ -1,13 +1,25 @@
 """Bounds and the starting box, from the many ways in which a user may give them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._core.swarm.search_population import LARGEST
 from psomh._typing import Floats
 from psomh.runtime import validate
+
+
+@runtime_checkable
+class ScipyBounds(Protocol):
+    lb: ArrayLike
+    ub: ArrayLike
+
+
+Box = ScipyBounds | Sequence[object] | Floats
+"""A user's `bounds` or `init`."""
 
 
 @dataclass(frozen=True)
@@ -32,25 +44,23 @@ class SearchSpace:
         """Within the bounds, even if a coordinate is NaN."""
         return np.fmin(np.fmax(points, self.lower), self.upper)
 
-    def first_points(self, count: int, rng: np.random.Generator) -> Floats:
-        """`draw`, with `x0` first if there is one."""
-        points = self.draw(count, rng)
-        if self.x0 is not None:
+    def draw(self, count: int, rng: np.random.Generator, with_x0: bool = False) -> Floats:
+        """Points uniform in the starting box. `with_x0` puts `x0`, if there is one, first."""
+        points = self.clip(self.low + self.width * rng.random((count, self.dim)))
+        if with_x0 and self.x0 is not None:
             points[0] = self.x0
         return points
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Points uniform in the starting box."""
-        return self.clip(self.low + self.width * rng.random((count, self.dim)))
 
-
-def is_bounds(value: Any) -> bool:
+def _is_bounds(value: object) -> bool:
     """Whether this is a `scipy.optimize.Bounds` or a sequence of pairs."""
-    return hasattr(value, "lb") or np.array(value, dtype=object).shape[1:] == (2,)
+    return isinstance(value, ScipyBounds) or np.array(value, dtype=object).shape[1:] == (2,)
 
 
-def make_space(bounds: Any, init: Any, x0: Any) -> SearchSpace:
+def make_space(bounds: object, init: Box | None, x0: object) -> SearchSpace:
     """Check the arguments of the same names, and fill in what they leave open."""
+    if bounds is None and _is_bounds(x0):
+        x0, bounds = None, x0
     start = None if x0 is None else np.atleast_1d(validate.float_array("x0", x0))
     limits = (np.array(-np.inf), np.array(np.inf)) if bounds is None else _limits(bounds)
     box = () if init is None else _corners(init)
@@ -68,14 +78,13 @@ def make_space(bounds: Any, init: Any, x0: Any) -> SearchSpace:
     return SearchSpace(lower, upper, low, high, start)
 
 
-def _limits(bounds: Any) -> tuple[Floats, Floats]:
-    if not is_bounds(bounds):
+def _limits(bounds: object) -> tuple[Floats, Floats]:
+    if not _is_bounds(bounds):
         raise ValueError(
             "bounds must be a (low, high) pair for each coordinate, or a "
             f"scipy.optimize.Bounds(lows, highs), not {bounds!r}"
         )
-    scipy_style = hasattr(bounds, "lb")
-    sides = (bounds.lb, bounds.ub) if scipy_style else np.array(bounds, dtype=object).T
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, ScipyBounds) else np.array(bounds, "O").T
     try:
         lower, upper = (
             np.array([open_end if limit is None else limit for limit in np.ravel(side)], float)
@@ -85,13 +94,13 @@ def _limits(bounds: Any) -> tuple[Floats, Floats]:
         raise TypeError(f"bounds must hold numbers or None: {error}") from None
     validate.require("bounds", lower, ~np.isnan(lower), "not be NaN")
     validate.require("bounds", upper, ~np.isnan(upper), "not be NaN")
-    if scipy_style and len(lower) == len(upper) == 1:
+    if isinstance(bounds, ScipyBounds) and len(lower) == len(upper) == 1:
         return lower.reshape(()), upper.reshape(())  # Bounds(0, 1) covers every coordinate
     return lower, upper
 
 
-def _corners(init: Any) -> tuple[Floats, ...]:
-    if hasattr(init, "lb"):
+def _corners(init: Box) -> tuple[Floats, ...]:
+    if isinstance(init, ScipyBounds):
         init = _limits(init)
     if not hasattr(init, "__len__") or len(init) != 2:
         raise ValueError(f"init must be (low, high), each a number or a vector, not {init!r}")

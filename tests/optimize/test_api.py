@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import psomh
-from psomh.optimize.optimizers import MINIMIZERS
+from psomh.optimize.swarm.search import MINIMIZERS
 
 EVERY = MINIMIZERS.names()
 BOX = [(-5, 5)] * 4

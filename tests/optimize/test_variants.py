@@ -6,8 +6,8 @@ from scipy import stats
 
 import psomh
 from psomh import Method
-from psomh._core.swarm.search_population import Ledger
-from psomh.optimize.optimizers import MINIMIZERS
+from psomh._core.swarm.search_population import SearchRecord
+from psomh.optimize.swarm.search import MINIMIZERS
 from psomh.runtime.seeds import Seeds
 
 LEAST_P = 1e-4
@@ -15,7 +15,7 @@ LEAST_P = 1e-4
 
 def started(name, start, costs, **settings):
     swarm = MINIMIZERS.resolve(Method(name, **settings))[1].swarm(
-        start, Ledger(start.shape[1]), Seeds(1).stream()
+        start, SearchRecord(start.shape[1]), Seeds(1).stream()
     )
     swarm.ask()
     swarm.tell(np.asarray(costs, dtype=float))

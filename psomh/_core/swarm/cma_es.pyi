@@ -1,5 +1,5 @@
 from psomh._core.stream import Stream
-from psomh._core.swarm.search_population import Ledger, SearchPopulation
+from psomh._core.swarm.search_population import SearchPopulation, SearchRecord
 from psomh._typing import Floats
 
 class CmaEs(SearchPopulation):
@@ -11,6 +11,6 @@ class CmaEs(SearchPopulation):
         lower: Floats,
         upper: Floats,
         rival: float,
-        ledger: Ledger,
+        record: SearchRecord,
         stream: Stream,
     ) -> None: ...

@@ -1,4 +1,4 @@
-"""A population that learns the covariance of its steps: what swarms lack in a rotated valley."""
+"""CMA-ES, which learns the covariance of its steps, and so follows a rotated valley."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from libc.string cimport memcpy, memset
 from psomh._core.linalg cimport add_scaled, cholesky, dot, multiply
 from psomh._core.stream cimport fill_normal
 from psomh._core.swarm.search_population cimport SearchPopulation
+
+cdef double ROUNDING = 1e-14  # a smaller relative spread of costs, or step, is no more than noise
+cdef double HOPELESS = 1e-3  # a spread of costs, as a share of the gap that is left to close
+cdef double DIVERGED = 1e100  # a step that is on its way to overflow
 
 
 cdef inline double reflect(double x, double low, double high) noexcept nogil:
@@ -26,7 +30,8 @@ cdef class CmaEs(SearchPopulation):
     """CMA-ES with negative weights, and a Cholesky factor in place of the symmetric root.
 
     A point is `mean + scale * sigma * L z`, reflected into the bounds, with L L' the covariance.
-    It converges when its costs no longer differ, or differ by far less than they trail `rival`.
+    It has converged when its costs no longer differ, or when their spread is so small that it
+    cannot hope to reach `rival`, the best cost found before it.
     """
 
     cdef double sigma, rival, mass, path_rate, sigma_rate, damping, rank_one, rank_many, decay
@@ -35,8 +40,8 @@ cdef class CmaEs(SearchPopulation):
     cdef double[:, ::1] covariance, factor, normals, steps, weighted
     cdef Py_ssize_t[::1] order
 
-    def __init__(self, Py_ssize_t size, mean, scale, lower, upper, double rival, ledger, stream):
-        SearchPopulation.__init__(self, size, lower, upper, ledger, stream)
+    def __init__(self, Py_ssize_t size, mean, scale, lower, upper, double rival, record, stream):
+        SearchPopulation.__init__(self, size, lower, upper, record, stream)
         self.mean = np.broadcast_to(mean, self.dim).copy()
         self.scale = np.broadcast_to(scale, self.dim).copy()
         self.sigma, self.rival = 1, rival
@@ -90,11 +95,11 @@ cdef class CmaEs(SearchPopulation):
         self.move_mean()
         self.learn_covariance()
         self.tuning = self.sigma
-        if self.ledger.batches % self.refresh == 0:
+        if self.record.batches % self.refresh == 0:
             self.refactor()
         cdef double best = self.costs[self.order[0]]
         cdef double spread = self.costs[self.order[self.parents]] - best
-        if best == INFINITY or spread <= max(1e-14 * fabs(best), 1e-3 * (best - self.rival)):
+        if best == INFINITY or spread <= max(ROUNDING * fabs(best), HOPELESS * (best - self.rival)):
             self.converged = True
 
     cdef void rank(self) noexcept nogil:
@@ -152,5 +157,5 @@ cdef class CmaEs(SearchPopulation):
         for j in range(n):
             memset(&self.factor[j, j] + 1, 0, (n - 1 - j) * sizeof(double))
             widest = max(widest, self.covariance[j, j])
-        if not 1e-14 < self.sigma * sqrt(widest) < 1e100:
+        if not ROUNDING < self.sigma * sqrt(widest) < DIVERGED:
             self.converged = True

@@ -1,11 +1,11 @@
 from psomh._core.stream cimport Stream
 
 
-cdef class Ledger:
+cdef class SearchRecord:
     cdef readonly Py_ssize_t evaluations, batches, max_evals, max_iter
     cdef readonly double cost
-    cdef Py_ssize_t patience, idle
-    cdef double goal, tolerance, mark, deadline
+    cdef Py_ssize_t stall, idle  # `idle` counts the iterations since the last real gain
+    cdef double target, tol, cost_to_beat, deadline
     cdef int reason
     cdef double[::1] best
     cdef double[:, ::1] rows
@@ -14,12 +14,12 @@ cdef class Ledger:
         self, const double* points, const double* costs, Py_ssize_t count, double rate,
         double tuning,
     ) except -1 nogil
-    cdef int judge(self) noexcept nogil
+    cdef int stopping_rule(self) noexcept nogil
 
 
 cdef class SearchPopulation:
     cdef readonly Py_ssize_t size, dim
-    cdef readonly Ledger ledger
+    cdef readonly SearchRecord record
     cdef Stream stream
     cdef double[:, ::1] positions
     cdef double[::1] costs
@@ -29,4 +29,4 @@ cdef class SearchPopulation:
 
     cdef void propose(self) noexcept nogil
     cdef void absorb(self) noexcept nogil
-    cdef int settle(self, Py_ssize_t count, Ledger overall) except -1 nogil
+    cdef int settle(self, Py_ssize_t count, SearchRecord overall) except -1 nogil

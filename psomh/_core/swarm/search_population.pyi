@@ -1,11 +1,9 @@
-from typing import Any
-
 from psomh._core.target import Target
-from psomh._typing import Floats
+from psomh._typing import Floats, Values
 
 LARGEST: float
 
-class Ledger:
+class SearchRecord:
     evaluations: int
     batches: int
     max_evals: int
@@ -20,18 +18,17 @@ class Ledger:
         max_evals: int | None = None,
         max_iter: int | None = None,
         max_time: float | None = None,
-        goal: float = ...,
-        patience: int | None = None,
-        tolerance: float = 0,
+        target: float | None = None,
+        stall: int | None = None,
+        tol: float | None = None,
     ) -> None: ...
-    def history(self, sign: float) -> dict[str, Any]: ...
-    def record(self, points: Floats, costs: Floats) -> None: ...
+    def history(self, sign: float) -> Values: ...
+    def add_batch(self, points: Floats, costs: Floats) -> None: ...
 
 class SearchPopulation:
     size: int
-    dim: int
-    ledger: Ledger
+    record: SearchRecord
     finished: bool
     def ask(self) -> Floats: ...
-    def tell(self, costs: Floats, overall: Ledger | None = None) -> None: ...
-    def run(self, target: Target, sign: float, overall: Ledger) -> None: ...
+    def tell(self, costs: Floats, overall: SearchRecord | None = None) -> None: ...
+    def run(self, target: Target, sign: float, overall: SearchRecord) -> None: ...

@@ -12,24 +12,26 @@ from psomh.runtime import validate
 Path = Iterator[Floats]
 """The best point after each iteration. It ends when the method has converged."""
 
+LEAST_GAIN = 1e-8  # in log density; a method that restarts ends when a whole run gains no more
+_LEAST_STEP, _LEAST_SCALE = 1e-11, 1e-3  # relative to a coordinate; and the scale of one near 0
+
 
 @dataclass(frozen=True)
 class LocalProblem:
-    surface: Objective
+    objective: Objective
     start: Floats
     rng: np.random.Generator
     max_evals: int
-    row_count: Callable[[], int]
-    """The model's number of observations; it raises if there is no such thing."""
+    row_count: Callable[[], int]  # the number of observations; it raises if the model has none
 
     @property
     def spent(self) -> bool:
-        return self.surface.evaluations >= self.max_evals
+        return self.objective.evaluations >= self.max_evals
 
 
 @dataclass(frozen=True, kw_only=True)
-class Local:
-    """A method's settings, all of which are positive numbers."""
+class LocalOptimizer:
+    """A method's settings, all of which are positive numbers. docs/optimisation.md lists them."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -39,13 +41,13 @@ class Local:
             else:
                 validate.number(field.name, value, low=0)
 
-    def path(self, task: LocalProblem) -> Path:
+    def path(self, problem: LocalProblem) -> Path:
         raise NotImplementedError
 
 
 def negligible(step: Floats | float, point: Floats) -> bool:
-    """Whether a step is so short that the method should end. So is one of NaN."""
-    return not np.any(np.abs(step) > 1e-11 * (1e-3 + np.abs(point)))
+    """Whether a step is NaN, or so short that the method should end."""
+    return not np.any(np.abs(step) > _LEAST_STEP * (_LEAST_SCALE + np.abs(point)))
 
 
 def adapted(step: float, succeeded: bool, target_rate: float) -> float:

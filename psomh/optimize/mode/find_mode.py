@@ -4,58 +4,95 @@ import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._core.target import Target
 from psomh._typing import Floats, Seed, Values
 from psomh.models.definition import BaseModel, definition_of
-from psomh.optimize.mode.default_search import Pipeline
-from psomh.optimize.mode.named_search import NamedSearch
-from psomh.optimize.mode.peaks import Peak
+from psomh.optimize.local.local_optimizer import LocalOptimizer
+from psomh.optimize.mode.mode_checks import ModeCandidate
+from psomh.optimize.mode.mode_searches import DefaultSearch, NamedSearch
 from psomh.optimize.objective import Objective, SearchStage
-from psomh.optimize.optimizers import MODE_SEARCHES
-from psomh.optimize.scoring import Scorer, Spread, through_executor
-from psomh.optimize.search_space import make_space
-from psomh.optimize.swarm.variants import Variant
+from psomh.optimize.scoring import PIECE_ROWS, RemoteScoring, Scorer, through_executor
+from psomh.optimize.search_space import Box, make_space
+from psomh.optimize.swarm.variants import SWARMS, SwarmVariant
 from psomh.posterior import Posterior
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError, warn
-from psomh.runtime.method_table import Method
+from psomh.runtime.method_table import Method, MethodTable
 from psomh.runtime.progress import Progress
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import serial_blas, thread_count
 
-_PIECE_ROWS = 8
-_NEGLIGIBLE_LOG_MASS = 30.0
+MODE_SEARCHES: MethodTable[DefaultSearch | SwarmVariant | LocalOptimizer] = MethodTable(
+    "psomh.optimize",
+    {
+        "mode.mode_searches": {"auto": "DefaultSearch"},
+        "swarm.variants": SWARMS,
+        "local.derivative_free": {
+            "hit-and-run har": "HitAndRunSearch",
+            "hooke-jeeves hj": "HookeJeeves",
+            "soma": "Soma",
+        },
+        "local.from_scipy": {
+            "bfgs": "BFGS",
+            "l-bfgs lbfgs l-bfgs-b": "L_BFGS",
+            "cg conjugate-gradient": "CG",
+            "nelder-mead nm": "NELDER_MEAD",
+            "newton-cg": "NEWTON_CG",
+            "trust-region tr": "TRUST_REGION",
+            "sr1": "SR1",
+        },
+        "local.gradient_methods": {
+            "adaptive-gradient aga adaptive-gradient-ascent": "AdaptiveGradient",
+            "rprop": "Rprop",
+            "spg spectral-projected-gradient": "SpectralGradient",
+            "dfp": "Dfp",
+            "newton nr newton-raphson": "Newton",
+            "levenberg-marquardt lm": "LevenbergMarquardt",
+        },
+        "local.rowwise_methods": {
+            "bhhh": "Bhhh",
+            "sgd stochastic-gradient": "StochasticGradient",
+        },
+    },
+)
+_BASE_EVALS, _EVALS_PER_DIM = 20_000, 5000  # generous, since a method stops once it has converged
+_NEGLIGIBLE_LOG_MASS = 30.0  # a mode with this much less log evidence holds under 1e-13 of the mass
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Mode:
-    """A posterior mode in unconstrained coordinates, and the curvature there."""
+    """A posterior mode in unconstrained coordinates, and the curvature there.
+
+    Attributes:
+        params: The model's variables at the mode, on the user's scale.
+        point, names: The mode's coordinates, and a name for each.
+        target: The posterior, scored most accurately near `point`.
+        log_density: At the mode, with the Jacobian.
+        precision, covariance: The negative Hessian, and its inverse.
+        root: An upper triangular matrix with covariance = root @ root.T.
+        log_evidence: By Laplace's method, from this mode alone.
+        caveats: Reasons to doubt the result. `find_mode` warns of each.
+        stages, evaluations: Each stage's `name`, `gain` and `evaluations`; and their total.
+        history: The swarm's "evaluations", "best" value, "rate" and "tuning", by iteration.
+        others: Further local modes, highest first.
+    """
 
     params: Values
-    """The model's variables at the mode, on the user's scale."""
     point: Floats
     names: list[str]
-    """A name for each coordinate of `point`."""
     target: Target
-    """The posterior, scored most accurately near `point`."""
     log_density: float
     precision: Floats
-    """The negative Hessian."""
     root: Floats
-    """An upper triangular matrix with covariance = root @ root.T."""
     log_evidence: float
-    """By Laplace's method, from this mode alone."""
     caveats: tuple[str, ...] = ()
-    """Reasons to doubt the result. `find_mode` warns of each."""
     stages: tuple[SearchStage, ...] = ()
     history: Values | None = None
-    """The swarm's "evaluations", "best" value, improvement "rate" and "tuning", by iteration."""
     others: tuple["Mode", ...] = ()
-    """Further local modes, highest first."""
 
     @property
     def covariance(self) -> Floats:
@@ -83,8 +120,8 @@ def find_mode(
     model: BaseModel,
     *,
     method: str | Method = "auto",
-    start: Mapping[str, Any] | None = None,
-    init: Any = None,
+    start: Mapping[str, ArrayLike] | None = None,
+    init: Box | None = None,
     max_evals: int | None = None,
     polish: bool | None = None,
     seed: Seed = None,
@@ -95,6 +132,7 @@ def find_mode(
     """Find the mode of the posterior in its unconstrained coordinates, and the curvature there.
 
     Args:
+        model: A `GLMM`, `Model` or `NormalMixture`.
         method: "auto" climbs, sends a swarm around the result, and polishes. The name of a swarm
             or of a local optimiser runs that alone.
         start: Starting values for some or all of the model's variables, on the user's scale.
@@ -107,26 +145,35 @@ def find_mode(
         executor: Score batches of points there.
         progress: Show a bar. By default, only on a long run in a terminal or notebook.
 
+    Returns:
+        A `Mode`, with `params` on the user's scale, `covariance` and `log_evidence`.
+
     Raises:
         ModeError: No point with a negative definite Hessian was found.
+
+    Example:
+        >>> model = psomh.Model(lambda x: -((x - 3) ** 2) / 2, {"x": psomh.Real()})
+        >>> print(psomh.find_mode(model, seed=1).params["x"].round(3))
+        3.0
     """
-    name, plan = MODE_SEARCHES.resolve(method)
+    name, algorithm = MODE_SEARCHES.resolve(method)
     definition = definition_of(model)
     posterior, seeds = definition.posterior(), Seeds.from_user(seed).child("mode")
     point = posterior.start if start is None else locate_start(posterior, start, seeds)
-    if init is not None and not isinstance(plan, Variant):
+    if init is not None and not isinstance(algorithm, SwarmVariant):
         raise ValueError(f"init is the starting box of a named swarm; {name!r} takes start")
-    if not isinstance(plan, Pipeline):
+    search: DefaultSearch | NamedSearch
+    if not isinstance(algorithm, DefaultSearch):
         space = make_space(None, init, point)
-        budget = 20_000 + 5000 * space.dim if max_evals is None else max_evals
+        budget = _BASE_EVALS + _EVALS_PER_DIM * space.dim if max_evals is None else max_evals
         budget = validate.integer("max_evals", budget)
-        plan = NamedSearch(
-            name, plan, (space.low, space.high), budget, bool(polish), definition.row_count
-        )
+        search = NamedSearch(name, algorithm, space, budget, bool(polish), definition.row_count)
     elif max_evals is not None or polish not in (None, True):
         raise ValueError("max_evals and polish apply to a named method, not to 'auto'")
-    spread = through_executor(executor)
-    mode = _search(posterior, plan, point, seeds, thread_count(threads), spread, progress)
+    else:
+        search = algorithm
+    remote = through_executor(executor)
+    mode = _run(search, posterior, point, seeds, thread_count(threads), remote, progress)
     for message in posterior.distant_modes():
         warn(message)
     for caveat in mode.caveats:
@@ -134,7 +181,8 @@ def find_mode(
     return mode
 
 
-def locate_start(posterior: Posterior, start: Mapping[str, Any], seeds: Seeds) -> Floats:
+def locate_start(posterior: Posterior, start: Mapping[str, ArrayLike], seeds: Seeds) -> Floats:
+    """The coordinates of a user's `start`, with the default for the variables that it omits."""
     if not isinstance(start, Mapping):
         raise TypeError(f"start must be a dict from variable names to values, not {start!r}")
     values = posterior.record(posterior.start[None])
@@ -154,16 +202,16 @@ def locate_start(posterior: Posterior, start: Mapping[str, Any], seeds: Seeds) -
 
 def search_mode(posterior: Posterior, seeds: Seeds, threads: int) -> Mode:
     """The default search. It never warns, and raises `ModeError` if there is no proper mode."""
-    return _search(posterior, Pipeline(), posterior.start, seeds, threads)
+    return _run(DefaultSearch(), posterior, posterior.start, seeds, threads)
 
 
-def _search(
+def _run(
+    search: DefaultSearch | NamedSearch,
     posterior: Posterior,
-    plan: Pipeline | NamedSearch,
     start: Floats,
     seeds: Seeds,
     threads: int,
-    spread: Spread | None = None,
+    remote: RemoteScoring | None = None,
     progress: bool | None = False,
 ) -> Mode:
     if posterior.discrete:
@@ -173,44 +221,42 @@ def _search(
     with (
         serial_blas(),
         np.errstate(all="ignore"),
-        Scorer(posterior.target, threads, spread, _PIECE_ROWS) as scorer,
-        Progress(progress, "find_mode", plan.stage_count) as bar,
+        Scorer(posterior.target, threads, remote, PIECE_ROWS) as scorer,
+        Progress(progress, "find_mode", search.stage_count) as bar,
     ):
-        surface = Objective(posterior, scorer, bar)
-        if not math.isfinite(height := surface.begin(start)):
-            raise ModeError(f"the log density is {height} at the starting point")
-        peaks, history = plan.search(surface, start, seeds.stream())
-        return replace(_best_mode(posterior, peaks), stages=tuple(surface.stages), history=history)
+        objective = Objective(posterior, start, scorer, bar)
+        if not math.isfinite(objective.height):
+            raise ModeError(f"the log density is {objective.height} at the starting point")
+        mode = _best_mode(posterior, search.run(objective, start, seeds.stream()))
+        return replace(mode, stages=tuple(objective.stages), history=objective.history)
 
 
-def _best_mode(posterior: Posterior, peaks: list[Peak]) -> Mode:
-    peaks = sorted(peaks, key=lambda peak: -peak.log_density)
-    proper = [peak for peak in peaks if not peak.fault]
-    if not proper:
+def _best_mode(posterior: Posterior, candidates: list[ModeCandidate]) -> Mode:
+    """The highest proper mode, with the others that hold any mass."""
+    highest, *_ = candidates = sorted(candidates, key=lambda found: -found.log_density)
+    if not (proper := [found for found in candidates if not found.fault]):
         raise ModeError(
-            f"no proper mode was found: {peaks[0].fault}. Give these parameters a more "
+            f"no proper mode was found: {highest.fault}. Give these parameters a more "
             "informative prior, or reparameterise the model."
         )
-    best, *rest = proper
-    mode = _as_mode(posterior, best)
-    if peaks[0].log_density > best.log_density + 1:
-        caveat = f"the density is higher at a point where {peaks[0].fault}"
+    mode = _as_mode(posterior, proper[0])
+    if highest.log_density > mode.log_density + 1:
+        caveat = f"the density is higher at a point where {highest.fault}"
         mode = replace(mode, caveats=(*mode.caveats, caveat))
-    least = best.log_evidence - _NEGLIGIBLE_LOG_MASS
-    return replace(
-        mode, others=tuple(_as_mode(posterior, p) for p in rest if p.log_evidence > least)
-    )
+    least = mode.log_evidence - _NEGLIGIBLE_LOG_MASS
+    others = [_as_mode(posterior, found) for found in proper[1:] if found.log_evidence > least]
+    return replace(mode, others=tuple(others))
 
 
-def _as_mode(posterior: Posterior, peak: Peak) -> Mode:
+def _as_mode(posterior: Posterior, found: ModeCandidate) -> Mode:
     return Mode(
-        params={name: value[0] for name, value in posterior.record(peak.point[None]).items()},
-        point=peak.point,
+        params={name: value[0] for name, value in posterior.record(found.point[None]).items()},
+        point=found.point,
         names=posterior.names,
-        target=posterior.target.recentred(peak.point),
-        log_density=peak.log_density,
-        precision=peak.ascent.precision,
-        root=peak.ascent.root,
-        log_evidence=peak.log_evidence,
-        caveats=(peak.caveat,) if peak.caveat else (),
+        target=posterior.target.recentred(found.point),
+        log_density=found.log_density,
+        precision=found.ascent.precision,
+        root=found.ascent.root,
+        log_evidence=found.log_evidence,
+        caveats=(found.caveat,) if found.caveat else (),
     )

@@ -1,79 +1,84 @@
 """The search for further modes: a wide swarm, then climbs from the places that it found."""
 
-import math
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
 from psomh._core.stream import Stream
-from psomh._core.swarm.search_population import Ledger
+from psomh._core.swarm.search_population import SearchRecord
 from psomh._typing import Floats
 from psomh.numerics.quasi_newton import quasi_newton
-from psomh.optimize.mode.peaks import Peak, polish
-from psomh.optimize.objective import Objective
+from psomh.optimize.mode.mode_checks import ModeCandidate, polish
+from psomh.optimize.objective import ROUGH_GAIN, Objective
 from psomh.optimize.swarm.variants import AtPso
 
-_SCOUTS = AtPso(particles=32, topology="ring-1", inertia=0.7)
-_SNAPSHOTS = (0, 4, 16)
-"""The iterations whose personal bests are kept: later, a lower mode is abandoned for a higher."""
-_MOST_MISSES = 10
-_MOST_FAULTS = 2
-_MOST_PEAKS = 9
-_TOO_FAR = (ArithmeticError, ValueError)
-"""What a sound Python density may raise far out in the tails, where no sampler would go."""
+_EXPLORERS = AtPso(particles=32, topology="ring-1", inertia=0.7)  # a thin ring stays spread out
+_SNAPSHOTS = (0, 4, 16)  # iterations whose personal bests are kept; later, low modes are abandoned
+# Each climb costs about as much as the first, so the search ends once they stop paying.
+_MOST_MISSES, _MOST_FAULTS, _MOST_MODES = 10, 2, 9
+_OWN_MASS, _FARTHEST = 3, 30  # standard deviations; the first mode explains all that is nearer
+_CLIMB_MULTIPLES = 1.5, 15  # of the first climb's length, another guide to where modes may lie
+_VALLEY_PROBES = 4  # points between a start and the first mode; a few reveal a broad valley
+_SAME_MODE = 0.5  # standard deviations; a climb that comes this near a known mode will end there
+_TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 
 
-def scout(surface: Objective, first: Peak, start: Floats, stream: Stream) -> list[Peak]:
-    """`first`, and each distinct peak found beyond it."""
-    peaks, misses = [first], 0
-    surface.recentre(first.point)
-    for point in _candidates(surface, first, start, stream):
-        try:
-            peak = _new_peak(surface, point, peaks)
-        except _TOO_FAR:
-            peak = None
-        if peak is None:
-            misses += 1
-        else:
-            peaks.append(peak)
-            misses = 0
-        faults = sum(bool(known.fault) for known in peaks)
-        if misses == _MOST_MISSES or faults == _MOST_FAULTS or len(peaks) == _MOST_PEAKS:
+def further_modes(
+    objective: Objective, first: ModeCandidate, start: Floats, stream: Stream
+) -> list[ModeCandidate]:
+    """`first`, and the end of each climb that went somewhere new."""
+    found, misses = [first], 0
+    objective.recentre(first.point)
+    for point in _starting_points(objective, first, start, stream):
+        misses += 1
+        with suppress(*_TOO_FAR):
+            if new := _climb_elsewhere(objective, point, [c for c in found if not c.fault]):
+                found, misses = [*found, new], 0
+        faults = sum(bool(known.fault) for known in found)
+        if misses == _MOST_MISSES or faults == _MOST_FAULTS or len(found) == _MOST_MODES:
             break
-    surface.value(first.point)  # an error that was not confined to the tails must not be lost
-    return peaks
+    objective.value(first.point)  # an error that was not confined to the tails must not be lost
+    return found
 
 
-def _values(surface: Objective, points: Floats) -> Floats:
+def _values(objective: Objective, points: Floats) -> Floats:
+    """As `objective.values`, with -inf where the density raises an error."""
     try:
-        return surface.values(points)
+        return objective.values(points)
     except _TOO_FAR:
         if len(points) == 1:
             return np.array([-np.inf])
-        return np.concatenate([_values(surface, point[None]) for point in points])
+        return np.concatenate([_values(objective, point[None]) for point in points])
 
 
-def _scatter(first: Peak, start: Floats, rng: np.random.Generator) -> Floats:
-    """Half lie 3 to 30 standard deviations from the peak, half on the scale of the climb to it."""
-    half, dim = _SCOUTS.particles // 2, len(start)
+def _scatter(first: ModeCandidate, start: Floats, rng: np.random.Generator) -> Floats:
+    """The swarm's first points: half around the first mode, and half around the start."""
+    half, dim = _EXPLORERS.particles // 2, len(start)
     reach = np.maximum(np.abs(first.point - start), 1.0)
     root = np.diag(reach) if first.fault else first.ascent.root
     # Opposite pairs leave no side unvisited.
     around, across = rng.uniform(-1, 1, (2, half // 2, dim))
-    around = np.geomspace(3, 30, half // 2)[:, None] * around @ root.T
-    across = np.geomspace(1.5, 15, half // 2)[:, None] * across * reach
+    around = np.geomspace(_OWN_MASS, _FARTHEST, half // 2)[:, None] * around @ root.T
+    across = np.geomspace(*_CLIMB_MULTIPLES, half // 2)[:, None] * across * reach
     return np.concatenate(
         [first.point + around, start + across, first.point - around, start - across]
     )
 
 
-def _candidates(surface: Objective, first: Peak, start: Floats, stream: Stream) -> Floats:
-    """Points to climb from. Those beyond a valley take turns with the surprisingly high."""
+def _starting_points(
+    objective: Objective, first: ModeCandidate, start: Floats, stream: Stream
+) -> Floats:
+    """Points to climb from, in order of promise.
+
+    Two kinds alternate: those that a valley separates from the first mode, the most isolated
+    first; and the rest, by how slowly the density falls from the mode to them.
+    """
     scattered = _scatter(first, start, stream.generator)
-    swarm = _SCOUTS.swarm(scattered, Ledger(surface.dim), stream)
+    swarm = _EXPLORERS.swarm(scattered, SearchRecord(objective.dim), stream)
     snapshots = []
     for iteration in range(_SNAPSHOTS[-1] + 1):
-        swarm.tell(-_values(surface, swarm.ask()))
+        swarm.tell(-_values(objective, swarm.ask()))
         if iteration in _SNAPSHOTS:
             snapshots.append(swarm.personal_bests())
     points, costs = map(np.concatenate, zip(*snapshots, strict=True))
@@ -81,51 +86,43 @@ def _candidates(surface: Objective, first: Peak, start: Floats, stream: Stream) 
     points, costs = points[distinct][costs < np.inf], costs[costs < np.inf]
     if not len(points):
         return points
-    fractions = np.linspace(0, 1, 6)[1:-1, None, None]
-    path = points + fractions * (first.point - points)
-    profile = np.vstack(
-        [
-            -costs,
-            _values(surface, path.reshape(-1, surface.dim)).reshape(len(path), -1),
-            np.full(len(points), first.log_density - surface.target.offset),
-        ]
-    )
-    beyond = ~(np.diff(profile, axis=0) > -1e-3).all(axis=0)
-    turn = np.empty(len(points))
-    turn[beyond] = _diverse_order(points[beyond], first)
+    fractions = np.linspace(0, 1, _VALLEY_PROBES + 2)[1:-1, None, None]
+    probes = (points + fractions * (first.point - points)).reshape(-1, objective.dim)
+    top = np.full(len(points), first.log_density - objective.target.offset)
+    profile = np.vstack([-costs, _values(objective, probes).reshape(_VALLEY_PROBES, -1), top])
+    beyond = ~(np.diff(profile, axis=0) > -ROUGH_GAIN).all(axis=0)
     squares = np.array([first.distance(point) for point in points]) ** 2
-    steepness = np.where(squares > 9, (profile[-1] + costs) / squares, np.inf)
-    turn[~beyond] = 0.5 + _ranks(steepness[~beyond])
+    steepness = np.where(squares > _OWN_MASS**2, (top + costs) / squares, np.inf)
+    turn = np.empty(len(points))  # an argsort of an argsort gives ranks
+    turn[beyond] = (-_isolation(points[beyond], first.point)).argsort().argsort()
+    turn[~beyond] = 0.5 + steepness[~beyond].argsort().argsort()
     return points[np.argsort(turn)]
 
 
-def _diverse_order(points: Floats, first: Peak) -> Floats:
-    """Ranks for points given best first: those far from every better point come early."""
-    scaled = (
-        points / (np.abs(points - first.point).mean(axis=0) + 1e-300) if len(points) else points
-    )
-    gaps = [
-        np.linalg.norm(scaled[:index] - point, axis=1).min(initial=math.inf)
-        for index, point in enumerate(scaled)
-    ]
-    return _ranks(np.negative(gaps))
+def _isolation(points: Floats, centre: Floats) -> Floats:
+    """For points given best first, each one's scaled distance from the nearest better point."""
+    if len(points):
+        points = points / (np.abs(points - centre).mean(axis=0) + 1e-300)
+    gaps = (np.linalg.norm(points[:index] - point, axis=1) for index, point in enumerate(points))
+    return np.array([gap.min(initial=np.inf) for gap in gaps])
 
 
-def _ranks(keys: Floats) -> Floats:
-    return np.argsort(np.argsort(keys)).astype(float)
+def _climb_elsewhere(
+    objective: Objective, point: Floats, known: list[ModeCandidate]
+) -> ModeCandidate | None:
+    """Climb from `point`, and give up on coming close to a known mode."""
 
+    def is_known(point: Floats) -> bool:
+        return any(mode.distance(point) < _SAME_MODE for mode in known)
 
-def _new_peak(surface: Objective, point: Floats, peaks: list[Peak]) -> Peak | None:
-    """Climb from `point`, and give up on coming close to a known peak."""
-    proper = [peak for peak in peaks if not peak.fault]
-    if proper:
-        guess = proper[0].ascent.root @ proper[0].ascent.root.T
-        path = quasi_newton(surface.value, surface.gradient, point, guess)
-        for point, _ in islice(path, 30 + surface.dim):  # noqa: B020
-            if any(peak.distance(point) < 0.5 for peak in proper):
+    if known:  # most climbs return to it, and quickly if they start with its curvature
+        root = known[0].ascent.root
+        path = quasi_newton(objective.value, objective.gradient, point, root @ root.T)
+        for point, _ in islice(path, 30 + objective.dim):  # noqa: B020
+            if is_known(point):
                 return None
-    point, _ = surface.climb(point)
-    if any(peak.distance(point) < 0.5 for peak in proper):
+    point, _ = objective.climb(point)
+    if is_known(point):
         return None
-    peak = polish(surface, point)
-    return None if any(known.distance(peak.point) < 0.5 for known in proper) else peak
+    found = polish(objective, point)
+    return None if is_known(found.point) else found

@@ -1,28 +1,30 @@
-"""A global search along each axis in turn, as a plan. It solves separable problems outright."""
+"""A global search along each axis in turn, which solves separable problems outright."""
+
+from collections.abc import Generator
 
 import numpy as np
 
+from psomh._core.swarm.search_population import SearchRecord
 from psomh._typing import Floats
-from psomh.optimize.swarm.search import Arena, Plan
+from psomh.optimize.search_space import SearchSpace
 
-_GRID = 40
-_REFINEMENTS = (6, 4, 3, 2, 1)
-"""How many of the lowest dips are looked into, in each round after the grid."""
-SWEEP_COST = _GRID + 2 * sum(_REFINEMENTS)
-"""The most evaluations for each coordinate."""
+# A coarse grid may rank the dips wrongly, so several are refined at first, and fewer each round.
+_GRID, _REFINEMENTS = 40, (6, 4, 3, 2, 1)
+SWEEP_COST = _GRID + 2 * sum(_REFINEMENTS)  # the most evaluations for each coordinate
 
 
-def sweep(arena: Arena) -> Plan:
-    """Improve the best point, one coordinate at a time."""
-    space, rng = arena.space, arena.stream.generator
+def sweep_axes(
+    space: SearchSpace, record: SearchRecord, rng: np.random.Generator
+) -> Generator[Floats, Floats, None]:
+    """Improve the best point, one coordinate at a time. Yields points, and is sent their costs."""
     for axis in rng.permutation(space.dim):
-        point = arena.ledger.point
+        point = record.point
         reach = max(space.width[axis], abs(point[axis] - (space.low + space.width / 2)[axis]))
         low = max(space.lower[axis], point[axis] - 2 * reach)
         high = min(space.upper[axis], point[axis] + 2 * reach)
         if low == high:
             continue
-        places, costs = point[axis : axis + 1], np.array([arena.ledger.cost])
+        places, costs = point[axis : axis + 1], np.array([record.cost])
         new = low + (high - low) * ((np.arange(_GRID) + rng.random()) / _GRID)
         for dips in (*_REFINEMENTS, 0):
             trials = np.tile(point, (len(new), 1))

@@ -1,43 +1,49 @@
-"""BFGS within bounds, as a plan: each gradient is one batch of differences."""
+"""BFGS within bounds. It yields the points that it needs, and is sent their costs."""
 
 from collections.abc import Generator
 
 import numpy as np
 
+from psomh._core.swarm.search_population import SearchRecord
 from psomh._typing import Floats
+from psomh.numerics.finite_differences import bounded_gradient
 from psomh.numerics.quasi_newton import bfgs_update
 from psomh.optimize.search_space import SearchSpace
-from psomh.optimize.swarm.search import Arena, Plan
 
-MOST_DENSE = 1000
-"""The most coordinates for which a method may keep a square matrix."""
-_RECENT = 10
+MOST_DENSE = 1000  # with more coordinates, a square matrix costs too much to update
+_FIRST_STEP = 0.1  # of the starting box, which is the only guide to the scale at first
+# A descent is given up if its recent steps closed only a small share of its gap to the best cost.
+_RECENT, _LEAST_CLOSED = 10, 1e-2
+# A line search seeks the parabola's vertex, within limits, until it is already close to that.
+_MOST_TRIALS, _SHRINK, _GROW, _CLOSE = 12, 0.1, 4.0, (0.7, 1.4)
 
 
-def descend(arena: Arena, point: Floats, cost: float, evaluations: int) -> Plan:
+def bounded_bfgs(
+    space: SearchSpace, record: SearchRecord, point: Floats, cost: float, evaluations: int
+) -> Generator[Floats, Floats, None]:
     """Go downhill from `point` for about `evaluations`, or until that is no longer worthwhile."""
-    space, ledger = arena.space, arena.ledger
     if not np.isfinite(cost) or space.dim > MOST_DENSE:
         return
-    until, costs = ledger.evaluations + evaluations, [cost]
+    until, costs = record.evaluations + evaluations, [cost]
+    typical = np.where(space.width > 0, np.minimum(_FIRST_STEP * space.width, 1.0), 1.0)
     inverse, central = None, False
-    slope = yield from _differences(space, point, cost, central)
-    while ledger.evaluations < until:
+    slope = yield from bounded_gradient(point, cost, space.lower, space.upper, typical, central)
+    while record.evaluations < until:
         direction = _direction(space, point, slope, inverse)
         moved, lower = yield from _line_search(space, point, cost, direction, slope)
-        if not cost - lower > 1e-15 * abs(cost):
-            if central:
+        step, last_slope = np.zeros_like(point), slope
+        if cost - lower > 1e-15 * abs(cost):
+            costs.append(lower)
+            noise = 1e-14 * (costs[0] - lower) * central
+            least_gain = max(_LEAST_CLOSED * (lower - record.cost), noise)
+            if len(costs) > _RECENT and costs[-_RECENT] - lower <= least_gain:
                 return
-            central = True  # near a minimum, the error of forward differences is all that is left
-            slope = yield from _differences(space, point, cost, central)
-            continue
-        costs.append(lower)
-        if len(costs) > _RECENT and costs[-_RECENT] - lower <= max(
-            1e-2 * (lower - ledger.cost), 1e-14 * (costs[0] - lower) * central
-        ):
+            step, point, cost = moved - point, moved, lower
+        elif central:
             return
-        step, last_slope, point, cost = moved - point, slope, moved, lower
-        slope = yield from _differences(space, point, cost, central)
+        else:
+            central = True  # near a minimum, the error of forward differences is all that is left
+        slope = yield from bounded_gradient(point, cost, space.lower, space.upper, typical, central)
         inverse = _learn(space, inverse, step, np.where(step == 0, 0.0, slope - last_slope))
 
 
@@ -50,6 +56,7 @@ def _metric(space: SearchSpace) -> Floats:
 def _learn(
     space: SearchSpace, inverse: Floats | None, step: Floats, change: Floats
 ) -> Floats | None:
+    """The inverse curvature after a step; None while nothing is known of it."""
     if not 0 < step @ change < np.inf:
         return inverse
     if inverse is None:
@@ -65,24 +72,7 @@ def _direction(space: SearchSpace, point: Floats, slope: Floats, inverse: Floats
     if inverse is not None:
         return -(inverse @ (slope * free)) * free
     direction = -_metric(space) * slope * free
-    return direction / np.abs(direction).max() * 0.1 * (space.width.max() or 1.0)
-
-
-def _differences(
-    space: SearchSpace, point: Floats, cost: float, central: bool
-) -> Generator[Floats, Floats, Floats]:
-    """One-sided at a bound, and 0 where the objective is not finite."""
-    typical = np.where(space.width > 0, np.minimum(0.1 * space.width, 1.0), 1.0)
-    step = (1e-6 if central else 1.5e-8) * np.maximum(np.abs(point), typical)
-    step = np.where(space.upper - point >= np.minimum(step, point - space.lower), step, -step)
-    ahead = space.clip(point + np.diag(step))
-    if central:
-        behind = space.clip(point - np.diag(step))
-        above, below = (yield np.concatenate([ahead, behind])).reshape(2, -1)
-        slope = (above - below) / (ahead - behind).diagonal()
-    else:
-        slope = ((yield ahead) - cost) / (ahead.diagonal() - point)
-    return np.where(np.isfinite(slope), slope, 0.0)
+    return direction / np.abs(direction).max() * _FIRST_STEP * (space.width.max() or 1.0)
 
 
 def _line_search(
@@ -93,7 +83,7 @@ def _line_search(
     best, least, size = point, cost, 1.0
     if not (fall > 0 and np.isfinite(direction).all()):
         return best, least
-    for _ in range(12):
+    for _ in range(_MOST_TRIALS):
         trial = space.clip(point + size * direction)
         value = (yield trial[None])[0]
         if value < least:
@@ -101,8 +91,8 @@ def _line_search(
         elif least < cost:
             break
         excess = value - cost + size * fall
-        factor = np.clip(0.5 * size * fall / excess, 0.1, 4.0) if excess > 0 else 4.0
-        if least < cost and 0.7 < factor < 1.4:
+        factor = np.clip(0.5 * size * fall / excess, _SHRINK, _GROW) if excess > 0 else _GROW
+        if least < cost and _CLOSE[0] < factor < _CLOSE[1]:
             break
         size *= factor
     return best, least

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,31 +12,36 @@ from numpy.typing import ArrayLike
 
 from psomh._core.callables import as_target
 from psomh._typing import Floats, Seed
-from psomh.optimize.scoring import Scorer, through_executor, through_workers
-from psomh.optimize.search_space import is_bounds, make_space
-from psomh.optimize.swarm.search import Search
-from psomh.optimize.swarm.search_setup import Limits, SearchSetup, progress_of
+from psomh.optimize.scoring import PIECE_ROWS, Scorer, Workers, through_executor, through_workers
+from psomh.optimize.search_space import Box, make_space
+from psomh.optimize.swarm.search import Search, StoppingRules
 from psomh.runtime import validate
 from psomh.runtime.method_table import Method
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import thread_count
 
 if TYPE_CHECKING:
+    from scipy import LowLevelCallable
     from scipy.optimize import OptimizeResult
 
 _SCIPY_ARGUMENTS = ("jac", "hess", "hessp", "constraints", "disp", "maxiter", "maxfev")
-_STALL_WITH_TOL = 100
-_BATCH_ROWS = 8
+
+
+@dataclass(frozen=True)
+class _Maximised:
+    """How `maximize` hands its function to `minimize`."""
+
+    function: object
 
 
 def minimize(
-    fun: Any,
-    x0: Any = None,
+    fun: "Callable[..., ArrayLike] | LowLevelCallable",
+    x0: ArrayLike | Box | None = None,
     *,
-    bounds: Any = None,
-    init: Any = None,
+    bounds: Box | None = None,
+    init: Box | None = None,
     method: str | Method = "auto",
-    args: Any = (),
+    args: object = (),
     batch: bool = False,
     max_evals: int | None = None,
     max_iter: int | None = None,
@@ -44,10 +50,10 @@ def minimize(
     stall: int | None = None,
     tol: float | None = None,
     polish: bool = False,
-    callback: Callable[[Any], Any] | None = None,
+    callback: Callable[["OptimizeResult"], object] | None = None,
     seed: Seed = None,
     threads: int | None = 1,
-    workers: Any = 1,
+    workers: Workers = 1,
     executor: Executor | None = None,
     **from_scipy: Any,
 ) -> "OptimizeResult":
@@ -61,6 +67,7 @@ def minimize(
             `scipy.optimize.Bounds`. `fun` is never called outside them.
         init: `(low, high)`, the corners of the box in which the search starts.
         method: "auto", the name of a swarm, or a `Method` with settings.
+        args: Further arguments of `fun`.
         batch: `fun` takes a point per row, and returns a value per row.
         max_evals: Never exceeded. With no other budget, 1000 per coordinate and at least 10,000.
         max_iter: Batches of points after the first.
@@ -80,85 +87,61 @@ def minimize(
     Returns:
         SciPy's `OptimizeResult`, which also has `stop`, the rule that ended the search, and
         `history`: arrays of "evaluations", "best", "rate" and "tuning" by iteration.
+
+    Example:
+        >>> result = psomh.minimize(lambda x: np.sum((x - 1) ** 2), bounds=[(-5, 5)] * 2, seed=1)
+        >>> result.x.round(3)
+        array([1., 1.])
     """
-    return _optimize(1.0, **locals())
-
-
-def maximize(fun: Any, x0: Any = None, **options: Any) -> "OptimizeResult":
-    """`minimize`, with the same options, for the greatest value. `fun` keeps its own sign."""
-    arguments = inspect.signature(minimize).bind(fun, x0, **options)
-    arguments.apply_defaults()
-    return _optimize(-1.0, **arguments.arguments)
-
-
-def _optimize(
-    sign: float,
-    *,
-    fun: Any,
-    args: Any,
-    batch: bool,
-    callback: Callable[[Any], Any] | None,
-    threads: int | None,
-    workers: Any,
-    executor: Executor | None,
-    from_scipy: dict[str, Any],
-    **options: Any,
-) -> "OptimizeResult":
+    sign, function = (-1.0, fun.function) if isinstance(fun, _Maximised) else (1.0, fun)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     if executor is not None and workers != 1:
         raise ValueError("give workers or executor, not both")
-    job = _job(sign, **(options | _scipy_options(from_scipy)))
-    search = job.search()
-    args = args if isinstance(args, tuple) else (args,)
-    objective = as_target(fun, job.space.dim, batch=batch, args=args)
-    if callback is not None and "constraints" in from_scipy:
-        callback = _scipy_callback(callback)
-    threads = thread_count(threads)
-    with through_workers(workers, objective) as spread:
-        spread = spread or through_executor(executor)
-        rows = _BATCH_ROWS if batch and (spread or threads > 1) else None
-        with Scorer(objective, threads, spread, rows) as scorer:
-            search.run(scorer, callback and partial(_wants_stop, callback, search))
-    return job.result(search)
-
-
-def _job(
-    sign: float,
-    *,
-    x0: Any,
-    bounds: Any,
-    init: Any,
-    method: str | Method,
-    stall: int | None,
-    tol: float | None,
-    polish: bool,
-    seed: Seed,
-    **budgets: Any,
-) -> SearchSetup:
-    if bounds is None and is_bounds(x0):
-        x0, bounds = None, x0
-    if stall is None and tol is not None:
-        stall = _STALL_WITH_TOL
-    limits = Limits(stall=stall, tol=0.0 if tol is None else tol, **budgets)
-    return SearchSetup(
-        method, make_space(bounds, init, x0), limits, polish, sign, Seeds.from_user(seed)
-    )
-
-
-def _scipy_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Derivatives are not needed, and SciPy's spellings of the budgets are understood."""
-    for name in given:
+    for name in from_scipy:
         if name not in _SCIPY_ARGUMENTS:
             hint = validate.suggestion(name, inspect.signature(minimize).parameters)
             raise TypeError(f"unexpected keyword argument {name!r}.{hint}")
-    if given.get("constraints"):
+    if from_scipy.get("constraints"):
         raise ValueError("constraints are not supported, other than bounds")
-    spellings = {"maxiter": "max_iter", "maxfev": "max_evals"}
-    return {ours: given[theirs] for theirs, ours in spellings.items() if theirs in given}
+    if callback is not None and "constraints" in from_scipy:  # SciPy always passes that argument
+        callback = _scipy_callback(callback)
+    max_evals, max_iter = from_scipy.get("maxfev", max_evals), from_scipy.get("maxiter", max_iter)
+    rules = StoppingRules(max_evals, max_iter, max_time, target, stall, tol)
+    space = make_space(bounds, init, x0)
+    search = Search(method, space, rules, polish, sign, Seeds.from_user(seed))
+    args = args if isinstance(args, tuple) else (args,)
+    objective = as_target(function, space.dim, batch=batch, args=args)
+    threads = thread_count(threads)
+    with through_workers(workers, objective) as remote:
+        remote = remote or through_executor(executor)
+        rows = PIECE_ROWS if batch and (remote or threads > 1) else None
+        with Scorer(objective, threads, remote, rows) as scorer:
+            search.run(scorer, callback)
+    return search.result()
 
 
-def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], Any]:
+def maximize(
+    fun: "Callable[..., ArrayLike] | LowLevelCallable", x0: ArrayLike | Box | None = None,
+    **options: Any,
+) -> "OptimizeResult":  # fmt: skip
+    """Search for the global maximum of `fun`, as `minimize` does for the minimum.
+
+    Args:
+        fun, x0: As for `minimize`.
+        **options: Any other argument of `minimize`.
+
+    Returns:
+        As for `minimize`. The result's `fun`, like `target`, has the function's own sign.
+
+    Example:
+        >>> round(psomh.maximize(lambda x: 3 - x @ x, bounds=[(-5, 5)] * 2, seed=1).fun, 6)
+        3.0
+    """
+    return minimize(_Maximised(fun), x0, **options)
+
+
+def _scipy_callback(callback: Callable[..., object]) -> Callable[["OptimizeResult"], object]:
     """SciPy gives a callback the whole result only if it asks for that by name."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
@@ -169,26 +152,31 @@ def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Any], Any]:
     return lambda result: callback(result.x)
 
 
-def _wants_stop(callback: Callable[[Any], Any], search: Search) -> bool:
-    try:
-        return bool(callback(progress_of(search)))
-    except StopIteration:
-        return True
-
-
 class Optimizer:
     """The search of `minimize`, for points that you score yourself: `ask`, then `tell`.
 
-    The options are those of `minimize`, and one seed gives the same points. An optimiser can be
-    pickled at any moment; `max_time` then starts afresh when it is loaded.
+    One seed gives the same points as in `minimize`. An optimiser can be pickled at any moment;
+    `max_time` then starts afresh when it is loaded.
+
+    Args:
+        x0, bounds, init, method, polish, seed: As for `minimize`.
+        max_evals, max_iter, max_time, target, stall, tol: The stopping rules of `minimize`.
+        maximize: Search for the greatest value.
+
+    Example:
+        >>> optimizer = psomh.Optimizer(bounds=[(-5, 5)] * 2, max_evals=500, seed=1)
+        >>> while not optimizer.done:
+        ...     optimizer.tell([x @ x for x in optimizer.ask()])
+        >>> optimizer.result.fun < 1e-6
+        True
     """
 
     def __init__(
         self,
-        x0: Any = None,
+        x0: ArrayLike | Box | None = None,
         *,
-        bounds: Any = None,
-        init: Any = None,
+        bounds: Box | None = None,
+        init: Box | None = None,
         method: str | Method = "auto",
         maximize: bool = False,
         max_evals: int | None = None,
@@ -200,16 +188,18 @@ class Optimizer:
         polish: bool = False,
         seed: Seed = None,
     ) -> None:
-        options = {name: value for name, value in locals().items() if name != "self"}
-        self.__setstate__((_job(-1.0 if options.pop("maximize") else 1.0, **options), [], False))
+        rules = StoppingRules(max_evals, max_iter, max_time, target, stall, tol)
+        space, sign = make_space(bounds, init, x0), -1.0 if maximize else 1.0
+        begin = partial(Search, method, space, rules, polish, sign, Seeds.from_user(seed))
+        self.__setstate__((begin, [], False))
 
-    def __getstate__(self) -> tuple[SearchSetup, list[Floats], bool]:
-        return self._job, self._told, self._asked is not None
+    def __getstate__(self) -> tuple[Callable[[], Search], list[Floats], bool]:
+        return self._begin, self._told, self._asked is not None
 
-    def __setstate__(self, state: tuple[SearchSetup, list[Floats], bool]) -> None:
+    def __setstate__(self, state: tuple[Callable[[], Search], list[Floats], bool]) -> None:
         """A search is fixed by its seed and the values it was told, so replay those."""
-        self._job, told, asked = state
-        self._search = self._job.search()
+        self._begin, told, asked = state
+        self._search = self._begin()
         self._told: list[Floats] = []
         self._asked: Floats | None = None
         for values in told:
@@ -226,10 +216,18 @@ class Optimizer:
     @property
     def result(self) -> "OptimizeResult":
         """The result so far."""
-        return self._job.result(self._search)
+        return self._search.result()
 
     def ask(self) -> Floats:
-        """The points to score next, one per row; the same ones until `tell` is called."""
+        """The points to score next; the same ones until `tell` is called.
+
+        Returns:
+            A point in each row.
+
+        Example:
+            >>> psomh.Optimizer(bounds=[(0, 1)] * 3, method="pso").ask().shape
+            (40, 3)
+        """
         if self.done:
             raise RuntimeError(f"the search has ended on {self._search.stop}; check `done` first")
         if self._asked is None:
@@ -237,7 +235,15 @@ class Optimizer:
         return self._asked.copy()
 
     def tell(self, values: ArrayLike) -> None:
-        """The objective's value at each point that `ask` returned, in the same order."""
+        """Take in the objective's values.
+
+        Args:
+            values: One for each point that `ask` returned, in the same order.
+
+        Example:
+            >>> optimizer = psomh.Optimizer(bounds=[(0, 1)] * 3)
+            >>> optimizer.tell(optimizer.ask().sum(axis=1))
+        """
         if self._asked is None:
             raise RuntimeError("call ask before tell")
         array = np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan).ravel()

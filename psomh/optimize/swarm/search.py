@@ -1,90 +1,168 @@
-"""The one engine behind `minimize` and `Optimizer`: it steps through a plan's requests."""
+"""The one engine behind `minimize` and `Optimizer`: it steps through a plan until a rule is met."""
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psomh._core.stream import Stream
-from psomh._core.swarm.search_population import Ledger, SearchPopulation
+from psomh._core.swarm.search_population import SearchPopulation, SearchRecord
 from psomh._typing import Floats
 from psomh.optimize.scoring import Scorer
 from psomh.optimize.search_space import SearchSpace
+from psomh.optimize.swarm.search_plans import AutoSearch, Planner
+from psomh.optimize.swarm.variants import SWARMS, SwarmVariant
+from psomh.runtime import validate
+from psomh.runtime.method_table import Method, MethodTable
+from psomh.runtime.seeds import Seeds
 
-Plan = Generator[Floats | SearchPopulation, Any, Any]
-"""Yields points, and is sent their costs; or a population, and is resumed once that has finished.
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
-It is simply never resumed after the search has met one of its limits.
-"""
+MINIMIZERS: MethodTable[AutoSearch | SwarmVariant] = MethodTable(
+    "psomh.optimize.swarm", {"search_plans": {"auto": "AutoSearch"}, "variants": SWARMS}
+)
+_EVALS_PER_DIM, _LEAST_EVALS = 1000, 10_000  # the default budget lets each stage of "auto" run
+_STALL_WITH_TOL = 100  # iterations; a swarm often pauses for a few, and then gains again
+_POLISH_SHARE = 10  # BFGS from a good point is cheap, so it is left one evaluation in this many
+_MESSAGES = {
+    None: "The search has not ended.",
+    "target": "The target was reached.",
+    "stall": "The best value stopped improving.",
+    "max_evals": "All evaluations were used.",
+    "max_iter": "All iterations were used.",
+    "max_time": "The time ran out.",
+    "polish": "The polish ended.",
+    "callback": "The callback stopped the search.",
+}
 
 
 @dataclass(frozen=True)
-class Arena:
-    """What a plan works with."""
+class StoppingRules:
+    """The arguments of `minimize` that have the same names."""
 
-    space: SearchSpace
-    ledger: Ledger
-    stream: Stream
+    max_evals: int | None
+    max_iter: int | None
+    max_time: float | None
+    target: float | None
+    stall: int | None
+    tol: float | None
 
-    @property
-    def left(self) -> int:
-        """Evaluations that remain."""
-        return self.ledger.max_evals - self.ledger.evaluations
+    def __post_init__(self) -> None:
+        for name, least in (("max_evals", 1), ("max_iter", 0), ("stall", 1)):
+            if getattr(self, name) is not None:
+                validate.integer(name, getattr(self, name), least)
+        if self.max_time is not None:
+            validate.number("max_time", self.max_time, low=0)
+        if self.target is not None:
+            validate.number("target", self.target)
+        if self.tol is not None:
+            validate.number("tol", self.tol, low=0, ends="[)")
+
+    def record(self, dim: int, sign: float) -> SearchRecord:
+        """A new record that applies these rules to `sign` times the objective."""
+        stall = self.stall or (None if self.tol is None else _STALL_WITH_TOL)
+        target = self.target and sign * self.target
+        return SearchRecord(dim, **vars(replace(self, stall=stall, target=target)))
 
 
 class Search:
-    """Minimises `sign` times the objective."""
+    """Minimises the cost, which is `sign` times the objective."""
 
-    def __init__(self, plan: Plan, ledger: Ledger, sign: float) -> None:
-        self.ledger, self.sign = ledger, sign
-        self._plan = plan
-        self._ending: str | None = None  # what the plan returned
-        self._resume(None)
+    def __init__(
+        self,
+        method: str | Method,
+        space: SearchSpace,
+        rules: StoppingRules,
+        polish: bool,
+        sign: float,
+        seeds: Seeds,
+    ) -> None:
+        _, algorithm = MINIMIZERS.resolve(method)
+        if rules.max_evals is None and rules.max_iter is None and rules.max_time is None:
+            rules = replace(rules, max_evals=max(_EVALS_PER_DIM * space.dim, _LEAST_EVALS))
+        for_swarm, budget = rules, rules.max_evals
+        if polish and isinstance(algorithm, SwarmVariant):  # the search outlasts the swarm
+            for_swarm = replace(rules, max_evals=budget and budget - budget // _POLISH_SHARE)
+            rules = replace(rules, max_iter=None, stall=None, tol=None)
+        self._rules, self._sign, self._record = rules, sign, rules.record(space.dim, sign)
+        planner = Planner(space, self._record, seeds.stream())
+        if isinstance(algorithm, SwarmVariant):
+            self._plan = planner.swarm(algorithm, for_swarm.record(space.dim, sign), polish)
+        else:
+            self._plan = planner.portfolio()
+        self._ending: str | None = None  # what the plan returned, or "callback"
+        self._resume()
 
     @property
     def stop(self) -> str | None:
         """Why the search has ended, or None."""
-        return self.ledger.stop or self._ending
+        return self._record.stop or self._ending
 
-    def _resume(self, costs: Floats | None) -> None:
+    def _resume(self, costs: Floats | None = None) -> None:
         if self.stop:
             return
         try:
             with np.errstate(all="ignore"):
-                self._request = self._plan.send(costs)
+                self._request = next(self._plan) if costs is None else self._plan.send(costs)
         except StopIteration as end:
             self._ending = end.value
 
     def ask(self) -> Floats:
-        points = (
-            self._request.ask() if isinstance(self._request, SearchPopulation) else self._request
-        )
-        self._asked = points[: self.ledger.max_evals - self.ledger.evaluations]
+        request = self._request
+        points = request.ask() if isinstance(request, SearchPopulation) else request
+        self._asked = points[: self._record.max_evals - self._record.evaluations]
         return self._asked
 
     def tell(self, values: Floats) -> None:
-        costs = self.sign * values
+        costs = self._sign * values
         if isinstance(self._request, SearchPopulation):
-            self._request.tell(costs, self.ledger)
+            self._request.tell(costs, self._record)
             if self._request.finished:
-                self._resume(None)
+                self._resume()
         else:
-            self.ledger.record(np.ascontiguousarray(self._asked), costs)
+            self._record.add_batch(np.ascontiguousarray(self._asked), costs)
             self._resume(np.fmin(costs, np.inf))
 
-    def run(self, scorer: Scorer, interrupt: Callable[[], bool] | None) -> None:
-        """Go on to the end, or until `interrupt`, called after each iteration, returns True."""
+    def run(self, scorer: Scorer, callback: Callable[["OptimizeResult"], object] | None) -> None:
+        """Go on to the end, or until `callback` returns True or raises `StopIteration`."""
         while not self.stop:
-            request = self._request
-            if (
-                interrupt is None
-                and isinstance(request, SearchPopulation)
-                and scorer.direct(request.size)
-            ):
-                request.run(scorer.target, self.sign, self.ledger)
-                self._resume(None)
+            request, silent = self._request, callback is None
+            if silent and isinstance(request, SearchPopulation) and scorer.is_direct(request.size):
+                request.run(scorer.target, self._sign, self._record)  # the compiled loop
+                self._resume()
                 continue
             self.tell(scorer(self.ask()))
-            if interrupt is not None and interrupt():
+            try:
+                if callback is not None and callback(self._progress()):
+                    self._ending = "callback"
+            except StopIteration:
                 self._ending = "callback"
+
+    def _progress(self) -> "OptimizeResult":
+        """The fields of a result that are cheap enough to make after each iteration."""
+        from scipy.optimize import OptimizeResult
+
+        record = self._record
+        value, iterations = self._sign * record.cost, max(record.batches - 1, 0)
+        return OptimizeResult(x=record.point, fun=value, nfev=record.evaluations, nit=iterations)
+
+    def result(self) -> "OptimizeResult":
+        result, (status, message) = self._progress(), self._verdict()
+        result.update(success=status == 0, status=status, message=message, stop=self.stop)
+        result.update(history=self._record.history(self._sign))
+        return result
+
+    def _verdict(self) -> tuple[int, str]:
+        """The result's `status` and `message`."""
+        cost, evaluations = self._record.cost, self._record.evaluations
+        if evaluations and cost == math.inf:
+            return 2, f"The objective was not finite at any of {evaluations} points."
+        if cost == -math.inf:
+            return 3, f"The objective is unbounded: it returned {self._sign * cost}."
+        if self.stop in (None, "callback"):
+            return 99, _MESSAGES[self.stop]
+        if self._rules.target is not None and self.stop != "target":
+            return 1, f"The target was not reached. {_MESSAGES[self.stop]}"
+        return 0, _MESSAGES[self.stop]

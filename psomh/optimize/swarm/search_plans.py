@@ -1,105 +1,112 @@
-"""What `minimize` does for each method."""
+"""What `minimize` does for each method, as generators that ask for the points to be scored."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 
+from psomh._core.stream import Stream
 from psomh._core.swarm.cma_es import CmaEs
-from psomh._core.swarm.search_population import Ledger
-from psomh.optimize.swarm.axis_search import SWEEP_COST, sweep
-from psomh.optimize.swarm.bounded_bfgs import MOST_DENSE, descend
-from psomh.optimize.swarm.search import Arena, Plan
-from psomh.optimize.swarm.variants import AtBbpsoXpMc, Variant
+from psomh._core.swarm.search_population import SearchPopulation, SearchRecord
+from psomh._typing import Floats
+from psomh.optimize.search_space import SearchSpace
+from psomh.optimize.swarm.axis_search import SWEEP_COST, sweep_axes
+from psomh.optimize.swarm.bounded_bfgs import MOST_DENSE, bounded_bfgs
+from psomh.optimize.swarm.variants import AtBbpsoXpMc, SwarmVariant
 
-_SAMPLE = 10
-"""A descent starts from the best of this many points."""
-_SWARM = AtBbpsoXpMc(particles=20, df=1)
-_MOST_GROWTH = 64
+Plan = Generator[Floats | SearchPopulation, Floats, str | None]
+"""Yields points, and is sent their costs; or a population, and is resumed once that has finished.
 
-# Budgets, in evaluations for each coordinate.
-_FIRST_DESCENT = 400
-_LATER_DESCENT = 50
-_SWARM_RUN = 150
-_LAST_POLISH = 30
+It may return the reason that it ended. Once a stopping rule is met, it is not resumed.
+"""
 
-
-def single_swarm(arena: Arena, variant: Variant, ledger: Ledger, polish: bool) -> Plan:
-    """One named swarm, until its own `ledger` stops it."""
-    space = arena.space
-    start = space.first_points(variant.particles, arena.stream.generator)
-    yield variant.swarm(start, ledger, arena.stream, space.lower, space.upper)
-    if polish:
-        yield from descend(arena, ledger.point, ledger.cost, arena.left)
-    return "polish" if polish else ledger.stop
+# The settings of "auto". docs/optimisation-benchmarks.md says on which problems they were chosen.
+_SAMPLE = 10  # a descent starts from the best of this many points
+_SWARM, _SWARM_STALL = AtBbpsoXpMc(particles=20, df=1), 30  # a Cauchy kernel makes long jumps
+_MOST_GROWTH = 64  # of CMA-ES's population, beyond which it gets too few generations
+_MOST_SWEEPS, _LEAST_SWEEP_GAIN = 4, 1e-3  # as a share of what all the sweeps have gained
+# Budgets, in evaluations for each coordinate, so that no stage starves the others.
+_FIRST_DESCENT, _LATER_DESCENT, _SWARM_RUN = 400, 50, 150
+_LAST_POLISH, _LAST_POLISH_SHARE = 30, 20  # or one evaluation in so many, if that is less
 
 
 @dataclass(frozen=True)
 class AutoSearch:
-    """Methods with different strengths take turns, the cheapest first.
+    """The method "auto", which has no settings. See `Planner.portfolio`."""
 
-    A descent settles smooth unimodal problems and a sweep separable ones. Then ever larger
-    evolution strategies follow the broad trend of a rugged function, while a swarm and fresh
-    descents try their luck where there is no trend.
-    """
 
-    def plan(self, arena: Arena) -> Plan:
-        yield arena.space.first_points(_SAMPLE, arena.stream.generator)
-        ledger, dim = arena.ledger, arena.space.dim
-        yield from descend(arena, ledger.point, ledger.cost, _FIRST_DESCENT * dim)
-        growth = 2
+class Planner:
+    """Makes the plans of one search, whose best point and budget are in `record`."""
+
+    def __init__(self, space: SearchSpace, record: SearchRecord, stream: Stream) -> None:
+        self.space, self.record, self.stream = space, record, stream
+        self.dim, self.rng = space.dim, stream.generator
+
+    @property
+    def left(self) -> int:
+        """The evaluations that remain."""
+        return self.record.max_evals - self.record.evaluations
+
+    def swarm(self, variant: SwarmVariant, own: SearchRecord, polish: bool) -> Plan:
+        """One named swarm, until its `own` record stops it."""
+        start = self.space.draw(variant.particles, self.rng, with_x0=True)
+        yield variant.swarm(start, own, self.stream, self.space.lower, self.space.upper)
+        if polish:
+            yield from bounded_bfgs(self.space, self.record, own.point, own.cost, self.left)
+        return "polish" if polish else own.stop
+
+    def portfolio(self) -> Plan:
+        """Methods with different strengths take turns, the cheapest first.
+
+        A descent settles smooth unimodal problems, and a sweep of the axes separable ones. Then
+        CMA-ES with ever larger populations follows the broad trend of a rugged function, while a
+        swarm and fresh descents try their luck where there is no trend.
+        """
+        space, record, growth = self.space, self.record, 2
+        yield space.draw(_SAMPLE, self.rng, with_x0=True)
+        yield from self._descend(record.point, record.cost, _FIRST_DESCENT)
         while True:
-            yield from _polished(arena, _sweeps(arena))
-            yield from _polished(arena, _evolve(arena, growth))
-            yield from _fly(arena)
+            for stage in (self._sweeps(), self._cma_es(growth)):
+                before = record.cost
+                yield from stage
+                if record.cost < before:
+                    yield from self._descend(record.point, record.cost)
+            budget = min(self._population_budget(), _SWARM_RUN * self.dim)
+            own = SearchRecord(self.dim, max_evals=budget, stall=_SWARM_STALL)
+            start = space.draw(_SWARM.particles, self.rng)
+            yield _SWARM.swarm(start, own, self.stream, space.lower, space.upper)
+            yield from self._descend(own.point, own.cost)
             for _ in range(growth):
-                yield from _descend_afresh(arena)
+                points = space.draw(_SAMPLE, self.rng)
+                costs = yield points
+                yield from self._descend(points[costs.argmin()], costs.min())
             growth = min(2 * growth, _MOST_GROWTH)
 
+    def _descend(self, point: Floats, cost: float, budget: int = _LATER_DESCENT) -> Plan:
+        return bounded_bfgs(self.space, self.record, point, cost, budget * self.dim)
 
-def _polished(arena: Arena, stage: Plan) -> Plan:
-    ledger, before = arena.ledger, arena.ledger.cost
-    yield from stage
-    if ledger.cost < before:
-        yield from descend(arena, ledger.point, ledger.cost, _LATER_DESCENT * arena.space.dim)
+    def _population_budget(self) -> int:
+        """The evaluations that remain, less some for a last polish."""
+        reserve = min(self.record.max_evals // _LAST_POLISH_SHARE, _LAST_POLISH * self.dim)
+        return self.left - reserve if self.left > 2 * reserve else self.left
 
+    def _sweeps(self) -> Generator[Floats, Floats, None]:
+        """Sweep for as long as it pays."""
+        record, first = self.record, self.record.cost
+        for _ in range(_MOST_SWEEPS):
+            if self.left < SWEEP_COST * self.dim:
+                return
+            before = record.cost
+            yield from sweep_axes(self.space, record, self.rng)
+            if not before - record.cost > _LEAST_SWEEP_GAIN * (first - record.cost):
+                return
 
-def _room(arena: Arena) -> int:
-    """The evaluations that a population may use, which leaves some for a last polish."""
-    reserve = min(arena.ledger.max_evals // 20, _LAST_POLISH * arena.space.dim)
-    return arena.left - reserve if arena.left > 2 * reserve else arena.left
-
-
-def _sweeps(arena: Arena) -> Plan:
-    """Sweep for as long as it pays."""
-    ledger, first = arena.ledger, arena.ledger.cost
-    for _ in range(4):
-        if arena.left < SWEEP_COST * arena.space.dim:
+    def _cma_es(self, growth: int) -> Generator[CmaEs, Floats, None]:
+        """From a random point, with `growth` times the method's standard population."""
+        space, dim = self.space, self.dim
+        if dim > MOST_DENSE:
             return
-        before = ledger.cost
-        yield from sweep(arena)
-        if not before - ledger.cost > 1e-3 * (first - ledger.cost):
-            return
-
-
-def _evolve(arena: Arena, growth: int) -> Plan:
-    space, dim = arena.space, arena.space.dim
-    if dim > MOST_DENSE:
-        return
-    size = growth * (4 + int(3 * math.log(dim)))
-    own = Ledger(dim, max_evals=_room(arena), patience=100 + int(100 * dim**1.5 / size))
-    mean, scale = space.draw(1, arena.stream.generator)[0], space.width / 4
-    yield CmaEs(size, mean, scale, space.lower, space.upper, arena.ledger.cost, own, arena.stream)
-
-
-def _fly(arena: Arena) -> Plan:
-    space = arena.space
-    own = Ledger(space.dim, max_evals=min(_room(arena), _SWARM_RUN * space.dim), patience=30)
-    start = space.draw(_SWARM.particles, arena.stream.generator)
-    yield _SWARM.swarm(start, own, arena.stream, space.lower, space.upper)
-    yield from descend(arena, own.point, own.cost, _LATER_DESCENT * space.dim)
-
-
-def _descend_afresh(arena: Arena) -> Plan:
-    points = arena.space.draw(_SAMPLE, arena.stream.generator)
-    costs = yield points
-    best = costs.argmin()
-    yield from descend(arena, points[best], costs[best], _LATER_DESCENT * arena.space.dim)
+        size = growth * (4 + int(3 * math.log(dim)))
+        stall = 100 + int(100 * dim**1.5 / size)  # learning a covariance takes longer as dim grows
+        own = SearchRecord(dim, max_evals=self._population_budget(), stall=stall)
+        mean, scale = space.draw(1, self.rng)[0], space.width / 4
+        yield CmaEs(size, mean, scale, space.lower, space.upper, self.record.cost, own, self.stream)

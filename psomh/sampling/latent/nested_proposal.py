@@ -39,9 +39,9 @@ class NestedProposal(Proposal):
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
         return propose(self.thetas, self.conditional, count, stream)
 
-    def correction(self, points: Floats) -> Floats:
+    def correction(self, point: Floats) -> float:
         assert self.envelope is not None
-        return self.likelihood.log_density(points) - self.envelope.log_density(points)
+        return self.likelihood.log_density(point) - self.envelope.log_density(point)
 
     def _weigh(
         self, points: Floats, densities: Floats, thresholds: Floats, stream: Stream

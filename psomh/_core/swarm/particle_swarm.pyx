@@ -1,4 +1,4 @@
-"""The three parts of a swarm: a move, a tuner of its inertia or scale, and a topology.
+"""A particle swarm, and its three parts: a move, a tuner of inertia or scale, and a topology.
 
 Equation numbers are those of Simpson, "Particle Swarm Optimization Assisted Metropolis Hastings
 Algorithms". A part may hold state, so each swarm needs its own.
@@ -9,16 +9,18 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int32_t, uint64_t
+from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
 from psomh._core cimport simd
 from psomh._core.stream cimport below, fill_normal, uniform
+from psomh._core.swarm.search_population cimport SearchPopulation
 
 cdef enum:
-    BLOCK = 256
+    BLOCK = 256  # t variates drawn at a time, so that their arithmetic vectorises
 
-cdef double FASTEST = 1e300
-cdef double LOG_TUNING_LIMIT = 200
+# These limits only prevent overflow.
+cdef double FASTEST = 1e300, LOG_TUNING_LIMIT = 200
 
 
 cdef extern from "swarm/velocity.h" nogil:
@@ -30,11 +32,23 @@ cdef extern from "swarm/velocity.h" nogil:
     )
 
 
+cdef struct Arrays:
+    # The matrices have a row for each particle.
+    Py_ssize_t size
+    Py_ssize_t dim
+    double* positions
+    double* bests  # personal bests
+    double* best_costs
+    Py_ssize_t* leaders  # whose personal best is each particle's group best
+    const double* lower
+    const double* upper
+
+
 cdef class SwarmMove:
-    cdef start(self, Flock* flock, bitgen_t* bits):
+    cdef start(self, Arrays* swarm, bitgen_t* bits):
         """Set up, given the first positions."""
 
-    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+    cdef void step(self, Arrays* swarm, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
         """Give particle `i` its next position."""
 
 
@@ -52,17 +66,17 @@ cdef class Velocity(SwarmMove):
         self.cognitive, self.social = cognitive, social
         self.max_velocity = np.minimum(np.atleast_1d(max_velocity), FASTEST)
 
-    cdef start(self, Flock* flock, bitgen_t* bits):
+    cdef start(self, Arrays* swarm, bitgen_t* bits):
         cdef Py_ssize_t i, j
-        positions = np.asarray(<double[:flock.size, :flock.dim]> flock.positions)
+        positions = np.asarray(<double[:swarm.size, :swarm.dim]> swarm.positions)
         cdef double widest = np.ptp(positions, axis=0).max()
-        if len(self.max_velocity) not in (1, flock.dim):
-            raise ValueError(f"max_velocity must be one number, or {flock.dim}")
-        self.max_velocity = np.broadcast_to(self.max_velocity, flock.dim).copy()
+        if len(self.max_velocity) not in (1, swarm.dim):
+            raise ValueError(f"max_velocity must be one number, or {swarm.dim}")
+        self.max_velocity = np.broadcast_to(self.max_velocity, swarm.dim).copy()
         self.velocities = np.empty_like(positions)
-        self.pulls = np.empty(2 * flock.dim, dtype=np.int32)
-        for i in range(flock.size):
-            for j in range(flock.dim):
+        self.pulls = np.empty(2 * swarm.dim, dtype=np.int32)
+        for i in range(swarm.size):
+            for j in range(swarm.dim):
                 self.velocities[i, j] = (uniform(bits) - 0.5) * widest
         for j in range(4):
             self.state[j] = bits.next_uint64(bits.state)
@@ -85,13 +99,13 @@ cdef class Velocity(SwarmMove):
             pulls[dim + j] = <int32_t> (word & 0x7FFFFFFF)
         self.state[:] = [a, b, c, counter]
 
-    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
-        cdef Py_ssize_t dim = flock.dim
+    cdef void step(self, Arrays* swarm, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t dim = swarm.dim
         self.draw_pulls(dim)
         accelerate(
             dim, tuning, self.cognitive / 2.0 ** 31, self.social / 2.0 ** 31, &self.pulls[0],
-            flock.bests + i * dim, flock.bests + flock.leaders[i] * dim, &self.max_velocity[0],
-            flock.lower, flock.upper, flock.positions + i * dim, &self.velocities[i, 0],
+            swarm.bests + i * dim, swarm.bests + swarm.leaders[i] * dim, &self.max_velocity[0],
+            swarm.lower, swarm.upper, swarm.positions + i * dim, &self.velocities[i, 0],
         )
 
 
@@ -158,33 +172,35 @@ cdef class BareBones(SwarmMove):
         self.unused -= 1
         return self.draws[self.unused]
 
-    cdef void step(self, Flock* flock, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
-        cdef Py_ssize_t j, dim = flock.dim
-        cdef const double* own = flock.bests + i * dim
-        cdef const double* group = flock.bests + flock.leaders[i] * dim
+    cdef void step(self, Arrays* swarm, Py_ssize_t i, double tuning, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t j, dim = swarm.dim
+        cdef const double* own = swarm.bests + i * dim
+        cdef const double* group = swarm.bests + swarm.leaders[i] * dim
         cdef const double* column
         cdef Py_ssize_t[3] trio
         cdef bint picked = False
         cdef double spread, x
         for j in range(dim):
             spread = fabs(own[j] - group[j])
-            if spread == 0 and self.mutate and flock.size > 3:
+            if spread == 0 and self.mutate and swarm.size > 3:
                 if not picked:
-                    pick_three(bits, flock.size, i, trio)
+                    pick_three(bits, swarm.size, i, trio)
                     picked = True
-                column = flock.bests + j
+                column = swarm.bests + j
                 x = column[trio[0] * dim] + 0.5 * (column[trio[1] * dim] - column[trio[2] * dim])
             elif spread == 0 or (self.keep > 0 and uniform(bits) < self.keep):
                 x = own[j]
             else:
                 x = 0.5 * (own[j] + group[j]) + tuning * spread * self.student(bits)
-            if not flock.lower[j] <= x <= flock.upper[j]:
-                x = 0.5 * (own[j] + clip(x, flock.lower[j], flock.upper[j]))
-            flock.positions[i * dim + j] = x
+            if not swarm.lower[j] <= x <= swarm.upper[j]:
+                x = 0.5 * (own[j] + clip(x, swarm.lower[j], swarm.upper[j]))
+            swarm.positions[i * dim + j] = x
 
 
 cdef class InertiaTuner:
     """A constant inertia or scale."""
+
+    cdef double value
 
     def __init__(self, double value):
         self.value = value
@@ -193,7 +209,7 @@ cdef class InertiaTuner:
         """Set `value` after an iteration in which a share `rate` of the particles improved."""
 
 
-cdef class Decreasing(InertiaTuner):
+cdef class DecreasingTuner(InertiaTuner):
     """Equation 4: 1 / (1 + (iteration / alpha)^beta)."""
 
     cdef double alpha, beta
@@ -228,14 +244,14 @@ cdef class AdaptiveTuner(InertiaTuner):
 cdef class Topology:
     """The global neighbourhood."""
 
-    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
+    cdef void find_leaders(self, Arrays* swarm, bint gained, bitgen_t* bits) noexcept nogil:
         """Fill `leaders`. `gained` says whether the swarm's best has just improved."""
         cdef Py_ssize_t i, best = 0
-        for i in range(flock.size):
-            if flock.best_costs[i] < flock.best_costs[best]:
+        for i in range(swarm.size):
+            if swarm.best_costs[i] < swarm.best_costs[best]:
                 best = i
-        for i in range(flock.size):
-            flock.leaders[i] = best
+        for i in range(swarm.size):
+            swarm.leaders[i] = best
 
 
 cdef class Ring(Topology):
@@ -246,18 +262,18 @@ cdef class Ring(Topology):
     def __init__(self, Py_ssize_t reach):
         self.reach = reach
 
-    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
-        cdef Py_ssize_t i, _, other, best, size = flock.size, reach = min(self.reach, size // 2)
+    cdef void find_leaders(self, Arrays* swarm, bint gained, bitgen_t* bits) noexcept nogil:
+        cdef Py_ssize_t i, _, other, best, size = swarm.size, reach = min(self.reach, size // 2)
         cdef double cost, least
         for i in range(size):
-            best, least = i, flock.best_costs[i]
+            best, least = i, swarm.best_costs[i]
             other = i - reach if i >= reach else i - reach + size
             for _ in range(2 * reach + 1):
-                cost = flock.best_costs[other]
+                cost = swarm.best_costs[other]
                 best = other if cost < least else best
                 least = cost if cost < least else least
                 other = other + 1 if other + 1 < size else 0
-            flock.leaders[i] = best
+            swarm.leaders[i] = best
 
 
 cdef class RandomInformants(Topology):
@@ -269,15 +285,68 @@ cdef class RandomInformants(Topology):
     def __init__(self, Py_ssize_t size, Py_ssize_t count):
         self.informed = np.zeros((size, count), dtype=np.intp)
 
-    cdef void elect(self, Flock* flock, bint gained, bitgen_t* bits) noexcept nogil:
+    cdef void find_leaders(self, Arrays* swarm, bint gained, bitgen_t* bits) noexcept nogil:
         cdef Py_ssize_t i, k, other
-        for i in range(flock.size):
-            flock.leaders[i] = i
-        for i in range(min(flock.size, self.informed.shape[0])):
+        for i in range(swarm.size):
+            swarm.leaders[i] = i
+        for i in range(min(swarm.size, self.informed.shape[0])):
             for k in range(self.informed.shape[1]):
                 if not (gained and self.drawn):
-                    self.informed[i, k] = below(bits, flock.size)
+                    self.informed[i, k] = below(bits, swarm.size)
                 other = self.informed[i, k]
-                if flock.best_costs[i] < flock.best_costs[flock.leaders[other]]:
-                    flock.leaders[other] = i
+                if swarm.best_costs[i] < swarm.best_costs[swarm.leaders[other]]:
+                    swarm.leaders[other] = i
         self.drawn = True
+
+
+cdef class Swarm(SearchPopulation):
+    """Particles that all move, and then all learn. The first batch is `start` itself."""
+
+    cdef SwarmMove move
+    cdef InertiaTuner tuner
+    cdef Topology topology
+    cdef Arrays arrays
+    cdef double[:, ::1] bests
+    cdef double[::1] best_costs
+    cdef Py_ssize_t[::1] leaders
+
+    def __init__(
+        self, start, lower, upper, SwarmMove move not None, InertiaTuner tuner not None,
+        Topology topology not None, record, stream,
+    ):
+        SearchPopulation.__init__(self, len(start), lower, upper, record, stream)
+        np.clip(start, self.lower, self.upper, out=np.asarray(self.positions))
+        self.move, self.tuner, self.topology = move, tuner, topology
+        self.bests = np.array(self.positions)
+        self.best_costs = np.full(self.size, INFINITY)
+        self.leaders = np.zeros(self.size, dtype=np.intp)
+        self.arrays = Arrays(
+            self.size, self.dim, &self.positions[0, 0], &self.bests[0, 0], &self.best_costs[0],
+            &self.leaders[0], &self.lower[0], &self.upper[0],
+        )
+        move.start(&self.arrays, self.stream.bits)
+
+    def personal_bests(self):
+        """Each particle's best point, and its cost."""
+        return np.array(self.bests), np.array(self.best_costs)
+
+    cdef void propose(self) noexcept nogil:
+        cdef Py_ssize_t i
+        if self.record.batches:
+            for i in range(self.size):
+                self.move.step(&self.arrays, i, self.tuner.value, self.stream.bits)
+
+    cdef void absorb(self) noexcept nogil:
+        cdef Py_ssize_t i, improved = 0
+        cdef bint gained = False
+        for i in range(self.size):
+            if self.costs[i] < self.best_costs[i]:
+                self.best_costs[i] = self.costs[i]
+                memcpy(&self.bests[i, 0], &self.positions[i, 0], self.dim * sizeof(double))
+                improved += 1
+                gained |= self.costs[i] < self.record.cost
+        if self.record.batches:
+            self.rate = <double> improved / self.size
+            self.tuner.update(self.record.batches, self.rate)
+        self.tuning = self.tuner.value
+        self.topology.find_leaders(&self.arrays, gained, self.stream.bits)

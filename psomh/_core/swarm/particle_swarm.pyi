@@ -1,5 +1,9 @@
 from numpy.typing import ArrayLike
 
+from psomh._core.stream import Stream
+from psomh._core.swarm.search_population import SearchPopulation, SearchRecord
+from psomh._typing import Floats
+
 class SwarmMove: ...
 
 class Velocity(SwarmMove):
@@ -11,7 +15,7 @@ class BareBones(SwarmMove):
 class InertiaTuner:
     def __init__(self, value: float) -> None: ...
 
-class Decreasing(InertiaTuner):
+class DecreasingTuner(InertiaTuner):
     def __init__(self, alpha: float, beta: float) -> None: ...
 
 class AdaptiveTuner(InertiaTuner):
@@ -24,3 +28,17 @@ class Ring(Topology):
 
 class RandomInformants(Topology):
     def __init__(self, size: int, count: int) -> None: ...
+
+class Swarm(SearchPopulation):
+    def __init__(
+        self,
+        start: Floats,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        move: SwarmMove,
+        tuner: InertiaTuner,
+        topology: Topology,
+        record: SearchRecord,
+        stream: Stream,
+    ) -> None: ...
+    def personal_bests(self) -> tuple[Floats, Floats]: ...

@@ -1,0 +1,105 @@
+"""The two ways to search for a mode: the default sequence of stages, or one named method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from psomh._core.stream import Stream
+from psomh._core.swarm.search_population import SearchRecord
+from psomh._typing import Floats
+from psomh.numerics.newton import HORIZON
+from psomh.optimize.local.local_optimizer import LEAST_GAIN, LocalOptimizer, LocalProblem
+from psomh.optimize.mode.mode_checks import ModeCandidate, check_mode, polish
+from psomh.optimize.mode.multistart import further_modes
+from psomh.optimize.objective import ROUGH_GAIN, Objective
+from psomh.optimize.search_space import SearchSpace
+from psomh.optimize.swarm.variants import AtPso, SwarmVariant
+
+# The default swarm only checks the climb, so it stays near and stops soon. If no proper mode comes
+# of that, a second goes further. Each has a reach in standard deviations, and iterations to stall.
+_ROUNDS, _MOST_ITERATIONS = ((2.0, 6), (20.0, 30)), 200
+_CHECKING_SWARM = AtPso(topology="ring-3", inertia=0.7)  # under 1, so it contracts from the start
+_NAMED_STALL = 200  # iterations; a swarm on its own may pause for long before it gains again
+
+
+@dataclass(frozen=True, kw_only=True)
+class DefaultSearch:
+    """A climb, a swarm around its end, a Newton polish, and perhaps a search for further modes."""
+
+    particles: int = 16
+    explore: bool | None = None
+    """Look for further modes; by default, unless the model is compiled and has its own Hessian."""
+
+    stage_count: ClassVar[int] = 4
+
+    def __post_init__(self) -> None:
+        AtPso(particles=self.particles)  # checks the setting
+
+    def run(self, objective: Objective, start: Floats, stream: Stream) -> list[ModeCandidate]:
+        point, root = objective.climb(start)
+        objective.end_climb("newton" if objective.analytic else "quasi-newton", point)
+        if abs(point).max() > math.sqrt(HORIZON):  # an endless slope, which the polish will report
+            return [polish(objective, point)]
+        for reach, stall in _ROUNDS:
+            point = self._swarm(objective, point, reach * root, stall, stream)
+            if objective.stages[-1].gain > 1 and not objective.analytic:  # a new region
+                point, root = objective.climb(point)
+            first = polish(objective, point)
+            objective.end_stage("polish", first.log_density)
+            point = first.point
+            if not first.fault:
+                break
+        usually = objective.target.needs_gil or not objective.analytic
+        if not (usually if self.explore is None else self.explore):
+            return [first]
+        candidates = further_modes(objective, first, start, stream)
+        proper = [found.log_density for found in candidates if not found.fault]
+        objective.end_stage("explore", max(proper, default=first.log_density))
+        return candidates
+
+    def _swarm(
+        self, objective: Objective, centre: Floats, root: Floats, stall: int, stream: Stream
+    ) -> Floats:
+        """The best point of a swarm in the coordinates z of `centre + root @ z`."""
+        start = stream.generator.uniform(-1, 1, (self.particles, objective.dim))
+        start[0] = 0
+        record = SearchRecord(objective.dim, max_iter=_MOST_ITERATIONS, stall=stall, tol=ROUGH_GAIN)
+        swarm = _CHECKING_SWARM.swarm(start, record, stream)
+        objective.run_swarm(swarm, lambda z: centre + z @ root.T)
+        objective.end_stage("swarm", objective.target.offset - record.cost)
+        return centre + root @ record.point
+
+
+@dataclass(frozen=True)
+class NamedSearch:
+    """One swarm or local optimiser, with the arguments of `find_mode` that apply to it."""
+
+    name: str
+    algorithm: SwarmVariant | LocalOptimizer
+    space: SearchSpace
+    max_evals: int
+    polish: bool
+    row_count: Callable[[], int]
+
+    stage_count: ClassVar[int] = 2
+
+    def run(self, objective: Objective, start: Floats, stream: Stream) -> list[ModeCandidate]:
+        point, rng, dim = start, stream.generator, objective.dim
+        if isinstance(self.algorithm, SwarmVariant):
+            points = rng.uniform(self.space.low, self.space.high, (self.algorithm.particles, dim))
+            record = SearchRecord(dim, max_evals=self.max_evals, stall=_NAMED_STALL, tol=LEAST_GAIN)
+            objective.run_swarm(self.algorithm.swarm(points, record, stream), lambda x: x)
+            point = record.point
+        else:
+            problem = LocalProblem(objective, start, rng, self.max_evals, self.row_count)
+            for point in self.algorithm.path(problem):  # noqa: B007
+                if problem.spent:
+                    break
+        objective.end_climb(self.name, point)
+        if self.polish:
+            found = polish(objective, point)
+        else:
+            found = check_mode(objective, objective.survey(point))
+        objective.end_stage("polish" if self.polish else "curvature", found.log_density)
+        return [found]
