@@ -40,14 +40,13 @@ class Scorer:
         self.target = target
         self._threads, self._remote, self._rows = threads, remote, rows
         self._seconds = math.nan  # for one point, as last measured
-        self._pool: ThreadPoolExecutor | None = None
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1))  # it starts threads only when used
 
     def __enter__(self) -> "Scorer":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(cancel_futures=True)
 
     def is_direct(self, count: int) -> bool:
         """Whether a batch of `count` points is best given to the target whole, in this thread."""
@@ -71,14 +70,12 @@ class Scorer:
 
     def _score_here(self, points: Floats) -> Floats:
         begun = time.perf_counter()
-        values: Floats = self.target.log_density(points)
+        values = self.target.log_density(points)
         self._seconds = (time.perf_counter() - begun) / len(points)
         return values
 
     def _score_on_threads(self, pieces: list[Floats]) -> Iterator[Floats]:
         """This thread and the pool take pieces from one queue; a task each would cost too much."""
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(self._threads - 1)
         waiting = iter(range(len(pieces)))
         values: dict[int, Floats] = {}
 

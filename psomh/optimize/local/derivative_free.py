@@ -17,7 +17,8 @@ from psomh.optimize.local.local_optimizer import (
 from psomh.optimize.objective import Objective
 
 _SUCCESS_RATE = 0.234  # the step adapts toward the best acceptance rate of a random walk
-# A population has collapsed when its values span this share of its gain; or it gets no more rounds.
+# A population is scattered afresh once its values span this share of its gain, or after so many
+# rounds: it can then gain little more where it is.
 _COLLAPSED, _MOST_MIGRATIONS = 1e-3, 50
 
 
@@ -60,6 +61,7 @@ class HookeJeeves(LocalOptimizer):
 
 
 def _explore(objective: Objective, point: Floats, step: float) -> tuple[Floats, float]:
+    """The point and its value, after a step either way along each axis where that gains."""
     height = objective.value(point)
     for axis in range(len(point)):
         for move in (step, -step):
@@ -83,11 +85,10 @@ class Soma(LocalOptimizer):
     def path(self, problem: LocalProblem) -> Path:
         """A population that has collapsed is scattered afresh, until that no longer gains."""
         point, height, spread = problem.start, problem.objective.value(problem.start), 1.0
+        shape = max(self.individuals, 2), len(point)
         while True:
             origin, before = point, height
-            crowd = point + spread * problem.rng.uniform(
-                -1, 1, (max(self.individuals, 2), len(point))
-            )
+            crowd = point + spread * problem.rng.uniform(-1, 1, shape)
             crowd[0] = point
             values = np.nan_to_num(problem.objective.values(crowd), nan=-np.inf)
             for _ in range(_MOST_MIGRATIONS):

@@ -14,6 +14,7 @@ Path = Iterator[Floats]
 
 LEAST_GAIN = 1e-8  # in log density; a method that restarts ends when a whole run gains no more
 _LEAST_STEP, _LEAST_SCALE = 1e-11, 1e-3  # relative to a coordinate; and the scale of one near 0
+_ADAPTATION = 0.5  # it does not decay, since a step must go on shrinking toward the mode
 
 
 @dataclass(frozen=True)
@@ -52,4 +53,4 @@ def negligible(step: Floats | float, point: Floats) -> bool:
 
 def adapted(step: float, succeeded: bool, target_rate: float) -> float:
     """A Robbins-Monro update of a step's logarithm, which settles at `target_rate` successes."""
-    return step * float(np.exp(0.5 * (succeeded - target_rate)))
+    return step * float(np.exp(_ADAPTATION * (succeeded - target_rate)))

@@ -52,8 +52,6 @@ MODE_SEARCHES: MethodTable[DefaultSearch | SwarmVariant | LocalOptimizer] = Meth
             "dfp": "Dfp",
             "newton nr newton-raphson": "Newton",
             "levenberg-marquardt lm": "LevenbergMarquardt",
-        },
-        "local.rowwise_methods": {
             "bhhh": "Bhhh",
             "sgd stochastic-gradient": "StochasticGradient",
         },

@@ -21,6 +21,7 @@ _OWN_MASS, _FARTHEST = 3, 30  # standard deviations; the first mode explains all
 _CLIMB_MULTIPLES = 1.5, 15  # of the first climb's length, another guide to where modes may lie
 _VALLEY_PROBES = 4  # points between a start and the first mode; a few reveal a broad valley
 _SAME_MODE = 0.5  # standard deviations; a climb that comes this near a known mode will end there
+_RETURN_STEPS = 30  # plus one for each coordinate; a climb that takes longer may lead elsewhere
 _TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 
 
@@ -118,7 +119,7 @@ def _climb_elsewhere(
     if known:  # most climbs return to it, and quickly if they start with its curvature
         root = known[0].ascent.root
         path = quasi_newton(objective.value, objective.gradient, point, root @ root.T)
-        for point, _ in islice(path, 30 + objective.dim):  # noqa: B020
+        for point, _ in islice(path, _RETURN_STEPS + objective.dim):  # noqa: B020
             if is_known(point):
                 return None
     point, _ = objective.climb(point)

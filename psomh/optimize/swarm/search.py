@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MINIMIZERS: MethodTable[AutoSearch | SwarmVariant] = MethodTable(
     "psomh.optimize.swarm", {"search_plans": {"auto": "AutoSearch"}, "variants": SWARMS}
 )
-_EVALS_PER_DIM, _LEAST_EVALS = 1000, 10_000  # the default budget lets each stage of "auto" run
+_EVALS_PER_DIM, _LEAST_EVALS = 1000, 10_000  # by default; enough for "auto" to reach CMA-ES
 _STALL_WITH_TOL = 100  # iterations; a swarm often pauses for a few, and then gains again
 _POLISH_SHARE = 10  # BFGS from a good point is cheap, so it is left one evaluation in this many
 _MESSAGES = {

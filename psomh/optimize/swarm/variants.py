@@ -66,7 +66,7 @@ class SwarmVariant:
 
     def tuner(self, iterations: float) -> kernel.InertiaTuner:
         """`iterations` is the planned length of the run."""
-        return kernel.InertiaTuner(1.0)
+        raise NotImplementedError
 
     def swarm(
         self,
@@ -153,9 +153,8 @@ class Bbpso(SwarmVariant):
     mutate: ClassVar[bool] = False  # whether to use mutation and crossover
 
     def move(self) -> kernel.SwarmMove:
-        return kernel.BareBones(
-            validate.number("df", self.df, 0, ends="(]"), self.keep, self.mutate
-        )
+        df = validate.number("df", self.df, 0, ends="(]")
+        return kernel.BareBones(df, self.keep, self.mutate)
 
     def tuner(self, iterations: float) -> kernel.InertiaTuner:
         return kernel.InertiaTuner(validate.number("scale", self.scale, 0))
