@@ -12,6 +12,7 @@ import numpy as np
 
 import psomh
 from psomh.results.diagnostics import verdict
+from psomh.results.fit import record_of
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.fits import autoregression, fit_of, with_rejections  # noqa: E402
@@ -52,7 +53,7 @@ def share(rng):
     for chains, draws in [(4, 1000), (2, 50_000)]:
         fits = [psomh.sample(model, chains=chains, draws=draws, seed=seed) for seed in range(5)]
         whole = np.median([fit.stats["seconds"] for fit in fits])
-        checks = np.median([seconds(verdict.check, fit._columns, True, 2) for fit in fits])
+        checks = np.median([seconds(verdict.checked, record_of(fit)) for fit in fits])
         print(f"{chains} x {draws}: check {1e3 * checks:.2f} ms of {1e3 * whole:.1f} ms in sample")
 
 

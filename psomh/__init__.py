@@ -30,14 +30,12 @@ _EXPORTS = {
     "optimize.swarm.minimize": ["Optimizer", "maximize", "minimize"],
     "optimize.mode.find_mode": ["find_mode"],
     "results.bootstrap": ["bayesian_bootstrap"],
-    "results.checks.comparison": ["compare"],
     "results.fit": ["Fit"],
-    "results.memory": ["estimate_memory"],
-    "results.plots.plot": ["plot"],
     "results.checks.predictive": ["check_prior"],
-    "results.storage.saved_fit": ["load"],
+    "results.verbs": ["compare", "load", "plot"],
     "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
     "runtime.method_table": ["Method"],
+    "sampling.live_chains": ["estimate_memory"],
     "sampling.sample": ["sample", "samplers"],
 }  # fmt: skip
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -2,7 +2,8 @@
 
 import argparse
 import sys
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import NoReturn
 
 from psomh._version import __version__
 from psomh.runtime.validate import suggestion
@@ -11,21 +12,23 @@ _STATUSES = "Exit status: 0 success, 2 bad input, 3 a fit that cannot be trusted
 
 
 class _Parser(argparse.ArgumentParser):
-    """Abbreviations are off, because a flag added later would change what they mean."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, epilog=_STATUSES, **options)
+    """A parser that gives an error in two lines, without the whole usage."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
-    parser = _Parser(prog="psomh", description="Exact Bayesian posteriors for mixed models.")
+    # Abbreviations are off, because a flag added later would change what they mean.
+    about = "Exact Bayesian posteriors for mixed models."
+    parser = _Parser("psomh", description=about, epilog=_STATUSES, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"psomh {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (add_flags, purpose) in _COMMANDS.items():
-        add_flags(commands.add_parser(name, help=purpose, description=purpose))
+        command = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=_STATUSES, allow_abbrev=False
+        )
+        add_flags(command)
     arguments, unknown = parser.parse_known_args(words)
     if arguments.command is None:
         parser.print_help(sys.stderr)
@@ -47,11 +50,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _dialect_flags(parser)
 
 
-def _model_flags(add: Any) -> None:
+def _model_flags(add: Callable[..., object]) -> None:
     add(
         "--family", default="gaussian",
-        help="gaussian (the default), lognormal, bernoulli, binomial, poisson, negative_binomial, "
-        "gamma or beta",
+        help="such as gaussian (the default), bernoulli or poisson; a wrong name lists them all",
     )  # fmt: skip
     add("--link", help="logit (the default), probit or cloglog, for bernoulli and binomial")
     add(
@@ -68,7 +70,7 @@ def _model_flags(add: Any) -> None:
     add("--missing", choices=("raise", "drop"), default="raise", help="what to do with gaps")
 
 
-def _sampling_flags(add: Any) -> None:
+def _sampling_flags(add: Callable[..., object]) -> None:
     add("--method", default="auto", help="a sampler, such as nuts or 'imh(proposal_df=30)'")
     add("--draws", type=int, metavar="N", help="kept from each chain (default: 1000)")
     add("--chains", type=int, metavar="N", help="independent chains (default: 4)")
@@ -98,7 +100,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="COLUMN", help="default: the column that the fit used")
     add("--trials", metavar="COLUMN", help="for --kind response; default: as in the fit")
     add("--seed", type=int, default=0, metavar="N", help="for new groups and responses")
-    _table_flags(parser)
+    _table_flags(parser.add_argument_group("output").add_argument)
     _dialect_flags(parser)
 
 
@@ -111,29 +113,25 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=1, metavar="N", help="for the data and the fit")
-    _format_flag(parser)
+    _format_flag(parser.add_argument)
 
 
 def _file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a saved fit")
 
 
-def _format_flag(group: Any) -> None:
-    forms = ("table", "csv", "json")
-    group.add_argument("--format", choices=forms, default="table", help="default: table")
+def _format_flag(add: Callable[..., object]) -> None:
+    add("--format", choices=("table", "csv", "json"), default="table", help="default: table")
 
 
-def _table_flags(parser: argparse.ArgumentParser) -> Any:
-    group = parser.add_argument_group("output")
-    _format_flag(group)
-    group.add_argument(
-        "--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.5 0.95"
-    )
-    return group
+def _table_flags(add: Callable[..., object]) -> None:
+    _format_flag(add)
+    add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.5 0.95")
 
 
 def _summary_flags(parser: argparse.ArgumentParser) -> None:
-    add = _table_flags(parser).add_argument
+    add = parser.add_argument_group("output").add_argument
+    _table_flags(add)
     add("--variables", nargs="+", metavar="NAME", help="only these, such as coef or 'coef[x]'")
     add("--all", action="store_true", help="put the group effects in the table too")
 

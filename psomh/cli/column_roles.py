@@ -13,7 +13,7 @@ Uses = Iterator[tuple[str, Role]]
 
 
 def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Role]:
-    """`declared` columns have levels that the user listed."""
+    """The role of each column that a fit reads. The user listed the levels of `declared` ones."""
     formula = design.formula
     binary = design.binary and len(formula.response) == 1
     uses = [
@@ -86,6 +86,7 @@ def _compared_with_text(column: str, expression: Expression) -> bool:
 
 
 def _strictest(uses: Iterable[tuple[str, Role]]) -> dict[str, Role]:
+    """A column that is used in several ways takes the role that comes last in `Role`."""
     roles: dict[str, Role] = {}
     for column, role in uses:
         roles[column] = max(role, roles.get(column, role), key=get_args(Role).index)

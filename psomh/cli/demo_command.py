@@ -5,11 +5,12 @@ from argparse import Namespace
 import numpy as np
 
 from psomh._typing import Ints
-from psomh.cli import output, summary_command
+from psomh.cli import output
 from psomh.models.glmm.glmm import GLMM
 from psomh.models.glmm.terms.term_arguments import Basis
 from psomh.models.spatial import moran_basis
 from psomh.priors import InverseGamma, Normal, Priors
+from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.sample import sample
 
@@ -21,15 +22,14 @@ _EFFECTS_SHOWN = 4
 def run(arguments: Namespace) -> int:
     output.say(f"Poisson counts in {_SIDE**2:,} areas, with {_RANK} spatial basis functions")
     model, truth = _simulate(Seeds.from_user(arguments.seed).child("demo").generator())
-    fit = sample(model, method="imh", draws=5000, seed=arguments.seed)
-    output.say(summary_command.timing(fit))
-    table = summary_command.estimates(
-        fit, fit._columns.select(list(truth)), {"q5": 0.05, "q95": 0.95}
+    record = record_of(sample(model, method="imh", draws=5000, seed=arguments.seed))
+    output.say_method(record)
+    table = record.summary_table(record.quantities.select(list(truth)), {"q5": 0.05, "q95": 0.95})
+    shown = {key: table[key] for key in ("mean", "sd", "q5", "q95", "ess_bulk", "r_hat")}
+    output.write(
+        record, arguments.format, list(truth), {"true": np.array([*truth.values()])} | shown
     )
-    results = {"parameter": list(truth), "true": list(truth.values())}
-    results |= {key: table[key] for key in ("mean", "sd", "q5", "q95", "ess_bulk", "r_hat")}
-    output.write(results, arguments.format, fit, "parameters")
-    return output.judge(fit)
+    return output.judge(record)
 
 
 def _simulate(rng: np.random.Generator) -> tuple[GLMM, dict[str, float]]:

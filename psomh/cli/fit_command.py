@@ -3,40 +3,44 @@
 import os
 import time
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
-from psomh.cli import column_roles, flag_syntax, output, summary_command
+from psomh.cli import column_roles, flag_syntax, output
 from psomh.models.definition import definition_of
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.formula_source import new_design
 from psomh.models.glmm.glmm import GLMM
+from psomh.results.fit import record_of
 from psomh.results.quantities import Quantities
 from psomh.runtime.atomic import check_writable
 from psomh.sampling.sample import sample
 from psomh.tables.files.reader import read_table
 
-_SAMPLING = ("draws", "chains", "warmup", "thin", "target_ess", "seed", "threads", "checkpoint")
+_SAMPLING = (
+    "draws", "chains", "warmup", "thin", "target_ess", "seed", "threads", "checkpoint", "progress",
+)  # fmt: skip
 
 
 def run(arguments: Namespace) -> int:
+    # Whatever can be refused is refused before the time is spent on a fit.
     method = flag_syntax.parse_method(arguments.method)
-    summary_command.levels(arguments)  # like all that can be, these are checked before the fit
+    output.quantiles(arguments)
     _check_outputs(arguments)
     model = _model(arguments)
     _check_variables(model, arguments.variables)
-    fit = sample(model, method=method, **_sampling_options(arguments))
-    output.say(summary_command.timing(fit))
+    options = {k: v for k, v in vars(arguments).items() if k in _SAMPLING and v is not None}
+    fit = sample(model, method=method, **options)
+    record = record_of(fit)
+    output.say_method(record)
     try:
         if arguments.out:
             fit.save(arguments.out)
             output.say(f"Saved {arguments.out}.")
     finally:  # if the disk has filled up, the estimates are all that is left
-        summary_command.show(fit, arguments)
-    status = output.judge(fit)
-    interrupted = any(problem.kind == "interrupted" for problem in fit._problems)
-    return output.INTERRUPTED if interrupted else status
+        output.write_summary(record, arguments)
+    status = output.judge(record)
+    return output.INTERRUPTED if "interrupted" in record.problem_kinds else status
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -52,11 +56,6 @@ def _check_variables(model: GLMM, names: list[str] | None) -> None:
     variables = definition_of(model).variables
     blank = {name: np.empty((1, 1, *each.shape)) for name, each in variables.items()}
     Quantities.of(blank, variables).select(names)
-
-
-def _sampling_options(arguments: Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in (*_SAMPLING, "progress")}
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def _model(arguments: Namespace) -> GLMM:

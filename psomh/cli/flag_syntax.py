@@ -4,6 +4,7 @@ import ast
 import re
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 from psomh.models.glmm.glmm import GLMM, parts_of
@@ -15,7 +16,9 @@ from psomh.tables.files.sheet import Dialect
 
 _CALL = re.compile(r"\s*([\w+-]+)\s*(\(.*\))?\s*")
 _PRIOR = re.compile(r"\s*(\w+)\s*(?:\[(.+?)\])?\s*[=~](.+)")
-_KINDS = ("coef", "sd", "variance", "correlation", "covariance", "shape")
+_KINDS = [field.name for field in fields(Priors)]
+ParsedPriors = dict[str, dict[str | None, object]]
+"""Distributions by the argument of `Priors`, and then by key. The key None stands for all."""
 
 
 def dialect(flags: Namespace) -> Dialect:
@@ -30,9 +33,9 @@ def parse_method(text: str) -> str | Method:
     return Method(name, **settings) if settings else name
 
 
-def parse_priors(texts: Sequence[str]) -> dict[str, dict[str | None, Any]]:
-    """Priors such as "sd[state]=HalfNormal(2)", by kind and then by key. None stands for all."""
-    priors: dict[str, dict[str | None, Any]] = {}
+def parse_priors(texts: Sequence[str]) -> ParsedPriors:
+    """Priors such as "sd[state]=HalfNormal(2)"."""
+    priors: ParsedPriors = {}
     for text in texts:
         if not (match := _PRIOR.fullmatch(text)):
             raise ValueError(
@@ -46,8 +49,8 @@ def parse_priors(texts: Sequence[str]) -> dict[str, dict[str | None, Any]]:
     return priors
 
 
-def priors_for(model: GLMM, parsed: dict[str, dict[str | None, Any]]) -> Priors:
-    """Where a kind has both, the prior for all covers what the named ones leave."""
+def priors_for(model: GLMM, parsed: ParsedPriors) -> Priors:
+    """The model's priors. One for all of a kind, as in "sd=...", covers what named ones leave."""
     keys = prior_keys(parts_of(model))
     arguments: dict[str, Any] = {}
     for kind, by_key in parsed.items():
@@ -57,7 +60,7 @@ def priors_for(model: GLMM, parsed: dict[str, dict[str | None, Any]]) -> Priors:
     return Priors(**arguments)
 
 
-def _distribution(text: str) -> Any:
+def _distribution(text: str) -> object:
     spelt, values, settings = _call("--prior", text)
     names = {name.casefold(): name for name in DISTRIBUTIONS}
     name = names.get(re.sub("[-_]", "", spelt.casefold()), spelt)

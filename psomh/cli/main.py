@@ -5,8 +5,8 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from importlib import import_module
-from typing import Any
 
 from psomh.cli import arguments, output
 from psomh.runtime.errors import ModeError, PsomhWarning
@@ -37,7 +37,7 @@ def main(words: list[str] | None = None) -> int:
         return _fail(str(error), output.UNTRUSTWORTHY)
 
 
-def _run(given: Any) -> int:
+def _run(given: Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         for_people = getattr(given, "format", None) == "table"
         sys.stdout.reconfigure(encoding=None if for_people else "utf-8", errors="backslashreplace")
@@ -48,7 +48,7 @@ def _run(given: Any) -> int:
         return import_module(f"psomh.cli.{given.command}_command").run(given)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     output.say(f"psomh: warning: {message}")
 
 

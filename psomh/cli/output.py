@@ -4,19 +4,16 @@ import csv
 import json
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
-import numpy as np
-
-from psomh.results.display import _rounded, wrapped
-from psomh.results.fit import Fit
+from psomh._typing import Values
+from psomh.results import display
+from psomh.results.fit_record import FitRecord
+from psomh.results.summary import QUANTILES, quantile_levels
 
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
-Results = Mapping[str, Any]
-"""Columns by name. The first one names the rows."""
-
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
@@ -27,77 +24,73 @@ def say(text: str) -> None:
             print("\n".join(map(_printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 
-def verdict_lines(fit: Fit) -> list[str]:
-    if fit.ok:
+def say_method(record: FitRecord) -> None:
+    """Tell how a new fit was made, with the seed that repeats it."""
+    say(f"{display.method_line(record)}, seed {record.settings['seed']}")
+
+
+def verdict_lines(record: FitRecord) -> list[str]:
+    if record.ok:
         return ["Verdict: ok"]
     lines = ["Verdict: NOT OK. These draws cannot be trusted."]
-    lines += [f"- {problem.message}" for problem in fit._problems]
-    if all(problem.kind == "short" for problem in fit._problems):
+    lines += [f"- {problem.message}" for problem in record.problems]
+    if record.problem_kinds == {"short"}:
         return [*lines, "Fit again with more --draws, or with --target-ess 1000."]
     return [*lines, "For the likely cause and a remedy, run psomh.load(FILE).advice() in Python."]
 
 
-def judge(fit: Fit) -> int:
+def judge(record: FitRecord) -> int:
     """Give the verdict, and return the exit status that goes with it."""
-    say("\n".join(map(wrapped, verdict_lines(fit))))
-    return OK if fit.ok else UNTRUSTWORTHY
+    say("\n".join(map(display.filled, verdict_lines(record))))
+    return OK if record.ok else UNTRUSTWORTHY
 
 
-def write(results: Results, form: str, fit: Fit, key: str) -> None:
-    """Print a table. In JSON it stands under `key`, beside the verdict."""
+def quantiles(arguments: Namespace) -> dict[str, float]:
+    """The quantiles that were asked for, by column name."""
+    return quantile_levels(arguments.quantiles or QUANTILES)
+
+
+def write_summary(record: FitRecord, arguments: Namespace) -> None:
+    """A table for people leaves out the group effects. CSV and JSON have everything."""
+    columns = record.quantities.select(arguments.variables)
+    brief = arguments.format == "table" and not (arguments.variables or arguments.all)
+    shown = columns.main() if brief else columns
+    write(record, arguments.format, shown.names, record.summary_table(shown, quantiles(arguments)))
+    if hidden := len(columns) - len(shown):
+        say(f"{hidden:,} effects are not shown: add --all.")
+
+
+def write(
+    record: FitRecord, form: str, names: Sequence[str | int], table: Values,
+    title: str = "parameter", key: str = "parameters",
+) -> None:  # fmt: skip
+    """Print a column of `names` headed `title`, then the table. JSON has them under `key`."""
+    header = [title, *table]
+    columns = ([x if math.isfinite(x) else None for x in each.tolist()] for each in table.values())
     if form == "table":
-        _write_table(results)
+        printable = (_printable(str(name)) for name in names)
+        print("\n".join(display.aligned(display.cells(title, printable, table))))
     elif form == "csv":
         writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerow(results)
-        writer.writerows([*map(_for_spreadsheets, row)] for row in _rows(results))
+        writer.writerow(header)
+        writer.writerows(zip(map(_for_spreadsheets, names), *columns, strict=True))
     else:
+        rows = zip(names, *columns, strict=True)
         document = {
-            "ok": fit.ok,
-            "method": fit.method,
-            "problems": [problem.message for problem in fit._problems],
-            key: [dict(zip(results, row, strict=True)) for row in _rows(results)],
+            "ok": record.ok,
+            "method": record.method,
+            "problems": [problem.message for problem in record.problems],
+            key: [dict(zip(header, row, strict=True)) for row in rows],
         }
         print(json.dumps(document, allow_nan=False))
     sys.stdout.flush()
 
 
-def cells(results: Results) -> list[list[str]]:
-    """The header and the rows, rounded for reading."""
-    rows = [list(results)]
-    for name, *numbers in zip(*results.values(), strict=True):
-        row = dict(zip(rows[0][1:], numbers, strict=True))
-        rows.append([str(name), *(_shown(key, value, row["sd"]) for key, value in row.items())])
-    return rows
-
-
-def _shown(key: str, value: float, sd: float) -> str:
-    if key.startswith("ess"):
-        return f"{value:.0f}"
-    if key.startswith("mcse"):
-        return f"{value:.2g}"
-    return f"{value:.3f}" if key == "r_hat" else _rounded(value, sd)
-
-
-def _write_table(results: Results) -> None:
-    rows = [[_printable(name), *rest] for name, *rest in cells(results)]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    for name, *rest in rows:
-        print("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]))
-
-
-def _rows(results: Results) -> Iterator[list[Any]]:
-    """Plain Python values, with None for those that are not finite."""
-    columns = (np.asarray(column).tolist() for column in results.values())
-    for row in zip(*columns, strict=True):
-        yield [None if isinstance(x, float) and not math.isfinite(x) else x for x in row]
-
-
-def _for_spreadsheets(value: Any) -> Any:
+def _for_spreadsheets(name: str | int) -> str | int:
     """A spreadsheet runs a cell that starts like a formula, even within quotes."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    return f"'{name}" if isinstance(name, str) and name.startswith(_FORMULA_STARTS) else name
 
 
 def _printable(text: str) -> str:
-    """A label must not steer the terminal."""
+    """Escape control characters, with which a label could steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -2,17 +2,17 @@
 
 import warnings
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import numpy as np
-
-from psomh.cli import column_roles, flag_syntax, output, summary_command
+from psomh.cli import column_roles, flag_syntax, output
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.glmm import GLMM, parts_of
-from psomh.results.draw_matrix import blocks, joined
-from psomh.results.fit import Fit
-from psomh.results.storage.saved_fit import load
+from psomh.results.draw_matrix import blocks
+from psomh.results.fit import Fit, record_of
+from psomh.results.quantities import joined
 from psomh.results.summary import estimates
+from psomh.results.verbs import load
 from psomh.runtime import validate
 from psomh.runtime.errors import PsomhWarning
 from psomh.runtime.seeds import Seeds
@@ -20,22 +20,24 @@ from psomh.tables.files.reader import FileTable, read_table
 
 
 def run(arguments: Namespace) -> int:
-    fit, levels = load(arguments.file), summary_command.levels(arguments)
-    design = _design(fit)
+    fit, levels = load(arguments.file), output.quantiles(arguments)
+    record, design = record_of(fit), _design(fit)
     terms = _terms(design, arguments.effects)
     columns = {"offset": arguments.offset}
     if arguments.kind == "response":
         columns["trials"] = arguments.trials
     table = _read(arguments, design, terms, columns)
-    seeds, count = Seeds.from_user(arguments.seed), fit._values().count
+    seeds, count = Seeds.from_user(arguments.seed), record.chains * record.length
     parts = []
     for rows in blocks(0, len(table), count):
         seed = seeds.child("rows", rows.start).generator()
-        options = {"kind": arguments.kind, "effects": terms, "seed": seed, **columns}
-        parts.append(estimates(_draws(fit, table.part(rows), options).reshape(count, -1).T, levels))
-    results = {"row": np.arange(1, len(table) + 1), **joined(parts)}
-    output.write(results, arguments.format, fit, "predictions")
-    return output.judge(fit)
+        part = table.part(rows)
+        with part.locating(), _refusing_near_misses():
+            draws = fit.predict(part.data, kind=arguments.kind, effects=terms, seed=seed, **columns)
+        parts.append(estimates(draws.reshape(count, -1).T, levels))
+    numbers = range(1, len(table) + 1)
+    output.write(record, arguments.format, numbers, joined(parts), "row", "predictions")
+    return output.judge(record)
 
 
 def _design(fit: Fit) -> FormulaDesign:
@@ -67,12 +69,13 @@ def _read(
     return table
 
 
-def _draws(fit: Fit, table: FileTable, options: dict[str, Any]) -> Any:
-    """7 for a fit's 007 is a mistake more often than a new group, and nobody may be watching."""
-    with table.locating(), warnings.catch_warnings():
+@contextmanager
+def _refusing_near_misses() -> Iterator[None]:
+    """Refuse a new group like 7 where the fit has 007: in a script, a warning would go unread."""
+    with warnings.catch_warnings():
         warnings.filterwarnings("error", ".* is treated as a new group, although", PsomhWarning)
         try:
-            return fit.predict(table.data, **options)
+            yield
         except PsomhWarning as doubt:
             text = str(doubt).replace("is treated as", "would be")
             raise ValueError(f"{text}. Spell it as the fit did, or give it another name.") from None

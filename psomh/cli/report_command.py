@@ -8,17 +8,19 @@ from argparse import Namespace
 from html import escape
 from pathlib import Path
 
-from psomh.cli import output, summary_command
-from psomh.results.arviz_export import optional
-from psomh.results.display import _method_line
-from psomh.results.fit import Fit
+from psomh.cli import output
+from psomh.results import display
+from psomh.results.fit import Fit, record_of
+from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import Quantities
-from psomh.results.storage.saved_fit import load
 from psomh.results.summary import QUANTILES, quantile_levels
+from psomh.results.verbs import load
 from psomh.runtime.atomic import check_writable, replacing
 from psomh.runtime.errors import warn
+from psomh.runtime.extras import optional
 
 _MOST_EFFECTS = 2000
+"""A longer table of effects is of more use as a file than on a page."""
 _PLOTS = {
     "caterpillar": "Estimates",
     "trace": "Chains",
@@ -35,7 +37,6 @@ _PAGE = """<!DOCTYPE html>
 body {{ font: 15px/1.5 system-ui, sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .15em .7em; text-align: right; border-bottom: 1px solid #ddd }}
-th:first-child {{ text-align: left }}
 img {{ max-width: 100% }}
 pre {{ overflow-x: auto }}
 .ok, .failed {{ padding: .7em 1em; border-left: 6px solid #2a7d3f; background: #eef7f0 }}
@@ -55,48 +56,43 @@ def run(arguments: Namespace) -> int:
         if os.path.realpath(path) == os.path.realpath(arguments.file):
             raise ValueError(f"--out {path} would overwrite the fit")
         check_writable(path)
-    text = page(fit, Path(arguments.file).name)
+    text = _page(fit, Path(arguments.file).name)
     if path is None:
         print(text, end="", flush=True)
     else:
         with replacing(path) as file:
             file.write(text.encode(errors="replace"))
         output.say(f"Wrote {path}.")
-    return output.judge(fit)
+    return output.judge(record_of(fit))
 
 
-def page(fit: Fit, title: str) -> str:
-    verdict = "<br>".join(map(escape, output.verdict_lines(fit)))
+def _page(fit: Fit, title: str) -> str:
+    record = record_of(fit)
+    verdict = "<br>".join(map(escape, output.verdict_lines(record)))
     parts = [
         f'<p class="{"ok" if fit.ok else "failed"}">{verdict}</p>',
-        f"<pre>{escape(repr(fit.model))}\n{escape(_method_line(fit))}</pre>",
+        f"<pre>{escape(repr(fit.model))}\n{escape(display.method_line(record))}</pre>",
         "<h2>Summary</h2>",
-        _table(fit, fit._columns.main()),
-        _effects(fit),
+        _table(record, record.quantities.main()),
+        _effects(record),
         *_plots(fit),
     ]
     return _PAGE.format(title=escape(title), body="\n".join(parts))
 
 
-def _table(fit: Fit, columns: Quantities) -> str:
-    def line(name: str, cells: list[str], tag: str) -> str:
-        return f"<tr><th>{escape(name)}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in cells)}</tr>"
-
-    header, *rows = output.cells(
-        summary_command.estimates(fit, columns, quantile_levels(QUANTILES))
-    )
-    lines = [line(header[0], header[1:], "th"), *(line(row[0], row[1:], "td") for row in rows)]
-    return "\n".join(["<table>", *lines, "</table>"])
+def _table(record: FitRecord, columns: Quantities) -> str:
+    table = record.summary_table(columns, quantile_levels(QUANTILES))
+    return display.html_table(display.cells("parameter", columns.names, table))
 
 
-def _effects(fit: Fit) -> str:
-    main = {part.name for part in fit._columns.main().parts}
-    rest = Quantities([part for part in fit._columns.parts if part.name not in main])
+def _effects(record: FitRecord) -> str:
+    main = {part.name for part in record.quantities.main().parts}
+    rest = Quantities([part for part in record.quantities.parts if part.name not in main])
     if not len(rest):
         return ""
     if len(rest) > _MOST_EFFECTS:
         return f"<p>For the {len(rest):,} effects, run <code>psomh summary --all</code>.</p>"
-    return f"<details><summary>{len(rest):,} effects</summary>{_table(fit, rest)}</details>"
+    return f"<details><summary>{len(rest):,} effects</summary>{_table(record, rest)}</details>"
 
 
 def _plots(fit: Fit) -> list[str]:

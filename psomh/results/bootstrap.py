@@ -1,25 +1,34 @@
 """Rubin's (1981) Bayesian bootstrap."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Seed
+from psomh._typing import Floats, Seed, Table
 from psomh.results.draw_matrix import blocks
 from psomh.runtime import validate
 from psomh.runtime.seeds import Seeds
 
 
 def bayesian_bootstrap(
-    data: Any, statistic: Callable[[Any, Floats], Any] | None = None, *, draws: int = 1000,
-    seed: Seed = None,
+    data: Table, statistic: Callable[[Table, Floats], ArrayLike] | None = None, *,
+    draws: int = 1000, seed: Seed = None,
 ) -> Floats:  # fmt: skip
     """Posterior draws of a statistic, with no model for the data's distribution.
 
     Args:
         data: An array or a table, with an observation in each row.
         statistic: `statistic(data, weights)`, for weights that sum to one. By default, the mean.
+        draws: The number of draws.
+        seed: For the weights.
+
+    Returns:
+        The statistic's draws, along the first axis.
+
+    Example:
+        >>> psomh.bayesian_bootstrap([1.2, 0.4, 2.0], seed=1).shape
+        (1000,)
     """
     if not (statistic is None or callable(statistic)):
         raise TypeError(f"statistic must be a function of (data, weights), not {statistic!r}")

@@ -1,90 +1,88 @@
-"""A fit on one screen, as text and as HTML."""
+"""A fit on one screen, and any table of estimates, as text and as HTML."""
 
 import math
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
 
+from psomh._typing import Values
+from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import listing
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
+# These make a printed fit fill one screen at most. A name is not cut so far as to be unreadable.
+_WIDTH, _MOST_ROWS, _LEAST_NAME_WIDTH = 100, 20, 16
+_FORMATS = {
+    "mcse_mean": ".2g", "mcse_sd": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f",
+}  # fmt: skip
 
-WIDTH = 100
-_MOST_ROWS = 20
-_LEVELS = {"q5": 0.05, "q95": 0.95}
-
-
-@dataclass(frozen=True)
-class Screen:
-    heading: list[str]
-    rows: list[list[str]]
-    """The table, with its header first."""
-    footer: str
-
-    @classmethod
-    def of(cls, fit: "Fit") -> "Screen":
-        main = fit._columns.main()
-        shown = main.take(_spread_over([len(part.elements) for part in main.parts]))
-        table = fit._table(shown, _LEVELS)
-        rows = [["", "mean", "sd", *_LEVELS, "ess_bulk", "ess_tail", "r_hat"]]
-        for k, name in enumerate(shown.names):
-            numbers = [_rounded(table[key][k], table["sd"][k]) for key in rows[0][1:5]]
-            sizes = [f"{table[key][k]:.0f}" for key in ("ess_bulk", "ess_tail")]
-            rows.append([name, *numbers, *sizes, f"{table['r_hat'][k]:.3f}"])
-        left = {part.name: len(part.elements) for part in fit._columns.parts}
-        for part in shown.parts:
-            left[part.name] -= 1
-        folded = [f"{name} ({count:,})" for name, count in left.items() if count]
-        footer = f"Not shown: {listing(folded, 6)}. See fit.summary()." if folded else ""
-        return cls([*_model_lines(fit), _method_line(fit), *_verdict(fit)], rows, footer)
-
-    def text(self) -> str:
-        longest, *widths = (max(map(len, column)) for column in zip(*self.rows, strict=True))
-        room = min(longest, max(WIDTH - sum(widths) - 2 * len(widths), 16))
-        table = [
-            "  ".join([shortened(name, room).ljust(room), *map(str.rjust, cells, widths)])
-            for name, *cells in self.rows
-        ]
-        lines = [*map(wrapped, self.heading), "", *table, wrapped(self.footer)]
-        return "\n".join(lines).rstrip()
-
-    def html(self) -> str:
-        def line(cells: list[str], tag: str) -> str:
-            rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
-            return f'<tr><th style="text-align: left">{escape(cells[0])}</th>{rest}</tr>'
-
-        body = "".join(line(row, "td") for row in self.rows[1:])
-        return (
-            f"<div><p>{'<br>'.join(map(escape, self.heading))}</p>"
-            f"<table><thead>{line(self.rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
-            f"<p>{escape(self.footer)}</p></div>"
-        )
+Cells = list[list[str]]
+"""A table as text, row by row, with its header first."""
 
 
-def wrapped(text: str) -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+def as_text(record: FitRecord) -> str:
+    rows, footer = _brief_table(record)
+    longest, *widths = _widths(rows)
+    room = min(longest, max(_WIDTH - sum(widths) - 2 * len(widths), _LEAST_NAME_WIDTH))
+    table = aligned([[shortened(name, room).ljust(room), *rest] for name, *rest in rows])
+    return "\n".join([*map(filled, _heading(record)), "", *table, filled(footer)]).rstrip()
 
 
-def _spread_over(sizes: list[int]) -> list[int]:
-    """Positions that fill the table, so that a long variable does not crowd out the others."""
-    starts = [sum(sizes[:k]) for k in range(len(sizes))]
-    depths = sorted(
-        (depth, start + depth)
-        for start, size in zip(starts, sizes, strict=True)
-        for depth in range(min(size, _MOST_ROWS))
-    )
-    return sorted(position for _, position in depths[:_MOST_ROWS])
+def as_html(record: FitRecord) -> str:
+    rows, footer = _brief_table(record)
+    heading = "<br>".join(map(escape, _heading(record)))
+    return f"<div><p>{heading}</p>{html_table(rows)}<p>{escape(footer)}</p></div>"
 
 
-def shortened(name: str, room: int) -> str:
-    name, half = " ".join(name.split()), room // 2 - 1
-    return name if len(name) <= room else f"{name[:half]}..{name[-half:]}"
+def _heading(record: FitRecord) -> list[str]:
+    first, *rest = repr(record.model).splitlines()
+    return [
+        textwrap.shorten(first, _WIDTH),
+        *(line for line in rest if line.startswith("Formula")),
+        method_line(record),
+        "Verdict: ok" if record.ok else "Verdict: NOT OK. See fit.advice().",
+        *(f"- {problem.message}" for problem in record.problems),
+    ]
 
 
-def _rounded(value: float, sd: float) -> str:
-    """To the second digit of the sd, and to at least two decimals if that is not silly."""
+def method_line(record: FitRecord) -> str:
+    report = record.report
+    run, draw = ("chain", "draws") if report.markov else ("run", "particles")
+    facts = [f"{record.chains} {run}{'s' if record.chains > 1 else ''} of {record.length:,} {draw}"]
+    if math.isfinite(report.acceptance_rate):
+        facts.append(f"acceptance {report.acceptance_rate:.2f}")
+    if "seconds" in report.stats:
+        facts.append(f"{report.stats['seconds']:.3g} s")
+    return f"Method: {record.method}, {', '.join(facts)}"
+
+
+def _brief_table(record: FitRecord) -> tuple[Cells, str]:
+    """The main parameters, and a sentence on those that are left out."""
+    main = record.quantities.main()
+    # Each variable's first element, then each one's second, and so on, until the table is full.
+    depths = [depth for size in main.sizes for depth in range(size)]
+    shown = main.take(sorted(sorted(range(len(main)), key=depths.__getitem__)[:_MOST_ROWS]))
+    table = record.summary_table(shown, {"q5": 0.05, "q95": 0.95})
+    del table["mcse_mean"], table["mcse_sd"]
+    left = {part.name: len(part.elements) for part in record.quantities.parts}
+    for part in shown.parts:
+        left[part.name] -= 1
+    hidden = [f"{name} ({count:,})" for name, count in left.items() if count]
+    footer = f"Not shown: {listing(hidden, 6)}. See fit.summary()." if hidden else ""
+    return cells("", shown.names, table), footer
+
+
+def cells(title: str, names: Iterable[object], table: Values) -> Cells:
+    """A table with a column "sd", rounded for reading, after a column of `names`."""
+    return [[title, *table]] + [
+        [str(name), *(_rounded(key, table[key][k], table["sd"][k]) for key in table)]
+        for k, name in enumerate(names)
+    ]
+
+
+def _rounded(key: str, value: float, sd: float) -> str:
+    """An estimate goes to the second digit of its sd, and to two decimals unless that is large."""
+    if key in _FORMATS:
+        return format(value, _FORMATS[key])
     if not (0 < sd < math.inf and math.isfinite(value)):
         return f"{value:.4g}"
     decimals = 1 - math.floor(math.log10(sd))
@@ -93,24 +91,30 @@ def _rounded(value: float, sd: float) -> str:
     return f"{value:.{max(decimals, 2 if sd < 100 else 0)}f}"
 
 
-def _model_lines(fit: "Fit") -> list[str]:
-    first, *rest = repr(fit.model).splitlines()
-    return [textwrap.shorten(first, WIDTH), *(line for line in rest if line.startswith("Formula"))]
+def _widths(rows: Cells) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
-def _method_line(fit: "Fit") -> str:
-    chains, draws = fit._columns.shape
-    run, draw = ("chain", "draws") if fit._report.markov else ("run", "particles")
-    facts = [f"{chains} {run}{'s' if chains > 1 else ''} of {draws:,} {draw}"]
-    if math.isfinite(fit.acceptance_rate):
-        facts.append(f"acceptance {fit.acceptance_rate:.2f}")
-    if "seconds" in fit.stats:
-        facts.append(f"{fit.stats['seconds']:.3g} s")
-    return f"Method: {fit.method}, {', '.join(facts)}"
+def aligned(rows: Cells) -> list[str]:
+    first, *widths = _widths(rows)
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
 
 
-def _verdict(fit: "Fit") -> list[str]:
-    if fit.ok:
-        return ["Verdict: ok"]
-    causes = [f"- {problem.message}" for problem in fit._problems]
-    return ["Verdict: NOT OK. See fit.advice().", *causes]
+def html_table(rows: Cells) -> str:
+    def line(row: list[str], tag: str) -> str:
+        rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row[1:])
+        return f'<tr><th style="text-align: left">{escape(row[0])}</th>{rest}</tr>'
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def filled(text: str) -> str:
+    """A paragraph broken into lines that fit the screen."""
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def shortened(name: str, room: int) -> str:
+    """A name on one line, without its middle if it is longer than `room`."""
+    name, half = " ".join(name.split()), room // 2 - 1
+    return name if len(name) <= room else f"{name[:half]}..{name[-half:]}"

@@ -2,22 +2,25 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Ints, Values
+from psomh.models.definition import ModelDefinition
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.threads import parallel_map, serial_blas
 
 Result = TypeVar("Result")
 BLOCK_NUMBERS = 1 << 21
+"""The numbers in a block: 16 MB, so that every thread can hold a few copies of one."""
 
 
-class Draws(dict[str, Any]):
-    """Values with one axis of draws, which explain when a model wants one that `keep` left out."""
+class Draws(Values):
+    """Values with one axis of draws. Asking for one that `keep` left out gives a helpful error."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise NotApplicableError(
             f"this needs the draws of {name!r}, which were not stored: sample again without `keep`"
         )
@@ -26,7 +29,7 @@ class Draws(dict[str, Any]):
     def count(self) -> int:
         return len(next(iter(self.values())))
 
-    def take(self, which: Any) -> "Draws":
+    def take(self, which: int | slice | Ints) -> "Draws":
         return Draws((name, array[which]) for name, array in self.items())
 
     def at_most(self, count: int) -> "Draws":
@@ -40,23 +43,31 @@ def blocks(start: int, stop: int, other: int) -> list[slice]:
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
-def map_rows(
-    ask: Callable[[slice], Floats], reduce: Callable[[Floats, slice], Result], rows: range,
-    draws: int, threads: int,
-) -> list[Result]:  # fmt: skip
-    """`reduce` each block that `ask` gives as (draw, row), after turning it to (row, draw)."""
-    turn = threading.Lock()  # a user's own functions need not be safe in threads
+@dataclass(frozen=True)
+class ModelAtDraws:
+    """A model, and the draws at which its rows are scored or simulated."""
 
-    def work(block: slice, _: object) -> Result:
-        with turn:
-            matrix = ask(block)
-        with np.errstate(all="ignore"):
-            return reduce(np.ascontiguousarray(matrix.T, dtype=np.float64), block)
+    definition: ModelDefinition
+    draws: Draws
+    threads: int = 1
+    first_row: int = 0
+    """Above zero for held-out rows, which follow the fitted ones."""
 
-    with serial_blas():
-        return parallel_map(work, blocks(rows.start, rows.stop, draws), threads)
+    def log_likelihood(self, rows: slice) -> Floats:
+        return self.definition.log_likelihood(self.draws, rows)
 
+    def map_rows(
+        self, compute: Callable[[slice], Floats], reduce: Callable[[Floats, slice], Result]
+    ) -> list[Result]:
+        """`compute` each block of rows as (draw, row), and `reduce` it as (row, draw)."""
+        turn = threading.Lock()  # a user's own functions need not be safe in threads
 
-def joined(tables: list[Values]) -> Values:
-    """Blocks of a table, end to end."""
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+        def work(rows: slice, _: object) -> Result:
+            with turn:
+                matrix = compute(rows)
+            with np.errstate(all="ignore"):
+                return reduce(np.ascontiguousarray(matrix.T, dtype=np.float64), rows)
+
+        pieces = blocks(self.first_row, self.definition.row_count(), self.draws.count)
+        with serial_blas():
+            return parallel_map(work, pieces, self.threads)

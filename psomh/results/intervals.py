@@ -1,15 +1,21 @@
 """Credible intervals. Each rule takes one quantity's sorted draws, and gives their ends."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.results.quantities import Quantities, frame
+from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import Names, frame
 from psomh.runtime import validate
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 Ends = list[tuple[float, float]]
+_DRAWS_PER_COUNT = 20
+"""Whole numbers that repeat this often on average are counts, with frequencies of their own."""
 
 
 def _equal_tailed(draws: Floats, prob: float) -> Ends:
@@ -34,8 +40,9 @@ def _likeliest_counts(draws: Floats, prob: float) -> Ends:
 def _disjoint(draws: Floats, prob: float) -> Ends:
     """Where the density is highest, as judged by the spacing of the draws around each."""
     size, distinct = len(draws), 1 + np.count_nonzero(np.diff(draws))
-    if distinct < size / 20 and (draws == np.round(draws)).all():
+    if distinct < size / _DRAWS_PER_COUNT and (draws == np.round(draws)).all():
         return _likeliest_counts(draws, prob)
+    # The neighbours on each side: few beside the draws left out, but enough to average over.
     reach = max(int(size * min((1 - prob) / 5, 0.02)), 5)
     places = np.arange(size)
     left, right = np.maximum(places - reach, 0), np.minimum(places + reach, size - 1)
@@ -55,19 +62,20 @@ def _disjoint(draws: Floats, prob: float) -> Ends:
 _RULES = {"equal-tailed": _equal_tailed, "hdi": _shortest, "disjoint": _disjoint}
 
 
-def intervals(columns: Quantities, prob: float, kind: str, threads: int) -> Any:
+def credible_intervals(record: FitRecord, variables: Names, prob: float, kind: str) -> "DataFrame":
     """A row for each interval, with the share of the draws that it holds."""
+    columns = record.quantities.select(variables)
     rule = _RULES[validate.choice("kind", kind, _RULES)]
     prob = validate.number("prob", prob, 0, 1)
 
-    def measure(draws: Floats) -> list[tuple[Any, ...]]:
+    def measure(draws: Floats) -> list[tuple[float, float, float]]:
         if np.isnan(draws[-1]):
             return [(np.nan, np.nan, np.nan)]
-        return [(a, b, np.mean((a <= draws) & (draws <= b))) for a, b in rule(draws, prob)]
+        return [(a, b, float(np.mean((a <= draws) & (draws <= b)))) for a, b in rule(draws, prob)]
 
-    def block(series: Floats) -> list[list[tuple[Any, ...]]]:
+    def block(series: Floats) -> list[list[tuple[float, float, float]]]:
         return [measure(row) for row in np.sort(series.reshape(len(series), -1), axis=1)]
 
-    found = [rows for result in columns.map(block, threads) for rows in result]
+    found = [rows for result in columns.map(block, record.threads) for rows in result]
     names = [name for name, rows in zip(columns.names, found, strict=True) for _ in rows]
     return frame(dict(zip(("lower", "upper", "prob"), np.concatenate(found).T, strict=True)), names)

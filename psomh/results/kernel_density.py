@@ -5,11 +5,14 @@ import numpy as np
 from psomh._typing import Floats
 
 _POINTS = 256
+"""Enough for a smooth curve in a plot."""
+_TRIM = 0.002
+"""The share of each tail left off the grid, so that an outlier cannot stretch it."""
 
 
-def grid_for(sample: Floats, trim: float = 0.002) -> Floats:
+def grid_for(sample: Floats) -> Floats:
     """Evenly spaced points that span the sample, less its extreme tails."""
-    low, high = np.quantile(sample, [trim, 1 - trim])
+    low, high = np.quantile(sample, [_TRIM, 1 - _TRIM])
     if high == low:
         margin = max(0.5, 1e-6 * abs(low))
         low, high = low - margin, high + margin

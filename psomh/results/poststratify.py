@@ -1,21 +1,22 @@
 """Population estimates: predictions for cells, averaged by the cells' counts."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Ints
+from psomh._typing import Floats, Ints, Seed, Table
 from psomh.results import summary
-from psomh.results.draw_matrix import Draws, blocks
+from psomh.results.draw_matrix import blocks
+from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
-from psomh.tables import typed_column
+from psomh.runtime.seeds import Seeds
+from psomh.tables.typed_column import Column, describe_missing, read_column, read_columns
 
 
-def _complete(
-    columns: dict[str, typed_column.Column], rows: int | None = None
-) -> dict[str, typed_column.Column]:
-    if where := typed_column.describe_missing(columns):
+def _complete(columns: dict[str, Column], rows: int | None = None) -> dict[str, Column]:
+    if where := describe_missing(columns):
         raise ValueError(f"values are missing in {where}")
     for name, column in columns.items():
         if rows is not None and len(column) != rows:
@@ -23,15 +24,15 @@ def _complete(
     return columns
 
 
-def _read(argument: str, cells: Any, given: Any) -> dict[str, typed_column.Column]:
+def _read(argument: str, cells: Table, given: ArrayLike) -> dict[str, Column]:
     """Columns of `cells` by name, or else the values themselves."""
     names = [given] if isinstance(given, str) else given
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
-        return typed_column.read_columns(cells, names)
-    return {argument: typed_column.read_column(argument, given)}
+        return read_columns(cells, names)
+    return {argument: read_column(argument, given)}
 
 
-def _sizes(cells: Any, counts: Any) -> Floats:
+def _sizes(cells: Table, counts: ArrayLike) -> Floats:
     if len(columns := _complete(_read("counts", cells, counts))) != 1:
         raise ValueError("counts must be one column, or a number for each cell")
     ((name, column),) = columns.items()
@@ -42,10 +43,8 @@ def _sizes(cells: Any, counts: Any) -> Floats:
     return sizes
 
 
-def _groups(columns: dict[str, typed_column.Column], rows: int) -> tuple[Ints, Any]:
+def _groups(columns: dict[str, Column], rows: int) -> tuple[Ints, pd.Index]:
     """Each cell's group, and a pandas index of the groups."""
-    import pandas as pd
-
     if not columns:
         return np.zeros(rows, np.intp), pd.Index(["all"], name="group")
     codes = np.column_stack([column.coded().values for column in columns.values()])
@@ -59,12 +58,16 @@ def _groups(columns: dict[str, typed_column.Column], rows: int) -> tuple[Ints, A
 
 
 def group_means(
-    predict: Callable[[Draws], Floats], draws: Draws, cells: Any, counts: Any, by: Any
-) -> Any:
+    record: FitRecord,
+    cells: Table,
+    counts: ArrayLike,
+    by: ArrayLike | None,
+    seed: Seed,
+    options: Mapping[str, object],
+) -> pd.DataFrame:
     """A DataFrame with a row for each draw and a column for each group; NaN if nobody is in it."""
-    import pandas as pd
-
-    sizes = _sizes(cells, counts)
+    rng = Seeds.from_user(seed).child("predict").generator()
+    draws, sizes = record.pooled_draws(), _sizes(cells, counts)
     columns = {} if by is None else _complete(_read("by", cells, by), len(sizes))
     group, index = _groups(columns, len(sizes))
     order = np.argsort(group, kind="stable")
@@ -72,7 +75,7 @@ def group_means(
     totals = np.empty((draws.count, len(index)))
     # Blocks of draws, not of cells: an unseen group's effect must be shared by its cells.
     for block in blocks(0, draws.count, len(sizes)):
-        means = predict(draws.take(block))
+        means = record.definition.predict(draws.take(block), cells, "mean", rng, **options)
         if means.shape[1] != len(sizes):
             raise ValueError(f"counts must have {means.shape[1]} rows, but has {len(sizes)}")
         totals[block] = np.add.reduceat((means * sizes)[:, order], starts, axis=1)
@@ -80,6 +83,6 @@ def group_means(
         return pd.DataFrame(totals / np.bincount(group, sizes), columns=index).rename_axis("draw")
 
 
-def described(means: Any, levels: dict[str, float]) -> Any:
+def described(means: pd.DataFrame, levels: dict[str, float]) -> pd.DataFrame:
     """The mean, sd and quantiles of each column of `group_means`."""
-    return type(means)(summary.estimates(means.to_numpy().T, levels), index=means.columns)
+    return pd.DataFrame(summary.estimates(means.to_numpy().T, levels), index=means.columns)

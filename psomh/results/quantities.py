@@ -3,21 +3,24 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Values
 from psomh.posterior import Variable
 from psomh.runtime.threads import parallel_map
 from psomh.runtime.validate import suggestion
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 Result = TypeVar("Result")
 Names: TypeAlias = str | Sequence[str] | None
 """Variables, such as "coef", or their elements, such as "coef[Intercept]"."""
 
 _BLOCK_NUMBERS = 1 << 17
+"""The draws in a block of columns: 1 MB, so that the passes over it stay in a cache."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,8 @@ class VariableSlice:
 
     name: str
     variable: Variable
-    flat: NDArray[Any]
-    """Every element's draws, shaped (chain, draw, element)."""
+    flat: Floats
+    """Every element's draws, shaped (chain, draw, element), in their own type."""
     elements: Ints
 
     @property
@@ -39,7 +42,7 @@ class VariableSlice:
         labels = (", ".join(str(a[i]) for a, i in zip(axes, p, strict=True)) for p in places)
         return [f"{self.name}[{label}]" for label in labels]
 
-    def only(self, which: Any) -> "VariableSlice":
+    def only(self, which: slice | list[int]) -> "VariableSlice":
         return VariableSlice(self.name, self.variable, self.flat, self.elements[which])
 
     def series(self) -> Floats:
@@ -47,7 +50,7 @@ class VariableSlice:
         return np.ascontiguousarray(np.moveaxis(self.flat, 2, 0)[self.elements], dtype=np.float64)
 
 
-def _whole(name: str, variable: Variable, draws: NDArray[Any]) -> VariableSlice:
+def _whole(name: str, variable: Variable, draws: Floats) -> VariableSlice:
     flat = draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))
     elements = np.arange(flat.shape[2])
     if variable.symmetric:
@@ -71,7 +74,11 @@ class Quantities:
         return cls(parts)
 
     def __len__(self) -> int:
-        return sum(len(part.elements) for part in self.parts)
+        return sum(self.sizes)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(part.elements) for part in self.parts]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,7 +117,7 @@ class Quantities:
 
     def take(self, indices: Sequence[int] | Ints) -> "Quantities":
         """The columns at these positions, in this order."""
-        starts = np.cumsum([0] + [len(part.elements) for part in self.parts])
+        starts = np.cumsum([0, *self.sizes])
         owners = np.searchsorted(starts, indices, side="right") - 1
         pairs = zip(owners, indices, strict=True)
         return Quantities([self.parts[owner].only([i - starts[owner]]) for owner, i in pairs])
@@ -119,29 +126,37 @@ class Quantities:
         """A copy shaped (column, chain, draw)."""
         return np.concatenate([part.series() for part in self.parts])
 
-    def map(self, function: Callable[[Floats], Result], threads: int) -> list[Result]:
-        """`function` of consecutive blocks of `series()`, which is never held whole."""
-        chains, draws = self.shape
-        width = max(1, _BLOCK_NUMBERS // (chains * draws))
-        blocks = [
+    def blocks(self, width: int) -> list[VariableSlice]:
+        """The columns in order, at most `width` at a time."""
+        return [
             part.only(slice(start, start + width))
             for part in self.parts
             for start in range(0, len(part.elements), width)
         ]
 
+    def map(self, function: Callable[[Floats], Result], threads: int) -> list[Result]:
+        """`function` of consecutive blocks of `series()`, which is never held whole."""
+        chains, draws = self.shape
+
         def apply(block: VariableSlice, _: object) -> Result:
             with np.errstate(all="ignore"):  # constant or infinite draws give NaN, quietly
                 return function(block.series())
 
-        return parallel_map(apply, blocks, threads)
+        return parallel_map(apply, self.blocks(max(1, _BLOCK_NUMBERS // (chains * draws))), threads)
 
     def table(self, function: Callable[[Floats], Values], threads: int) -> Values:
         """`map` for a function that gives some named statistics of each column."""
-        blocks = self.map(function, threads)
-        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+        return joined(self.map(function, threads))
 
 
-def frame(table: Mapping[str, Any], index: Sequence[Any] | None, name: str = "parameter") -> Any:
+def joined(tables: Sequence[Values], axis: int = 0) -> Values:
+    """The arrays of each name, end to end."""
+    return {key: np.concatenate([table[key] for table in tables], axis) for key in tables[-1]}
+
+
+def frame(
+    table: Mapping[str, object], index: Sequence[object] | None, name: str = "parameter"
+) -> "DataFrame":
     """A pandas DataFrame whose index has a name."""
     import pandas as pd
 

@@ -1,75 +1,65 @@
-"""New fits from old: thinned, without their start, or side by side."""
+"""New fits from old: thinned, without their start, or with their chains pooled."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psomh._typing import Values
 from psomh.models.definition import ModelDefinition
 from psomh.numerics.importance_weights import log_sum_exp
+from psomh.results.checks.evidence import evidence_of
+from psomh.results.diagnostics.verdict import checked
+from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import joined
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime import validate
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
+
+def _sliced(record: FitRecord, kept: slice) -> FitRecord:
+    """A copy with part of each chain, which shares neither draws nor `stats` with the original."""
+    draws = {name: array[:, kept].copy() for name, array in record.draws.items()}
+    report = replace(record.report, stats=dict(record.report.stats))
+    return checked(replace(record, draws=draws, report=report))
 
 
-def _thinning(fit: "Fit") -> int:
-    return int(fit.settings.get("thin", 1))
-
-
-def stats_by_draw(fit: "Fit") -> Values:
-    """The statistics of the iterations that were kept. A divergence in between counts too."""
-    (chains, draws), thin = fit._columns.shape, _thinning(fit)
-    kept = {}
-    for name, array in fit.sample_stats.items():
-        if array[:, ::thin].shape[:2] == (chains, draws):
-            starts = np.arange(0, array.shape[1], thin)
-            diverged = name == "diverging"
-            kept[name] = np.logical_or.reduceat(array, starts, 1) if diverged else array[:, ::thin]
-    return kept
-
-
-def _changed(fit: "Fit", draws: Values, **changes: Any) -> "Fit":
-    parts: dict[str, Any] = {
-        "method": fit.method,
-        "report": replace(fit._report, stats=dict(fit.stats)),
-        "sample_stats": fit.sample_stats,
-        "settings": fit.settings,
-        "threads": fit._threads,
-    }
-    return type(fit)(fit.model, draws, **(parts | changes))
-
-
-def thinned(fit: "Fit", step: int) -> "Fit":
+def thinned(record: FitRecord, step: int) -> FitRecord:
     step = validate.integer("step", step)
-    draws = {name: array[:, ::step].copy() for name, array in fit.draws.items()}
-    result = _changed(fit, draws, settings=fit.settings | {"thin": step * _thinning(fit)})
-    # Thinning shortens a stuck stretch, but not its share of the draws.
-    if not any(problem.kind == "stuck" for problem in result._problems):
-        result._problems[:0] = [problem for problem in fit._problems if problem.kind == "stuck"]
-    return result
+    result = _sliced(record, slice(None, None, step))
+    if "stuck" not in result.problem_kinds:
+        # Thinning shortens a stuck stretch, but not its share of the draws.
+        result.problems[:0] = [problem for problem in record.problems if problem.kind == "stuck"]
+    return replace(result, settings=record.settings | {"thin": step * record.thin}, live=None)
 
 
-def without_start(fit: "Fit", count: int) -> "Fit":
-    have = fit._columns.shape[1]
-    if validate.integer("draws", count, minimum=0) >= have:
-        raise ValueError(f"draws must be fewer than the {have} in each chain, not {count}")
-    skipped = count * _thinning(fit)
-    return _changed(
-        fit,
-        {name: array[:, count:].copy() for name, array in fit.draws.items()},
-        sample_stats={name: array[:, skipped:].copy() for name, array in fit.sample_stats.items()},
-        sampling=fit._sampling,
+def without_start(record: FitRecord, count: int) -> FitRecord:
+    record.require_markov("discard")
+    if validate.integer("draws", count, minimum=0) >= record.length:
+        raise ValueError(f"draws must be fewer than the {record.length} in each chain, not {count}")
+    stats = {name: x[:, count * record.thin :].copy() for name, x in record.sample_stats.items()}
+    return replace(_sliced(record, slice(count, None)), sample_stats=stats)
+
+
+def combined(records: Sequence[FitRecord]) -> FitRecord:
+    for pair in combinations(records, 2):
+        _require_compatible(*pair)
+    first, stats = records[0], [record.stats_by_draw() for record in records]
+    shared = [name for name in stats[0] if all(name in each for each in stats)]
+    pooled = FitRecord(
+        first.model,
+        joined([record.draws for record in records]),
+        {name: np.concatenate([each[name] for each in stats]) for name in shared},
+        "+".join(dict.fromkeys(record.method for record in records)),
+        first.settings | {"thin": 1},
+        _pooled_report(records),
+        first.threads,
     )
+    return checked(pooled)
 
 
 def _same_model(first: ModelDefinition, second: ModelDefinition) -> bool:
-    """Two objects, as from two processes, are one model if their densities agree."""
+    """Two objects, as from two processes, are one model if their densities agree at two points."""
     if first is second:
         return True
     if type(first) is not type(second) or first.variables.keys() != second.variables.keys():
@@ -82,55 +72,37 @@ def _same_model(first: ModelDefinition, second: ModelDefinition) -> bool:
     return bool(np.allclose(heights[0], heights[1], rtol=1e-9, atol=1e-6, equal_nan=True))
 
 
-def _require_compatible(first: "Fit", other: "Fit") -> None:
-    if not _same_model(first._definition, other._definition):
+def _require_compatible(first: FitRecord, other: FitRecord) -> None:
+    if not _same_model(first.definition, other.definition):
         raise ValueError("fits must be of one model, with the same data and priors")
     if first.draws.keys() != other.draws.keys():
         raise ValueError("fits must keep the same variables")
-    if (lengths := [fit._columns.shape[1] for fit in (first, other)])[0] != lengths[1]:
+    if first.length != other.length:
         raise ValueError(
-            f"fits must have chains of one length, not {lengths[0]} and {lengths[1]}: "
+            f"fits must have chains of one length, not {first.length} and {other.length}: "
             "extend one, or discard the start of the other"
         )
-    if first._report.markov != other._report.markov:
+    if first.report.markov != other.report.markov:
         raise ValueError("fits must be all of Markov chains, or all of particles")
     if all(np.array_equal(first.draws[name][0], other.draws[name][0]) for name in first.draws):
         raise ValueError("fits repeat a chain: sample them with different seeds")
 
 
-def _pooled_report(fits: Sequence["Fit"]) -> SamplerReport:
-    chains = np.array([fit._columns.shape[0] for fit in fits])
-    shares, reports = chains / chains.sum(), [fit._report for fit in fits]
+def _pooled_report(records: Sequence[FitRecord]) -> SamplerReport:
+    chains = np.array([record.chains for record in records])
+    shares, reports = chains / chains.sum(), [record.report for record in records]
     report = SamplerReport(
         acceptance_rate=float(shares @ [r.acceptance_rate for r in reports]),
         problems=list(dict.fromkeys(p for r in reports for p in r.problems)),
         markov=reports[0].markov,
     )
-    if all("seconds" in fit.stats for fit in fits):
-        report.stats["seconds"] = sum(fit.stats["seconds"] for fit in fits)
+    if all("seconds" in r.stats for r in reports):
+        report.stats["seconds"] = sum(r.stats["seconds"] for r in reports)
     if all(r.log_evidence is not None for r in reports):
-        # Each estimate of the evidence itself is unbiased, so those are what is averaged.
-        terms = np.log(shares) + [fit.log_evidence for fit in fits]
+        # An estimate of the evidence is unbiased and its log is not, so the former are averaged.
+        estimates = [evidence_of(record) for record in records]
+        terms = np.log(shares) + [each.log_value for each in estimates]
         report.log_evidence = float(log_sum_exp(terms))
-        errors = np.exp(terms - report.log_evidence) * [fit.log_evidence_se for fit in fits]
+        errors = np.exp(terms - report.log_evidence) * [each.se for each in estimates]
         report.log_evidence_se = math.hypot(*errors)
     return report
-
-
-def combined(fits: Sequence["Fit"]) -> "Fit":
-    first = fits[0]
-    for fit in fits:
-        if not isinstance(fit, type(first)):
-            raise TypeError(f"others must be psomh.Fit objects, not {type(fit).__name__}")
-    for pair in combinations(fits, 2):
-        _require_compatible(*pair)
-    stats = [stats_by_draw(fit) for fit in fits]
-    shared = [name for name in stats[0] if all(name in each for each in stats)]
-    return _changed(
-        first,
-        {name: np.concatenate([fit.draws[name] for fit in fits]) for name in first.draws},
-        method="+".join(dict.fromkeys(fit.method for fit in fits)),
-        report=_pooled_report(fits),
-        sample_stats={name: np.concatenate([each[name] for each in stats]) for name in shared},
-        settings=first.settings | {"thin": 1},
-    )

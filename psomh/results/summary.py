@@ -14,6 +14,9 @@ from psomh.runtime import validate
 
 QUANTILES = (0.05, 0.5, 0.95)
 _TAILS = (0.05, 0.95)
+"""The quantiles whose ESS is the tail ESS."""
+_LEAST_DRAWS = 4
+"""Each half of a chain needs two draws to have a variance."""
 _DIAGNOSTICS = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
 _score_table = lru_cache(maxsize=1)(score_table)
 
@@ -27,7 +30,7 @@ def split(series: Floats) -> Floats:
 
 
 def scores(series: Floats) -> Floats:
-    """Normal scores, those of the distances from the median, and the sorted draws."""
+    """Three arrays: normal scores, those of the distances from the median, and sorted draws."""
     rows = series.reshape(len(series), -1)
     return normal_scores(rows, _score_table(rows.shape[1])).reshape(3, *series.shape)
 
@@ -72,7 +75,7 @@ def run_ess(series: Floats, claimed: float) -> Floats:
 
 def bulk_ess(series: Floats, particle_ess: float | None) -> Floats:
     """The `ess_bulk` of `diagnostics` alone."""
-    if series.shape[2] < 4:
+    if series.shape[2] < _LEAST_DRAWS:
         return np.full(len(series), np.nan)
     if particle_ess is None:
         return effective_size(scores(split(series))[0])
@@ -81,7 +84,7 @@ def bulk_ess(series: Floats, particle_ess: float | None) -> Floats:
 
 def diagnostics(series: Floats, particle_ess: float | None) -> Values:
     """MCSE, ESS and R-hat. `particle_ess` is None for chains, else the sampler's own ESS."""
-    if series.shape[2] < 4:
+    if series.shape[2] < _LEAST_DRAWS:
         return {name: np.full(len(series), np.nan) for name in _DIAGNOSTICS}
 
     def ess(values: Floats) -> Floats:

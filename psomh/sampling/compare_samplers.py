@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from psomh.models.definition import BaseModel
+from psomh.results.fit import record_of
 from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError
 from psomh.runtime.method_table import Method
 from psomh.sampling.sample import sample
@@ -24,8 +25,18 @@ def compare_samplers(
 ) -> "DataFrame":
     """Run each method in turn, and rank them by least bulk ESS per second, set-up included.
 
-    `options` go to `sample`. Runs that fail their check come last, with the cause under "note",
-    as do methods that do not apply to the model.
+    Args:
+        model: As for `sample`.
+        methods: Names, or `Method`s with settings.
+        **options: Other arguments of `sample`.
+
+    Returns:
+        A row for each method. Those that fail their check, or do not apply to the model, come
+        last, with the cause under "note".
+
+    Example:
+        >>> model = psomh.GLMM([2, 3, 4], np.ones(3), family="poisson")
+        >>> table = psomh.compare_samplers(model, ["imh", "nuts"], seed=1)
     """
     import pandas as pd
 
@@ -39,7 +50,7 @@ def compare_samplers(
     return table.sort_values(["ok", "ess_per_second"], ascending=False, kind="stable")
 
 
-def _trial(model: BaseModel, method: str | Method, options: dict[str, Any]) -> list[Any]:
+def _trial(model: BaseModel, method: str | Method, options: dict[str, Any]) -> list[object]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -48,5 +59,5 @@ def _trial(model: BaseModel, method: str | Method, options: dict[str, Any]) -> l
         return [*[math.nan] * 6, False, str(error)]
     table, seconds = fit.summary(), fit.stats["seconds"]
     bulk, tail, r_hat = table["ess_bulk"].min(), table["ess_tail"].min(), table["r_hat"].max()
-    note = " ".join(problem.message for problem in fit._problems)
+    note = " ".join(problem.message for problem in record_of(fit).problems)
     return [bulk / seconds, bulk, tail, r_hat, seconds, fit.acceptance_rate, fit.ok, note]

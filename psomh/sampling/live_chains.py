@@ -1,18 +1,20 @@
-"""The live chains behind a fit, which let it be extended."""
+"""The live chains behind a fit, which let it be extended, and the memory that their draws take."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from psomh._typing import Floats, Values
-from psomh.models.definition import definition_of, wrapped
+from psomh.models.definition import BaseModel, definition_of, wrapped
 from psomh.posterior import Posterior
 from psomh.results.checks.evidence import improper_coordinate
-from psomh.results.fit import Fit
-from psomh.results.memory import estimate_memory
+from psomh.results.diagnostics.verdict import checked
+from psomh.results.fit_record import FitRecord, RunSettings
+from psomh.results.quantities import joined
 from psomh.results.sampler_report import Problem
+from psomh.runtime import validate
 from psomh.runtime.driver import Drawn, Resources, Run
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.limits import usable_memory
@@ -21,9 +23,36 @@ from psomh.sampling.sampler import Choice, Job
 
 _LEAST_EFFICIENCY = 0.005
 """`target_ess` gives up on a sampler that yields fewer effective draws per draw than this."""
+_ESS_MARGIN, _MOST_GROWTH = 1.1, 10.0
+"""An ESS is only an estimate: each extension aims a little beyond the target, but not far."""
+_STATISTICS = 8
+"""About the most numbers that a method records of one iteration."""
 
 
-def check_memory(job: Job, draws: int, settings: dict[str, Any]) -> None:
+def estimate_memory(
+    model: BaseModel, *, draws: int = 1000, chains: int = 4, thin: int = 1,
+    keep: Sequence[str] | None = None,
+) -> int:  # fmt: skip
+    """The memory that the result of `sample` will take.
+
+    Args:
+        model, draws, chains, thin, keep: As for `sample`.
+
+    Returns:
+        The number of bytes, without the model's own data and the method's working space.
+
+    Example:
+        >>> psomh.estimate_memory(psomh.GLMM([1.2, 0.4, 2.0], np.ones(3)), draws=100_000)
+        32000000
+    """
+    variables = definition_of(model).variables
+    names = variables if keep is None else [keep] if isinstance(keep, str) else dict.fromkeys(keep)
+    numbers = sum(math.prod(variables[validate.choice("keep", n, variables)].shape) for n in names)
+    numbers += _STATISTICS * validate.integer("thin", thin)
+    return 8 * numbers * validate.integer("chains", chains) * validate.integer("draws", draws)
+
+
+def check_memory(job: Job, draws: int, settings: RunSettings) -> None:
     """Refuse a run whose results could not be held."""
     needed = estimate_memory(
         job.model, draws=draws, chains=job.chains, thin=settings["thin"], keep=settings["keep"]
@@ -37,7 +66,9 @@ def check_memory(job: Job, draws: int, settings: dict[str, Any]) -> None:
 
 
 @dataclass(frozen=True)
-class _Recorder:
+class _KeptVariables:
+    """Turns points into the variables to store. Unlike a closure, it can be sent to a process."""
+
     posterior: Posterior
     keep: list[str]
 
@@ -47,97 +78,79 @@ class _Recorder:
 
 
 class LiveChains:
-    """One kernel's run, which makes a `Fit` each time that it draws."""
+    """One kernel's run, which makes a checked `FitRecord` each time that it draws."""
 
     def __init__(
-        self, job: Job, choice: Choice, settings: dict[str, Any], resources: Resources
+        self, job: Job, choice: Choice, settings: RunSettings, resources: Resources
     ) -> None:
         self.job, self.choice, self.settings, self.resources = job, choice, settings, resources
-        record = _Recorder(choice.kernel.posterior, settings["keep"])
+        record = _KeptVariables(choice.kernel.posterior, settings["keep"])
         seeds = job.seeds.child("run", choice.name)
         self.run = Run(choice.name, choice.kernel, record, job.chains, seeds)
 
-    def extend(self, fit: Fit | None, draws: int) -> Fit:
-        """A new fit with the draws of `fit`, if any, and `draws` more in each chain."""
-        kernel, thin = self.choice.kernel, self.settings["thin"]
-        if fit is not None:
+    def extend(self, earlier: FitRecord | None, draws: int) -> FitRecord:
+        """The draws of `earlier`, if any, and `draws` more in each chain."""
+        kernel, resources = self.choice.kernel, self.resources
+        if earlier is not None:
             if not kernel.extendable:
                 raise NotApplicableError(
                     f"a fit by {self.choice.name!r} cannot be extended: ask for more draws"
                 )
-            check_memory(self.job, 2 * (_length(fit.draws) + draws), self.settings)  # while joining
-        resources = self.resources
+            # Twice, because the old and the new draws are copied when they are joined.
+            check_memory(self.job, 2 * (earlier.length + draws), self.settings)
         if kernel.posterior.target.needs_gil:
             resources = replace(resources, threads=1)
         if kernel.posterior.remote:
             resources = replace(resources, executor=None)
         with serial_blas():
-            return self._fit(fit, self.run.draw(draws, thin, resources))
+            return self._record(earlier, self.run.draw(draws, self.settings["thin"], resources))
 
-    def _fit(self, earlier: Fit | None, drawn: Drawn) -> Fit:
-        values, stats = drawn.values, drawn.stats
-        if earlier is not None and len(drawn.states) < self.job.chains:
+    def _record(self, earlier: FitRecord | None, drawn: Drawn) -> FitRecord:
+        job, kernel, values, stats = self.job, self.choice.kernel, drawn.values, drawn.stats
+        if earlier is not None and len(drawn.states) < job.chains:  # Ctrl-C left a chain behind
             values, stats = earlier.draws, earlier.sample_stats
         elif earlier is not None:
-            values, stats = _joined(earlier.draws, values), _joined(earlier.sample_stats, stats)
-        report = self.choice.kernel.report(drawn.states, stats)
-        report.stats.update(self.choice.kernel.posterior.incidents())
-        if not self.choice.kernel.spans_modes:
-            report.problems += [Problem("modes", m) for m in self.job.posterior.distant_modes()]
-        if report.log_evidence is not None and improper_coordinate(self.job.posterior):
+            values = joined([earlier.draws, values], axis=1)
+            stats = joined([earlier.sample_stats, stats], axis=1)
+        report = kernel.report(drawn.states, stats)
+        report.stats.update(kernel.posterior.incidents())
+        if not kernel.spans_modes:
+            report.problems += [Problem("modes", m) for m in job.posterior.distant_modes()]
+        if report.log_evidence is not None and improper_coordinate(job.posterior):
             report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
-        if earlier is not None and "reason" in earlier.stats:
-            report.stats["reason"] = earlier.stats["reason"]
-        if drawn.interrupted:
-            report.problems.insert(0, _interruption(values))
-        return Fit(
-            self.job.model,
-            values,
-            method=self.choice.name,
-            report=report,
-            sample_stats=stats,
-            settings=self.settings,
-            sampling=None if drawn.interrupted else self,  # a state may be half updated
-            threads=self.job.threads,
+        if earlier is not None and "reason" in earlier.report.stats:
+            report.stats["reason"] = earlier.report.stats["reason"]
+        live = None if drawn.interrupted else self  # Ctrl-C may leave a state half updated
+        record = FitRecord(
+            job.model, values, stats, self.choice.name, self.settings, report, job.threads, live
         )
+        if drawn.interrupted:
+            report.problems.insert(0, _interruption(record))
+        return checked(record)
 
-    def update(self, fit: Fit, new_data: Any) -> Fit:
+    def update(self, earlier: FitRecord, new_data: object) -> FitRecord:
         """A fit of the model with `new_data` added, carried on from these chains."""
-        model = wrapped(type(fit.model), definition_of(fit.model).with_rows(new_data))
+        model = wrapped(type(earlier.model), earlier.definition.with_rows(new_data))
         job = replace(self.job, model=model, seeds=self.job.seeds.child("update"))
         with serial_blas():
             choice = replace(self.choice, kernel=self.choice.kernel.updated(job, self.run.states))
         return LiveChains(job, choice, self.settings, self.resources).extend(None, job.draws)
 
-    def reach(self, fit: Fit, target_ess: float) -> Fit:
-        """Extend `fit` until its least bulk ESS is `target_ess`, or until that looks hopeless."""
-        limit = math.ceil(target_ess / _LEAST_EFFICIENCY / self.job.chains)
+    def extend_to_ess(self, record: FitRecord, target: float) -> FitRecord:
+        """Extend `record` until its least bulk ESS is `target`, or until that looks hopeless."""
+        limit = math.ceil(target / _LEAST_EFFICIENCY / self.job.chains)
         try:
-            while fit._sampling is not None and not (ess := fit._least_ess()) >= target_ess:
-                have = _length(fit.draws)
+            while record.live is not None and not (ess := record.least_ess()) >= target:
+                have = record.length
                 if have >= limit or not self.choice.kernel.extendable:
-                    message = (
-                        f"{have} draws per chain gave an ESS of {ess:.0f}, not {target_ess:g}."
-                    )
-                    fit._problems.append(Problem("ess", message))
-                    break
-                growth = min(1.1 * target_ess / ess, 10.0) if ess > 0 else 10.0
-                fit = self.extend(fit, min(math.ceil(have * growth), limit) - have)
+                    message = f"{have} draws per chain gave an ESS of {ess:.0f}, not {target:g}."
+                    return replace(record, problems=[*record.problems, Problem("ess", message)])
+                growth = min(_ESS_MARGIN * target / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
+                record = self.extend(record, min(math.ceil(have * growth), limit) - have)
         except KeyboardInterrupt:  # between runs of the driver, or before one drew anything
-            fit._problems.insert(0, _interruption(fit.draws))
-            fit._sampling = None
-        return fit
+            return replace(record, problems=[_interruption(record), *record.problems], live=None)
+        return record
 
 
-def _interruption(values: Values) -> Problem:
-    return Problem(
-        "interrupted", f"The run was interrupted after {_length(values)} draws per chain."
-    )
-
-
-def _length(values: Values) -> int:
-    return next(iter(values.values())).shape[1]
-
-
-def _joined(first: Values, second: Values) -> Values:
-    return {name: np.concatenate([first[name], second[name]], axis=1) for name in second}
+def _interruption(record: FitRecord) -> Problem:
+    return Problem("interrupted", f"The run was interrupted after {record.length} draws per chain.")

@@ -7,14 +7,14 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from psomh._typing import Seed
 from psomh._version import __version__
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
-from psomh.results.fit import Fit
+from psomh.results.fit import Fit, fit_with_warning
+from psomh.results.fit_record import FitRecord, RunSettings
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
 from psomh.runtime.driver import Resources
@@ -27,6 +27,7 @@ from psomh.sampling.sampler import Job, Sampler
 from psomh.sampling.samplers import SAMPLERS
 
 _MOST_CHAINS = 10_000
+"""More than this is taken for a slip, such as draws and chains in each other's place."""
 _FAIR_TRIAL = 1000
 """With fewer draws per chain, a run that is too short is not the method's fault."""
 
@@ -34,7 +35,15 @@ log = logging.getLogger("psomh")
 
 
 def samplers() -> list[str]:
-    """The names that `sample` takes as `method`."""
+    """The sampling methods.
+
+    Returns:
+        The names that `sample` takes as `method`.
+
+    Example:
+        >>> "nuts" in psomh.samplers()
+        True
+    """
     return SAMPLERS.names()
 
 
@@ -50,7 +59,7 @@ def sample(
     target_ess: float | None = None,
     seed: Seed = None,
     threads: int | None = None,
-    executor: Any = None,
+    executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -59,6 +68,7 @@ def sample(
     Ctrl-C returns the draws made so far, if there are any.
 
     Args:
+        model: A `GLMM`, a `Model` or a `NormalMixture`.
         method: A name from `samplers()`, or a `Method` with settings.
         draws: Draws kept from each chain.
         chains: Independent chains.
@@ -71,6 +81,14 @@ def sample(
         executor: A `concurrent.futures` executor or a Dask client, to do the work instead.
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it.
         progress: Show a bar. By default, only on a long run in a terminal or notebook.
+
+    Returns:
+        The fit. Its `ok` says whether the draws passed their checks.
+
+    Example:
+        >>> model = psomh.GLMM([2, 3, 4], np.ones(3), family="poisson")
+        >>> psomh.sample(model, draws=500, seed=1).draws["coef"].shape
+        (4, 500, 1)
     """
     begun = time.perf_counter()
     name, sampler = SAMPLERS.resolve(method)
@@ -83,7 +101,7 @@ def sample(
         seeds=Seeds.from_user(seed),
         threads=thread_count(threads),
     )
-    settings: dict[str, Any] = {
+    settings: RunSettings = {
         "version": __version__,
         "method": method,
         "warmup": job.warmup,
@@ -100,21 +118,19 @@ def sample(
             file = stack.enter_context(Checkpoint(checkpoint))
             if seed is None and file.header is not None:
                 job.seeds = Seeds(file.header["seed"])
-            file.begin(_identity(job, settings))
+            file.begin(_checkpoint_identity(job, settings))
             resources = replace(resources, checkpoint=file)
-        fit = _first_sound_fit(
-            name, sampler, job, settings | {"seed": job.seeds.entropy}, resources
-        )
-    fit.stats["seconds"] = time.perf_counter() - begun
-    if "warning" in fit.stats:
-        warn(fit.stats["warning"])
-    fit._warn()
-    return fit
+        settings["seed"] = job.seeds.entropy
+        record = _first_sound_fit(name, sampler, job, settings, resources)
+    record.report.stats["seconds"] = time.perf_counter() - begun
+    if "warning" in record.report.stats:
+        warn(record.report.stats["warning"])
+    return fit_with_warning(record)
 
 
 def _first_sound_fit(
-    name: str, sampler: Sampler, job: Job, settings: dict[str, Any], resources: Resources
-) -> Fit:
+    name: str, sampler: Sampler, job: Job, settings: RunSettings, resources: Resources
+) -> FitRecord:
     """Try the sampler's choices in turn, until one passes its checks.
 
     Failing that, the answer is the first fit that was merely too short, or else the last.
@@ -124,23 +140,24 @@ def _first_sound_fit(
     for choice in sampler.choices(name, job):
         log.info("sampling with %s. %s", choice.name, choice.reason)
         chains = LiveChains(job, choice, settings, resources)
-        fit = chains.extend(None, job.draws)
+        record = chains.extend(None, job.draws)
         if settings["target_ess"] is not None:
-            fit = chains.reach(fit, settings["target_ess"])
-        chains.resources = Resources(job.threads, resources.progress)  # the rest end with this call
+            record = chains.extend_to_ess(record, settings["target_ess"])
+        # The executor and the checkpoint belong to this call, so `Fit.extend` must not use them.
+        chains.resources = Resources(job.threads, resources.progress)
         if choice.reason:
-            fit.stats["reason"] = " ".join([*failures, choice.reason])
-        kinds = {problem.kind for problem in fit._problems}
-        if not kinds or "interrupted" in kinds:
-            return fit
-        if kinds == {"short"}:
-            short = short or fit
+            record.report.stats["reason"] = " ".join([*failures, choice.reason])
+        if record.ok or "interrupted" in record.problem_kinds:
+            return record
+        if record.problem_kinds == {"short"}:
+            short = short or record
             if job.draws < _FAIR_TRIAL:
                 break
-        failures.append(f"{choice.name!r} failed its final check: {fit._problems[0].message}")
-    if short is None:
-        fit._problems += [Problem("model", cause) for cause in job.definition.data_warnings()]
-    return short or fit
+        failures.append(f"{choice.name!r} failed its final check: {record.problems[0].message}")
+    if short is not None:
+        return short
+    causes = [Problem("model", cause) for cause in job.definition.data_warnings()]
+    return replace(record, problems=[*record.problems, *causes])
 
 
 def _kept(model: ModelDefinition, keep: Sequence[str] | None) -> list[str]:
@@ -153,13 +170,14 @@ def _kept(model: ModelDefinition, keep: Sequence[str] | None) -> list[str]:
     return [name for name in model.variables if name in chosen]
 
 
-def _identity(job: Job, settings: dict[str, Any]) -> dict[str, Any]:
+def _checkpoint_identity(job: Job, settings: RunSettings) -> dict[str, object]:
     """What must be the same for a checkpoint to be resumed. The density stands for the model."""
     posterior = job.posterior
+    # The start, a point close to it and one further off.
     moves = np.random.default_rng(0).normal(0, 0.01, (3, len(posterior.start))) * [[0], [1], [9]]
     moves[:, list(posterior.discrete)] = 0
     densities = [posterior.target.offset, *posterior.target.log_density(posterior.start + moves)]
-    method = settings["method"]
+    method: object = settings["method"]
     if isinstance(method, Method):  # a function's repr changes from one process to the next
         method = [method.name, re.sub(r" at 0x\w+", "", repr(method.settings))]
     return settings | {

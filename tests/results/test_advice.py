@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support.fits import fit_of
+from support.fits import altered, fit_of
 
 import psomh
+from psomh.results.fit import record_of
 
 
 def broken(model, **options):
@@ -51,7 +52,7 @@ def test_a_short_run_is_extended():
 
 def test_a_fit_without_live_chains_is_sampled_again_with_its_settings():
     fit = broken(normal(2), method=psomh.Method("imh", proposal_df=np.inf), draws=40, chains=2)
-    fit._sampling = None
+    fit = altered(fit, live=None)
     again = followed(fit, "too few draws")
     assert (again.stats["proposal_df"], len(again.draws["x"])) == (np.inf, 2)
 
@@ -119,4 +120,4 @@ def test_suggested_blocks_mend_a_ridge():
     assert fit.suggest_blocks() == [("a", "b"), ("c",)]
     method = psomh.Method("blocks", blocks=dict.fromkeys(fit.suggest_blocks(), "am"))
     better = psomh.sample(model, method=method, chains=1, draws=2000, seed=1)
-    assert better._least_ess() / 2 > 3 * fit._least_ess()
+    assert record_of(better).least_ess() / 2 > 3 * record_of(fit).least_ess()

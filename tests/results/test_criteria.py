@@ -2,13 +2,14 @@ import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.fits import fit_of, with_rejections
+from support.fits import altered, fit_of, with_rejections
 from support.regression import Regression
 
 import psomh
 from psomh.models.definition import definition_of
 from psomh.posterior import Variable
 from psomh.results import draw_matrix
+from psomh.results.fit import record_of
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,9 @@ def test_loo_matches_refitting(model):
 
 
 def test_dic_and_bpic(model, fit):
-    deviance = -2 * definition_of(model).log_likelihood(fit._values(), slice(None)).sum(axis=1)
+    deviance = -2 * definition_of(model).log_likelihood(
+        record_of(fit).pooled_draws(), slice(None)
+    ).sum(axis=1)
     p = deviance.var(ddof=1) / 2
     assert fit.criterion("dic").p == pytest.approx(p)
     assert fit.criterion("dic").deviance == pytest.approx(deviance.mean() + p)
@@ -58,7 +61,7 @@ def test_blocks_and_threads_change_nothing(monkeypatch, name):
     fit = Regression.simulated().fit(200)
     whole = fit.criterion(name)
     monkeypatch.setattr(draw_matrix, "BLOCK_NUMBERS", 6000)
-    fit.model.largest_block, fit._threads = 0, 2
+    fit.model.largest_block, fit = 0, altered(fit, threads=2)
     assert_allclose(fit.criterion(name).pointwise, whole.pointwise)
     assert fit.model.largest_block <= 6000
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 from support.montecarlo import LIMIT
 
 import psomh
-from psomh.results.memory import estimate_memory
+from psomh.sampling.live_chains import estimate_memory
 
 
 @pytest.fixture(scope="module")

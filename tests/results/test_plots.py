@@ -8,7 +8,7 @@ from support.regression import Regression
 
 import psomh
 from psomh.posterior import Variable
-from psomh.results.plots.plot import plot
+from psomh.results.verbs import plot
 
 matplotlib.use("agg")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support.fits import fit_of
+from support.fits import altered, fit_of
 from support.montecarlo import LIMIT
 from support.regression import Regression
 
@@ -41,8 +41,7 @@ def test_table_matches_the_closed_form(model, fit, monkeypatch):
     assert check.l_criterion == pytest.approx((exact.std() * np.hypot(1, z)).sum(), rel=ERROR / 4)
     assert np.mean(abs(z) < 1.75) <= check.concordance <= np.mean(abs(z) < 2.17)
     assert "Concordance" in repr(check)
-    monkeypatch.setattr(fit, "_threads", 2)
-    assert fit.check(seed=1).table.equals(check.table)
+    assert altered(fit, threads=2).check(seed=1).table.equals(check.table)
 
 
 def test_hold_out(model, fit):

@@ -8,6 +8,7 @@ from support.data import data_folder, reference
 from support.montecarlo import LIMIT, assert_expectation
 
 import psomh
+from psomh.results.fit import record_of
 
 # Mean, sd, ESS, and the 2.5%, 50% and 97.5% quantiles, from 1000 draws.
 PAPER = {
@@ -32,7 +33,7 @@ def fit():
 @pytest.mark.parametrize("name", PAPER)
 def test_posterior_table(fit, name):
     mean, sd, ess, *quantiles = PAPER[name]
-    draws = fit._columns.select(name).series()[0]
+    draws = record_of(fit).quantities.select(name).series()[0]
     assert_expectation(draws, mean, sd / np.sqrt(ess))
     squares = np.square(draws - draws.mean())
     assert_expectation(squares, sd**2, squares.std() / np.sqrt(ess))
@@ -42,7 +43,7 @@ def test_posterior_table(fit, name):
 
 def test_exact_means(fit):
     exact = reference("snacks")
-    for draws, name in zip(fit._columns.series(), exact, strict=False):
+    for draws, name in zip(record_of(fit).quantities.series(), exact, strict=False):
         assert_expectation(draws, exact[name]["mean"], what=name)
 
 

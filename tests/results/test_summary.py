@@ -11,6 +11,7 @@ from support.models import BareModel
 
 from psomh._core.diagnostics.effective_size import normal_quantile
 from psomh.posterior import Variable
+from psomh.results.fit import record_of
 
 az.Numba.disable_numba()  # its compiled MCSE of the sd fails with recent NumPy
 
@@ -92,7 +93,7 @@ def test_names_and_labels(labelled):
     assert labelled.labels == {"coef": ["Intercept", "x"], "cor": (["a", "b"], ["a", "b"])}
     assert list(table.loc["cor[a, a]", ["mean", "sd", "mcse_mean", "mcse_sd"]]) == [1, 0, 0, 0]
     assert labelled.ok
-    assert labelled._least_ess() == table["ess_bulk"].min()
+    assert record_of(labelled).least_ess() == table["ess_bulk"].min()
     assert pickle.loads(pickle.dumps(labelled)).summary().equals(table)
 
 

@@ -3,6 +3,8 @@ import pytest
 from support.fits import autoregression, fit_of, with_rejections
 
 import psomh
+from psomh.results.diagnostics.verdict import warn_of_problems
+from psomh.results.fit import record_of
 from psomh.results.sampler_report import Problem
 
 
@@ -12,7 +14,7 @@ def rng():
 
 
 def kinds(fit):
-    return [problem.kind for problem in fit._problems]
+    return [problem.kind for problem in record_of(fit).problems]
 
 
 @pytest.mark.parametrize("chains", [1, 2, 4])
@@ -32,7 +34,7 @@ def test_counts_constants_and_atoms_pass(rng):
         "slab": rng.normal(size=shape) * (rng.random(shape) < 0.02),
         "strided": np.asfortranarray(rng.normal(size=(*shape, 3)), dtype=np.float32),
     }
-    assert fit_of(draws)._problems == []
+    assert record_of(fit_of(draws)).problems == []
 
 
 def shift(x):
@@ -62,14 +64,14 @@ def poison(x):
 def test_one_bad_column_among_many_is_found(rng, damage, kind):
     x = autoregression(rng, (4, 1000, 500), 0.3)
     damage(x[..., 321])
-    problem = fit_of(x)._problems[0]
+    problem = record_of(fit_of(x)).problems[0]
     assert (problem.kind, problem.parameters[0]) == (kind, "x[321]")
 
 
 def test_heavy_tails_hide_nothing(rng):
     x = rng.standard_cauchy((4, 1000, 500))
     x[0, :, 77] += 2
-    assert fit_of(x)._problems[0].parameters == ("x[77]",)
+    assert record_of(fit_of(x)).problems[0].parameters == ("x[77]",)
 
 
 def test_one_drifting_chain(rng):
@@ -106,6 +108,6 @@ def test_one_warning_gives_every_cause(rng):
     shift(x)
     fit = fit_of(x, problems=[Problem("divergences", "3 transitions diverged.")])
     with pytest.warns(psomh.ConvergenceWarning, match="diverged.*R-hat is .* for x") as caught:
-        fit._warn()
+        warn_of_problems(record_of(fit))
     assert len(caught) == 1
     assert not fit.ok

@@ -19,6 +19,7 @@ from support.mixed import one_way
 from threadpoolctl import threadpool_info
 
 import psomh
+from psomh.results.fit_record import FitRecord
 from psomh.runtime import driver, limits
 from psomh.runtime.state_pickling import Freezer
 
@@ -159,7 +160,7 @@ def test_ctrl_c_on_the_way_to_a_target_keeps_the_draws(monkeypatch):
     def interrupted(fit):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(psomh.Fit, "_least_ess", interrupted)
+    monkeypatch.setattr(FitRecord, "least_ess", interrupted)
     part = fit(target_ess=10**5)
     assert_same_draws(part, fit())
     assert not part.ok and "stopped early" in part.advice()

@@ -13,6 +13,7 @@ from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.gradient.trajectories import Hamiltonian, Langevin, Refractive
 from psomh._core.stream import Stream
 from psomh.posterior import Posterior, Variable
+from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.adaptation import metric
 from psomh.sampling.initial_points import find_start
@@ -96,7 +97,8 @@ def test_nuts_learns_thousands_of_scales_in_a_short_warm_up():
 def test_draws_do_not_depend_on_threads_and_can_be_extended():
     model = Whitened(np.ones(3))
     one, two = (psomh.sample(model, method="nuts", seed=2, threads=n) for n in (1, 2))
-    two._sampling.run.chains[0].state = pickle.loads(pickle.dumps(two._sampling.run.states[0]))
+    run = record_of(two).live.run
+    run.chains[0].state = pickle.loads(pickle.dumps(run.states[0]))
     np.testing.assert_array_equal(one.extend(50).draws["x"], two.extend(50).draws["x"])
 
 

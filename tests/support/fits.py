@@ -1,10 +1,14 @@
 """Fits made from arrays, with no sampler."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.signal import lfilter
 
 from psomh.posterior import Variable
-from psomh.results.fit import Fit
+from psomh.results.diagnostics.verdict import checked
+from psomh.results.fit import Fit, record_of
+from psomh.results.fit_record import FitRecord
 from psomh.results.sampler_report import SamplerReport
 from support.models import BareModel
 
@@ -37,6 +41,9 @@ def fit_of(draws, model=None, sample_stats=None, method="test", **report):
         model = BareModel()
         model.variables = {name: numbered(name, x.shape[2:]) for name, x in draws.items()}
     report = SamplerReport(**{"acceptance_rate": 0.9, **report})
-    return Fit(
-        model, draws, method=method, report=report, sample_stats=sample_stats or {}, settings={}
-    )
+    return Fit(checked(FitRecord(model, draws, sample_stats or {}, method, {}, report)))
+
+
+def altered(fit, **changes):
+    """The same fit, with other values for some fields of its record."""
+    return Fit(replace(record_of(fit), **changes))

@@ -18,16 +18,17 @@ def autocovariance(series):
 
 
 cdef double _dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:
-    cdef double[8] lanes = [0, 0, 0, 0, 0, 0, 0, 0]
+    """Eight separate sums, which the compiler can keep in vector registers."""
+    cdef double[8] sums = [0, 0, 0, 0, 0, 0, 0, 0]
     cdef double total = 0
-    cdef Py_ssize_t i, lane
+    cdef Py_ssize_t i, j
     for i in range(n // 8):
-        for lane in range(8):
-            lanes[lane] += x[8 * i + lane] * y[8 * i + lane]
+        for j in range(8):
+            sums[j] += x[8 * i + j] * y[8 * i + j]
     for i in range(n - n % 8, n):
         total += x[i] * y[i]
-    for lane in range(8):
-        total += lanes[lane]
+    for j in range(8):
+        total += sums[j]
     return total
 
 
@@ -36,8 +37,8 @@ cdef class _Chains:
 
     cdef double[:, ::1] centred
     cdef double[::1] lags, ones
-    cdef Py_ssize_t count, length, known
-    cdef double between
+    cdef Py_ssize_t count, length, known  # chains, draws in each, and lags computed so far
+    cdef double between  # the variance of the chains' means
 
     def __init__(self, count, length):
         self.count, self.length = count, length
@@ -99,6 +100,7 @@ cdef class _Chains:
             lag += 2
         if even > 0 or even + odd >= 0:
             tau += even
+        # Antithetic chains can make tau tiny, so it has a floor, as in ArviZ. NaN is passed on.
         return size / max(tau, 1 / log10(size)) if odd == odd else NAN
 
     cdef double r_hat(self) except? -1 nogil:

@@ -6,6 +6,9 @@ from libc.math cimport INFINITY, exp, expm1, fabs, isfinite, log, log1p, sqrt
 
 cdef double LEAST_LOG = -708  # exp underflows below this
 cdef double ROUNDING = 1e-7  # log weights this close differ only by rounding
+cdef Py_ssize_t LEAST_TAIL = 5  # fewer exceedances tell nothing of a tail's shape
+cdef Py_ssize_t LEAST_GRID = 30  # the grid over b has this many points, plus the root of n
+cdef double PRIOR_K = 0.5, PRIOR_COUNT = 10  # a weak prior, which steadies k in a short tail
 
 
 cdef double _mean_log1p(const double* x, Py_ssize_t n, double b) noexcept nogil:
@@ -24,7 +27,7 @@ cdef double _mean_log1p(const double* x, Py_ssize_t n, double b) noexcept nogil:
 
 cdef double _fit_rate(const double* x, Py_ssize_t n) noexcept nogil:
     """Zhang and Stephens's (2009) posterior mean of b = -k / sigma, from sorted exceedances."""
-    cdef Py_ssize_t i, points = 30 + <Py_ssize_t> sqrt(n)
+    cdef Py_ssize_t i, points = LEAST_GRID + <Py_ssize_t> sqrt(n)
     cdef double quartile = x[<Py_ssize_t> (n / 4.0 + 0.5) - 1]
     cdef double b, k, profile, shrink, weight, best = -INFINITY, mass = 0, moment = 0
     for i in range(points):
@@ -42,23 +45,24 @@ cdef double _fit_rate(const double* x, Py_ssize_t n) noexcept nogil:
 
 
 cdef double _smooth(double* tail, Py_ssize_t size, double* excess) noexcept nogil:
+    """One row of `smooth_tails`. `excess` is working space."""
     cdef double top = tail[size - 1], cutoff = max(tail[0] - top, LEAST_LOG)
     cdef double floor = exp(cutoff), b, k, sigma, level
     cdef Py_ssize_t i, first = 1
-    if size < 6 or not isfinite(top):
+    if size <= LEAST_TAIL or not isfinite(top):
         return INFINITY
     while first < size and tail[first] - top <= cutoff:
         first += 1
     cdef Py_ssize_t n = size - first
-    if n < 5 or cutoff > -ROUNDING:
-        # There is nothing to fit: harmless if the top is flat, hopeless if a few weights tower.
+    if n < LEAST_TAIL or cutoff > -ROUNDING:
+        # Nothing to fit. Nearly equal weights are harmless; a few far above the rest are not.
         return 0 if floor > 0.5 else INFINITY
     for i in range(n):
         excess[i] = floor * expm1(tail[first + i] - top - cutoff)
     b = _fit_rate(excess, n)
     k = _mean_log1p(excess, n, b)
     sigma = -k / b
-    k = (n * k + 5) / (n + 10)  # a weak prior at 0.5
+    k = (n * k + PRIOR_COUNT * PRIOR_K) / (n + PRIOR_COUNT)
     if not (isfinite(k) and sigma > 0):
         return INFINITY
     for i in range(n):

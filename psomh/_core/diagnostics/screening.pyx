@@ -19,11 +19,12 @@ equal draws in a chain, and `repeats` counts the draws that equal the one before
 
 
 cdef struct Tile:
-    double[TILE] low, high, centre, unit, last, run, longest, repeats, steps
-    double[TILE] first, second, third, fourth  # sums of powers of the clipped draws
+    double[TILE] low, high, centre, unit  # x is clipped, and then u = (x - centre) * unit
+    double[TILE] last, run, longest, repeats, steps
+    double[TILE] first, second, third, fourth  # sums of powers of u; the first two, over one batch
 
 
-cdef void _calibrate(
+cdef void _set_clipping(
     Tile* tile, const double[:, :, :] draws, Py_ssize_t start, Py_ssize_t width
 ) noexcept nogil:
     """Clip near the 6% and 94% points, so that a heavy tail cannot hide what the bulk does."""
@@ -62,7 +63,7 @@ cdef inline void _add(Tile* tile, const double* row, Py_ssize_t width) noexcept 
         tile.fourth[j] += u * u * u * u
 
 
-cdef double _spread(const double* means, Py_ssize_t count, Py_ssize_t group) noexcept nogil:
+cdef double _group_variance(const double* means, Py_ssize_t count, Py_ssize_t group) noexcept nogil:
     """The variance of the averages of consecutive groups of centred batch means."""
     cdef Py_ssize_t groups = count // group, g, i
     cdef double total, squares = 0
@@ -78,7 +79,7 @@ cdef void _shares(
     double* first, double* second, Py_ssize_t count, double third, double fourth,
     Py_ssize_t per_half, double[:] out,
 ) noexcept nogil:
-    """From a column's batch means of u and u², and its overall means of u³ and u⁴."""
+    """The three shares, from a column's batch means of u and u² and its means of u³ and u⁴."""
     cdef double mean = 0, square = 0, variance, scatter
     cdef Py_ssize_t i
     cdef Py_ssize_t[3] groups = [1, per_half, 2 * per_half]
@@ -91,9 +92,9 @@ cdef void _shares(
         second[i] += mean * mean - 2 * mean * first[i] - variance
         first[i] -= mean
     for i in range(3):
-        out[i] = _spread(first, count, groups[i]) / variance if variance > 0 else 0
+        out[i] = _group_variance(first, count, groups[i]) / variance if variance > 0 else 0
         if scatter > 1e-6 * variance * variance:
-            out[i] = max(out[i], _spread(second, count, groups[i]) / scatter)
+            out[i] = max(out[i], _group_variance(second, count, groups[i]) / scatter)
 
 
 cdef void _scan(
@@ -131,7 +132,7 @@ def screen(const double[:, :, :] draws, Py_ssize_t per_half):
     with nogil:
         while start < columns:
             width = min(<Py_ssize_t> TILE, columns - start)
-            _calibrate(&tile, draws, start, width)
+            _set_clipping(&tile, draws, start, width)
             _scan(&tile, draws, start, width, 2 * per_half, means)
             for j in range(width):
                 _shares(

@@ -114,12 +114,13 @@ class NormalMixture(BaseModel):
         if not isinstance(getattr(fit, "model", None), NormalMixture):
             raise TypeError(f"fit must be a fit of a NormalMixture, not {fit!r}")
         grid, free = _observations("points", np.atleast_1d(points)), fit.model._definition.free()
-        values = fit.stats.get("last_move") or fit._values()
-        count = len(values["mean"])
-        shares = values.get("share", np.full(count, 1 / count))
+        last = fit.stats.get("last_move")
+        count = len(last["share"]) if last else next(iter(fit.draws.values()))[..., 0].size
         width = max(_DENSITIES_AT_ONCE // count, 1)
         pieces = np.split(grid, range(width, len(grid), width))
-        return np.concatenate([shares @ np.exp(free.log_densities(values, y)) for y in pieces])
+        if not last:
+            return np.concatenate([fit.predict(y, kind="density").mean((0, 1)) for y in pieces])
+        return np.concatenate([last["share"] @ np.exp(free.log_densities(last, y)) for y in pieces])
 
 
 def _observations(name: str, values: ArrayLike) -> Floats:

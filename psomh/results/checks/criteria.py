@@ -3,40 +3,44 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats, Values
-from psomh.models.definition import ModelDefinition, definition_of
 from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth
 from psomh.results import summary
-from psomh.results.draw_matrix import Draws, joined, map_rows
-from psomh.results.quantities import listing
+from psomh.results.draw_matrix import ModelAtDraws, Result
+from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import joined, listing
 from psomh.runtime import validate
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
-
 CRITERIA = ("loo", "waic", "dic", "bpic")
+_WAIC_VARIANCE_LIMIT = 0.4
+"""Of one row's log likelihood. ArviZ warns at the same value."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Criterion:
-    """An estimate of the expected log predictive density (elpd) of new data; higher is better."""
+    """An estimate of the expected log predictive density (elpd) of new data; higher is better.
+
+    Attributes:
+        name: "loo", "waic", "dic" or "bpic".
+        pointwise: Each row's part of `elpd`.
+        p: The effective number of parameters.
+        pareto_k: For "loo", the tail shape of each row's importance weights.
+        warning: Why the estimate is in doubt, if it is.
+    """
 
     name: str
     pointwise: Floats
-    """Each row's part of `elpd`."""
     p: float
-    """The effective number of parameters."""
     pareto_k: Floats | None = None
-    """Each row's tail shape, for "loo"."""
     warning: str = ""
-    """Why the estimate is in doubt, if it is."""
 
     @property
     def elpd(self) -> float:
+        """The estimate: the sum of `pointwise`."""
         return float(self.pointwise.sum())
 
     @property
@@ -62,48 +66,35 @@ def total_error(pointwise: Floats) -> float:
         return math.sqrt(len(pointwise) * pointwise.var())
 
 
-def criterion(fit: "Fit", name: str) -> Criterion:
+def criterion(record: FitRecord, name: str) -> Criterion:
     """One of `CRITERIA`. The caller gives its warning, if it has one."""
     validate.choice("name", name, CRITERIA)
-    rows = _Rows(definition_of(fit.model), fit._values(), fit._threads)
-    if rows.draws.count < 2:
+    model = ModelAtDraws(record.definition, record.pooled_draws(), record.threads)
+    if model.draws.count < 2:
         raise ValueError(f"{name} needs more than one draw")
     if name == "loo":
-        return _loo(rows, _efficiency(fit))
-    return _waic(rows) if name == "waic" else _penalised_deviance(rows, name)
+        return _loo(model, _efficiency(record))
+    return _waic(model) if name == "waic" else _penalised_deviance(model, name)
 
 
-@dataclass
-class _Rows:
-    model: ModelDefinition
-    draws: Draws
-    threads: int
+def _map_log_likelihood(model: ModelAtDraws, reduce: Callable[[Floats], Result]) -> list[Result]:
+    """`reduce` of each block of log likelihoods, shaped (row, draw)."""
 
-    def map(self, reduce: Callable[[Floats], Any]) -> list[Any]:
-        """`reduce` of each block of log likelihoods, shaped (row, draw)."""
+    def checked(block: Floats, rows: slice) -> Result:
+        if not (valid := np.isfinite(block).all(axis=1)).all():
+            row = rows.start + valid.argmin()
+            raise ValueError(f"the log likelihood of row {row} is not finite at every draw")
+        return reduce(block)
 
-        def checked(block: Floats, rows: slice) -> Any:
-            if not (valid := np.isfinite(block).all(axis=1)).all():
-                row = rows.start + valid.argmin()
-                raise ValueError(f"the log likelihood of row {row} is not finite at every draw")
-            return reduce(block)
-
-        return map_rows(
-            lambda rows: self.model.log_likelihood(self.draws, rows),
-            checked,
-            range(self.model.row_count()),
-            self.draws.count,
-            self.threads,
-        )
+    return model.map_rows(model.log_likelihood, checked)
 
 
-def _efficiency(fit: "Fit") -> float:
+def _efficiency(record: FitRecord) -> float:
     """The mean effective sample size per draw, which sets the length of the Pareto tail."""
-    chains, draws = fit._columns.shape
-    if chains == 1 or not fit._report.markov:
+    if record.chains == 1 or not record.report.markov:
         return 1.0
-    mean = float(np.concatenate(fit._columns.map(summary.chain_ess, fit._threads)).mean())
-    return mean / (chains * draws) if mean > 0 else 1.0
+    mean = float(np.concatenate(record.quantities.map(summary.chain_ess, record.threads)).mean())
+    return mean / (record.chains * record.length) if mean > 0 else 1.0
 
 
 def log_mean_density(block: Floats) -> Floats:
@@ -111,20 +102,20 @@ def log_mean_density(block: Floats) -> Floats:
     return log_sum_exp(block) - math.log(block.shape[1])
 
 
-def _doubt(faulty: Any, symptom: str, remedy: str) -> str:
+def _doubt(faulty: NDArray[np.bool_], symptom: str, remedy: str) -> str:
     rows = [str(row) for row in np.flatnonzero(faulty)]
     if not rows:
         return ""
     return f"{symptom} in {len(rows)} of {len(faulty)} rows ({listing(rows, 5)}). {remedy}"
 
 
-def _loo(rows: _Rows, efficiency: float) -> Criterion:
+def _loo(model: ModelAtDraws, efficiency: float) -> Criterion:
     def reduce(block: Floats) -> Values:
         weights, k = smooth(-block, efficiency)
         elpd = log_sum_exp(weights + block) - log_sum_exp(weights)
         return {"elpd": elpd, "p": log_mean_density(block) - elpd, "k": k}
 
-    table, limit = joined(rows.map(reduce)), k_limit(rows.draws.count)
+    table, limit = joined(_map_log_likelihood(model, reduce)), k_limit(model.draws.count)
     doubt = _doubt(
         table["k"] > limit,
         f"LOO is unreliable: Pareto k exceeds {limit:.2f}",
@@ -133,32 +124,35 @@ def _loo(rows: _Rows, efficiency: float) -> Criterion:
     return Criterion("loo", table["elpd"], float(table["p"].sum()), table["k"], doubt)
 
 
-def _waic(rows: _Rows) -> Criterion:
-    table = joined(rows.map(lambda b: {"fit": log_mean_density(b), "p": b.var(axis=1)}))
+def _waic(model: ModelAtDraws) -> Criterion:
+    def reduce(block: Floats) -> Values:
+        return {"fit": log_mean_density(block), "p": block.var(axis=1)}
+
+    table = joined(_map_log_likelihood(model, reduce))
     doubt = _doubt(
-        table["p"] > 0.4,
-        "WAIC is unreliable: the variance of the log likelihood exceeds 0.4",
+        table["p"] > _WAIC_VARIANCE_LIMIT,
+        f"WAIC is unreliable: the variance of the log likelihood exceeds {_WAIC_VARIANCE_LIMIT}",
         "Use LOO.",
     )
     return Criterion("waic", table["fit"] - table["p"], float(table["p"].sum()), warning=doubt)
 
 
-def _penalised_deviance(rows: _Rows, name: str) -> Criterion:
+def _penalised_deviance(model: ModelAtDraws, name: str) -> Criterion:
     """Mean deviance plus p (DIC) or 2p (BPIC), where p is half the variance of the deviance.
 
     A row's part of p is its covariance with the whole, which needs a second pass.
     """
-    total = sum(rows.map(lambda block: block.sum(axis=0)))
-    total = (total - np.mean(total)) / (rows.draws.count - 1)
+    total = sum(_map_log_likelihood(model, lambda block: block.sum(axis=0)))
+    total = (total - np.mean(total)) / (model.draws.count - 1)
 
     def reduce(block: Floats) -> Values:
         mean = block.mean(axis=1)
         return {"mean": mean, "p": 2 * (block - mean[:, None]) @ total}
 
-    table, penalty = joined(rows.map(reduce)), 0.5 if name == "dic" else 1
+    table, penalty = joined(_map_log_likelihood(model, reduce)), 0.5 if name == "dic" else 1
     return Criterion(name, table["mean"] - penalty * table["p"], float(table["p"].sum()))
 
 
-def mean_deviance(model: ModelDefinition, draws: Draws, threads: int) -> float:
-    """The average of -2 log likelihood over any draws."""
-    return -2 * float(sum(_Rows(model, draws, threads).map(np.sum))) / draws.count
+def mean_deviance(model: ModelAtDraws) -> float:
+    """The average of -2 log likelihood over the draws."""
+    return -2 * float(sum(_map_log_likelihood(model, np.sum))) / model.draws.count

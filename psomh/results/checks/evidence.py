@@ -1,45 +1,62 @@
-"""The evidence (marginal likelihood), from a fit's draws."""
+"""The evidence (marginal likelihood) of a fit, by bridge sampling if its method gave none."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.models.definition import definition_of
 from psomh.posterior import Posterior
+from psomh.results.fit_record import FitRecord
 from psomh.results.summary import chain_ess
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import serial_blas
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
-
 _LEAST_DRAWS = 40
+"""Per chain. An eighth of it chooses the shrinkage, and that part needs a few draws."""
 _LEAST_PROPOSALS = 4000
+"""Proposals are independent and cheap, so even a short fit gets this many."""
 _SHRINKAGES = np.append(np.geomspace(1e-12, 0.1, 23), np.linspace(0.2, 1, 9))
+"""The weights tried for the identity in a correlation matrix, from nearly none to all."""
 _LARGEST_ERROR = 0.3
 """Beyond it, so few draws carry the estimate that its standard error is too low."""
-_PROBES = 150 * 2.0 ** np.arange(100)
-"""Distances along a coordinate. The exponential of the fourth overflows."""
+_MOST_ITERATIONS, _TOLERANCE, _LOOSE_TOLERANCE = 200, 1e-5, 1e-3
+"""Of the bridge's fixed point. Even the looser relative change is below its Monte Carlo error."""
+_PROBE_DISTANCES = 150 * 2.0 ** np.arange(100)
+"""Where a prior is tested along an axis. exp(2x) overflows at the third, exp(x) at the fourth."""
 
 
-def bridge_evidence(fit: "Fit") -> tuple[float, float]:
+@dataclass(frozen=True)
+class Evidence:
+    log_value: float
+    se: float
+    """The Monte Carlo standard error of `log_value`, or NaN."""
+
+
+def evidence_of(record: FitRecord) -> Evidence:
+    """The method's own estimate, or else one by bridge sampling."""
+    value, error = record.report.log_evidence, record.report.log_evidence_se
+    if value is None:
+        return _bridge_evidence(record)
+    return Evidence(float(value), math.nan if error is None else float(error))
+
+
+def _bridge_evidence(record: FitRecord) -> Evidence:
     """The log evidence by bridge sampling (Meng and Wong, 1996), and its standard error.
 
     A normal is fitted to the first half of each chain, and bridged to the second half.
     """
-    _check_bridgeable(fit)
-    posterior = definition_of(fit.model).posterior()
-    rng = Seeds(fit.settings.get("seed", 0)).child("bridge").generator()
+    posterior = record.definition.posterior()
+    _check_bridgeable(posterior, record.length)
+    rng = Seeds(record.settings.get("seed", 0)).child("bridge").generator()
     with serial_blas():
-        points = posterior.locate(fit._values(), rng).reshape(*fit._columns.shape, -1)
-        fitting, held = np.array_split(points, 2, axis=1)
+        points = posterior.locate(record.pooled_draws(), rng)
+        fitting, held = np.array_split(points.reshape(record.chains, record.length, -1), 2, axis=1)
         centre, root = _fit_normal(fitting, posterior.names)
         target = Affine(posterior.target.recentred(centre), centre, root)
         draws = (_pooled(held) - centre) @ np.linalg.inv(root).T
@@ -52,11 +69,11 @@ def bridge_evidence(fit: "Fit") -> tuple[float, float]:
             f"{error:.2g}: take more draws, or use method='asmc'.",
             ConvergenceWarning,
         )
-    return value + target.offset + 0.5 * target.dim * math.log(2 * math.pi), error
+    return Evidence(float(value + target.offset + 0.5 * target.dim * math.log(2 * math.pi)), error)
 
 
-def _check_bridgeable(fit: "Fit") -> None:
-    if name := improper_coordinate(posterior := definition_of(fit.model).posterior()):
+def _check_bridgeable(posterior: Posterior, draws: int) -> None:
+    if name := improper_coordinate(posterior):
         raise NotApplicableError(
             f"the evidence needs a proper prior, but the prior does not fall off along {name}. "
             "Give a normalised one, or compare the models with by='loo'"
@@ -65,7 +82,7 @@ def _check_bridgeable(fit: "Fit") -> None:
         raise NotApplicableError(
             "bridge sampling needs continuous parameters: sum the discrete ones out of the density"
         )
-    if fit._columns.shape[1] < _LEAST_DRAWS:
+    if draws < _LEAST_DRAWS:
         raise NotApplicableError(f"bridge sampling needs at least {_LEAST_DRAWS} draws per chain")
 
 
@@ -99,7 +116,7 @@ def _spectrum(chains: Floats) -> tuple[Floats, Floats]:
 
 
 def _log_ratios(target: Target, points: Floats) -> Floats:
-    """Of the target to a standard normal, less constants."""
+    """The log ratios of the target's density to a standard normal's, without constants."""
     ratios = target.log_density(points) + 0.5 * np.vecdot(points, points)
     return np.where(np.isfinite(ratios), ratios, -np.inf)
 
@@ -118,14 +135,14 @@ def optimal_bridge(
     shift = float(np.median(at_draws))
     drawn, proposed = (np.exp(np.clip(x - shift, -300, 300)) for x in (at_draws, at_proposals))
     ratio = 1.0
-    for _ in range(200):
+    for _ in range(_MOST_ITERATIONS):
         above, below = proposed / (odds * proposed + ratio), 1 / (odds * drawn + ratio)
         last, ratio = ratio, above.mean() / below.mean()
-        if abs(ratio / last - 1) < 1e-5:
+        if abs(ratio / last - 1) < _TOLERANCE:
             break
     above, below = above / above.mean(), below / below.mean()
     variance = above.var() / above.size + below.var() / effective(below)
-    converged = abs(ratio / last - 1) < 1e-3
+    converged = abs(ratio / last - 1) < _LOOSE_TOLERANCE
     return math.log(ratio) + shift, math.sqrt(variance) if converged else math.inf
 
 
@@ -136,7 +153,8 @@ def _effective(chains: Floats) -> float:
 def improper_coordinate(posterior: Posterior) -> str | None:
     """The name of a coordinate along which the prior never falls off, if there is one.
 
-    A prior that can be sampled is proper. One that is not given apart cannot be examined.
+    A prior that can be sampled is proper. One that the model does not separate from its
+    likelihood cannot be examined.
     """
     posterior = posterior.natural()
     with suppress(NotApplicableError):
@@ -154,12 +172,12 @@ def improper_coordinate(posterior: Posterior) -> str | None:
 
 def _never_falls(prior: Target, start: Floats, direction: Floats) -> bool:
     last = -math.inf
-    for reached, distance in enumerate(_PROBES):
+    for reached, distance in enumerate(_PROBE_DISTANCES):
         value = math.nan
         with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
             value = prior.log_density(start + distance * direction)
         if not math.isfinite(value):
-            return reached in (2, 3)  # where a log scale overflows, and not a bound of the prior
+            return reached in (2, 3)  # there a log scale overflows; elsewhere the prior has a bound
         if value < last - 1e-6:
             return False
         last = value

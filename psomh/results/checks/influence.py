@@ -1,39 +1,50 @@
 """What a fit owes to each predictor, and to its prior."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Seed, Values
 from psomh.models.definition import BaseModel, definition_of
 from psomh.numerics.importance_weights import importance_ess, k_limit, log_sum_exp, smooth
+from psomh.priors import Priors
 from psomh.results.checks.criteria import mean_deviance
-from psomh.results.checks.predictive import Replicator
+from psomh.results.checks.predictive import model_to_check, predictive_check
 from psomh.results.draw_matrix import Draws
+from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import Names, Quantities, VariableSlice, frame
 from psomh.runtime.errors import ConvergenceWarning, warn
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
-    from psomh.results.fit import Fit
+    from pandas import DataFrame
+
+OtherPrior = Priors | BaseModel | Callable[[Values], float]
+_CHECK_PROB = 0.95
+"""The default of `Fit.check`, so that the row "nothing" agrees with it."""
+_LEAST_ESS = 100
+"""Weights that leave fewer effective draws give a mean an error above a tenth of an sd."""
 
 
-def importance(fit: "Fit", variables: Names, draws: Draws, seeds: Seeds) -> Any:
+def importance(record: FitRecord, variables: Names, count: int, seed: Seed) -> "DataFrame":
     """The measures of fit with nothing removed, then with each quantity set to zero."""
+    model, seeds = model_to_check(record, None, count), Seeds.from_user(seed)
+    draws = model.draws
     if variables is None:
-        stored = [part.name for part in fit._columns.parts]
+        stored = [part.name for part in record.quantities.parts]
         variables = [name for name in stored if name == "coef" or name.startswith("effect_")]
         if not variables:
             raise ValueError("variables must name the coefficients to set to zero")
 
     def measures(values: Draws) -> list[float]:
-        check = Replicator(definition_of(fit.model), values, 0, seeds, fit._threads).check(0.95)
-        deviance = mean_deviance(definition_of(fit.model), values, fit._threads)
-        return [check.concordance, check.chi_square, check.l_criterion, deviance]
+        changed = replace(model, draws=values)
+        check = predictive_check(changed, seeds, _CHECK_PROB)
+        return [check.concordance, check.chi_square, check.l_criterion, mean_deviance(changed)]
 
     rows = {"nothing": measures(draws)}
-    for label, part in _removals(fit._columns.select(variables)):
+    for label, part in _removals(record.quantities.select(variables)):
         zeroed = draws[part.name].copy()
         zeroed.reshape(draws.count, -1)[:, part.elements] = 0
         rows[label] = measures(Draws({**draws, part.name: zeroed}))
@@ -52,14 +63,14 @@ def _removals(columns: Quantities) -> Iterator[tuple[str, VariableSlice]]:
             yield from ((name, part.only([k])) for k, name in enumerate(part.names))
 
 
-def _log_prior_ratio(model: BaseModel, prior: Any, draws: Draws) -> Floats:
+def _log_prior_ratio(model: BaseModel, prior: OtherPrior, draws: Draws) -> Floats:
     if callable(prior):
         other = np.array([float(prior(draws.take(index))) for index in range(draws.count)])
     else:
-        if not isinstance(prior, BaseModel):
-            if not hasattr(model, "with_priors"):
-                raise TypeError(f"prior must be a model or a function of a draw, not {prior!r}")
+        if not isinstance(prior, BaseModel) and hasattr(model, "with_priors"):
             prior = model.with_priors(prior)
+        if not isinstance(prior, BaseModel):
+            raise TypeError(f"prior must be a model or a function of a draw, not {prior!r}")
         if _shapes(prior) != _shapes(model):
             raise ValueError("prior must be a model with the same variables as the fit's")
         other = definition_of(prior).log_prior(draws)
@@ -73,13 +84,14 @@ def _shapes(model: BaseModel) -> dict[str, tuple[int, ...]]:
     return {name: variable.shape for name, variable in definition_of(model).variables.items()}
 
 
-def sensitivity(fit: "Fit", prior: Any, columns: Quantities) -> Any:
+def sensitivity(record: FitRecord, prior: OtherPrior, variables: Names) -> "DataFrame":
     """Means and sds before and after the draws are reweighted to another prior."""
-    draws = fit._values()
-    log_weights, k = smooth(_log_prior_ratio(fit.model, prior, draws))
+    columns, draws = record.quantities.select(variables), record.pooled_draws()
+    log_weights, k = smooth(_log_prior_ratio(record.model, prior, draws))
     weights, ess = np.exp(log_weights - log_sum_exp(log_weights)), importance_ess(log_weights)
     # Weights that are nearly equal can have any tail shape, and do no harm.
-    if (k > k_limit(draws.count) and ess < 0.99 * draws.count) or ess < min(100, draws.count / 10):
+    heavy_tailed = k > k_limit(draws.count) and ess < 0.99 * draws.count
+    if heavy_tailed or ess < min(_LEAST_ESS, draws.count / 10):
         warn(
             f"The new prior is too far from the old one for reweighting (Pareto k is {k:.2f}, and "
             f"the weights' ESS {ess:.0f}). Sample the model with the new prior instead.",
@@ -99,5 +111,5 @@ def sensitivity(fit: "Fit", prior: Any, columns: Quantities) -> Any:
             "shift": np.where(sd > 0, shift / sd, 0),
         }
 
-    table = columns.table(moments, fit._threads)
+    table = columns.table(moments, record.threads)
     return frame({**table, "pareto_k": float(k), "weight_ess": ess}, columns.names)

@@ -3,46 +3,52 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from psomh._typing import Floats, Seed, Values
-from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh._typing import Floats, Seed, Table, Values
+from psomh.models.definition import BaseModel, definition_of
 from psomh.results.checks.criteria import log_mean_density
-from psomh.results.draw_matrix import Draws, blocks, joined, map_rows
-from psomh.results.quantities import frame
+from psomh.results.draw_matrix import Draws, ModelAtDraws, blocks
+from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import frame, joined
 from psomh.runtime import validate
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from psomh.results.plots.canvas import Panels
+
 Discrepancies: TypeAlias = Mapping[str, Callable[..., float]] | None
 """Functions of a whole response, `f(y)`, or of that and one draw's variables, `f(y, draw)`."""
 
 _KEPT_REPLICATES = 30
+"""Enough to show their scatter in a plot, without holding rows x draws."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveCheck:
-    """How the observations sit among their replicates."""
+    """How the observations sit among their replicates.
+
+    Attributes:
+        table: For each observation, its replicates' mean, sd and interval, and its place in them.
+        prob: The probability of each row's interval.
+        discrepancies: For each function given, its means for data and replicates, and a p-value.
+        replicates: A few whole replicates, one per row.
+    """
 
     table: "DataFrame"
-    """A row for each observation."""
     prob: float
-    """The probability of each row's interval."""
     discrepancies: "DataFrame"
-    """For each function given: its mean for the data and for replicates, and the p-value."""
     replicates: Floats
-    """A few whole replicates, one per row."""
 
     @property
     def concordance(self) -> float:
         """The share of observations inside their intervals."""
-        return float(
-            self.table["observed"].between(self.table["lower"], self.table["upper"]).mean()
-        )
+        inside = self.table["observed"].between(self.table["lower"], self.table["upper"])
+        return float(inside.mean())
 
     @property
     def chi_square(self) -> float:
@@ -57,15 +63,17 @@ class PredictiveCheck:
 
     @property
     def _binary(self) -> bool:
-        return bool(
-            np.isin(self.replicates, (0, 1)).all() and self.table["observed"].isin([0, 1]).all()
-        )
+        return all(np.isin(x, (0, 1)).all() for x in (self.replicates, self.table["observed"]))
 
-    def plot(self, kind: str = "overlay", *, ax: Any = None) -> Any:
+    def plot(self, kind: str = "overlay", *, ax: "Panels | None" = None) -> "Panels":
         """Draw the data's distribution over its replicates', or "fitted" against observed."""
-        from psomh.results.plots.plot import plot
+        from psomh.results.plots import canvas, check_plots
 
-        return plot(self, kind, ax=ax)
+        if canvas.checked_kind(kind, canvas.CHECK_KINDS) == "overlay":
+            return check_plots.overlay(self.table["observed"].to_numpy(), self.replicates, ax)
+        if self._binary:
+            return check_plots.calibration(self.table, ax)
+        return check_plots.fitted(self.table, self.prob, ax)
 
     def __repr__(self) -> str:
         lines = [
@@ -87,83 +95,82 @@ def check_prior(
     model: BaseModel, *, prob: float = 0.95, discrepancies: Discrepancies = None,
     draws: int = 1000, seed: Seed = None,
 ) -> PredictiveCheck:  # fmt: skip
-    """Set the data beside what the priors alone predict. The options are those of `Fit.check`."""
-    seeds = Seeds.from_user(seed)
-    rng = seeds.child("prior").generator()
-    definition = definition_of(model)
-    values = definition.sample_prior(validate.integer("draws", draws, minimum=2), rng)
-    return Replicator(definition, Draws(values), 0, seeds, 1).check(prob, discrepancies)
+    """Set the data beside what the priors alone predict: a prior predictive check.
+
+    Args:
+        model: A model whose priors can be sampled, and which can simulate its response.
+        draws: The number of draws from the prior.
+        prob, discrepancies, seed: As for `Fit.check`.
+
+    Returns:
+        The check, as from `Fit.check`.
+
+    Example:
+        >>> check = psomh.check_prior(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+    """
+    seeds, definition = Seeds.from_user(seed), definition_of(model)
+    count = validate.integer("draws", draws, minimum=2)
+    values = Draws(definition.sample_prior(count, seeds.child("prior").generator()))
+    return predictive_check(ModelAtDraws(definition, values), seeds, prob, discrepancies)
 
 
-@dataclass(frozen=True)
-class Replicator:
-    """Simulates the rows of `model` from `first` on. Rows before that were fitted."""
-
-    model: ModelDefinition
-    draws: Draws
-    first: int
-    seeds: Seeds
-    threads: int
-
-    @property
-    def rows(self) -> range:
-        return range(self.first, self.model.row_count())
-
-    def check(self, prob: float, discrepancies: Discrepancies = None) -> PredictiveCheck:
-        prob, observed = validate.number("prob", prob, 0, 1), self.model.observed()
-        if not self.rows:
-            raise ValueError("new has no rows")
-        if self.draws.count < 2:
-            raise ValueError("a predictive check needs more than one draw")
-        tested = self._test(_checked(discrepancies), observed[self.first :])
-
-        def simulate(rows: slice) -> Floats:
-            rng = self.seeds.child("rows", rows.start).generator()
-            return self.model.simulate(self.draws, rows, rng)
-
-        table = joined(self._map(simulate, lambda x, rows: _describe(x, observed[rows], prob)))
-        replicates = table.pop("replicates").T
-        if self.first:
-            table["log_density"] = self._log_densities()
-        return PredictiveCheck(frame(table, None, "row"), prob, tested, replicates)
-
-    def _map(self, ask: Callable[[slice], Floats], reduce: Callable[..., Any]) -> list[Any]:
-        return map_rows(ask, reduce, self.rows, self.draws.count, self.threads)
-
-    def _log_densities(self) -> Floats:
-        parts = self._map(
-            lambda rows: self.model.log_likelihood(self.draws, rows),
-            lambda block, _: log_mean_density(block),
-        )
-        return np.concatenate(parts)
-
-    def _test(self, functions: dict[str, Callable[..., float]], y: Floats) -> "DataFrame":
-        """A function needs whole replicates, so these are made in blocks of draws."""
-        pairs = np.empty((len(functions), 2, self.draws.count))
-        rng, rows = self.seeds.child("draws").generator(), slice(self.rows.start, self.rows.stop)
-        for block in blocks(0, self.draws.count if functions else 0, len(y)):
-            replicates = self.model.simulate(self.draws.take(block), rows, rng)
-            for index, replicate in enumerate(replicates, block.start):
-                draw = self.draws.take(index)
-                for k, function in enumerate(functions.values()):
-                    pairs[k, :, index] = function(y.copy(), draw), function(replicate.copy(), draw)
-        observed, replicated = pairs[:, 0], pairs[:, 1]
-        table = {
-            "observed": observed.mean(axis=1),
-            "replicated": replicated.mean(axis=1),
-            "p_value": _share_above(replicated, observed),
-        }
-        return frame(table, list(functions), "discrepancy")
+def model_to_check(record: FitRecord, new: Table, draws: int) -> ModelAtDraws:
+    """A fit's own rows, or else the held-out rows `new`, at no more than `draws` of its draws."""
+    model, first_row = record.definition, 0
+    if new is not None:
+        model, first_row = model.with_rows(new), model.row_count()
+    chosen = record.pooled_draws().at_most(validate.integer("draws", draws, minimum=2))
+    return ModelAtDraws(model, chosen, record.threads, first_row)
 
 
-def _checked(discrepancies: Discrepancies) -> dict[str, Callable[..., float]]:
+def predictive_check(
+    model: ModelAtDraws, seeds: Seeds, prob: float, discrepancies: Discrepancies = None
+) -> PredictiveCheck:
+    prob, y = validate.number("prob", prob, 0, 1), model.definition.observed()
+    if len(y) <= model.first_row:
+        raise ValueError("new has no rows")
+    if model.draws.count < 2:
+        raise ValueError("a predictive check needs more than one draw")
+    tested = _discrepancy_table(model, seeds, discrepancies, y[model.first_row :])
+
+    def simulate(rows: slice) -> Floats:
+        rng = seeds.child("rows", rows.start).generator()
+        return model.definition.simulate(model.draws, rows, rng)
+
+    table = joined(model.map_rows(simulate, lambda block, rows: _describe(block, y[rows], prob)))
+    replicates = table.pop("replicates").T
+    if model.first_row:
+        parts = model.map_rows(model.log_likelihood, lambda block, _: log_mean_density(block))
+        table["log_density"] = np.concatenate(parts)
+    return PredictiveCheck(frame(table, None, "row"), prob, tested, replicates)
+
+
+def _discrepancy_table(
+    model: ModelAtDraws, seeds: Seeds, discrepancies: Discrepancies, y: Floats
+) -> "DataFrame":
+    """A discrepancy needs whole replicates, so these are made in blocks of draws, not of rows."""
     if not isinstance(discrepancies, Mapping | None):
         raise TypeError(f"discrepancies must be a dict of functions, not {discrepancies!r}")
-    return {name: _of_draw(name, function) for name, function in (discrepancies or {}).items()}
+    functions = {name: _discrepancy(name, each) for name, each in (discrepancies or {}).items()}
+    observed, replicated = np.empty((2, len(functions), model.draws.count))
+    rng, rows = seeds.child("draws").generator(), slice(model.first_row, model.first_row + len(y))
+    for block in blocks(0, model.draws.count if functions else 0, len(y)):
+        replicates = model.definition.simulate(model.draws.take(block), rows, rng)
+        for index, replicate in enumerate(replicates, block.start):
+            draw = model.draws.take(index)
+            for k, function in enumerate(functions.values()):
+                observed[k, index] = function(y.copy(), draw)
+                replicated[k, index] = function(replicate.copy(), draw)
+    table = {
+        "observed": observed.mean(axis=1),
+        "replicated": replicated.mean(axis=1),
+        "p_value": _share_above(replicated, observed),
+    }
+    return frame(table, list(functions), "discrepancy")
 
 
-def _of_draw(name: str, function: Callable[..., float]) -> Callable[..., float]:
-    """The function with the signature (y, draw), returning a float."""
+def _discrepancy(name: str, function: Callable[..., float]) -> Callable[..., float]:
+    """The function with the signature (y, draw), checked to return one number."""
     if not callable(function):
         raise TypeError(f"discrepancies[{name!r}] must be a function, not {function!r}")
     try:
@@ -186,9 +193,7 @@ def _of_draw(name: str, function: Callable[..., float]) -> Callable[..., float]:
 def _share_above(replicated: Floats, observed: Floats) -> Floats:
     """Ties count half, so that discrete data centre on 0.5 too."""
     share = ((replicated > observed).mean(axis=1) + (replicated >= observed).mean(axis=1)) / 2
-    return np.where(
-        np.isnan(replicated).any(axis=1) | np.isnan(observed).any(axis=1), np.nan, share
-    )
+    return np.where((np.isnan(replicated) | np.isnan(observed)).any(axis=1), np.nan, share)
 
 
 def _describe(replicates: Floats, y: Floats, prob: float) -> Values:

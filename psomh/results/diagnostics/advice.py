@@ -2,29 +2,25 @@
 
 import ast
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from psomh._core.diagnostics.effective_size import r_hat
-from psomh.models.definition import definition_of
 from psomh.results import summary
 from psomh.results.diagnostics import verdict
-from psomh.results.display import wrapped
-from psomh.results.quantities import Quantities, listing
+from psomh.results.display import filled
+from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import listing
 from psomh.runtime.method_table import Method
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
-
-Remedy = tuple[str, str]
-"""The likely cause, and a line of Python."""
-
+_LEAST_DRAWS = 1000
+"""No advice asks for fewer draws per chain than `sample` takes by default."""
 _MOST_GROWTH = 30
-"""A run that would have to grow by more than this needs another method."""
+"""A run that would have to grow by more than this factor needs another method."""
+_SETTLED, _APART = 1.1, 1.2
+"""R-hats. Slow mixing alone can explain the first; beyond the second, modes are suspected."""
 _CAUSES = {
     "conditional": "a mistake in a conditional. Compare with a method that uses only the density.",
     "approximate": "the method is approximate, and its bias shows. An exact one has none.",
@@ -37,258 +33,214 @@ _CAUSES = {
 
 
 class Advice(str):
-    """Text to read. Its `code` is the line to run next, which uses the names `psomh` and `fit`."""
+    """Text to read.
+
+    Attributes:
+        code: The line to run next, which uses the names `psomh` and `fit`. Empty for a sound fit.
+        parameters: The parameters at fault, worst first.
+    """
 
     code = ""
     parameters: tuple[str, ...] = ()
-    """The parameters at fault, worst first."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
-def advise(fit: "Fit") -> Advice:
-    case = _Case(fit)
-    if fit.ok:
-        return Advice(wrapped(f"The draws passed every check. {case.precision()}"))
-    cause, code = next(remedy for rule in _RULES for remedy in rule(case))
-    lines = ["What failed:", *(f"- {problem.message}" for problem in fit._problems)]
+def advise(record: FitRecord) -> Advice:
+    case = _Diagnosis(record)
+    if record.ok:
+        return Advice(filled(f"The draws passed every check. {case.precision()}"))
+    cause, code = case.cause_and_code()
+    lines = ["What failed:", *(f"- {problem.message}" for problem in record.problems)]
     if case.parameters:
         lines.append(f"Parameters: {listing(case.parameters, 8)}")
     lines += [f"Likely cause: {cause}", "Run next:"]
-    advice = Advice("\n".join([*map(wrapped, lines), f"    {code}"]))
+    advice = Advice("\n".join([*map(filled, lines), f"    {code}"]))
     advice.code, advice.parameters = code, case.parameters
     return advice
 
 
-@dataclass
-class _Case:
-    """The facts that the rules go by."""
+class _Diagnosis:
+    """A fit's symptoms, and the rules that lead from them to a remedy."""
 
-    fit: "Fit"
-
-    @property
-    def kinds(self) -> set[str]:
-        return {problem.kind for problem in self.fit._problems} - {"model"}  # that one explains
-
-    @property
-    def draws(self) -> int:
-        return self.fit._columns.shape[1]
-
-    @property
-    def asked(self) -> Method:
-        method = self.fit.settings.get("method", self.fit.method)
-        return method if isinstance(method, Method) else Method(str(method))
-
-    @property
-    def extendable(self) -> bool:
-        return self.fit._sampling is not None and self.fit._report.markov
-
-    @cached_property
-    def table(self) -> dict[str, Any]:
-        return self.fit._table(self.fit._columns, {})
-
-    @cached_property
-    def ess(self) -> Any:
-        return np.fmin(self.table["ess_bulk"], self.table["ess_tail"])
+    def __init__(self, record: FitRecord) -> None:
+        self.record, self.draws = record, record.length
+        # A problem of the kind "model" explains the others, and has no remedy of its own.
+        self.kinds = record.problem_kinds - {"model"}
+        method = record.settings.get("method", record.method)
+        self.asked = method if isinstance(method, Method) else Method(str(method))
+        self.automatic = self.asked.name == "auto"
+        self.extendable = record.live is not None and record.report.markov
+        self.independence_sampler = "log_weight" in record.sample_stats
+        table = record.summary_table(record.quantities, {})
+        self.ess, self.r_hat = np.fmin(table["ess_bulk"], table["ess_tail"]), table["r_hat"]
+        self.needed_ess = verdict.needed_ess(record.chains)
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
         """Those that the check named, and then all others that are as bad."""
-        named = [name for problem in self.fit._problems for name in problem.parameters]
-        if named and self.fit._report.markov:
-            needed = verdict.needed_ess(self.fit._columns.shape[0])
-            bad = np.flatnonzero((self.ess < needed / 2) | (self.table["r_hat"] > 1.05))
-            named += self.fit._columns.take(bad[np.argsort(self.ess[bad])]).names
+        named = [name for problem in self.record.problems for name in problem.parameters]
+        if named and self.record.report.markov:
+            bad = np.flatnonzero(
+                (self.ess < self.needed_ess / 2) | (self.r_hat > verdict.HIGH_R_HAT)
+            )
+            named += self.record.quantities.take(bad[np.argsort(self.ess[bad])]).names
         return tuple(dict.fromkeys(named))
 
     def precision(self) -> str:
-        least = np.nanmin(self.ess, initial=np.inf)
-        if not np.isfinite(least):
+        if not np.isfinite(least := np.nanmin(self.ess, initial=np.inf)):
             return ""
         return (
             f"The least effective sample size is {least:,.0f}, so Monte Carlo error is about "
             f"{1 / math.sqrt(least):.1%} of a posterior sd. Next, try fit.check()."
         )
 
-    def wanted_draws(self) -> int:
-        """Draws per chain that should give twice the ESS needed, to one or two digits."""
-        needed = verdict.needed_ess(self.fit._columns.shape[0])
-        least = max(np.nanmin(self.ess, initial=needed), 1)
-        wanted = max(2 * self.draws * max(needed / least, 1), 1000)
+    def cause_and_code(self) -> tuple[str, str]:
+        """The likely cause and a line of Python, from the first rule that applies."""
+        record, kinds = self.record, self.kinds
+        if "interrupted" in kinds:
+            return "the run was stopped early.", self._resample(self.asked)
+        if "nonfinite" in kinds:
+            return (
+                "a variable overflows, as happens when the posterior is improper. No sampler can "
+                "mend that: give the parameters that run away a proper prior. The mode search "
+                "names them.",
+                "print(psomh.find_mode(fit.model))",
+            )
+        if "modes" in kinds:
+            cause = "the scales have separate modes, and this method stays in one."
+            return cause, self._resample("nested")
+        if kinds <= {"short"}:
+            return "the run ended with too few draws.", self._longer()
+        if not record.report.markov:
+            cause = "the particles are too few, or moved too little, to follow the posterior."
+            return cause, self._better_particles()
+        if self._chains_in_separate_modes():
+            return (
+                "the posterior has several modes, and each chain stays in one. Sequential Monte "
+                "Carlo weighs them. If they are relabellings of one another, order the parameters "
+                "instead.",
+                self._resample("asmc", draws=2 * _LEAST_DRAWS),
+            )
+        if "divergences" in kinds:
+            rate = 0.99 if np.min(record.report.stats.get("target_rate", 0)) < 0.99 else 0.999
+            return (
+                "the posterior curves too sharply somewhere for the step size, as in the neck of a "
+                "funnel. If smaller steps do not help, write the model in non-centred form.",
+                self._resample(self._same_method(target_rate=rate)),
+            )
+        if start := self._unsettled_start():
+            code = f"fit = fit.discard({start})" + (f".extend({start})" if self.extendable else "")
+            return f"the chains had not settled in their first {start} draws.", code
+        if self._more_draws_would_do():
+            return "successive draws are much alike, so more of them are needed.", self._longer()
+        if record.method != "nuts" and not (self.automatic and self._has_discrete_parameters()):
+            return self._fault_of_method(), self._resample("nuts" if self.automatic else "auto")
+        warmup = 2 * max(record.settings.get("warmup") or 0, _LEAST_DRAWS)
+        draws = max(4 * self.draws, 2 * _LEAST_DRAWS)
+        return (
+            "the warm-up was too short, or the data barely identify these parameters. If a longer "
+            "run fails too, tighten their priors, or centre and scale the predictors.",
+            self._resample(record.method, draws=draws, warmup=warmup),
+        )
+
+    def _has_discrete_parameters(self) -> bool:
+        return bool(self.record.definition.posterior().discrete)
+
+    def _chains_in_separate_modes(self) -> bool:
+        """Whether nine in ten chains agree with themselves, while they disagree with the others."""
+        if "stuck" in self.kinds or self.independence_sampler:
+            return False  # a chain that is held in place looks like one in a mode of its own
+        apart = np.flatnonzero(self.r_hat > _APART)
+        if "rhat" not in self.kinds or not len(apart) or self._has_discrete_parameters():
+            return False
+        chains = self.record.quantities.take(apart[:20]).series().reshape(-1, 1, self.draws)
+        return bool(np.mean(r_hat(summary.split(chains)) < _SETTLED) >= 0.9)
+
+    def _unsettled_start(self) -> int:
+        """The draws to drop so that the rest pass and the worst ESS doubles; 0 if none would do."""
+        record = self.record
+        if record.report.problems or "stuck" in self.kinds or not self.parameters:
+            return 0  # such faults would come back later in the run
+        worst = record.quantities.select(self.parameters[0]).series()
+        for start in (self.draws * tenths // 10 for tenths in (1, 2, 3, 5)):
+            later = replace(record, draws={k: v[:, start:] for k, v in record.draws.items()})
+            gain = summary.bulk_ess(worst[:, :, start:], None) / summary.bulk_ess(worst, None)
+            if gain[0] > 2 and verdict.checked(later).ok:
+                return start
+        return 0
+
+    def _more_draws_would_do(self) -> bool:
+        if self.independence_sampler and not self.automatic:
+            return False  # a poor proposal sticks for longer as the run grows: try "auto" first
+        curable = {"ess", "short"}
+        if "ess" in self.kinds and not (self.r_hat > _SETTLED).any():
+            curable.add("rhat")
+        return self.kinds <= curable and self._wanted_draws() <= _MOST_GROWTH * self.draws
+
+    def _fault_of_method(self) -> str:
+        if known := [cause for kind, cause in _CAUSES.items() if kind in self.kinds]:
+            return known[0]
+        if self.independence_sampler:
+            return _CAUSES["pareto"]
+        if (rate := self.record.report.acceptance_rate) < 0.1:
+            return f"the steps are too long: only {rate:.1%} of them are accepted."
+        return "the method moves too slowly through this posterior."
+
+    def _wanted_draws(self) -> int:
+        """Draws per chain that should give twice the ESS needed, rounded up to two digits."""
+        least = max(np.nanmin(self.ess, initial=self.needed_ess), 1)
+        wanted = max(2 * self.draws * max(self.needed_ess / least, 1), _LEAST_DRAWS)
         unit = 10 ** (int(math.log10(wanted)) - 1)
         return unit * math.ceil(wanted / unit)
 
-    def resample(self, method: str | Method, **options: Any) -> str:
+    def _longer(self) -> str:
+        if self.extendable:
+            return f"fit = fit.extend({self._wanted_draws() - self.draws})"
+        return self._resample(self._same_method(), draws=self._wanted_draws())
+
+    def _better_particles(self) -> str:
+        """Raise any limit that the sampler's messages name, or else the number of particles."""
+        messages = " ".join(problem.message for problem in self.record.problems)
+        raised = {
+            name: max(5 * self.asked.settings.get(name, 0), least)
+            for name, least in (("max_moves", 1000), ("max_steps", 5000))
+            if f"raise {name}" in messages
+        }
+        draws = max(self.draws * (1 if raised else 4), _LEAST_DRAWS)
+        return self._resample(self._same_method(**raised), draws=draws)
+
+    def _same_method(self, **changes: object) -> Method:
+        """The method that ran, with the user's settings and `changes`."""
+        if self.automatic:
+            return Method(self.record.method if changes else "auto", **changes)
+        return Method(self.asked.name, **self.asked.settings | changes)
+
+    def _resample(self, method: str | Method, **options: object) -> str:
         """A call of `sample` like the last one, with another seed."""
-        fit = self.fit
-        arguments: dict[str, Any] = {"method": method, "draws": max(self.draws, 1000)}
-        if (chains := fit._columns.shape[0]) != 4:
-            arguments["chains"] = chains
-        if len(fit.draws) < len(definition_of(fit.model).variables):
-            arguments["keep"] = list(fit.draws)
-        arguments |= options | {"seed": (fit.settings.get("seed", 0) + 1) % 10_000}
-        spelt = ", ".join(f"{key}={_spelt(value)}" for key, value in arguments.items())
+        record = self.record
+        arguments: dict[str, object] = {"method": method, "draws": max(self.draws, _LEAST_DRAWS)}
+        if record.chains != 4:
+            arguments["chains"] = record.chains
+        if len(record.draws) < len(record.definition.variables):
+            arguments["keep"] = list(record.draws)
+        arguments |= options | {"seed": (record.settings.get("seed", 0) + 1) % 10_000}
+        spelt = ", ".join(f"{key}={_as_code(value)}" for key, value in arguments.items())
         return f"fit = psomh.sample(fit.model, {spelt})"
 
-    def same_method(self, **changes: Any) -> Method:
-        """The method that ran, with the user's settings and `changes`."""
-        automatic = self.asked.name == "auto"
-        name = self.fit.method if automatic and changes else self.asked.name
-        return Method(name, **({} if automatic else self.asked.settings) | changes)
 
-    def longer(self) -> str:
-        if self.extendable:
-            return f"fit = fit.extend({self.wanted_draws() - self.draws})"
-        return self.resample(self.same_method(), draws=self.wanted_draws())
-
-
-def _spelt(value: Any) -> str:
+def _as_code(value: object) -> str:
     if not isinstance(value, Method):
         return repr(value)
-    settings = "".join(f", {key}={_setting(key, each)}" for key, each in value.settings.items())
+    settings = "".join(f", {k}={_setting_as_code(k, v)}" for k, v in value.settings.items())
     return f"psomh.Method({value.name!r}{settings})" if settings else repr(value.name)
 
 
-def _setting(key: str, value: Any) -> str:
+def _setting_as_code(key: str, value: object) -> str:
     """A setting with no literal, such as a function or an array, is taken from the fit."""
     try:
         ast.literal_eval(repr(value))
     except (ValueError, SyntaxError):
         return f"fit.settings['method'].settings[{key!r}]"
     return repr(value)
-
-
-def _overflow(case: _Case) -> Iterator[Remedy]:
-    if "nonfinite" in case.kinds:
-        yield (
-            "a variable overflows, as happens when the posterior is improper. No sampler can mend "
-            "that: give the parameters that run away a proper prior. The mode search names them.",
-            "print(psomh.find_mode(fit.model))",
-        )
-
-
-def _interrupted(case: _Case) -> Iterator[Remedy]:
-    if "interrupted" in case.kinds:
-        yield "the run was stopped early.", case.resample(case.asked, draws=max(case.draws, 1000))
-
-
-def _distant_modes(case: _Case) -> Iterator[Remedy]:
-    if "modes" in case.kinds:
-        yield (
-            "the scales have separate modes, and this method stays in one.",
-            case.resample("nested"),
-        )
-
-
-def _too_short(case: _Case) -> Iterator[Remedy]:
-    if case.kinds <= {"short", "interrupted"}:
-        yield "the run ended with too few draws.", case.longer()
-
-
-def _particles(case: _Case) -> Iterator[Remedy]:
-    if case.fit._report.markov:
-        return
-    # The sampler's messages name any limit that it ran into.
-    messages = " ".join(problem.message for problem in case.fit._problems)
-    raised = {
-        name: max(5 * case.asked.settings.get(name, 0), least)
-        for name, least in (("max_moves", 1000), ("max_steps", 5000))
-        if f"raise {name}" in messages
-    }
-    draws = max(case.draws * (1 if raised else 4), 1000)
-    yield (
-        "the particles are too few, or moved too little, to follow the posterior.",
-        case.resample(case.same_method(**raised), draws=draws),
-    )
-
-
-def _divergences(case: _Case) -> Iterator[Remedy]:
-    if "divergences" in case.kinds:
-        rate = 0.99 if np.min(case.fit.stats.get("target_rate", 0)) < 0.99 else 0.999
-        yield (
-            "the posterior curves too sharply somewhere for the step size, as in the neck of a "
-            "funnel. If smaller steps do not help, write the model in non-centred form.",
-            case.resample(case.same_method(target_rate=rate)),
-        )
-
-
-def _transient(case: _Case) -> Iterator[Remedy]:
-    """A drifting start, after which all is well. Sticking would only come back."""
-    fit = case.fit
-    if fit._report.problems or "stuck" in case.kinds or not case.parameters:
-        return
-    worst = fit._columns.select(case.parameters[0]).series()
-    for start in (case.draws * tenths // 10 for tenths in (1, 2, 3, 5)):
-        later = Quantities.of({k: v[:, start:] for k, v in fit.draws.items()}, fit._variables)
-        gain = summary.bulk_ess(worst[:, :, start:], None) / summary.bulk_ess(worst, None)
-        if gain[0] > 2 and not verdict.check(later, True, fit._threads):
-            more = f".extend({start})" if case.extendable else ""
-            yield (
-                f"the chains had not settled in their first {start} draws.",
-                f"fit = fit.discard({start}){more}",
-            )
-
-
-def _modes(case: _Case) -> Iterator[Remedy]:
-    """Each chain agrees with itself, and not with the others."""
-    if "stuck" in case.kinds or "log_weight" in case.fit.sample_stats:
-        return  # a chain that is held in place looks like one in a mode of its own
-    apart = np.flatnonzero(case.table["r_hat"] > 1.2)
-    if (
-        "rhat" not in case.kinds
-        or not len(apart)
-        or definition_of(case.fit.model).posterior().discrete
-    ):
-        return
-    series = case.fit._columns.take(apart[:20]).series()
-    alone = r_hat(summary.split(series.reshape(-1, 1, case.draws)))
-    if np.mean(alone < 1.1) >= 0.9:
-        yield (
-            "the posterior has several modes, and each chain stays in one. Sequential Monte Carlo "
-            "weighs them. If they are relabellings of one another, order the parameters instead.",
-            case.resample("asmc", draws=2000),
-        )
-
-
-def _slow(case: _Case) -> Iterator[Remedy]:
-    # A poor proposal sticks for longer as the run grows, so more of it is a last resort.
-    if "log_weight" in case.fit.sample_stats and case.asked.name != "auto":
-        return
-    explained = {"rhat"} if "ess" in case.kinds and not (case.table["r_hat"] > 1.1).any() else set()
-    affordable = case.wanted_draws() <= _MOST_GROWTH * case.draws
-    if case.kinds <= {"ess", "short", *explained} and affordable:
-        yield "successive draws are much alike, so more of them are needed.", case.longer()
-
-
-def _cause(case: _Case) -> str:
-    fit = case.fit
-    if known := [cause for kind, cause in _CAUSES.items() if kind in case.kinds]:
-        return known[0]
-    if "log_weight" in fit.sample_stats:
-        return _CAUSES["pareto"]
-    if fit.acceptance_rate < 0.1:
-        return f"the steps are too long: only {fit.acceptance_rate:.1%} of them are accepted."
-    return "the method moves too slowly through this posterior."
-
-
-def _other_method(case: _Case) -> Iterator[Remedy]:
-    fit, cause = case.fit, _cause(case)
-    if case.asked.name != "auto" and fit.method != "nuts":
-        yield cause, case.resample("auto")
-    elif fit.method != "nuts" and not definition_of(fit.model).posterior().discrete:
-        yield cause, case.resample("nuts")
-    else:
-        warmup = max(2 * (fit.settings.get("warmup") or 0), 2000)
-        yield (
-            "the warm-up was too short, or the data barely identify these parameters. If a longer "
-            "run fails too, tighten their priors, or centre and scale the predictors.",
-            case.resample(fit.method, draws=4 * max(case.draws, 500), warmup=warmup),
-        )
-
-
-_RULES: tuple[Callable[[_Case], Iterator[Remedy]], ...] = (
-    _interrupted, _overflow, _distant_modes, _too_short, _particles, _modes, _divergences,
-    _transient, _slow, _other_method,
-)  # fmt: skip
-"""The first remedy that any of these offers is the advice."""

@@ -1,21 +1,17 @@
 """Groups of variables that are correlated enough to be updated together."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.models.definition import definition_of
 from psomh.posterior import Posterior, lacks
 from psomh.results.draw_matrix import Draws
+from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
 
-if TYPE_CHECKING:
-    from psomh.results.fit import Fit
-
-_MOST_DRAWS = 4000
-_MOST_ELEMENTS = 500
+_MOST_DRAWS, _MOST_ELEMENTS = 4000, 500
+"""Of each variable. They bound the cost of a matrix of correlations that need only be rough."""
 
 
 def _is_continuous_parameter(posterior: Posterior, name: str) -> bool:
@@ -34,12 +30,10 @@ def _standardised(draws: Draws, name: str) -> Floats:
     return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
 
 
-def suggest_blocks(fit: "Fit", threshold: float) -> list[tuple[str, ...]]:
+def suggest_blocks(record: FitRecord, threshold: float) -> list[tuple[str, ...]]:
     validate.number("threshold", threshold, 0, 1)
-    posterior, draws = (
-        definition_of(fit.model).posterior().natural(),
-        fit._values().at_most(_MOST_DRAWS),
-    )
+    posterior = record.definition.posterior().natural()
+    draws = record.pooled_draws().at_most(_MOST_DRAWS)
     names = [name for name in draws if _is_continuous_parameter(posterior, name)]
     if not names:
         lacks("stored continuous variables with coordinates of their own")

@@ -1,25 +1,32 @@
 """The classic convergence diagnostics, which agree with R's coda where it has them.
 
-A test of single chains takes `chains`, one per row, and gives some statistics of each.
+A test of single chains takes `chains`, one per row, and gives some statistics of each. A test of
+all chains together takes `series`, shaped (column, chain, draw).
 """
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._core.diagnostics.effective_size import autocovariance, effective_size, normal_quantile
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Ints, Values
 from psomh.results import summary
+from psomh.results.fit_record import FitRecord
 from psomh.results.kernel_density import hellinger
-from psomh.results.quantities import Quantities, frame
+from psomh.results.quantities import Names, Quantities, frame
 from psomh.runtime import validate
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _LEAST_DRAWS = 40
+"""The tests cut a chain into tenths, each of which needs a few draws."""
+_BURN_IN_TOLERANCE = 0.001
+"""Raftery and Lewis's burn-in ends when the indicator is this close to its limit, as in coda."""
 
 
 def long_run_variance(chains: Floats) -> Floats:
@@ -92,7 +99,7 @@ def heidelberger(chains: Floats, *, level: float = 0.05, precision: float = 0.1)
     }
 
 
-def _first_order(below: Any) -> bool:
+def _first_order(below: Ints) -> bool:
     """Whether BIC prefers a first-order Markov chain to a second-order one."""
     triples = 4 * below[:-2] + 2 * below[1:-1] + below[2:]
     seen = np.bincount(triples, minlength=8).reshape(2, 2, 2)
@@ -100,7 +107,7 @@ def _first_order(below: Any) -> bool:
     return bool(2 * np.nansum(seen * np.log(seen / fitted)) < 2 * math.log(len(triples)))
 
 
-def _two_state_run(below: Any, scale: float) -> tuple[float, float]:
+def _two_state_run(below: Ints, scale: float) -> tuple[float, float]:
     """The burn-in, and the draws after it, that a chain of indicators needs."""
     thin = next((k for k in range(1, len(below) // 4) if _first_order(below[::k])), np.nan)
     if math.isnan(thin):
@@ -108,7 +115,8 @@ def _two_state_run(below: Any, scale: float) -> tuple[float, float]:
     states = below[:: int(thin)]
     moves = np.bincount(2 * states[:-1] + states[1:], minlength=4).reshape(2, 2)
     alpha, beta = moves[0, 1] / moves[0].sum(), moves[1, 0] / moves[1].sum()
-    burn_in = np.log(0.001 * (alpha + beta) / max(alpha, beta)) / np.log(abs(1 - alpha - beta))
+    gap = _BURN_IN_TOLERANCE * (alpha + beta) / max(alpha, beta)
+    burn_in = np.log(gap) / np.log(abs(1 - alpha - beta))
     kept = (2 - alpha - beta) * alpha * beta / (alpha + beta) ** 3 * scale
     return thin * np.ceil(burn_in), thin * np.ceil(kept)
 
@@ -140,7 +148,7 @@ def _edges(draws: int, batches: int) -> list[int]:
 
 
 def batch_distances(chains: Floats, *, batches: int = 10) -> Values:
-    """Hellinger distances between consecutive batches (BMK), and the last place one exceeds 0.5."""
+    """Hellinger distances between consecutive batches, and the last place one exceeds 0.5."""
     edges = _edges(chains.shape[1], batches)
     pieces = np.split(chains, edges[1:-1], axis=1)
     distances = np.array([list(map(hellinger, a, b)) for a, b in pairwise(pieces)])
@@ -189,41 +197,17 @@ def batch_means(series: Floats, *, size: int | None = None) -> Values:
     return {"mcse": error, "share_of_sd": error / series.std(axis=(1, 2), ddof=1)}
 
 
-def _by_chain(
-    test: Callable[..., Values], columns: Quantities, threads: int, **settings: Any
-) -> Any:
-    chains, draws = columns.shape
-    table = columns.table(lambda series: test(series.reshape(-1, draws), **settings), threads)
-    return _crossed(table, parameter=columns.names, chain=range(chains))
-
-
-def _pooled(test: Callable[..., Values], columns: Quantities, threads: int, **settings: Any) -> Any:
-    return frame(columns.table(partial(test, **settings), threads), columns.names)
-
-
-def _crossed(table: Values, **levels: Sequence[Any]) -> Any:
-    import pandas as pd
-
-    return pd.DataFrame(table, pd.MultiIndex.from_product(levels.values(), names=list(levels)))
-
-
 def cumulative(
-    columns: Quantities, threads: int, *, batches: int = 20,
-    quantiles: Sequence[float] = summary.QUANTILES,
-) -> Any:  # fmt: skip
-    """The mean, sd and quantiles of each chain's first so many draws."""
-    chains, draws = columns.shape
-    ends, levels = _edges(draws, batches)[1:], summary.quantile_levels(quantiles)
-
-    def running(series: Floats) -> Values:
-        steps = [summary.estimates(series.reshape(-1, draws)[:, :end], levels) for end in ends]
-        return {key: np.column_stack([step[key] for step in steps]).ravel() for key in steps[0]}
-
-    table = columns.table(running, threads)
-    return _crossed(table, parameter=columns.names, chain=range(chains), draws=ends)
+    chains: Floats, *, batches: int = 20, quantiles: Sequence[float] = summary.QUANTILES
+) -> Values:
+    """The mean, sd and quantiles of a chain's first so many `draws`: several rows for a chain."""
+    ends, levels = _edges(chains.shape[1], batches)[1:], summary.quantile_levels(quantiles)
+    steps = [summary.estimates(chains[:, :end], levels) for end in ends]
+    table = {key: np.column_stack([step[key] for step in steps]).ravel() for key in steps[0]}
+    return table | {"draws": np.tile(ends, len(chains))}
 
 
-def multivariate_r_hat(columns: Quantities, threads: int) -> Any:
+def multivariate_r_hat(columns: Quantities) -> float:
     """Brooks and Gelman's (1998) bound on the R-hat of every linear combination."""
     chains, draws = columns.shape
     if chains < 2:
@@ -235,7 +219,7 @@ def multivariate_r_hat(columns: Quantities, threads: int) -> Any:
         )
     series = columns.series()
     if not np.isfinite(series).all():
-        return frame({"r_hat": [np.nan]}, ["all"])
+        return math.nan
     series -= series.mean(axis=(1, 2), keepdims=True)
     series /= np.maximum(series.std(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
     means = series.mean(axis=2)
@@ -244,33 +228,50 @@ def multivariate_r_hat(columns: Quantities, threads: int) -> Any:
     # Constants and sums that are fixed, as in a simplex, vary neither within nor between chains.
     whitened = axes.T @ means / np.sqrt(np.maximum(variances, 1e-12))[:, None]
     ratio = np.linalg.norm(whitened, 2) ** 2 / (chains - 1)
-    return frame({"r_hat": [math.sqrt(1 - 1 / draws + (1 + 1 / chains) * ratio)]}, ["all"])
+    return math.sqrt(1 - 1 / draws + (1 + 1 / chains) * ratio)
 
 
-TESTS: dict[str, tuple[Callable[..., Any], Callable[..., Any] | None]] = {
-    "geweke": (geweke, _by_chain),
-    "heidelberger": (heidelberger, _by_chain),
-    "raftery": (raftery, _by_chain),
-    "hellinger": (batch_distances, _by_chain),
-    "ks": (kolmogorov_smirnov, _by_chain),
-    "gelfand": (gelfand, _by_chain),
-    "cumulative": (cumulative, None),
-    "autocorrelation": (autocorrelation_time, _pooled),
-    "batch-means": (batch_means, _pooled),
-    "multivariate-rhat": (multivariate_r_hat, None),
+_OF_EACH_CHAIN: dict[str, Callable[..., Values]] = {
+    "geweke": geweke,
+    "heidelberger": heidelberger,
+    "raftery": raftery,
+    "hellinger": batch_distances,
+    "ks": kolmogorov_smirnov,
+    "gelfand": gelfand,
+    "cumulative": cumulative,
 }
-"""Each test, with what applies it to columns if it does not take them itself."""
+_OF_ALL_CHAINS: dict[str, Callable[..., Values]] = {
+    "autocorrelation": autocorrelation_time,
+    "batch-means": batch_means,
+}
+TESTS = {**_OF_EACH_CHAIN, **_OF_ALL_CHAINS, "multivariate-rhat": multivariate_r_hat}
 
 
-def diagnose(name: str, columns: Quantities, threads: int, settings: dict[str, Any]) -> Any:
-    """The table of one of `TESTS`."""
-    test, apply = TESTS[validate.choice("test", name, TESTS)]
-    known = inspect.getfullargspec(test).kwonlyargs
+def diagnose(
+    record: FitRecord, name: str, variables: Names, settings: Mapping[str, object]
+) -> "DataFrame":
+    """The table of one of `TESTS`, whose keyword arguments are its settings."""
+    import pandas as pd
+
+    if name != "multivariate-rhat":
+        record.require_markov(f"test {name!r}")
+    columns = record.quantities.select(variables)
+    known = inspect.getfullargspec(TESTS[validate.choice("test", name, TESTS)]).kwonlyargs
     if unknown := sorted(settings.keys() - known):
         raise TypeError(
             f"test {name!r} has no setting {unknown[0]!r}. "
             f"Its settings are: {', '.join(known) or 'none'}."
         )
-    if columns.shape[1] < _LEAST_DRAWS:
+    if record.length < _LEAST_DRAWS:
         raise ValueError(f"test {name!r} needs at least {_LEAST_DRAWS} draws per chain")
-    return (partial(apply, test) if apply else test)(columns, threads, **settings)
+    if name == "multivariate-rhat":
+        return frame({"r_hat": [multivariate_r_hat(columns)]}, ["all"])
+    if name in _OF_ALL_CHAINS:
+        table = columns.table(lambda s: _OF_ALL_CHAINS[name](s, **settings), record.threads)
+        return frame(table, columns.names)
+    test = _OF_EACH_CHAIN[name]
+    table = columns.table(lambda s: test(s.reshape(-1, record.length), **settings), record.threads)
+    levels = {"parameter": columns.names, "chain": range(record.chains)}
+    if "draws" in table:
+        levels["draws"] = np.unique(table.pop("draws")).tolist()
+    return pd.DataFrame(table, pd.MultiIndex.from_product(levels.values(), names=list(levels)))

@@ -1,27 +1,29 @@
 """Pictures of a predictive check."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.results.checks.predictive import PredictiveCheck
-from psomh.results.plots.canvas import panels, spaced
-from psomh.results.plots.draw_plots import distribution
+from psomh.results.plots.canvas import distribution, one_panel, spaced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 def _spans_decades(y: Floats) -> bool:
+    """Whether it is positive and spans three powers of ten, so that a log scale suits it."""
     return bool(0 < 1000 * y.min() < y.max())
 
 
-def overlay(check: PredictiveCheck, ax: Any) -> Any:
+def overlay(y: Floats, replicates: Floats, given: object) -> "Axes":
     """The distribution of the data over those of some replicates."""
-    ax, y = panels(ax, (), (7, 4)), check.table["observed"].to_numpy()
-    replicates, logs = check.replicates, _spans_decades(y) and check.replicates.min() > 0
+    ax, logs = one_panel(given), _spans_decades(y) and replicates.min() > 0
     if logs:
         y, replicates = np.log10(y), np.log10(replicates)
-    pooled = np.concatenate([replicates.ravel(), np.repeat(y, 10)])
+    pooled = np.concatenate([replicates.ravel(), np.repeat(y, 10)])  # so that the grid covers y
     style = {"color": "C0", "alpha": 0.3, "linewidth": 0.8}
     distribution(ax, replicates, pooled, label="replicates", **style)
     distribution(ax, [y], pooled, label="observed", color="black", linewidth=2)
@@ -30,13 +32,11 @@ def overlay(check: PredictiveCheck, ax: Any) -> Any:
     return ax
 
 
-def fitted(check: PredictiveCheck, ax: Any) -> Any:
+def fitted(table: "DataFrame", prob: float, given: object) -> "Axes":
     """Each row's predictive mean and interval against its observation."""
-    ax, table = panels(ax, (), (5.5, 5.5)), check.table
-    if check._binary:
-        return _calibration(table["mean"].to_numpy(), table["observed"].to_numpy(), ax)
+    ax = one_panel(given, (5.5, 5.5))
     missed = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
-    share = f"{100 * check.prob:g}% interval"
+    share = f"{100 * prob:g}% interval"
     kept = np.zeros(len(table), dtype=bool)
     kept[spaced(len(table))] = True
     for rows, color, name in ((~missed, "C0", "inside"), (missed, "C3", "outside")):
@@ -53,8 +53,10 @@ def fitted(check: PredictiveCheck, ax: Any) -> Any:
     return ax
 
 
-def _calibration(predicted: Floats, y: Floats, ax: Any) -> Any:
+def calibration(table: "DataFrame", given: object) -> "Axes":
     """Binary rows say little singly, so they are averaged in bins of their predictions."""
+    ax = one_panel(given, (5.5, 5.5))
+    predicted, y = table["mean"].to_numpy(), table["observed"].to_numpy()
     bins = np.array_split(np.argsort(predicted), math.ceil(len(y) ** (1 / 3)))
     chance, share = (np.array([values[rows].mean() for rows in bins]) for values in (predicted, y))
     error = np.sqrt(chance * (1 - chance) / [len(rows) for rows in bins])

@@ -1,55 +1,44 @@
 """Pictures of a fit's draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._core.diagnostics.effective_size import autocovariance
 from psomh._typing import Floats
 from psomh.results import summary
-from psomh.results.fit import Fit
-from psomh.results.kernel_density import density, grid_for
-from psomh.results.plots.canvas import label, panels, spaced
-from psomh.results.quantities import Quantities
-from psomh.results.run_editing import stats_by_draw
+from psomh.results.fit_record import FitRecord
+from psomh.results.plots import method_plots
+from psomh.results.plots.canvas import Panels, distribution, label, one_panel, panels, spaced
+from psomh.results.quantities import Names, Quantities
 
-_MOST_PANELS = 6
-_MOST_LABELS = 60
-_LAGS = 50
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# As many parameters, labels and lags as stay legible in one figure.
+_MOST_PANELS, _MOST_LABELS, _LAGS = 6, 60, 50
 
 
-def _slowest(fit: Fit, columns: Quantities) -> tuple[Quantities, str]:
+def plot_fit(record: FitRecord, kind: str, variables: Names, given: object) -> Panels:
+    """Any of a fit's plots that needs no predictive check, on the `given` axes or on new ones."""
+    if kind in ("weights", "kernels"):
+        return (method_plots.weights if kind == "weights" else method_plots.kernels)(record, given)
+    columns = record.quantities.main() if variables is None else record.quantities.select(variables)
+    return {"trace": trace, "caterpillar": caterpillar, "pairs": pairs}[kind](
+        record, columns, given
+    )
+
+
+def _slowest(record: FitRecord, columns: Quantities) -> tuple[Quantities, str]:
     """As many columns as a figure has room for, and a title if that is not all of them."""
     if len(columns) <= _MOST_PANELS:
         return columns, ""
-    sizes = np.concatenate(columns.map(lambda s: summary.bulk_ess(s, None), fit._threads))
+    sizes = np.concatenate(columns.map(lambda s: summary.bulk_ess(s, None), record.threads))
     chosen = np.sort(np.argsort(np.nan_to_num(sizes), kind="stable")[:_MOST_PANELS])
     return columns.take(chosen), f"The {_MOST_PANELS} of {len(columns):,} with the least ESS"
 
 
-def distribution(ax: Any, samples: Any, pooled: Floats, **style: Any) -> None:
-    """A density for each sample, or its frequencies if `pooled` holds a few whole numbers."""
-    pooled = pooled[np.isfinite(pooled)]
-    if not len(pooled):
-        return
-    grid = grid_for(pooled)
-    discrete = grid[-1] - grid[0] <= 60 and (pooled == np.round(pooled)).all()
-    edges = np.arange(np.floor(grid[0]), np.ceil(grid[-1]) + 2) - 0.5 if discrete else grid
-    for index, sample in enumerate(samples):
-        options = {"color": f"C{index}", **style}
-        if not len(sample := sample[~np.isnan(sample)]):
-            continue
-        if discrete:
-            ax.stairs(np.histogram(sample, edges)[0] / len(sample), edges, **options)
-        else:
-            ax.plot(grid, density(sample, grid), **options)
-        style.pop("label", None)
-    if discrete:
-        ax.locator_params(axis="x", integer=True)
-    ax.set_yticks([])
-
-
-def _history(ax: Any, chains: Floats) -> None:
+def _history(ax: "Axes", chains: Floats) -> None:
     """Long chains are drawn as the range of each stretch, which keeps spikes and flat spots."""
     starts = np.arange(chains.shape[1])[spaced(chains.shape[1], 1000)]
     for chain in chains:
@@ -58,10 +47,10 @@ def _history(ax: Any, chains: Floats) -> None:
     ax.margins(x=0)
 
 
-def trace(fit: Fit, columns: Quantities, ax: Any) -> Any:
+def trace(record: FitRecord, columns: Quantities, given: object) -> Panels:
     """A row for each parameter: its chains, their densities and their autocorrelations."""
-    columns, title = _slowest(fit, columns)
-    axes = panels(ax, (len(columns), 3), (11, 0.7 + 1.6 * len(columns)))
+    columns, title = _slowest(record, columns)
+    axes = panels(given, (len(columns), 3), (11, 0.7 + 1.6 * len(columns)))
     for (left, middle, right), name, chains in zip(
         axes, columns.names, columns.series(), strict=True
     ):
@@ -80,16 +69,16 @@ def trace(fit: Fit, columns: Quantities, ax: Any) -> Any:
     return axes
 
 
-def caterpillar(fit: Fit, columns: Quantities, ax: Any) -> Any:
+def caterpillar(record: FitRecord, columns: Quantities, given: object) -> Panels:
     """Medians with 50% and 95% intervals. Too many to label are sorted by their medians."""
     levels = [0.025, 0.25, 0.5, 0.75, 0.975]
-    parts = columns.map(lambda s: np.quantile(s, levels, axis=(1, 2)), fit._threads)
+    parts = columns.map(lambda s: np.quantile(s, levels, axis=(1, 2)), record.threads)
     count = len(columns)
     crowded = count > _MOST_LABELS
     ends = np.concatenate(parts, axis=1)
     order = np.argsort(-ends[2]) if crowded else np.arange(count)
     lower, left, median, right, upper = ends[:, order]
-    ax = panels(ax, (), (7, 1.2 + 0.17 * min(count, _MOST_LABELS) * (0.7 if crowded else 1)))
+    ax = one_panel(given, (7, 1.2 + 0.17 * min(count, _MOST_LABELS) * (0.7 if crowded else 1)))
     places = np.arange(count)
     ax.hlines(places, lower, upper, linewidth=0.5 if crowded else 1, alpha=0.6 if crowded else 1)
     ax.hlines(places, left, right, linewidth=1 if crowded else 3)
@@ -105,12 +94,12 @@ def caterpillar(fit: Fit, columns: Quantities, ax: Any) -> Any:
     return ax
 
 
-def pairs(fit: Fit, columns: Quantities, ax: Any) -> Any:
+def pairs(record: FitRecord, columns: Quantities, given: object) -> Panels:
     """Densities on the diagonal and draws below it, with any divergences in red."""
-    columns, title = _slowest(fit, columns)
+    columns, title = _slowest(record, columns)
     count, rows = len(columns), columns.series().reshape(len(columns), -1)
-    axes = panels(ax, (count, count), (1 + 1.7 * count, 1 + 1.7 * count))
-    diverged = stats_by_draw(fit).get("diverging", np.zeros(rows.shape[1])).ravel().astype(bool)
+    axes = panels(given, (count, count), (1 + 1.7 * count, 1 + 1.7 * count))
+    diverged = np.flatnonzero(record.stats_by_draw().get("diverging", []))
     for (i, j), panel in np.ndenumerate(axes):
         if j > i:
             panel.set_axis_off()

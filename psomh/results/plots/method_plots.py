@@ -1,22 +1,20 @@
 """Pictures of how a method worked: its weights, its kernels, its swarm."""
 
-from typing import Any
-
 import numpy as np
 
 from psomh._typing import Values
 from psomh.numerics.importance_weights import importance_ess, pareto_k
-from psomh.results.fit import Fit
-from psomh.results.plots.canvas import panels
+from psomh.results.fit_record import FitRecord
+from psomh.results.plots.canvas import Panels, one_panel, panels
 from psomh.runtime.errors import NotApplicableError
 
 
-def weights(fit: Fit, ax: Any) -> Any:
+def weights(record: FitRecord, given: object) -> Panels:
     """The log weights of an independence sampler's proposals. A long right tail makes it stick."""
-    logs = np.ravel(fit.sample_stats.get("log_weight", []))
+    logs = np.ravel(record.sample_stats.get("log_weight", []))
     if not len(finite := logs[np.isfinite(logs)]):
-        raise NotApplicableError(f"the proposals of {fit.method!r} have no weights to plot")
-    ax, relative = panels(ax, (), (7, 4)), finite - np.median(finite)
+        raise NotApplicableError(f"the proposals of {record.method!r} have no weights to plot")
+    ax, relative = one_panel(given), finite - np.median(finite)
     # The left tail is harmless, and can be so long that it would hide the right one.
     floor = -max(3 * relative.max(), 1e-6)
     counts, edges = np.histogram(np.maximum(relative, floor), 80)
@@ -32,12 +30,12 @@ def weights(fit: Fit, ax: Any) -> Any:
     return ax
 
 
-def kernels(fit: Fit, ax: Any) -> Any:
+def kernels(record: FitRecord, given: object) -> Panels:
     """Each SMC kernel's share of the particles and its scale, with a line for each run."""
-    history = fit.stats.get("history", {})
+    history = record.report.stats.get("history", {})
     if not (names := [key.removeprefix("share_") for key in history if key.startswith("share_")]):
-        raise NotApplicableError(f"{fit.method!r} has no SMC kernels to plot")
-    axes, runs = panels(ax, (2,), (10, 3.8)), np.asarray(history["chain"])
+        raise NotApplicableError(f"{record.method!r} has no SMC kernels to plot")
+    axes, runs = panels(given, (2,), (10, 3.8)), np.asarray(history["chain"])
     for panel, quantity in zip(axes, ("share", "scale"), strict=True):
         for index, name in enumerate(names):
             for run in np.unique(runs):
@@ -51,9 +49,11 @@ def kernels(fit: Fit, ax: Any) -> Any:
     return axes
 
 
-def swarm(history: Values, ax: Any) -> Any:
+def swarm(history: Values | None, given: object) -> Panels:
     """The approach to the best value, the share of particles that improve, and the tuning."""
-    progress, rate, tuning = axes = panels(ax, (3,), (11, 3.4))
+    if history is None or not len(history["best"]):
+        raise NotApplicableError("this search ran no swarm, so it has no history to plot")
+    progress, rate, tuning = axes = panels(given, (3,), (11, 3.4))
     spent, best = history["evaluations"], history["best"]
     with np.errstate(invalid="ignore"):
         gap = np.abs(best - best[-1])

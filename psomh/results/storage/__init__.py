@@ -1,1 +1,1 @@
-"""Saved fits."""
+"""Fits in files, and in ArviZ's schema."""

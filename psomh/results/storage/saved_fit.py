@@ -1,67 +1,67 @@
-"""`Fit.save` and `load`. The format is described in docs/files.md, and may only be added to."""
+"""A fit's entries in a file. The format is described in docs/files.md, and may only be added to."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
-from psomh._typing import Saved, Values
-from psomh.models.definition import BaseModel, definition_of
+from psomh._typing import Floats, Saved, Values
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.models.glmm.glmm import read_glmm
+from psomh.models.mixture.normal_mixture import NormalMixture
 from psomh.posterior import Variable
-from psomh.results.fit import Fit
+from psomh.priors import Normal, read_distribution
+from psomh.results.checks.evidence import Evidence
+from psomh.results.fit_record import FitRecord
 from psomh.results.sampler_report import Problem, SamplerReport
-from psomh.results.storage import archive, saved_models
+from psomh.results.storage import archive
 from psomh.runtime import validate
 from psomh.runtime.atomic import FilePath
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.threads import thread_count
 
 
-def save(fit: Fit, path: FilePath) -> None:
-    report = fit._report
-    evidence = vars(fit).get("_evidence", (report.log_evidence, report.log_evidence_se))
+def write_fit(path: FilePath, record: FitRecord, evidence: Evidence | None) -> None:
+    """`evidence` is saved in place of the sampler's own, so that it need not be found again."""
+    report = record.report
     document = {
-        "model": saved_models.model_entries(fit.model),
-        "variables": {name: _variable_entries(v) for name, v in fit._variables.items()},
-        "draws": fit.draws,
-        "sample_stats": fit.sample_stats,
-        "method": fit.method,
+        "model": {"description": repr(record.model), **record.definition.saved()},
+        "variables": {name: _variable_entries(v) for name, v in record.variables.items()},
+        "draws": record.draws,
+        "sample_stats": record.sample_stats,
+        "method": record.method,
         "markov": report.markov,
-        "acceptance_rate": fit.acceptance_rate,
-        "stats": fit.stats,
-        "settings": fit.settings,
-        "problems": _problem_entries(fit._problems),
+        "acceptance_rate": report.acceptance_rate,
+        "stats": report.stats,
+        "settings": record.settings,
+        "problems": _problem_entries(record.problems),
         "sampler_problems": _problem_entries(report.problems),
-        "log_evidence": evidence[0],
-        "log_evidence_se": evidence[1],
+        "log_evidence": evidence.log_value if evidence else report.log_evidence,
+        "log_evidence_se": evidence.se if evidence else report.log_evidence_se,
     }
-    archive.write(_checked(path), document)
+    archive.write(_checked_path(path), document)
 
 
-def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. No code in the file is ever run.
-
-    Args:
-        model: The model that was fitted, where the file cannot hold all of it: a `Model`, whose
-            functions are code, or a mixed model over partitions. Without it, such a fit has its
-            draws, summary and verdict.
-    """
-    document = archive.read(_checked(path))
-    with archive.blaming(path):
+def read_fit(path: FilePath, model: BaseModel | None = None) -> FitRecord:
+    """The saved fit, with `model` in place of the saved one if it is given."""
+    document = archive.read(_checked_path(path))
+    with archive.reporting_damage(path):
         variables = {name: _read_variable(v) for name, v in document["variables"].items()}
         _check_draws(document["draws"], document["sample_stats"], variables)
-        saved = saved_models.read_model(document["model"], variables)
+        saved = _read_model(document["model"], variables)
         _require_variables(saved, variables)
-        fit = _read_fit(document, saved)
-    if model is not None:
-        _require_variables(model, variables)
-        saved_models.require_same(model, saved)
-        fit.model = model
-    return fit
+        record = _read_record(document, saved)
+    if model is None:
+        return record
+    _require_variables(model, variables)
+    _require_same(model, saved)
+    return replace(record, model=model)
 
 
-def _checked(path: Any) -> str:
-    """`open` would take a number for a file descriptor."""
+def _checked_path(path: object) -> str:
+    """Refuse a number, which `open` would take for a file descriptor."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
     return os.fspath(path)
@@ -78,9 +78,7 @@ def _read_variable(entries: Saved) -> Variable:
 
 
 def _problem_entries(problems: Sequence[Problem]) -> list[Saved]:
-    return [
-        {"kind": p.kind, "message": p.message, "parameters": list(p.parameters)} for p in problems
-    ]
+    return [vars(problem) | {"parameters": list(problem.parameters)} for problem in problems]
 
 
 def _read_problems(entries: Sequence[Saved]) -> list[Problem]:
@@ -100,14 +98,7 @@ def _check_draws(draws: Values, sample_stats: Values, variables: Mapping[str, Va
             raise ValueError(f"the statistic {name} should have a row for each chain")
 
 
-def _require_variables(model: BaseModel, variables: Mapping[str, Variable]) -> None:
-    known = definition_of(model).variables
-    for name, variable in variables.items():
-        if name not in known or known[name].shape != variable.shape:
-            raise ValueError(f"model has no variable {name!r} of shape {variable.shape}")
-
-
-def _read_fit(document: Saved, model: BaseModel) -> Fit:
+def _read_record(document: Saved, model: BaseModel) -> FitRecord:
     evidence = document["log_evidence"], document["log_evidence_se"]
     value, error = (None if number is None else float(number) for number in evidence)
     report = SamplerReport(
@@ -119,15 +110,65 @@ def _read_fit(document: Saved, model: BaseModel) -> Fit:
         markov=bool(document["markov"]),
     )
     validate.integer("thin", document["settings"].get("thin", 1))
-    fit = Fit(
-        model,
-        document["draws"],
-        method=str(document["method"]),
-        report=report,
-        sample_stats=document["sample_stats"],
-        settings=document["settings"],
-        threads=thread_count(None),
+    return FitRecord(
+        model, document["draws"], document["sample_stats"], str(document["method"]),
+        document["settings"], report, thread_count(None),
+        # Not found afresh: the draws do not show all, such as sticking before they were thinned.
+        problems=_read_problems(document["problems"]),
+    )  # fmt: skip
+
+
+def _read_model(entries: Saved, variables: dict[str, Variable]) -> BaseModel:
+    kind = validate.choice("the model's kind", entries["kind"], ("glmm", "mixture", "other"))
+    if kind == "glmm":
+        return read_glmm(entries)
+    if kind == "other":
+        y = None if entries["y"] is None else validate.float_array("y", entries["y"])
+        return BaseModel(PlaceholderModel(str(entries["description"]), variables, y))
+    if any(variable.shape != (entries["components"],) for variable in variables.values()):
+        raise ValueError("the draws do not match the number of components")
+    priors = {name: read_distribution(prior, Normal) for name, prior in entries["priors"].items()}
+    return NormalMixture(entries["y"], entries["components"], priors=priors, order=entries["order"])
+
+
+def _require_variables(model: BaseModel, variables: Mapping[str, Variable]) -> None:
+    known = definition_of(model).variables
+    for name, variable in variables.items():
+        if name not in known or known[name].shape != variable.shape:
+            raise ValueError(f"model has no variable {name!r} of shape {variable.shape}")
+
+
+def _require_same(model: BaseModel, saved: BaseModel) -> None:
+    """Refuse a `model=` that differs from the saved one in any way that the file can show."""
+    ours, theirs = (definition_of(each).observed_or_none() for each in (model, saved))
+    if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
+        raise ValueError("model has other data than the model that was fitted")
+    if not isinstance(definition_of(saved), PlaceholderModel) and repr(model) != repr(saved):
+        raise ValueError(f"model differs from the model that was fitted, which is:\n{saved}")
+
+
+@dataclass(eq=False, repr=False)
+class PlaceholderModel(ModelDefinition):
+    """A stand-in for a user's own model, whose functions a file cannot hold."""
+
+    description: str
+    variables: dict[str, Variable]
+    response: Floats | None
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def observed(self) -> Floats:
+        return _refuse("data") if self.response is None else self.response
+
+    def _needs_functions(self, *arguments: object, **options: object) -> NoReturn:
+        _refuse("functions")
+
+    posterior = log_likelihood = simulate = log_prior = predict = with_rows = _needs_functions
+
+
+def _refuse(what: str) -> NoReturn:
+    raise NotApplicableError(
+        f"this needs the model's {what}, which a saved fit does not hold. Build the model again "
+        "and pass it: psomh.load(path, model=model)."
     )
-    # The draws alone do not show all that was found, such as sticking before they were thinned.
-    fit._problems = _read_problems(document["problems"])
-    return fit

@@ -8,6 +8,7 @@ from support.montecarlo import assert_expectation
 import psomh
 from psomh import GLMM, Basis, Grouped
 from psomh.models.definition import definition_of
+from psomh.results.fit import record_of
 
 N = 40
 
@@ -162,7 +163,7 @@ def test_more_rows_follow_the_models_own(data):
 
     for make, convert in ((formula_model, pd.DataFrame), (array_model, by_arrays)):
         whole, updated = make(data), definition_of(make(data[:20])).with_rows(convert(data[20:]))
-        values = fitted(whole)._values()
+        values = record_of(fitted(whole)).pooled_draws()
         assert_allclose(
             *(m.log_likelihood(values, slice(None)) for m in (updated, definition_of(whole)))
         )

@@ -18,6 +18,7 @@ from support.tables import clinics
 
 import psomh
 from psomh.models.definition import definition_of, wrapped
+from psomh.results.fit import record_of
 from psomh.results.sampler_report import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
@@ -34,7 +35,7 @@ def assert_same(loaded, fit):
     assert_equal(loaded.draws, fit.draws)
     assert_equal(loaded.sample_stats, fit.sample_stats)
     assert_equal(loaded.stats, fit.stats)
-    assert (loaded.labels, loaded._problems) == (fit.labels, fit._problems)
+    assert (loaded.labels, record_of(loaded).problems) == (fit.labels, record_of(fit).problems)
     assert repr(loaded.settings) == repr(fit.settings)
     assert (repr(loaded), repr(loaded.model)) == (repr(fit), repr(fit.model))
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
@@ -79,8 +80,8 @@ def test_a_mixed_model_comes_back_whole(build, tmp_path):
         loaded.predict(kind="response", seed=1), fit.predict(kind="response", seed=1)
     )
     assert_allclose(
-        definition_of(loaded.model).log_prior(fit._values()),
-        definition_of(fit.model).log_prior(fit._values()),
+        definition_of(loaded.model).log_prior(record_of(fit).pooled_draws()),
+        definition_of(fit.model).log_prior(record_of(fit).pooled_draws()),
     )
     assert loaded.criterion("waic").elpd == fit.criterion("waic").elpd
     ours, theirs = definition_of(loaded.model).posterior(), definition_of(fit.model).posterior()
@@ -112,8 +113,11 @@ def test_the_first_format_still_opens():
     assert_allclose(fit.summary("coef")["mean"], expected["means"])
     assert_allclose(fit.predict(NEW).mean(axis=(0, 1)), expected["predictions"])
     assert_allclose(fit.criterion("waic").elpd, expected["waic"])
-    assert_allclose(definition_of(fit.model).log_prior(fit._values()).mean(), expected["log_prior"])
-    assert [problem.kind for problem in fit._problems] == expected["problems"]
+    assert_allclose(
+        definition_of(fit.model).log_prior(record_of(fit).pooled_draws()).mean(),
+        expected["log_prior"],
+    )
+    assert [problem.kind for problem in record_of(fit).problems] == expected["problems"]
 
 
 def own_model(y):
@@ -155,7 +159,7 @@ def test_a_mixture_comes_back_whole(tmp_path):
 
 def test_kept_variables_and_late_problems_survive(tmp_path):
     fit = psomh.sample(one_way("poisson"), keep=["coef"], seed=1).thin(2)
-    fit._problems.append(Problem("stuck", "Found before thinning.", ("coef[x]",)))
+    record_of(fit).problems.append(Problem("stuck", "Found before thinning.", ("coef[x]",)))
     assert_same(reloaded(fit, tmp_path), fit)
 
 

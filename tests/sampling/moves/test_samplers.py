@@ -13,6 +13,7 @@ from support.moves import MOVE_SAMPLERS
 
 import psomh
 from psomh import Method
+from psomh.results.fit import record_of
 
 NAMES = list(MOVE_SAMPLERS)
 short_run = pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
@@ -197,8 +198,10 @@ def test_a_pickled_fit_carries_on_alike(method):
     rng = np.random.default_rng(0)
     model = psomh.GLMM(rng.normal(size=30), rng.normal(size=(30, 2)))
     fit = psomh.sample(model, method=method, draws=30, warmup=60, chains=2, seed=1)
-    copy = pickle.loads(pickle.dumps(fit._sampling))
-    np.testing.assert_array_equal(copy.extend(fit, 30).draws["coef"], fit.extend(30).draws["coef"])
+    copy = pickle.loads(pickle.dumps(record_of(fit).live))
+    np.testing.assert_array_equal(
+        copy.extend(record_of(fit), 30).draws["coef"], fit.extend(30).draws["coef"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,132 @@
+"""Everything that the package knows of a fit.
+
+A user holds a `Fit`, whose names are public for ever. Diagnostics, checks, plots and storage work
+on the `FitRecord` inside it, which is free to change.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol, TypedDict
+
+import numpy as np
+
+from psomh._typing import Floats, Values
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.posterior import Variable
+from psomh.results import summary
+from psomh.results.draw_matrix import Draws
+from psomh.results.quantities import Quantities
+from psomh.results.sampler_report import Problem, SamplerReport
+from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.method_table import Method
+
+
+class RunSettings(TypedDict, total=False):
+    """The version of psomh, and the arguments of `sample` that a fit's shape does not show."""
+
+    version: str
+    method: str | Method
+    warmup: int | None
+    thin: int
+    keep: list[str]
+    target_ess: float | None
+    seed: int
+
+
+class Resumable(Protocol):
+    """The chains that made a fit, in the state in which they stopped."""
+
+    def extend(self, earlier: "FitRecord", draws: int) -> "FitRecord":
+        """The draws of `earlier`, and `draws` more in each chain."""
+
+    def update(self, earlier: "FitRecord", new_data: object) -> "FitRecord":
+        """A fit of the model of `earlier` with `new_data` added."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """The attributes of a `Fit`, and what else is needed to answer its methods."""
+
+    model: BaseModel
+    draws: Values
+    sample_stats: Values
+    method: str
+    settings: RunSettings
+    report: SamplerReport
+    threads: int = 1
+    live: Resumable | None = None
+    problems: list[Problem] = field(default_factory=list)
+    """The sampler's own and those of the draws, gravest first. `verdict.checked` finds them."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def problem_kinds(self) -> set[str]:
+        return {problem.kind for problem in self.problems}
+
+    @property
+    def definition(self) -> ModelDefinition:
+        return definition_of(self.model)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """Those of the model's variables whose draws were kept."""
+        return {name: self.definition.variables[name] for name in self.draws}
+
+    @property
+    def quantities(self) -> Quantities:
+        return Quantities.of(self.draws, self.variables)
+
+    @property
+    def chains(self) -> int:
+        return len(next(iter(self.draws.values())))
+
+    @property
+    def length(self) -> int:
+        """The number of draws in each chain."""
+        return next(iter(self.draws.values())).shape[1]
+
+    @property
+    def thin(self) -> int:
+        return self.settings.get("thin", 1)
+
+    def pooled_draws(self) -> Draws:
+        """The draws as a model takes them, with the chains end to end."""
+        count = self.chains * self.length
+        return Draws((name, x.reshape(count, *x.shape[2:])) for name, x in self.draws.items())
+
+    def stats_by_draw(self) -> Values:
+        """The statistics of the iterations that were kept. A divergence in between counts too."""
+        kept = {}
+        for name, array in self.sample_stats.items():
+            if array[:, :: self.thin].shape[:2] == (self.chains, self.length):
+                kept[name] = array[:, :: self.thin]
+                if name == "diverging":
+                    starts = np.arange(0, array.shape[1], self.thin)
+                    kept[name] = np.logical_or.reduceat(array, starts, 1)
+        return kept
+
+    def summary_table(self, quantities: Quantities, levels: dict[str, float]) -> Values:
+        """The columns of `Fit.summary`, with the quantiles in `levels`."""
+
+        def describe(series: Floats) -> Values:
+            estimates = summary.estimates(series.reshape(len(series), -1), levels)
+            return estimates | summary.diagnostics(series, self._particle_ess())
+
+        return quantities.table(describe, self.threads)
+
+    def least_ess(self) -> float:
+        """The least bulk effective sample size."""
+        claimed = self._particle_ess()
+        sizes = self.quantities.map(lambda series: summary.bulk_ess(series, claimed), self.threads)
+        return float(np.concatenate(sizes).min())
+
+    def require_markov(self, what: str) -> None:
+        if not self.report.markov:
+            raise NotApplicableError(f"{what} is for Markov chains, and these draws are particles")
+
+    def _particle_ess(self) -> float | None:
+        """None for Markov chains; else the ESS that the sampler claims, or NaN."""
+        return None if self.report.markov else float(np.min(self.report.stats.get("ess", math.nan)))

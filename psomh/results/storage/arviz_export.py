@@ -1,0 +1,81 @@
+"""A fit in ArviZ's schema."""
+
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from psomh._typing import Floats, Seed, Values
+from psomh._version import __version__
+from psomh.results.fit_record import FitRecord
+from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.extras import optional
+from psomh.runtime.seeds import Seeds
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+_SAMPLE = ("chain", "draw")
+
+
+def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: Seed) -> "DataTree":
+    """The groups posterior, sample_stats and observed_data, and the larger ones if asked."""
+    xarray = optional("xarray", "arviz")
+    chains, draws = record.chains, record.length
+    sample = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    attrs = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "psomh",
+        "inference_library_version": record.settings.get("version", __version__),
+        "method": record.method,
+    }
+    if "seconds" in record.report.stats:
+        attrs["sampling_time"] = record.report.stats["seconds"]
+    arrays, coords = _posterior(record)
+    groups = {"posterior": xarray.Dataset(arrays, sample | coords, attrs)}
+    if stats := record.stats_by_draw():
+        arrays = {name: (_dimensions(name, array), array) for name, array in stats.items()}
+        groups["sample_stats"] = xarray.Dataset(arrays, sample, attrs)
+    for group, array in _by_row(record, log_likelihood, predictive, seed).items():
+        rows = {"row": np.arange(array.shape[-1])}
+        if array.ndim == 2:
+            rows, array = sample | rows, array.reshape(chains, draws, -1)
+        groups[group] = xarray.Dataset({"y": (list(rows), array)}, rows, attrs)
+    return xarray.DataTree.from_dict(groups)
+
+
+def _dimensions(name: str, array: Floats) -> list[str]:
+    return [*_SAMPLE, *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
+
+
+def _legal(name: str) -> str:
+    """A name without slashes, which xarray reads as paths, and other than "chain" and "draw"."""
+    return name.replace("/", "_") + ("_" if name in _SAMPLE else "")
+
+
+def _posterior(record: FitRecord) -> tuple[dict[str, object], dict[str, list[str]]]:
+    """Each variable as (dimensions, draws), and the labels along each dimension."""
+    arrays: dict[str, object] = {}
+    coords: dict[str, list[str]] = {}
+    for name, variable in record.variables.items():
+        dims = []
+        for axis, given in variable.axes.items():
+            dim, labels = _legal(axis), [str(label) for label in given]
+            while dim in record.draws or coords.setdefault(dim, labels) != labels:
+                dim = f"{_legal(name)}_{dim}"
+            dims.append(dim)
+        arrays[_legal(name)] = ([*_SAMPLE, *dims], record.draws[name])
+    return arrays, coords
+
+
+def _by_row(record: FitRecord, log_likelihood: bool, predictive: bool, seed: Seed) -> Values:
+    model, draws, groups = record.definition, record.pooled_draws(), {}
+    if log_likelihood:
+        groups["log_likelihood"] = model.log_likelihood(draws, slice(0, model.row_count()))
+    if predictive:
+        rng, rows = Seeds.from_user(seed).child("rows").generator(), slice(0, model.row_count())
+        groups["posterior_predictive"] = model.simulate(draws, rows, rng)
+    with suppress(NotApplicableError):
+        groups["observed_data"] = np.array(model.observed())
+    return groups

@@ -1,0 +1,104 @@
+"""The public functions that take or give a `Fit`: `compare`, `load` and `plot`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from psomh.models.definition import BaseModel
+from psomh.results.checks import comparison
+from psomh.results.checks.criteria import CRITERIA
+from psomh.results.checks.predictive import PredictiveCheck
+from psomh.results.fit import Fit, record_of
+from psomh.results.quantities import Names
+from psomh.runtime import validate
+from psomh.runtime.atomic import FilePath
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from psomh.results.plots.canvas import Panels
+
+
+def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> "DataFrame":
+    """Rank fits of the same data.
+
+    Args:
+        *fits: A dict of fits by name, a list of them, or the fits themselves.
+        by: "loo", "waic", "dic" or "bpic" for predictive accuracy, or "evidence" for Bayes
+            factors and the models' posterior probabilities under equal prior odds.
+
+    Returns:
+        A row for each fit, best first, with its score and its difference from the best.
+
+    Example:
+        >>> models = [psomh.GLMM([2, 3, 4], x, family="poisson") for x in ([1, 1, 1], [1, 2, 3])]
+        >>> table = psomh.compare([psomh.sample(model, seed=1) for model in models], by="dic")
+    """
+    validate.choice("by", by, (*CRITERIA, "evidence"))
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    named: dict[object, Fit] = {}
+    for name, fit in given.items() if isinstance(given, Mapping) else enumerate(given):
+        if not isinstance(fit, Fit):
+            raise TypeError(f"fits must hold psomh.Fit objects, but {name!r} is {type(fit)}")
+        named[name] = fit
+    records = {name: record_of(fit) for name, fit in named.items()}
+    comparison.check_comparable(records)
+    if by != "evidence":
+        return comparison.by_criterion(records, by)
+    values = [fit.log_evidence for fit in named.values()]
+    return comparison.by_evidence(records, values, [fit.log_evidence_se for fit in named.values()])
+
+
+def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code in the file is ever run.
+
+    Args:
+        path: The file.
+        model: The model that was fitted, where the file cannot hold all of it: a `Model`, whose
+            functions are code, or a mixed model over partitions. Without it, such a fit has its
+            draws, summary and verdict.
+
+    Returns:
+        The fit, which cannot be extended or updated.
+
+    Example:
+        >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+        >>> fit.save("counts.psomh")
+        >>> psomh.load("counts.psomh").ok
+        True
+    """
+    from psomh.results.storage.saved_fit import read_fit
+
+    return Fit(read_fit(path, model))
+
+
+def plot(
+    result: object, kind: str | None = None, variables: Names = None, *, ax: "Panels | None" = None
+) -> "Panels":
+    """Draw a result with matplotlib. Nothing is shown.
+
+    Args:
+        result: A fit, a predictive check, or the result of `minimize` or `find_mode`.
+        kind: For a fit, "trace", "caterpillar", "pairs", "weights" or "kernels". For a fit or a
+            check, "overlay" or "fitted". For a search, "swarm". By default, the first of these.
+        variables: The parameters to draw; by default, all but group effects.
+        ax: The axes to draw on, as many as the plot has panels.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> axes = psomh.plot(psomh.minimize(lambda x: x @ x, bounds=[(-1, 2)] * 2, seed=1))
+    """
+    from psomh.results.plots import canvas, method_plots
+
+    if isinstance(result, Fit):
+        return result.plot(canvas.checked_kind(kind, canvas.FIT_KINDS), variables, ax=ax)
+    if isinstance(result, PredictiveCheck):
+        return result.plot(canvas.checked_kind(kind, canvas.CHECK_KINDS, variables), ax=ax)
+    if not hasattr(result, "history"):
+        raise TypeError(
+            "result must be a fit, a predictive check, or the result of minimize or find_mode, "
+            f"not {type(result).__name__}"
+        )
+    canvas.checked_kind(kind, ["swarm"], variables)
+    return method_plots.swarm(result.history, ax)
