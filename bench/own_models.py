@@ -19,6 +19,7 @@ from psomh._core.custom.standard_priors import Family, StandardPrior
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.stream import Stream
 from psomh.results.summary import bulk_ess
+from psomh.sampling.adaptation.gradient_warmup import chain_at
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.data import reference  # noqa: E402
@@ -107,9 +108,10 @@ def wide():
     for dim in (100, 30_000):
         target = StandardPrior(dim, Family.NORMAL, 0, np.tile([0.0, 0, 0, 1], (dim, 1)), 0)
         stream = Stream(np.random.default_rng(0))
-        walker = Nuts(target, stream.generator.normal(size=dim), 1.0, 0.1, 10)
-        (_, run, _), seconds = timed(walker.run, 3_000_000 // dim, stream)
-        cost = seconds / run["steps"].sum() / dim * 1e9
+        chain = chain_at(target, stream.generator.normal(size=dim))
+        move = Nuts(np.ones(dim), np.array([0.1]), 10, np.zeros(1))
+        run, seconds = timed(chain.run, move, 3_000_000 // dim, 1, stream)
+        cost = seconds / run.stats["steps"].sum() / dim * 1e9
         print(f"{dim} coordinates: {cost:.1f} ns per coordinate and leapfrog, with the gradient")
 
 

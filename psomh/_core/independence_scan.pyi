@@ -8,21 +8,11 @@ from psomh._typing import Floats, Ints
 
 class LocalMove: ...
 
-class Position:
-    point: Floats
-    origin: Floats
-    def __init__(
-        self, point: Floats, origin: Floats, log_weight: float = ..., error: float = 0.0
-    ) -> None: ...
+class ScanPosition:
+    def __init__(self, point: Floats, origin: Floats) -> None: ...
 
 def doubtful(log_weights: Floats, errors: Floats, thresholds: Floats) -> Ints: ...
 def scan(
-    points: Floats,
-    log_weights: Floats,
-    errors: Floats,
-    thresholds: Floats,
-    position: Position,
-    stream: Stream,
-    move: LocalMove | None,
-    correction: Callable[[Floats], float],
-) -> NDArray[np.bool_]: ...
+    points: Floats, log_weights: Floats, errors: Floats, thresholds: Floats, position: ScanPosition,
+    stream: Stream, move: LocalMove | None, correction: Callable[[Floats], float],
+) -> NDArray[np.bool_]: ...  # fmt: skip

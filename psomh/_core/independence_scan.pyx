@@ -8,7 +8,6 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
-from numpy.random cimport bitgen_t
 
 from psomh._core.stream cimport Stream
 
@@ -21,8 +20,11 @@ cdef class LocalMove:
         return 0
 
 
-cdef class Position:
-    """A chain's `point`. Its log weight has an `error`, which is that of the proposal `origin`."""
+cdef class ScanPosition:
+    """A chain's `point`, which local moves have taken on from the accepted proposal `origin`.
+
+    Its log weight is known to within `error`, and correcting that of `origin` makes it exact.
+    """
 
     cdef readonly object point, origin
     cdef double log_weight, error
@@ -32,7 +34,7 @@ cdef class Position:
         self.log_weight, self.error = log_weight, error
 
     def __reduce__(self):
-        return Position, (self.point, self.origin, self.log_weight, self.error)
+        return ScanPosition, (self.point, self.origin, self.log_weight, self.error)
 
 
 cdef inline bint in_doubt(double margin, double error) noexcept nogil:
@@ -58,7 +60,7 @@ def doubtful(const double[::1] log_weights, const double[::1] errors, const doub
 
 def scan(
     double[:, ::1] points, const double[::1] log_weights, const double[::1] errors,
-    const double[::1] thresholds, Position position not None, Stream stream not None,
+    const double[::1] thresholds, ScanPosition position not None, Stream stream not None,
     LocalMove move, correction,
 ):
     """Turn proposals into a chain, in place, and return which were accepted.

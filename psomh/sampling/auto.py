@@ -17,10 +17,12 @@ from psomh.sampling.sampler import Choice, Job, Sampler
 from psomh.sampling.samplers import SAMPLERS
 
 _GOOD, _USABLE = 0.8, 0.45
-"""Effective sample sizes of the weights, per proposal. A chain's own is about half of it."""
+"""Effective sample sizes of the weights, per proposal; a chain's own is about half of it. A good
+proposal is used at once, and a usable one only if nothing else does better."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
+"""Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
 _MOST_LAPLACE = 200
-"""With more parameters than this, a user's model is too costly to difference twice."""
+"""With more parameters than this, a user's model is too costly to find a Hessian for."""
 
 
 def _sound(weights: WeightDiagnostics, least: float) -> bool:
@@ -37,7 +39,7 @@ class AutoSampler(Sampler):
 
     def choices(self, name: str, job: Job) -> Iterator[Choice]:
         latent = latent_structure(job.posterior)
-        return _for_any(job) if latent is None else _for_latent(latent, job)
+        return _for_own_model(job) if latent is None else _for_latent(latent, job)
 
 
 def _for_latent(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
@@ -67,7 +69,7 @@ def _for_latent(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     yield _named("nuts", job, f"{found} So NUTS was used.")
 
 
-def _for_any(job: Job) -> Iterator[Choice]:
+def _for_own_model(job: Job) -> Iterator[Choice]:
     if job.posterior.discrete:
         yield _named("gibbs", job, "The model has discrete parameters.")
         return
@@ -102,8 +104,7 @@ def _refitted(
     """The better of a kernel and one whose mixture has been fitted to the posterior's shape."""
     assert isinstance(kernel.proposal, MixtureProposal)
     proposal = kernel.proposal.adapted(job.seeds.child("adapt").stream())
-    adapted = IndependenceKernel(kernel.posterior, proposal, job)
-    adapted.notes = kernel.notes
+    adapted = IndependenceKernel(kernel.posterior, proposal, job, kernel.notes)
     judged = adapted.pilot(job, "adapted")
     better = judged.efficiency > weights.efficiency or weights.heavy_tailed
     return (adapted, judged) if better else (kernel, weights)

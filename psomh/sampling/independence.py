@@ -1,11 +1,12 @@
 """Independence Metropolis-Hastings, for any proposal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from threading import Event
 
 import numpy as np
 
-from psomh._core.independence_scan import Position, scan
+from psomh._core.independence_scan import ScanPosition, scan
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.approx.proposals import MixtureProposal, Proposal, Proposed, laplace_mixture
@@ -18,27 +19,39 @@ from psomh.runtime.threads import parallel_map
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
 _WARMUP = 32
-_PILOT_DRAWS, _FIRST_DRAWS = 512, 64
-_HOPELESS = 0.1
+"""A chain forgets its past at each acceptance, so it needs only a few."""
+_PILOT_DRAWS, _FIRST_DRAWS, _HOPELESS = 512, 64, 0.1
+"""A pilot needs hundreds of weights to judge their tail. If they are costly, it stops after the
+first few when those have an effective sample size, per draw, that is hopeless."""
+_DF_PER_COORDINATE, _LEAST_DF, _MOST_DF = 4, 6, 100
+"""Heavy tails make a proposal safe, but waste more draws the more dimensions there are."""
 
 
 @dataclass
-class _State:
-    position: Position
+class _ScanState:
+    position: ScanPosition
     warmup: int
 
 
-class IndependenceKernel(Kernel[_State]):
-    """Proposals are drawn and weighed on any thread; a chain only scans them."""
+class IndependenceKernel(Kernel[_ScanState]):
+    """Proposals are drawn and weighed on any thread; a chain only scans them.
+
+    `notes` go into the fit's `stats`.
+    """
 
     proposes = True
 
-    def __init__(self, posterior: Posterior, proposal: Proposal, job: Job) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        proposal: Proposal,
+        job: Job,
+        notes: Mapping[str, object] | None = None,
+    ) -> None:
         self.posterior, self.proposal = posterior, proposal
         self.block = block_size(proposal.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
-        self.spans_modes = proposal.spans_modes
-        self.notes: dict[str, Any] = {}
+        self.spans_modes, self.notes = proposal.spans_modes, notes or {}
 
     def pilot(self, job: Job, label: str) -> WeightDiagnostics:
         """Judge the proposal by a few hundred draws, or by the first few if they are hopeless."""
@@ -46,24 +59,23 @@ class IndependenceKernel(Kernel[_State]):
 
         def log_weights(stage: int, count: int) -> list[Floats]:
             size = min(self.block, count // 2)
-            return parallel_map(
-                lambda i, stop: _unreleased(
-                    self.propose(size, seeds.child(stage, i).stream(stop)).stats
-                ),
-                range(count // size),
-                1 if self.proposal.target.needs_gil else job.threads,
-            )
+
+            def weigh(i: int, stop: Event) -> Floats:
+                return _sticky_weights(self.propose(size, seeds.child(stage, i).stream(stop)).stats)
+
+            threads = 1 if self.proposal.target.needs_gil else job.threads
+            return parallel_map(weigh, range(count // size), threads)
 
         logs = log_weights(0, _FIRST_DRAWS) if self.block < _PILOT_DRAWS else []
         if not logs or WeightDiagnostics.of(np.concatenate(logs)).efficiency > _HOPELESS:
             logs += log_weights(1, _PILOT_DRAWS - _FIRST_DRAWS * bool(logs))
         return WeightDiagnostics.of(np.concatenate(logs))
 
-    def start(self, chain: int, stream: Stream) -> _State:
-        # It has no weight, so it gives way to the first proposal that is inside the support.
-        return _State(Position(self.posterior.start, self.posterior.start), self.warmup)
+    def start(self, chain: int, stream: Stream) -> _ScanState:
+        # The start's weight is zero, so the first proposal inside the support replaces it.
+        return _ScanState(ScanPosition(self.posterior.start, self.posterior.start), self.warmup)
 
-    def warm(self, state: _State, stream: Stream) -> int:
+    def warm(self, state: _ScanState, stream: Stream) -> int:
         count = min(state.warmup, self.block)
         if count:
             self.advance(state, count, stream, self.propose(count, stream))
@@ -73,21 +85,17 @@ class IndependenceKernel(Kernel[_State]):
     def propose(self, count: int, stream: Stream) -> Proposed:
         return self.proposal.weighed(count, stream)
 
-    def advance(self, state: _State, count: int, stream: Stream, proposals: Proposed) -> DrawBlock:
+    def advance(
+        self, state: _ScanState, count: int, stream: Stream, proposals: Proposed
+    ) -> DrawBlock:
         accepted = scan(
-            proposals.points,
-            proposals.log_weights,
-            proposals.errors,
-            proposals.thresholds,
-            state.position,
-            stream,
-            self.proposal.move,
-            self.proposal.correction,
-        )
+            proposals.points, proposals.log_weights, proposals.errors, proposals.thresholds,
+            state.position, stream, self.proposal.move, self.proposal.correction,
+        )  # fmt: skip
         return DrawBlock(proposals.points, {"accepted": accepted, **proposals.stats})
 
-    def report(self, states: list[_State], stats: Values) -> SamplerReport:
-        weights = WeightDiagnostics.of(_unreleased(stats))
+    def report(self, states: list[_ScanState], stats: Values) -> SamplerReport:
+        weights = WeightDiagnostics.of(_sticky_weights(stats))
         log_evidence, error = importance_evidence(stats["log_weight"])
         report = SamplerReport(
             float(stats["accepted"].mean()),
@@ -104,15 +112,15 @@ class IndependenceKernel(Kernel[_State]):
         return report
 
 
-def _unreleased(stats: Values) -> Floats:
-    """The log weights, less what a local move can undo: the part that can hold a chain."""
+def _sticky_weights(stats: Values) -> Floats:
+    """The part of each log weight that can make a chain stick, as no local move will undo it."""
     return stats["log_weight"] - stats.get("released", 0)
 
 
 def degrees_of_freedom(proposal_df: float | None, dim: int) -> float:
-    """A `proposal_df` setting. A t's radius strays from a normal's sooner in more dimensions."""
+    """A `proposal_df` setting, or its default in `dim` dimensions."""
     if proposal_df is None:
-        return float(np.clip(4 * dim, 6, 100))
+        return float(np.clip(_DF_PER_COORDINATE * dim, _LEAST_DF, _MOST_DF))
     return validate.number("proposal_df", proposal_df, 0, np.inf, "(]")
 
 
@@ -127,12 +135,6 @@ class IndependenceSampler(Sampler):
         df = degrees_of_freedom(self.proposal_df, len(posterior.start))
         modes = [job.mode, *job.mode.others]
         cost = posterior.cost + len(modes) * len(posterior.start) ** 2 / 4
-        kernel = IndependenceKernel(
-            posterior, MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost), job
-        )
-        kernel.notes = {
-            "proposal_df": df,
-            "modes": len(modes),
-            "mode_caveats": list(job.mode.caveats),
-        }
-        return kernel
+        proposal = MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost)
+        notes = {"proposal_df": df, "modes": len(modes), "mode_caveats": list(job.mode.caveats)}
+        return IndependenceKernel(posterior, proposal, job, notes)

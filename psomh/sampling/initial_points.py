@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._core.target import Target
 from psomh._typing import Floats
@@ -16,25 +17,32 @@ from psomh.posterior import Posterior
 from psomh.runtime.errors import ModeError
 from psomh.sampling.sampler import Job
 
-Init: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+Init: TypeAlias = Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None
 """An `init=` setting: values on the user's scale for all chains, or for each."""
 
 _MOST_DENSE = 1000
 """Above this many coordinates, a dense matrix costs more than it saves."""
+_DROP_PER_COORDINATE, _DROP, _MOST_HALVINGS = 2, 10, 30
+"""A first point is moved halfway to its origin until the log density has dropped by less than
+this. On a normal, the usual drop is a half for each coordinate."""
+_WIDEST = 100
+"""A flat axis has no scale, so a standard deviation is at most this many times its coordinate."""
+_LEAST_DISCRETE_SD = 0.5
+"""That of two neighbouring values. It keeps a parameter with one value from a scale of zero."""
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """A normal guess at a posterior, and the points around which chains begin."""
+class StartingRegion:
+    """A normal approximation to a posterior, and the points around which chains begin."""
 
     posterior: Posterior
     target: Target
-    """The posterior's, scored most accurately near `centre`."""
+    """The posterior's density, scored most accurately near `centre`."""
     origins: Floats
     """A row for each mode that matters, or for each `init`. Chains take them in turn."""
     sds: Floats
     dense_root: Floats | None = None
-    """R with covariance = R R', if the guess is the Laplace approximation."""
+    """R with covariance = R R', if there is a Laplace approximation."""
     fixed: bool = False
     """Whether chains begin exactly at their origins."""
 
@@ -42,22 +50,17 @@ class Start:
     def centre(self) -> Floats:
         return self.origins[0]
 
-    @property
-    def root(self) -> Floats:
-        """R with covariance = R R', as a full matrix even if the guess is diagonal."""
-        return np.diag(self.sds) if self.dense_root is None else self.dense_root
-
     @np.errstate(all="ignore")
     def point(self, chain: int, rng: np.random.Generator) -> Floats:
-        """A first point with a finite density, more dispersed than the guess so R-hat can see."""
+        """A first point with a finite density. They are overdispersed, as R-hat requires."""
         origin = self.origins[chain % len(self.origins)]
         if self.fixed:
             return origin.copy()
         dim = len(origin)
         noise = (1 + 1 / math.sqrt(dim)) * rng.standard_normal(dim)
         move = self.sds * noise if self.dense_root is None else self.dense_root @ noise
-        lowest = self.target.log_density(origin) - 2 * dim - 10
-        for shrink in 0.5 ** np.arange(30):
+        lowest = self.target.log_density(origin) - _DROP_PER_COORDINATE * dim - _DROP
+        for shrink in 0.5 ** np.arange(_MOST_HALVINGS):
             point = origin + shrink * move
             for j, values in self.posterior.discrete.items():
                 point[j] = rng.choice(values) if rng.random() < shrink else origin[j]
@@ -66,8 +69,10 @@ class Start:
         return origin.copy()
 
 
-def find_start(job: Job, init: Init = None, posterior: Posterior | None = None) -> Start:
-    """The start for `posterior`, which is the job's own by default."""
+def starting_region(
+    job: Job, init: Init = None, posterior: Posterior | None = None
+) -> StartingRegion:
+    """Where chains start on `posterior`, which is the job's own by default."""
     posterior = posterior or job.posterior
     if init is not None:
         return _around(posterior, _given_points(posterior, init, job), fixed=True)
@@ -79,11 +84,13 @@ def find_start(job: Job, init: Init = None, posterior: Posterior | None = None) 
     except ModeError:
         return _around(posterior, posterior.start[None])
     origins = np.array([each.point for each in weighty_modes(mode)])
-    return Start(posterior, mode.target, origins, np.linalg.norm(mode.root, axis=1), mode.root)
+    return StartingRegion(
+        posterior, mode.target, origins, np.linalg.norm(mode.root, axis=1), mode.root
+    )
 
 
 @np.errstate(all="ignore")
-def _given_points(posterior: Posterior, init: Any, job: Job) -> Floats:
+def _given_points(posterior: Posterior, init: Init, job: Job) -> Floats:
     each = [init] if isinstance(init, Mapping) else init
     if not isinstance(each, list | tuple) or not all(isinstance(e, Mapping) for e in each):
         raise TypeError(f"init must be a dict of starting values, or a list of them, not {init!r}")
@@ -100,12 +107,12 @@ def _given_points(posterior: Posterior, init: Any, job: Job) -> Floats:
     return points
 
 
-def _around(posterior: Posterior, origins: Floats, fixed: bool = False) -> Start:
-    """A diagonal guess, from the curvature along each axis."""
+def _around(posterior: Posterior, origins: Floats, fixed: bool = False) -> StartingRegion:
+    """A diagonal approximation, from the curvature along each axis."""
     target, sds = posterior.target.recentred(origins[0]), np.ones(origins.shape[1])
     if not posterior.whitened and len(sds) <= _MOST_DENSE:
         sds = np.abs(scaled_steps(target.log_density, origins[0], width=1.0).diagonal())
-        sds = np.minimum(sds, 100 * np.maximum(np.abs(origins[0]), 1))  # a flat axis has no scale
+        sds = np.minimum(sds, _WIDEST * np.maximum(np.abs(origins[0]), 1))
     for j, values in posterior.discrete.items():
-        sds[j] = max(values.std(), 0.5)
-    return Start(posterior, target, origins, sds, fixed=fixed)
+        sds[j] = max(values.std(), _LEAST_DISCRETE_SD)
+    return StartingRegion(posterior, target, origins, sds, fixed=fixed)

@@ -1,8 +1,9 @@
 """The contract between `sample` and a sampling method."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Annotated, Any, TypeAlias, Union, get_args, get_origin
 
 import numpy as np
 
@@ -10,8 +11,13 @@ from psomh._typing import Values
 from psomh.approx.inference_task import InferenceTask
 from psomh.posterior import Posterior
 from psomh.results.sampler_report import SamplerReport
+from psomh.runtime import validate
 from psomh.runtime.driver import State, Stepper
 from psomh.runtime.errors import NotApplicableError
+
+_BLOCK_NANOSECONDS, _BLOCK_NUMBERS = 8e6, 2**17
+"""A block should be long enough to hide Python's overhead, and its points should fit in a cache."""
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 2048
 
 
 @dataclass(kw_only=True)
@@ -27,12 +33,13 @@ class Job(InferenceTask):
 
 
 def block_size(cost: float, dim: int) -> int:
-    """Iterations of `cost` nanoseconds that take a few milliseconds and fit in a cache."""
-    return int(max(4, min(8e6 / cost, 2**17 / dim, 2048)))
+    """The iterations in a block, if each takes `cost` nanoseconds and gives `dim` numbers."""
+    wanted = min(_BLOCK_NANOSECONDS / cost, _BLOCK_NUMBERS / dim, _LONGEST_BLOCK)
+    return int(max(_SHORTEST_BLOCK, wanted))
 
 
 class Kernel(Stepper[State]):
-    """A method made ready for one model."""
+    """A Markov kernel: a method made ready for one model, which the driver runs in blocks."""
 
     posterior: Posterior
     """The coordinates of the points that `advance` returns."""
@@ -61,8 +68,28 @@ class Choice:
     reason: str = ""
 
 
+def number_in(low: float, high: float = float("inf"), ends: str = "()") -> partial[float]:
+    """The check of a setting that is a number. `ends` says which bounds it may equal."""
+    return partial(validate.number, low=low, high=high, ends=ends)
+
+
+Scale: TypeAlias = Annotated[float, number_in(0)]
+Rate: TypeAlias = Annotated[float, number_in(0, 1)]
+Count: TypeAlias = Annotated[int, validate.integer]
+
+
+@dataclass(frozen=True)
 class Sampler:
-    """A method's settings, as a frozen dataclass."""
+    """A method. Its fields are its settings, and an `Annotated` type lists the checks of one."""
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            kind, value = setting.type, getattr(self, setting.name)
+            if get_origin(kind) is Union and value is not None:  # a setting that may be None
+                kind = get_args(kind)[0]
+            if get_origin(kind) is Annotated:
+                for check in get_args(kind)[1:]:
+                    check(setting.name, value)
 
     def prepare(self, job: Job) -> Kernel[Any]:
         """Do the set-up, or raise `NotApplicableError` with the reason."""

@@ -11,12 +11,13 @@ from psomh import Discrete, Method, Model, Positive, Real
 from psomh._core.custom.standard_priors import Family, StandardPrior
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.gradient.trajectories import Hamiltonian, Langevin, Refractive
+from psomh._core.moves.chain import Chain
 from psomh._core.stream import Stream
 from psomh.posterior import Posterior, Variable
 from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.adaptation import metric
-from psomh.sampling.initial_points import find_start
+from psomh.sampling.initial_points import starting_region
 from psomh.sampling.sampler import Job
 
 COVARIANCE = np.array([[1e-4, 0.099], [0.099, 100]])
@@ -40,19 +41,22 @@ def independent(family, shape, scales):
 
 
 @pytest.mark.parametrize(
-    ("walker", "step", "settings"),
+    ("kind", "step", "settings"),
     [
-        (Nuts, 1.3, [10]), (Nuts, 0.3, [10]), (Nuts, 0.6, [2]), (Langevin, 1.5, [0.8]),
+        (Nuts, 1.3, [10, np.zeros(1)]), (Nuts, 0.3, [10, np.zeros(1)]),
+        (Nuts, 0.6, [2, np.zeros(1)]), (Langevin, 1.5, [0.8]),
         (Hamiltonian, 1.0, [3, np.inf, 1]), (Hamiltonian, 0.7, [5, np.inf, 4]),
         (Hamiltonian, 0.7, [4, np.inf, 4]), (Refractive, 0.7, [3, 1.3]),
     ],
 )  # fmt: skip
-def test_each_kernel_is_exact_at_a_coarse_step(walker, step, settings):
+def test_each_move_is_exact_at_a_coarse_step(kind, step, settings):
     target = independent(Family.STUDENT, 12, [1.0, 2.0, 3.0])
-    chain = walker(target, np.ones(3), [1.0, 1.5, 4.0], step, *settings)
-    points = pickle.loads(pickle.dumps(chain)).run(60_000, Stream(np.random.default_rng(1)))[0]
+    chain = Chain(target, np.ones((1, 3)), target.log_density(np.ones((1, 3))))
+    move = pickle.loads(pickle.dumps(kind(np.array([1.0, 1.5, 4.0]), np.array([step]), *settings)))
+    points = chain.run(move, 60_000, 1, Stream(np.random.default_rng(1))).points
+    np.testing.assert_allclose(chain.values, target.log_density(chain.points))
     for j in range(3):
-        assert_distribution(points[None, :, j], stats.t(12, scale=j + 1), least_ess=2000)
+        assert_distribution(points[..., j], stats.t(12, scale=j + 1), least_ess=2000)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +158,7 @@ def test_the_metric_of_a_normal_is_found_from_any_draws():
 
 def test_chains_start_at_each_mode_or_without_any():
     def start(function):
-        return find_start(
+        return starting_region(
             Job(
                 model=Model(function, {"x": Real()}),
                 draws=1,

@@ -1,11 +1,9 @@
-from numpy.typing import ArrayLike
-
-from psomh._core.gradient.leapfrog import Walker
-from psomh._core.target import Target
+from psomh._core.gradient.trajectories import TrajectoryMove
 from psomh._typing import Floats
 
-class Nuts(Walker):
+class Nuts(TrajectoryMove):
     worst_error: float
+    divergences: Floats
     def __init__(
-        self, target: Target, point: Floats, scale: ArrayLike, step: float, max_depth: int
+        self, scale: Floats, step_size: Floats, max_depth: int, divergences: Floats, /
     ) -> None: ...

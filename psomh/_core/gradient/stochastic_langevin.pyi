@@ -1,17 +1,9 @@
-from collections.abc import Sequence
-
-from psomh._core.stream import Stream
+from psomh._core.moves.chain import Move
 from psomh._core.target import Target
 from psomh._typing import Floats
 
-class StochasticLangevin:
+class StochasticLangevin(Move):
     def __init__(
-        self,
-        prior: Target,
-        batches: Sequence[Target],
-        corrections: Floats,
-        root: Floats,
-        step: float,
-        steps: int,
-    ) -> None: ...
-    def run(self, point: Floats, count: int, stream: Stream) -> tuple[Floats, Floats]: ...
+        self, prior: Target, batches: list[Target], corrections: Floats, root: Floats,
+        epsilon: float, steps: int, /,
+    ) -> None: ...  # fmt: skip

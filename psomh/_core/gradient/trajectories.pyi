@@ -1,27 +1,23 @@
-from numpy.typing import ArrayLike
-
-from psomh._core.gradient.leapfrog import Walker
-from psomh._core.target import Target
+from psomh._core.moves.chain import Chain, Move
+from psomh._core.stream import Stream
 from psomh._typing import Floats
 
-class Hamiltonian(Walker):
+class TrajectoryMove(Move):
+    scale: Floats
+    step_size: Floats
+    def find_step(self, chain: Chain, stream: Stream) -> None: ...
+
+class DualAveraging(Move):
+    mean_log_step: float
+    def __init__(self, move: TrajectoryMove, rate: float, stiffness: float, /) -> None: ...
+
+class Hamiltonian(TrajectoryMove):
     def __init__(
-        self,
-        target: Target,
-        point: Floats,
-        scale: ArrayLike,
-        step: float,
-        steps: int,
-        length: float,
-        temperature: float,
+        self, scale: Floats, step_size: Floats, steps: int, length: float, temperature: float, /
     ) -> None: ...
 
-class Langevin(Walker):
-    def __init__(
-        self, target: Target, point: Floats, scale: ArrayLike, step: float, max_drift: float
-    ) -> None: ...
+class Langevin(TrajectoryMove):
+    def __init__(self, scale: Floats, step_size: Floats, max_drift: float, /) -> None: ...
 
-class Refractive(Walker):
-    def __init__(
-        self, target: Target, point: Floats, scale: ArrayLike, step: float, steps: int, ratio: float
-    ) -> None: ...
+class Refractive(TrajectoryMove):
+    def __init__(self, scale: Floats, step_size: Floats, steps: int, ratio: float, /) -> None: ...

@@ -2,15 +2,20 @@
 
 import numpy as np
 
+from psomh._core.affine import Affine
+
+from cpython.object cimport PyObject
+from cpython.sequence cimport PySequence_Fast_ITEMS
 from libc.string cimport memcmp, memcpy
 
-from psomh._core.linalg cimport dot
+from psomh._core.linalg cimport dot, solve_lower
 from psomh._core.moves.chain cimport Chain, Move
+from psomh._core.moves.metropolis_moves cimport displace
 from psomh._core.stream cimport Stream, below
 from psomh._core.target cimport Target
 
 cdef enum:
-    BATCH = 16
+    BATCH = 16  # the most points scored in one call, which bounds the buffer that holds them
 
 
 cdef class ConditionalTarget(Target):
@@ -63,7 +68,43 @@ cdef class ConditionalTarget(Target):
         return 0
 
 
-cdef class BlockMove(Move):
+cdef class Reparameterised(Move):
+    """Applies `move` to the chain's point in other coordinates, whose density is `target`."""
+
+    cdef Move move
+    cdef Chain inner
+    cdef double[::1] before
+
+    def __init__(self, Move move not None, Target target not None):
+        self.move, self.before = move, np.empty(target.dim)
+        self.inner = Chain(target, np.zeros((1, target.dim)), np.zeros(1))
+
+    cdef void to_inner(self, const double* x, double* z) noexcept nogil:
+        pass
+
+    cdef void from_inner(self, const double* z, double* x) noexcept nogil:
+        pass
+
+    cdef double share(self) noexcept nogil:
+        """Of the proposals in the last step, those that were accepted."""
+        return self.inner.accepted[0] / max(self.inner.tried[0], 1.0)
+
+    cdef int step(self, Chain chain, Stream stream) except -1 nogil:
+        self.to_inner(&chain.x[0, 0], &self.before[0])
+        self.inner.place(0, &self.before[0], chain.value[0])
+        self.inner.warm = chain.warm
+        self.inner.accepted[0] = self.inner.tried[0] = 0
+        self.move.attach(self.inner, stream)
+        self.move.step(self.inner, stream)
+        if memcmp(&self.before[0], &self.inner.x[0, 0], self.inner.dim * sizeof(double)):
+            self.from_inner(&self.inner.x[0, 0], &chain.x[0, 0])
+            chain.value[0] = self.inner.value[0]
+        chain.accepted[0] += self.share()
+        chain.tried[0] += 1
+        return 0
+
+
+cdef class BlockMove(Reparameterised):
     """Applies `move` to the coordinates of `view`, less `regression` @ (x - `centre`).
 
     `regression` is 0 in the block's own columns. It takes out the part of the conditional mean
@@ -71,60 +112,75 @@ cdef class BlockMove(Move):
     The two cells of `counts` add up the share of proposals accepted in each step, and the steps.
     """
 
-    cdef Move move
     cdef ConditionalTarget view
-    cdef Chain part
     cdef const double[:, ::1] regression
     cdef const double[::1] intercept
-    cdef double[::1] before, counts
+    cdef double[::1] counts
 
-    def __init__(
-        self, Move move not None, ConditionalTarget view not None, regression, centre, counts
-    ):
-        self.move, self.view, self.counts = move, view, counts
+    def __init__(self, move, ConditionalTarget view, regression, centre, counts):
+        super().__init__(move, view)
+        self.view, self.counts = view, counts
         self.regression, self.intercept = regression, -regression @ centre
-        self.part = Chain(view, np.zeros((1, view.dim)), np.zeros(1))
-        self.before = np.empty(view.dim)
 
-    cdef void enter(self, Chain chain) noexcept nogil:
-        cdef Py_ssize_t j
+    cdef void to_inner(self, const double* x, double* z) noexcept nogil:
+        cdef Py_ssize_t j, dim = self.view.inner.dim
         cdef double shift
-        memcpy(&self.view.base[0], &chain.x[0, 0], chain.dim * sizeof(double))
+        memcpy(&self.view.base[0], x, dim * sizeof(double))
         for j in range(self.view.dim):
-            shift = self.intercept[j] + dot(chain.dim, &self.regression[j, 0], &chain.x[0, 0])
+            shift = self.intercept[j] + dot(dim, &self.regression[j, 0], x)
             self.view.base[self.view.coordinates[j]] = shift
-            self.before[j] = chain.x[0, self.view.coordinates[j]] - shift
-        self.part.place(0, &self.before[0], chain.value[0])
-        self.part.warm = chain.warm
-        self.part.accepted[0] = self.part.tried[0] = 0
+            z[j] = x[self.view.coordinates[j]] - shift
+
+    cdef void from_inner(self, const double* z, double* x) noexcept nogil:
+        self.view.complete(z, x)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
-        self.enter(chain)
-        self.move.step(self.part, stream)
-        if memcmp(&self.before[0], &self.part.x[0, 0], self.view.dim * sizeof(double)):
-            self.view.complete(&self.part.x[0, 0], &chain.x[0, 0])
-            chain.value[0] = self.part.value[0]
-        cdef double share = self.part.accepted[0] / max(self.part.tried[0], 1.0)
-        self.counts[0] += share
+        Reparameterised.step(self, chain, stream)
+        self.counts[0] += self.share()
         self.counts[1] += 1
-        chain.accepted[0] += share
-        chain.tried[0] += 1
         return 0
 
 
-cdef class Both(Move):
-    cdef Move first, second
+cdef class WhitenedMove(Reparameterised):
+    """Applies `move` to z, where x = centre + factor @ z and `factor` is lower triangular."""
 
-    def __init__(self, Move first not None, Move second not None):
-        self.first, self.second = first, second
+    cdef const double[::1] centre
+    cdef const double[:, ::1] factor
+
+    def __init__(self, move, target, centre, factor):
+        super().__init__(move, Affine(target, centre, factor))
+        self.centre, self.factor = centre, factor
+
+    cdef void to_inner(self, const double* x, double* z) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.inner.dim):
+            z[j] = x[j] - self.centre[j]
+        solve_lower(False, self.inner.dim, &self.factor[0, 0], z)
+
+    cdef void from_inner(self, const double* z, double* x) noexcept nogil:
+        displace(self.inner.dim, &self.centre[0], 1, &self.factor[0, 0], z, x)
+
+
+cdef class MoveCycle(Move):
+    """Each of some moves in turn."""
+
+    cdef PyObject** moves
+    cdef Py_ssize_t count
+
+    def __init__(self, *moves):
+        self.count = len([<Move?> move for move in moves])
+        self.moves = PySequence_Fast_ITEMS(self.arguments)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
-        self.first.step(chain, stream)
-        return self.second.step(chain, stream)
+        cdef Py_ssize_t k
+        for k in range(self.count):
+            (<Move> self.moves[k]).attach(chain, stream)
+            (<Move> self.moves[k]).step(chain, stream)
+        return 0
 
 
-cdef class Callback(Move):
-    """`function(chain, stream, warm)` moves the chain, and returns the share that it accepted."""
+cdef class PythonMove(Move):
+    """`function(chain, stream)` makes a move that is always accepted."""
 
     cdef object function
 
@@ -134,12 +190,11 @@ cdef class Callback(Move):
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         stream.poll()
         with gil:
-            chain.accepted[0] += self.function(chain, stream, chain.warm)
-        chain.tried[0] += 1
-        return 0
+            self.function(chain, stream)
+        return chain.count(0, True)
 
 
-cdef class Recycle(Move):
+cdef class ProposeFromDraws(Move):
     """Proposes a row of `draws` for some `coordinates`, as an independent draw.
 
     `densities` are the draws' log densities under the distribution that they came from.

@@ -1,15 +1,14 @@
-from libc.math cimport INFINITY, exp
 from numpy.random cimport bitgen_t
 
 from psomh._core.stream cimport Stream, uniform
 from psomh._core.target cimport Target
 
 
-cdef class Piece:
+cdef class PickledByArguments:
     cdef tuple arguments
 
 
-cdef class Chain(Piece):
+cdef class Chain(PickledByArguments):
     cdef readonly Target target
     cdef readonly object points, values
     cdef Py_ssize_t dim, walkers, warm
@@ -24,7 +23,10 @@ cdef class Chain(Piece):
     cdef void place(self, Py_ssize_t walker, const double* point, double value) noexcept nogil
 
 
-cdef class Move(Piece):
+cdef class Move(PickledByArguments):
+    cdef double[::1] statistics
+
+    cdef int attach(self, Chain chain, Stream stream) except -1 nogil
     cdef int step(self, Chain chain, Stream stream) except -1 nogil
 
 
@@ -37,31 +39,9 @@ cdef inline double between(bitgen_t* bits, double low, double high) noexcept nog
     return low + (high - low) * uniform(bits)
 
 
-cdef inline double exponentiate(Py_ssize_t n, double* logs) noexcept nogil:
-    """Replace logarithms by weights of at most 1, and return the logarithm of their unit."""
-    cdef double top = -INFINITY
-    cdef Py_ssize_t i
-    for i in range(n):
-        top = max(top, logs[i])
-    for i in range(n):
-        logs[i] = exp(logs[i] - top) if top > -INFINITY else 0
-    return top
-
-
-cdef inline double total(Py_ssize_t n, const double* weights) noexcept nogil:
-    cdef double result = 0
-    cdef Py_ssize_t i
-    for i in range(n):
-        result += weights[i]
-    return result
-
-
-cdef inline Py_ssize_t pick(bitgen_t* bits, Py_ssize_t n, const double* weights) noexcept nogil:
-    """An index with chance in proportion to its weight, and never one of weight zero."""
-    cdef double left = uniform(bits) * total(n, weights)
-    cdef Py_ssize_t i, chosen = 0
-    for i in range(n):
-        if weights[i] > 0 and left >= 0:
-            chosen = i
-            left -= weights[i]
-    return chosen
+cdef inline void shrink(double* low, double* high, double rejected) noexcept nogil:
+    """Cut a slice sampler's interval around 0 at a point that is outside the slice."""
+    if rejected < 0:
+        low[0] = rejected
+    else:
+        high[0] = rejected

@@ -1,8 +1,15 @@
+from typing import NamedTuple
+
 from psomh._core.stream import Stream
 from psomh._core.target import Target
-from psomh._typing import Floats
+from psomh._typing import Floats, Values
 
 class Move: ...
+
+class ChainSegment(NamedTuple):
+    points: Floats
+    shares: Floats
+    stats: Values
 
 class Chain:
     target: Target
@@ -11,4 +18,4 @@ class Chain:
     def __init__(self, target: Target, points: Floats, values: Floats, /) -> None: ...
     def run(
         self, move: Move, count: int, followed: int, stream: Stream, warm: int = 0
-    ) -> tuple[Floats, Floats]: ...
+    ) -> ChainSegment: ...

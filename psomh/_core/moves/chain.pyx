@@ -1,19 +1,22 @@
-"""Where a chain stands, and the loop that applies a move to it."""
+"""A Markov chain, the `Move` that is every kind of transition, and the loop that joins them."""
+
+from collections import namedtuple
 
 import numpy as np
 
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from psomh._core.stream cimport Stream, log_uniform
-from psomh._core.target cimport Target
+from psomh._core.stream cimport log_uniform
+
+ChainSegment = namedtuple("ChainSegment", ["points", "shares", "stats"])
 
 
-cdef class Piece:
-    """A part of one chain's sampler.
+cdef class PickledByArguments:
+    """An object that is copied by calling its class again, with the same positional arguments.
 
-    All that lasts from step to step is in the arrays that it was given, by position. Python
-    tunes a piece by writing to those arrays, and a copy is made from the same arguments.
+    So all that lasts from step to step must be in the arrays among those arguments. Python tunes
+    a move by writing to the same arrays.
     """
 
     def __cinit__(self, *arguments):
@@ -23,7 +26,7 @@ cdef class Piece:
         return type(self), self.arguments
 
 
-cdef class Chain(Piece):
+cdef class Chain(PickledByArguments):
     """A point per walker, and their log densities. Most moves have one walker.
 
     `warm` numbers the current iteration of warm-up from 1, and is 0 afterwards.
@@ -71,16 +74,18 @@ cdef class Chain(Piece):
     ):
         """Make `count` steps; in warm-up, `warm` is the number of the first.
 
-        Returns the points and the share of proposals accepted, by walker and step, for the first
-        `followed` walkers.
+        The segment has the `points` and the `shares` of proposals accepted, by walker and step,
+        for the first `followed` walkers. Its `stats` are the move's own, by name and step.
         """
         if not 0 < followed <= self.walkers:
             raise ValueError(f"cannot follow {followed} of {self.walkers} walkers")
         points, shares = np.empty((followed, count, self.dim)), np.empty((followed, count))
+        table = np.empty((count, move.statistics.shape[0]))
         cdef double[:, :, ::1] path = points
-        cdef double[:, ::1] share = shares
+        cdef double[:, ::1] share = shares, statistics = table
         cdef Py_ssize_t i, k
         with nogil:
+            move.attach(self, stream)
             for i in range(count):
                 self.warm = warm + i if warm else 0
                 move.step(self, stream)
@@ -88,12 +93,28 @@ cdef class Chain(Piece):
                     memcpy(&path[k, i, 0], &self.x[k, 0], self.dim * sizeof(double))
                     share[k, i] = self.accepted[k] / max(self.tried[k], 1.0)
                     self.accepted[k] = self.tried[k] = 0
-        return points, shares
+                for k in range(statistics.shape[1]):
+                    statistics[i, k] = move.statistics[k]
+        return ChainSegment(points, shares, move.named_statistics(table))
 
 
-cdef class Move(Piece):
-    """A transition that leaves the target invariant. It holds buffers, so it serves one chain."""
+cdef class Move(PickledByArguments):
+    """A transition that leaves the target invariant. It holds buffers, so it serves one chain.
+
+    A move that has more to report than acceptances leaves it in `statistics` after each step.
+    """
+
+    def __cinit__(self):
+        self.statistics = np.empty(0)
+
+    cdef int attach(self, Chain chain, Stream stream) except -1 nogil:
+        """Called before a run of steps, to compute what they carry along, such as a gradient."""
+        return 0
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         with gil:
             raise NotImplementedError
+
+    def named_statistics(self, table):
+        """Arrays by name, from a table with the `statistics` of each step as a row."""
+        return {}

@@ -14,7 +14,7 @@ class TWalk(Move):
         self, units: Floats, moved: float, walk_size: float, traverse_size: float, /
     ) -> None: ...
 
-class Tempering(Move):
+class TemperingMove(Move):
     def __init__(
         self, factor: Floats, scales: Floats, powers: Floats, swaps: Floats, /
     ) -> None: ...

@@ -10,8 +10,16 @@ from psomh._core.moves.chain cimport Chain, Move, between
 from psomh._core.moves.metropolis_moves cimport displace
 from psomh._core.stream cimport Stream, below, fill_normal, log_uniform, normal, uniform
 
+# Ter Braak and Vrugt's settings. The archive takes every tenth point, as neighbours are alike. A
+# leap is a whole difference, which can reach another mode. Jitter frees a walker from the lattice
+# of the differences.
+cdef Py_ssize_t ARCHIVE_THINNING = 10
+cdef double LEAP_CHANCE = 0.1, JITTER = 1e-3, LEAST_SNOOKER = 1.2, MOST_SNOOKER = 2.2
+# Christen and Fox's cumulative chances of the t-walk's kinds of step. The rest are hops.
+cdef double UP_TO_WALK = 0.4918, UP_TO_TRAVERSE = 0.9836, UP_TO_BLOW = 0.9918
 
-cdef class GroupMove(Move):
+
+cdef class PopulationMove(Move):
     """Proposes for a range of walkers, and scores their proposals in one batch."""
 
     cdef double[:, ::1] y
@@ -40,13 +48,13 @@ cdef class GroupMove(Move):
         return 0
 
 
-cdef class StretchMove(GroupMove):
+cdef class StretchMove(PopulationMove):
     """Each half of the ensemble stretches about walkers of the other, by 1 / `most` to `most`."""
 
     cdef double most
 
     def __init__(self, walkers, dim, most):
-        GroupMove.__init__(self, walkers, dim)
+        PopulationMove.__init__(self, walkers, dim)
         self.most = most
 
     cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil:
@@ -62,7 +70,7 @@ cdef class StretchMove(GroupMove):
         return self.update(chain, chain.walkers // 2, chain.walkers, stream)
 
 
-cdef class DifferentialEvolution(GroupMove):
+cdef class DifferentialEvolution(PopulationMove):
     """Steps by differences of past points. In warm-up, new points replace the oldest in `archive`.
 
     `units` are the coordinates' scales, in which the snooker move measures angles.
@@ -73,7 +81,7 @@ cdef class DifferentialEvolution(GroupMove):
     cdef double gamma, snooker
 
     def __init__(self, walkers, archive, units, gamma, snooker):
-        GroupMove.__init__(self, walkers, len(units))
+        PopulationMove.__init__(self, walkers, len(units))
         self.archive, self.units, self.gamma, self.snooker = archive, units, gamma, snooker
 
     cdef double* past(self, bitgen_t* bits) noexcept nogil:
@@ -87,10 +95,10 @@ cdef class DifferentialEvolution(GroupMove):
             b = self.past(bits)
         if uniform(bits) < self.snooker:
             return self.propose_snooker(&chain.x[k, 0], a, b, y, bits)
-        cdef double gamma = 1 if uniform(bits) < 0.1 else self.gamma  # 1 leaps between modes
+        cdef double gamma = 1 if uniform(bits) < LEAP_CHANCE else self.gamma
         for j in range(chain.dim):
             y[j] = chain.x[k, j] + gamma * (a[j] - b[j])
-            y[j] += self.units[j] * between(bits, -1e-3, 1e-3)
+            y[j] += self.units[j] * between(bits, -JITTER, JITTER)
         return 0
 
     cdef double propose_snooker(
@@ -105,7 +113,7 @@ cdef class DifferentialEvolution(GroupMove):
             length += along * along
             projection += along * (a[j] - b[j]) / self.units[j]
         if length > 0:
-            stretch += between(bits, 1.2, 2.2) * projection / length
+            stretch += between(bits, LEAST_SNOOKER, MOST_SNOOKER) * projection / length
         for j in range(dim):
             y[j] = anchor[j] + stretch * (x[j] - anchor[j])
         return (dim - 1) * log(fabs(stretch))
@@ -113,14 +121,14 @@ cdef class DifferentialEvolution(GroupMove):
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         cdef Py_ssize_t k, row
         self.update(chain, 0, chain.walkers, stream)
-        if chain.warm and chain.warm % 10 == 0:
+        if chain.warm and chain.warm % ARCHIVE_THINNING == 0:
             for k in range(chain.walkers):
-                row = (chain.warm // 10 * chain.walkers + k) % self.archive.shape[0]
+                row = (chain.warm // ARCHIVE_THINNING * chain.walkers + k) % self.archive.shape[0]
                 memcpy(&self.archive[row, 0], &chain.x[k, 0], chain.dim * sizeof(double))
         return 0
 
 
-cdef class TWalk(GroupMove):
+cdef class TWalk(PopulationMove):
     """One of two walkers moves about the other, in `moved` coordinates on average.
 
     `units` are the coordinates' scales, in which the hop and the blow measure distance.
@@ -132,7 +140,7 @@ cdef class TWalk(GroupMove):
     cdef double chance, walk_size, traverse_size
 
     def __init__(self, units, moved, walk_size, traverse_size):
-        GroupMove.__init__(self, 2, len(units))
+        PopulationMove.__init__(self, 2, len(units))
         self.units, self.chance = units, moved / len(units)
         self.walk_size, self.traverse_size = walk_size, traverse_size
         self.chosen = np.empty(len(units), dtype=np.intp)
@@ -163,7 +171,7 @@ cdef class TWalk(GroupMove):
             largest = max(largest, fabs(a[j] - b[j]) / self.units[j])
         return largest
 
-    cdef double scatter(
+    cdef double blow_or_hop(
         self, bint blow, const double* x, const double* pivot, double* y, bitgen_t* bits
     ) noexcept nogil:
         """The blow is normal about the pivot; the hop is about x, and a third as wide."""
@@ -191,18 +199,18 @@ cdef class TWalk(GroupMove):
             for j in range(chain.dim):
                 self.chosen[self.size] = j
                 self.size += uniform(bits) < self.chance
-        if kind < 0.4918:
+        if kind < UP_TO_WALK:
             return self.walk(pivot, y, bits)
-        if kind < 0.9836:
+        if kind < UP_TO_TRAVERSE:
             return self.traverse(pivot, y, bits)
-        return self.scatter(kind < 0.9918, &chain.x[k, 0], pivot, y, bits)
+        return self.blow_or_hop(kind < UP_TO_BLOW, &chain.x[k, 0], pivot, y, bits)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         self.update(chain, 0, 1, stream)
         return self.update(chain, 1, 2, stream)
 
 
-cdef class Tempering(GroupMove):
+cdef class TemperingMove(PopulationMove):
     """Walker k makes a random walk on the target to `powers[k]`; then neighbours try to swap.
 
     The rows of `swaps` count, for each pair of neighbours, the swaps made and those tried.
@@ -213,7 +221,7 @@ cdef class Tempering(GroupMove):
     cdef double[::1] scales, z
 
     def __init__(self, factor, scales, powers, swaps):
-        GroupMove.__init__(self, len(powers), len(factor))
+        PopulationMove.__init__(self, len(powers), len(factor))
         self.factor, self.scales, self.powers, self.swaps = factor, scales, powers, swaps
         self.z = np.empty(len(factor))
 
@@ -234,7 +242,7 @@ cdef class Tempering(GroupMove):
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         cdef Py_ssize_t parity, k
         self.update(chain, 0, chain.walkers, stream)
-        for parity in range(2):  # even pairs, then odd: a point keeps its direction on the ladder
+        for parity in range(2):  # even pairs, then odd, so that a point can keep rising or falling
             for k in range(parity, chain.walkers - 1, 2):
                 self.swap(chain, k, stream.bits)
         return 0

@@ -5,13 +5,12 @@ import numpy as np
 from libc.math cimport INFINITY, copysign, exp, expm1, fabs, isinf, log, pow, sqrt
 from numpy.random cimport bitgen_t
 
-from psomh._core.linalg cimport dot
-from psomh._core.t_mixture cimport TMixture
-from psomh._core.moves.chain cimport Chain, Move, Piece
+from psomh._core.moves.chain cimport Chain, Move, PickledByArguments
 from psomh._core.stream cimport Stream, fill_normal, gamma, log_uniform, uniform
+from psomh._core.t_mixture cimport TMixture
 
 
-cdef class Jump(Piece):
+cdef class Jump(PickledByArguments):
     """A symmetric proposal: x + scale[0] * factor @ z, with z standard normal."""
 
     cdef double[:, ::1] factor

@@ -1,4 +1,4 @@
-"""Slice samplers. Each draws a level under the density, then a point above that level."""
+"""Slice moves of all coordinates. Each draws a level under the density, then a point above it."""
 
 import numpy as np
 
@@ -6,54 +6,9 @@ from libc.math cimport INFINITY, M_PI, cos, sin
 from libc.string cimport memcpy
 
 from psomh._core.linalg cimport add_scaled, dot, multiply_lower, solve_lower
-from psomh._core.moves.chain cimport MOST_SHRINKS, Chain, Move, between
-from psomh._core.moves.line_sweeps cimport Lines, Step
+from psomh._core.moves.chain cimport MOST_SHRINKS, Chain, Move, between, shrink
 from psomh._core.moves.metropolis_moves cimport displace
-from psomh._core.stream cimport Stream, below, fill_normal, log_uniform, uniform
-
-
-cdef inline void shrink(double* low, double* high, double rejected) noexcept nogil:
-    """Cut an interval around 0 at a point outside the slice."""
-    if rejected < 0:
-        low[0] = rejected
-    else:
-        high[0] = rejected
-
-
-cdef class SliceStep(Step):
-    """Steps out to at most `most` widths, then shrinks."""
-
-    cdef Py_ssize_t most
-
-    def __init__(self, most):
-        self.most = most
-
-    cdef int step_out(
-        self, Chain chain, Lines lines, Py_ssize_t j, double* end, double width, Py_ssize_t steps,
-        double level, Stream stream,
-    ) except -1 nogil:
-        cdef double value
-        for _ in range(steps):
-            lines.score(chain, j, end, 1, &value, stream)
-            if value < level:
-                break
-            end[0] += width
-        return 0
-
-    cdef double update(self, Chain chain, Lines lines, Py_ssize_t j, Stream stream) except -1 nogil:
-        cdef double level = chain.value[0] + log_uniform(stream.bits), width = lines.scales[j]
-        cdef double offset, value, low = -width * uniform(stream.bits), high = low + width
-        cdef Py_ssize_t left = below(stream.bits, self.most)
-        self.step_out(chain, lines, j, &low, -width, left, level, stream)
-        self.step_out(chain, lines, j, &high, width, self.most - 1 - left, level, stream)
-        for _ in range(MOST_SHRINKS):
-            offset = between(stream.bits, low, high)
-            lines.score(chain, j, &offset, 1, &value, stream)
-            if value >= level:
-                lines.go(chain, j, offset, value)
-                return chain.count(0, True)
-            shrink(&low, &high, offset)
-        return chain.count(0, False)
+from psomh._core.stream cimport Stream, fill_normal, log_uniform, uniform
 
 
 cdef class Hyperrectangle(Move):
@@ -154,7 +109,8 @@ cdef class Reflective(Move):
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         cdef double value = chain.value[0], level = value + log_uniform(stream.bits)
-        cdef double size = self.step_size * between(stream.bits, 0.5, 1.5)  # against cycles
+        # With a fixed size, the path could return to its start every time.
+        cdef double size = self.step_size * between(stream.bits, 0.5, 1.5)
         fill_normal(stream.bits, chain.dim, &self.momentum[0])
         memcpy(&self.y[0], &chain.x[0, 0], chain.dim * sizeof(double))
         for _ in range(self.steps):

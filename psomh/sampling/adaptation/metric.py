@@ -9,6 +9,13 @@ import numpy as np
 from psomh._typing import Floats
 
 _FIRST_WINDOW = 15
+"""Short, because iterations are slowest while the metric is still poor."""
+_MOST_SPREADS = 10
+"""Along a straight slope the gradient is constant, so the draws' own spread must cap the scale."""
+_ROUNDING = 1e-14
+"""A relative spread or an eigenvalue below this is rounding error."""
+_RIDGE = 1e-5
+"""Keeps a covariance invertible, however many draws it comes from."""
 
 
 def windows(iterations: int) -> list[int]:
@@ -25,9 +32,8 @@ def windows(iterations: int) -> list[int]:
 def diagonal_scale(points: Floats, gradients: Floats, old: Floats) -> Floats:
     """A standard deviation for each coordinate. Where the window says nothing, `old` stays."""
     spread, pull = points.std(axis=0), gradients.std(axis=0)
-    # Along a straight slope the gradient is constant, and only the draws give a scale.
-    scale = np.minimum(np.sqrt(spread / pull), 10 * spread)
-    moved = spread > 1e-14 * np.abs(points[0])
+    scale = np.minimum(np.sqrt(spread / pull), _MOST_SPREADS * spread)
+    moved = spread > _ROUNDING * np.abs(points[0])
     return np.where(moved & np.isfinite(scale) & (scale > 0), scale, old)
 
 
@@ -48,9 +54,9 @@ def _ridged(rows: Floats, crowding: float) -> Floats:
     centred = rows - rows.mean(axis=0)
     covariance = centred.T @ centred
     level = covariance.diagonal().mean()
-    return covariance / level + (1e-5 + crowding**2) * np.eye(len(covariance))
+    return covariance / level + (_RIDGE + crowding**2) * np.eye(len(covariance))
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-14) ** exponent) @ vectors.T
+    return (vectors * np.maximum(values, _ROUNDING) ** exponent) @ vectors.T

@@ -8,15 +8,20 @@ from psomh._core.gradient.stochastic_langevin import StochasticLangevin
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.results.sampler_report import Problem, SamplerReport
-from psomh.runtime import validate
-from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
-from psomh.sampling.gradient.gradient_kernel import refuse_discrete
-from psomh.sampling.initial_points import Init, Start, find_start
-from psomh.sampling.sampler import Job, Kernel, Sampler
+from psomh.sampling.adaptation.gradient_warmup import chain_at
+from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
+from psomh.sampling.gradient.gradient_sampler import StepCount, refuse_discrete
+from psomh.sampling.initial_points import Init, starting_region
+from psomh.sampling.move_kernel import ChainSetup, MoveKernel
+from psomh.sampling.sampler import Count, Job, Sampler, Scale
 
-_STEP = 0.05
-_MOST_INFLATION = 0.1
+_STEP, _WARMUP = 0.05, 100
+"""This step inflates variances by about 1%. Draws are then many steps apart, so few are spent."""
+_BATCHES, _LEAST_BATCH = 100, 32
+"""A step reads a hundredth of the rows, but not so few that the call costs more than they do."""
+_MOST_INFLATION, _LEAST_INSIDE = 0.1, 0.99
+"""Beyond these, the bias from long steps or from the support's edge is too large to ignore."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,50 +32,37 @@ class Sgld(Sampler):
     each block's gradient at the mode, which removes most of the noise.
     """
 
-    step_size: float | None = None
-    steps: int = 40
-    batch_size: int | None = None
+    step_size: Scale | None = None
+    steps: StepCount = 40
+    batch_size: Count | None = None
     control_variates: bool = True
     init: Init = None
 
-    def __post_init__(self) -> None:
-        validate.number("steps", validate.integer("steps", self.steps), 1, 1e9, "[]")
-        if self.step_size is not None:
-            validate.number("step_size", self.step_size, 0)
-        if self.batch_size is not None:
-            validate.integer("batch_size", self.batch_size)
-
-    def prepare(self, job: Job) -> "SgldKernel":
+    def prepare(self, job: Job) -> MoveKernel:
         refuse_discrete(job.posterior)
         if job.posterior.whitened:
             raise NotApplicableError(
                 "this needs a joint mode of effects and scales, which the model does not have"
             )
-        return SgldKernel(self, job)
+        return MoveKernel(_SgldSetup(self, job))
 
 
-@dataclass
-class SgldState:
-    point: Floats
-    warm: bool = False
+class _SgldSetup(ChainSetup):
+    float_errors = "ignore"
 
-
-class SgldKernel(Kernel[SgldState]):
     @np.errstate(all="ignore")
     def __init__(self, settings: Sgld, job: Job) -> None:
-        self.posterior, self.warmup = job.posterior, job.warmup_or(100)
-        prior, rows = self.posterior.prior(), job.definition.row_count()
-        count = -(-rows // (settings.batch_size or max(32, rows // 100)))
+        self.posterior, self.warmup = job.posterior, job.warmup_or(_WARMUP)
+        self.prior, rows = self.posterior.prior(), job.definition.row_count()
+        count = -(-rows // (settings.batch_size or max(_LEAST_BATCH, rows // _BATCHES)))
         edges = np.linspace(0, rows, count + 1).astype(int).tolist()
         self.batches = [self.posterior.likelihood(slice(*edges[k : k + 2])) for k in range(count)]
-        self.guess: Start = find_start(job, settings.init)
-        slopes = self._slopes(self.guess.centre)
+        self.region = region = starting_region(job, settings.init)
+        self.root = np.diag(region.sds) if region.dense_root is None else region.dense_root
+        slopes = self._slopes(region.centre)
         self.corrections = (slopes.mean(axis=0) - slopes) * bool(settings.control_variates)
-        noise = self._noise(self.guess.point(0, job.seeds.child("noise").generator()))
-        self.step = settings.step_size or _STEP / (1 + noise)
-        self.dynamics = StochasticLangevin(
-            prior, self.batches, self.corrections, self.guess.root, self.step, settings.steps
-        )
+        noise = self._noise(region.point(0, job.seeds.child("noise").generator()))
+        self.step, self.steps = settings.step_size or _STEP / (1 + noise), settings.steps
 
     def _slopes(self, point: Floats) -> Floats:
         """Each batch's estimate of the likelihood's gradient."""
@@ -78,38 +70,26 @@ class SgldKernel(Kernel[SgldState]):
 
     def _noise(self, point: Floats) -> float:
         """The largest variance of the estimate along an axis of the metric."""
-        variances = ((self._slopes(point) + self.corrections) @ self.guess.root).var(axis=0)
+        variances = ((self._slopes(point) + self.corrections) @ self.root).var(axis=0)
         return float(np.nan_to_num(variances).max())
 
-    def start(self, chain: int, stream: Stream) -> SgldState:
-        return SgldState(self.guess.point(chain, stream.generator))
+    def new_chain(self, number: int, stream: Stream) -> TunedChain:
+        chain = chain_at(self.region.target, self.region.point(number, stream.generator))
+        move = StochasticLangevin(
+            self.prior, self.batches, self.corrections, self.root, self.step, self.steps
+        )
+        return TunedChain(chain, TunedMove(move), self.warmup, batch=self.warmup)
 
-    def warm(self, state: SgldState, stream: Stream) -> int:
-        if state.warm or not self.warmup:
-            return 0
-        self.advance(state, self.warmup, stream, None)
-        state.warm = True
-        return self.warmup
-
-    @np.errstate(all="ignore")
-    def advance(self, state: SgldState, count: int, stream: Stream, proposals: object) -> DrawBlock:
-        points, shares = self.dynamics.run(state.point, count, stream)
-        state.point = points[-1]
-        return DrawBlock(points, {"accepted": shares})
-
-    @np.errstate(all="ignore")
-    def report(self, states: list[SgldState], stats: Values) -> SamplerReport:
-        report = super().report(states, stats)
+    def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:
         # On a standard normal, the variance is too large by about step (1 + noise) / 4.
-        noise = np.mean([self._noise(state.point) for state in states])
+        noise = np.mean([self._noise(each.chain.points[0]) for each in chains])
         inflation = float(self.step * (1 + noise) / 4)
         report.stats.update(approximate=True, step_size=self.step, variance_inflation=inflation)
         if inflation > _MOST_INFLATION:
             message = f"The steps inflate variances by about {inflation:.0%}: lower step_size."
             report.problems.append(Problem("approximate", message))
-        if report.acceptance_rate < 0.99:
+        if report.acceptance_rate < _LEAST_INSIDE:
             message = (
                 f"{1 - report.acceptance_rate:.0%} of steps left the support: lower step_size."
             )
             report.problems.append(Problem("approximate", message))
-        return report

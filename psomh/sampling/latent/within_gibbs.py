@@ -1,7 +1,6 @@
 """Samplers that alternate between a mixed model's scales and its coefficients and effects."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from psomh.approx.proposals import lower_root
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.numerics.newton import inverse_root
 from psomh.runtime import validate
-from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import ModeError, NotApplicableError
+from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.independence import degrees_of_freedom
 from psomh.sampling.latent.nested import latent_posterior
-from psomh.sampling.moves.conditionals import Conditionals, gibbs_kernel, imhwg_kernel
-from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
+from psomh.sampling.move_kernel import ChainSetup, MoveKernel
+from psomh.sampling.moves.blocks import Conditionals, gibbs_kernel, imhwg_kernel
+from psomh.sampling.sampler import Job, Rate, Sampler, block_size
 
 _DIRECT_WARMUP, _TUNED_WARMUP = 200, 1000
 """Sweeps to forget the start, and sweeps that also let a step size settle."""
@@ -28,15 +28,8 @@ _WALK_SCALE = 2.4
 """On a normal in d dimensions, the best step of a random walk is this many sds over sqrt(d)."""
 
 
-@dataclass
-class _State:
-    chain: Chain
-    sweep: GibbsSweep
-    warmed: int = 0
-
-
-class SweepKernel(Kernel[_State]):
-    """Runs a `GibbsSweep` of some `kind`, which takes `settings` and then any `log_steps`."""
+class _SweepSetup(ChainSetup):
+    """Each chain gets a `GibbsSweep` of some `kind`, from `settings` and then any `log_steps`."""
 
     posterior: LatentPosterior
 
@@ -49,7 +42,7 @@ class SweepKernel(Kernel[_State]):
         self.warmup = job.warmup_or(_DIRECT_WARMUP if log_steps is None else _TUNED_WARMUP)
         self.block = block_size(4 * posterior.cost, len(posterior.start))
 
-    def start(self, chain: int, stream: Stream) -> _State:
+    def new_chain(self, number: int, stream: Stream) -> TunedChain:
         """A draw from the approximation, so that chains start apart."""
         layout, fitted = self.posterior.layout, self.posterior.quadratic
         points, target = np.array([fitted.point]), self.posterior.target
@@ -58,17 +51,8 @@ class SweepKernel(Kernel[_State]):
         tuned = [] if self.log_steps is None else [self.log_steps.copy()]
         quadratic = layout.family.quadratic
         sweep = self.kind(layout.prior, self.likelihood, quadratic, *self.settings, *tuned)
-        return _State(Chain(target, points, target.log_density(points)), sweep)
-
-    def warm(self, state: _State, stream: Stream) -> int:
-        count = min(self.warmup - state.warmed, self.block)
-        state.chain.run(state.sweep, count, 1, stream, state.warmed + 1)
-        state.warmed += count
-        return count
-
-    def advance(self, state: _State, count: int, stream: Stream, proposals: None) -> DrawBlock:
-        points, shares = state.chain.run(state.sweep, count, 1, stream)
-        return DrawBlock(points[0], {"accepted": shares[0]})
+        chain = Chain(target, points, target.log_density(points))
+        return TunedChain(chain, TunedMove(sweep), self.warmup, batch=self.block)
 
 
 def _conditional_laplace(posterior: LatentPosterior, job: Job) -> tuple[Floats, Floats, Floats]:
@@ -104,7 +88,7 @@ class IndependenceWithinGibbs(Sampler):
     laplace: str = "global"
     conditionals: Conditionals | None = None
 
-    def prepare(self, job: Job) -> Kernel[Any]:
+    def prepare(self, job: Job) -> MoveKernel:
         local = validate.choice("laplace", self.laplace, ("global", "local")) == "local"
         if not latent_structure(job.posterior) and not local:
             df = degrees_of_freedom(self.proposal_df, len(job.posterior.start))
@@ -113,11 +97,12 @@ class IndependenceWithinGibbs(Sampler):
         _refuse_conditionals(self.conditionals)
         df = degrees_of_freedom(self.proposal_df, posterior.layout.latent)
         if local:
-            conditional = posterior.quadratic.conditional
-            return SweepKernel(posterior, job, effect_updates.LocalLaplace, conditional, df)
+            kind, conditional = effect_updates.LocalLaplace, posterior.quadratic.conditional
+            return MoveKernel(_SweepSetup(posterior, job, kind, conditional, df))
         intercept, slope, root = _conditional_laplace(posterior, job)
         noise = TMixture([1], np.zeros((1, len(root))), [root], df)
-        return SweepKernel(posterior, job, effect_updates.GlobalLaplace, intercept, slope, noise)
+        setup = _SweepSetup(posterior, job, effect_updates.GlobalLaplace, intercept, slope, noise)
+        return MoveKernel(setup)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +111,7 @@ class Gibbs(Sampler):
 
     conditionals: Conditionals | None = None
 
-    def prepare(self, job: Job) -> Kernel[Any]:
+    def prepare(self, job: Job) -> MoveKernel:
         if (latent := latent_structure(job.posterior)) is None:
             return gibbs_kernel(job, self.conditionals)
         _refuse_conditionals(self.conditionals)
@@ -137,32 +122,32 @@ class Gibbs(Sampler):
             )
         posterior = latent_posterior(job, "gibbs", factorised=True)
         conditional = posterior.quadratic.conditional
-        return SweepKernel(posterior, job, effect_updates.ExactNormal, conditional)
+        return MoveKernel(_SweepSetup(posterior, job, effect_updates.ExactNormal, conditional))
 
 
 @dataclass(frozen=True, kw_only=True)
 class WalkWithinGibbs(Sampler):
     """A tuned random walk in each coefficient and effect in turn."""
 
-    target_rate: float = 0.44
+    target_rate: Rate = 0.44
 
-    def prepare(self, job: Job) -> SweepKernel:
-        rate = validate.number("target_rate", self.target_rate, 0, 1)
+    def prepare(self, job: Job) -> MoveKernel:
         posterior = latent_posterior(job, "rwwg")
         curvature = -posterior.hessian(posterior.start).diagonal()[: posterior.layout.latent]
         log_steps = np.log(_WALK_SCALE / np.sqrt(np.abs(curvature)))
-        return SweepKernel(posterior, job, effect_updates.SingleWalk, rate, log_steps=log_steps)
+        kind, rate = effect_updates.SingleWalk, self.target_rate
+        return MoveKernel(_SweepSetup(posterior, job, kind, rate, log_steps=log_steps))
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlockWalkWithinGibbs(Sampler):
     """One tuned random walk in all coefficients and effects, shaped by their Laplace covariance."""
 
-    target_rate: float = 0.234
+    target_rate: Rate = 0.234
 
-    def prepare(self, job: Job) -> SweepKernel:
-        rate = validate.number("target_rate", self.target_rate, 0, 1)
+    def prepare(self, job: Job) -> MoveKernel:
         posterior = latent_posterior(job, "block-rwwg")
         root = _conditional_laplace(posterior, job)[2]
         step = np.log([_WALK_SCALE / len(root) ** 0.5])
-        return SweepKernel(posterior, job, effect_updates.BlockWalk, rate, root, log_steps=step)
+        kind, rate = effect_updates.BlockWalk, self.target_rate
+        return MoveKernel(_SweepSetup(posterior, job, kind, rate, root, log_steps=step))

@@ -1,36 +1,43 @@
 """A sweep over blocks of parameters, each with its own sampler or the user's conditional draw."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from psomh._core.moves.block_moves import BlockMove, Both
-from psomh._core.moves.chain import Move
-from psomh._typing import Floats, Ints, Values
+from psomh._core.gradient.nuts_tree import Nuts
+from psomh._core.moves.block_moves import BlockMove, MoveCycle, PythonMove, WhitenedMove
+from psomh._typing import Floats, Ints
 from psomh.posterior import Posterior
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.method_table import Method
-from psomh.sampling.adaptation.proposal_tuning import Rule, Update
-from psomh.sampling.gradient.gradient_kernel import GradientSampler
-from psomh.sampling.initial_points import Init, find_start
+from psomh.sampling.adaptation.tuned_chain import TunedMove, TuningRule
+from psomh.sampling.adaptation.tuning_rules import BlockTuning, LearnCovariance, RobbinsMonro
+from psomh.sampling.gradient.gradient_sampler import GradientSampler
+from psomh.sampling.initial_points import Init
+from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import AdaptiveComponentwise
-from psomh.sampling.moves.custom_draws import own_update
-from psomh.sampling.moves.gradient_blocks import IN_BLOCKS, GradientBlock
-from psomh.sampling.moves.move_context import MoveContext
-from psomh.sampling.moves.move_kernel import MoveKernel, MoveSampler
-from psomh.sampling.moves.random_walk import AdaptiveMetropolis
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler, variable_coordinates
+from psomh.sampling.moves.random_walk import AdaptiveMetropolis, FixedProposal
+from psomh.sampling.moves.user_conditional import Conditional, UserConditional
 from psomh.sampling.sampler import Job, Sampler
 from psomh.sampling.samplers import SAMPLERS
 
 Names: TypeAlias = str | tuple[str, ...]
+Conditionals: TypeAlias = Mapping[Names, Conditional]
+"""`f(values, rng)` for a parameter or a tuple of them; it returns their new values."""
 
 _MOST_JOINT = 20
 """A longer block takes too long to learn its covariance, so by default it moves componentwise."""
+_GRADIENT_METHODS = ("hmc", "mala", "nuts", "refractive")
+"""Those that can update a block. The others are defined by a warm-up of their own."""
+_FIRST_WEIGHT = 10
+"""Times dim, the points that a gradient block's first metric counts as. Fewer would be noisy."""
+_GIBBS_WARMUP = 500
+"""If the user draws every block then nothing is tuned, and warm-up need only forget the start."""
 
 
 @dataclass(frozen=True)
@@ -39,83 +46,81 @@ class ParameterBlock:
 
     names: tuple[str, ...]
     coordinates: Ints
-    method: MoveSampler | Callable[..., Any]
+    method: MoveSampler | Conditional
 
-    @property
-    def label(self) -> str:
-        return ", ".join(self.names)
+    def tuned_move(
+        self, posterior: Posterior, whole: MoveContext, rng: np.random.Generator
+    ) -> TunedMove:
+        context, regression = whole.given_others(self.coordinates)
+        if not isinstance(self.method, MoveSampler):
+            draw = UserConditional(self.method, posterior, self.names, self.coordinates, context)
+            return TunedMove(PythonMove(draw), [draw])
+        label, counts = ", ".join(self.names), np.zeros(2)
+        inner = self.method.tuned_move(self.method.checked(context, f"the block {label!r}"), rng)
+        move = BlockMove(inner.move, context.target, regression, whole.centre, counts)
+        rule = BlockTuning(inner, label, self.coordinates, regression, whole.centre, counts)
+        return TunedMove(move, [rule])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BlockCycle(MoveSampler):
+    """Updates each of `parts` in turn."""
+
+    posterior: Posterior
+    parts: Sequence[ParameterBlock]
+
+    takes_discrete = True
+
+    def default_warmup(self, dim: int) -> int:
+        lengths = [
+            part.method.default_warmup(len(part.coordinates))
+            for part in self.parts
+            if isinstance(part.method, MoveSampler)
+        ]
+        return max(lengths, default=_GIBBS_WARMUP)
+
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        tuned = [part.tuned_move(self.posterior, context, rng) for part in self.parts]
+        return TunedMove(MoveCycle(*(each.move for each in tuned)), tuned)
 
 
 @dataclass
-class InBlock(Rule):
-    """Shows a block's rules the chain as the block's move sees it."""
-
-    inner: Update
-    part: ParameterBlock
-    regression: Floats
-    centre: Floats
-    counts: Floats
-
-    def rate(self) -> float:
-        return self.counts[0] / max(self.counts[1], 1)
+class _DivergenceCheck(TuningRule):
+    count: Floats
 
     def learn(self, points: Floats, shares: Floats) -> None:
-        seen = points[..., self.part.coordinates] - (points - self.centre) @ self.regression.T
-        self.inner.learn(seen, np.full_like(shares, self.rate()))
-        self.counts[:] = 0
-
-    def summary(self) -> Values:
-        stats = {"acceptance_rate": np.array(self.rate()), **self.inner.summary()}
-        return {f"{name}[{self.part.label}]": value for name, value in stats.items()}
+        self.count[:] = 0  # those of warm-up do not matter
 
     def problems(self) -> list[Problem]:
-        return self.inner.problems()
+        message = "A block's trajectories diverged, so it may miss a region of high curvature."
+        return [Problem("divergences", message)] if self.count.any() else []
 
 
-def _block(
-    posterior: Posterior, whole: MoveContext, part: ParameterBlock, rng: np.random.Generator
-) -> Update:
-    site, regression = whole.given_others(part.coordinates)
-    if not isinstance(part.method, MoveSampler):
-        return own_update(posterior, part.names, part.coordinates, part.method, site)
-    inner = part.method.update(part.method.accept(site, f"the block {part.label!r}"), rng)
-    counts = np.zeros(2)
-    rule = InBlock(inner, part, regression, whole.centre, counts)
-    return Update(BlockMove(inner.move, site.target, regression, whole.centre, counts), [rule])
+@dataclass(frozen=True, kw_only=True)
+class _GradientBlock(MoveSampler):
+    """The metric is learnt as in adaptive Metropolis, and the step by Robbins and Monro's rule."""
+
+    sampler: GradientSampler
+
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        sampler, factor = self.sampler, context.factor.copy()
+        move = sampler.move(np.ones(context.dim), sampler.first_step(context.dim))
+        rules: list[TuningRule] = (
+            [_DivergenceCheck(move.divergences)] if isinstance(move, Nuts) else []
+        )
+        if sampler.step_size is None:
+            rules.append(RobbinsMonro(move.step_size, sampler.target_rate))
+            rules.append(LearnCovariance(factor, _FIRST_WEIGHT * context.dim))
+        return TunedMove(WhitenedMove(move, context.target, context.centre, factor), rules)
 
 
-def _in_turn(moves: Sequence[Move]) -> Move:
-    half = len(moves) // 2
-    return Both(_in_turn(moves[:half]), _in_turn(moves[half:])) if half else moves[0]
-
-
-def _sweep(
-    posterior: Posterior,
-    site: MoveContext,
-    parts: Sequence[ParameterBlock],
-    rng: np.random.Generator,
-) -> Update:
-    updates = [_block(posterior, site, part, rng) for part in parts]
-    return Update(_in_turn([update.move for update in updates]), [*updates])
-
-
-def block_kernel(job: Job, parts: Sequence[ParameterBlock], init: Init = None) -> MoveKernel:
-    """A kernel that updates `parts` in turn."""
-    lengths = [
-        part.method.default_warmup(len(part.coordinates))
-        for part in parts
-        if isinstance(part.method, MoveSampler)
-    ]
-    guess = find_start(job, init)
-    build = partial(_sweep, job.posterior, MoveContext.of(guess), parts)
-    return MoveKernel(guess, build, job.warmup_or(max(lengths, default=500)))
-
-
-def named_parts(job: Job, setting: str, given: Mapping[Names, Any]) -> list[ParameterBlock]:
+def _named_parts(
+    job: Job, setting: str, given: Mapping[Names, MoveSampler | Conditional]
+) -> list[ParameterBlock]:
     """The blocks that the keys of a setting name, with its values as their methods."""
     parts, seen = [], set()
     for key, method in given.items():
-        names: tuple[Any, ...] = key if isinstance(key, tuple) and key else (key,)
+        names = key if isinstance(key, tuple) and key else (cast(str, key),)
         found = []
         for name in names:
             if validate.choice(f"a key of {setting}", name, job.definition.variables) in seen:
@@ -128,13 +133,7 @@ def named_parts(job: Job, setting: str, given: Mapping[Names, Any]) -> list[Para
     return parts
 
 
-def variable_coordinates(posterior: Posterior) -> dict[str, Ints]:
-    """The coordinates under each name that `posterior` gives them."""
-    stems = np.array([name.partition("[")[0] for name in posterior.names])
-    return {stem: np.flatnonzero(stems == stem) for stem in dict.fromkeys(stems.tolist())}
-
-
-def other_parts(
+def _other_parts(
     posterior: Posterior, parts: Sequence[ParameterBlock], continuous: MoveSampler
 ) -> list[ParameterBlock]:
     """A block for each variable outside `parts`. Discrete ones are drawn exactly."""
@@ -148,20 +147,20 @@ def other_parts(
     ]
 
 
-def _resolved(method: Any) -> MoveSampler | Callable[..., Any]:
+def _resolved(method: str | Method | Conditional) -> MoveSampler | Conditional:
     if callable(method):
         return method
     name, sampler = SAMPLERS.resolve(method)
-    if isinstance(sampler, GradientSampler) and name in IN_BLOCKS:
-        sampler = GradientBlock(sampler=sampler, init=sampler.init)
+    if isinstance(sampler, GradientSampler) and name in _GRADIENT_METHODS:
+        sampler = _GradientBlock(sampler=sampler, init=sampler.init)
     if not isinstance(sampler, MoveSampler):
         raise NotApplicableError(
             f"{name!r} cannot update a block: it works on a whole model. For gradients use one of "
-            f"{IN_BLOCKS}, for independent proposals 'independence', and for a Gibbs step the "
-            "function that draws it."
+            f"{_GRADIENT_METHODS}, for independent proposals 'independence', and for a Gibbs step "
+            "the function that draws it."
         )
-    if sampler.alone:
-        raise NotApplicableError(f"{name!r} cannot update a block: {sampler.alone}")
+    if sampler.why_not_in_block:
+        raise NotApplicableError(f"{name!r} cannot update a block: {sampler.why_not_in_block}")
     if sampler.init is not None:
         raise ValueError(f"init is a setting of 'blocks', not of {name!r} within it")
     return sampler
@@ -171,7 +170,7 @@ def _resolved(method: Any) -> MoveSampler | Callable[..., Any]:
 class Blocks(Sampler):
     """Each parameter that `blocks` leaves out is a block of its own, with an adaptive walk."""
 
-    blocks: Mapping[Names, str | Method | Callable[..., Any]] | None = None
+    blocks: Mapping[Names, str | Method | Conditional] | None = None
     init: Init = None
 
     def __post_init__(self) -> None:
@@ -182,11 +181,50 @@ class Blocks(Sampler):
 
     def prepare(self, job: Job) -> MoveKernel:
         methods = {key: _resolved(method) for key, method in (self.blocks or {}).items()}
-        parts = named_parts(job, "blocks", methods)
+        parts = _named_parts(job, "blocks", methods)
         parts += [
             part
             if len(part.coordinates) <= _MOST_JOINT
             else replace(part, method=AdaptiveComponentwise())
-            for part in other_parts(job.posterior, parts, AdaptiveMetropolis())
+            for part in _other_parts(job.posterior, parts, AdaptiveMetropolis())
         ]
-        return block_kernel(job, parts, self.init)
+        return _BlockCycle(posterior=job.posterior, parts=parts, init=self.init).prepare(job)
+
+
+def _conditional_parts(job: Job, conditionals: Conditionals | None) -> list[ParameterBlock]:
+    if not isinstance(conditionals, Mapping | None):
+        raise TypeError(
+            f"conditionals must be a dict from parameter names to functions, not {conditionals!r}"
+        )
+    for key, function in (conditionals or {}).items():
+        if not callable(function):
+            raise TypeError(f"conditionals[{key!r}] must be a function, not {function!r}")
+    return _named_parts(job, "conditionals", conditionals or {})
+
+
+def gibbs_kernel(job: Job, conditionals: Conditionals | None) -> MoveKernel:
+    """Parameters with no conditional get an exact draw if discrete, or else Metropolis steps."""
+    parts = _conditional_parts(job, conditionals)
+    if not parts and not job.posterior.discrete:
+        raise NotApplicableError(
+            "Gibbs sampling needs conditional draws, which only you can give for this model: "
+            "Method('gibbs', conditionals={name: function}). 'slice' needs none."
+        )
+    parts += _other_parts(job.posterior, parts, AdaptiveComponentwise())
+    return _BlockCycle(posterior=job.posterior, parts=parts).prepare(job)
+
+
+def imhwg_kernel(job: Job, conditionals: Conditionals | None, proposal_df: float) -> MoveKernel:
+    """The other parameters get one t proposal, from the global conditional Laplace approximation.
+
+    With no conditionals at all, each parameter gets such a proposal in turn.
+    """
+    parts = _conditional_parts(job, conditionals)
+    independent = FixedProposal(proposal_df=proposal_df, inflation=1.0)
+    others = _other_parts(job.posterior, parts, independent)
+    if parts and others:
+        names = tuple(part.names[0] for part in others)
+        coordinates = np.concatenate([part.coordinates for part in others])
+        others = [ParameterBlock(names, coordinates, independent)]
+    job.mode  # noqa: B018  (raises, with the reason, if there is no Laplace approximation)
+    return _BlockCycle(posterior=job.posterior, parts=others + parts).prepare(job)

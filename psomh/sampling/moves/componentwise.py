@@ -2,100 +2,114 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from functools import partial
+from typing import Annotated, ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from psomh._core.moves.line_steps import Dive, Griddy, MultipleTry, NormalStep, UniformStep
-from psomh._core.moves.line_sweeps import Enumeration, Lines, LineSweep, ObliqueLines, Step
+from psomh._core.moves.line_moves import (
+    DiveStep,
+    EnumerationStep,
+    GriddyStep,
+    Lines,
+    LineStep,
+    LineSweep,
+    MultipleTryStep,
+    NormalStep,
+    ObliqueLines,
+    UniformStep,
+)
 from psomh._typing import Floats, Ints
 from psomh.runtime import validate
-from psomh.sampling.adaptation.proposal_tuning import (
+from psomh.sampling.adaptation.tuned_chain import TunedMove, TuningRule
+from psomh.sampling.adaptation.tuning_rules import (
     LearnCovariance,
     MatchSpread,
     RobbinsMonro,
-    Rule,
     SignRule,
-    Update,
+    principal_axes,
 )
-from psomh.sampling.moves.move_context import MoveContext, principal_axes
-from psomh.sampling.moves.move_kernel import MoveSampler
+from psomh.sampling.moves.move_sampler import (
+    MoveContext,
+    MoveSampler,
+)
+from psomh.sampling.sampler import Rate, Scale
 
-LineSet: TypeAlias = tuple[Floats, Lines, list[Rule]]
-"""The lines' scales, the lines, and any rules that turn them."""
+_FIRST_WEIGHT = 20
+"""Times dim, the sweeps that the first covariance counts as: fewer would give noisy axes."""
+_GRID_REACH, _MOST_NODES = 4, 199
+"""Beyond 4 standard deviations a normal has next to no mass. Each step scores every node twice,
+and a finer grid than this gains nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Componentwise(MoveSampler):
     """Metropolis-within-Gibbs. Subclasses change the step, its tuning or the lines."""
 
-    scale: float = 1.0
+    scale: Scale = 1.0
     """Multiplies the length of the steps."""
 
-    takes_discrete: ClassVar[bool] = True
+    takes_discrete = True
     length: ClassVar[float] = 2.4
-    """A step's scale, in conditional standard deviations."""
+    """A step's scale, in conditional standard deviations: about the best for it on a normal."""
 
-    def __post_init__(self) -> None:
-        validate.number("scale", self.scale, low=0)
-
-    def step(self, site: MoveContext) -> Step:
+    def step(self, context: MoveContext) -> LineStep:
         return NormalStep()
 
-    def rules(self, scales: Floats, feedback: Floats) -> list[Rule]:
+    def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         return []
 
-    def lines(self, site: MoveContext) -> LineSet:
-        scales = self.scale * self.length * site.conditional_sds
-        return scales, Lines(scales), []
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        return self.along_axes(context)
 
-    def update(self, site: MoveContext, rng: np.random.Generator) -> Update:
-        return self.sweep(site, self.step(site), self.lines(site))
+    def along_axes(self, context: MoveContext, groups: Sequence[Ints] = ()) -> TunedMove:
+        scales = self.scale * self.length * context.conditional_sds
+        return self.sweep(context, self.step(context), Lines(scales), scales, groups)
 
     def sweep(
-        self, site: MoveContext, step: Step, line_set: LineSet, groups: Sequence[Ints] = ()
-    ) -> Update:
-        """Takes `groups` in turn, and the lines of each in random order."""
-        scales, lines, turning = line_set
-        groups = groups or [np.arange(site.dim)]
-        if site.discrete:
-            step = Enumeration(step, site.discrete, site.dim)
+        self, context: MoveContext, step: LineStep, lines: Lines, scales: Floats,
+        groups: Sequence[Ints] = (),
+    ) -> TunedMove:  # fmt: skip
+        """Takes `groups` in turn, and the lines of each in random order. Tunes their `scales`."""
+        groups = groups or [np.arange(context.dim)]
+        if context.discrete:
+            step = EnumerationStep(step, context.discrete, context.dim)
         order = np.concatenate(groups).astype(np.intp)
         ends = np.cumsum([len(group) for group in groups], dtype=np.intp)
-        feedback = np.zeros(site.dim)
+        feedback = np.zeros(context.dim)
         move = LineSweep(step, lines, order, ends, feedback)
-        return Update(move, self.rules(scales, feedback) + turning)
+        return TunedMove(move, self.rules(scales, feedback))
 
 
 @dataclass(frozen=True, kw_only=True)
 class AlongEigenvectors(Componentwise):
     """The lines are the principal axes of the history's covariance."""
 
-    takes_discrete: ClassVar[bool] = False
+    takes_discrete = False
 
-    def lines(self, site: MoveContext) -> LineSet:
-        scales, axes = np.full(site.dim, self.scale * self.length), principal_axes(site.factor)
-        rule = LearnCovariance(site.factor.copy(), 20 * site.dim, axes)
-        return scales, ObliqueLines(scales, axes), [rule]
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        scales, axes = (
+            np.full(context.dim, self.scale * self.length),
+            principal_axes(context.factor),
+        )
+        sweep = self.sweep(context, self.step(context), ObliqueLines(scales, axes), scales)
+        rule = LearnCovariance(context.factor.copy(), _FIRST_WEIGHT * context.dim, axes)
+        return TunedMove(sweep.move, [*sweep.rules, rule])
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveComponentwise(Componentwise):
     """Roberts and Rosenthal: each coordinate's scale is tuned to `target_rate`."""
 
-    target_rate: float = 0.44
+    target_rate: Rate = 0.44
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        validate.number("target_rate", self.target_rate, 0, 1)
-
-    def rules(self, scales: Floats, feedback: Floats) -> list[Rule]:
+    def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         return [SignRule(scales, self.target_rate, feedback)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Directional(AlongEigenvectors, AdaptiveComponentwise):
+class DirectionalWithinGibbs(AlongEigenvectors, AdaptiveComponentwise):
     """Bai: adaptive Metropolis-within-Gibbs in rotated coordinates."""
 
 
@@ -103,18 +117,13 @@ class Directional(AlongEigenvectors, AdaptiveComponentwise):
 class ComponentwiseHitAndRun(Componentwise):
     """A uniform distance either way. With a `target_rate`, the longest distance adapts."""
 
-    target_rate: float | None = None
-    length: ClassVar[float] = 3.5
+    target_rate: Rate | None = None
+    length = 3.5
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.target_rate is not None:
-            validate.number("target_rate", self.target_rate, 0, 1)
-
-    def step(self, site: MoveContext) -> Step:
+    def step(self, context: MoveContext) -> LineStep:
         return UniformStep()
 
-    def rules(self, scales: Floats, feedback: Floats) -> list[Rule]:
+    def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         rate = self.target_rate
         return [] if rate is None else [RobbinsMonro(scales, rate, feedback)]
 
@@ -123,27 +132,23 @@ class ComponentwiseHitAndRun(Componentwise):
 class RandomDive(MoveSampler):
     """Dutta: multiplicative steps, which need no scale."""
 
-    takes_discrete: ClassVar[bool] = True
+    takes_discrete = True
 
-    def update(self, site: MoveContext, rng: np.random.Generator) -> Update:
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         # A dive can never leave its origin, so that is put where no chain will start.
-        origin = site.centre + site.conditional_sds * rng.uniform(-0.5, 0.5, site.dim)
-        return Componentwise().sweep(site, Dive(origin), (site.sds, Lines(site.sds), []))
+        origin = context.centre + context.conditional_sds * rng.uniform(-0.5, 0.5, context.dim)
+        return Componentwise().sweep(context, DiveStep(origin), Lines(context.sds), context.sds)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ManyTries(Componentwise):
-    """Liu, Liang and Wong."""
+class MultipleTry(Componentwise):
+    """Liu, Liang and Wong: one of several proposals is picked by its density, and then tested."""
 
-    tries: int = 4
-    length: ClassVar[float] = 3.5
+    tries: Annotated[int, partial(validate.integer, minimum=2)] = 4
+    length = 3.5
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        validate.integer("tries", self.tries, minimum=2)
-
-    def step(self, site: MoveContext) -> Step:
-        return MultipleTry(self.tries)
+    def step(self, context: MoveContext) -> LineStep:
+        return MultipleTryStep(self.tries)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,23 +156,23 @@ class GriddyGibbs(Componentwise):
     """Ritter and Tanner's draw from an even grid, made exact by a Metropolis-Hastings test."""
 
     nodes: int = 9
-    length: ClassVar[float] = 1.0
+    length = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if validate.integer("nodes", self.nodes, minimum=3) % 2 == 0 or self.nodes > 199:
-            raise ValueError(f"nodes must be odd and under 200, not {self.nodes}")
+        if validate.integer("nodes", self.nodes, minimum=3) % 2 == 0 or self.nodes > _MOST_NODES:
+            raise ValueError(f"nodes must be odd and under {_MOST_NODES + 1}, not {self.nodes}")
 
-    def step(self, site: MoveContext) -> Step:
-        return Griddy(np.linspace(-4, 4, self.nodes))
+    def step(self, context: MoveContext) -> LineStep:
+        return GriddyStep(np.linspace(-_GRID_REACH, _GRID_REACH, self.nodes))
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveGriddyGibbs(GriddyGibbs):
     """A grid of Gauss-Hermite nodes, scaled to the conditional standard deviation."""
 
-    def step(self, site: MoveContext) -> Step:
-        return Griddy(hermegauss(self.nodes)[0])
+    def step(self, context: MoveContext) -> LineStep:
+        return GriddyStep(hermegauss(self.nodes)[0])
 
-    def rules(self, scales: Floats, feedback: Floats) -> list[Rule]:
+    def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         return [MatchSpread(scales, feedback)]

@@ -2,54 +2,133 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._core.moves.line_steps import BirthOrDeath
-from psomh._core.moves.line_sweeps import ObliqueLines
+from psomh._core.affine import Affine
+from psomh._core.moves.line_moves import (
+    BirthOrDeathStep,
+    ObliqueLines,
+)
 from psomh._core.stream import Stream
-from psomh._typing import Floats, Ints
-from psomh.latent.latent_posterior import latent_structure
+from psomh._core.target import Target
+from psomh._typing import Floats, Ints, Values
+from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.models.definition import ModelDefinition
 from psomh.posterior import Posterior
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
-from psomh.sampling.adaptation.proposal_tuning import Update
-from psomh.sampling.initial_points import find_start
-from psomh.sampling.moves import spike_slab
+from psomh.sampling.adaptation.tuned_chain import TunedMove
+from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import ComponentwiseHitAndRun
-from psomh.sampling.moves.move_context import MoveContext
-from psomh.sampling.moves.move_kernel import MoveKernel
-from psomh.sampling.sampler import Job
+from psomh.sampling.moves.move_sampler import (
+    MoveContext,
+    MoveSetup,
+    variable_coordinates,
+)
+from psomh.sampling.sampler import Count, Job, Rate
+
+_LOG_DISTANCES = np.linspace(-30, 30, 1201)
+"""Nodes for integrating a prior whose scale is unknown: fine, and over 26 orders of magnitude."""
+_ARBITRARY_SHIFT, _SAME_DENSITY = 0.37, 1e-6
+"""A prior that depends on other parameters will change, by more than rounding, when they shift."""
 
 
-def _compensated(site: MoveContext, log_odds: Floats) -> Floats:
-    """A direction for each coordinate. Those that are always in follow one that is optional.
+class _Slab(Protocol):
+    def logpdf(self, x: Floats, /) -> Floats: ...
+
+
+class _CoefficientPosterior(Posterior):
+    """A latent Gaussian posterior, in coordinates where each coefficient of `term` is one."""
+
+    def __init__(self, natural: LatentPosterior) -> None:
+        self.term = next(each.term for each in natural.layout.placed if each.term.selectable)
+        self.inner, self.own = natural, natural.coordinates(self.term.variable)
+        dim = natural.target.dim
+        origin, *ends = natural.record(np.eye(dim + 1, dim, k=-1)[[0, *self.own + 1]])[
+            self.term.variable
+        ]
+        self.root, self.centre = np.eye(dim), np.zeros(dim)
+        self.root[np.ix_(self.own, self.own)] = inverse = np.linalg.inv((ends - origin).T)
+        self.centre[self.own] = -inverse @ origin
+        self.target = Affine(natural.target, self.centre, self.root)
+        self.start = np.linalg.solve(self.root, natural.start - self.centre).astype(np.float64)
+
+    @property
+    def names(self) -> list[str]:
+        return self.inner.names
+
+    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
+        values = self.inner.record(self.centre + points @ self.root.T, rng)
+        return values | {self.term.variable: points[:, self.own]}  # so that 0 is not rounded
+
+    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
+        points = self.inner.locate(values, rng)
+        points[:, self.own] = values[self.term.variable]
+        return points
+
+
+def _selectable(posterior: Posterior) -> dict[str, Ints]:
+    """The variables that are their own coordinates, so that a coordinate of 0 means absent."""
+    found = {}
+    for name, own in variable_coordinates(posterior).items():
+        if own[0] not in posterior.discrete:
+            points = np.tile(posterior.start, (2, 1))
+            points[:, own] = [np.full(len(own), -0.5), np.linspace(1, 2, len(own))]
+            values = posterior.record(points).get(name, np.empty((2, 0)))
+            if np.array_equal(values.reshape(2, -1), points[:, own]):
+                found[name] = own
+    return found
+
+
+@np.errstate(all="ignore")
+def _log_density_at_zero(prior: Target, point: Floats, j: int) -> float:
+    """Of coordinate j given the others, by the trapezium rule in the log of the distance."""
+    distances = np.exp(_LOG_DISTANCES)
+    points = np.tile(point, (2 * len(distances) + 1, 1))
+    points[:, j] = [0, *distances, *-distances]
+    values = prior.log_density(points)
+    masses = np.exp(values[1:] - values[0]) * np.tile(distances, 2)
+    return -np.log(np.nansum(masses) * (_LOG_DISTANCES[1] - _LOG_DISTANCES[0]))
+
+
+def _measured_slabs(posterior: Posterior, coordinates: Ints, name: str) -> Floats:
+    """The log density at 0 that the model's prior gives each of `coordinates`."""
+    try:
+        prior = posterior.prior()
+    except NotApplicableError:
+        raise NotApplicableError(
+            f"this needs the prior of {name}, which a single log density hides: give it as the "
+            "setting slab, or give the model a prior and a log_likelihood"
+        ) from None
+    continuous = ~np.isin(range(prior.dim), list(posterior.discrete))
+    elsewhere = posterior.start + _ARBITRARY_SHIFT * continuous
+    first, second = (
+        np.array([_log_density_at_zero(prior, point, j) for j in coordinates])
+        for point in (posterior.start, elsewhere)
+    )
+    if not np.allclose(first, second, rtol=0, atol=_SAME_DENSITY):
+        raise NotApplicableError(
+            f"this needs the elements of {name} to have priors that depend on no other parameter"
+        )
+    return first
+
+
+def _jump_directions(context: MoveContext, log_odds: Floats) -> Floats:
+    """A direction for each coordinate. An optional one takes along those that are always in.
 
     Without that, a predictor that is not centred could not enter: the intercept must make way.
     """
     optional = np.flatnonzero(np.isfinite(log_odds))
-    always = np.setdiff1d(np.arange(site.dim), [*optional, *site.discrete])
-    directions = np.eye(site.dim)
+    always = np.setdiff1d(np.arange(context.dim), [*optional, *context.discrete])
+    directions = np.eye(context.dim)
     if len(always):
-        given, regression = site.given_others(always)
+        given, regression = context.given_others(always)
         directions[np.ix_(optional, always)] = regression[:, optional].T
         directions[np.ix_(always, always)] = given.factor.T
     return directions
-
-
-class SelectionKernel(MoveKernel):
-    """Starts within the limit on the model's size."""
-
-    optional: Ints
-    most: int
-
-    def first_points(self, chain: int, stream: Stream) -> Floats:
-        points = super().first_points(chain, stream)
-        points[0, stream.generator.permutation(self.optional)[self.most :]] = 0
-        return points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,23 +139,21 @@ class ReversibleJump(ComponentwiseHitAndRun):
     """The parameter whose elements may be 0; by default, the first unconstrained array."""
     inclusion: ArrayLike | None = None
     """The prior chance that each is in: by default one half, and 1 for an "Intercept"."""
-    max_size: int | None = None
-    slab: Any = None
+    max_size: Count | None = None
+    slab: _Slab | None = None
     """The prior that a single log density gives each element, as a frozen SciPy distribution."""
-    target_rate: float | None = 0.44
+    target_rate: Rate | None = 0.44
 
-    alone: ClassVar[str | None] = "it needs the model's prior"
+    why_not_in_block = "it needs the model's prior"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.max_size is not None:
-            validate.integer("max_size", self.max_size)
         if self.slab is not None and not hasattr(self.slab, "logpdf"):
             raise TypeError(f"slab must be a frozen SciPy distribution, not {self.slab!r}")
 
     def _chosen(self, model: ModelDefinition, posterior: Posterior) -> tuple[str, Ints]:
-        found = spike_slab.selectable(posterior)
-        if isinstance(posterior, spike_slab.InCoefficients):
+        found = _selectable(posterior)
+        if isinstance(posterior, _CoefficientPosterior):
             found = {name: own for name, own in found.items() if name == posterior.term.variable}
         if not found:
             raise NotApplicableError("this needs an unconstrained parameter, which can be 0")
@@ -99,10 +176,10 @@ class ReversibleJump(ComponentwiseHitAndRun):
         optional = chances < 1
         if self.slab is not None:
             at_zero = np.ravel(self.slab.logpdf(np.zeros(model.variables[name].shape)))[optional]
-        elif isinstance(posterior, spike_slab.InCoefficients):
+        elif isinstance(posterior, _CoefficientPosterior):
             at_zero = posterior.term.log_densities_at_zero(np.flatnonzero(optional))
         else:
-            at_zero = spike_slab.measured_slabs(posterior, own[optional], name)
+            at_zero = _measured_slabs(posterior, own[optional], name)
         if not np.isfinite(at_zero).all():
             raise NotApplicableError(
                 f"this needs the prior of {name} to be finite and positive at 0"
@@ -112,23 +189,33 @@ class ReversibleJump(ComponentwiseHitAndRun):
         log_odds[own[optional]] = np.log(chances[optional] / (1 - chances[optional])) + at_zero
         return log_odds
 
-    def jumps(
-        self, log_odds: Floats, most: int, site: MoveContext, rng: np.random.Generator
-    ) -> Update:
-        within, idle = self.step(site), self.target_rate or 0
-        directions = _compensated(site, log_odds)
-        slopes = directions @ site.precision
+    def jumps(self, log_odds: Floats, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        idle, most = self.target_rate or 0, self.max_size or context.dim
+        directions = _jump_directions(context, log_odds)
+        slopes = directions @ context.precision
         scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
-        step = BirthOrDeath(within, idle, log_odds, most, site.centre, slopes)
-        return self.sweep(site, step, (scales, ObliqueLines(scales, directions), []))
+        step = BirthOrDeathStep(self.step(context), idle, log_odds, most, context.centre, slopes)
+        return self.sweep(context, step, ObliqueLines(scales, directions), scales)
 
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior
         if latent := latent_structure(posterior):
-            posterior = spike_slab.InCoefficients(latent)
+            posterior = _CoefficientPosterior(latent)
         log_odds = self._log_odds(job.definition, posterior)
-        most = self.max_size or len(log_odds)
-        build = partial(self.jumps, log_odds, most)
-        kernel = self.kernel(SelectionKernel, job, find_start(job, self.init, posterior), build)
-        kernel.optional, kernel.most = np.flatnonzero(np.isfinite(log_odds)), most
-        return kernel
+        return MoveKernel(_SelectionSetup(self, job, posterior, log_odds))
+
+
+class _SelectionSetup(MoveSetup):
+    """Starts each chain within the limit on the model's size."""
+
+    def __init__(
+        self, sampler: ReversibleJump, job: Job, posterior: Posterior, log_odds: Floats
+    ) -> None:
+        super().__init__(sampler, job, posterior, partial(sampler.jumps, log_odds))
+        self.optional = np.flatnonzero(np.isfinite(log_odds))
+        self.most = sampler.max_size or len(log_odds)
+
+    def first_points(self, number: int, stream: Stream) -> Floats:
+        points = super().first_points(number, stream)
+        points[0, stream.generator.permutation(self.optional)[self.most :]] = 0
+        return points

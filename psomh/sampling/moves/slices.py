@@ -2,31 +2,43 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from psomh._core.moves.line_sweeps import Step
-from psomh._core.moves.slice_moves import Elliptical, Hyperrectangle, Reflective, SliceStep
-from psomh.runtime import validate
-from psomh.sampling.adaptation.proposal_tuning import LearnCovariance, Update
+from psomh._core.moves.line_moves import (
+    LineStep,
+    SliceStep,
+)
+from psomh._core.moves.slice_moves import Elliptical, Hyperrectangle, Reflective
+from psomh.sampling.adaptation.tuned_chain import TunedMove
+from psomh.sampling.adaptation.tuning_rules import (
+    LearnCovariance,
+    principal_axes,
+)
 from psomh.sampling.moves.componentwise import AlongEigenvectors, Componentwise
-from psomh.sampling.moves.move_context import MoveContext, principal_axes
-from psomh.sampling.moves.move_kernel import MoveSampler
+from psomh.sampling.moves.move_sampler import (
+    MoveContext,
+    MoveSampler,
+)
+from psomh.sampling.sampler import Count, Scale
+
+_BOX_WIDTH = 5
+"""In standard deviations. The box can only shrink, so it must start wider than the slice."""
+_FIRST_WEIGHT = 10
+"""Times dim², the points that the first covariance counts as: a box mixes like a random walk."""
+_REFLECTIVE_STEP, _REFLECTIVE_PATH = 0.5, 2
+"""In standard deviations. A normal's slice is crossed in a time of order 1 / sqrt(dim), which
+the step is scaled by, and a path should last long enough to forget its start."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Slice(Componentwise):
     """Neal's stepping out and shrinkage, one coordinate at a time."""
 
-    max_steps: int = 100
-    length: ClassVar[float] = 3.0
+    max_steps: Count = 100
+    length = 3.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        validate.integer("max_steps", self.max_steps)
-
-    def step(self, site: MoveContext) -> Step:
+    def step(self, context: MoveContext) -> LineStep:
         return SliceStep(self.max_steps)
 
 
@@ -37,49 +49,41 @@ class EigenvectorSlice(AlongEigenvectors, Slice):
 
 @dataclass(frozen=True, kw_only=True)
 class JointSlice(MoveSampler):
-    scale: float = 1.0
+    """A slice sampler that moves all coordinates at once."""
+
+    scale: Scale = 1.0
     """Multiplies the size of the box, the ellipse or the steps."""
 
-    def __post_init__(self) -> None:
-        validate.number("scale", self.scale, low=0)
-
-    def default_warmup(self, dim: int) -> int:
-        return 1000 + 100 * dim
+    warmup_per_coordinate = 100
 
 
 @dataclass(frozen=True, kw_only=True)
 class ObliqueSlice(JointSlice):
     """Thompson's box, with edges along the eigenvectors of the history's covariance."""
 
-    def update(self, site: MoveContext, rng: np.random.Generator) -> Update:
-        axes = principal_axes(site.factor)
-        rule = LearnCovariance(site.factor.copy(), 10 * site.dim**2, axes)
-        return Update(Hyperrectangle(axes, 5 * self.scale), [rule])
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        axes = principal_axes(context.factor)
+        rule = LearnCovariance(context.factor.copy(), _FIRST_WEIGHT * context.dim**2, axes)
+        return TunedMove(Hyperrectangle(axes, _BOX_WIDTH * self.scale), [rule])
 
 
 @dataclass(frozen=True, kw_only=True)
 class EllipticalSlice(JointSlice):
     """Murray, Adams and MacKay's sampler, with the Laplace approximation as its normal factor."""
 
-    def update(self, site: MoveContext, rng: np.random.Generator) -> Update:
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         # A normal that is too narrow traps the chain in the tails; one too wide only costs shrinks.
-        widening = self.scale * (1 + 1 / math.sqrt(site.dim))
-        return Update(Elliptical(site.centre, widening * site.factor))
+        widening = self.scale * (1 + 1 / math.sqrt(context.dim))
+        return TunedMove(Elliptical(context.centre, widening * context.factor))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReflectiveSlice(JointSlice):
     """Neal's reflection from outside the slice."""
 
-    steps: int | None = None
+    steps: Count | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.steps is not None:
-            validate.integer("steps", self.steps)
-
-    def update(self, site: MoveContext, rng: np.random.Generator) -> Update:
-        # A normal's slice is crossed between two reflections in a time of order 1 / sqrt(dim).
-        size = 0.5 / math.sqrt(site.dim)
-        steps = self.steps or math.ceil(2 / size)
-        return Update(Reflective(site.factor, self.scale * size, steps))
+    def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+        size = _REFLECTIVE_STEP / math.sqrt(context.dim)
+        steps = self.steps or math.ceil(_REFLECTIVE_PATH / size)
+        return TunedMove(Reflective(context.factor, self.scale * size, steps))

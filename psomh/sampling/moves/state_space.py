@@ -1,30 +1,31 @@
 """Metropolis-within-Gibbs for state-space models: static parameters, then states in time order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
-from psomh._core.moves.block_moves import Both, Recycle
+from psomh._core.moves.block_moves import MoveCycle, ProposeFromDraws
 from psomh._typing import Floats, Ints
 from psomh.models.definition import definition_of
 from psomh.posterior import Posterior
 from psomh.results.fit import Fit
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
-from psomh.sampling.adaptation.proposal_tuning import Update
-from psomh.sampling.initial_points import find_start
-from psomh.sampling.moves.blocks import variable_coordinates
+from psomh.sampling.adaptation.tuned_chain import TunedMove
+from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import AdaptiveComponentwise, Componentwise
-from psomh.sampling.moves.move_context import MoveContext
-from psomh.sampling.moves.move_kernel import MoveKernel
+from psomh.sampling.moves.move_sampler import (
+    MoveContext,
+    MoveSetup,
+    variable_coordinates,
+)
 from psomh.sampling.sampler import Job
 
 
-def _periods(job: Job, states: str | Sequence[str] | None) -> list[Ints]:
-    """The states' coordinates in each period. By default, the longest arrays are the states."""
+def _in_time_order(job: Job, states: str | Sequence[str] | None) -> list[Ints]:
+    """The static coordinates, then each period's. By default the states are the longest arrays."""
     found = variable_coordinates(job.posterior)
     shapes = {name: v.shape for name, v in job.definition.variables.items() if name in found}
     series = {
@@ -41,30 +42,31 @@ def _periods(job: Job, states: str | Sequence[str] | None) -> list[Ints]:
     chosen = [series[validate.choice("states", name, series)] for name in names]
     if len({len(rows) for rows in chosen}) != 1:
         raise ValueError(f"states must name parameters with one number of periods, not {states!r}")
-    return list(np.hstack(chosen))
+    periods = np.hstack(chosen)
+    return [np.setdiff1d(np.arange(job.posterior.target.dim), periods), *periods]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sequential(Componentwise):
-    """Geweke and Tanizaki's single-site sampler."""
+class SequentialWithinGibbs(Componentwise):
+    """Geweke and Tanizaki's sampler, which updates one state at a time."""
 
     states: str | Sequence[str] | None = None
     """The parameters whose first axis is time."""
 
-    alone: ClassVar[str | None] = "it sets the order of the whole sweep"
+    why_not_in_block = "it sets the order of the whole sweep"
 
-    def scan(self, groups: list[Ints], site: MoveContext, rng: np.random.Generator) -> Update:
-        return self.sweep(site, self.step(site), self.lines(site), groups)
+    def in_order(
+        self, groups: list[Ints], context: MoveContext, rng: np.random.Generator
+    ) -> TunedMove:
+        return self.along_axes(context, groups)
 
     def prepare(self, job: Job) -> MoveKernel:
-        periods = _periods(job, self.states)
-        static = np.setdiff1d(np.arange(job.posterior.target.dim), periods)
-        build = partial(self.scan, [static, *periods])
-        return self.kernel(MoveKernel, job, find_start(job, self.init), build)
+        build = partial(self.in_order, _in_time_order(job, self.states))
+        return MoveKernel(MoveSetup(self, job, build=build))
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequentialAdaptive(Sequential, AdaptiveComponentwise):
+class SequentialAdaptive(SequentialWithinGibbs, AdaptiveComponentwise):
     """The same order, with scales that adapt."""
 
 
@@ -87,7 +89,7 @@ def _earlier_draws(fit: Fit, old: Posterior, rng: np.random.Generator) -> tuple[
 
 
 @dataclass(frozen=True, kw_only=True)
-class Updating(Sequential):
+class UpdatingWithinGibbs(SequentialWithinGibbs):
     """Sweeps over the periods that `previous` lacks. All else is proposed from its draws.
 
     Such a proposal is accepted by the ratio of the new posterior to the old, so the new data
@@ -101,17 +103,13 @@ class Updating(Sequential):
         if not isinstance(self.previous, Fit | None):
             raise TypeError(f"previous must be a psomh.Fit, not {type(self.previous).__name__}")
 
-    def recycle(
-        self,
-        groups: list[Ints],
-        shared: Ints,
-        earlier: tuple[Floats, Floats],
-        site: MoveContext,
-        rng: np.random.Generator,
-    ) -> Update:
-        update = self.scan(groups, site, rng)
-        recycle = Recycle(site.dim, shared, *earlier, np.array([np.inf]))
-        return replace(update, move=Both(recycle, update.move))
+    def after_earlier_draw(
+        self, groups: list[Ints], shared: Ints, draws: Floats, densities: Floats,
+        context: MoveContext, rng: np.random.Generator,
+    ) -> TunedMove:  # fmt: skip
+        sweep = self.along_axes(context, groups)
+        proposal = ProposeFromDraws(context.dim, shared, draws, densities, np.array([np.inf]))
+        return TunedMove(MoveCycle(proposal, sweep.move), sweep.rules)
 
     def prepare(self, job: Job) -> MoveKernel:
         if self.previous is None:
@@ -121,19 +119,18 @@ class Updating(Sequential):
         old = definition_of(self.previous.model).posterior()
         if old.natural() is not old or job.posterior.natural() is not job.posterior:
             raise NotApplicableError("this needs a psomh.Model, whose states are its parameters")
-        shared, periods = _shared_coordinates(old, job.posterior), _periods(job, self.states)
-        static = np.setdiff1d(np.arange(job.posterior.target.dim), periods)
-        groups = [new for group in (static, *periods) if len(new := np.setdiff1d(group, shared))]
+        shared, ordered = _shared_coordinates(old, job.posterior), _in_time_order(job, self.states)
+        groups = [new for group in ordered if len(new := np.setdiff1d(group, shared))]
         if not groups:
             raise NotApplicableError(
                 "the model has no period that previous lacks: leave the states that were not yet "
                 "observed out of the earlier model"
             )
         earlier = _earlier_draws(self.previous, old, job.seeds.child("previous").generator())
-        build = partial(self.recycle, groups, shared, earlier)
-        return self.kernel(MoveKernel, job, find_start(job, self.init), build)
+        build = partial(self.after_earlier_draw, groups, shared, *earlier)
+        return MoveKernel(MoveSetup(self, job, build=build))
 
 
 @dataclass(frozen=True, kw_only=True)
-class UpdatingAdaptive(Updating, AdaptiveComponentwise):
+class UpdatingAdaptive(UpdatingWithinGibbs, AdaptiveComponentwise):
     """The same, with scales that adapt."""

@@ -17,9 +17,9 @@ from psomh._core.moves.ensemble_moves import StretchMove
 from psomh._core.moves.metropolis_moves import DelayedRejection, Jump, RobustMetropolis
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
-from psomh.sampling.adaptation.proposal_tuning import LearnCovariance
+from psomh.sampling.adaptation.tuning_rules import LearnCovariance, principal_axes
 from psomh.sampling.moves import componentwise, ensembles, random_walk, slices
-from psomh.sampling.moves.move_context import MoveContext, principal_axes
+from psomh.sampling.moves.move_sampler import MoveContext
 
 LUMPY = TMixture(
     [0.6, 0.4], [[0, 0, 0], [2, 1, -1]], [np.tril(np.ones((3, 3))), 0.5 * np.eye(3)], np.inf
@@ -35,8 +35,8 @@ SAMPLERS = {
     "snooker only": ensembles.DifferentialEvolutionSampler(snooker=1),
     "coarse grid": componentwise.GriddyGibbs(nodes=3),
     "capped slice": slices.Slice(scale=0.2, max_steps=3),
-    "long traverse": ensembles.Traverse(traverse=2),
-    "t steps": random_walk.Robust(proposal_df=2),
+    "long traverse": ensembles.TWalkSampler(traverse=2),
+    "t steps": random_walk.RobustAdaptive(proposal_df=2),
 }
 
 
@@ -54,7 +54,7 @@ def test_exact_draws_stay_exact(name):
     walkers, steps = sampler.population(3), 3 if sampler.takes_discrete else 12
     before, values = LUMPY.sample(4000 * walkers, stream)
     before, values = before.reshape(-1, walkers, 3), values.reshape(-1, walkers)
-    move = sampler.update(POOR_GUESS, stream.generator).move
+    move = sampler.tuned_move(POOR_GUESS, stream.generator).move
     chain, after = Chain(LUMPY, before[0].copy(), values[0].copy()), np.empty_like(before)
     for i in range(len(before)):
         chain.points[:], chain.values[:] = before[i], values[i]
@@ -88,7 +88,7 @@ def test_a_copy_makes_the_same_steps(name):
     sampler, rng = SAMPLERS[name], np.random.default_rng(1)
     points = rng.normal(size=(sampler.population(3), 3))
     chain = Chain(LUMPY, points, LUMPY.log_density(points))
-    move = sampler.update(POOR_GUESS, rng).move
+    move = sampler.tuned_move(POOR_GUESS, rng).move
     chain.run(move, 30, 1, Stream(rng), 1)
     paths = [
         each.run(its_move, 20, 1, Stream(np.random.default_rng(2)))[0]
@@ -145,16 +145,16 @@ def test_learnt_covariance_is_the_weighted_one(seed):
 
 
 @given(st.integers(0, 1000), st.permutations(range(4)), st.integers(1, 3))
-def test_block_site_is_the_normal_conditional(seed, order, size):
+def test_block_context_is_the_normal_conditional(seed, order, size):
     root = np.random.default_rng(seed).normal(size=(4, 4)) + 4 * np.eye(4)
     covariance, block, rest = root @ root.T, order[:size], order[size:]
-    site, regression = MoveContext(as_target(np.sum, 4), np.zeros(4), root, {}).given_others(
+    context, regression = MoveContext(as_target(np.sum, 4), np.zeros(4), root, {}).given_others(
         np.array(block)
     )
     slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[np.ix_(rest, block)]).T
     expected = covariance[np.ix_(block, block)] - slopes @ covariance[np.ix_(rest, block)]
     np.testing.assert_allclose(regression[:, rest], slopes, atol=1e-9)
-    np.testing.assert_allclose(site.factor @ site.factor.T, expected, atol=1e-9)
+    np.testing.assert_allclose(context.factor @ context.factor.T, expected, atol=1e-9)
 
 
 def test_conditional_holds_the_other_coordinates():

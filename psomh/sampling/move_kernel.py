@@ -1,0 +1,60 @@
+"""The one kernel that runs every compiled `Move`, whether it follows a gradient or not."""
+
+from typing import Literal
+
+import numpy as np
+
+from psomh._core.stream import Stream
+from psomh._typing import Values
+from psomh.posterior import Posterior
+from psomh.results.sampler_report import SamplerReport
+from psomh.runtime.driver import DrawBlock
+from psomh.sampling.adaptation.tuned_chain import TunedChain
+from psomh.sampling.sampler import Kernel
+
+
+class ChainSetup:
+    """How a method begins its chains on one model, and what it adds to their report.
+
+    A checkpoint refers to a setup's attributes, and copies whatever else a chain holds.
+    """
+
+    posterior: Posterior
+    warmup: int
+    block = Kernel.block
+    float_errors: Literal["ignore"] | None = None
+    """NumPy's treatment of overflow and NaN while chains run; None leaves the user's own."""
+
+    def new_chain(self, number: int, stream: Stream) -> TunedChain:
+        raise NotImplementedError
+
+    def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:
+        """Add the statistics and problems that concern all chains together."""
+
+
+class MoveKernel(Kernel[TunedChain]):
+    def __init__(self, setup: ChainSetup) -> None:
+        self.setup, self.posterior = setup, setup.posterior
+        self.warmup, self.block = setup.warmup, setup.block
+
+    def start(self, chain: int, stream: Stream) -> TunedChain:
+        with np.errstate(all=self.setup.float_errors):
+            return self.setup.new_chain(chain, stream)
+
+    def warm(self, state: TunedChain, stream: Stream) -> int:
+        with np.errstate(all=self.setup.float_errors):
+            return state.warm(stream)
+
+    def advance(self, state: TunedChain, count: int, stream: Stream, proposals: None) -> DrawBlock:
+        with np.errstate(all=self.setup.float_errors):
+            return state.draw(count, stream)
+
+    def report(self, states: list[TunedChain], stats: Values) -> SamplerReport:
+        report = super().report(states, stats)
+        summaries = [state.summary() for state in states]
+        report.stats |= {name: np.stack([s[name] for s in summaries]) for name in summaries[0]}
+        problems = [problem for state in states for problem in state.tuned.problems()]
+        report.problems += {(p.kind, p.parameters): p for p in problems}.values()
+        with np.errstate(all=self.setup.float_errors):
+            self.setup.review(report, states, stats)
+        return report
