@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from operator import attrgetter
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -30,9 +30,8 @@ from psomh.latent.sparsity import FACTOR_PASSES, choose_pattern, dense_pattern
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_NODES, _MASSES = hermegauss(5)
-_WIDEST_SPREAD = 4.0
-"""Five nodes cannot average a link's curvature over a wider range of the predictor."""
+_NODES, _WIDEST_SPREAD = 5, 4.0
+"""Five Gauss-Hermite nodes can average a link's curvature over a predictor's sd of up to four."""
 _NEW_SPREAD_SHARE = 0.7
 """A spread moves only this share of the way to its new value, since a full step can oscillate."""
 _PARAMETER_STEP = 1e-3
@@ -64,6 +63,8 @@ class RowQuadratics(NamedTuple):
 class Expansion:
     """The log likelihood near a point, in the terms of `ConditionalNormal`."""
 
+    value: float
+    """Without the terms that do not involve x."""
     curvature: Floats
     score: Floats
     drift: Floats
@@ -130,6 +131,10 @@ class RowSums:
     def at_fixed_effects(self, likelihood: Target, anchor: Floats) -> Target:
         """A cheap approximation to `likelihood`, for points whose x is that of `anchor`."""
         return likelihood
+
+    def value(self, point: Floats, spread: Floats | None) -> float:
+        """The `value` of `expand`, alone."""
+        return sum(self.each(_value, point, spread))
 
     def reach(self, point: Floats, step: Floats) -> float:
         """The most that a step in x moves any row's predictors, in the family's `units`."""
@@ -259,6 +264,7 @@ class Observations(RowSums):
                 drift[j] = (moved.score - growth * here.score) / _PARAMETER_STEP
         drifts = [self.design.transposed_product(each) for each in drift]
         return Expansion(
+            float(here.value.sum() + kernel.base_constant.sum()),
             curvature,
             self.design.transposed_product(here.score),
             np.reshape(drifts, (len(drifts), self.layout.latent)),
@@ -272,19 +278,30 @@ class Observations(RowSums):
         return self.design.transposed_product(expansion.by_row.times(self.design.product(x)))
 
 
+@cache
+def _hermite_rule(predictors: int) -> tuple[Floats, Floats]:
+    nodes, masses = hermegauss(_NODES)
+    grid = np.array(list(product(range(_NODES), repeat=predictors)))
+    return nodes[grid], (masses / masses.sum())[grid].prod(axis=1)
+
+
 def _averaged(kernel: FamilyKernel, parameters: Floats, spread: Floats | None) -> RowDerivatives:
     """The rows' derivatives for proposals, by Gauss-Hermite quadrature in each predictor."""
-    if spread is None:
+    if spread is None or not spread.size:
         return kernel.at_base(parameters, definite=True)
-    grid = np.array(list(product(range(len(_NODES)), repeat=len(spread))))
-    masses = (_MASSES / _MASSES.sum())[grid].prod(axis=1)
-    return kernel.averaged(parameters, spread, _NODES[grid], masses, definite=True)
+    return kernel.averaged(parameters, spread, *_hermite_rule(len(spread)), definite=True)
 
 
 def _at_unit_variance(part: Observations, point: Floats) -> tuple[float, Floats]:
     """The total of a quadratic family's values, and its gradient in x."""
     rows = part.kernel_at(point).at_base(np.zeros(1))
     return float(rows.value.sum()), part.design.transposed_product(rows.score)
+
+
+def _value(part: Observations, point: Floats, spread: Floats | None) -> float:
+    kernel = part.kernel_at(point)
+    rows = _averaged(kernel, point[part.layout.parameters], spread)
+    return float(rows.value.sum() + kernel.base_constant.sum())
 
 
 def _reach(part: Observations, point: Floats, step: Floats) -> float:

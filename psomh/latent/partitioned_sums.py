@@ -179,6 +179,7 @@ class PartitionedSums(RowSums):
         # Where a part's own rescaling differs from the common one, the difference is drift.
         drifts = [part.drift + np.outer(part.exponents - exponents, part.score) for part in parts]
         return Expansion(
+            sum(part.value for part in parts),
             np.sum([part.curvature for part in parts], axis=0),
             np.sum([part.score for part in parts], axis=0),
             np.sum(drifts, axis=0),

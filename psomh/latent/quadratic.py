@@ -14,14 +14,14 @@ import numpy as np
 from psomh._core.latent.conditional_normal import ConditionalNormal, ThetaMarginal
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.latent.effect_search import settle_effects
 from psomh.latent.layout import Layout
 from psomh.latent.observations import Expansion, RowSums
-from psomh.latent.theta_search import climb, is_near, other_summits, scorer
+from psomh.latent.theta_search import SETTLED, Summit, climb, other_summits, scorer
 from psomh.runtime.errors import ModeError
 
 _ROUNDS = 40
 """Most models settle in three to six."""
-_NEWTON_STEPS = 200
 _PROBES = 48
 """Random directions that estimate each predictor's spread, to about a tenth."""
 _COSTLY_PASS = 2e6
@@ -60,6 +60,10 @@ class Quadratic:
     def theta(self) -> Floats:
         return self.point[self.conditional.latent :]
 
+    @property
+    def summit(self) -> Summit:
+        return Summit(self.theta, self.root)
+
 
 def fit_quadratic(data: RowSums, layout: Layout) -> Quadratic:
     """Deterministic, so a model fits it once."""
@@ -82,14 +86,14 @@ def _best_mode(data: RowSums, layout: Layout) -> Quadratic:
     score, fits = scorer(first.marginal), [first]
     # Far from its anchor, only a quadratic family's marginal is right in the family's parameter.
     scales = layout.log_sds + [len(first.theta) - 1] * layout.family.quadratic
-    summits = other_summits(score, first.theta, first.root, scales)
+    summits = other_summits(score, first.summit, scales)
     heights = score(np.array([first.theta, *summits]))
     for j in np.argsort(-heights[1:])[:_MOST_RIVALS]:
         if heights[j + 1] > heights[0] - 3 * _NEGLIGIBLE_LOG_MASS:
             start = np.concatenate([first.point[: layout.latent], summits[j]])
             with suppress(np.linalg.LinAlgError):
                 found = _alternate(data, layout, start)
-                if not any(is_near(found.theta, fit.theta, fit.root) for fit in fits):
+                if all(fit.summit.distance(found.theta) >= 1 for fit in fits):
                     fits.append(found)
     if len(fits) == 1:
         return first
@@ -108,11 +112,13 @@ def _alternate(data: RowSums, layout: Layout, point: Floats) -> Quadratic:
     probes = _probes(latent, _PROBES if data.cost < _COSTLY_PASS else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
-        point, expansion, conditional = _settle(data, layout, point, spread)
+        effects = settle_effects(data, point, spread)
+        point, conditional = np.concatenate([effects.point, point[latent:]]), effects.conditional
         likelihood = data.likelihood(point)
         marginal = ThetaMarginal(conditional, data.at_fixed_effects(likelihood, point))
-        theta, root, distance = climb(scorer(marginal), point[latent:])
-        if done == _ROUNDS or (settled and distance < 0.1):
+        summit = climb(scorer(marginal), point[latent:])
+        theta, distance = summit.theta, summit.distance(point[latent:])
+        if done == _ROUNDS or (settled and distance < SETTLED):
             break
         settled = distance < 1 and (spread is not None or layout.family.quadratic)
         if not layout.family.quadratic:
@@ -122,7 +128,7 @@ def _alternate(data: RowSums, layout: Layout, point: Floats) -> Quadratic:
             layout.family.parameters, point[layout.parameters], strict=True
         ):
             parameter.check(value, layout.response)
-    return Quadratic(point, expansion, conditional, likelihood, marginal, root)
+    return Quadratic(point, effects.expansion, conditional, likelihood, marginal, summit.root)
 
 
 def _probes(latent: int, count: int) -> Floats:
@@ -130,62 +136,3 @@ def _probes(latent: int, count: int) -> Floats:
     if latent <= 2 * count:
         return np.eye(latent)
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, latent)) / math.sqrt(count)
-
-
-def _settle(
-    data: RowSums, layout: Layout, point: Floats, spread: Floats | None
-) -> tuple[Floats, Expansion, ConditionalNormal]:
-    """Newton's method in x, until the next step is small beside the posterior's spread."""
-    theta = point[layout.latent :]
-    for left in reversed(range(_NEWTON_STEPS)):
-        expansion = data.expand(point, spread)
-        conditional = ConditionalNormal(
-            data.pattern,
-            layout.prior,
-            point,
-            expansion.curvature,
-            expansion.score,
-            expansion.drift,
-            expansion.exponents,
-        )
-        step, length = conditional.step(theta)
-        if length < 0.02 or not left:
-            break
-        if not data.pattern.exact:
-            step = _conjugate_gradients(data, expansion, conditional, point)
-        if not np.isfinite(step).all():
-            raise np.linalg.LinAlgError
-        if not layout.family.quadratic and (reach := data.reach(point, step)) > 0.5:
-            # A third derivative that is at most the second makes this length a certain gain.
-            step *= math.log1p(reach) / reach
-        moved = np.concatenate([point[: layout.latent] + step, theta])
-        if np.allclose(moved, point, rtol=1e-14, atol=0):
-            break
-        point = moved
-    return point, expansion, conditional
-
-
-def _conjugate_gradients(
-    data: RowSums, expansion: Expansion, conditional: ConditionalNormal, point: Floats
-) -> Floats:
-    """The Newton step, when the conditional's factor is only a preconditioner."""
-    latent = conditional.latent
-    solve = conditional.solver(point[latent:])
-
-    def prior_pull(x: Floats) -> Floats:
-        return conditional.prior.gradient(np.concatenate([x, point[latent:]]))[1][:latent]
-
-    step, residual = np.zeros(latent), expansion.score + prior_pull(point[:latent])
-    direction = solve(residual)
-    size = first = residual @ direction
-    for _ in range(_NEWTON_STEPS):
-        change = data.curvature_product(point, expansion, direction) - prior_pull(direction)
-        length = size / (direction @ change)
-        step += length * direction
-        residual -= length * change
-        preconditioned = solve(residual)
-        size, previous = residual @ preconditioned, size
-        if not size > 1e-4 * first:
-            break
-        direction = preconditioned + size / previous * direction
-    return step

@@ -1,27 +1,41 @@
-"""Searches on the marginal density of a mixed model's scales theta.
+"""Searches on the marginal density of the hyperparameters theta.
 
 Its coordinates are logarithms, so one step for differences and one longest move suit all data.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.numerics.finite_differences import expansion
+from psomh.numerics.newton import Ascent, NewtonStep, ascend
 
 Score = Callable[[Floats], Floats]
 
 _STEP, _RIDGE_STEP = 2e-3, 1e-2
+"""For differences. A ridge is followed far out, where the values are larger and so noisier."""
 _LEAST_CURVATURE = 0.1
+"""Flatter directions are given an sd of about 3, which in a logarithm is already very wide."""
 _LONGEST_MOVE = 2.0
+"""The quadratic was fitted at one theta, and is not trusted much further from it than this."""
+_CLIMB_STEPS, _CLIMB_TOLERANCE = 2, 5e-5
+"""A climb is short, because the quadratic is fitted again after it. It stops within 0.01 sds."""
+SETTLED = 0.1
+"""A climb that moves theta by fewer sds than this has found the mode."""
+_MOST_CLIMBS = 8
+"""Enough to come back from the furthest of `_DISTANCES`."""
 _PIECE = 16
+"""Each value can take a pass over the data, and Ctrl-C waits for this many."""
 _DISTANCES = np.array([1, 2, 3, 4, 5, 6.5, 9])
+"""Where other modes are sought: up to 8,000 times an sd, and down by as much."""
 
 
 def scorer(marginal: Target) -> Score:
-    """Scores rows a few at a time, since each can take a pass over the data and Ctrl-C waits."""
+    """Scores a theta per row, a few at a time."""
 
     def score(theta: Floats) -> Floats:
         pieces = (theta[start : start + _PIECE] for start in range(0, len(theta), _PIECE))
@@ -30,26 +44,41 @@ def scorer(marginal: Target) -> Score:
     return score
 
 
-def climb(score: Score, start: Floats) -> tuple[Floats, Floats, float]:
-    """A few Newton steps: theta, the root of its covariance, and how many sds it moved."""
-    theta, covariance = start, np.eye(len(start))
-    for _ in range(3 if len(start) else 0):
-        value, gradient, hessian = expansion(score, theta, _STEP * np.eye(len(theta)))
-        gradient, hessian = gradient / _STEP, hessian / _STEP**2
-        if not np.isfinite(hessian).all():
-            break
-        curvatures, axes = np.linalg.eigh(-hessian)
-        covariance = axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
-        step = covariance @ gradient
-        if step @ gradient < 1e-4:
-            break
-        step *= min(1.0, _LONGEST_MOVE / np.abs(step).max())
-        halved = (theta + step / 2**k for k in range(12))
-        theta = next((trial for trial in halved if score(trial[None])[0] > value), theta)
-        if np.abs(theta - start).max() >= _LONGEST_MOVE:
-            break
-    root = np.linalg.cholesky(covariance).astype(np.float64)
-    return theta, root, float(np.linalg.norm(np.linalg.solve(root, theta - start)))
+class Summit(NamedTuple):
+    theta: Floats
+    root: Floats
+    """The lower Cholesky factor of theta's approximate covariance."""
+
+    def distance(self, theta: Floats) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, theta - self.theta)))
+
+
+class _BoundedAscent(Ascent):
+    def step(self) -> NewtonStep:
+        direction = super().step().direction
+        return NewtonStep(direction * min(1.0, _LONGEST_MOVE / np.abs(direction).max()))
+
+
+def climb(score: Score, start: Floats) -> Summit:
+    """A few Newton steps towards a mode."""
+    if not len(start):
+        return Summit(start, np.eye(0))
+
+    def value(theta: Floats) -> float:
+        within = np.abs(theta - start).max() < 2 * _LONGEST_MOVE
+        return float(score(theta[None])[0]) if within else -math.inf
+
+    def local_at(theta: Floats) -> Ascent:
+        height, slopes, local = expansion(score, theta, _STEP * np.eye(len(theta)))
+        if not np.isfinite(local).all():
+            return Ascent.at(theta, math.nan, math.nan * slopes, np.eye(len(theta)))
+        curvatures, axes = np.linalg.eigh(local / _STEP**2)
+        precision = axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
+        return _BoundedAscent.at(theta, height, slopes / _STEP, precision)
+
+    end = ascend(local_at, value, start, _CLIMB_TOLERANCE, _CLIMB_STEPS)
+    return Summit(end.point, np.linalg.cholesky(end.root @ end.root.T).astype(np.float64))
 
 
 @np.errstate(all="ignore")
@@ -79,8 +108,9 @@ def ridge(
     return theta, heights, log_widths.sum(axis=1)
 
 
-def other_summits(score: Score, mode: Floats, root: Floats, scales: list[int]) -> list[Floats]:
+def other_summits(score: Score, summit: Summit, scales: list[int]) -> list[Floats]:
     """Other local modes, found by following the ridge far out along each of `scales`."""
+    mode = summit.theta
     offsets = np.tile([_DISTANCES, -_DISTANCES], (len(scales), 1))
     fixed = np.repeat(scales, 2 * len(_DISTANCES)).astype(np.intp)
     outwards = np.sign(offsets).reshape(-1, 1) * np.eye(len(mode))[fixed]
@@ -89,16 +119,13 @@ def other_summits(score: Score, mode: Floats, root: Floats, scales: list[int]) -
     lines = heights.reshape(offsets.shape)
     rising[:, 1:] |= lines[:, 1:] > lines[:, :-1]
     rising[:, :-1] &= ~rising[:, 1:]  # one start for each stretch that leads away from the mode
-    known = [(mode, root)]
+    known = [summit]
     for theta in grid[rising.ravel()]:
-        for _ in range(8):
-            theta, spread, distance = climb(score, theta)
-            if distance < 0.1:
+        for _ in range(_MOST_CLIMBS):
+            found = climb(score, theta)
+            if found.distance(theta) < SETTLED:
                 break
-        if not any(is_near(theta, *summit) for summit in known):
-            known.append((theta, spread))
-    return [theta for theta, _ in known[1:]]
-
-
-def is_near(theta: Floats, mode: Floats, root: Floats) -> bool:
-    return bool(np.linalg.norm(np.linalg.solve(root, theta - mode)) < 1)
+            theta = found.theta
+        if all(each.distance(found.theta) >= 1 for each in known):
+            known.append(found)
+    return [each.theta for each in known[1:]]

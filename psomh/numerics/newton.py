@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,23 +20,61 @@ HORIZON = 1e50
 _LEAST_PIVOT = 3e-7
 """Below this, a Cholesky pivot of a matrix with unit diagonal is no more than rounding."""
 _LEAST_EIGENVALUE = 1e-8
+"""Of a matrix with unit diagonal. It keeps a step along a flat direction finite."""
 _NEGLIGIBLE_GAIN = 1e-3
+"""A climb that could gain less than this is within 0.05 standard deviations of its peak."""
+_ARMIJO = 1e-4
+"""The share of the slope's promise that a step must deliver, as is usual in line searches."""
 
 
 @dataclass(frozen=True)
-class Ascent:
-    """Where Newton's method ended, and the derivatives there."""
+class NewtonStep:
+    """A direction in which to search. If it is `safe`, it is taken whole, without a search."""
+
+    direction: Floats
+    safe: bool = False
+
+
+@dataclass(frozen=True)
+class LocalQuadratic:
+    """What Newton's method knows at a point. Subclasses hold the curvature in their own way."""
 
     point: Floats
     value: float
     gradient: Floats
+    definite: bool
+    shortfall: float
+    """The gain that one more step promises."""
+
+    def step(self) -> NewtonStep:
+        raise NotImplementedError
+
+
+Local = TypeVar("Local", bound=LocalQuadratic)
+
+
+@dataclass(frozen=True)
+class Ascent(LocalQuadratic):
+    """A local quadratic with a dense Hessian."""
+
     precision: Floats
     """The negative Hessian."""
     root: Floats
     """See `inverse_root`."""
-    definite: bool
-    shortfall: float
-    """The gain that one more step promises."""
+
+    @classmethod
+    def at(cls, point: Floats, value: float, gradient: Floats, precision: Floats) -> Self:
+        root, definite = inverse_root(precision)
+        whitened = gradient @ root
+        shortfall = 0.5 * float(whitened @ whitened)
+        return cls(point, value, gradient, definite, shortfall, precision, root)
+
+    def step(self) -> NewtonStep:
+        whitened = self.gradient @ self.root
+        if not self.definite and self.root[:, 0] @ self.precision @ self.root[:, 0] < -0.5:
+            # Leave a saddle, where the gradient is zero.
+            whitened[0] += math.copysign(1.0, whitened[0])
+        return NewtonStep(self.root @ whitened)
 
     @property
     def converged(self) -> bool:
@@ -81,7 +121,7 @@ def line_search(
     size, slope = 1.0, float(gradient @ direction)
     for _ in range(100):
         trial = value_at(size)
-        if height + 1e-4 * size * slope < trial < math.inf:
+        if height + _ARMIJO * size * slope < trial < math.inf:
             break
         deficit = height + size * slope - trial
         size *= min(max(0.5 * size * slope / deficit, 0.1), 0.5) if deficit > 0 else 0.1
@@ -99,10 +139,7 @@ def line_search(
 def survey(gradient: Gradient, hessian: Callable[[Floats], Floats], point: Floats) -> Ascent:
     """The derivatives at `point`, without moving."""
     precision = -hessian(point)
-    height, slope = gradient(point)
-    root, definite = inverse_root(precision)
-    whitened = slope @ root
-    return Ascent(point, height, slope, precision, root, definite, 0.5 * float(whitened @ whitened))
+    return Ascent.at(point, *gradient(point), precision)
 
 
 def newton(
@@ -114,35 +151,37 @@ def newton(
     tolerance: float = 1e-14,
     max_steps: int = 200,
 ) -> Ascent:
-    """Climb until a step promises less than `tolerance`, or until no step gains.
+    """`ascend` with a dense Hessian. Check `converged` on the result.
 
-    `gradient` returns the value too; `value` is a cheaper way to get that alone. A value that is
-    not finite marks a point as out of bounds. Check `converged` on the result.
+    `gradient` returns the value too; `value` is a cheaper way to get that alone.
     """
     value = value or (lambda point: gradient(point)[0])
-    with np.errstate(all="ignore"):
-        here = survey(gradient, hessian, np.array(start, dtype=np.float64))
-        for _ in range(max_steps):
-            if not math.isfinite(here.shortfall) or (here.definite and here.shortfall < tolerance):
-                break
-            step = _next_step(here, value)
-            if step is None:
-                break
-            last, here = here, survey(gradient, hessian, here.point + step)
-            if not math.isfinite(here.value):
-                return last
-            gained = here.value - last.value > rounding(last.value)
-            if not gained and not (here.definite and here.shortfall < 0.1 * last.shortfall):
-                break
+    return ascend(partial(survey, gradient, hessian), value, start, tolerance, max_steps)
+
+
+@np.errstate(all="ignore")
+def ascend(
+    local_at: Callable[[Floats], Local], value: Value, start: Floats, tolerance: float,
+    max_steps: int,
+) -> Local:  # fmt: skip
+    """Newton's method: climb until a step promises less than `tolerance`, or no step gains.
+
+    A value that is not finite marks a point as out of bounds.
+    """
+    here = local_at(np.array(start, dtype=np.float64))
+    for _ in range(max_steps):
+        if not math.isfinite(here.shortfall) or (here.definite and here.shortfall < tolerance):
+            break
+        step, size = here.step(), 1.0
+        # Where a gain is lost in the rounding of the values, the gradient can still see it.
+        if not (step.safe or (here.definite and here.shortfall < rounding(here.value))):
+            size, _ = line_search(value, here.point, here.value, step.direction, here.gradient)
+        if not size:
+            break
+        last, here = here, local_at(here.point + size * step.direction)
+        if not math.isfinite(here.value):
+            return last
+        gained = here.value - last.value > rounding(last.value)
+        if not gained and not (here.definite and here.shortfall < 0.1 * last.shortfall):
+            break
     return here
-
-
-def _next_step(here: Ascent, value: Value) -> Floats | None:
-    whitened = here.gradient @ here.root
-    if here.definite and here.shortfall < rounding(here.value):
-        return here.root @ whitened  # the gradient can still see what the values cannot
-    if not here.definite and here.root[:, 0] @ here.precision @ here.root[:, 0] < -0.5:
-        whitened[0] += math.copysign(1.0, whitened[0])  # leaves a saddle, where the gradient is 0
-    direction = here.root @ whitened
-    size, _ = line_search(value, here.point, here.value, direction, here.gradient)
-    return size * direction if size else None
