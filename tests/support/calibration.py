@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 import psomh
-from support.mixed import log_density, response
+from support.mixed import log_density, parameters, response, shapes
 
 LEVEL = 1e-4
-"""For each of 110 tests in all, so a right sampler fails one time in 90."""
+"""For each of about 120 tests in all, so a right sampler fails one time in 80."""
 GROUPS, SIZE, TRIALS, RANKED = 8, 5, 4, 50
 
 
@@ -28,16 +28,17 @@ def simulate(family, link, rng):
     X = np.c_[np.ones(len(codes)), rng.normal(size=len(codes))]
     truth = {"coef": rng.normal(0, 0.5, 2), "sd_g": abs(rng.normal(0, 0.6))}
     truth["effect_g"] = rng.normal(0, truth["sd_g"], GROUPS)
-    shaped = family in ("negative_binomial", "gamma", "beta")
-    if shaped:
-        truth["shape"] = rng.gamma(6, 2)
-    elif link == "identity":
+    for name, lower in shapes(family).items():
+        truth[name] = lower
+        while truth[name] <= lower:
+            truth[name] = rng.gamma(6, 2)
+    if "sd_residual" in parameters(family):
         truth["sd_residual"] = abs(rng.normal(0, 0.6))
 
     def distribution(values):
         eta = values["coef"] @ X.T + values["effect_g"][..., codes]
-        extra = np.asarray(values.get("shape", values.get("sd_residual", 1.0)))[..., None]
-        return response(family, link, eta, extra, TRIALS)
+        own = {name: np.asarray(values[name])[..., None] for name in parameters(family)}
+        return response(family, link, eta, own, TRIALS)
 
     y = distribution(truth).rvs(random_state=rng)
     if family == "beta" and not ((y > 0) & (y < 1)).all():  # choosing by the data keeps calibration
@@ -45,7 +46,7 @@ def simulate(family, link, rng):
     priors = psomh.Priors(
         coef=psomh.Normal(0, 0.5),
         sd=psomh.HalfNormal(0.6),
-        shape=psomh.Gamma(6, 0.5) if shaped else None,
+        shape=psomh.Gamma(6, 0.5) if shapes(family) else None,
     )
     model = psomh.GLMM(
         y, X, effects={"g": psomh.Grouped(codes)}, family=family, link=link, priors=priors,
@@ -55,7 +56,7 @@ def simulate(family, link, rng):
 
 
 def quantities(values, likelihood):
-    scales = {name: values[name] for name in ("sd_g", "sd_residual", "shape") if name in values}
+    scales = {name: x for name, x in values.items() if name not in ("coef", "effect_g")}
     return scales | {
         "intercept": values["coef"][..., 0],
         "slope": values["coef"][..., 1],

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import psomh
-from support.mixed import log_density, response
+from support.mixed import log_density, parameters, response, shapes
 from support.montecarlo import assert_marginal
 
 GROUPS, SIZE, TRIALS = 5, 4, 3
@@ -18,12 +18,15 @@ GROUPS, SIZE, TRIALS = 5, 4, 3
 class Exact:
     model: psomh.GLMM
     marginals: dict
+    bounds: dict
     log_evidence: float
 
     def check(self, fit, least_ess=200):
         found = {**fit.draws, "coef": fit.draws["coef"][..., 0]}
         for name, summary in self.marginals.items():
-            draws = found[name] if name == "coef" else np.log(found[name])
+            draws = (
+                found[name] if name == "coef" else np.log(found[name] - self.bounds.get(name, 0))
+            )
             assert_marginal(draws, *summary, what=name, least_ess=least_ess)
 
 
@@ -43,10 +46,8 @@ def one_way(family, link, conjugate=True):
     rng = np.random.default_rng(3)
     codes = np.repeat(np.arange(GROUPS), SIZE)
     y = response(family, link, rng.normal(size=GROUPS)[codes], 2.0, TRIALS).rvs(random_state=rng)
-    extra = {"identity": "sd_residual"}.get(link)
-    extra = "shape" if family in ("negative_binomial", "gamma", "beta") else extra
     scale = {"variance": psomh.InverseGamma(3, 2)} if conjugate else {"sd": psomh.HalfNormal(1)}
-    shape = psomh.Gamma(4, 2) if extra == "shape" else None
+    shape = psomh.Gamma(4, 2) if shapes(family) else None
     model = psomh.GLMM(
         y, np.ones(len(y)), effects={"g": psomh.Grouped(codes)}, family=family, link=link,
         priors=psomh.Priors(coef=psomh.Normal(0, 1.5), shape=shape, **scale),
@@ -59,24 +60,34 @@ def one_way(family, link, conjugate=True):
         return stats.halfnorm.pdf(np.exp(t)) * np.exp(t)
 
     coef, log_sd = np.arange(-6, 6.01, 0.1), np.arange(-12, 2.5, 0.125)
-    phi = np.arange(-2.5, 3, 0.1) if extra else np.zeros(1)
-    if extra == "shape":
-        phi_prior = stats.gamma(4, scale=0.5).pdf(np.exp(phi)) * np.exp(phi) * 0.1
-    else:
-        phi_prior = of_log_sd(phi) * 0.1 if extra else np.ones(1)
+    # Each of the family's parameters has a grid of log(value - lower). Near a bound, the posterior
+    # of that logarithm has a long, smooth tail.
+    bounds = parameters(family)
+    grids = [np.arange(-12, 3, 0.5) if low else np.arange(-2.5, 3, 0.1) for low in bounds.values()]
+    own, own_prior = {}, np.ones([len(grid) for grid in grids])
+    for (name, lower), grid, t in zip(
+        bounds.items(), grids, np.meshgrid(*grids, indexing="ij"), strict=True
+    ):
+        own[name] = lower + np.exp(t).ravel()
+        gamma = stats.gamma(4, scale=0.5)
+        of_shape = gamma.pdf(lower + np.exp(t)) / gamma.sf(lower) * np.exp(t)
+        own_prior *= (of_shape if name in shapes(family) else of_log_sd(t)) * (grid[1] - grid[0])
     eta = np.arange(-12, 12.01, 0.1)
     with np.errstate(all="ignore"):
-        rows = response(family, link, eta[:, None], np.exp(phi), TRIALS)
+        rows = response(family, link, eta[:, None], own, TRIALS)
         logs = np.nan_to_num(log_density(rows, y[:, None, None]), nan=-np.inf)
         groups = np.exp(logs.reshape(GROUPS, SIZE, len(eta), -1).sum(axis=1))
     kernel = np.exp(-0.5 * ((eta - coef[:, None, None]) / np.exp(log_sd)[:, None]) ** 2)
     kernel /= kernel.sum(axis=2, keepdims=True)
-    mass = np.prod([kernel @ group for group in groups], axis=0) * phi_prior
+    mass = own_prior.ravel()
+    for group in groups:
+        mass = mass * (kernel.reshape(-1, len(eta)) @ group).reshape(len(coef), len(log_sd), -1)
     mass *= (stats.norm(0, 1.5).pdf(coef) * 0.1)[:, None, None] * (of_log_sd(log_sd) / 8)[:, None]
     marginals = {
         "coef": summarise(coef, mass.sum(axis=(1, 2))),
         "sd_g": summarise(log_sd, mass.sum(axis=(0, 2))),
     }
-    if extra:
-        marginals[extra] = summarise(phi, mass.sum(axis=(0, 1)))
-    return Exact(model, marginals, np.log(mass.sum()))
+    joint = mass.sum(axis=(0, 1)).reshape(own_prior.shape)
+    for axis, (name, grid) in enumerate(zip(bounds, grids, strict=True)):
+        marginals[name] = summarise(grid, np.moveaxis(joint, axis, 0).reshape(len(grid), -1).sum(1))
+    return Exact(model, marginals, bounds, np.log(mass.sum()))

@@ -1,6 +1,7 @@
 """The compiled posterior against SciPy, and its derivatives against differences."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,13 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support.mixed import KINDS, log_density, response
+from support.mixed import FAMILIES, KINDS, log_density, one_way, response, shapes
 from support.models import natural
-from support.montecarlo import assert_distribution
+from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
 from psomh._core.latent.gamma_functions import log_gammas
 from psomh.models.definition import definition_of
+from psomh.models.glmm.families import all_families
 from psomh.runtime.seeds import Seeds
 
 ROWS = 600  # more than two tiles
@@ -49,7 +51,7 @@ def everything(family, link):
         variance=psomh.InverseGamma(2, 1.5),
         correlation=psomh.LKJ(2),
         covariance={"c": psomh.InverseWishart(5, SCALE), "t": psomh.InverseWishart(4.5, SCALE)},
-        shape=psomh.Gamma(2, 0.5) if family in ("negative_binomial", "gamma", "beta") else None,
+        shape=psomh.Gamma(2, 0.5) if shapes(family) else None,
     )
     data = {
         "offset": 0.1 * X[:, 2],
@@ -62,13 +64,12 @@ def everything(family, link):
         eta = data["offset"] + X @ v["coef"] + S @ v["effect_s"] + S**2 @ v["effect_t"]
         eta += v["effect_a"][codes["a"]] + v["effect_d"][codes["d"]]
         eta += (Z * (v["effect_b"][codes["b"]] + v["effect_c"][codes["c"]])).sum(axis=1)
-        extra = v.get("shape", v.get("sd_residual"))
-        return data["weights"] * log_density(response(family, link, eta, extra, trials), y)
+        return data["weights"] * log_density(response(family, link, eta, v, trials), y)
 
     return model, likelihood
 
 
-def prior(v):
+def prior(v, family):
     def covariance(name):
         return v[f"corr_{name}"] * np.outer(v[f"sd_{name}"], v[f"sd_{name}"])
 
@@ -88,8 +89,8 @@ def prior(v):
         total += 3 * np.log(2 * v[f"sd_{name}"]).sum() - 6 * np.log(2)
     spread = v["sd_d"] ** 2 * np.linalg.pinv(CHAIN + np.diag([0, 0, 0, 0, 0, 0, 1]))
     total += stats.multivariate_normal(cov=spread, allow_singular=True).logpdf(v["effect_d"])
-    if "shape" in v:
-        total += stats.gamma(2, scale=2).logpdf(v["shape"])
+    for name, lower in shapes(family).items():
+        total += stats.gamma(2, scale=2).logpdf(v[name]) - stats.gamma(2, scale=2).logsf(lower)
     return total + (for_variance(v["sd_residual"]) if "sd_residual" in v else 0)
 
 
@@ -108,11 +109,31 @@ def differences(function, point, step=1e-5):
 
 @pytest.fixture(scope="module", params=KINDS, ids="-".join)
 def case(request):
-    return everything(*request.param)
+    return *everything(*request.param), request.param[0]
+
+
+def test_every_family_is_in_the_table_and_in_the_manual():
+    page = (Path(__file__).parents[3] / "docs" / "mixed-models.md").read_text("utf-8")
+    assert set(all_families()) == set(FAMILIES)
+    assert [name for name in FAMILIES if f'\n| `"{name}"`' not in page] == []
+
+
+@pytest.mark.parametrize("kind", KINDS, ids="-".join)
+def test_means_and_simulated_responses_match_scipy(kind):
+    definition, rng = definition_of(one_way(*kind, groups=2, size=1)), np.random.default_rng(6)
+    one = {"coef": [0.4, 0], "effect_g": [0, 0], "sd_residual": 0.7} | dict.fromkeys(
+        shapes(kind[0]), 6.0
+    )
+    values = {name: np.repeat([value], 20_000, axis=0) for name, value in one.items()}
+    assert_allclose(definition.predict(values, None, "mean", rng), response(*kind, 0.4, one).mean())
+    exact, draws = response(*kind, 0.4, one, 5), definition.simulate(values, slice(1), rng).T
+    for quantile in exact.ppf([0.05, 0.2, 0.4]):
+        assert_expectation(draws <= quantile, exact.cdf(quantile))
+    assert_expectation(draws, exact.mean())
 
 
 def test_likelihood_and_prior_match_scipy(case):
-    model, likelihood = case
+    model, likelihood, family = case
     posterior = pickle.loads(pickle.dumps(natural(model)))
     points = nearby(posterior)
     values = posterior.record(points, np.random.default_rng(3))
@@ -122,7 +143,7 @@ def test_likelihood_and_prior_match_scipy(case):
         definition_of(model).log_likelihood(values, slice(None)), expected, rtol=1e-9, atol=1e-11
     )
     assert_allclose(
-        definition_of(model).log_prior(values), [prior(draw) for draw in draws], rtol=1e-10
+        definition_of(model).log_prior(values), [prior(draw, family) for draw in draws], rtol=1e-10
     )
     for rows in (slice(None), slice(100, 130), slice(0, 0)):
         target = posterior.likelihood(rows)

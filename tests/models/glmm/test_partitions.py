@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support.mixed import response
+from support.mixed import KINDS, response
 from support.models import natural
 from support.montecarlo import assert_same_posterior
 
@@ -18,7 +18,7 @@ from psomh.models.glmm.mixed_model import MixedModel
 from psomh.tables import partitions
 
 FORMULA = "y ~ x + kind + (1|group)"
-LINKS = {"bernoulli": "logit", "poisson": "log", "gaussian": "identity", "negative_binomial": "log"}
+LINKS = dict(reversed(KINDS))
 
 
 def table(family, rows=6000):
