@@ -65,7 +65,7 @@ class EffectsQuadratic(LocalQuadratic):
 def settle_effects(data: RowSums, start: Floats, spread: Floats | None) -> EffectsQuadratic:
     """Climb the prior plus the rows' log likelihoods, each averaged over its `spread`."""
     prior, latent = data.layout.prior, data.layout.latent
-    theta = start[latent:]
+    theta, powers = start[latent:], data.layout.family.noise_powers
 
     def value(x: Floats) -> float:
         point = np.concatenate([x, theta])
@@ -75,7 +75,7 @@ def settle_effects(data: RowSums, start: Floats, spread: Floats | None) -> Effec
         point = np.concatenate([x, theta])
         rows, (height, pull) = data.expand(point, spread), prior.gradient(point)
         conditional = ConditionalNormal(
-            data.pattern, prior, point, rows.curvature, rows.score, rows.drift, rows.exponents
+            data.pattern, prior, point, rows.curvature, rows.score, rows.drift, rows.shares, powers
         )
         to_mean, squared_length = conditional.step(theta)
         return EffectsQuadratic(

@@ -58,6 +58,12 @@ class FamilyParameter:
     name: str
     lower: float = 0.0
     """Its prior is truncated here."""
+    noise_power: ClassVar[float]
+    """The variance that it governs goes as this power of it. Only proposals rely on that."""
+
+    def multiplied(self, coordinate: float, factor: float) -> float:
+        """The coordinate of a value that is `factor` times as large."""
+        return float(np.log(factor * np.exp(coordinate) + (factor - 1) * self.lower))
 
     def prior_keys(self) -> dict[str, list[str]]:
         """The arguments of `Priors` that can set its prior, each with the key that names it."""
@@ -84,6 +90,7 @@ class Shape(FamilyParameter):
     """A parameter without units, whose prior is set by `Priors(shape=)`."""
 
     default_prior: PositivePrior
+    noise_power = -1.0
 
     def prior_keys(self) -> dict[str, list[str]]:
         return {"shape": [self.name]}
@@ -107,6 +114,7 @@ class ResidualScale(FamilyParameter):
     """The noise, in the units of the predictor. `Priors` treats it as the term "residual"."""
 
     name: str = "sd_residual"
+    noise_power = 2.0
 
     def prior_keys(self) -> dict[str, list[str]]:
         return {"sd": [RESIDUAL], "variance": [RESIDUAL]}
@@ -160,6 +168,7 @@ class Family:
         links = {each.name: each for each in self.kernels}
         chosen = validate.choice(f"the {self.name} family's link", link or next(iter(links)), links)
         self.link, self.kernel = links[chosen], self.kernels[links[chosen]]
+        self.noise_powers = np.array([each.noise_power for each in self.parameters])
 
     def check(self, rows: Rows, response: str) -> None:
         """Raise unless every response is possible. `response` is its name, for the message."""

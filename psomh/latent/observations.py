@@ -68,7 +68,7 @@ class Expansion:
     curvature: Floats
     score: Floats
     drift: Floats
-    exponents: Floats
+    shares: Floats
     total_curvature: float
     by_row: RowQuadratics | None
     """The terms of those sums, if the rows are in memory."""
@@ -252,23 +252,27 @@ class Observations(RowSums):
         kernel, parameters = self.kernel_at(point), point[self.layout.parameters]
         here = _averaged(kernel, parameters, spread)
         total = float(np.trace(here.curvature).sum())
-        drift, exponents = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
+        drift, shares = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
         if self.layout.family.quadratic:
-            curvature, exponents[0] = self.unit_curvature * math.exp(-2 * parameters[0]), -2
+            curvature, shares[0] = self.unit_curvature * math.exp(-2 * parameters[0]), 1
         else:
             curvature = self.design.gram(here.curvature, self.pattern)
-            for j, step in enumerate(_PARAMETER_STEP * np.eye(len(parameters)) if total else []):
-                moved = _averaged(kernel, parameters + step, spread)
-                growth = np.trace(moved.curvature).sum() / total
-                exponents[j] = np.log(growth) / _PARAMETER_STEP
-                drift[j] = (moved.score - growth * here.score) / _PARAMETER_STEP
+            for j, parameter in enumerate(self.layout.family.parameters if total else ()):
+                larger = parameters.copy()
+                larger[j] = parameter.multiplied(parameters[j], math.exp(_PARAMETER_STEP))
+                moved = _averaged(kernel, larger, spread)
+                noise = total / np.trace(moved.curvature).sum() - 1
+                own_noise = math.expm1(parameter.noise_power * _PARAMETER_STEP)
+                shares[j] = min(max(noise / own_noise, 0), 1)
+                rescaled = here.score / (1 + shares[j] * own_noise)
+                drift[j] = (moved.score - rescaled) / _PARAMETER_STEP
         drifts = [self.design.transposed_product(each) for each in drift]
         return Expansion(
             float(here.value.sum() + kernel.base_constant.sum()),
             curvature,
             self.design.transposed_product(here.score),
             np.reshape(drifts, (len(drifts), self.layout.latent)),
-            exponents,
+            shares,
             total,
             RowQuadratics(here.score, here.curvature, drift),
         )

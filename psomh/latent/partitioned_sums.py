@@ -175,15 +175,16 @@ class PartitionedSums(RowSums):
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
         parts = self.each(_expand, point)
         totals = np.array([part.total_curvature for part in parts])
-        exponents = totals @ [part.exponents for part in parts] / (totals.sum() or 1)
+        shares = totals @ [part.shares for part in parts] / (totals.sum() or 1)
         # Where a part's own rescaling differs from the common one, the difference is drift.
-        drifts = [part.drift + np.outer(part.exponents - exponents, part.score) for part in parts]
+        powers = self.layout.family.noise_powers
+        drifts = [p.drift + np.outer((shares - p.shares) * powers, p.score) for p in parts]
         return Expansion(
             sum(part.value for part in parts),
             np.sum([part.curvature for part in parts], axis=0),
             np.sum([part.score for part in parts], axis=0),
             np.sum(drifts, axis=0),
-            exponents,
+            shares,
             totals.sum(),
             None,
         )

@@ -52,7 +52,7 @@ class Quadratic:
     def log_mass(self) -> float:
         """Around this mode, by Laplace's method and up to a constant of the model."""
         level = self.likelihood.offset + np.log(self.root.diagonal()).sum()
-        if not len(self.expansion.exponents):  # the marginal then leaves the likelihood out
+        if not len(self.expansion.shares):  # the marginal then leaves the likelihood out
             level += self.likelihood.log_density(self.point)
         return float(level + self.marginal.log_density(self.theta))
 

@@ -210,6 +210,13 @@ def test_an_envelope_makes_the_decisions_of_full_evaluation(family, monkeypatch)
     assert abs(bounded.log_evidence - full.log_evidence) < 0.5 * full.log_evidence_se
 
 
+@pytest.mark.parametrize("groups", [8, 30])
+def test_a_shape_that_may_be_huge_gives_the_proposal_no_false_mode(groups):
+    """These counts are close to Poisson, so the likelihood levels off as the shape grows."""
+    fit = psomh.sample(one_way("negative_binomial", groups=groups), method="nested", seed=1)
+    assert fit.acceptance_rate > 0.7
+
+
 def test_many_small_groups_go_groupwise():
     model = one_way("poisson", groups=1500, size=3)
     fit = psomh.sample(model, draws=500, keep=["coef", "sd_g"], seed=1)

@@ -8,7 +8,7 @@ cdef class ConditionalNormal:
     cdef readonly LatentPrior prior
     cdef readonly Py_ssize_t latent, dim, state_size
     cdef Py_ssize_t parameter_count
-    cdef const double[::1] anchor, curvature, score, exponents
+    cdef const double[::1] anchor, curvature, score, shares, powers
     cdef const double[:, ::1] drift
     cdef const Py_ssize_t[::1] places
 

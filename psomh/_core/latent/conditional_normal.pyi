@@ -18,7 +18,8 @@ class ConditionalNormal:
         curvature: Floats,
         score: Floats,
         drift: Floats,
-        exponents: Floats,
+        shares: Floats,
+        powers: Floats,
     ) -> None: ...
     def step(self, theta: Floats) -> tuple[Floats, float]: ...
     def deviations(self, theta: Floats, z: Floats) -> Floats: ...

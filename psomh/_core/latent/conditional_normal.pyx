@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport INFINITY, exp, isfinite, tanh
 from libc.string cimport memcmp, memcpy
 
+from psomh._core.latent.precisions cimport Hyperprior
 from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
 from psomh._core.latent.family_kernel cimport MOST_PARAMETERS
 from psomh._core.latent.latent_prior cimport LatentPrior
@@ -18,26 +19,32 @@ cdef double LARGEST_GAIN = 1e12
 cdef class ConditionalNormal:
     """The exact prior times a quadratic in d = x - anchor that stands in for the log likelihood:
 
-        s ((score + tanh(e)' drift) d - d' curvature d / 2),    s = exp(exponents' e),
+        s ((score + tanh(e)' drift) d - d' curvature d / 2),
 
-    where e is the change in the family's parameters from the anchor. `drift` has a row for each
-    parameter. The precision is P = s curvature + Q(theta) = L L', so x = mean + inverse(L') z for a
-    standard normal z.
+    where e is the change in the logarithms of the family's parameters from the anchor, and `drift`
+    has a row for each. The precision is P = s curvature + Q(theta) = L L', so x is the mean plus
+    inverse(L') z for a standard normal z.
+
+    Each parameter governs a share of the rows' noise, which goes as the parameter to a power. So it
+    contributes a factor 1 / (1 - share + share exp(power e)) to s. That is exact for the normal and
+    the gamma, whose share is 1. Where there is other noise, as the Poisson's in a negative binomial,
+    the factor levels off as the curvature does. A power law would give theta false modes.
 
     A caller's `state` holds L, then L'(mean - anchor), then scratch.
     """
 
     def __init__(
         self, CholeskyPattern pattern not None, LatentPrior prior not None, anchor, curvature,
-        score, drift, exponents,
+        score, drift, shares, powers,
     ):
-        self.arguments = pattern, prior, anchor, curvature, score, drift, exponents
+        self.arguments = pattern, prior, anchor, curvature, score, drift, shares, powers
         self.pattern, self.prior, self.latent, self.dim = pattern, prior, prior.latent, prior.dim
         self.anchor, self.curvature, self.score = anchor, curvature, score
-        self.drift, self.exponents, self.parameter_count = drift, exponents, len(exponents)
+        self.drift, self.shares, self.powers = drift, shares, powers
+        self.parameter_count = len(powers)
         sizes = pattern.dim, len(anchor), len(curvature), len(score), *drift.shape
-        expected = self.latent, self.dim, pattern.size, self.latent, len(exponents), self.latent
-        if sizes != expected or self.parameter_count > MOST_PARAMETERS:
+        expected = self.latent, self.dim, pattern.size, self.latent, len(shares), self.latent
+        if sizes != expected or not len(shares) == len(powers) <= MOST_PARAMETERS:
             raise ValueError("the quadratic does not match its pattern and prior")
         self.places = pattern.places(prior.first, prior.second)
         self.state_size = pattern.size + 2 * self.latent + prior.work_size
@@ -47,13 +54,16 @@ cdef class ConditionalNormal:
 
     cdef double reweigh(self, const double* theta, double* drift_weights) noexcept nogil:
         """Return s, and fill in tanh(e)."""
-        cdef Py_ssize_t j, first = self.dim - self.parameter_count
-        cdef double change, log_scale = 0
+        cdef Py_ssize_t j, at, first = self.dim - self.latent - self.parameter_count
+        cdef const double* anchor = &self.anchor[0] + self.latent
+        cdef double change, scale = 1
         for j in range(self.parameter_count):
-            change = theta[first - self.latent + j] - self.anchor[first + j]
-            log_scale += self.exponents[j] * change
+            at = first + j
+            change = (<Hyperprior> self.prior.hyperprior(at)).log_value(theta[at])
+            change -= (<Hyperprior> self.prior.hyperprior(at)).log_value(anchor[at])
+            scale /= (1 - self.shares[j]) + self.shares[j] * exp(self.powers[j] * change)
             drift_weights[j] = tanh(change)
-        return exp(log_scale) if self.parameter_count else 1
+        return scale
 
     cdef double prepare(self, const double* theta, double* state) noexcept nogil:
         """Factorise for one theta. Returns log det L, which is not finite on failure."""

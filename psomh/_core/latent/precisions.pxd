@@ -6,6 +6,7 @@ cdef class Hyperprior:
     cdef bint heavy, inverse_gamma
     cdef double a, b, c, d, lower
 
+    cdef double log_value(self, double t) noexcept nogil
     cdef double density(self, double t, double* slope) noexcept nogil
     cdef double draw_log_sd(self, double count, double squares, bitgen_t* bits) noexcept nogil
 

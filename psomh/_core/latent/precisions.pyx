@@ -28,11 +28,13 @@ cdef class Hyperprior:
     def __reduce__(self):
         return Hyperprior, (self.form,)
 
+    cdef double log_value(self, double t) noexcept nogil:
+        """log(lower + exp(t))"""
+        return log(self.lower) + softplus(t - log(self.lower)) if self.lower else t
+
     cdef double density(self, double t, double* slope) noexcept nogil:
         """The log density, with its derivative in `slope`."""
-        cdef double value, share, u = t
-        if self.lower:
-            u = log(self.lower) + softplus(t - log(self.lower))
+        cdef double value, share, u = self.log_value(t)
         cdef double inner = self.c * u + self.d
         if self.heavy:
             value, slope[0] = softplus(inner), 1 / (1 + exp(-inner))

@@ -1,4 +1,4 @@
-"""Fits the proposal for a mixed model's scales to their closed-form marginal."""
+"""Fits the proposal for the hyperparameters theta to their closed-form marginal."""
 
 import math
 from functools import partial
@@ -16,15 +16,20 @@ from psomh.numerics.mixture_adaptation import GOOD_ENOUGH, adapt_mixture, defend
 
 _OFFSETS = np.array([0.7, 1.4, 2.1, 3, 4, 5.5, 7.5, 10, 14, 20])
 """Where each profile is measured, in standard deviations either side of the mode."""
+_WIDEST_UNIT = 1.5
+"""In a logarithm, a profile can turn sharply within this distance, so offsets use no larger sd."""
 _TAIL_AREAS = np.array([0.5 * math.erfc(abs(s) / 2**0.5) for s in SCORES])
-_DF = 40.0
+_DF, _RIVAL_DF = 40.0, 6.0
+"""The knots give the core its tails, so it is nearly normal. Several modes get no knots."""
 _PILOT = 200
+"""Enough weights to tell a good proposal from one that is worth refitting."""
 _CORRELATED = 0.25
+"""Coordinates that are this correlated at the mode may trade off along a curve far from it."""
 _RIDGE_SWEEPS = 3
 _DEAD, _GROWTH, _MOST_GROWTHS = 20.0, 1.15, 30
-"""A profile is followed outwards until it has fallen this far."""
-_LEAST_END_SLOPE = 0.1
-_RIVAL_DF = 6.0
+"""A profile is followed outwards, by this factor at a time, until it has fallen this far."""
+_LEAST_SLOPE, _LEAST_END_SLOPE = 1e-3, 0.1
+"""Of the knots, in sds per score. The map must increase, and it carries on at its end slopes."""
 
 
 def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
@@ -34,7 +39,6 @@ def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
         return _over_modes(score, [quadratic, *quadratic.rivals], stream)
     sds = np.sqrt(covariance.diagonal())
     core = TMixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
-    # Scales that are correlated at the mode may trade off along a curve far from it.
     curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
     knots, mixture = _knots(score, quadratic.theta, covariance, curved), defended(core)
     if len(sds) > 1:
@@ -60,7 +64,7 @@ def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floa
     knots = np.empty((len(mode), len(SCORES)))
     for j, sd in enumerate(np.sqrt(covariance.diagonal())):
         profile = partial(_profile, score, mode, j, covariance[j] / sd, curved)
-        offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, 1.5 / sd)
+        offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, _WIDEST_UNIT / sd)
         heights = profile(offsets)
         for _ in range(_MOST_GROWTHS):
             alive = heights[[0, -1]] > heights.max() - _DEAD
@@ -70,7 +74,8 @@ def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floa
             order = np.argsort(offsets := np.concatenate([offsets, further]))
             offsets, heights = offsets[order], np.concatenate([heights, profile(further)])[order]
         knots[j] = _quantiles(mode[j] + offsets * sd, heights)
-        # The map carries on at its end slopes, so these let the defensive draws go further still.
+        floor = _LEAST_SLOPE * sd * SCORES
+        knots[j] = floor + np.maximum.accumulate(knots[j] - floor)
         least = _LEAST_END_SLOPE * sd * (SCORES[1] - SCORES[0])
         knots[j, 0] = min(knots[j, 0], knots[j, 1] - least)
         knots[j, -1] = max(knots[j, -1], knots[j, -2] + least)
@@ -106,6 +111,6 @@ def _quantiles(grid: Floats, heights: Floats) -> Floats:
 def _weigh(
     score: Score, knots: Floats, stream: Stream, mixture: TMixture, count: int
 ) -> tuple[Floats, Floats]:
-    """Points of the mixture, and the log weights of the scales that they are bent to."""
+    """Points of the mixture, and the log weights of the thetas that they are bent to."""
     theta, densities, scores = ThetaProposal(mixture, knots).sample(count, stream)
     return scores, score(theta) - densities
