@@ -19,6 +19,7 @@ FAMILIES = {
     "lognormal": lambda mean, sd_residual: stats.lognorm(sd_residual, scale=np.exp(mean)),
     "gamma": lambda mean, shape: stats.gamma(shape, scale=mean / shape),
     "beta": lambda mean, shape: stats.beta(mean * shape, (1 - mean) * shape),
+    "student_t": lambda mean, sd_residual, df: stats.t(df, mean, sd_residual),
 }
 INVERSE_LINKS = {
     "logit": special.expit,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport erfc, exp, expm1, fabs, log, log1p, tanh
+from libc.math cimport M_PI, erfc, exp, expm1, fabs, log, log1p, tanh
 
 from psomh._core cimport simd
 from psomh._core.latent.family_kernel cimport TILE, Derivatives, FamilyKernel
@@ -320,3 +320,67 @@ cdef class BetaKernel(FamilyKernel):
         cdef double shape = exp(parameters[0])
         slope[0] = shape * digamma(shape)
         return log_gamma(shape)
+
+
+cdef class StudentKernel(FamilyKernel):
+    """-n (df + 1) log(1 + q) / 2, with q = (y - eta)^2 / (df scale^2).
+
+    The parameters are log scale and log(df - 1).
+    """
+
+    row_cost = 4.0
+
+    cdef void derive(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil:
+        cdef double df = 1 + exp(parameters[1]), unit = exp(-2 * parameters[0]) / df
+        cdef double residual, q, weight, squares = 0, total = 0
+        cdef Py_ssize_t i
+        for i in range(size):
+            out.value[i] = shift[i]
+        self.values(start, size, out.value, parameters)
+        for i in range(size):
+            residual = self.y[start + i] - self.eta[start + i] - shift[i]
+            q = unit * residual * residual
+            weight = self.n[start + i] * (df + 1) / (1 + q)
+            out.score[0][i] = weight * unit * residual
+            out.curvature[0][0][i] = weight * unit * (1 - q) / (1 + q)
+            squares += weight * q
+            total += out.value[i]
+        out.slope[0] = squares
+        out.slope[1] = (df - 1) * (total / (df + 1) + squares / (2 * df))
+
+    cdef void make_definite(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil:
+        """A row in the tails has a negative curvature, and is given none."""
+        cdef Py_ssize_t i
+        for i in range(size):
+            out.curvature[0][0][i] = max(out.curvature[0][0][i], 0.0)
+
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        cdef double df = 1 + exp(parameters[1]), unit = exp(-2 * parameters[0]) / df
+        cdef double[TILE] logs
+        cdef double residual, lost
+        cdef Py_ssize_t i
+        for i in range(size):
+            residual = self.y[start + i] - self.eta[start + i] - shift[i]
+            shift[i] = unit * residual * residual
+            logs[i] = 1 + shift[i]
+        simd.log(size, logs, logs)
+        for i in range(size):
+            # A large df makes q tiny, so what 1 + q lost to rounding is put back.
+            lost = (shift[i] - ((1 + shift[i]) - 1)) / (1 + shift[i])
+            shift[i] = -0.5 * (df + 1) * self.n[start + i] * (logs[i] + lost)
+
+    cdef double parameter_term(
+        self, double statistic, const double* parameters, double* slope
+    ) noexcept nogil:
+        cdef double df = 1 + exp(parameters[1])
+        slope[0] = -1
+        slope[1] = 0.5 * (df - 1) * (digamma((df + 1) / 2) - digamma(df / 2) - 1 / df)
+        return log_rising(df / 2, 0.5) - 0.5 * log(M_PI * df) - parameters[0]

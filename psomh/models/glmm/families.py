@@ -13,7 +13,7 @@ from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import Family, Parameters, ResidualScale, Shape, Summaries
 from psomh.latent.rows import Rows
 from psomh.models.glmm.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT, log_weighted_sum
-from psomh.priors import HalfT
+from psomh.priors import Gamma, HalfT
 from psomh.runtime import validate
 
 _LARGEST_COUNT = 2.0**53
@@ -244,3 +244,21 @@ class BetaFamily(Family):
     ) -> Floats:
         a, b = (self.mean(each, parameters) * parameters["shape"] for each in (eta, -eta))
         return rng.beta(np.maximum(a, 1e-300), np.maximum(b, 1e-300))  # NumPy refuses zeros
+
+
+class StudentFamily(Family):
+    """The predictor plus `sd_residual` times a t variate with `df` degrees of freedom.
+
+    df stays above 1. The response then has a mean, and a few tied responses cannot make the
+    posterior improper. The default prior allows both heavy tails and nearly normal ones.
+    """
+
+    name = "student_t"
+    spellings = ("student", "studentt", "t")
+    kernels = {IDENTITY: densities.StudentKernel}
+    parameters = (ResidualScale(), Shape("df", lower=1, default_prior=Gamma(2, 0.1)))
+
+    def simulate(
+        self, eta: Floats, parameters: Parameters, trials: Floats, rng: np.random.Generator
+    ) -> Floats:
+        return eta[0] + parameters["sd_residual"] * rng.standard_t(parameters["df"], eta[0].shape)
