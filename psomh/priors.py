@@ -87,7 +87,16 @@ def _brief(value: float | Floats) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Normal(Distribution):
-    """A prior for coefficients. `sd` is a standard deviation."""
+    """A normal prior, for `Priors(coef=)` or a `NormalMixture`.
+
+    Args:
+        mean: Its centre.
+        sd: Its standard deviation, not its variance.
+
+    Example:
+        >>> psomh.Priors(coef=psomh.Normal(0, 2.5)).coef
+        Normal(0, 2.5)
+    """
 
     mean: float = 0.0
     sd: float = 1.0
@@ -116,7 +125,15 @@ def _gamma_form(shape: float, log_rate: float, power: float) -> LogForm:
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(PositivePrior):
-    """The absolute value of a centred normal with standard deviation `scale`."""
+    """The absolute value of a centred normal: a prior for an sd, a variance or a shape.
+
+    Args:
+        scale: The standard deviation of that normal.
+
+    Example:
+        >>> psomh.Priors(sd=psomh.HalfNormal(2)).sd
+        HalfNormal(2)
+    """
 
     scale: float = 1.0
 
@@ -126,7 +143,16 @@ class HalfNormal(PositivePrior):
 
 @dataclass(frozen=True, repr=False)
 class HalfT(PositivePrior):
-    """The absolute value of a centred t. `df=1` is the half-Cauchy."""
+    """The absolute value of a centred t: a heavy-tailed prior for an sd, a variance or a shape.
+
+    Args:
+        df: The degrees of freedom. 1 gives the half-Cauchy.
+        scale: What the t is multiplied by.
+
+    Example:
+        >>> psomh.Priors(sd=psomh.HalfT(3, 2.5)).sd
+        HalfT(3, 2.5)
+    """
 
     df: float
     scale: float = 1.0
@@ -139,7 +165,15 @@ class HalfT(PositivePrior):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(PositivePrior):
-    """Density proportional to exp(-rate x)."""
+    """A prior for an sd, a variance or a shape, with density proportional to exp(-rate x).
+
+    Args:
+        rate: One over the mean.
+
+    Example:
+        >>> psomh.Priors(sd=psomh.Exponential(1)).sd
+        Exponential(1)
+    """
 
     rate: float = 1.0
 
@@ -149,7 +183,15 @@ class Exponential(PositivePrior):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(PositivePrior):
-    """Density proportional to x^(shape - 1) exp(-rate x)."""
+    """A prior for a positive x, with density proportional to x^(shape - 1) exp(-rate x).
+
+    Args:
+        shape, rate: The mean is shape / rate.
+
+    Example:
+        >>> psomh.Priors(shape=psomh.Gamma(2, 0.1)).shape
+        Gamma(2, 0.1)
+    """
 
     shape: float
     rate: float
@@ -160,7 +202,15 @@ class Gamma(PositivePrior):
 
 @dataclass(frozen=True, repr=False)
 class InverseGamma(PositivePrior):
-    """Density proportional to x^(-shape - 1) exp(-scale / x)."""
+    """The conjugate prior for a variance x, proportional to x^(-shape - 1) exp(-scale / x).
+
+    Args:
+        shape, scale: The mode is scale / (shape + 1).
+
+    Example:
+        >>> psomh.Priors(variance=psomh.InverseGamma(2, 1)).variance
+        InverseGamma(2, 1)
+    """
 
     shape: float
     scale: float
@@ -171,7 +221,15 @@ class InverseGamma(PositivePrior):
 
 @dataclass(frozen=True, repr=False)
 class LKJ(Distribution):
-    """A prior for a correlation matrix R, with density proportional to det(R)^(eta - 1)."""
+    """A prior for a correlation matrix R, with density proportional to det(R)^(eta - 1).
+
+    Args:
+        eta: 1 is uniform, and larger values favour weaker correlations.
+
+    Example:
+        >>> psomh.Priors(correlation=psomh.LKJ(2)).correlation
+        LKJ(2)
+    """
 
     eta: float = 1.0
 
@@ -181,7 +239,16 @@ class LKJ(Distribution):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class InverseWishart(Distribution):
-    """A prior for a covariance matrix. `scale` is a matrix, or a multiple of the identity."""
+    """The conjugate prior for a covariance matrix of k effects.
+
+    Args:
+        df: The degrees of freedom, above k - 1.
+        scale: A k by k matrix, or a multiple of the identity. The mode is scale / (df + k + 1).
+
+    Example:
+        >>> psomh.Priors(covariance=psomh.InverseWishart(4, 0.5)).covariance
+        InverseWishart(4, 0.5)
+    """
 
     df: float
     scale: ArrayLike = 1.0
@@ -215,7 +282,12 @@ class Priors:
         variance: The same, stated for the variances.
         correlation: For correlated effects, beside `sd` or `variance`.
         covariance: For correlated effects, instead of those three.
-        shape: For the family's shape parameter.
+        shape: For the family's `shape`, or for the `df` of Student's t.
+
+    Example:
+        >>> priors = psomh.Priors(coef={"x": psomh.Normal(0, 1)}, sd=psomh.HalfNormal(2))
+        >>> data = {"y": [1.2, 0.4, 2.0, 1.1], "x": [0, 1, 0, 1], "g": list("aabb")}
+        >>> model = psomh.GLMM.from_formula("y ~ x + (1|g)", data, priors=priors)
     """
 
     coef: Normal | Mapping[str, Normal] | None = None
@@ -307,7 +379,7 @@ class ScalePrior:
 
     @property
     def form(self) -> LogForm:
-        form = self.prior._form()
+        form = self.prior._form()  # noqa: SLF001
         return form.of_root() if self.squared else form
 
     def described(self, label: str) -> dict[str, str]:

@@ -106,4 +106,4 @@ def definition_of(model: object) -> ModelDefinition:
         raise TypeError(
             f"model must be a psomh.GLMM, Model or NormalMixture, not {type(model).__name__}"
         )
-    return model._definition
+    return model._definition  # noqa: SLF001

@@ -27,8 +27,8 @@ cdef class ConditionalNormal:
 
     Each parameter governs a share of the rows' noise, which goes as the parameter to a power. So it
     contributes a factor 1 / (1 - share + share exp(power e)) to s. That is exact for the normal and
-    the gamma, whose share is 1. Where there is other noise, as the Poisson's in a negative binomial,
-    the factor levels off as the curvature does. A power law would give theta false modes.
+    the gamma, whose share is 1. Where there is other noise, as in a negative binomial, the
+    factor levels off as the curvature does. A power law would give theta false modes.
 
     A caller's `state` holds L, then L'(mean - anchor), then scratch.
     """

@@ -153,7 +153,7 @@ class GLMM(BaseModel):
 
 def parts_of(model: GLMM) -> Specification:
     """The family, the terms, the rows and the formula behind a user's model."""
-    return model._definition.parts
+    return model._definition.parts  # noqa: SLF001
 
 
 def read_glmm(saved: Saved) -> GLMM:

@@ -128,7 +128,7 @@ def given_terms(effects: Mapping[str, TermArgument] | None) -> dict[Term, TermRo
                 f"effects must map names to Grouped or Basis terms, not {name!r} to "
                 f"{type(given).__name__}"
             )
-        found[given._term.named(name)] = TermRows(given.codes, given.values)
+        found[given._term.named(name)] = TermRows(given.codes, given.values)  # noqa: SLF001
     return found
 
 

@@ -1,0 +1,64 @@
+"""What is particular to Student's t. The tests of every family cover the rest."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support.montecarlo import assert_distribution
+
+import psomh
+from psomh.models.definition import definition_of
+
+RNG = np.random.default_rng(1)
+GROUP, X = np.arange(240) % 12, np.c_[np.ones(240), RNG.normal(size=240)]
+Y = X @ [1, 0.5] + RNG.normal(size=12)[GROUP] + RNG.standard_t(4, 240)
+
+
+def model(y=Y, **options):
+    return psomh.GLMM(y, X, effects={"g": psomh.Grouped(GROUP)}, family="student_t", **options)
+
+
+@pytest.mark.parametrize("df", [1e6, 1e12, 1e20, 1e200])
+def test_a_huge_df_gives_the_normal_density(df):
+    values = {"coef": [[1.0, 0]], "effect_g": [[0.0] * 12], "sd_residual": [2.0], "df": [df]}
+    values = {name: np.array(value) for name, value in values.items()}
+    found = definition_of(model()).log_likelihood(values, slice(None))[0]
+    assert_allclose(found, stats.norm(1, 2).logpdf(Y), rtol=1e-12 + 100 / df)
+
+
+@pytest.mark.parametrize(
+    ("prior", "exact"),
+    [
+        (psomh.Gamma(2, 1.5), stats.gamma(2, scale=1 / 1.5)),
+        (psomh.InverseGamma(3, 2), stats.invgamma(3, scale=2)),
+        (psomh.HalfNormal(2), stats.halfnorm(scale=2)),
+        (psomh.HalfT(1, 3), stats.halfcauchy(scale=3)),
+    ],
+    ids=str,
+)
+def test_the_prior_of_df_is_truncated_and_normalised(prior, exact):
+    given, default = (definition_of(model(priors=psomh.Priors(shape=p))) for p in (prior, None))
+    values = given.sample_prior(8000, np.random.default_rng(2))
+    assert_distribution(exact.sf(values["df"][None]) / exact.sf(1), stats.uniform())
+    usual = stats.gamma(2, scale=10)
+    expected = exact.logpdf(values["df"]) - exact.logsf(1)
+    expected -= usual.logpdf(values["df"]) - usual.logsf(1)
+    assert_allclose(given.log_prior(values) - default.log_prior(values), expected, atol=1e-7)
+
+
+def test_a_prior_below_the_bound_is_refused():
+    with pytest.raises(ValueError, match="no weight above 1"):
+        model(priors=psomh.Priors(shape=psomh.HalfNormal(0.001)))
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_the_unit_of_the_response_does_not_matter(unit):
+    plain, fit = (psomh.sample(model(y), seed=1) for y in (Y, unit * Y))
+    assert fit.method == plain.method == "nested"
+    assert_allclose(fit.draws["coef"].mean((0, 1)) / unit, plain.draws["coef"].mean((0, 1)), 1e-3)
+
+
+def test_gross_outliers_leave_the_slope_alone():
+    clean, spoilt = (psomh.sample(model(y), seed=1) for y in (Y, np.r_[1e4, -300, Y[2:]]))
+    slopes = clean.draws["coef"][..., 1], spoilt.draws["coef"][..., 1]
+    assert abs(slopes[1].mean() - slopes[0].mean()) < slopes[0].std() > slopes[1].std() / 1.2
