@@ -7,14 +7,14 @@ from psomh._core.linalg cimport add_scaled
 from psomh._core.target cimport Target
 
 cdef enum:
-    BATCH = 64
+    BATCH = 64  # points at a time: enough for vector loops, and `work` stays small
 
 
 cdef class ProductTarget(Target):
     """The product of two densities."""
 
     cdef Target first, second
-    cdef Py_ssize_t own
+    cdef Py_ssize_t own  # the doubles at the start of `work` that hold the second's results
 
     def __init__(self, Target first not None, Target second not None):
         if first.dim != second.dim:
@@ -51,11 +51,11 @@ cdef class ProductTarget(Target):
         return 0
 
 
-cdef class Increasing(Target):
-    """`inner`, with `size` coordinates from `first` on given as a start and log gaps.
+cdef class IncreasingTarget(Target):
+    """`inner`, with `size` coordinates from `first` on held in increasing order.
 
-    A `density` gains the Jacobian, and the mass of the size! equivalent labellings. A likelihood
-    gains neither.
+    They are given as the least and the logs of the gaps. A `density` is multiplied by the Jacobian
+    and by the size! orders in which they could lie. A likelihood is multiplied by neither.
     """
 
     cdef Target inner
@@ -71,10 +71,10 @@ cdef class Increasing(Target):
         self.offset = inner.offset + (lgamma(size + 1) if density else 0)
 
     def __reduce__(self):
-        return Increasing, (self.inner, self.first, self.size, self.density)
+        return IncreasingTarget, (self.inner, self.first, self.size, self.density)
 
     cdef double place(self, const double* point, double* out) noexcept nogil:
-        """Fill `out` with the inner point, and return what the log density gains."""
+        """Fill `out` with the inner point, and return the log Jacobian, or 0 for a likelihood."""
         cdef double jacobian = 0
         cdef Py_ssize_t k
         memcpy(out, point, self.dim * sizeof(double))
@@ -86,24 +86,24 @@ cdef class Increasing(Target):
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        cdef double[BATCH] gains
+        cdef double[BATCH] jacobians
         cdef Py_ssize_t i, size, done = 0
         while done < count:
             size = min(<Py_ssize_t> BATCH, count - done)
             for i in range(size):
-                gains[i] = self.place(points + (done + i) * self.dim, work + i * self.dim)
+                jacobians[i] = self.place(points + (done + i) * self.dim, work + i * self.dim)
             self.inner.evaluate(work, size, out + done, work + BATCH * self.dim)
-            add_scaled(size, 1.0, gains, out + done)
+            add_scaled(size, 1.0, jacobians, out + done)
             done += size
         return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
-        cdef double gain = self.place(point, work)
+        cdef double jacobian = self.place(point, work)
         cdef Py_ssize_t k
         self.inner.differentiate(work, value, gradient, work + BATCH * self.dim)
-        value[0] += gain
+        value[0] += jacobian
         for k in range(self.first + self.size - 1, self.first, -1):
             gradient[k - 1] += gradient[k]
             gradient[k] = gradient[k] * exp(point[k]) + self.density

@@ -1,6 +1,6 @@
 """Standard normals in bulk, by Marsaglia and Tsang's ziggurat.
 
-NumPy's own branches on each draw's sign, which makes it about three times as slow.
+NumPy's ziggurat has a branch on each draw's sign, which makes it about three times as slow.
 """
 
 import numpy as np
@@ -12,14 +12,14 @@ from numpy.random cimport bitgen_t
 from psomh._core.stream cimport Stream, log_uniform, uniform
 
 cdef enum:
-    LAYERS = 256
+    LAYERS = 256  # so that the lowest byte of a random word picks the layer
 
-cdef double TAIL = 3.6541528853610088  # with this, the top layer ends at the density's peak
+cdef double TAIL = 3.6541528853610088  # where the tail begins, if the layers are to end at the peak
 cdef double[LAYERS + 1] edges, heights
 
 
 cdef void stack_layers() noexcept:
-    """Boxes of equal area under exp(-x^2 / 2). The lowest stands for the tail too."""
+    """Boxes of equal area under exp(-x^2 / 2). The lowest has the tail's area too."""
     cdef double area = TAIL * exp(-0.5 * TAIL * TAIL) + sqrt(pi / 2) * erfc(TAIL / sqrt(2))
     cdef Py_ssize_t i
     edges[1], heights[1] = TAIL, exp(-0.5 * TAIL * TAIL)
@@ -47,6 +47,7 @@ cdef void bulk_normal(bitgen_t* bits, Py_ssize_t n, double* out) noexcept nogil:
     while i < n:
         word = bits.next_uint64(bits.state)
         layer = word & (LAYERS - 1)
+        # The top 53 bits, with their sign and over 2^52, are uniform on (-1, 1).
         x = (((<int64_t> word) >> 11) + 0.5) * (1 / 4503599627370496.0) * edges[layer]
         if fabs(x) >= edges[layer + 1]:
             if layer == 0:
@@ -61,7 +62,7 @@ cdef void bulk_normal(bitgen_t* bits, Py_ssize_t n, double* out) noexcept nogil:
 
 
 def fill(double[::1] out, Stream stream not None):
-    """For tests and benchmarks."""
+    """Fill `out` with standard normals. For tests and benchmarks."""
     if out.shape[0]:
         bulk_normal(stream.bits, out.shape[0], &out[0])
     return np.asarray(out)

@@ -1,4 +1,4 @@
-"""Chooses the vector loops at run time."""
+"""Chooses the vector loops for this processor at run time. simd.pxd describes each loop."""
 
 import numpy as np
 
@@ -99,7 +99,7 @@ cdef void wide_form(
 
 
 def apply(str name, const double[::1] x, Py_ssize_t repeats=1):
-    """Run one loop by name; `dot` squares `x`. For tests and benchmarks."""
+    """Run one loop by name; `dot` takes `x` twice. For tests and benchmarks."""
     cdef Py_ssize_t n = x.shape[0]
     cdef int which = (
         "exp", "log", "exp_excess", "softplus", "logistic", "dot", "softplus_sum"

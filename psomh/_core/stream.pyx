@@ -1,10 +1,10 @@
-"""What a kernel needs from the driver: random numbers, and word that it should stop."""
+"""What a kernel needs from the driver: random numbers, and a signal to stop."""
 
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cpython.time cimport monotonic
 
-cdef double POLL_SECONDS = 0.05
+cdef double POLL_SECONDS = 0.05  # prompt to a person, yet so seldom that taking the GIL is free
 
 
 class Cancelled(BaseException):

@@ -95,6 +95,13 @@ def test_predictions():
     np.testing.assert_allclose(density, np.exp(each_row(values, Y[:9])))
 
 
+def test_a_predictive_density_names_the_draws_that_were_not_kept():
+    model = psomh.NormalMixture(Y, 1)
+    fit = psomh.sample(model, method="imh", keep=["mean", "weight"], seed=1)
+    with pytest.raises(psomh.NotApplicableError, match="draws of 'sd'"):
+        model.predictive_density(fit, [0.0])
+
+
 def test_new_rows_leave_the_priors_alone():
     model = psomh.NormalMixture(Y, priors={"mean": psomh.Normal(1, 5)})
     longer = definition_of(model).with_rows([100.0])

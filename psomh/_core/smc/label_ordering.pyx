@@ -1,10 +1,10 @@
-"""One labelling out of the many that a symmetric posterior cannot tell apart."""
+"""Label switching: picking one of the labellings that a symmetric posterior cannot tell apart."""
 
 import numpy as np
 
 
 cdef class Ordering:
-    """A rule for labels. This base class is for a posterior that has none to exchange.
+    """A rule that sorts labels. This base class is for a posterior with no labels to exchange.
 
     Relabelling must keep volumes and leave the prior and every likelihood unchanged.
     `log_labellings` is the log of the number of labellings of a point.

@@ -17,7 +17,7 @@ from psomh._core.target cimport Target
 
 cdef enum:
     TILE = 72  # the length of the vector loops; rows of a power of two would clash in the cache
-    FEW = 8  # points
+    FEW = 8  # with fewer points than this, the vector loops run across observations instead
 
 
 cdef Py_ssize_t dimension(Py_ssize_t components) except -1:
@@ -72,7 +72,8 @@ cdef class ComponentOrdering(Ordering):
 cdef class MixturePrior(Target):
     """Independent normal means and log variances, and weights in proportion to lognormals.
 
-    `centres` and `sds` describe a mean, a log variance and an unnormalised log weight.
+    `sds` are those of a mean, a log variance and an unnormalised log weight, and `centres` are the
+    means of the first two.
     """
 
     cdef Py_ssize_t components
@@ -158,15 +159,19 @@ cdef void log_sum_rows(Py_ssize_t rows, Py_ssize_t size, double* terms, double* 
 cdef struct Scratch:
     # Each has a row of TILE numbers for each component, with a column for each point.
     double* means
-    double* heights  # log p - log(v) / 2
-    double* curves  # 1 / (2 v)
-    double* terms
+    double* heights  # log p - log(v) / 2: the log density at the mean, less a constant
+    double* curves  # 1 / (2 v), which multiplies the squared distance from the mean
+    double* terms  # log densities of an observation
 
 
 cdef void add_observation(
     Py_ssize_t r, Py_ssize_t count, Scratch s, double y, double* totals, double* products
 ) noexcept nogil:
-    """`log_sum_rows` for many points, but with each peak added and each sum multiplied in."""
+    """Add the log density of `y` at each point, which is kept as `totals + log(products)`.
+
+    The largest component's log density goes to `totals`, and the sum of the components relative to
+    it goes to `products`. So many observations need only one logarithm.
+    """
     cdef double[TILE] peaks
     cdef Py_ssize_t i, k, at
     cdef double term, peak
@@ -189,20 +194,20 @@ cdef void add_observation(
 
 
 cdef class MixtureLikelihood(Target):
-    """The log likelihood of `y`, with `log_unit` taken off for each observation.
+    """The log likelihood of observations that were divided by `exp(log_unit)` to give `y`.
 
     The vector loops run across points if there are many, and across observations if not.
     """
 
-    cdef Py_ssize_t components, stretch
+    cdef Py_ssize_t components, rows_per_log
     cdef const double[::1] y
     cdef double log_unit
 
     def __init__(self, Py_ssize_t components, const double[::1] y not None, double log_unit):
         self.dim, self.components = dimension(components), components
         self.y, self.log_unit = y, log_unit
-        # Observations that share a logarithm: the product of their sums, each at most r, is finite.
-        self.stretch = <Py_ssize_t> (700 / log(components + 1))
+        # Each row multiplies a product by at most r, and exp(700) is still finite.
+        self.rows_per_log = <Py_ssize_t> (700 / log(components + 1))
         self.offset = -y.shape[0] * (0.5 * log(2 * math.pi) + log_unit)
         self.work_size = 4 * components * TILE
 
@@ -265,11 +270,11 @@ cdef class MixtureLikelihood(Target):
         while begin < self.y.shape[0]:
             for i in range(count):
                 products[i] = 1
-            for j in range(begin, min(begin + self.stretch, self.y.shape[0])):
+            for j in range(begin, min(begin + self.rows_per_log, self.y.shape[0])):
                 add_observation(self.components, count, s, self.y[j], out, products)
             simd.log(count, products, products)
             add_scaled(count, 1.0, products, out)
-            begin += self.stretch
+            begin += self.rows_per_log
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work

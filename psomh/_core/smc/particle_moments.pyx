@@ -10,20 +10,20 @@ cdef double LEAST_SIZE = 3  # fewer effective particles say nothing about spread
 
 
 cdef inline double signal_share(double squares, double noise) noexcept nogil:
-    """The James-Stein factor, if chance alone would give a sum of squares of `noise`."""
+    """The James-Stein factor for a sum of `squares`, which chance alone would make `noise`."""
     return 1 - noise / squares if squares > noise else 0
 
 
-cdef void centre(double[:, ::1] cloud, double[::1] mean) noexcept nogil:
+cdef void centre(double[:, ::1] points, double[::1] mean) noexcept nogil:
     cdef Py_ssize_t i, j
-    for i in range(cloud.shape[0]):
-        for j in range(cloud.shape[1]):
-            mean[j] += cloud[i, j]
-    for j in range(cloud.shape[1]):
-        mean[j] /= cloud.shape[0]
-    for i in range(cloud.shape[0]):
-        for j in range(cloud.shape[1]):
-            cloud[i, j] -= mean[j]
+    for i in range(points.shape[0]):
+        for j in range(points.shape[1]):
+            mean[j] += points[i, j]
+    for j in range(points.shape[1]):
+        mean[j] /= points.shape[0]
+    for i in range(points.shape[0]):
+        for j in range(points.shape[1]):
+            points[i, j] -= mean[j]
 
 
 cdef void shrink_correlations(double[:, ::1] lower, double[::1] sds, double size) noexcept nogil:
@@ -51,7 +51,7 @@ cdef void shrink_mean(double[::1] mean, double[::1] sds, double size) noexcept n
 
 
 cdef void shrink_sds(double[::1] sds, double size) noexcept nogil:
-    """Towards each other, on the log scale."""
+    """Shrink the sds towards each other, on the log scale."""
     cdef Py_ssize_t j, dim = sds.shape[0]
     cdef double share, middle = 0, squares = 0
     for j in range(dim):
@@ -64,21 +64,21 @@ cdef void shrink_sds(double[::1] sds, double size) noexcept nogil:
         sds[j] = exp(middle + share * (sds[j] - middle))
 
 
-def shrunk_moments(double[:, ::1] cloud not None, double size):
-    """The mean and Cholesky factor of `size` effective particles, or None if they have collapsed.
+def shrunk_moments(double[:, ::1] points not None, double size):
+    """The mean and Cholesky factor of the particles, or None if they have collapsed.
 
-    `cloud` has a particle per row, and is overwritten.
+    `points` has a particle per row, and is overwritten. They are worth `size` independent ones.
     """
-    cdef Py_ssize_t j, k, dim = cloud.shape[1]
-    if size < LEAST_SIZE or cloud.shape[0] == 0 or dim == 0:
+    cdef Py_ssize_t j, k, dim = points.shape[1]
+    if size < LEAST_SIZE or points.shape[0] == 0 or dim == 0:
         return None
     result = np.zeros(dim), np.zeros((dim, dim))
     cdef double[::1] mean = result[0], sds = np.empty(dim)
     cdef double[:, ::1] root = result[1]
     cdef bint sound = True
     with nogil:
-        centre(cloud, mean)
-        add_gram(cloud.shape[0], dim, 1.0 / cloud.shape[0], &cloud[0, 0], &root[0, 0], dim)
+        centre(points, mean)
+        add_gram(points.shape[0], dim, 1.0 / points.shape[0], &points[0, 0], &root[0, 0], dim)
         for j in range(dim):
             sds[j] = sqrt(root[j, j])
             sound = sound and isfinite(sds[j]) and sds[j] > 0

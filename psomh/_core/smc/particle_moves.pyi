@@ -11,7 +11,7 @@ FAMILIES: tuple[str, ...]
 class Proposer:
     def __init__(
         self, family: str, ordering: Ordering, mean: Floats, root: Floats, inverse: Floats,
-        cloud: Floats | None,
+        partners: Floats | None,
     ) -> None: ...  # fmt: skip
 
 def propose(

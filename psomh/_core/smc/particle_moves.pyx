@@ -18,22 +18,9 @@ cdef enum:
 
 cdef enum:
     BATCH = 64  # points scored between two looks for Ctrl-C
-    SMALL = 16  # up to this dimension, a call of BLAS costs more than the product
 
-cdef double DIFFERENTIAL_NOISE = 1e-6  # frees a particle whose two partners coincide
-
-
-cdef inline void times_lower(Py_ssize_t dim, const double* factor, double* x) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef double total
-    if dim > SMALL:
-        multiply_lower(False, dim, factor, x)
-        return
-    for i in range(dim - 1, -1, -1):
-        total = 0
-        for j in range(i + 1):
-            total += factor[i * dim + j] * x[j]
-        x[i] = total
+cdef double DIFFERENTIAL_NOISE = 1e-6  # so that a particle moves even if its two partners coincide
+cdef double LEAST_LOG_RATIO = -700  # below it, the acceptance probability would underflow
 
 
 cdef double liu_west(
@@ -47,7 +34,7 @@ cdef double liu_west(
     cdef double pull = sqrt(1 - scale * scale) - 1, before = dot(dim, z, z), after = 0
     cdef double shape = 0, spread = 0
     cdef Py_ssize_t j
-    if tail > 0:  # a t is a normal whose variance is inverse gamma: draw it given z
+    if tail > 0:  # a t is a normal with an inverse gamma variance, which is drawn given z
         shape, spread = 0.5 * (1 / tail + dim), 1 / tail - 2
         scale *= sqrt(0.5 * (spread + before) / gamma(bits, shape))
     for j in range(dim):
@@ -62,22 +49,23 @@ cdef class Proposer:
     """One family of proposals, shaped by the particles' moments under one ordering.
 
     The covariance is `root @ root.T`, with `root` lower triangular and `inverse` its inverse.
-    Only differential evolution needs `cloud`: its partners, in standard coordinates.
+    Only differential evolution needs `partners`: the standardised particles whose differences it
+    takes as steps.
     """
 
     cdef int family
     cdef Py_ssize_t dim
     cdef Ordering ordering
     cdef const double[::1] mean
-    cdef const double[:, ::1] root, inverse, cloud
+    cdef const double[:, ::1] root, inverse, partners
 
-    def __init__(self, str family, Ordering ordering not None, mean, root, inverse, cloud):
+    def __init__(self, str family, Ordering ordering not None, mean, root, inverse, partners):
         self.family, self.ordering, self.dim = FAMILIES.index(family), ordering, ordering.dim
-        self.mean, self.root, self.inverse, self.cloud = mean, root, inverse, cloud
+        self.mean, self.root, self.inverse, self.partners = mean, root, inverse, partners
         if {*mean.shape, *root.shape, *inverse.shape} != {self.dim}:
             raise ValueError(f"the moments must match the ordering's {self.dim} coordinates")
-        if self.family == DIFFERENTIAL and not (len(cloud) and cloud.shape[1] == self.dim):
-            raise ValueError(f"cloud must have points of {self.dim} coordinates")
+        if self.family == DIFFERENTIAL and not (len(partners) and partners.shape[1] == self.dim):
+            raise ValueError(f"partners must have points of {self.dim} coordinates")
 
     cdef double draw_step(
         self, const double* point, double scale, double tail, bitgen_t* bits, double* step,
@@ -91,14 +79,14 @@ cdef class Proposer:
                 step[j] *= scale
             return 0
         if self.family == DIFFERENTIAL:
-            a, b = below(bits, self.cloud.shape[0]), below(bits, self.cloud.shape[0])
+            a, b = below(bits, self.partners.shape[0]), below(bits, self.partners.shape[0])
             for j in range(self.dim):
                 step[j] *= DIFFERENTIAL_NOISE
-                step[j] += scale * (self.cloud[a, j] - self.cloud[b, j])
+                step[j] += scale * (self.partners[a, j] - self.partners[b, j])
             return 0
         for j in range(self.dim):
             z[j] = point[j] - self.mean[j]
-        times_lower(self.dim, &self.inverse[0, 0], z)
+        multiply_lower(False, self.dim, &self.inverse[0, 0], z)
         return liu_west(self.dim, z, scale, tail if self.family == T_LIU_WEST else 0, bits, step)
 
     cdef int propose(
@@ -106,7 +94,7 @@ cdef class Proposer:
         const double[::1] tails, double[:, ::1] points, double[:, ::1] proposals,
         double[::1] log_ratios, double[::1] jumps, Stream stream, double* work,
     ) except -1 nogil:
-        """Fill the rows of the particles that were dealt `kernel`."""
+        """Fill the rows of the particles whose entry of `kernels` is `kernel`."""
         cdef Py_ssize_t i, j
         cdef double* new
         for i in range(points.shape[0]):
@@ -120,7 +108,7 @@ cdef class Proposer:
                 &points[i, 0], scales[i], tails[i], stream.bits, new, work
             )
             jumps[i] = dot(self.dim, new, new)
-            times_lower(self.dim, &self.root[0, 0], new)
+            multiply_lower(False, self.dim, &self.root[0, 0], new)
             for j in range(self.dim):
                 new[j] += points[i, j]
             # Sorting the proposal instead would need its density summed over all labellings.
@@ -159,7 +147,7 @@ def score(
     Target target not None, const double[:, ::1] points, const double[::1] gate,
     Stream stream not None,
 ):
-    """The log density of each row whose `gate` is finite. Any other result becomes -inf."""
+    """The log density of each row; -inf where it, or the row's entry of `gate`, is not finite."""
     cdef Py_ssize_t k, size, i = 0, count = points.shape[0], dim = points.shape[1]
     if dim != target.dim or gate.shape[0] != count:
         raise ValueError("target, points and gate do not match")
@@ -219,7 +207,7 @@ def accept(
             log_ratio = log_ratios[i]
             for j in range(parts):
                 log_ratio += powers[j] * (new_scores[j, i] - scores[j, i])
-            if not log_ratio > -700:  # NaN too
+            if not log_ratio > LEAST_LOG_RATIO:  # NaN too
                 continue
             chances[i] = 1 if log_ratio >= 0 else exp(log_ratio)
             if uniform(stream.bits) < chances[i]:

@@ -14,9 +14,12 @@ SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 cdef enum:
     SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL
 
+cdef double LEAST_STEP = 1e-300  # near the smallest double, since gains may be of any size
+cdef double STEP_TOLERANCE = 1.001  # a ratio: the ESS need only come close to its aim
+
 
 cdef double largest(Py_ssize_t n, const double* x) noexcept nogil:
-    # Two lanes, here and below, because one would wait for each result in turn.
+    # Two running results, here and below, so that the processor can work on both at once.
     cdef double even = x[n - 1], odd = x[n - 1]
     cdef Py_ssize_t i
     for i in range(n // 2):
@@ -43,16 +46,16 @@ cdef double exponentiate(Py_ssize_t n, double* values, double* log_total) noexce
     return 1 / simd.dot(n, values, values)
 
 
-cdef struct Weighing:
+cdef struct Reweighting:
     Py_ssize_t count
     const double* log_weights
     const double* gains
-    double peak  # of the gains, which is taken off lest huge gains round the old weights away
+    double peak  # the largest gain, subtracted so that huge gains do not swamp the old weights
     double* weights
     double log_total
 
 
-cdef double ess_after(Weighing* w, double step) noexcept nogil:
+cdef double ess_after(Reweighting* w, double step) noexcept nogil:
     cdef double peak = w.peak
     cdef Py_ssize_t i
     for i in range(w.count):
@@ -60,16 +63,16 @@ cdef double ess_after(Weighing* w, double step) noexcept nogil:
     return exponentiate(w.count, w.weights, &w.log_total)
 
 
-cdef double shorter_step(Weighing* w, double limit, double aim) noexcept nogil:
+cdef double shorter_step(Reweighting* w, double limit, double aim) noexcept nogil:
     """The step at which the ESS falls to `aim`.
 
     Particles whose gain is -inf are lost at any step, so `aim` shrinks in proportion.
     """
-    cdef double middle, low = 1e-300, high = limit
+    cdef double middle, low = LEAST_STEP, high = limit
     memcpy(w.weights, w.log_weights, w.count * sizeof(double))
     cdef double before = exponentiate(w.count, w.weights, &w.log_total)
     aim *= min(1.0, ess_after(w, low) / before)
-    while high > 1.001 * low:  # on the log scale, since gains may be of any size
+    while high > STEP_TOLERANCE * low:  # bisection on the log scale
         middle = sqrt(low) * sqrt(high)
         if ess_after(w, middle) >= aim:
             low = middle
@@ -83,15 +86,16 @@ def reweight(
 ):
     """Add `step * gains` to `log_weights`, and normalise them, in place.
 
-    The step is `limit` if that leaves an ESS of `least`, or else the one that leaves `aim`.
-    Returns it, the weights, the log of their former sum, and their ESS (0 if all are zero).
+    The step is `limit` if that leaves an ESS of `least` or more, or else the one that leaves `aim`.
+    Returns it, the weights, the log of their sum before normalising, and their ESS, which is 0 if
+    all are zero.
     """
     cdef Py_ssize_t i, count = gains.shape[0]
     if count != log_weights.shape[0] or count == 0:
         raise ValueError("log_weights and gains do not match")
     result = np.empty(count)
     cdef double[::1] weights = result
-    cdef Weighing w = Weighing(
+    cdef Reweighting w = Reweighting(
         count, &log_weights[0], &gains[0], largest(count, &gains[0]), &weights[0], -INFINITY
     )
     cdef double step = limit, ess = 0
@@ -107,7 +111,7 @@ def reweight(
 
 
 cdef void place_marks(int scheme, Py_ssize_t count, bitgen_t* bits, double* marks) noexcept nogil:
-    """Increasing points of [0, 1]."""
+    """The increasing points of [0, 1] at which a scheme picks particles."""
     cdef double shift = uniform(bits), total = 0
     cdef Py_ssize_t i
     if scheme == SYSTEMATIC or scheme == STRATIFIED:
@@ -142,7 +146,7 @@ cdef void count_marks(
 
 
 def resample(weights, str scheme, Stream stream not None):
-    """As many indices as `weights`, in order, each expected in proportion to its weight."""
+    """As many sorted indices as there are `weights`, each drawn in proportion to its weight."""
     cdef int which = SCHEMES.index(scheme)
     total = np.sum(weights)
     if not (0 < total < INFINITY and np.min(weights) >= 0):

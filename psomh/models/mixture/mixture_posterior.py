@@ -1,11 +1,11 @@
-"""A normal mixture's posterior, with its labels free or held in order."""
+"""A normal mixture's posterior, with its components' labels exchangeable or held in order."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from psomh._core.composite_targets import Increasing, ProductTarget
+from psomh._core.composite_targets import IncreasingTarget, ProductTarget
 from psomh._core.smc.label_ordering import Ordering
 from psomh._core.smc.mixture_density import ComponentOrdering, MixtureLikelihood, MixturePrior
 from psomh._core.target import Target
@@ -13,8 +13,8 @@ from psomh._typing import Floats, Ints, Values
 from psomh.posterior import Posterior
 from psomh.priors import Normal
 
-VARIABLES = ("mean", "sd", "weight")
-"""In the order of their coordinates."""
+_VARIABLES = ("mean", "sd", "weight")  # in the order of their coordinates
+_TIE_BREAK = 0.1  # keeps the starting components apart, since a gap of zero has no logarithm
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,11 @@ class MixturePriors:
     log_weight: Normal
 
 
-class FreePosterior(Posterior):
-    """Means, log variances and log(p_j / p_r), in the units of the means' prior.
+class ExchangeablePosterior(Posterior):
+    """The coordinates are r means, r log variances, and log(p_j / p_r) for r - 1 of the weights.
 
-    Every relabelling of a point has the same density. `record` picks the one in `order`.
+    The data are standardised by the mean and sd of the means' prior. Every relabelling of a point
+    has the same density, and `record` picks the one that is sorted by `order`.
     """
 
     def __init__(self, y: Floats, components: int, priors: MixturePriors, order: str) -> None:
@@ -39,28 +40,28 @@ class FreePosterior(Posterior):
         self._centres = (0.0, priors.log_variance.mean - 2 * math.log(self._unit))
         self._sds = (1.0, priors.log_variance.sd, priors.log_weight.sd)
         self.orderings = {
-            "mean": ComponentOrdering(components, False),
-            "variance": ComponentOrdering(components, True),
+            "mean": ComponentOrdering(components, by_variance=False),
+            "variance": ComponentOrdering(components, by_variance=True),
         }
         self.ordering = self.orderings[order]
         self.target = ProductTarget(self.prior(), self.likelihood(slice(None)))
-        self.start = self._spread_out()
+        self.start = self._starting_point()
 
-    def _spread_out(self) -> Floats:
+    def _starting_point(self) -> Floats:
         """Equal weights at the data's quantiles, with no two means or variances tied."""
         r = self.components
         levels = (np.arange(r) + 0.5) / r
         spread = float(self._y.std()) / r or math.exp(0.5 * self._centres[1])
-        means = np.quantile(self._y, levels) + 0.1 * spread * levels
-        return np.concatenate([means, 2 * math.log(spread) + 0.1 * levels, np.zeros(r - 1)])
+        means = np.quantile(self._y, levels) + _TIE_BREAK * spread * levels
+        return np.concatenate([means, 2 * math.log(spread) + _TIE_BREAK * levels, np.zeros(r - 1)])
 
     @property
     def names(self) -> list[str]:
         labels = range(self.components)
-        return [f"{name}[{label}]" for name in VARIABLES for label in labels][:-1]
+        return [f"{name}[{label}]" for name in _VARIABLES for label in labels][:-1]
 
     def coordinates(self, name: str) -> Ints:
-        first = VARIABLES.index(name) * self.components
+        first = _VARIABLES.index(name) * self.components
         return np.arange(first, min(first + self.components, self.target.dim))
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
@@ -109,53 +110,53 @@ class FreePosterior(Posterior):
 
 
 class OrderedPosterior(Posterior):
-    """The ordered means or log variances are a start and log gaps, so there is one labelling.
+    """Has one labelling: the sorted means, or log variances, become the least and the log gaps.
 
-    A chain or an approximation that stayed in one of the r! free labellings would miss the rest
-    of the evidence.
+    A chain or an approximation that stayed in one of the r! exchangeable labellings would miss
+    the evidence of the rest.
     """
 
-    def __init__(self, free: FreePosterior) -> None:
-        self._free = free
-        self.orderings = {free.order: Ordering(free.target.dim)}  # it holds at every point
-        self._first = free.ordering.first
-        self._keys = slice(self._first, self._first + free.components)
-        self.target = self._seen(free.target, density=True)
-        self.start = self._from_free(free.start[None])[0]
+    def __init__(self, natural: ExchangeablePosterior) -> None:
+        self._natural = natural
+        self.orderings = {natural.order: Ordering(natural.target.dim)}  # there is nothing to sort
+        self._first = natural.ordering.first
+        self._sorted = slice(self._first, self._first + natural.components)
+        self.target = self._in_gaps(natural.target, density=True)
+        self.start = self._from_natural(natural.start[None])[0]
 
-    def _seen(self, target: Target, density: bool) -> Target:
-        return Increasing(target, self._first, self._free.components, density)
+    def _in_gaps(self, target: Target, density: bool) -> Target:
+        return IncreasingTarget(target, self._first, self._natural.components, density)
 
-    def _from_free(self, points: Floats) -> Floats:
-        points = self._free.ordering.sorted(points)
-        keys = points[:, self._keys]
+    def _from_natural(self, points: Floats) -> Floats:
+        points = self._natural.ordering.sorted(points)
+        keys = points[:, self._sorted]
         keys[:, 1:] = np.log(np.maximum(np.diff(keys), np.finfo(float).tiny))
         return points
 
     @property
     def names(self) -> list[str]:
-        return self._free.names
+        return self._natural.names
 
     def coordinates(self, name: str) -> Ints:
-        return self._free.coordinates(name)
+        return self._natural.coordinates(name)
 
     def natural(self) -> Posterior:
-        return self._free
+        return self._natural
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         points = np.array(points)
-        keys = points[:, self._keys]
+        keys = points[:, self._sorted]
         keys[:, 1:] = keys[:, :1] + np.exp(keys[:, 1:]).cumsum(axis=1)
-        return self._free.record(points)
+        return self._natural.record(points)
 
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self._from_free(self._free.locate(values))
+        return self._from_natural(self._natural.locate(values))
 
     def prior(self) -> Target:
-        return self._seen(self._free.prior(), density=True)
+        return self._in_gaps(self._natural.prior(), density=True)
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        return self._from_free(self._free.sample_prior(count, rng))
+        return self._from_natural(self._natural.sample_prior(count, rng))
 
     def likelihood(self, rows: slice) -> Target:
-        return self._seen(self._free.likelihood(rows), density=False)
+        return self._in_gaps(self._natural.likelihood(rows), density=False)

@@ -1,93 +1,104 @@
 """A finite mixture of normal distributions."""
 
-import copy
 import math
 from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Saved, Values
-from psomh.models.definition import BaseModel, ModelDefinition
-from psomh.models.mixture.mixture_posterior import FreePosterior, MixturePriors, OrderedPosterior
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.models.mixture.mixture_posterior import (
+    ExchangeablePosterior,
+    MixturePriors,
+    OrderedPosterior,
+)
 from psomh.posterior import Posterior, Variable
 from psomh.priors import Normal, saved_distribution
 from psomh.runtime import validate
 
+# This makes each log(p_j / p_r) standard normal, as in the paper, yet treats all labels alike.
 _LOG_WEIGHT = Normal(0, math.sqrt(0.5))
-"""Makes each log(p_j / p_r) standard normal, as in the paper, yet treats all labels alike."""
-_PAPER = MixturePriors(Normal(0, 0.75), Normal(-1.5, 1.3), _LOG_WEIGHT)
-_LARGEST = 1e150
-"""Beyond this, the square of an observation overflows."""
-_DENSITIES_AT_ONCE = 1 << 20
+_PAPER_PRIORS = MixturePriors(Normal(0, 0.75), Normal(-1.5, 1.3), _LOG_WEIGHT)
+_LARGEST = 1e150  # beyond it, the square of an observation may overflow
+_DENSITIES_AT_ONCE = 1 << 20  # draws times points, which keeps each temporary array to 8 MB
 
 
+@dataclass(eq=False)
 class MixtureModel(ModelDefinition):
-    """The arguments are those of `NormalMixture`."""
+    """The checked arguments of `NormalMixture`."""
 
+    y: Floats
+    components: int
+    priors: MixturePriors
+    order: str
     more_kinds = ("density",)
 
-    def __init__(
-        self, y: ArrayLike, components: int = 2, *,
-        priors: str | Mapping[str, Normal] | None = None, order: str = "mean",
-    ) -> None:  # fmt: skip
-        self._y = _observations("y", y)
-        self._components = validate.integer("components", components)
-        self._priors = _resolve(priors, self._y)
-        self._order = validate.choice("order", order, ("mean", "variance"))
-        variable = Variable({"component": [str(k) for k in range(self._components)]})
-        self.variables = dict.fromkeys(("weight", "mean", "sd"), variable)
+    def __post_init__(self) -> None:
+        labels = [str(k) for k in range(self.components)]
+        self.variables = dict.fromkeys(("weight", "mean", "sd"), Variable({"component": labels}))
 
     def __repr__(self) -> str:
-        priors = ", ".join(f"{name} ~ {prior}" for name, prior in vars(self._priors).items())
-        return f"<NormalMixture: {len(self._y)} rows, {self._components} components; {priors}>"
+        priors = ", ".join(f"{name} ~ {prior}" for name, prior in vars(self.priors).items())
+        return f"<NormalMixture: {len(self.y)} rows, {self.components} components; {priors}>"
 
-    def free(self) -> FreePosterior:
-        return FreePosterior(self._y, self._components, self._priors, self._order)
+    def _exchangeable(self) -> ExchangeablePosterior:
+        return ExchangeablePosterior(self.y, self.components, self.priors, self.order)
 
     def posterior(self) -> Posterior:
-        return OrderedPosterior(self.free())
+        return OrderedPosterior(self._exchangeable())
 
     def observed(self) -> Floats:
-        return self._y
+        return self.y
 
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
-        return self.free().log_densities(values, self._y[rows])
+        return self._exchangeable().log_densities(values, self.y[rows])
 
     def log_prior(self, values: Values) -> Floats:
-        return self.free().log_prior(values)
+        return self._exchangeable().log_prior(values)
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
-        return _draw(values, len(self._y[rows]), rng)
+        return _draw(values, len(self.y[rows]), rng)
 
     def predict(
-        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
+        self, values: Values, new: object, kind: str, rng: np.random.Generator, **options: object
     ) -> Floats:
         if options:
             raise TypeError(f"a NormalMixture's predictions have no option {next(iter(options))!r}")
-        y = self._y if new is None else _observations("new", np.atleast_1d(new))
+        y = self.y if new is None else _observations("new", np.array(new, ndmin=1, subok=True))
         if kind == "density":
-            return np.exp(self.free().log_densities(values, y))
+            return self.densities(values, y)
         if kind == "response":
             return _draw(values, len(y), rng)
         means = (values["weight"] * values["mean"]).sum(axis=1, keepdims=True)
         return np.repeat(means, len(y), axis=1)
 
-    def with_rows(self, new: Any) -> "MixtureModel":
-        other = copy.copy(self)
-        other._y = np.concatenate([self._y, _observations("new_data", np.atleast_1d(new))])
-        return other
+    def densities(self, values: Values, y: Floats) -> Floats:
+        return np.exp(self._exchangeable().log_densities(values, y))
+
+    def with_rows(self, new: object) -> "MixtureModel":
+        rows = _observations("new_data", np.array(new, ndmin=1, subok=True))
+        return replace(self, y=np.concatenate([self.y, rows]))
 
     def saved(self) -> Saved:
-        priors = {name: saved_distribution(prior) for name, prior in vars(self._priors).items()}
-        parts = {"y": self._y, "components": self._components, "order": self._order}
+        priors = {name: saved_distribution(prior) for name, prior in vars(self.priors).items()}
+        parts = {"y": self.y, "components": self.components, "order": self.order}
         return {"kind": "mixture", **parts, "priors": priors}
 
 
+class _MixtureFit(Protocol):
+    """What `predictive_density` reads of a `Fit`, which lies in a layer above this one."""
+
+    draws: Values
+    stats: dict[str, Any]
+
+    def predict(self, new: Floats, *, kind: str) -> Floats: ...
+
+
 class NormalMixture(BaseModel):
-    """Observations from `components` normals. A fit holds their "weight", "mean" and "sd".
+    """Observations from a mixture of normals. A fit holds their "weight", "mean" and "sd".
 
     Args:
         y: The observations.
@@ -95,32 +106,51 @@ class NormalMixture(BaseModel):
         priors: By default, scaled to `y`. "paper" gives those of Fearnhead and Taylor. A dict
             replaces any of "mean", "log_variance" and "log_weight" with a `psomh.Normal`.
         order: Number the components of each draw by "mean" or by "variance".
-    """
 
-    _definition: MixtureModel
+    Example:
+        >>> model = psomh.NormalMixture(np.random.default_rng(1).normal([0, 5] * 30))
+        >>> psomh.sample(model, chains=1, seed=1).draws["mean"].shape
+        (1, 1000, 2)
+    """
 
     def __init__(
         self, y: ArrayLike, components: int = 2, *,
         priors: str | Mapping[str, Normal] | None = None, order: str = "mean",
     ) -> None:  # fmt: skip
-        super().__init__(MixtureModel(y, components, priors=priors, order=order))
+        observed, count = _observations("y", y), validate.integer("components", components)
+        resolved = _resolve_priors(priors, observed)
+        order = validate.choice("order", order, ("mean", "variance"))
+        super().__init__(MixtureModel(observed, count, resolved, order))
 
-    def predictive_density(self, fit: Any, points: ArrayLike) -> Floats:
-        """The posterior predictive density at each of `points`.
+    def predictive_density(self, fit: _MixtureFit, points: ArrayLike) -> Floats:
+        """The posterior predictive density.
 
-        For a fit by SMC it is Rao-Blackwellised: each particle and the proposal that it last met
-        both count, in proportion to their chances.
+        For a fit by SMC it is Rao-Blackwellised: both ends of each particle's last move count, in
+        proportion to the chance that the move finished there.
+
+        Args:
+            fit: A fit of a `NormalMixture`.
+            points: The values of a new observation at which to give the density.
+
+        Returns:
+            The density at each of `points`.
+
+        Example:
+            >>> model = psomh.NormalMixture(np.random.default_rng(1).normal([0, 5] * 30))
+            >>> model.predictive_density(psomh.sample(model, chains=1, seed=1), [0, 5]).round(1)
+            array([0.2, 0.2])
         """
-        if not isinstance(getattr(fit, "model", None), NormalMixture):
+        model = getattr(fit, "model", None)
+        definition = definition_of(model) if isinstance(model, BaseModel) else None
+        if not isinstance(definition, MixtureModel):
             raise TypeError(f"fit must be a fit of a NormalMixture, not {fit!r}")
-        grid, free = _observations("points", np.atleast_1d(points)), fit.model._definition.free()
-        last = fit.stats.get("last_move")
+        grid, last = _observations("points", np.atleast_1d(points)), fit.stats.get("last_move")
         count = len(last["share"]) if last else next(iter(fit.draws.values()))[..., 0].size
         width = max(_DENSITIES_AT_ONCE // count, 1)
         pieces = np.split(grid, range(width, len(grid), width))
-        if not last:
-            return np.concatenate([fit.predict(y, kind="density").mean((0, 1)) for y in pieces])
-        return np.concatenate([last["share"] @ np.exp(free.log_densities(last, y)) for y in pieces])
+        if last:
+            return np.concatenate([last["share"] @ definition.densities(last, y) for y in pieces])
+        return np.concatenate([fit.predict(y, kind="density").mean(axis=(0, 1)) for y in pieces])
 
 
 def _observations(name: str, values: ArrayLike) -> Floats:
@@ -131,22 +161,22 @@ def _observations(name: str, values: ArrayLike) -> Floats:
     return y
 
 
-def _resolve(priors: str | Mapping[str, Normal] | None, y: Floats) -> MixturePriors:
+def _resolve_priors(priors: str | Mapping[str, Normal] | None, y: Floats) -> MixturePriors:
     if isinstance(priors, str):
         validate.choice("priors", priors, ["paper"])
-        return _PAPER
+        return _PAPER_PRIORS
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"priors must be None, 'paper' or a dict of psomh.Normal, not {priors!r}")
     given = {"log_weight": _LOG_WEIGHT, **(priors or {})}
-    names = [field.name for field in fields(MixturePriors)]
+    names = list(vars(_PAPER_PRIORS))
     for name, prior in given.items():
         validate.choice("each key of priors", name, names)
         if not isinstance(prior, Normal):
             raise TypeError(f"priors[{name!r}] must be a psomh.Normal, not {prior!r}")
-    return MixturePriors(**(given if len(given) == len(names) else _scaled(y) | given))
+    return MixturePriors(**(given if len(given) == len(names) else _data_priors(y) | given))
 
 
-def _scaled(y: Floats) -> dict[str, Normal]:
+def _data_priors(y: Floats) -> dict[str, Normal]:
     """Means within a few sds of the data; each sd within a factor of 7 of half the data's."""
     sd = float(y.std())
     if sd == 0 or np.ptp(y) == 0:
@@ -154,14 +184,12 @@ def _scaled(y: Floats) -> dict[str, Normal]:
             "y does not vary, so priors cannot be scaled to it: "
             "give priors={'mean': psomh.Normal(...), 'log_variance': psomh.Normal(...)}"
         )
-    return {
-        "mean": Normal(float(y.mean()), 2 * sd),
-        "log_variance": Normal(2 * math.log(sd / 2), 2),
-    }
+    log_variance = Normal(2 * math.log(sd / 2), 2)
+    return {"mean": Normal(float(y.mean()), 2 * sd), "log_variance": log_variance}
 
 
 def _draw(values: Values, count: int, rng: np.random.Generator) -> Floats:
-    """`count` observations under each draw."""
+    """`count` simulated observations for each posterior draw."""
     chance = rng.random((len(values["weight"]), count))
     labels = np.zeros(chance.shape, dtype=np.intp)
     for edge in values["weight"].cumsum(axis=1).T[:-1]:
