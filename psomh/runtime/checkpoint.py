@@ -1,4 +1,4 @@
-"""A run's journal on disk, from which it resumes.
+"""The file from which an interrupted run resumes.
 
 The file is a signature, a JSON header and then records, each with its length and checksum. It is
 only ever appended to, so a kill or a full disk can damage nothing but the last record, which is
@@ -12,26 +12,28 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+from psomh._typing import Saved
 from psomh.runtime.errors import warn
 
 _SIGNATURE = b"psomh checkpoint 1\n"
-_FRAME = struct.Struct("<QI")
-_SYNC_SECONDS = 5.0
+_PREFIX = struct.Struct("<QI")  # a record's length and checksum
+_SYNC_SECONDS = 5.0  # waiting for the disk is slow, and a power cut loses only this much
 
 
-def _framed(data: bytes) -> bytes:
-    return _FRAME.pack(len(data), zlib.crc32(data)) + data
+def _as_record(data: bytes) -> bytes:
+    return _PREFIX.pack(len(data), zlib.crc32(data)) + data
 
 
 def _records(file: BinaryIO) -> Iterator[bytes]:
     """Intact records from the file's position on, leaving it at the end of the last one."""
     size = os.fstat(file.fileno()).st_size
     while True:
-        start, frame = file.tell(), file.read(_FRAME.size)
-        length, checksum = _FRAME.unpack(frame) if len(frame) == _FRAME.size else (0, 0)
+        start, prefix = file.tell(), file.read(_PREFIX.size)
+        length, checksum = _PREFIX.unpack(prefix) if len(prefix) == _PREFIX.size else (0, 0)
         if not 0 < length <= size - start or zlib.crc32(data := file.read(length)) != checksum:
             file.seek(start)
             return
@@ -45,27 +47,24 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}")
         self.path, self._lock, self._synced = Path(path), threading.Lock(), time.monotonic()
-        self.header: dict[str, Any] | None = None
+        self.header: Saved | None = None
         self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115  (closed by __exit__)
         self._writable = True
         try:
-            self._claim()
+            self._lock_file()
             self._read_header()
         except BaseException:
             self._file.close()
             raise
 
-    def _claim(self) -> None:
-        try:
+    def _lock_file(self) -> None:
+        with suppress(ImportError, OSError):  # Windows, or a file system without locks
             import fcntl
-        except ImportError:  # Windows
-            return
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"checkpoint {self.path} is in use by another run") from None
-        except OSError:  # a file system without locks
-            return
+
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"checkpoint {self.path} is in use by another run") from None
 
     def _read_header(self) -> None:
         with open(self.path, "rb") as file:
@@ -77,12 +76,12 @@ class Checkpoint:
                 self.header = self.header or json.loads(record)
             self._file.truncate(0 if self.header is None else file.tell())
 
-    def begin(self, header: dict[str, Any]) -> None:
+    def begin(self, header: Saved) -> None:
         """Start the file, or make sure that it belongs to the run that `header` describes."""
         header = json.loads(json.dumps(header))
         if self.header is None:
             self.header = header
-            self._append(_SIGNATURE + _framed(json.dumps(header).encode()))
+            self._append(_SIGNATURE + _as_record(json.dumps(header).encode()))
         elif differing := [key for key in header if header[key] != self.header.get(key)]:
             raise ValueError(
                 f"checkpoint {self.path} is from a run with another {' and '.join(differing)}. "
@@ -99,8 +98,8 @@ class Checkpoint:
                     yield record[len(prefix) :]
 
     def write(self, key: str, data: bytes) -> None:
-        """From any thread."""
-        self._append(_framed(f"{key}\n".encode() + data))
+        """Append `data` under `key`. Any thread may call this."""
+        self._append(_as_record(f"{key}\n".encode() + data))
 
     def _append(self, data: bytes) -> None:
         with self._lock:

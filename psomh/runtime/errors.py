@@ -1,6 +1,6 @@
 """The package's own errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 
@@ -8,24 +8,50 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class PsomhWarning(UserWarning):
-    """The base of every warning that psomh gives."""
+    """The base of every warning that psomh gives.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=psomh.PsomhWarning):
+        ...     fit = psomh.sample(psomh.GLMM([1, 2, 4], np.ones(3)), draws=5, seed=1)
+    """
 
 
 class ConvergenceWarning(PsomhWarning):
-    """A result cannot be trusted. The message gives the cause."""
+    """A result cannot be trusted. The message gives the cause.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=psomh.ConvergenceWarning):
+        ...     psomh.sample(psomh.GLMM([1, 2, 4], np.ones(3)), draws=5, seed=1)
+        Traceback (most recent call last):
+        psomh.runtime.errors.ConvergenceWarning: The draws ... cannot be trusted. ...
+    """
 
 
 class NotApplicableError(ValueError):
-    """The method or check does not apply to this model. The message says why."""
+    """The method or check does not apply to this model. The message says why.
+
+    Example:
+        >>> psomh.sample(psomh.Model(lambda x: -x * x, {"x": psomh.Real()}), method="ibis")
+        Traceback (most recent call last):
+        psomh.runtime.errors.NotApplicableError: particles cannot start from the prior: ...
+    """
 
 
 class ModeError(RuntimeError):
-    """No proper posterior mode was found. The message names the parameters at fault."""
+    """No proper posterior mode was found. The message names the parameters at fault.
+
+    Example:
+        >>> psomh.find_mode(psomh.Model(lambda x: x, {"x": psomh.Real()}), seed=1)
+        Traceback (most recent call last):
+        psomh.runtime.errors.ModeError: ...
+    """
 
 
 def warn(message: str, category: type[PsomhWarning] = PsomhWarning) -> None:
     """Warn at the first line outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -7,45 +7,78 @@ from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from functools import cached_property, partial
-from typing import Any
+from typing import Protocol, TypeVar, runtime_checkable
 
 from psomh._core.stream import Cancelled
-from psomh.runtime.state_pickling import Freezer, shared_objects
-from psomh.runtime.threads import serial_blas
+from psomh.runtime.state_pickling import StatePickler
+from psomh.runtime.threads import POLL_SECONDS, serial_blas
 
-_KEPT = 4
-"""How many contexts a worker remembers."""
-_known: OrderedDict[str, Freezer] = OrderedDict()
-_lock = threading.Lock()
-
-
-def is_dask_client(executor: object) -> bool:
-    return hasattr(executor, "get_executor") and hasattr(executor, "scheduler_info")
+Result = TypeVar("Result")
+_CACHED_CONTEXTS = 4  # in each worker: enough for a few fits at once, without hoarding models
+_cache: OrderedDict[str, StatePickler] = OrderedDict()
+_cache_lock = threading.Lock()
 
 
-def as_executor(executor: Any) -> Executor:
-    """The value of an `executor=` argument."""
-    if is_dask_client(executor):
-        return executor.get_executor(pure=False)
-    if not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
-        )
-    return executor
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, pure: bool) -> Executor: ...
+    def nthreads(self) -> dict[str, int]: ...
 
 
-def capacity(executor: Any) -> int:
+class RemoteCaller:
+    """Calls `function(context, *arguments)` on the value of an `executor=` argument.
+
+    The context, which may be large, goes to a worker only when that worker reports that it does
+    not have it. So a worker that is new, or has restarted, needs no special care.
+    """
+
+    capacity: int
     """How many tasks the executor can run at once; 0 if it does not say."""
-    if is_dask_client(executor):
-        return sum(executor.nthreads().values())
-    return getattr(executor, "_max_workers", 0)
+
+    def __init__(self, executor: object, context: object) -> None:
+        if isinstance(executor, DaskClient):
+            self._executor = executor.get_executor(pure=False)
+            self.capacity = sum(executor.nthreads().values())
+        elif isinstance(executor, Executor):  # which has no public count of its workers
+            self._executor, self.capacity = executor, getattr(executor, "_max_workers", 0)
+        else:
+            raise TypeError(
+                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
+            )
+        self._pickler, self._token = StatePickler(context), uuid.uuid4().hex
+
+    @cached_property
+    def _pickled_context(self) -> bytes:
+        try:
+            from cloudpickle import dumps  # it handles lambdas, and comes with Dask
+        except ImportError:
+            from pickle import dumps
+        try:
+            return dumps(self._pickler)
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"executor= needs a model that can be pickled, and this one cannot: {error}. "
+                "Define its functions at the top level of a module, or install cloudpickle."
+            ) from error
+
+    def call(
+        self, stop: threading.Event, function: Callable[..., Result], *arguments: object
+    ) -> Result:
+        submit = self._executor.submit
+        if isinstance(self._executor, ThreadPoolExecutor):
+            return _result(submit(function, self._pickler.root, *arguments), stop)
+        task = partial(_call_on_worker, self._token, function, self._pickler.dumps(arguments))
+        answer = _result(submit(task, None), stop)
+        while answer is None:
+            answer = _result(submit(task, self._pickled_context), stop)
+        return self._pickler.loads(answer)
 
 
-def result_of(future: Future[Any], stop: threading.Event | None = None) -> Any:
+def _result(future: Future[Result], stop: threading.Event) -> Result:
     """Wait in short spells, so that Ctrl-C and `stop` are noticed."""
     try:
-        while not wait([future], timeout=0.1).done:
-            if stop is not None and stop.is_set():
+        while not wait([future], timeout=POLL_SECONDS).done:
+            if stop.is_set():
                 raise Cancelled
     except BaseException:
         future.cancel()
@@ -53,56 +86,18 @@ def result_of(future: Future[Any], stop: threading.Event | None = None) -> Any:
     return future.result()
 
 
-def _dumps(value: object) -> bytes:
-    try:
-        from cloudpickle import dumps  # it handles lambdas, and comes with Dask
-    except ImportError:
-        from pickle import dumps
-    try:
-        return dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError) as error:
-        raise TypeError(
-            f"executor= needs a model that can be pickled, and this one cannot: {error}. Define "
-            "its functions at the top level of a module, or install cloudpickle."
-        ) from error
-
-
-class Remote:
-    """Calls `function(context, *arguments)` on an executor.
-
-    The context, which may be large, goes to a worker only when that worker reports that it does
-    not have it. So a worker that is new, or has restarted, needs no special care.
-    """
-
-    def __init__(self, executor: Any, context: object) -> None:
-        self._executor, self._context = as_executor(executor), context
-        self._freezer, self._token = Freezer(shared_objects(context)), uuid.uuid4().hex
-
-    @cached_property
-    def _payload(self) -> bytes:
-        return _dumps(self._freezer)
-
-    def call(self, stop: threading.Event, function: Callable[..., Any], *arguments: Any) -> Any:
-        if isinstance(self._executor, ThreadPoolExecutor):
-            return result_of(self._executor.submit(function, self._context, *arguments), stop)
-        task = partial(_serve, self._token, function, self._freezer.freeze(arguments))
-        answer = result_of(self._executor.submit(task, None), stop)
-        if answer is None:
-            answer = result_of(self._executor.submit(task, self._payload), stop)
-        return self._freezer.thaw(answer)
-
-
-def _serve(
-    token: str, function: Callable[..., Any], arguments: bytes, payload: bytes | None
+def _call_on_worker(
+    token: str, function: Callable[..., object], arguments: bytes, context: bytes | None
 ) -> bytes | None:
-    with _lock:
-        if token not in _known:
-            if payload is None:
+    """The pickled result, or None if this worker must be sent the context that `token` names."""
+    with _cache_lock:
+        if token not in _cache:
+            if context is None:
                 return None
-            _known[token] = pickle.loads(payload)
-            if len(_known) > _KEPT:
-                _known.popitem(last=False)
-        _known.move_to_end(token)
-        freezer = _known[token]
+            _cache[token] = pickle.loads(context)
+            if len(_cache) > _CACHED_CONTEXTS:
+                _cache.popitem(last=False)
+        _cache.move_to_end(token)
+        pickler = _cache[token]
     with serial_blas():
-        return freezer.freeze(function(freezer.shared[""], *freezer.thaw(arguments)))
+        return pickler.dumps(function(pickler.root, *pickler.loads(arguments)))

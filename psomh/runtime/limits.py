@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _GROUPS, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_ASSUMED_MEMORY = 256 << 30
-"""Where the system does not say."""
+_ASSUMED_MEMORY = 256 << 30  # where the system does not say: generous, so as to refuse little
 
 
 def usable_cores() -> int:

@@ -11,9 +11,18 @@ Algorithm = TypeVar("Algorithm")
 
 
 class Method:
-    """A method's name with settings other than its defaults: `Method("imh", proposal_df=30)`.
+    """A method with settings other than its defaults.
 
     `minimize`, `maximize`, `find_mode`, `approximate` and `sample` all take one as `method=`.
+
+    Args:
+        name: The method, as `method=` would name it.
+        **settings: Its settings. The error for an unknown setting lists those that it has.
+
+    Example:
+        >>> model = psomh.GLMM([2, 3, 7, 5], np.ones(4), family="poisson")
+        >>> psomh.sample(model, method=psomh.Method("imh", proposal_df=30), seed=1).method
+        'imh'
     """
 
     def __init__(self, name: str, /, **settings: Any) -> None:
@@ -28,10 +37,10 @@ class Method:
 
 
 class MethodTable(Generic[Algorithm]):
-    """The methods of one verb. A method's module is imported only when it is asked for.
+    """The methods that a function such as `sample` takes.
 
     Args:
-        package: The package that holds the modules.
+        package: The package that holds the modules. Each is imported only when it is needed.
         by_module: For each module, its methods. A key is a method's name followed by any other
             spellings, with spaces between. Its value names the class whose keyword arguments are
             the method's settings.
@@ -49,23 +58,20 @@ class MethodTable(Generic[Algorithm]):
         """Every method, without its other spellings."""
         return sorted({name for name, _, _ in self._entries.values()})
 
-    def _find(self, spelling: str) -> tuple[str, Callable[..., Algorithm]]:
-        wanted = spelling.lower().replace("_", "-")
-        if wanted not in self._entries:
-            raise ValueError(
-                f"unknown method {spelling!r}.{suggestion(wanted, self.names())} "
-                f"The methods are {', '.join(self.names())}."
-            )
-        name, module, factory = self._entries[wanted]
-        return name, getattr(import_module(module), factory)
-
     def resolve(self, method: str | Method) -> tuple[str, Algorithm]:
         """The method's own name, and its algorithm with the settings applied."""
         if isinstance(method, str):
             method = Method(method)
         if not isinstance(method, Method):
             raise TypeError(f"method must be a name or a psomh.Method, not {method!r}")
-        name, factory = self._find(method.name)
+        spelling = method.name.lower().replace("_", "-")
+        if spelling not in self._entries:
+            raise ValueError(
+                f"unknown method {method.name!r}.{suggestion(spelling, self.names())} "
+                f"The methods are {', '.join(self.names())}."
+            )
+        name, module, class_name = self._entries[spelling]
+        factory: Callable[..., Algorithm] = getattr(import_module(module), class_name)
         known = list(inspect.signature(factory).parameters)
         for key in method.settings:
             if key not in known:

@@ -3,9 +3,12 @@
 import sys
 import threading
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
-_DELAY_SECONDS = 1.0
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_DELAY_SECONDS = 1.0  # a shorter run needs no bar, and is spared the import of tqdm
 
 
 def _watched() -> bool:
@@ -20,7 +23,7 @@ class Progress:
         self._enabled = _watched() if show is None else show
         self._due = time.monotonic() + (0 if show else _DELAY_SECONDS)
         self._label, self._total, self._done = label, total, 0
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._lock = threading.Lock()
 
     def add(self, steps: int) -> None:
@@ -33,9 +36,9 @@ class Progress:
             if self._bar is not None:
                 self._bar.update(steps)
             elif time.monotonic() >= self._due:
-                from tqdm.auto import tqdm
+                from tqdm import auto
 
-                self._bar = tqdm(desc=self._label, total=self._total, initial=self._done)
+                self._bar = auto.tqdm(desc=self._label, total=self._total, initial=self._done)
 
     def __enter__(self) -> "Progress":
         return self

@@ -41,5 +41,5 @@ class Seeds:
 
 
 def idle_stream() -> Stream:
-    """A stream that is never drawn from. It lets a long loop notice Ctrl-C."""
+    """For a compiled loop that needs no random numbers, but polls a stream to notice Ctrl-C."""
     return Stream(np.random.default_rng(0))

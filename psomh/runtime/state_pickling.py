@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 _PLAIN = (str, bytes, int, float, type(None), type, ModuleType, np.generic, np.dtype, slice, range)
-_LONGEST_CONTAINER = 1000
+_LONGEST_CONTAINER = 1000  # a longer list or dict holds data, and is not worth searching
+# All that a state may be built from, besides the package's own classes.
 _FOREIGN = {
     "builtins": {"slice", "range", "complex", "bytearray"},
     "collections": {"deque"},
@@ -23,27 +24,27 @@ _FOREIGN = {
     "numpy._core.multiarray": {"_reconstruct", "scalar"},
     "numpy._core.numeric": {"_frombuffer"},
 }
-"""All that a state may be built from, besides the package's own classes."""
 
 
-def _ours(module: object) -> bool:
+def _in_package(module: object) -> bool:
     return str(module).startswith("psomh.")
 
 
-def _parts(value: Any) -> Iterator[tuple[object, Any]]:
+def _parts(value: object) -> Iterator[tuple[object, object]]:
+    """What a container or one of the package's objects holds, by index or name."""
     if isinstance(value, list | tuple | dict):
         if len(value) <= _LONGEST_CONTAINER:
             yield from value.items() if isinstance(value, dict) else enumerate(value)
-    elif _ours(type(value).__module__):
+    elif _in_package(type(value).__module__):
         if hasattr(value, "__dict__"):
             yield from list(vars(value).items())
         elif type(value).__reduce__ is not object.__reduce__:
             yield from enumerate(value.__reduce__()[1])
 
 
-def shared_objects(root: object) -> dict[str, Any]:
+def _shared_objects(root: object) -> dict[str, object]:
     """Everything that `root` holds, by its shortest path."""
-    found: dict[str, Any] = {"": root}
+    found: dict[str, object] = {"": root}
     seen, waiting = {id(root)}, deque([""])
     while waiting:
         path = waiting.popleft()
@@ -55,17 +56,17 @@ def shared_objects(root: object) -> dict[str, Any]:
     return found
 
 
-class Freezer:
-    """Writes and reads values that may refer to `shared` objects."""
+class StatePickler:
+    """Writes and reads values that may refer to `root`, or to anything that it holds."""
 
-    def __init__(self, shared: dict[str, Any]) -> None:
-        self.shared = shared
-        self._paths = {id(value): path for path, value in shared.items()}
+    def __init__(self, root: object, shared: dict[str, object] | None = None) -> None:
+        self.root, self._shared = root, shared or _shared_objects(root)
+        self._paths = {id(value): path for path, value in self._shared.items()}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Freezer, (self.shared,)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return StatePickler, (self.root, self._shared)  # the objects have new ids elsewhere
 
-    def freeze(self, value: object) -> bytes:
+    def dumps(self, value: object) -> bytes:
         paths, buffer = self._paths, io.BytesIO()
 
         class Writer(pickle.Pickler):
@@ -75,27 +76,27 @@ class Freezer:
         Writer(buffer, protocol=5).dump(value)
         return buffer.getvalue()
 
-    def thaw(self, data: bytes) -> Any:
+    def loads(self, data: bytes) -> Any:
         """Rebuilds only arrays and the package's own classes, so it calls no foreign function."""
-        shared = self.shared
+        shared = self._shared
 
         class Reader(pickle.Unpickler):
-            def persistent_load(self, path: str) -> Any:
+            def persistent_load(self, path: str) -> object:
                 return shared[path]
 
-            def find_class(self, module: str, name: str) -> Any:
+            def find_class(self, module: str, name: str) -> object:
                 if name in _FOREIGN.get(module, ()):
                     return super().find_class(module, name)
-                if _ours(module) and "." not in name and "__" not in module:
+                if _in_package(module) and "." not in name and "__" not in module:
                     found = super().find_class(module, name)
-                    if _ours(found.__module__) and not isinstance(found, FunctionType):
+                    if _in_package(found.__module__) and not isinstance(found, FunctionType):
                         return found
                 raise pickle.UnpicklingError(f"{module}.{name} is not part of a chain's state")
 
         return Reader(io.BytesIO(data)).load()
 
 
-def without_cache(value: object) -> dict[str, Any]:
+def without_cache(value: object) -> dict[str, object]:
     """An object's attributes, less those that a `cached_property` would compute again."""
     return {
         name: item

@@ -5,15 +5,19 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from psomh._core.stream import Cancelled
 from psomh.runtime.limits import usable_cores
 from psomh.runtime.validate import integer
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS = 256
+POLL_SECONDS = 0.05  # the longest that a waiting thread goes without looking for Ctrl-C
+_MOST_THREADS = 256  # a mistaken `threads=` must not exhaust the system's threads
 
 
 def thread_count(threads: int | None) -> int:
@@ -22,7 +26,7 @@ def thread_count(threads: int | None) -> int:
 
 
 @cache
-def _blas_controller() -> Any:
+def _blas_controller() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the search for libraries)
     from threadpoolctl import ThreadpoolController
 
@@ -34,10 +38,10 @@ class _BlasLimit:
 
     lock = threading.Lock()
     users = 0
-    limiter: Any = None
+    restore: Callable[[], None]
 
 
-if hasattr(os, "register_at_fork"):  # a child must not inherit the lock in another thread's hands
+if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that another thread holds
     os.register_at_fork(
         before=_BlasLimit.lock.acquire,
         after_in_parent=_BlasLimit.lock.release,
@@ -47,10 +51,11 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit the lock in anot
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: ours do the work, and results do not depend on its count."""
+    """Hold BLAS to one thread, lest its threads compete with ours or change the rounding."""
     with _BlasLimit.lock:
         if _BlasLimit.users == 0:
-            _BlasLimit.limiter = _blas_controller().limit(limits=1, user_api="blas")
+            limiter = _blas_controller().limit(limits=1, user_api="blas")
+            _BlasLimit.restore = limiter.restore_original_limits
         _BlasLimit.users += 1
     try:
         yield
@@ -58,7 +63,7 @@ def serial_blas() -> Iterator[None]:
         with _BlasLimit.lock:
             _BlasLimit.users -= 1
             if _BlasLimit.users == 0:
-                _BlasLimit.limiter.restore_original_limits()
+                _BlasLimit.restore()
 
 
 def run_workers(work: Callable[[threading.Event], None], threads: int) -> None:
@@ -85,7 +90,7 @@ def run_workers(work: Callable[[threading.Event], None], threads: int) -> None:
         guarded()
         for helper in helpers:
             while helper.is_alive():
-                helper.join(0.1)  # an untimed join cannot be interrupted on Windows
+                helper.join(POLL_SECONDS)  # an untimed join cannot be interrupted on Windows
     finally:
         stop.set()
         for helper in helpers:
@@ -100,8 +105,7 @@ def parallel_map(
 ) -> list[Result]:
     """`function(item, stop)` for each item, in the items' order."""
     results: dict[int, Result] = {}
-    waiting = iter(range(len(items)))
-    lock = threading.Lock()
+    waiting, lock = iter(range(len(items))), threading.Lock()
 
     def work(stop: threading.Event) -> None:
         while not stop.is_set():

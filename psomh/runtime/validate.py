@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +52,7 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
 
 
 def require(
-    name: str, values: NDArray[Any], valid: NDArray[np.bool_], rule: str,
+    name: str, values: NDArray[np.generic], valid: NDArray[np.bool_], rule: str,
     columns: Sequence[str] | None = None,
 ) -> None:  # fmt: skip
     """Raise at the first entry of `values` that is not `valid`. `rule` follows "must"."""

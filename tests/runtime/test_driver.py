@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 import psomh
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import driver, limits
-from psomh.runtime.state_pickling import Freezer
+from psomh.runtime.state_pickling import StatePickler
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
 METHODS = ["auto", "groupwise", "nuts", "imhwg", "asmc"]
@@ -214,7 +214,7 @@ def test_a_checkpoint_holds_a_model_that_cannot_be_pickled(tmp_path):
     assert_same_draws(run(checkpoint=tmp_path / "run"), run())
 
 
-def test_a_checkpoint_of_anything_else_is_left_alone(tmp_path):
+def test_a_checkpoint_of_anything_else_is_left_alone(tmp_path, monkeypatch):
     path = tmp_path / "run"
     fit(checkpoint=path)
     before = path.read_bytes()
@@ -222,6 +222,9 @@ def test_a_checkpoint_of_anything_else_is_left_alone(tmp_path):
         fit(checkpoint=path, seed=2)
     with pytest.raises(ValueError, match="another model"):
         psomh.sample(one_way("poisson", seed=5), draws=300, chains=2, seed=1, checkpoint=path)
+    monkeypatch.setattr("psomh.sampling.sample.__version__", "99.0")
+    with pytest.raises(ValueError, match="another version"):
+        fit(checkpoint=path)
     assert path.read_bytes() == before
     path.write_text("my thesis")
     with pytest.raises(ValueError, match="not a checkpoint"):
@@ -250,4 +253,4 @@ def test_a_full_disk_costs_only_the_rest_of_the_checkpoint(tmp_path):
 @pytest.mark.parametrize("foreign", [Path, print, psomh.sample])
 def test_a_state_is_built_only_from_arrays_and_our_classes(foreign):
     with pytest.raises(pickle.UnpicklingError):
-        Freezer({}).thaw(pickle.dumps(foreign))
+        StatePickler({}).loads(pickle.dumps(foreign))
