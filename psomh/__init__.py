@@ -1,5 +1,6 @@
 """Exact Bayesian posteriors for mixed models, by independence Metropolis-Hastings."""
 
+import re as _re
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 
@@ -11,41 +12,18 @@ if _find_spec("psomh._core.target") is None:
         "checkout, or start Python from another folder to use an installed copy."
     )
 
-# Each public name is imported on first use, so a program pays only for the parts it calls.
-_EXPORTS = {
-    "approx.approximate": ["approximate"],
-    "sampling.compare_samplers": ["compare_samplers"],
-    "models.glmm.glmm": ["GLMM"],
-    "models.glmm.terms.term_arguments": ["Basis", "Grouped"],
-    "models.mixture.normal_mixture": ["NormalMixture"],
-    "models.custom.custom_model": ["Model"],
-    "models.custom.parameters": [
-        "Covariance", "Discrete", "Interval", "Ordered", "Positive", "Real", "Simplex",
-    ],
-    "priors": [
-        "Exponential", "Gamma", "HalfNormal", "HalfT", "InverseGamma", "InverseWishart", "LKJ",
-        "Normal", "Priors",
-    ],
-    "models.spatial": ["icar", "moran_basis", "random_walk"],
-    "optimize.swarm.minimize": ["Optimizer", "maximize", "minimize"],
-    "optimize.mode.find_mode": ["find_mode"],
-    "results.bootstrap": ["bayesian_bootstrap"],
-    "results.fit": ["Fit"],
-    "results.checks.predictive": ["check_prior"],
-    "results.verbs": ["compare", "load", "plot"],
-    "runtime.errors": ["ConvergenceWarning", "ModeError", "NotApplicableError", "PsomhWarning"],
-    "runtime.method_table": ["Method"],
-    "sampling.live_chains": ["estimate_memory"],
-    "sampling.sample": ["sample", "samplers"],
-}  # fmt: skip
-_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+# __init__.pyi is the one list of public names, with their modules. Each is imported on first use,
+# so a program pays only for the parts that it calls.
+with open(f"{__path__[0]}/__init__.pyi", encoding="utf-8") as _stub:
+    _IMPORTS = _re.findall(r"from (\S+) import \(?\s*([A-Za-z]\w*) as", _stub.read())
+_HOME = {name: module for module, name in _IMPORTS}
 __all__ = sorted(_HOME)
 
 
 def __getattr__(name: str) -> object:
     if name not in _HOME:
         raise AttributeError(f"module 'psomh' has no attribute {name!r}")
-    value = globals()[name] = getattr(_import_module(f"psomh.{_HOME[name]}"), name)
+    value = globals()[name] = getattr(_import_module(_HOME[name]), name)
     return value
 
 

@@ -1,4 +1,4 @@
-"""The public names, for type checkers. At run time each is imported on first use."""
+"""The public names. Type checkers read this file, and so does __init__.py."""
 
 from psomh._version import __version__ as __version__
 from psomh.approx.approximate import approximate as approximate

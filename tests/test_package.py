@@ -21,7 +21,7 @@ def test_the_stub_lists_the_public_names():
         name.name: node.module for node in imports(PACKAGE / "__init__.pyi") for name in node.names
     }
     del stub["__version__"]
-    assert stub == {name: f"psomh.{module}" for name, module in psomh._HOME.items()}
+    assert stub == psomh._HOME
 
 
 def python(script, folder):
