@@ -15,7 +15,7 @@ from scipy import stats
 
 import psomh
 from psomh import Model, Positive, Real
-from psomh._core.custom.standard_priors import Family, StandardPrior
+from psomh._core.custom.standard_priors import PriorFamily, StandardPrior
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.stream import Stream
 from psomh.results.summary import bulk_ess
@@ -106,7 +106,7 @@ def nuts():
 def wide():
     """The kernel's own cost, on a compiled standard normal."""
     for dim in (100, 30_000):
-        target = StandardPrior(dim, Family.NORMAL, 0, np.tile([0.0, 0, 0, 1], (dim, 1)), 0)
+        target = StandardPrior(dim, PriorFamily.NORMAL, 0, np.tile([0.0, 0, 0, 1], (dim, 1)), 0)
         stream = Stream(np.random.default_rng(0))
         chain = chain_at(target, stream.generator.normal(size=dim))
         move = Nuts(np.ones(dim), np.array([0.1]), 10, np.zeros(1))

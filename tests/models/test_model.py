@@ -46,13 +46,15 @@ def regression(**options):
 def test_transforms_invert_and_have_the_right_jacobian(parameter, seed):
     space, rng = ParameterSpace({"before": Real(), "x": parameter}), np.random.default_rng(seed)
     point, slope = rng.normal(size=space.dim), rng.normal(size=space.size)
-    flat, log_jacobian = space.layout.forward(point[None])
+    flat, log_jacobian = space.bijector.forward(point[None])
     np.testing.assert_allclose(space.unconstrain(flat)[0], point, atol=1e-9)
-    jacobian = slopes(lambda z: space.layout.forward(z[None])[0][0], point)
-    free = [0, *(1 + parameter._named_elements())]
+    jacobian = slopes(lambda z: space.bijector.forward(z[None])[0][0], point)
+    free = [0, *(1 + space.parameters["x"].free)]
     assert np.linalg.slogdet(jacobian[:, free])[1] == pytest.approx(log_jacobian[0], abs=1e-5)
-    expected = jacobian @ slope + slopes(lambda z: space.layout.forward(z[None])[1][0], point)
-    np.testing.assert_allclose(space.layout.backward(point, [slope], True)[0], expected, atol=1e-6)
+    expected = jacobian @ slope + slopes(lambda z: space.bijector.forward(z[None])[1][0], point)
+    np.testing.assert_allclose(
+        space.bijector.backward(point, [slope], True)[0], expected, atol=1e-6
+    )
 
 
 def test_arguments_arrive_by_name_in_their_shapes():
@@ -234,8 +236,8 @@ def test_single_precision_and_many_coordinates_pass_the_check():
 
 
 def test_a_numerically_singular_covariance_is_out_of_range():
-    layout = ParameterSpace({"x": Covariance(2)}).layout
-    correlated, badly_scaled = layout.forward([[0, 1e3, -8], [-20, 0, 20]])[1]
+    bijector = ParameterSpace({"x": Covariance(2)}).bijector
+    correlated, badly_scaled = bijector.forward([[0, 1e3, -8], [-20, 0, 20]])[1]
     assert correlated == -np.inf and np.isfinite(badly_scaled)
 
 

@@ -8,7 +8,7 @@ from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
 from psomh import Discrete, Method, Model, Positive, Real
-from psomh._core.custom.standard_priors import Family, StandardPrior
+from psomh._core.custom.standard_priors import PriorFamily, StandardPrior
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.gradient.trajectories import Hamiltonian, Langevin, Refractive
 from psomh._core.moves.chain import Chain
@@ -50,7 +50,7 @@ def independent(family, shape, scales):
     ],
 )  # fmt: skip
 def test_each_move_is_exact_at_a_coarse_step(kind, step, settings):
-    target = independent(Family.STUDENT, 12, [1.0, 2.0, 3.0])
+    target = independent(PriorFamily.STUDENT, 12, [1.0, 2.0, 3.0])
     chain = Chain(target, np.ones((1, 3)), target.log_density(np.ones((1, 3))))
     move = pickle.loads(pickle.dumps(kind(np.array([1.0, 1.5, 4.0]), np.array([step]), *settings)))
     points = chain.run(move, 60_000, 1, Stream(np.random.default_rng(1))).points
@@ -81,7 +81,7 @@ class Whitened(Posterior, BareModel):
     whitened = True
 
     def __init__(self, scales):
-        self.target, self.start = independent(Family.NORMAL, 0, scales), np.zeros(len(scales))
+        self.target, self.start = independent(PriorFamily.NORMAL, 0, scales), np.zeros(len(scales))
         self.variables = {"x": Variable({"axis": ["first", "last"]})}
 
     def record(self, points, rng=None):

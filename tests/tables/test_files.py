@@ -66,6 +66,12 @@ def test_a_code_page_is_not_guessed_silently(read):
     assert read("x\nŁódź\n".encode("cp1250"), {"x": "label"}, encoding="cp1250") == {"x": ["Łódź"]}
 
 
+def test_options_are_spelt_as_the_caller_spells_them(tmp_path):
+    (path := tmp_path / "data").write_text("x;z\n1.500;a\n20;b\n")
+    with pytest.raises(ValueError, match="with decimal . or decimal ,"):
+        read_table(str(path), {"x": "number"}, Dialect())
+
+
 REFUSED = {
     "x is 'unknown' in line 4, which is not a number": "x,z\n0,a\n1,a\nunknown,a\n",
     "x is '1,500' in line 2.*--decimal": "x\tz\n1,500\ta\n20\tb\n",

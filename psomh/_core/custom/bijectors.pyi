@@ -3,8 +3,9 @@ from enum import IntEnum
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
+from psomh.models.custom.parameter_space import PlacedParameter
 
-class Kind(IntEnum):
+class Constraint(IntEnum):
     BOUNDED = 0
     ORDERED = 1
     SIMPLEX = 2
@@ -12,10 +13,6 @@ class Kind(IntEnum):
     DISCRETE = 4
 
 class Bijector:
-    dim: int
-    size: int
-    def __init__(
-        self, dim: int, blocks: ArrayLike, low: ArrayLike, high: ArrayLike, support: ArrayLike
-    ) -> None: ...
+    def __init__(self, parameters: list[PlacedParameter]) -> None: ...
     def forward(self, points: ArrayLike) -> tuple[Floats, Floats]: ...
     def backward(self, point: ArrayLike, slopes: ArrayLike, jacobian: bool) -> Floats: ...

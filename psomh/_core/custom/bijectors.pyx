@@ -1,20 +1,27 @@
-"""The maps from unconstrained coordinates z to the parameters x, and their Jacobians."""
+"""The maps from unconstrained coordinates z to the parameters x, and their Jacobians.
+
+Each map fills x and returns its log Jacobian. Its `_gradient` twin carries `slope`, a gradient
+in x, back to z, and adds `jacobian` (0 or 1) times the gradient of the log Jacobian.
+"""
 
 import numpy as np
 
 from libc.math cimport INFINITY, M_LN2, exp, fabs, hypot, isfinite, log, log1p
 
-cpdef enum Kind:
+cpdef enum Constraint:
     BOUNDED
     ORDERED
     SIMPLEX
     COVARIANCE
     DISCRETE
 
-cdef enum:  # the columns of `blocks`
-    KIND, LENGTH, FIRST_Z, FIRST_X, FIRST_VALUE, VALUE_COUNT
+# The columns of `blocks`. LENGTH is a matrix's side, and the last two locate a discrete block's
+# values in `support`.
+cdef enum:
+    CONSTRAINT, LENGTH, FIRST_Z, FIRST_X, FIRST_VALUE, VALUE_COUNT
 
-# Past this, solving with a covariance matrix gives noise, which a search would mistake for a peak.
+# With a larger sum of variance inflation factors, solving with a covariance matrix gives rounding
+# noise, which a search would mistake for a peak.
 cdef double MOST_INFLATION = 1e11
 
 
@@ -34,7 +41,7 @@ cdef inline double bounded(double z, double low, double high, double* x) noexcep
     return log_jacobian if low < x[0] < high else -INFINITY
 
 
-cdef inline double bounded_back(
+cdef inline double bounded_gradient(
     double z, double low, double high, double slope, double jacobian
 ) noexcept nogil:
     cdef double tail
@@ -60,7 +67,7 @@ cdef double ordered(Py_ssize_t n, const double* z, double* x) noexcept nogil:
     return total if isfinite(x[n - 1]) else -INFINITY
 
 
-cdef void ordered_back(
+cdef void ordered_gradient(
     Py_ssize_t n, const double* z, const double* slope, double jacobian, double* out
 ) noexcept nogil:
     cdef double later = 0
@@ -86,7 +93,7 @@ cdef double simplex(Py_ssize_t n, const double* z, double* x) noexcept nogil:
     return log_jacobian
 
 
-cdef void simplex_back(
+cdef void simplex_gradient(
     Py_ssize_t n, const double* x, const double* slope, double jacobian, double* out
 ) noexcept nogil:
     cdef double mean = 0
@@ -104,7 +111,7 @@ cdef inline double factor(const double* z, Py_ssize_t i, Py_ssize_t j) noexcept 
 
 
 cdef double inflation(Py_ssize_t n, const double* z, double* column) noexcept nogil:
-    """The trace of the inverse correlation matrix, from the columns of inverse(L) times the sds."""
+    """The trace of the inverse correlation matrix: the sum of squares of inverse(L) diag(sd)."""
     cdef double total = 0
     cdef Py_ssize_t i, j, k
     for j in range(n):
@@ -139,7 +146,7 @@ cdef double covariance(Py_ssize_t n, const double* z, double* x) noexcept nogil:
     return log_jacobian
 
 
-cdef void covariance_back(
+cdef void covariance_gradient(
     Py_ssize_t n, const double* z, const double* slope, double jacobian, double* out
 ) noexcept nogil:
     cdef double entry
@@ -166,47 +173,48 @@ cdef inline bint among(double value, const double* ascending, Py_ssize_t n) noex
 
 
 cdef class Bijector:
-    """`dim` coordinates that make `size` numbers on the user's scale.
+    """Maps the `dim` coordinates of some `PlacedParameter`s to their `size` elements."""
 
-    A row of `blocks` holds a `Kind`, a length (the side of a matrix), the block's first places
-    in z and in x, and the start and count of a discrete block's values in `support`. `low` and
-    `high` bound each element of x.
-    """
-
-    def __init__(self, Py_ssize_t dim, blocks, low, high, support):
-        self.dim, self.size = dim, len(low)
-        self.blocks = np.ascontiguousarray(blocks, dtype=np.intp)
-        self.low = np.ascontiguousarray(low, dtype=np.float64)
-        self.high = np.ascontiguousarray(high, dtype=np.float64)
-        self.support = np.ascontiguousarray(support, dtype=np.float64)
+    def __init__(self, list parameters):
+        self.parameters = parameters
+        self.low = np.concatenate([p.low.ravel() for p in parameters])
+        self.high = np.concatenate([p.high.ravel() for p in parameters])
+        self.support = np.concatenate([p.values for p in parameters])
+        self.continuous = np.hstack([np.full(len(p.free), 1.0 - p.discrete) for p in parameters])
+        self.dim, self.size = len(self.continuous), len(self.low)
+        blocks, first_value = [], 0
+        for p in parameters:
+            for k in range(p.block_count):
+                s = p.coordinates.start + k * len(p.free) // p.block_count
+                t = p.elements.start + k * p.size // p.block_count
+                blocks.append((p.constraint, p.block[0], s, t, first_value, len(p.values)))
+            first_value += len(p.values)
+        self.blocks = np.array(blocks, dtype=np.intp)
 
     def __reduce__(self):
-        arrays = [self.blocks, self.low, self.high, self.support]
-        return Bijector, (self.dim, *map(np.asarray, arrays))
+        return Bijector, (self.parameters,)
 
     cdef double constrain(self, const double* z, double* x) noexcept nogil:
         """Fill x and return the log Jacobian: -inf if x, as rounded, is out of its range."""
         cdef double total = 0
-        cdef Py_ssize_t b, i, kind, n, s, t
+        cdef Py_ssize_t b, i, constraint, n, s, t
         for b in range(self.blocks.shape[0]):
-            kind, n = self.blocks[b, KIND], self.blocks[b, LENGTH]
+            constraint, n = self.blocks[b, CONSTRAINT], self.blocks[b, LENGTH]
             s, t = self.blocks[b, FIRST_Z], self.blocks[b, FIRST_X]
-            if kind == BOUNDED:
+            if constraint == BOUNDED:
                 for i in range(n):
                     total += bounded(z[s + i], self.low[t + i], self.high[t + i], x + t + i)
-            elif kind == ORDERED:
+            elif constraint == ORDERED:
                 total += ordered(n, z + s, x + t)
-            elif kind == SIMPLEX:
+            elif constraint == SIMPLEX:
                 total += simplex(n, z + s, x + t)
-            elif kind == COVARIANCE:
+            elif constraint == COVARIANCE:
                 total += covariance(n, z + s, x + t)
             else:
+                values = &self.support[self.blocks[b, FIRST_VALUE]]
                 for i in range(n):
                     x[t + i] = z[s + i]
-                    if not among(
-                        z[s + i], &self.support[self.blocks[b, FIRST_VALUE]],
-                        self.blocks[b, VALUE_COUNT],
-                    ):
+                    if not among(z[s + i], values, self.blocks[b, VALUE_COUNT]):
                         total = -INFINITY
         return total if isfinite(total) else -INFINITY
 
@@ -214,34 +222,24 @@ cdef class Bijector:
         self, const double* z, const double* x, const double* slope, double jacobian, double* out
     ) noexcept nogil:
         """From a gradient in x to one in z, plus `jacobian` times that of the log Jacobian."""
-        cdef Py_ssize_t b, i, kind, n, s, t
+        cdef Py_ssize_t b, i, constraint, n, s, t
         for b in range(self.blocks.shape[0]):
-            kind, n = self.blocks[b, KIND], self.blocks[b, LENGTH]
+            constraint, n = self.blocks[b, CONSTRAINT], self.blocks[b, LENGTH]
             s, t = self.blocks[b, FIRST_Z], self.blocks[b, FIRST_X]
-            if kind == BOUNDED:
+            if constraint == BOUNDED:
                 for i in range(n):
-                    out[s + i] = bounded_back(
+                    out[s + i] = bounded_gradient(
                         z[s + i], self.low[t + i], self.high[t + i], slope[t + i], jacobian
                     )
-            elif kind == ORDERED:
-                ordered_back(n, z + s, slope + t, jacobian, out + s)
-            elif kind == SIMPLEX:
-                simplex_back(n, x + t, slope + t, jacobian, out + s)
-            elif kind == COVARIANCE:
-                covariance_back(n, z + s, slope + t, jacobian, out + s)
+            elif constraint == ORDERED:
+                ordered_gradient(n, z + s, slope + t, jacobian, out + s)
+            elif constraint == SIMPLEX:
+                simplex_gradient(n, x + t, slope + t, jacobian, out + s)
+            elif constraint == COVARIANCE:
+                covariance_gradient(n, z + s, slope + t, jacobian, out + s)
             else:
                 for i in range(n):
                     out[s + i] = 0
-
-    cdef void mark_continuous(self, double* flags) noexcept nogil:
-        """1 for each coordinate, or 0 if it is discrete."""
-        cdef Py_ssize_t b, i
-        for i in range(self.dim):
-            flags[i] = 1
-        for b in range(self.blocks.shape[0]):
-            if self.blocks[b, KIND] == DISCRETE:
-                for i in range(self.blocks[b, LENGTH]):
-                    flags[self.blocks[b, FIRST_Z] + i] = 0
 
     def forward(self, points):
         """x and the log Jacobian, for a point per row."""

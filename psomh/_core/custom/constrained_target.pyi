@@ -1,21 +1,13 @@
-from collections.abc import Sequence
-
 from psomh._core.custom.bijectors import Bijector
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.models.custom.user_functions import DensityTerm
 
-class Tally:
+class NanCounter:
     count: int
     first: Floats | None
-    def __init__(self, count: int = 0, first: Floats | None = None) -> None: ...
-    def clear(self) -> None: ...
 
-class Constrained(Target):
+class ConstrainedTarget(Target):
     def __init__(
-        self,
-        layout: Bijector,
-        terms: Sequence[Target],
-        exact: Sequence[bool],
-        jacobian: bool,
-        tally: Tally,
+        self, bijector: Bijector, terms: list[DensityTerm], jacobian: bool, nans: NanCounter
     ) -> None: ...

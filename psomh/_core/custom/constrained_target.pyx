@@ -17,72 +17,71 @@ cdef enum:  # which terms to add up
     ALL = EXACT | DIFFERENCED
 
 cdef enum:
+    # Points are scored in chunks: enough to share the cost of a call, few enough to stay in cache.
     CHUNK_NUMBERS = 1 << 14
-    RETRIES = 5
+    CHUNK_POINTS = 2048
+    # A step may have to shrink to a tiny scale, but a flat density should not send it far out.
+    MOST_SHRINKINGS = 5
+    MOST_WIDENINGS = 2
+
+cdef double FIRST_STEP = 1e-5  # relative; near the cube root of the machine epsilon
+cdef double LEAST_STEP = 1e-14  # relative; a smaller one would hardly move the coordinate
+cdef double STEP_FACTOR = 50  # large, so that a few changes span many orders of magnitude
+cdef double NOISE = 2e-13  # relative rounding error of a density: about 1000 machine epsilons
+cdef double LEAST_SIGNAL = 1e5  # a step shrinks only while its bend is this far above the noise
+cdef double MOST_BEND = 1e-4  # the second difference of a step of 0.01 standard deviations
 
 
-cdef class Tally:
-    """Counts the points that scored NaN or +inf, and keeps the first."""
+class NanCounter:
+    """The `count` of points that scored NaN or +inf, and the `first` of them."""
 
-    cdef readonly Py_ssize_t count
-    cdef readonly object first
-
-    def __init__(self, count=0, first=None):
-        self.count, self.first = count, first
-
-    def __reduce__(self):
-        return Tally, (self.count, self.first)
-
-    def clear(self):
-        self.count, self.first = 0, None
-
-    cdef int note(self, const double* point, Py_ssize_t dim) except -1 with gil:
-        self.count += 1
-        if self.first is None:
-            self.first = np.array([point[j] for j in range(dim)])
-        return 0
+    count, first = 0, None
 
 
 cdef inline double step_change(double centre, double above, double below) noexcept nogil:
-    """What to multiply a step by: the second difference is (step / sd)², and should be small."""
-    cdef double bend = fabs(above + below - 2 * centre), noise = 2e-13 * max(1.0, fabs(centre))
-    if not bend < max(1e-4 * (1 + fabs(above - below)), 1e5 * noise):
-        return 0.02
-    return 50 if max(bend, fabs(above - below)) < noise else 1
+    """What to multiply a step by, given the density at a point and a step to either side.
+
+    It shrinks if the second difference, (step / sd)², is large and far above the rounding noise.
+    It grows if both differences are lost in that noise.
+    """
+    cdef double bend = fabs(above + below - 2 * centre), noise = NOISE * max(1.0, fabs(centre))
+    if not bend < max(MOST_BEND * (1 + fabs(above - below)), LEAST_SIGNAL * noise):
+        return 1 / STEP_FACTOR
+    return STEP_FACTOR if max(bend, fabs(above - below)) < noise else 1
 
 
-cdef class Constrained(Target):
-    """The sum of `terms`, which are targets on the user's scale, and of the log Jacobian if asked.
+cdef class ConstrainedTarget(Target):
+    """The sum of some `DensityTerm`s, and of the log Jacobian if `jacobian` is true.
 
     A term is called only where the parameters are in range and the earlier terms are finite.
-    `exact` says which terms know their gradients. The others are differenced in z, where no
-    step can leave the range.
+    Terms without a gradient are differenced in the coordinates z, where no step can leave the
+    range. `work` starts with a chunk of flat vectors x, and then their values.
     """
 
-    cdef Bijector layout
-    cdef tuple terms
+    cdef Bijector bijector
+    cdef tuple terms, targets
     cdef PyObject** items
     cdef const unsigned char[::1] exact
     cdef bint jacobian, differenced
-    cdef Tally tally
+    cdef object nans
     cdef Py_ssize_t chunk, scoring_size
 
-    def __init__(self, Bijector layout not None, terms, exact, bint jacobian, Tally tally not None):
-        self.layout, self.terms, self.jacobian, self.tally = layout, tuple(terms), jacobian, tally
-        if len(exact) != len(terms) or any((<Target?> t).dim != layout.size for t in terms):
-            raise ValueError(f"each term must take {layout.size} numbers and have a flag")
-        self.items = PySequence_Fast_ITEMS(self.terms)
+    def __init__(self, Bijector bijector not None, terms, bint jacobian, nans):
+        self.bijector, self.terms, self.jacobian, self.nans = bijector, tuple(terms), jacobian, nans
+        self.targets, exact = zip(*[(term.target, term.has_gradient) for term in terms])
+        if any((<Target?> target).dim != bijector.size for target in self.targets):
+            raise ValueError(f"each term must take {bijector.size} numbers")
+        self.items = PySequence_Fast_ITEMS(self.targets)
         self.exact, self.differenced = np.array(exact, dtype=np.uint8), not all(exact)
-        self.dim = layout.dim
-        self.needs_gil = any(term.needs_gil for term in terms)
-        self.chunk = max(2, min(2048, CHUNK_NUMBERS // layout.size))
-        self.scoring_size = self.chunk * (layout.size + 2) + layout.size
-        self.scoring_size += max(term.work_size for term in terms)
+        self.dim = bijector.dim
+        self.needs_gil = any(target.needs_gil for target in self.targets)
+        self.chunk = max(2, min(CHUNK_POINTS, CHUNK_NUMBERS // bijector.size))
+        self.scoring_size = self.chunk * (bijector.size + 2) + bijector.size
+        self.scoring_size += max(target.work_size for target in self.targets)
         self.work_size = self.scoring_size + self.chunk * (self.dim + 1) + self.dim
 
     def __reduce__(self):
-        exact = np.asarray(self.exact).tolist()
-        return Constrained, (self.layout, self.terms, exact, self.jacobian, self.tally)
+        return ConstrainedTarget, (self.bijector, self.terms, self.jacobian, self.nans)
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
@@ -97,11 +96,11 @@ cdef class Constrained(Target):
     cdef int score(
         self, int which, const double* z, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        """At most a chunk of points. The Jacobian counts as an exact term."""
-        cdef Py_ssize_t i, k, live, size = self.layout.size
+        """The sum of `which` terms, for at most a chunk of points. The Jacobian counts as EXACT."""
+        cdef Py_ssize_t i, k, live, size = self.bijector.size
         cdef double* values = work + count * size
         for i in range(count):
-            out[i] = self.layout.constrain(z + i * self.dim, work + i * size)
+            out[i] = self.bijector.constrain(z + i * self.dim, work + i * size)
             if out[i] > -INFINITY and not (self.jacobian and which & EXACT):
                 out[i] = 0
             values[i] = out[i]
@@ -110,7 +109,7 @@ cdef class Constrained(Target):
             if not which & (EXACT if self.exact[k] else DIFFERENCED):
                 continue
             live = 0
-            for i in range(rows):  # close up the rows of x that are still in the support
+            for i in range(rows):  # move the rows of x that are still in the support to the front
                 if isfinite(values[i]):
                     if live < i:
                         memcpy(work + live * size, work + i * size, size * sizeof(double))
@@ -126,22 +125,28 @@ cdef class Constrained(Target):
         return 0
 
     cdef inline int add(self, double* term, double* total, const double* z) except -1 nogil:
-        """Add a term to a total, and leave both equal. An invalid result becomes -inf."""
+        """Put the sum of `term` and `total` in both. NaN or +inf is counted, and becomes -inf."""
         total[0] += term[0]
         if not total[0] < INFINITY:
-            self.tally.note(z, self.dim)
+            self.count_nan(z)
             total[0] = -INFINITY
         term[0] = total[0]
+        return 0
+
+    cdef int count_nan(self, const double* z) except -1 with gil:
+        self.nans.count += 1
+        if self.nans.first is None:
+            self.nans.first = np.array([z[j] for j in range(self.dim)])
         return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
-        cdef Py_ssize_t j, k, size = self.layout.size
+        cdef Py_ssize_t j, k, size = self.bijector.size
         cdef double* slope = work + size
         cdef double* part = slope + size
         cdef double term
-        value[0] = self.layout.constrain(point, work)
+        value[0] = self.bijector.constrain(point, work)
         if value[0] > -INFINITY and not self.jacobian:
             value[0] = 0
         cdef double rest = 0
@@ -160,7 +165,7 @@ cdef class Constrained(Target):
             for j in range(self.dim):
                 gradient[j] = NAN
             return 0
-        self.layout.pull_back(point, work, slope, self.jacobian, gradient)
+        self.bijector.pull_back(point, work, slope, self.jacobian, gradient)
         if self.differenced:
             self.add_differences(point, rest, gradient, work)
         return 0
@@ -173,22 +178,21 @@ cdef class Constrained(Target):
         cdef double* values = moved + self.chunk * self.dim
         cdef double* steps = values + self.chunk
         cdef Py_ssize_t i, j, count, first = 0
-        self.layout.mark_continuous(steps)
         while first < self.dim:
             count = min(self.chunk // 2, self.dim - first)
             for i in range(count):
                 j = first + i
-                steps[j] *= 1e-5 * max(1.0, fabs(point[j]))
-                self.straddle(point, j, steps[j], moved + 2 * i * self.dim)
+                steps[j] = FIRST_STEP * max(1.0, fabs(point[j])) * self.bijector.continuous[j]
+                self.both_sides(point, j, steps[j], moved + 2 * i * self.dim)
             self.score(DIFFERENCED, moved, 2 * count, values, work)
             for i in range(count):
                 j = first + i
                 if steps[j]:
-                    gradient[j] += self.settle(point, j, steps[j], centre, values + 2 * i, work)
+                    gradient[j] += self.derivative(point, j, steps[j], centre, values + 2 * i, work)
             first += count
         return 0
 
-    cdef void straddle(
+    cdef void both_sides(
         self, const double* point, Py_ssize_t j, double step, double* pair
     ) noexcept nogil:
         memcpy(pair, point, self.dim * sizeof(double))
@@ -196,22 +200,22 @@ cdef class Constrained(Target):
         pair[j] += step
         pair[self.dim + j] -= step
 
-    cdef double settle(
+    cdef double derivative(
         self, const double* point, Py_ssize_t j, double step, double centre, double* values,
         double* work,
     ) except? -1 nogil:
         """One partial derivative, after changing a step that does not suit the local scale."""
         cdef double* pair = work + self.scoring_size
         cdef double change = step_change(centre, values[0], values[1])
-        cdef double[2] wider
-        for _ in range(RETRIES if change < 1 else 2):
+        cdef double[2] retried
+        for _ in range(MOST_SHRINKINGS if change < 1 else MOST_WIDENINGS):
             if change == 1 or change != step_change(centre, values[0], values[1]):
                 break
-            if step * change < 1e-14 * fabs(point[j]):
+            if step * change < LEAST_STEP * fabs(point[j]):
                 break
-            self.straddle(point, j, step * change, pair)
-            self.score(DIFFERENCED, pair, 2, wider, work)
-            if change > 1 and not isfinite(wider[0] + wider[1]):
+            self.both_sides(point, j, step * change, pair)
+            self.score(DIFFERENCED, pair, 2, retried, work)
+            if change > 1 and not isfinite(retried[0] + retried[1]):
                 break
-            step, values[0], values[1] = step * change, wider[0], wider[1]
+            step, values[0], values[1] = step * change, retried[0], retried[1]
         return (values[0] - values[1]) / ((point[j] + step) - (point[j] - step))

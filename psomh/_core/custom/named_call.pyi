@@ -1,15 +1,15 @@
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from psomh._typing import Floats
+from psomh.models.custom.parameter_space import PlacedParameter
 
 class NamedCall:
     def __init__(
         self,
-        function: Callable[..., Any],
-        arguments: Sequence[Any],
-        keywords: Sequence[str],
-        parameters: Sequence[tuple[int, int, tuple[int, ...], bool]],
+        function: object,
+        arguments: list[object],
+        keywords: list[str],
+        parameters: dict[int, PlacedParameter],
         width: int,
         summed: bool,
     ) -> None: ...

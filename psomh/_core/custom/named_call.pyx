@@ -15,36 +15,35 @@ cdef extern from "Python.h":
 cdef extern from "numpy/arrayobject.h":
     object PyArray_Scalar(void* data, cnp.dtype descr, PyObject* base)
 
-cdef enum:  # the columns of `slots`, which go on with the lengths of the axes
-    PLACE, FIRST, SIZE, WHOLE, NDIM, AXES
+cdef enum:  # `table` has these columns for each parameter, and its shape from AXES on
+    PLACE, FIRST, SIZE, DISCRETE, NDIM, AXES
     MOST_AXES = 32
 
 cdef cnp.dtype DOUBLE = np.dtype(np.float64), INTEGER = np.dtype(np.int64)
 
 
-cdef object scalar(double value, bint whole):
-    """NumPy's scalars overflow to inf, where Python's would raise."""
+cdef object scalar(double value, bint discrete):
+    """A NumPy scalar, since it overflows to inf where a Python float would raise."""
     cdef cnp.int64_t integer
-    if not whole:
+    if not discrete:
         return PyArray_Scalar(&value, DOUBLE, NULL)
     integer = <cnp.int64_t> value
     return PyArray_Scalar(&integer, INTEGER, NULL)
 
 
-cdef object gathered(const Py_ssize_t* slot, const double* x, Py_ssize_t rows, Py_ssize_t width):
+cdef object new_array(const Py_ssize_t* entry, const double* x, Py_ssize_t rows, Py_ssize_t width):
     """A new array of one parameter, with a leading axis of `rows` unless that is negative."""
     cdef cnp.npy_intp[MOST_AXES + 1] shape
-    cdef Py_ssize_t i, j, size = slot[SIZE]
-    cdef bint lone = rows < 0
+    cdef Py_ssize_t i, j, size = entry[SIZE]
+    cdef bint single = rows < 0
     shape[0] = rows
-    for j in range(slot[NDIM]):
-        shape[j + 1] = slot[AXES + j]
-    cdef cnp.ndarray array = cnp.PyArray_EMPTY(
-        slot[NDIM] + 1 - lone, &shape[lone], cnp.NPY_INT64 if slot[WHOLE] else cnp.NPY_DOUBLE, 0
-    )
+    for j in range(entry[NDIM]):
+        shape[j + 1] = entry[AXES + j]
+    cdef int dtype = cnp.NPY_INT64 if entry[DISCRETE] else cnp.NPY_DOUBLE
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(entry[NDIM] + 1 - single, &shape[single], dtype, 0)
     cdef void* data = cnp.PyArray_DATA(array)
-    for i in range(1 if lone else rows):
-        if slot[WHOLE]:
+    for i in range(1 if single else rows):
+        if entry[DISCRETE]:
             for j in range(size):
                 (<cnp.int64_t*> data)[i * size + j] = <cnp.int64_t> x[i * width + j]
         else:
@@ -52,7 +51,7 @@ cdef object gathered(const Py_ssize_t* slot, const double* x, Py_ssize_t rows, P
     return array
 
 
-cdef object total(result, bint batch):
+cdef object sum_of_terms(result, bint batch):
     """The sum of the terms of each point."""
     cdef cnp.ndarray array = np.asanyarray(result) if type(result) is not cnp.ndarray else result
     cdef double value = 0
@@ -71,26 +70,27 @@ cdef object total(result, bint batch):
 cdef class NamedCall:
     """`function`, called with `arguments`, of which the last are named by `keywords`.
 
-    `parameters` lists the arguments that are cut from a vector of `width` numbers, each as
-    (its place in `arguments`, its first element, its shape, whether it holds integers). With
-    `summed`, the function returns terms and the call returns their sum.
+    `parameters` has the `PlacedParameter` for each index of `arguments` that is to be filled from
+    a flat vector of `width` numbers. With `summed`, the call returns the sum of the result.
     """
 
     cdef object function
-    cdef list arguments, parameters
+    cdef list arguments
+    cdef dict parameters
     cdef tuple keywords
-    cdef const Py_ssize_t[:, ::1] slots
+    cdef const Py_ssize_t[:, ::1] table
     cdef Py_ssize_t width
     cdef bint summed
 
     def __init__(self, function, arguments, keywords, parameters, width, summed):
         self.function, self.width, self.summed = function, width, summed
         self.arguments, self.keywords = list(arguments), tuple(keywords)
-        self.parameters = list(parameters)
-        slots = np.zeros((len(parameters), AXES + MOST_AXES), dtype=np.intp)
-        for slot, (place, first, shape, whole) in zip(slots, parameters):
-            slot[:AXES + len(shape)] = (place, first, np.prod(shape), whole, len(shape), *shape)
-        self.slots = slots
+        self.parameters = parameters
+        table = np.zeros((len(parameters), AXES + MOST_AXES), dtype=np.intp)
+        for entry, (place, p) in zip(table, parameters.items()):
+            row = (place, p.elements.start, p.size, p.discrete, len(p.shape), *p.shape)
+            entry[:len(row)] = row
+        self.table = table
 
     def __reduce__(self):
         return NamedCall, (
@@ -105,17 +105,17 @@ cdef class NamedCall:
         ):
             raise ValueError(f"expected contiguous doubles in rows of {self.width}")
         cdef const double* x = <double*> cnp.PyArray_DATA(flat)
-        cdef const Py_ssize_t* slot
+        cdef const Py_ssize_t* entry
         cdef list arguments = self.arguments[:]
         cdef Py_ssize_t k, rows = flat.shape[0] if batch else -1
-        for k in range(self.slots.shape[0]):
-            slot = &self.slots[k, 0]
-            if batch or slot[NDIM]:
-                arguments[slot[PLACE]] = gathered(slot, x + slot[FIRST], rows, self.width)
+        for k in range(self.table.shape[0]):
+            entry = &self.table[k, 0]
+            if batch or entry[NDIM]:
+                arguments[entry[PLACE]] = new_array(entry, x + entry[FIRST], rows, self.width)
             else:
-                arguments[slot[PLACE]] = scalar(x[slot[FIRST]], slot[WHOLE])
+                arguments[entry[PLACE]] = scalar(x[entry[FIRST]], entry[DISCRETE])
         result = PyObject_Vectorcall(
             self.function, PySequence_Fast_ITEMS(arguments), len(arguments) - len(self.keywords),
             <PyObject*> self.keywords if self.keywords else NULL,
         )
-        return total(result, batch) if self.summed else result
+        return sum_of_terms(result, batch) if self.summed else result

@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from psomh._core.target import Target
 
-class Family(IntEnum):
+class PriorFamily(IntEnum):
     FLAT = 0
     NORMAL = 1
     STUDENT = 2

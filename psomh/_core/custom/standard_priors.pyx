@@ -7,7 +7,7 @@ from libc.string cimport memset
 
 from psomh._core.target cimport Target
 
-cpdef enum Family:
+cpdef enum PriorFamily:
     FLAT
     NORMAL
     STUDENT
@@ -46,9 +46,9 @@ cdef inline double kernel(int family, double a, double b, double t, double* slop
 
 
 cdef class StandardPrior(Target):
-    """Independent elements, from `first` on, of a vector of `dim` that lies in their support.
+    """The log density of the elements from `first` on, in a vector of `dim`. All must be in range.
 
-    `table` has a row for each: its two shapes, its location and its scale.
+    `table` has a row for each element: its two shapes, its location and its scale.
     """
 
     cdef int family

@@ -1,15 +1,14 @@
 """The `data` of a `Model`: arrays by name, with a row for each observation."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
-from psomh._typing import Values
+from psomh._typing import Table, Values
 from psomh.runtime import validate
 
 
-def columns(argument: str, data: Any, wanted: Collection[str] | None = None) -> Values:
+def columns(argument: str, data: Table, wanted: Collection[str] | None = None) -> Values:
     """Read-only copies of the entries of a dict or a data frame."""
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):
         raise TypeError(f"{argument} must be a dict of arrays or a data frame, not {type(data)}")
@@ -41,19 +40,12 @@ def response_name(response: str | None, data: Values) -> str | None:
     return "y" if "y" in data else next(iter(data)) if len(data) == 1 else None
 
 
-def require_finite(data: Values) -> None:
-    """A model may have a use for NaN, so this is asked only to explain a failure."""
-    for name, array in data.items():
-        if array.dtype.kind == "f":
-            validate.require(f"data[{name!r}]", array, np.isfinite(array), "be finite")
-
-
 def rows_of(data: Values, rows: slice) -> Values:
     """Some of the observations."""
     return {name: array[rows] for name, array in data.items()}
 
 
-def followed_by(data: Values, new: Any) -> Values:
+def followed_by(data: Values, new: Table) -> Values:
     """`data`, and then the observations in a user's `new`."""
     if len(data) == 1 and not isinstance(new, Mapping) and not hasattr(new, "columns"):
         new = dict.fromkeys(data, new)

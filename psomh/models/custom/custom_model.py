@@ -1,187 +1,23 @@
 """A user's own model."""
 
-import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Table, Values
 from psomh.models.custom.custom_data import columns, followed_by, response_name
-from psomh.models.custom.custom_likelihood import Pointwise
-from psomh.models.custom.custom_posterior import ModelPosterior
-from psomh.models.custom.custom_prior import CustomPrior, DensityTerm
-from psomh.models.custom.functions import Function
-from psomh.models.custom.parameter_space import ParameterSpace, check_parameters, numbered
+from psomh.models.custom.custom_posterior import CustomPosterior
+from psomh.models.custom.custom_prior import CustomPrior
+from psomh.models.custom.model_parts import ModelParts, given_coordinates
+from psomh.models.custom.parameter_space import ParameterSpace, numbered
 from psomh.models.custom.parameters import Parameter
-from psomh.models.custom.starting_point import given_coordinates
+from psomh.models.custom.user_functions import PythonOrCompiled, UserFunction
 from psomh.models.definition import BaseModel, ModelDefinition
 from psomh.posterior import Variable, lacks
 from psomh.runtime import validate
-
-
-class CustomModel(ModelDefinition):
-    """The arguments are those of `Model`."""
-
-    def __init__(
-        self,
-        log_density: Any = None,
-        parameters: Mapping[str, Parameter] | None = None,
-        *,
-        prior: Any = None,
-        log_likelihood: Any = None,
-        simulate: Callable[..., Any] | None = None,
-        data: Any = None,
-        response: str | None = None,
-        gradient: Any = None,
-        hessian: Callable[..., Any] | None = None,
-        derived: Mapping[str, Callable[..., Any]] | None = None,
-        batch: bool = False,
-        start: Mapping[str, Any] | None = None,
-    ) -> None:
-        _check_pieces(log_density, prior, log_likelihood, simulate, gradient, hessian)
-        declared, self._batch = check_parameters(parameters), bool(batch)
-        self._prior = None if prior is None else CustomPrior(prior, declared, self._batch)
-        self._space = self._prior.space if self._prior else ParameterSpace(declared)
-        self._data = {} if data is None else columns("data", data)
-        if shared := [name for name in self._data if name in declared or name == "rng"]:
-            raise ValueError(f"data must not have an entry named {shared[0]!r}, which is taken")
-        self._response = response_name(response, self._data)
-        self._density = self._function("log_density", log_density)
-        self._density = self._density or self._function("log_likelihood", log_likelihood)
-        self._gradient = self._function("gradient", gradient)
-        self._hessian = self._function("hessian", hessian)
-        self._simulator = self._function("simulate", simulate, "rng")
-        if self._simulator and "rng" not in self._simulator.names:
-            raise TypeError("simulate must take an argument rng, the NumPy generator to draw from")
-        self._derived = self._derived_functions({} if derived is None else derived)
-        self._given_start = given_coordinates(self._space, {} if start is None else start)
-        self._data = {name: x for name, x in self._data.items() if name in self._names_used()}
-
-    def _function(self, role: str, function: Any, *extra: str) -> Function | None:
-        if function is None:
-            return None
-        return Function(role, function, self._space, [*self._data, *extra], self._batch)
-
-    def _derived_functions(self, derived: object) -> dict[str, Function]:
-        if not isinstance(derived, Mapping):
-            raise TypeError(f"derived must be a dict from names to functions, not {derived!r}")
-        for name in derived:
-            if not isinstance(name, str) or name in self._space.parameters:
-                raise ValueError(f"derived must have names that no parameter has, not {name!r}")
-        others = [*self._data, "rng"]
-        return {
-            name: Function(f"derived[{name!r}]", function, self._space, others, self._batch)
-            for name, function in derived.items()
-        }
-
-    def _names_used(self) -> set[str | None]:
-        functions = (self._density, self._gradient, self._hessian, self._simulator)
-        given = [*filter(None, functions), *self._derived.values()]
-        return {self._response, *(name for function in given for name in function.names)}
-
-    def __repr__(self) -> str:
-        parameters = ", ".join(f"{name}={p!r}" for name, p in self._space.parameters.items())
-        return f"Model({parameters})"
-
-    def _terms(self) -> list[DensityTerm]:
-        """The summands of the log density. The user's own function is the last."""
-        if self._density is None:
-            lacks("a log_likelihood (a simulator alone suits approximate(method='abc'))")
-        target = self._density.target(self._data, self._gradient, summed=bool(self._prior))
-        return [
-            *(self._prior.terms if self._prior else ()),
-            DensityTerm(target, bool(self._gradient)),
-        ]
-
-    def _own_prior(self) -> CustomPrior:
-        return self._prior or lacks("a prior apart from the likelihood")
-
-    @cached_property
-    def _start(self) -> Floats:
-        return self.posterior().checked_start()
-
-    @cached_property
-    def _pointwise(self) -> Pointwise:
-        if self._prior is None or self._density is None:
-            lacks("a prior and a log_likelihood for each observation")
-        trial = self.posterior().trial_values()
-        return Pointwise(self._density, self._gradient, self._data, trial)
-
-    @cached_property
-    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
-        values = self.posterior().record(self._start[None]) if self._derived else {}
-        derived = {name: numbered(name, values[name].shape[1:]) for name in self._derived}
-        return self._space.variables | derived
-
-    def posterior(self) -> ModelPosterior:
-        return ModelPosterior(self)
-
-    def observed(self) -> Floats:
-        if self._response is None:
-            lacks("the observed response (an entry of data, named by response)")
-        return validate.float_array(f"data[{self._response!r}]", self._data[self._response])
-
-    def row_count(self) -> int:
-        return len(next(iter(self._data.values()))) if self._data else self._pointwise.count
-
-    def log_likelihood(self, values: Values, rows: slice) -> Floats:
-        return self._pointwise.each(self._space.join(values), rows)
-
-    def log_prior(self, values: Values) -> Floats:
-        return self._own_prior().log_density(self._space.join(values))
-
-    def _replicates(self, values: Values, data: Values, rng: np.random.Generator) -> Floats:
-        if self._simulator is None:
-            lacks("a simulator")
-        return self._simulator.each(self._space.join(values), {**data, "rng": rng}).astype(float)
-
-    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
-        replicates = self._replicates(values, self._data, rng)
-        if replicates.shape[1:] != (shape := self.observed().shape):
-            raise ValueError(
-                f"simulate must return shape {shape}, as the response has, "
-                f"not {replicates.shape[1:]}"
-            )
-        return replicates[:, rows]
-
-    def predict(
-        self, values: Values, new: Any, kind: str, rng: np.random.Generator, **options: Any
-    ) -> Floats:
-        if options:
-            raise TypeError(f"predict takes no option {next(iter(options))!r} for a Model")
-        if kind != "response":
-            lacks(f"a {kind} to predict (a Model has kind='response', and derived quantities)")
-        if new is None or self._simulator is None:
-            return self._replicates(values, self._data, rng)
-        wanted = [name for name in self._simulator.names if name in self._data]
-        if not wanted:
-            lacks("a simulator that takes data")
-        return self._replicates(values, columns("new", new, wanted), rng)
-
-    def with_rows(self, new: Any) -> "CustomModel":
-        if self._density is None or not {*self._density.names} & {*self._data}:
-            lacks("a density that takes its observations from data")
-        model = copy.copy(self)
-        model._data = columns("data", followed_by(self._data, new))
-        for learned in ("_start", "_pointwise", "variables"):
-            vars(model).pop(learned, None)
-        return model
-
-
-def _check_pieces(
-    log_density: Any, prior: Any, log_likelihood: Any, simulate: Any, gradient: Any, hessian: Any
-) -> None:
-    if log_density is not None:
-        if prior is not None or log_likelihood is not None:
-            raise TypeError("give either log_density, or prior and log_likelihood, but not both")
-    elif prior is None or (log_likelihood is None and simulate is None):
-        raise TypeError("a Model needs log_density, or else prior with log_likelihood or simulate")
-    elif hessian is not None:
-        raise TypeError("hessian goes with log_density; with a prior, differences are used")
-    elif gradient is not None and log_likelihood is None:
-        raise TypeError("gradient needs log_density or log_likelihood")
 
 
 class Model(BaseModel):
@@ -209,37 +45,145 @@ class Model(BaseModel):
         batch: Every function takes many points at once, along a new first axis of each
             parameter, and returns its results along a first axis.
         start: Starting values for some or all parameters. By default they are searched for.
+
+    Example:
+        >>> model = psomh.Model(lambda rate: 3 * np.log(rate) - rate, {"rate": psomh.Positive()})
+        >>> psomh.sample(model, seed=1).draws["rate"].shape
+        (4, 1000)
     """
 
     def __init__(
         self,
-        log_density: Any = None,
+        log_density: PythonOrCompiled | None = None,
         parameters: Mapping[str, Parameter] | None = None,
         *,
-        prior: Any = None,
-        log_likelihood: Any = None,
-        simulate: Callable[..., Any] | None = None,
-        data: Any = None,
+        prior: Mapping[str, object] | PythonOrCompiled | None = None,
+        log_likelihood: PythonOrCompiled | None = None,
+        simulate: Callable[..., ArrayLike] | None = None,
+        data: Table = None,
         response: str | None = None,
-        gradient: Any = None,
-        hessian: Callable[..., Any] | None = None,
-        derived: Mapping[str, Callable[..., Any]] | None = None,
+        gradient: PythonOrCompiled | None = None,
+        hessian: Callable[..., ArrayLike] | None = None,
+        derived: Mapping[str, Callable[..., ArrayLike]] | None = None,
         batch: bool = False,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        super().__init__(
-            CustomModel(
-                log_density,
-                parameters,
-                prior=prior,
-                log_likelihood=log_likelihood,
-                simulate=simulate,
-                data=data,
-                response=response,
-                gradient=gradient,
-                hessian=hessian,
-                derived=derived,
-                batch=batch,
-                start=start,
+        _check_pieces(log_density, prior, log_likelihood, simulate, gradient, hessian)
+        space, batch = ParameterSpace(parameters), bool(batch)
+        own_prior = None if prior is None else CustomPrior(prior, space, batch)
+        space = own_prior.space if own_prior else space
+        data = {} if data is None else columns("data", data)
+        if shared := [name for name in data if name in space.parameters or name == "rng"]:
+            raise ValueError(f"data must not have an entry named {shared[0]!r}, which is taken")
+        response = response_name(response, data)
+        used = {response}  # other entries of the data are dropped, so new rows need not have them
+
+        def function(role: str, given: PythonOrCompiled, *extra: str) -> UserFunction:
+            checked = UserFunction(role, given, space, [*data, *extra], batch)
+            used.update(checked.names)
+            return checked
+
+        def optional(role: str, given: PythonOrCompiled | None, *extra: str) -> UserFunction | None:
+            return None if given is None else function(role, given, *extra)
+
+        density = optional("log_density", log_density) or optional("log_likelihood", log_likelihood)
+        slope, curvature = optional("gradient", gradient), optional("hessian", hessian)
+        simulator = optional("simulate", simulate, "rng")
+        if simulator and "rng" not in simulator.names:
+            raise TypeError("simulate must take an argument rng, the NumPy generator to draw from")
+        _check_derived(derived := {} if derived is None else derived, space)
+        quantities = {name: function(f"derived[{name!r}]", f, "rng") for name, f in derived.items()}
+        parts = ModelParts(
+            space, {name: array for name, array in data.items() if name in used}, response,
+            own_prior, density, gradient=slope, hessian=curvature, simulator=simulator,
+            derived=quantities, given_start=given_coordinates(space, start),
+        )  # fmt: skip
+        super().__init__(CustomModel(parts))
+
+
+def _check_pieces(
+    log_density: object, prior: object, log_likelihood: object, simulate: object, gradient: object,
+    hessian: object,
+) -> None:  # fmt: skip
+    if log_density is not None:
+        if prior is not None or log_likelihood is not None:
+            raise TypeError("give either log_density, or prior and log_likelihood, but not both")
+    elif prior is None or (log_likelihood is None and simulate is None):
+        raise TypeError("a Model needs log_density, or else prior with log_likelihood or simulate")
+    elif hessian is not None:
+        raise TypeError("hessian goes with log_density; with a prior, differences are used")
+    elif gradient is not None and log_likelihood is None:
+        raise TypeError("gradient needs log_density or log_likelihood")
+
+
+def _check_derived(derived: object, space: ParameterSpace) -> None:
+    if not isinstance(derived, Mapping):
+        raise TypeError(f"derived must be a dict from names to functions, not {derived!r}")
+    for name in derived:
+        if not isinstance(name, str) or name in space.parameters:
+            raise ValueError(f"derived must have names that no parameter has, not {name!r}")
+
+
+class CustomModel(ModelDefinition):
+    """The definition inside a `Model`."""
+
+    def __init__(self, parts: ModelParts) -> None:
+        self.parts, self.space, self.data = parts, parts.space, parts.data
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{n}={p!r}' for n, p in self.space.parameters.items())})"
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
+        derived = self.parts.derived
+        values = self.posterior().record(self.parts.start[None]) if derived else {}
+        return self.space.variables | {n: numbered(n, values[n].shape[1:]) for n in derived}
+
+    def posterior(self) -> CustomPosterior:
+        return CustomPosterior(self.parts)
+
+    def observed(self) -> Floats:
+        if (response := self.parts.response) is None:
+            lacks("the observed response (an entry of data, named by response)")
+        return validate.float_array(f"data[{response!r}]", self.data[response])
+
+    def row_count(self) -> int:
+        return len(next(iter(self.data.values()))) if self.data else self.parts.pointwise.count
+
+    def log_likelihood(self, values: Values, rows: slice) -> Floats:
+        return self.parts.pointwise.each(self.space.join(values), rows)
+
+    def log_prior(self, values: Values) -> Floats:
+        return self.parts.required_prior().log_density(self.space.join(values))
+
+    def _replicates(self, values: Values, data: Values, rng: np.random.Generator) -> Floats:
+        simulator = self.parts.simulator or lacks("a simulator")
+        return simulator.each(self.space.join(values), {**data, "rng": rng}).astype(float)
+
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+        replicates = self._replicates(values, self.data, rng)
+        if replicates.shape[1:] != (shape := self.observed().shape):
+            raise ValueError(
+                f"simulate must return shape {shape}, as the response has, "
+                f"not {replicates.shape[1:]}"
             )
-        )
+        return replicates[:, rows]
+
+    def predict(
+        self, values: Values, new: Table, kind: str, rng: np.random.Generator, **options: object
+    ) -> Floats:
+        if options:
+            raise TypeError(f"predict takes no option {next(iter(options))!r} for a Model")
+        if kind != "response":
+            lacks(f"a {kind} to predict (a Model has kind='response', and derived quantities)")
+        if new is None or self.parts.simulator is None:
+            return self._replicates(values, self.data, rng)
+        wanted = [name for name in self.parts.simulator.names if name in self.data]
+        if not wanted:
+            lacks("a simulator that takes data")
+        return self._replicates(values, columns("new", new, wanted), rng)
+
+    def with_rows(self, new: Table) -> "CustomModel":
+        if self.parts.density is None or not {*self.parts.density.names} & {*self.data}:
+            lacks("a density that takes its observations from data")
+        return CustomModel(replace(self.parts, data=columns("data", followed_by(self.data, new))))

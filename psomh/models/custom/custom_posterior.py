@@ -1,65 +1,33 @@
 """A `Model` as the algorithms see it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psomh._core.custom.constrained_target import Constrained, Tally
+from psomh._core.custom.constrained_target import ConstrainedTarget, NanCounter
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.models.custom import derivatives
-from psomh.models.custom.custom_prior import DensityTerm
-from psomh.models.custom.starting_point import find_start
+from psomh.models.custom.derivatives import unconstrained_hessian
+from psomh.models.custom.model_parts import ModelParts
 from psomh.posterior import Posterior, lacks
 from psomh.runtime import validate
 
-if TYPE_CHECKING:
-    from psomh.models.custom.custom_model import CustomModel
 
-
-class ModelPosterior(Posterior):
+class CustomPosterior(Posterior):
     """All the targets of one instance share a count of the points where the density is NaN."""
 
-    def __init__(self, model: "CustomModel") -> None:
-        self.model, self.space, self.tally = model, model._space, Tally()
+    def __init__(self, parts: ModelParts) -> None:
+        self.parts, self.space, self.nans = parts, parts.space, NanCounter()
         self.discrete = self.space.discrete
-
-    def _target(self, terms: list[DensityTerm], jacobian: bool = True) -> Target:
-        targets, exact = [term.target for term in terms], [term.exact for term in terms]
-        return Constrained(self.space.layout, targets, exact, jacobian, self.tally)
 
     @cached_property
     def target(self) -> Target:  # type: ignore[override]
         self.start  # noqa: B018  (finding it checks the user's functions)
-        return self._target(self.model._terms())
+        return self.parts.target(self.nans)
 
     @cached_property
     def start(self) -> Floats:  # type: ignore[override]
-        return self.model._start.copy()
-
-    @np.errstate(all="ignore")
-    def checked_start(self) -> Floats:
-        """Find a point in the support, and check the user's derivatives near it."""
-        model, space = self.model, self.space
-        target = self._target(model._terms()) if model._density else self.prior()
-        start = find_start(target, space, model._prior, model._given_start, model._data)
-        if model._gradient or model._hessian:
-            point = derivatives.general_point(target, space, start)
-        if model._gradient:
-            height = model._terms()[-1].target.log_density(space.layout.forward(point[None])[0])[0]
-            # A round number is no sign of single precision unless it fills the digits of one.
-            rough = height == np.float32(height) and height != np.float16(height)
-            derivatives.check_gradient(target, space, point, rough)
-        if model._hessian and not self.discrete:
-            given = derivatives.unconstrained_hessian(model._hessian, model._data, target, point)
-            derivatives.check_hessian(given, target, space, point)
-        return start
-
-    def trial_values(self) -> Floats:
-        """A flat vector in one row, at which to learn how the user's functions behave."""
-        point = derivatives.general_point(self.target, self.space, self.start)
-        return self.space.layout.forward(point[None])[0]
+        return self.parts.start.copy()
 
     @property
     def names(self) -> list[str]:
@@ -67,16 +35,16 @@ class ModelPosterior(Posterior):
 
     def coordinates(self, name: str) -> Ints:
         name = validate.choice("a parameter's name", name, self.space.parameters)
-        return np.arange(self.space.dim)[self.space.coordinates[name]]
+        return np.arange(self.space.dim)[self.space.parameters[name].coordinates]
 
     def forget_incidents(self) -> None:
-        self.tally.clear()
+        self.nans.count, self.nans.first = 0, None
 
-    def incidents(self) -> dict[str, Any]:
-        count, first = self.tally.count, self.tally.first
+    def incidents(self) -> dict[str, object]:
+        count, first = self.nans.count, self.nans.first
         if first is None:
             return {"nan_count": 0}
-        values = self.space.split(self.space.layout.forward(first[None])[0])
+        values = self.space.split(self.space.constrain(first))
         return {
             "nan_count": count,
             "first_nan": {name: value[0] for name, value in values.items()},
@@ -87,31 +55,29 @@ class ModelPosterior(Posterior):
         }
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
-        flat = self.space.layout.forward(points)[0]
+        flat = self.space.constrain(points)
         values = self.space.split(flat)
-        if self.model._derived:
-            others = {**self.model._data, "rng": rng or np.random.default_rng(0)}
-            values |= {name: f.each(flat, others) for name, f in self.model._derived.items()}
+        if self.parts.derived:
+            others = {**self.parts.data, "rng": rng or np.random.default_rng(0)}
+            values |= {name: f.each(flat, others) for name, f in self.parts.derived.items()}
         return values
 
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
         return self.space.unconstrain(self.space.join(values))
 
     def hessian(self, point: Floats) -> Floats | None:
-        function, data = self.model._hessian, self.model._data
-        if function is None:
+        if self.parts.hessian is None:
             return None
-        return derivatives.unconstrained_hessian(function, data, self.target, point)
+        return unconstrained_hessian(self.parts.hessian, self.parts.data, self.target, point)
 
     def prior(self) -> Target:
-        return self._target(self.model._own_prior().terms)
+        return self.parts.prior_target(self.nans)
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.space.unconstrain(self.model._own_prior().sample(count, rng))
+        return self.space.unconstrain(self.parts.required_prior().sample(count, rng))
 
     def likelihood(self, rows: slice) -> Target:
-        if self.model._prior is None:
+        if self.parts.prior is None:
             lacks("a prior and a log_likelihood, given apart")
-        whole = rows == slice(None)
-        term = self.model._terms()[-1] if whole else self.model._pointwise.term(rows)
-        return self._target([term], jacobian=False)
+        term = self.parts.density_term() if rows == slice(None) else self.parts.pointwise.term(rows)
+        return ConstrainedTarget(self.space.bijector, [term], False, self.nans)

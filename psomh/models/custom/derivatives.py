@@ -3,12 +3,12 @@
 import numpy as np
 
 from psomh._core.callables import as_target
-from psomh._core.custom.constrained_target import Constrained, Tally
+from psomh._core.custom.constrained_target import ConstrainedTarget, NanCounter
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.models.custom.functions import Function
 from psomh.models.custom.parameter_space import ParameterSpace
 from psomh.models.custom.parameters import Real
+from psomh.models.custom.user_functions import DensityTerm, UserFunction
 from psomh.numerics.finite_differences import both_ways, changes
 
 _MOST_CHECKED = 100  # coordinates of each parameter, since each costs several densities
@@ -18,14 +18,18 @@ _ROUGH_STEP = 0.005  # relative; about the cube root of single precision's epsil
 _TRANSFORM_STEP = 1e-5  # the same for double precision; the transforms bend on a scale of 1
 
 
-def unconstrained_hessian(hessian: Function, data: Values, target: Target, point: Floats) -> Floats:
+def unconstrained_hessian(
+    hessian: UserFunction, data: Values, target: Target, point: Floats
+) -> Floats:
     """The user's Hessian H as J'HJ, plus the curvature of the transforms and their Jacobian J."""
-    space, layout = hessian.space, hessian.space.layout
-    given = hessian.each(layout.forward(point[None])[0], data)[0]
+    space, bijector = hessian.space, hessian.space.bijector
+    given = hessian.each(space.constrain(point), data)[0]
     if given.size != space.size**2:
         raise ValueError(f"hessian must return shape {(space.size,) * 2}, not {given.shape}")
-    jacobian = layout.backward(point, np.eye(space.size), False)
-    pulled = target.gradient(point)[1] - layout.backward(point, np.zeros((1, space.size)), True)[0]
+    jacobian = bijector.backward(point, np.eye(space.size), False)
+    pulled = (
+        target.gradient(point)[1] - bijector.backward(point, np.zeros((1, space.size)), True)[0]
+    )
     norms = np.linalg.norm(jacobian, axis=0)
     if not np.isfinite([pulled, norms]).all():
         return np.full((space.dim, space.dim), np.nan)
@@ -33,7 +37,7 @@ def unconstrained_hessian(hessian: Function, data: Values, target: Target, point
     # The gradient on the user's scale, recovered from the unconstrained one.
     slope = np.linalg.lstsq((jacobian / norms).T, pulled / norms)[0][None]
     steps = _TRANSFORM_STEP * np.maximum(1, 1e-3 * np.abs(point))
-    bend = changes(lambda z: layout.backward(z, slope, True)[0], point, np.diag(steps))
+    bend = changes(lambda z: bijector.backward(z, slope, True)[0], point, np.diag(steps))
     result = jacobian.T @ given.reshape(space.size, -1) @ jacobian + bend / steps[:, None]
     return (result + result.T) / 2
 
@@ -57,8 +61,9 @@ def _partials(target: Target, point: Floats, which: Ints) -> Floats:
         moved[which] = part
         return target.log_density(moved)
 
-    layout, term = ParameterSpace({"part": Real(len(which))}).layout, as_target(section, len(which))
-    return Constrained(layout, [term], [False], False, Tally()).gradient(point[which])[1]
+    identity = ParameterSpace({"part": Real(len(which))}).bijector
+    term = DensityTerm(as_target(section, len(which)))
+    return ConstrainedTarget(identity, [term], False, NanCounter()).gradient(point[which])[1]
 
 
 def _wide_partials(target: Target, point: Floats, which: Ints) -> Floats:
@@ -73,7 +78,8 @@ def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: 
 
     A density in single precision is `rough`, and needs wide steps.
     """
-    spreads = [np.linspace(s.start, s.stop - 1, _MOST_CHECKED) for s in space.coordinates.values()]
+    spans = [parameter.coordinates for parameter in space.parameters.values()]
+    spreads = [np.linspace(span.start, span.stop - 1, _MOST_CHECKED) for span in spans]
     which = np.unique(np.round(spreads).astype(int))
     value, given = target.gradient(point)
     reach = np.maximum(1, np.abs(point))

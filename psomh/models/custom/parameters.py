@@ -1,22 +1,20 @@
-"""The kinds of parameter that a `Model` can have."""
+"""The kinds of parameter that a `Model` can have. They only check and hold a declaration."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence, Sized
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._core.custom.bijectors import Kind
-from psomh._typing import Floats
 from psomh.runtime import validate
 
-Shape: TypeAlias = int | Sequence[int]
-_MOST_AXES = 16
-_MOST_VALUES = 10_000_000
+ShapeLike: TypeAlias = int | Sequence[int]
+_MOST_AXES = 16  # well under the limits of NumPy and of `NamedCall`, since draws add axes
+_MOST_VALUES = 10_000_000  # a discrete parameter's values are all held in memory
 
 
-def _shape(shape: Any) -> tuple[int, ...]:
+def _shape(shape: object) -> tuple[int, ...]:
     lengths = shape if isinstance(shape, tuple | list) else (shape,)
     if len(lengths) > _MOST_AXES:
         raise ValueError(f"shape must have at most {_MOST_AXES} axes, not {len(lengths)}")
@@ -24,54 +22,27 @@ def _shape(shape: Any) -> tuple[int, ...]:
 
 
 class Parameter:
-    """An array whose last axes form blocks, each made from its own unconstrained coordinates."""
+    """The declaration of an array of unknowns. The package works with its `PlacedParameter`."""
 
     shape: tuple[int, ...]
-    _kind: Kind
-    _block_axes = 1
-
-    @property
-    def _size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def _length(self) -> int:
-        """The length of a block, or the side of a matrix."""
-        return self.shape[-1]
-
-    @property
-    def _blocks(self) -> int:
-        return self._size // self._length**self._block_axes
-
-    @property
-    def _dim(self) -> int:
-        """The number of coordinates."""
-        return self._size
-
-    def _unconstrain(self, values: Floats) -> Floats:
-        """The coordinates of values shaped (draw, *shape); not finite if out of range."""
-        raise NotImplementedError
-
-    def _named_elements(self) -> Any:
-        """The flat index of the element that lends each coordinate its name."""
-        return np.arange(self._size)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.shape or ''})"
 
 
-class _Elementwise(Parameter):
-    @property
-    def _length(self) -> int:
-        return self._size
+class Interval(Parameter):
+    """A `Model`'s parameter that lies between two bounds.
 
+    Args:
+        low, high: The bounds, which may be arrays and may be infinite.
+        shape: The parameter's shape. By default, that of the bounds.
 
-class Interval(_Elementwise):
-    """Numbers between `low` and `high`, which may be arrays and may be infinite."""
+    Example:
+        >>> psomh.Interval(0, [1, 10]).shape
+        (2,)
+    """
 
-    _kind = Kind.BOUNDED
-
-    def __init__(self, low: ArrayLike, high: ArrayLike, shape: Shape | None = None) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike, shape: ShapeLike | None = None) -> None:
         try:
             ends = np.broadcast_arrays(np.array(low, dtype=float), np.array(high, dtype=float))
         except (TypeError, ValueError) as error:
@@ -85,12 +56,6 @@ class Interval(_Elementwise):
             ) from None
         validate.require("low", self.low, np.asarray(self.low < self.high), "be less than high")
 
-    def _unconstrain(self, values: Floats) -> Floats:
-        floor, ceiling = np.isfinite(self.low), np.isfinite(self.high)
-        above = np.where(floor, np.log(values - self.low), 0)
-        below = np.where(ceiling, np.log(self.high - values), 0)
-        return np.where(floor | ceiling, above - below, values)
-
     def __repr__(self) -> str:
         if type(self) is not Interval:
             return super().__repr__()
@@ -99,109 +64,115 @@ class Interval(_Elementwise):
 
 
 class Real(Interval):
-    """Any real numbers: `Real()` is a scalar, `Real(4)` a vector, `Real((2, 3))` a matrix."""
+    """A `Model`'s parameter that may be any real numbers.
 
-    def __init__(self, shape: Shape = ()) -> None:
+    Args:
+        shape: () for a scalar, 4 for a vector, (2, 3) for a matrix.
+
+    Example:
+        >>> psomh.Model(lambda beta: -beta @ beta / 2, {"beta": psomh.Real(4)})
+        Model(beta=Real((4,)))
+    """
+
+    def __init__(self, shape: ShapeLike = ()) -> None:
         super().__init__(-math.inf, math.inf, shape)
 
 
 class Positive(Interval):
-    """Numbers above zero."""
+    """A `Model`'s parameter that is above zero.
 
-    def __init__(self, shape: Shape = ()) -> None:
+    Args:
+        shape: As for `Real`.
+
+    Example:
+        >>> psomh.Model(lambda sigma: -sigma, {"sigma": psomh.Positive()})
+        Model(sigma=Positive())
+    """
+
+    def __init__(self, shape: ShapeLike = ()) -> None:
         super().__init__(0, math.inf, shape)
 
 
 class Ordered(Parameter):
-    """Real numbers that increase along the last axis."""
+    """A `Model`'s parameter whose real numbers increase along the last axis.
 
-    _kind = Kind.ORDERED
+    Args:
+        shape: A length, or a tuple of them.
 
-    def __init__(self, shape: Shape) -> None:
+    Example:
+        >>> psomh.Model(lambda cuts: -cuts @ cuts / 2, {"cuts": psomh.Ordered(3)})
+        Model(cuts=Ordered((3,)))
+    """
+
+    def __init__(self, shape: ShapeLike) -> None:
         self.shape = _shape(shape)
         if not self.shape:
             raise ValueError("shape must have an axis to be ordered along")
 
-    def _unconstrain(self, values: Floats) -> Floats:
-        return np.concatenate([values[..., :1], np.log(np.diff(values))], axis=-1)
-
 
 class Simplex(Parameter):
-    """Positive numbers that sum to 1 along the last axis. A density is of all but the last."""
+    """A `Model`'s parameter whose positive numbers sum to 1 along the last axis.
 
-    _kind = Kind.SIMPLEX
+    A density is of all but the last of them, as the Dirichlet's is.
 
-    def __init__(self, shape: Shape) -> None:
+    Args:
+        shape: A length of at least 2, or a tuple that ends in one.
+
+    Example:
+        >>> psomh.Model(lambda p: np.log(p) @ [4, 1, 2], {"p": psomh.Simplex(3)})
+        Model(p=Simplex((3,)))
+    """
+
+    def __init__(self, shape: ShapeLike) -> None:
         self.shape = _shape(shape)
         if not self.shape or self.shape[-1] < 2:
             raise ValueError(f"shape must end in a length of at least 2, not {shape}")
 
-    @property
-    def _dim(self) -> int:
-        return self._size - self._blocks
-
-    def _unconstrain(self, values: Floats) -> Floats:
-        whole = np.abs(values.sum(axis=-1, keepdims=True) - 1) < 1e-6
-        return np.where(whole, np.log(values[..., :-1]) - np.log(values[..., -1:]), np.nan)
-
-    def _named_elements(self) -> Any:
-        return np.arange(self._size).reshape(self.shape)[..., :-1].ravel()
-
 
 class Covariance(Parameter):
-    """A positive definite matrix of `size` rows, or `shape` of them.
+    """A `Model`'s parameter that is a positive definite matrix.
 
     A density is of the lower triangle, as the Wishart's is.
+
+    Args:
+        size: The number of rows.
+        shape: For an array of such matrices, its leading axes.
+
+    Example:
+        >>> psomh.Covariance(3, shape=2).shape
+        (2, 3, 3)
     """
 
-    _kind = Kind.COVARIANCE
-    _block_axes = 2
-
-    def __init__(self, size: int, shape: Shape = ()) -> None:
+    def __init__(self, size: int, shape: ShapeLike = ()) -> None:
         size = validate.integer("size", size)
         self.shape = (*_shape(shape), size, size)
 
-    @property
-    def _dim(self) -> int:
-        return self._blocks * self._length * (self._length + 1) // 2
-
-    def _unconstrain(self, values: Floats) -> Floats:
-        # Column by column, because NumPy's Cholesky raises if any one matrix is out of range.
-        factor = np.zeros_like(values)
-        for j in range(self._length):
-            rest = values[..., j:, j] - (factor[..., j:, :j] * factor[..., j, None, :j]).sum(-1)
-            factor[..., j:, j] = rest / np.sqrt(rest[..., :1])
-        rows, columns = np.tril_indices(self._length)
-        lower = factor[..., rows, columns]
-        return np.where(rows == columns, np.log(lower), lower)
-
-    def _named_elements(self) -> Any:
-        rows, columns = np.tril_indices(self._length)
-        return np.arange(self._size).reshape(self.shape)[..., rows, columns].ravel()
-
     def __repr__(self) -> str:
-        return f"Covariance({self._length}{f', {self.shape[:-2]}' if self.shape[:-2] else ''})"
+        return f"Covariance({self.shape[-1]}{f', {self.shape[:-2]}' if self.shape[:-2] else ''})"
 
 
-class Discrete(_Elementwise):
-    """Integers from `values`. `Discrete(3)` takes 0, 1 and 2, as `Discrete(range(3))` does."""
+class Discrete(Parameter):
+    """A `Model`'s parameter that takes whole numbers.
 
-    _kind = Kind.DISCRETE
+    Args:
+        values: The integers that it may take, or a count n for 0 to n - 1.
+        shape: As for `Real`.
 
-    def __init__(self, values: int | Sequence[int], shape: Shape = ()) -> None:
+    Example:
+        >>> psomh.Discrete(3)
+        Discrete([0, 1, 2])
+    """
+
+    def __init__(self, values: int | Sequence[int], shape: ShapeLike = ()) -> None:
         self.shape = _shape(shape)
-        if not hasattr(values, "__len__"):
+        if not isinstance(values, Sized):
             values = range(validate.integer("values", values))
-        assert not isinstance(values, int)
         if not 0 < len(values) <= _MOST_VALUES:
             raise ValueError(f"values must hold 1 to {_MOST_VALUES:,} integers, not {len(values)}")
         given = validate.float_array("values", values, ndim=1)
         whole = (given == np.round(given)) & (np.abs(given) < 2**53)
         validate.require("values", given, whole, "be integers")
         self.values = np.unique(given)
-
-    def _unconstrain(self, values: Floats) -> Floats:
-        return np.where(np.isin(values, self.values), values, np.nan)
 
     def __repr__(self) -> str:
         values = np.array2string(self.values.astype(np.int64), separator=", ", threshold=8)
