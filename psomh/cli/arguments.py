@@ -1,4 +1,4 @@
-"""The command's flags. Nothing heavy is imported here, so that --help answers at once."""
+"""The command's flags. A command's own module is imported only once they have been parsed."""
 
 import argparse
 import sys
@@ -84,13 +84,13 @@ def _sampling_flags(add: Callable[..., object]) -> None:
 
 
 def _summary(parser: argparse.ArgumentParser) -> None:
-    _file(parser)
+    parser.add_argument("file", metavar="FILE", help="a saved fit")
     _summary_flags(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
-    _file(parser)
     add = parser.add_argument
+    add("file", metavar="FILE", help="a saved fit")
     add("new", metavar="NEW", help="the rows to predict, in any format that fit reads")
     add(
         "--kind", choices=("mean", "link", "response"), default="mean",
@@ -105,7 +105,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    _file(parser)
+    parser.add_argument("file", metavar="FILE", help="a saved fit")
     parser.add_argument(
         "-o", "--out", metavar="PAGE", help="default: standard output, or FILE.html in a terminal"
     )
@@ -114,10 +114,6 @@ def _report(parser: argparse.ArgumentParser) -> None:
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=1, metavar="N", help="for the data and the fit")
     _format_flag(parser.add_argument)
-
-
-def _file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a saved fit")
 
 
 def _format_flag(add: Callable[..., object]) -> None:

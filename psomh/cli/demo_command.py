@@ -14,6 +14,7 @@ from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.sample import sample
 
+# The simulated map: areas along a side, spatial basis functions, and the true parameters.
 _SIDE, _RANK, _SPATIAL_SD = 40, 20, 3.0
 _COEFFICIENTS = {"Intercept": 2.0, "income": 0.3, "density": -0.2}
 _EFFECTS_SHOWN = 4

@@ -1,4 +1,4 @@
-"""Priors and methods as they are written on the command line. Nothing in them is run."""
+"""Flags as the library's objects: priors, methods and dialects. Nothing in a flag is run."""
 
 import ast
 import re

@@ -13,6 +13,7 @@ from psomh.results import display
 from psomh.results.fit_record import FitRecord
 from psomh.results.summary import QUANTILES, quantile_levels
 
+# The exit statuses. The last two are a shell's: 128 plus the signal's number.
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
