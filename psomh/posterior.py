@@ -82,6 +82,10 @@ class Posterior:
         """A sentence on each mode that the model knows of, and that no local method will reach."""
         return []
 
+    def unvisited_modes(self, values: Values, rng: np.random.Generator) -> list[str]:
+        """A sentence on the modes that the model knows of, and that these draws have missed."""
+        return []
+
     def incidents(self) -> dict[str, object]:
         """What the density met since it was made, for a fit's `stats`; "warning" is shown."""
         return {}

@@ -158,6 +158,8 @@ class Family:
     That is true only if the kernel's value is linear in the statistics, as in an exponential
     family, or if `parameter_table` makes up the difference.
     """
+    log_concave: ClassVar[bool] = False
+    """Whether no curvature is ever negative. If one can be, effects are searched for more modes."""
     quadratic: ClassVar[bool] = False
     """Whether it is normal in its one predictor, with the residual sd as its one parameter."""
     binary: ClassVar[bool] = False

@@ -124,6 +124,9 @@ class LiveChains:
         record = FitRecord(
             job.model, values, stats, self.choice.name, self.settings, report, job.threads, live
         )
+        rng = job.seeds.child("modes").generator()
+        missed = job.posterior.natural().unvisited_modes(record.pooled_draws(), rng)
+        report.problems += [Problem("unvisited", message) for message in missed]
         if drawn.interrupted:
             report.problems.insert(0, _interruption(record))
         return checked(record)

@@ -63,7 +63,7 @@ class BinomialFamily(Family):
         PROBIT: densities.ProbitKernel,
         CLOGLOG: densities.CloglogKernel,
     }
-    pools = binary = takes_trials = True
+    pools = log_concave = binary = takes_trials = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y <= rows.trials) & (rows.y == np.floor(rows.y))
@@ -105,7 +105,7 @@ class BernoulliFamily(BinomialFamily):
 class PoissonFamily(Family):
     name = "poisson"
     kernels = {LOG: densities.PoissonKernel}
-    pools = True
+    pools = log_concave = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y == np.floor(rows.y)) & (rows.y <= _LARGEST_COUNT)
@@ -156,7 +156,7 @@ class GaussianFamily(Family):
     spellings: ClassVar[tuple[str, ...]] = ("normal",)
     kernels = {IDENTITY: densities.GaussianKernel}
     parameters = (ResidualScale(),)
-    pools = quadratic = True
+    pools = log_concave = quadratic = True
 
     def parameter_table(self, rows: Rows, cell: Ints) -> ParameterTable:
         """A pooled row keeps only its mean, so the spread within cells is counted here."""
@@ -204,7 +204,7 @@ class GammaFamily(Family):
     name = "gamma"
     kernels = {LOG: densities.GammaKernel}
     parameters = (_SHAPE,)
-    pools = True
+    pools = log_concave = True
 
     def check(self, rows: Rows, response: str) -> None:
         validate.require(response, rows.y, rows.y > 0, "be positive for the gamma family")

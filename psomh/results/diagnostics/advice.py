@@ -111,6 +111,13 @@ class _Diagnosis:
         if "modes" in kinds:
             cause = "the scales have separate modes, and this method stays in one."
             return cause, self._resample("nested")
+        if "unvisited" in kinds:
+            return (
+                "a group's effect can side with either of two sets of its rows, and no chain "
+                "crosses between them. Check those rows for a mistake. If they are right, "
+                "particles that start from the prior can weigh both modes.",
+                self._resample(Method("asmc", sequence="tempering"), draws=2 * _LEAST_DRAWS),
+            )
         if kinds <= {"short"}:
             return "the run ended with too few draws.", self._longer()
         if not record.report.markov:

@@ -9,7 +9,7 @@ from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._typing import Floats, Ints
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import PlacedTerm
-from psomh.latent.observations import RowQuadratics
+from psomh.latent.level_profiles import LevelAxes, shifted_values
 
 NOTABLE_EXCESS = 1.0
 """A log weight raised by less than this holds a chain for only a step or two."""
@@ -40,10 +40,12 @@ def level_moves(posterior: LatentPosterior) -> LevelMoves | None:
     levels = []
     for each in posterior.layout.sparse:
         if width := each.term.independent_width:
-            slot = next(filter(each.owns, likelihood.design.indices))
-            level_of_row = (slot - each.x.start) // width
-            excess = _tail_excess(posterior, likelihood, by_row, each, level_of_row)
-            excess[np.bincount(level_of_row, minlength=len(excess)) > most_rows] = 0
+            axes = LevelAxes(posterior.quadratic, likelihood, each)
+            excess, level_of_row = (
+                _tail_excess(posterior, likelihood, each, axes),
+                axes.level_of_row,
+            )
+            excess[np.bincount(level_of_row, minlength=axes.count) > most_rows] = 0
             worst = np.argsort(-excess)[:_MOST_LEVELS]
             for level in worst[excess[worst] > NOTABLE_EXCESS]:
                 effect, rows = each.x.start + level * width, np.flatnonzero(level_of_row == level)
@@ -57,26 +59,23 @@ def level_moves(posterior: LatentPosterior) -> LevelMoves | None:
 
 
 def _tail_excess(
-    posterior: LatentPosterior, likelihood: RowLikelihood, by_row: RowQuadratics,
-    placed: PlacedTerm, level_of_row: Ints,
-) -> Floats:  # fmt: skip
+    posterior: LatentPosterior, likelihood: RowLikelihood, placed: PlacedTerm, axes: LevelAxes
+) -> Floats:
     """By how much each level's log likelihood exceeds the quadratic, far out in its first effect.
 
     The term's sd is taken to be large, since that is when the prior stops holding the effect.
     """
-    quadratic, design, width = posterior.quadratic, likelihood.design, placed.term.independent_width
-    at, count = placed.theta.start - posterior.layout.latent, placed.term.size // width
+    quadratic, by_row = posterior.quadratic, axes.by_row
+    at, parameters = (
+        placed.theta.start - posterior.layout.latent,
+        quadratic.point[posterior.layout.parameters],
+    )
     log_sd = quadratic.theta[at] + 2 * np.linalg.norm(quadratic.root[at])
-    direction = np.zeros(design.dim)
-    direction[placed.x][::width] = 1
-    column = design.product(direction)
-    information = np.bincount(level_of_row, (column * by_row.times(column)).sum(axis=0), count)
-    change = column * (_TAIL_SDS / np.sqrt(information + np.exp(-2 * log_sd)))[level_of_row]
-    excess, parameters = np.zeros(count), quadratic.point[posterior.layout.parameters]
-    for sign in (-1.0, 1.0):
-        # Masses of 1 and -1 make the "average" a difference: the value there, less that here.
-        nodes, masses = np.outer([sign, 0], np.ones(len(change))), np.array([1.0, -1])
-        gain = likelihood.family.averaged(parameters, change, nodes, masses).value
-        gain -= (change * (sign * by_row.score - 0.5 * by_row.times(change))).sum(axis=0)
-        excess = np.fmax(excess, np.bincount(level_of_row, gain, count))
+    far = _TAIL_SDS / np.sqrt(axes.information + np.exp(-2 * log_sd))
+    outwards, excess = axes.column * far[axes.level_of_row], np.zeros(axes.count)
+    at_anchor = likelihood.family.at_base(parameters).value
+    for change in (-outwards, outwards):
+        gain = shifted_values(likelihood, parameters, change) - at_anchor
+        gain -= (change * (by_row.score - 0.5 * by_row.times(change))).sum(axis=0)
+        excess = np.fmax(excess, axes.sums(gain))
     return excess

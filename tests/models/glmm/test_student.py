@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from support.models import natural
 from support.montecarlo import assert_distribution
 
 import psomh
@@ -62,3 +63,29 @@ def test_gross_outliers_leave_the_slope_alone():
     clean, spoilt = (psomh.sample(model(y), seed=1) for y in (Y, np.r_[1e4, -300, Y[2:]]))
     slopes = clean.draws["coef"][..., 1], spoilt.draws["coef"][..., 1]
     assert abs(slopes[1].mean() - slopes[0].mean()) < slopes[0].std() > slopes[1].std() / 1.2
+
+
+def duplicates(gap):
+    """Pairs of close readings, but the first pair's differ by `gap`, either side of zero."""
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(40), 2)
+    y = rng.normal(0, 30, 40)[group] + rng.normal(size=80)
+    y[:2] = -gap / 2, gap / 2
+    return psomh.GLMM(y, np.ones(80), effects={"g": psomh.Grouped(group)}, family="student_t")
+
+
+@pytest.mark.parametrize("keep", [None, ["coef"]])
+def test_a_mode_of_an_effect_that_the_chains_miss_is_named(keep):
+    with pytest.warns(psomh.ConvergenceWarning, match=r"effect_g\[0\] has another mode"):
+        fit = psomh.sample(duplicates(100), method="groupwise", keep=keep, seed=1)
+    assert "either of two sets" in str(fit.advice())
+
+
+def test_draws_from_both_modes_pass():
+    """By symmetry, mirroring the first group's mean in half of the draws gives both modes."""
+    model, rng = duplicates(100), np.random.default_rng(1)
+    with pytest.warns(psomh.ConvergenceWarning):
+        fit = psomh.sample(model, method="groupwise", chains=1, seed=1)
+    values = {name: draws[0] for name, draws in fit.draws.items()}
+    assert natural(model).unvisited_modes(values, rng)
+    values["effect_g"][::2, 0] = -2 * values["coef"][::2, 0] - values["effect_g"][::2, 0]
+    assert not natural(model).unvisited_modes(values, rng)
