@@ -134,6 +134,7 @@ class IndependenceSampler(Sampler):
         posterior = job.posterior
         df = degrees_of_freedom(self.proposal_df, len(posterior.start))
         modes = [job.mode, *job.mode.others]
+        # Each mode's t costs a triangular solve, at about half a nanosecond for each entry.
         cost = posterior.cost + len(modes) * len(posterior.start) ** 2 / 4
         proposal = MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost)
         notes = {"proposal_df": df, "modes": len(modes), "mode_caveats": list(job.mode.caveats)}

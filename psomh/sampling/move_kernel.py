@@ -1,6 +1,7 @@
 """The one kernel that runs every compiled `Move`, whether it follows a gradient or not."""
 
-from typing import Literal
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
@@ -22,8 +23,8 @@ class ChainSetup:
     posterior: Posterior
     warmup: int
     block = Kernel.block
-    float_errors: Literal["ignore"] | None = None
-    """NumPy's treatment of overflow and NaN while chains run; None leaves the user's own."""
+    overflows = False
+    """Whether overflow and NaN are routine for the method, so that NumPy should not warn."""
 
     def new_chain(self, number: int, stream: Stream) -> TunedChain:
         raise NotImplementedError
@@ -36,17 +37,18 @@ class MoveKernel(Kernel[TunedChain]):
     def __init__(self, setup: ChainSetup) -> None:
         self.setup, self.posterior = setup, setup.posterior
         self.warmup, self.block = setup.warmup, setup.block
+        self.float_errors = partial(np.errstate, all="ignore") if setup.overflows else nullcontext
 
     def start(self, chain: int, stream: Stream) -> TunedChain:
-        with np.errstate(all=self.setup.float_errors):
+        with self.float_errors():
             return self.setup.new_chain(chain, stream)
 
     def warm(self, state: TunedChain, stream: Stream) -> int:
-        with np.errstate(all=self.setup.float_errors):
+        with self.float_errors():
             return state.warm(stream)
 
     def advance(self, state: TunedChain, count: int, stream: Stream, proposals: None) -> DrawBlock:
-        with np.errstate(all=self.setup.float_errors):
+        with self.float_errors():
             return state.draw(count, stream)
 
     def report(self, states: list[TunedChain], stats: Values) -> SamplerReport:
@@ -55,6 +57,6 @@ class MoveKernel(Kernel[TunedChain]):
         report.stats |= {name: np.stack([s[name] for s in summaries]) for name in summaries[0]}
         problems = [problem for state in states for problem in state.tuned.problems()]
         report.problems += {(p.kind, p.parameters): p for p in problems}.values()
-        with np.errstate(all=self.setup.float_errors):
+        with self.float_errors():
             self.setup.review(report, states, stats)
         return report

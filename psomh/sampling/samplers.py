@@ -1,4 +1,4 @@
-"""Every method that `sample` takes. docs/samplers.md describes them, and how to add one."""
+"""Every method that `sample` takes. docs/samplers.md describes them."""
 
 from psomh.runtime.method_table import MethodTable
 from psomh.sampling.sampler import Sampler

@@ -168,7 +168,7 @@ cdef class MoveCycle(Move):
     cdef Py_ssize_t count
 
     def __init__(self, *moves):
-        self.count = len([<Move?> move for move in moves])
+        self.count = len([<Move?> move for move in moves])  # the cast checks each type
         self.moves = PySequence_Fast_ITEMS(self.arguments)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:

@@ -80,10 +80,11 @@ cdef class Chain(PickledByArguments):
         if not 0 < followed <= self.walkers:
             raise ValueError(f"cannot follow {followed} of {self.walkers} walkers")
         points, shares = np.empty((followed, count, self.dim)), np.empty((followed, count))
-        table = np.empty((count, move.statistics.shape[0]))
         cdef double[:, :, ::1] path = points
-        cdef double[:, ::1] share = shares, statistics = table
-        cdef Py_ssize_t i, k
+        cdef double[:, ::1] share = shares, table = None
+        cdef Py_ssize_t i, k, width = move.statistics.shape[0]
+        if width:
+            table = statistics = np.empty((count, width))
         with nogil:
             move.attach(self, stream)
             for i in range(count):
@@ -93,9 +94,9 @@ cdef class Chain(PickledByArguments):
                     memcpy(&path[k, i, 0], &self.x[k, 0], self.dim * sizeof(double))
                     share[k, i] = self.accepted[k] / max(self.tried[k], 1.0)
                     self.accepted[k] = self.tried[k] = 0
-                for k in range(statistics.shape[1]):
-                    statistics[i, k] = move.statistics[k]
-        return ChainSegment(points, shares, move.named_statistics(table))
+                for k in range(width):
+                    table[i, k] = move.statistics[k]
+        return ChainSegment(points, shares, move.named_statistics(statistics) if width else {})
 
 
 cdef class Move(PickledByArguments):
@@ -117,4 +118,4 @@ cdef class Move(PickledByArguments):
 
     def named_statistics(self, table):
         """Arrays by name, from a table with the `statistics` of each step as a row."""
-        return {}
+        raise NotImplementedError

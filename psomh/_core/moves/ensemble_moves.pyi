@@ -13,8 +13,3 @@ class TWalk(Move):
     def __init__(
         self, units: Floats, moved: float, walk_size: float, traverse_size: float, /
     ) -> None: ...
-
-class TemperingMove(Move):
-    def __init__(
-        self, factor: Floats, scales: Floats, powers: Floats, swaps: Floats, /
-    ) -> None: ...

@@ -6,55 +6,26 @@ from libc.math cimport fabs, log, pow
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
-from psomh._core.moves.chain cimport Chain, Move, between
-from psomh._core.moves.metropolis_moves cimport displace
-from psomh._core.stream cimport Stream, below, fill_normal, log_uniform, normal, uniform
+from psomh._core.moves.chain cimport Chain, between
+from psomh._core.moves.metropolis_moves cimport MetropolisHastings
+from psomh._core.stream cimport Stream, below, normal, uniform
 
-# Ter Braak and Vrugt's settings. The archive takes every tenth point, as neighbours are alike. A
-# leap is a whole difference, which can reach another mode. Jitter frees a walker from the lattice
-# of the differences.
+# Differential evolution archives every tenth point, as neighbours are alike. A leap is a whole
+# difference, which can reach another mode. Jitter frees a walker from the lattice of differences.
+# The range of the snooker move's stretch is Ter Braak and Vrugt's.
 cdef Py_ssize_t ARCHIVE_THINNING = 10
 cdef double LEAP_CHANCE = 0.1, JITTER = 1e-3, LEAST_SNOOKER = 1.2, MOST_SNOOKER = 2.2
 # Christen and Fox's cumulative chances of the t-walk's kinds of step. The rest are hops.
 cdef double UP_TO_WALK = 0.4918, UP_TO_TRAVERSE = 0.9836, UP_TO_BLOW = 0.9918
 
 
-cdef class PopulationMove(Move):
-    """Proposes for a range of walkers, and scores their proposals in one batch."""
-
-    cdef double[:, ::1] y
-    cdef double[::1] values, log_hastings, powers
-
-    def __init__(self, walkers, dim):
-        self.y = np.empty((walkers, dim))
-        self.values, self.log_hastings, self.powers = np.ones((3, walkers))
-
-    cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil:
-        """Fill `y` for walker `k`, and return the log of the Hastings factor."""
-        return 0
-
-    cdef int update(
-        self, Chain chain, Py_ssize_t first, Py_ssize_t end, Stream stream
-    ) except -1 nogil:
-        cdef Py_ssize_t k
-        cdef double gain
-        for k in range(first, end):
-            self.log_hastings[k] = self.propose(chain, k, &self.y[k, 0], stream.bits)
-        chain.score(&self.y[first, 0], end - first, &self.values[first], stream)
-        for k in range(first, end):
-            gain = self.powers[k] * (self.values[k] - chain.value[k])
-            if chain.accepts(k, gain + self.log_hastings[k], stream):
-                chain.place(k, &self.y[k, 0], self.values[k])
-        return 0
-
-
-cdef class StretchMove(PopulationMove):
+cdef class StretchMove(MetropolisHastings):
     """Each half of the ensemble stretches about walkers of the other, by 1 / `most` to `most`."""
 
     cdef double most
 
     def __init__(self, walkers, dim, most):
-        PopulationMove.__init__(self, walkers, dim)
+        super().__init__(walkers, dim)
         self.most = most
 
     cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil:
@@ -70,7 +41,7 @@ cdef class StretchMove(PopulationMove):
         return self.update(chain, chain.walkers // 2, chain.walkers, stream)
 
 
-cdef class DifferentialEvolution(PopulationMove):
+cdef class DifferentialEvolution(MetropolisHastings):
     """Steps by differences of past points. In warm-up, new points replace the oldest in `archive`.
 
     `units` are the coordinates' scales, in which the snooker move measures angles.
@@ -81,7 +52,7 @@ cdef class DifferentialEvolution(PopulationMove):
     cdef double gamma, snooker
 
     def __init__(self, walkers, archive, units, gamma, snooker):
-        PopulationMove.__init__(self, walkers, len(units))
+        super().__init__(walkers, len(units))
         self.archive, self.units, self.gamma, self.snooker = archive, units, gamma, snooker
 
     cdef double* past(self, bitgen_t* bits) noexcept nogil:
@@ -128,7 +99,7 @@ cdef class DifferentialEvolution(PopulationMove):
         return 0
 
 
-cdef class TWalk(PopulationMove):
+cdef class TWalk(MetropolisHastings):
     """One of two walkers moves about the other, in `moved` coordinates on average.
 
     `units` are the coordinates' scales, in which the hop and the blow measure distance.
@@ -140,7 +111,7 @@ cdef class TWalk(PopulationMove):
     cdef double chance, walk_size, traverse_size
 
     def __init__(self, units, moved, walk_size, traverse_size):
-        PopulationMove.__init__(self, 2, len(units))
+        super().__init__(2, len(units))
         self.units, self.chance = units, moved / len(units)
         self.walk_size, self.traverse_size = walk_size, traverse_size
         self.chosen = np.empty(len(units), dtype=np.intp)
@@ -208,41 +179,3 @@ cdef class TWalk(PopulationMove):
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         self.update(chain, 0, 1, stream)
         return self.update(chain, 1, 2, stream)
-
-
-cdef class TemperingMove(PopulationMove):
-    """Walker k makes a random walk on the target to `powers[k]`; then neighbours try to swap.
-
-    The rows of `swaps` count, for each pair of neighbours, the swaps made and those tried.
-    """
-
-    cdef const double[:, ::1] factor
-    cdef double[:, ::1] swaps
-    cdef double[::1] scales, z
-
-    def __init__(self, factor, scales, powers, swaps):
-        PopulationMove.__init__(self, len(powers), len(factor))
-        self.factor, self.scales, self.powers, self.swaps = factor, scales, powers, swaps
-        self.z = np.empty(len(factor))
-
-    cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil:
-        fill_normal(bits, chain.dim, &self.z[0])
-        displace(chain.dim, &chain.x[k, 0], self.scales[k], &self.factor[0, 0], &self.z[0], y)
-        return 0
-
-    cdef void swap(self, Chain chain, Py_ssize_t k, bitgen_t* bits) noexcept nogil:
-        cdef double cold = chain.value[k], hot = chain.value[k + 1]
-        self.swaps[1, k] += 1
-        if log_uniform(bits) < (self.powers[k] - self.powers[k + 1]) * (hot - cold):
-            self.swaps[0, k] += 1
-            memcpy(&self.z[0], &chain.x[k, 0], chain.dim * sizeof(double))
-            chain.place(k, &chain.x[k + 1, 0], hot)
-            chain.place(k + 1, &self.z[0], cold)
-
-    cdef int step(self, Chain chain, Stream stream) except -1 nogil:
-        cdef Py_ssize_t parity, k
-        self.update(chain, 0, chain.walkers, stream)
-        for parity in range(2):  # even pairs, then odd, so that a point can keep rising or falling
-            for k in range(parity, chain.walkers - 1, 2):
-                self.swap(chain, k, stream.bits)
-        return 0

@@ -13,7 +13,7 @@ from psomh._core.stream cimport Stream, below, log_uniform, normal, uniform
 cdef enum:
     BATCH = 32  # the most points scored in one call, which bounds the buffer that holds them
 
-# A birth's logistic scale, in standard deviations. At 0.55 it would match the normal's spread.
+# A birth's logistic scale, in standard deviations. 0.55 would match a normal; wider is safer.
 cdef double BIRTH_SCALE = 0.7
 
 
@@ -48,17 +48,23 @@ cdef inline Py_ssize_t pick(bitgen_t* bits, Py_ssize_t n, const double* weights)
 
 
 cdef class Lines(PickledByArguments):
-    """The coordinate axes through the chain's point, each with a scale for steps along it."""
+    """Lines through the chain's point, each with a scale for steps along it.
+
+    They follow the rows of `directions`, or the coordinate axes if that is None.
+    """
 
     cdef double[::1] scales
-    cdef double[:, ::1] candidates
+    cdef double[:, ::1] directions, candidates
 
-    def __init__(self, scales):
-        self.scales = scales
+    def __init__(self, scales, directions):
+        self.scales, self.directions = scales, directions
         self.candidates = np.empty((BATCH, len(scales)))
 
-    cdef void shift(self, double* point, Py_ssize_t j, double offset) noexcept nogil:
-        point[j] += offset
+    cdef inline void shift(self, double* point, Py_ssize_t j, double offset) noexcept nogil:
+        if self.directions is None:
+            point[j] += offset
+        else:
+            add_scaled(self.directions.shape[1], offset, &self.directions[j, 0], point)
 
     cdef int score(
         self, Chain chain, Py_ssize_t j, const double* offsets, Py_ssize_t count, double* out,
@@ -89,19 +95,6 @@ cdef class Lines(PickledByArguments):
             return False
         self.move_by(chain, j, offset, value)
         return True
-
-
-cdef class ObliqueLines(Lines):
-    """Lines along the rows of `directions`."""
-
-    cdef double[:, ::1] directions
-
-    def __init__(self, scales, directions):
-        Lines.__init__(self, scales)
-        self.directions = directions
-
-    cdef void shift(self, double* point, Py_ssize_t j, double offset) noexcept nogil:
-        add_scaled(self.directions.shape[1], offset, &self.directions[j, 0], point)
 
 
 cdef class LineStep(PickledByArguments):

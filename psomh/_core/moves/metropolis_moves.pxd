@@ -1,4 +1,19 @@
+from numpy.random cimport bitgen_t
+
 from psomh._core.linalg cimport dot
+from psomh._core.moves.chain cimport Chain, Move
+from psomh._core.stream cimport Stream
+
+
+cdef class MetropolisHastings(Move):
+    cdef double[:, ::1] y
+    cdef double[::1] values, log_hastings, powers
+    cdef double log_ratio
+
+    cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil
+    cdef int update(
+        self, Chain chain, Py_ssize_t first, Py_ssize_t end, Stream stream
+    ) except -1 nogil
 
 
 cdef inline void displace(

@@ -64,7 +64,7 @@ def refuse_discrete(posterior: Posterior) -> None:
 
 
 class _GradientSetup(ChainSetup):
-    float_errors = "ignore"  # a path that is too long overflows, and is rejected
+    overflows = True  # on a path that is too long, which is then rejected
 
     def __init__(self, sampler: GradientSampler, job: Job) -> None:
         self.sampler, self.posterior = sampler, job.posterior.without_funnels()

@@ -48,7 +48,7 @@ class Sgld(Sampler):
 
 
 class _SgldSetup(ChainSetup):
-    float_errors = "ignore"
+    overflows = True
 
     @np.errstate(all="ignore")
     def __init__(self, settings: Sgld, job: Job) -> None:

@@ -105,9 +105,9 @@ class _GradientBlock(MoveSampler):
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         sampler, factor = self.sampler, context.factor.copy()
         move = sampler.move(np.ones(context.dim), sampler.first_step(context.dim))
-        rules: list[TuningRule] = (
-            [_DivergenceCheck(move.divergences)] if isinstance(move, Nuts) else []
-        )
+        rules: list[TuningRule] = []
+        if isinstance(move, Nuts):
+            rules.append(_DivergenceCheck(move.divergences))
         if sampler.step_size is None:
             rules.append(RobbinsMonro(move.step_size, sampler.target_rate))
             rules.append(LearnCovariance(factor, _FIRST_WEIGHT * context.dim))

@@ -8,18 +8,8 @@ from typing import Annotated, ClassVar
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from psomh._core.moves.line_moves import (
-    DiveStep,
-    EnumerationStep,
-    GriddyStep,
-    Lines,
-    LineStep,
-    LineSweep,
-    MultipleTryStep,
-    NormalStep,
-    ObliqueLines,
-    UniformStep,
-)
+from psomh._core.moves import line_moves
+from psomh._core.moves.line_moves import Lines, LineStep, LineSweep
 from psomh._typing import Floats, Ints
 from psomh.runtime import validate
 from psomh.sampling.adaptation.tuned_chain import TunedMove, TuningRule
@@ -30,10 +20,7 @@ from psomh.sampling.adaptation.tuning_rules import (
     SignRule,
     principal_axes,
 )
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSampler,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler
 from psomh.sampling.sampler import Rate, Scale
 
 _FIRST_WEIGHT = 20
@@ -52,10 +39,11 @@ class Componentwise(MoveSampler):
 
     takes_discrete = True
     length: ClassVar[float] = 2.4
-    """A step's scale, in conditional standard deviations: about the best for it on a normal."""
+    """A step's scale, in conditional standard deviations: 2.4 is the best normal step on a normal
+    target. Uniform steps and several tries can go further, and a grid has a reach of its own."""
 
     def step(self, context: MoveContext) -> LineStep:
-        return NormalStep()
+        return line_moves.NormalStep()
 
     def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         return []
@@ -65,20 +53,20 @@ class Componentwise(MoveSampler):
 
     def along_axes(self, context: MoveContext, groups: Sequence[Ints] = ()) -> TunedMove:
         scales = self.scale * self.length * context.conditional_sds
-        return self.sweep(context, self.step(context), Lines(scales), scales, groups)
+        return self.sweep(context, self.step(context), scales, groups=groups)
 
     def sweep(
-        self, context: MoveContext, step: LineStep, lines: Lines, scales: Floats,
-        groups: Sequence[Ints] = (),
+        self, context: MoveContext, step: LineStep, scales: Floats,
+        directions: Floats | None = None, groups: Sequence[Ints] = (),
     ) -> TunedMove:  # fmt: skip
         """Takes `groups` in turn, and the lines of each in random order. Tunes their `scales`."""
         groups = groups or [np.arange(context.dim)]
         if context.discrete:
-            step = EnumerationStep(step, context.discrete, context.dim)
+            step = line_moves.EnumerationStep(step, context.discrete, context.dim)
         order = np.concatenate(groups).astype(np.intp)
         ends = np.cumsum([len(group) for group in groups], dtype=np.intp)
         feedback = np.zeros(context.dim)
-        move = LineSweep(step, lines, order, ends, feedback)
+        move = LineSweep(step, Lines(scales, directions), order, ends, feedback)
         return TunedMove(move, self.rules(scales, feedback))
 
 
@@ -89,11 +77,9 @@ class AlongEigenvectors(Componentwise):
     takes_discrete = False
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
-        scales, axes = (
-            np.full(context.dim, self.scale * self.length),
-            principal_axes(context.factor),
-        )
-        sweep = self.sweep(context, self.step(context), ObliqueLines(scales, axes), scales)
+        scales = np.full(context.dim, self.scale * self.length)
+        axes = principal_axes(context.factor)
+        sweep = self.sweep(context, self.step(context), scales, axes)
         rule = LearnCovariance(context.factor.copy(), _FIRST_WEIGHT * context.dim, axes)
         return TunedMove(sweep.move, [*sweep.rules, rule])
 
@@ -121,7 +107,7 @@ class ComponentwiseHitAndRun(Componentwise):
     length = 3.5
 
     def step(self, context: MoveContext) -> LineStep:
-        return UniformStep()
+        return line_moves.UniformStep()
 
     def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         rate = self.target_rate
@@ -137,7 +123,7 @@ class RandomDive(MoveSampler):
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         # A dive can never leave its origin, so that is put where no chain will start.
         origin = context.centre + context.conditional_sds * rng.uniform(-0.5, 0.5, context.dim)
-        return Componentwise().sweep(context, DiveStep(origin), Lines(context.sds), context.sds)
+        return Componentwise().sweep(context, line_moves.DiveStep(origin), context.sds)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +134,7 @@ class MultipleTry(Componentwise):
     length = 3.5
 
     def step(self, context: MoveContext) -> LineStep:
-        return MultipleTryStep(self.tries)
+        return line_moves.MultipleTryStep(self.tries)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +150,7 @@ class GriddyGibbs(Componentwise):
             raise ValueError(f"nodes must be odd and under {_MOST_NODES + 1}, not {self.nodes}")
 
     def step(self, context: MoveContext) -> LineStep:
-        return GriddyStep(np.linspace(-_GRID_REACH, _GRID_REACH, self.nodes))
+        return line_moves.GriddyStep(np.linspace(-_GRID_REACH, _GRID_REACH, self.nodes))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,7 +158,7 @@ class AdaptiveGriddyGibbs(GriddyGibbs):
     """A grid of Gauss-Hermite nodes, scaled to the conditional standard deviation."""
 
     def step(self, context: MoveContext) -> LineStep:
-        return GriddyStep(hermegauss(self.nodes)[0])
+        return line_moves.GriddyStep(hermegauss(self.nodes)[0])
 
     def rules(self, scales: Floats, feedback: Floats) -> list[TuningRule]:
         return [MatchSpread(scales, feedback)]

@@ -7,27 +7,16 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._core.moves.ensemble_moves import (
-    DifferentialEvolution,
-    StretchMove,
-    TemperingMove,
-    TWalk,
-)
+from psomh._core.moves.ensemble_moves import DifferentialEvolution, StretchMove, TWalk
+from psomh._core.moves.metropolis_moves import TemperingMove
 from psomh._core.stream import Stream
 from psomh._typing import Floats
 from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
-from psomh.sampling.adaptation.tuning_rules import (
-    RobbinsMonro,
-    TemperatureLadder,
-)
+from psomh.sampling.adaptation.tuning_rules import RobbinsMonro, TemperatureLadder
 from psomh.sampling.move_kernel import MoveKernel
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSampler,
-    MoveSetup,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler, MoveSetup
 from psomh.sampling.moves.random_walk import OPTIMAL_SCALE
 from psomh.sampling.sampler import Count, Job, Scale, number_in
 
@@ -136,14 +125,11 @@ class DifferentialEvolutionSampler(PopulationSampler):
         return self.walkers
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
-        size = _ARCHIVE + _ARCHIVE_PER_COORDINATE * context.dim
-        archive = context.centre + context.deviations(
-            max(size, _ARCHIVE_PER_WALKER * self.walkers), rng
-        )
-        gamma = self.scale * OPTIMAL_SCALE / math.sqrt(2 * context.dim)
-        return TunedMove(
-            DifferentialEvolution(self.walkers, archive, context.sds, gamma, self.snooker)
-        )
+        dim, walkers = context.dim, self.walkers
+        size = max(_ARCHIVE + _ARCHIVE_PER_COORDINATE * dim, _ARCHIVE_PER_WALKER * walkers)
+        archive = context.centre + context.deviations(size, rng)
+        gamma = self.scale * OPTIMAL_SCALE / math.sqrt(2 * dim)
+        return TunedMove(DifferentialEvolution(walkers, archive, context.sds, gamma, self.snooker))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,10 +181,8 @@ class ParallelTempering(MoveSampler):
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         powers = 1 / self.ladder(context.dim)
-        scales, swaps = (
-            OPTIMAL_SCALE / np.sqrt(context.dim * powers),
-            np.zeros((2, len(powers) - 1)),
-        )
+        scales = OPTIMAL_SCALE / np.sqrt(context.dim * powers)
+        swaps = np.zeros((2, len(powers) - 1))
         fixed = self.temperatures is not None and np.ndim(self.temperatures) > 0
         rules = [
             RobbinsMonro(scales, _BEST_RATE + _ONE_COORDINATE_EXTRA / context.dim),

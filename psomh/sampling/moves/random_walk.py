@@ -12,17 +12,9 @@ from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove, warm_together
-from psomh.sampling.adaptation.tuning_rules import (
-    LearnCovariance,
-    RobbinsMonro,
-    ShrinkIfStuck,
-)
+from psomh.sampling.adaptation.tuning_rules import LearnCovariance, RobbinsMonro, ShrinkIfStuck
 from psomh.sampling.move_kernel import MoveKernel
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSampler,
-    MoveSetup,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler, MoveSetup
 from psomh.sampling.sampler import Job, Rate, Scale, number_in
 
 OPTIMAL_SCALE = 2.381204
@@ -36,6 +28,8 @@ one effective draw, so this is five draws for each coordinate."""
 
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk(MoveSampler):
+    """Normal steps, shaped like the Laplace approximation and never adapted."""
+
     scale: Scale = 1.0
     """Multiplies the length of the steps."""
 
@@ -45,7 +39,7 @@ class RandomWalk(MoveSampler):
         return np.array([self.scale * OPTIMAL_SCALE / math.sqrt(context.dim)])
 
     def move(self, context: MoveContext, factor: Floats) -> Move:
-        return moves.Metropolis(moves.Jump(factor, self.length(context)))
+        return moves.Metropolis(factor, self.length(context))
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         return TunedMove(self.move(context, context.factor))
@@ -68,12 +62,9 @@ class AdaptiveMixture(AdaptiveMetropolis):
     fixed_weight: Annotated[float, number_in(0, 1, "(]")] = 0.05
 
     def move(self, context: MoveContext, factor: Floats) -> Move:
-        fixed = moves.Jump(
-            np.diag(context.conditional_sds), np.array([_FIXED_SCALE / math.sqrt(context.dim)])
-        )
-        return moves.Metropolis(
-            moves.MixedJump(factor, self.length(context), fixed, self.fixed_weight)
-        )
+        length = np.array([_FIXED_SCALE / math.sqrt(context.dim)])
+        fixed = moves.Metropolis(np.diag(context.conditional_sds), length)
+        return moves.MixedMetropolis(factor, self.length(context), fixed, self.fixed_weight)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,9 +75,7 @@ class DelayedRejectionSampler(RandomWalk):
     """The second proposal's covariance, over the first's."""
 
     def move(self, context: MoveContext, factor: Floats) -> Move:
-        return moves.DelayedRejection(
-            moves.Jump(factor, self.length(context)), math.sqrt(self.shrink)
-        )
+        return moves.DelayedRejection(factor, self.length(context), math.sqrt(self.shrink))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,11 +92,9 @@ class RobustAdaptive(RandomWalk):
     proposal_df: Annotated[float, number_in(0, ends="(]")] = math.inf
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
-        factor = context.factor.copy()
-        jump = moves.StudentJump(factor, self.length(context), self.proposal_df)
-        return TunedMove(
-            moves.RobustMetropolis(jump, self.target_rate, self.decay), [ShrinkIfStuck(factor)]
-        )
+        factor, length, df = context.factor.copy(), self.length(context), self.proposal_df
+        move = moves.RobustMetropolis(factor, length, df, self.target_rate, self.decay)
+        return TunedMove(move, [ShrinkIfStuck(factor)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,10 +105,8 @@ class HitAndRunMetropolis(RandomWalk):
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         longest = np.array([self.scale * OPTIMAL_SCALE * math.sqrt(3)])  # the same mean square
-        move = moves.Metropolis(moves.HitAndRunJump(context.factor, longest))
-        if self.target_rate is None:
-            return TunedMove(move)
-        return TunedMove(move, [RobbinsMonro(longest, self.target_rate)])
+        rules = [] if self.target_rate is None else [RobbinsMonro(longest, self.target_rate)]
+        return TunedMove(moves.HitAndRun(context.factor, longest), rules)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,9 +118,8 @@ class FixedProposal(MoveSampler):
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         factor = math.sqrt(self.inflation) * context.factor
-        return TunedMove(
-            moves.Independence(TMixture([1], [context.centre], [factor], self.proposal_df))
-        )
+        proposal = TMixture([1], [context.centre], [factor], self.proposal_df)
+        return TunedMove(moves.Independence(proposal))
 
 
 class _InterchainSetup(MoveSetup):

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._core.affine import Affine
-from psomh._core.moves.line_moves import (
-    BirthOrDeathStep,
-    ObliqueLines,
-)
+from psomh._core.moves.line_moves import BirthOrDeathStep
 from psomh._core.stream import Stream
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
@@ -23,11 +20,7 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.tuned_chain import TunedMove
 from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import ComponentwiseHitAndRun
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSetup,
-    variable_coordinates,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSetup, variable_coordinates
 from psomh.sampling.sampler import Count, Job, Rate
 
 _LOG_DISTANCES = np.linspace(-30, 30, 1201)
@@ -195,7 +188,7 @@ class ReversibleJump(ComponentwiseHitAndRun):
         slopes = directions @ context.precision
         scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
         step = BirthOrDeathStep(self.step(context), idle, log_odds, most, context.centre, slopes)
-        return self.sweep(context, step, ObliqueLines(scales, directions), scales)
+        return self.sweep(context, step, scales, directions)
 
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior

@@ -5,21 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psomh._core.moves.line_moves import (
-    LineStep,
-    SliceStep,
-)
+from psomh._core.moves.line_moves import LineStep, SliceStep
 from psomh._core.moves.slice_moves import Elliptical, Hyperrectangle, Reflective
 from psomh.sampling.adaptation.tuned_chain import TunedMove
-from psomh.sampling.adaptation.tuning_rules import (
-    LearnCovariance,
-    principal_axes,
-)
+from psomh.sampling.adaptation.tuning_rules import LearnCovariance, principal_axes
 from psomh.sampling.moves.componentwise import AlongEigenvectors, Componentwise
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSampler,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler
 from psomh.sampling.sampler import Count, Scale
 
 _BOX_WIDTH = 5

@@ -16,11 +16,7 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.tuned_chain import TunedMove
 from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import AdaptiveComponentwise, Componentwise
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-    MoveSetup,
-    variable_coordinates,
-)
+from psomh.sampling.moves.move_sampler import MoveContext, MoveSetup, variable_coordinates
 from psomh.sampling.sampler import Job
 
 

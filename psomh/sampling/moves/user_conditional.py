@@ -14,9 +14,7 @@ from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.tuned_chain import TuningRule
-from psomh.sampling.moves.move_sampler import (
-    MoveContext,
-)
+from psomh.sampling.moves.move_sampler import MoveContext
 
 Conditional: TypeAlias = Callable[[Values, np.random.Generator], object]
 

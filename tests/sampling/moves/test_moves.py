@@ -14,7 +14,7 @@ from psomh._core.callables import as_target
 from psomh._core.moves.block_moves import ConditionalTarget
 from psomh._core.moves.chain import Chain
 from psomh._core.moves.ensemble_moves import StretchMove
-from psomh._core.moves.metropolis_moves import DelayedRejection, Jump, RobustMetropolis
+from psomh._core.moves.metropolis_moves import DelayedRejection, RobustMetropolis
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh.sampling.adaptation.tuning_rules import LearnCovariance, principal_axes
@@ -69,12 +69,12 @@ def test_exact_draws_stay_exact(name):
 def test_second_tries_are_accepted_by_miras_formula():
     tried, stream = [], Stream(np.random.default_rng(1))
     target = as_target(lambda x: tried.append(x[0]) or -0.5 * x[0] ** 2, 1)
-    move, outcomes = DelayedRejection(Jump(np.eye(1), np.ones(1)), 0.7), []
+    move, outcomes = DelayedRejection(np.eye(1), np.ones(1), 0.7), []
     chain = Chain(target, np.zeros((1, 1)), np.zeros(1))
     for _ in range(8000):
         chain.points[:], chain.values[:] = 0.5, -0.125
         tried.clear()
-        accepted = chain.run(move, 1, 1, stream)[1].item()
+        accepted = chain.run(move, 1, 1, stream).shares.item()
         if len(tried) == 2:
             outcomes.append([*tried, accepted])
     (first, second, accepted), density = np.transpose(outcomes), stats.norm.pdf
@@ -122,7 +122,7 @@ def test_robust_step_is_viholas_formula(seed, iteration):
     target = as_target(lambda x: seen.append(x) or -0.5 * x @ x, 3)
     old = np.tril(np.random.default_rng(seed).uniform(0.3, 1, (3, 3)))
     factor = old.copy()
-    move = RobustMetropolis(Jump(factor, np.ones(1)), 0.234, 2 / 3)
+    move = RobustMetropolis(factor, np.ones(1), np.inf, 0.234, 2 / 3)
     chain = Chain(target, np.zeros((1, 3)), np.zeros(1))
     chain.run(move, 1, 1, Stream(np.random.default_rng(seed)), iteration)
     z = np.linalg.solve(old, seen[0])
