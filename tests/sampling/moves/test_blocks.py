@@ -5,7 +5,7 @@ from support.known import snacks
 import psomh
 from psomh import Method
 from psomh.runtime.seeds import Seeds
-from psomh.runtime.state_pickling import Freezer
+from psomh.runtime.state_pickling import StatePickler
 from psomh.sampling.moves.blocks import Blocks
 from psomh.sampling.sampler import Job
 
@@ -72,11 +72,11 @@ def test_a_gradient_block_can_be_copied_during_warm_up():
     """As a checkpoint or an executor does. Its target must still follow the learnt metric."""
     job = Job(model=snacks().models[0], draws=10, chains=1, warmup=200, seeds=Seeds(1), threads=1)
     kernel, ends = Blocks(blocks={"coef": "nuts"}).prepare(job), []
-    freezer = Freezer({"target": job.mode.target})
+    pickler = StatePickler(kernel)
     for copied in (False, True):
         stream = Seeds(2).stream()
         state = kernel.start(0, stream)
         while kernel.warm(state, stream):
-            state = freezer.thaw(freezer.freeze(state)) if copied else state
+            state = pickler.loads(pickler.dumps(state)) if copied else state
         ends.append(kernel.advance(state, 10, stream, None).points)
     np.testing.assert_array_equal(*ends)
