@@ -1,4 +1,4 @@
-"""The class `GLMM`."""
+"""The class `GLMM`. Formulas and partitions are imported only by the models that use them."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -8,10 +8,8 @@ from numpy.typing import ArrayLike
 
 from psomh._typing import Saved, Table
 from psomh.models.definition import BaseModel, wrapped
-from psomh.models.formula.model_frame import dropped_message
 from psomh.models.glmm.array_source import from_arrays, require_trials_taken
 from psomh.models.glmm.families import family_named
-from psomh.models.glmm.formula_source import FormulaOptions, from_table, new_design
 from psomh.models.glmm.mixed_model import MixedModel, build_model
 from psomh.models.glmm.saved_source import SavedPriors, from_saved
 from psomh.models.glmm.specification import Specification
@@ -115,6 +113,9 @@ class GLMM(BaseModel):
             >>> psomh.sample(model, seed=1).labels["coef"]
             ['Intercept', 'x']
         """
+        from psomh.models.formula.model_frame import dropped_message
+        from psomh.models.glmm.formula_source import FormulaOptions, from_table, new_design
+
         arguments = {"offset": offset, "trials": trials, "weights": weights}
         options = FormulaOptions(
             arguments,
@@ -125,7 +126,6 @@ class GLMM(BaseModel):
         distribution = family_named(family, link)
         design = new_design(formula, distribution, missing, arguments)
         if _is_partitioned(data):
-            # Imported here, so that a table in memory does not pay for it.
             from psomh.models.glmm.partition_source import from_partitions as source
         else:
             source = from_table

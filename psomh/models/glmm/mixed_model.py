@@ -17,8 +17,8 @@ from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic, fit_quadratic
 from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
-from psomh.models.glmm import prediction
 from psomh.models.glmm.data_warnings import data_warnings
+from psomh.models.glmm.prediction import predicted
 from psomh.models.glmm.saved_source import SavedPriors, saved_entries
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import FixedTerm
@@ -125,7 +125,9 @@ class MixedModel(ModelDefinition):
         return _with_priors(self.parts, self.parts.fixed.response, moments, priors)
 
     def with_rows(self, new: object) -> "MixedModel":
-        parts = replace(self.parts, store=RowStore(prediction.more_rows(self.parts, new)))
+        from psomh.models.glmm.new_rows import more_rows
+
+        parts = replace(self.parts, store=RowStore(more_rows(self.parts, new)))
         return MixedModel(parts, self.terms, self.parameter_priors)
 
     def saved(self) -> Saved:
@@ -173,7 +175,7 @@ class MixedModel(ModelDefinition):
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         part = self.parts.store.rows().take(rows)
-        return prediction.predicted(self.parts, part, values, "response", rng)
+        return predicted(self.parts, part, values, "response", rng)
 
     def log_prior(self, values: Values) -> Floats:
         return self._layout_of([term.uncollapsed() for term in self.terms]).log_prior(values)
@@ -184,5 +186,7 @@ class MixedModel(ModelDefinition):
     def predict(
         self, values: Values, new: object, kind: str, rng: np.random.Generator, **options: Any
     ) -> Floats:
-        rows = prediction.rows_to_predict(self.parts, new, kind, **options)
-        return prediction.predicted(self.parts, rows, values, kind, rng)
+        from psomh.models.glmm.new_rows import rows_to_predict
+
+        rows = rows_to_predict(self.parts, new, kind, **options)
+        return predicted(self.parts, rows, values, kind, rng)

@@ -9,7 +9,6 @@ from psomh._typing import Floats, Saved
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
 from psomh.latent.rows import ROW_ARGUMENTS
 from psomh.latent.term import Term
-from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.array_source import from_arrays
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.specification import Specification, UnsavedRows
@@ -63,6 +62,8 @@ def from_saved(saved: Saved) -> Specification:
         parts = replace(parts, store=UnsavedRows(parts.store.held, str(saved["description"])))
     if saved["design"] is None:
         return parts
+    from psomh.models.formula.formula_design import FormulaDesign
+
     design = FormulaDesign.from_state(saved["design"])
     if design.names != parts.fixed.names or not all(
         0 <= slot.bar < len(design.formula.bars)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from psomh.latent.layout import Layout
 from psomh.latent.observations import Observations, RowSums
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
-from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.runtime.errors import NotApplicableError
+
+if TYPE_CHECKING:
+    from psomh.models.formula.formula_design import FormulaDesign
 
 MOST_COLUMNS = 5000
 """Coefficients and basis functions together. Work per draw grows with the cube of this."""
@@ -104,7 +106,7 @@ class Specification:
     others: tuple[Term, ...]
     """Every other term, in the user's order."""
     store: RowStore
-    design: FormulaDesign | None = None
+    design: "FormulaDesign | None" = None
     """What turns a table into rows, in a formula model."""
 
     @property

@@ -13,11 +13,9 @@ from psomh.latent.data_scales import ColumnMoments, check_size
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, DesignSlot, SparseMatrix, Term, TermPoints
-from psomh.models.formula.levels import extended_codes
 from psomh.posterior import Variable
 from psomh.priors import LogForm, Priors, ScalePrior
 from psomh.runtime import validate
-from psomh.tables import typed_column
 
 MOST_LEVELS = 10_000_000
 """More than this suggests identifiers that were taken for codes, and would fill the memory."""
@@ -133,6 +131,9 @@ class RandomTerm(Term):
 
     def _new_codes(self, groups: ArrayLike) -> Ints:
         """Numbers are codes and anything else is a label. Unseen groups follow the term's own."""
+        from psomh.models.formula.levels import extended_codes
+        from psomh.tables import typed_column
+
         column = typed_column.read_column(self.name, groups)
         if where := typed_column.describe_missing({self.name: column}):
             raise ValueError(f"values are missing in {where}")

@@ -1,0 +1,181 @@
+"""A mixed model's rows for new data: to predict for, or to add to its own."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psomh._typing import Table
+from psomh.latent.rows import ROW_ARGUMENTS, Rows, TermRows
+from psomh.latent.term import Term
+from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.formula.levels import extended_codes
+from psomh.models.formula.model_frame import dropped_message
+from psomh.models.glmm.array_source import require_trials_taken
+from psomh.models.glmm.formula_source import formula_rows
+from psomh.models.glmm.specification import Specification
+from psomh.models.glmm.terms.fixed_term import COEF, fixed_rows
+from psomh.models.glmm.terms.random_term import effect_variable
+from psomh.models.glmm.terms.term_arguments import TermArgument, new_term_rows, rows_by_variable
+from psomh.runtime import validate
+from psomh.runtime.errors import warn
+from psomh.tables.typed_column import column_names
+
+Arguments: TypeAlias = Mapping[str, ArrayLike | None]
+"""Those of the offset, the trials and the weights that are needed; None where not given."""
+NewTerms: TypeAlias = Mapping[str, ArrayLike | TermArgument]
+
+
+def rows_to_predict(
+    parts: Specification, new: Table, kind: str, *, effects: bool | str | Iterable[str] = True,
+    terms: NewTerms | None = None, offset: ArrayLike | None = None, trials: ArrayLike | None = None,
+) -> Rows:  # fmt: skip
+    """The arguments are those of `Fit.predict`."""
+    included = _included(parts, effects)
+    if trials is not None:
+        require_trials_taken(parts.family)
+    if not isinstance(terms, Mapping | None):
+        raise TypeError(f"terms must be a dict by name, not {type(terms).__name__}")
+    given = {"offset": offset} | ({"trials": trials} if kind == "response" else {})
+    if new is None:
+        if terms:
+            raise ValueError("terms= gives the terms of new rows, but there are no new rows")
+        own = parts.store.rows()
+        kept = {term.variable: own.terms[term.variable] for term in (parts.fixed, *included)}
+        arguments = {name: own.arguments[name] if v is None else v for name, v in given.items()}
+        return Rows.checked(own.y, kept, **arguments)
+    if parts.design is None:
+        return _array_rows(parts, new, included, terms or {}, given)
+    return _table_rows(parts, parts.design, new, included, terms or {}, given)
+
+
+def more_rows(parts: Specification, new: Table) -> Rows:
+    """The model's rows, and then those of `new`, which has responses and no unseen groups."""
+    design, own, not_given = parts.design, parts.store.rows(), dict.fromkeys(ROW_ARGUMENTS)
+    if design is None:
+        rows = _array_rows(parts, new, parts.others, {}, not_given)
+        y = validate.float_array("y", _entry(new, "y"), ndim=1, rows=len(rows))
+        rows, response = replace(rows, y=y), "y"
+    else:
+        frame = design.read(new, **_sources(design, new, not_given))
+        extra = _given_terms(
+            parts, [t for t in parts.others if t.name not in design.slots], new, {}
+        )
+        with frame.numbering():
+            rows, response = formula_rows(design, frame, extra), design.formula.response[0].text
+        if frame.dropped:
+            warn(dropped_message(frame.dropped, frame.count))
+    for term in parts.others:
+        if term.unseen_levels(rows.terms[term.variable]):
+            raise ValueError(
+                f"the new rows have a level of {term.name!r} that the model lacks. Declare every "
+                "level in advance, with n_levels= or labels=."
+            )
+    parts.family.check(rows, response)
+    return own.followed_by(rows)
+
+
+def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
+    if isinstance(effects, bool | np.bool_):
+        return list(parts.others) if effects else []
+    if isinstance(effects, Mapping) or not isinstance(effects, Iterable):
+        raise TypeError(
+            "effects must be True, False or a list of the terms to include. The new rows of a "
+            "basis go in terms=."
+        )
+    names = [effects] if isinstance(effects, str) else effects
+    wanted = {validate.choice("each of effects=", name, parts.others_by_name) for name in names}
+    return [term for term in parts.others if term.name in wanted]
+
+
+def _array_rows(
+    parts: Specification, new: Table, included: Iterable[Term], terms: NewTerms, given: Arguments
+) -> Rows:
+    if not isinstance(new, Mapping):
+        raise TypeError(
+            "for a model built from arrays, new must be a dict with 'X' and an entry for each "
+            f"term, not {type(new).__name__}"
+        )
+    for key in new:
+        validate.choice("each key of new", key, ["X", "y", *ROW_ARGUMENTS, *parts.others_by_name])
+    X, names = _entry(new, "X"), parts.fixed.names
+    if hasattr(X, "columns") and sorted(map(str, X.columns)) == sorted(names):
+        X = X[sorted(X.columns, key=lambda column: names.index(str(column)))]
+    arguments = {name: new.get(name) if value is None else value for name, value in given.items()}
+    for name, value in arguments.items():
+        if value is None and (parts.store.held.arguments[name] != ROW_ARGUMENTS[name]).any():
+            raise _not_given(name, f"as new[{name!r}]")
+    shape = np.shape(X)
+    if not shape or (shape[1:] or (1,)) != (len(names),):
+        raise ValueError(f"new['X'] must have {len(names)} columns, but has shape {shape}")
+    found = rows_by_variable(_given_terms(parts, included, new, terms), shape[0])
+    found[COEF] = fixed_rows(X, shape[0], names)
+    return Rows.checked(np.full(shape[0], np.nan), found, **arguments)
+
+
+def _entry(new: Table, key: str) -> Any:
+    if key not in new:
+        raise ValueError(f"new must have an entry {key!r}")
+    return new[key]
+
+
+def _table_rows(
+    parts: Specification, design: FormulaDesign, new: Table, included: list[Term], terms: NewTerms,
+    given: Arguments,
+) -> Rows:  # fmt: skip
+    slots = [term.name for term in included if term.name in design.slots]
+    arguments = _sources(design, new, given)
+    counts = "trials" in given and arguments["trials"] is None and len(design.formula.response) == 2
+    if counts and not set(design.response_columns) <= set(map(str, column_names(new))):
+        raise _not_given("trials", "with trials=, or in the columns of cbind(...)")
+    # If the model was fitted without offset=, a new offset= replaces the formula's offset(...).
+    offsets = "offset" in design.sources or given["offset"] is None
+    frame = design.read_predictors(new, slots, arguments, counts=counts, offsets=offsets)
+    others = [term for term in included if term.name not in slots]
+    found = rows_by_variable(_given_terms(parts, others, new, terms), frame.count)
+    for name, (groups, values) in design.random(frame, slots).items():
+        codes = extended_codes(name, groups, design.groups[design.slots[name].group])
+        found[effect_variable(name)] = TermRows(codes, values)
+    found[COEF] = fixed_rows(design.fixed(frame), frame.count, design.names)
+    offset = design.offset(frame) if offsets else frame.arguments["offset"]
+    trials = design.trials(frame) if "trials" in given else None
+    return Rows.checked(np.full(frame.count, np.nan), found, offset=offset, trials=trials)
+
+
+def _sources(design: FormulaDesign, new: Table, given: Arguments) -> dict[str, ArrayLike | None]:
+    """Each argument as given, or else the column that held it in training."""
+    sources, columns = dict(given), set(map(str, column_names(new)))
+    for name, column in design.sources.items():
+        if name in given and given[name] is None:
+            sources[name] = column or name
+            if sources[name] not in columns:
+                raise _not_given(name, f"with {name}=, or as a column {sources[name]!r}")
+    return sources
+
+
+def _not_given(name: str, how: str) -> ValueError:
+    return ValueError(
+        f"the model was fitted with {name}=, and those of the training rows do not carry over. "
+        f"Give the new rows' {name} {how}; {ROW_ARGUMENTS[name]} leaves it out."
+    )
+
+
+def _given_terms(
+    parts: Specification, wanted: Iterable[Term], new: Table, terms: NewTerms
+) -> dict[Term, TermRows]:
+    """The new rows of terms that no formula describes."""
+    for name in terms:
+        if name not in parts.others_by_name or (parts.design and name in parts.design.slots):
+            raise ValueError(f"terms= names {name!r}, which is not a term given with effects=")
+    given = {**new, **terms} if isinstance(new, Mapping) else terms
+    found = {}
+    for term in wanted:
+        if term.name not in given:
+            raise ValueError(
+                f"the term {term.name!r} needs its new rows. Pass terms={{{term.name!r}: ...}}, or "
+                "leave the term out with effects=."
+            )
+        found[term] = new_term_rows(term, given[term.name])
+    return found
