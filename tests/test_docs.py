@@ -1,5 +1,6 @@
 """Every Python block of the manual runs, its links resolve, and it names every public thing."""
 
+import ast
 import re
 import warnings
 from pathlib import Path
@@ -18,10 +19,15 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippets"}
+    blocks = list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+    program = ast.dump(ast.parse("".join(block[1] for block in blocks)))
+    for frozen in ROOT.glob(f"tests/released/*/programs/{page.stem}.py"):
+        if ast.dump(ast.parse(frozen.read_text("utf-8"))) == program:
+            pytest.skip("tests/released runs the same program")
     with warnings.catch_warnings():
         if page.name in WARN_ON_PURPOSE:
             warnings.simplefilter("ignore", psomh.PsomhWarning)
-        for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        for block in blocks:
             padding = "\n" * text.count("\n", 0, block.start(1))
             exec(compile(padding + block[1], page, "exec"), namespace)
 

@@ -1,9 +1,11 @@
-"""The shape of the package: its public names, its layers and what importing it costs."""
+"""The shape of the package: its names, and what importing it costs."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import psomh
@@ -22,6 +24,14 @@ def test_the_stub_lists_the_public_names():
     }
     del stub["__version__"]
     assert stub == psomh._HOME
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    sources = [path for path in PACKAGE.rglob("*.py*") if path.suffix in (".py", ".pyx")]
+    names = [path.stem for path in sources if path.stem != "__init__"]
+    for path in sources:
+        names += re.findall(r"^(?:cdef )?class ([A-Z]\w+)", path.read_text("utf-8"), re.MULTILINE)
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def python(script, folder):
