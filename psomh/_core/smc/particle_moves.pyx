@@ -18,9 +18,24 @@ cdef enum:
 
 cdef enum:
     BATCH = 64  # points scored between two looks for Ctrl-C
+    SMALL = 16  # up to this dimension, a plain loop is quicker than `multiply_lower`
+
 
 cdef double DIFFERENTIAL_NOISE = 1e-6  # so that a particle moves even if its two partners coincide
 cdef double LEAST_LOG_RATIO = -700  # below it, the acceptance probability would underflow
+
+
+cdef inline void times_lower(Py_ssize_t dim, const double* factor, double* x) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef double total
+    if dim > SMALL:
+        multiply_lower(False, dim, factor, x)
+        return
+    for i in range(dim - 1, -1, -1):
+        total = 0
+        for j in range(i + 1):
+            total += factor[i * dim + j] * x[j]
+        x[i] = total
 
 
 cdef double liu_west(
@@ -86,7 +101,7 @@ cdef class Proposer:
             return 0
         for j in range(self.dim):
             z[j] = point[j] - self.mean[j]
-        multiply_lower(False, self.dim, &self.inverse[0, 0], z)
+        times_lower(self.dim, &self.inverse[0, 0], z)
         return liu_west(self.dim, z, scale, tail if self.family == T_LIU_WEST else 0, bits, step)
 
     cdef int propose(
@@ -108,7 +123,7 @@ cdef class Proposer:
                 &points[i, 0], scales[i], tails[i], stream.bits, new, work
             )
             jumps[i] = dot(self.dim, new, new)
-            multiply_lower(False, self.dim, &self.root[0, 0], new)
+            times_lower(self.dim, &self.root[0, 0], new)
             for j in range(self.dim):
                 new[j] += points[i, j]
             # Sorting the proposal instead would need its density summed over all labellings.
