@@ -20,7 +20,6 @@ cdef enum:
     BATCH = 64  # points scored between two looks for Ctrl-C
     SMALL = 16  # up to this dimension, a plain loop is quicker than `multiply_lower`
 
-
 cdef double DIFFERENTIAL_NOISE = 1e-6  # so that a particle moves even if its two partners coincide
 cdef double LEAST_LOG_RATIO = -700  # below it, the acceptance probability would underflow
 
