@@ -18,7 +18,7 @@ import psomh
 from psomh._core.swarm.search_population import SearchRecord
 from psomh.numerics.newton import inverse_root
 from psomh.optimize.swarm.search import MINIMIZERS
-from psomh.runtime.driver import Run
+from psomh.runtime.driver import Resources, Run
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.sampler import Job
 from psomh.sampling.samplers import SAMPLERS
@@ -59,8 +59,8 @@ def acceptance(model, mode, point, seeds):
     rates = []
     for name in ("imh", "imhwg"):
         kernel = SAMPLERS.resolve(psomh.Method(name, proposal_df=100))[1].prepare(job)
-        run = Run(kernel, lambda points, rng: {}, 1, seeds)
-        rates.append(run.draw(DRAWS, 1, 1, False, name)[1]["accepted"].mean())
+        run = Run(name, kernel, lambda points, rng: {}, 1, seeds)
+        rates.append(run.draw(DRAWS, 1, Resources(1)).stats["accepted"].mean())
     return rates
 
 

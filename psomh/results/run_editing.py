@@ -84,7 +84,8 @@ def _require_compatible(first: FitRecord, other: FitRecord) -> None:
         )
     if first.report.markov != other.report.markov:
         raise ValueError("fits must be all of Markov chains, or all of particles")
-    if all(np.array_equal(first.draws[name][0], other.draws[name][0]) for name in first.draws):
+    # Two versions or processors give one seed's draws only to rounding.
+    if all(np.allclose(x[0], other.draws[name][0], 1e-9, 0) for name, x in first.draws.items()):
         raise ValueError("fits repeat a chain: sample them with different seeds")
 
 

@@ -85,7 +85,7 @@ class Checkpoint:
         elif differing := [key for key in header if header[key] != self.header.get(key)]:
             raise ValueError(
                 f"checkpoint {self.path} is from a run with another {' and '.join(differing)}. "
-                "Repeat that run's call, or delete the file to start afresh."
+                "Repeat that run's call with its version, or delete the file to start afresh."
             )
 
     def read(self, key: str) -> Iterator[bytes]:

@@ -175,7 +175,7 @@ def test_ctrl_c_stops_an_endless_warm_up(method):
     timer.join()
 
 
-@pytest.mark.parametrize("method", [*METHODS, "aies", "slice", "ram"])
+@pytest.mark.parametrize("method", [*METHODS, "aies", "slice", "ram", "interchain"])
 def test_a_checkpoint_cut_anywhere_resumes_to_the_same_draws(method, tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "_SNAPSHOT_SECONDS", 0)
     path, options = tmp_path / "run", {"draws": 5000} if method == "auto" else {}
@@ -187,6 +187,15 @@ def test_a_checkpoint_cut_anywhere_resumes_to_the_same_draws(method, tmp_path, m
         assert_same_draws(fit(method, checkpoint=path, **options), expected)
     monkeypatch.setattr(driver._Schedule, "_run_block", None)  # a finished run draws nothing more
     assert_same_draws(fit(method, checkpoint=path, **options), expected)
+
+
+def test_a_checkpoint_does_not_pickle_a_conditional(tmp_path):
+    model = psomh.Model(lambda a, b: -(a**2 + b**2) / 2, {"a": psomh.Real(), "b": psomh.Real()})
+    method = psomh.Method("gibbs", conditionals={"a": lambda values, rng: rng.normal()})
+    first, resumed = (
+        psomh.sample(model, method=method, seed=1, checkpoint=tmp_path / "run") for _ in range(2)
+    )
+    assert_same_draws(resumed, first)
 
 
 def test_a_killed_process_resumes(tmp_path):

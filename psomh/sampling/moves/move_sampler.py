@@ -156,6 +156,7 @@ class MoveSetup(ChainSetup):
         self.region = starting_region(job, sampler.init, posterior)
         context = sampler.checked(MoveContext.of(self.region))
         self.posterior, self.walkers = self.region.posterior, sampler.population(context.dim)
+        self.sampler = sampler  # so that a checkpoint refers to the user's functions in it
         self.build = partial(build or sampler.tuned_move, context)
         self.warmup = job.warmup_or(sampler.default_warmup(context.dim))
 

@@ -1,6 +1,7 @@
 """Metropolis-Hastings samplers that propose all coordinates at once."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -18,11 +19,11 @@ from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler, MoveSetu
 from psomh.sampling.sampler import Job, Rate, Scale, number_in
 
 OPTIMAL_SCALE = 2.381204
-"""Over the root of the dimension, the best random walk on a normal target, in its own units."""
+"""On a normal in d dimensions, the best step of a random walk is this many sds over sqrt(d)."""
 _FIXED_SCALE = 0.1
-"""The same, for Roberts and Rosenthal's small proposals, which are nearly always accepted."""
+"""Roberts and Rosenthal's small steps, nearly always accepted, are this many sds over sqrt(d)."""
 _FIRST_WEIGHT = 15
-"""Times dim², the points that the first covariance counts as. A walk takes about 3 dim steps for
+"""The first covariance weighs as much as this times dim² points. A walk takes about 3 dim steps for
 one effective draw, so this is five draws for each coordinate."""
 
 
@@ -128,8 +129,9 @@ class _InterchainSetup(MoveSetup):
     def __init__(self, sampler: MoveSampler, job: Job) -> None:
         super().__init__(sampler, job)
         streams = [job.seeds.child("interchain", k).stream() for k in range(job.chains)]
-        self.chains = list(map(super().new_chain, range(job.chains), streams))
-        warm_together(self.chains, streams)
+        # A checkpoint must copy the chains as they move, and only refers to what is in a list.
+        self.chains = deque(map(super().new_chain, range(job.chains), streams))
+        warm_together(list(self.chains), streams)
         self.warmup = 0
 
     def new_chain(self, number: int, stream: Stream) -> TunedChain:
