@@ -37,13 +37,9 @@ class LogForm:
         """The same prior, truncated to quantities above `lower`."""
         if not lower:
             return self
-        if not (mass := self._mass_above(lower)) > 0:
-            raise ValueError(
-                f"the prior has no weight above {lower:g}, the parameter's least value"
-            )
-        return replace(self, lower=lower, constant=self.constant - math.log(mass))
+        return replace(self, lower=lower, constant=self.constant - math.log(self.mass_above(lower)))
 
-    def _mass_above(self, lower: float) -> float:
+    def mass_above(self, lower: float) -> float:
         from scipy import special
 
         shape, bound = self.a / self.c, math.exp(self.c * math.log(lower) + self.d)
@@ -64,7 +60,7 @@ class LogForm:
             return (inner - self.d) / self.c
         from scipy import special
 
-        areas = self._mass_above(self.lower) * (1 - rng.random(count))
+        areas = self.mass_above(self.lower) * (1 - rng.random(count))
         if self.heavy:
             inner = -special.logit(special.betaincinv(self.b - shape, shape, areas))
         else:
@@ -274,7 +270,7 @@ class Priors:
     """A mixed model's priors. Whatever is left out gets a default scaled to the data.
 
     Each argument but `shape` is one prior for all, or a dict by coefficient or by term. The
-    residual of a Gaussian or lognormal model counts as the term "residual".
+    residual of a Gaussian, lognormal or Student-t model counts as the term "residual".
 
     Args:
         coef: For coefficients, on the scale of the predictors as given.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from psomh.cli import column_roles, flag_syntax, output
+from psomh.models.definition import definition_of
 from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.glmm.glmm import GLMM, parts_of
 from psomh.results.draw_matrix import blocks
 from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import joined
@@ -41,13 +41,12 @@ def run(arguments: Namespace) -> int:
 
 
 def _design(fit: Fit) -> FormulaDesign:
-    parts = parts_of(fit.model) if isinstance(fit.model, GLMM) else None
-    if not (parts and parts.design and parts.others_by_name.keys() == parts.design.slots.keys()):
+    if (design := definition_of(fit.model).full_formula()) is None:
         raise ValueError(
             "the command predicts only for models that a formula describes in full. For this one, "
             "use psomh.load(FILE).predict(...) in Python."
         )
-    return parts.design
+    return design
 
 
 def _terms(design: FormulaDesign, names: list[str] | None) -> list[str]:

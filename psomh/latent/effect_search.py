@@ -11,6 +11,7 @@ from psomh.latent.observations import Expansion, RowSums
 from psomh.numerics.newton import LocalQuadratic, NewtonStep, ascend
 
 _MOST_STEPS = 200
+"""Far more than Newton's method or conjugate gradients need: it only ends a stall."""
 _TOLERANCE = 0.01
 """The gain still promised at which to stop. An anchor this near the mode costs no acceptance."""
 _SAFE_REACH = 0.5

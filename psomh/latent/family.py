@@ -114,6 +114,8 @@ class ResidualScale(FamilyParameter):
     """The noise, in the units of the predictor. `Priors` treats it as the term "residual"."""
 
     name: str = "sd_residual"
+    causes: str = _EXACT_FIT
+    """What to tell the user if it collapses."""
     noise_power = 2.0
 
     def prior_keys(self) -> dict[str, list[str]]:
@@ -129,7 +131,7 @@ class ResidualScale(FamilyParameter):
         if coordinate < math.log(_LEAST_RELATIVE_SD * response.size):
             raise ModeError(
                 f"{self.name} collapses to zero: the model fits the response exactly, so the "
-                f"posterior is improper. {_EXACT_FIT}"
+                f"posterior is improper. {self.causes}"
             )
 
     def unit(self, coordinate: float) -> float:
@@ -152,14 +154,18 @@ class Family:
     predictors: ClassVar[tuple[str, ...]] = ("mean",)
     """A term says which of these it adds to. The link and the offset belong to the first."""
     parameters: ClassVar[tuple[FamilyParameter, ...]] = ()
+    """The one that measures the noise comes first."""
     pools: ClassVar[bool] = False
     """Whether rows with equal predictors may be replaced by one, with their statistics added.
 
     That is true only if the kernel's value is linear in the statistics, as in an exponential
     family, or if `parameter_table` makes up the difference.
     """
-    log_concave: ClassVar[bool] = False
-    """Whether no curvature is ever negative. If one can be, effects are searched for more modes."""
+    one_mode: ClassVar[bool] = False
+    """Whether a row keeps its pull however far off it is, as under any log-concave likelihood.
+
+    The effects then have one mode given theta, and the search for others is skipped.
+    """
     quadratic: ClassVar[bool] = False
     """Whether it is normal in its one predictor, with the residual sd as its one parameter."""
     binary: ClassVar[bool] = False

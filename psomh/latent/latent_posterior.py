@@ -1,7 +1,5 @@
 """A latent Gaussian model's posterior, in its two systems of coordinates."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from psomh._core.composite_targets import ProductTarget
@@ -9,7 +7,7 @@ from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.latent.whitened_target import Whitened
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
-from psomh.latent.level_profiles import level_modes
+from psomh.latent.effect_modes import NOTABLE_SHARE, effect_modes
 from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
 from psomh.numerics.finite_differences import changes
@@ -19,12 +17,9 @@ from psomh.runtime.seeds import idle_stream
 
 MAX_DENSE = 4000
 """The most parameters for which a full Hessian is formed."""
-_NOTABLE_SHARE = 0.01
-"""A mode with less of the mass than this barely moves a summary."""
-_MODE_DRAWS = 500
-"""Enough to show visits to a mode with a twentieth of the mass."""
-_VISITED = 0.25
-"""A share is worked out at one theta, so a run is doubted only if it gave a mode far less."""
+_MODE_DRAWS = 1000
+"""Enough to show visits to a mode with a hundredth of the mass."""
+_MOST_MESSAGES = 3
 _THETA_STEP, _WHITENED_STEP = 1e-5, 1e-2
 """For differences of the gradient. The whitened one holds a difference itself, so it is noisier."""
 _COORDINATE_COST = 5.0
@@ -86,43 +81,27 @@ class LatentPosterior(Posterior):
         return self.layout.locate(values, rng)
 
     def distant_modes(self) -> list[str]:
-        fits = [self.quadratic, *self.quadratic.rivals]
-        masses = np.array([fit.log_mass for fit in fits]) if self.quadratic.rivals else np.zeros(1)
-        shares, messages = np.exp(masses - np.logaddexp.reduce(masses)), []
-        for share, rival in zip(shares[1:], fits[1:], strict=True):
-            at = self.layout.latent + int(np.abs(rival.theta - fits[0].theta).argmax())
-            if share > _NOTABLE_SHARE:
+        messages = []
+        for other, share in self.quadratic.shares(self.quadratic.theta_modes):
+            at = self.layout.latent + int(np.abs(other.theta - self.quadratic.theta).argmax())
+            if share > NOTABLE_SHARE:
                 messages.append(
                     f"The posterior has another mode, with about {share:.0%} of its mass, where "
-                    f"{self.names[at]} is {np.exp(rival.point[at] - self.start[at]):.2g} times as "
+                    f"{self.names[at]} is {np.exp(other.point[at] - self.start[at]):.2g} times as "
                     "large. Of the samplers, only 'nested' visits both."
                 )
         return messages
 
     def unvisited_modes(self, values: Values, rng: np.random.Generator) -> list[str]:
-        if self.layout.family.log_concave or self.data.in_memory() is None:
-            return []
-        likelihood = self.compiled_rows("this")
-        if not (modes := level_modes(self.layout, self.quadratic, likelihood)):
-            return []
-        with suppress(ValueError):  # without every variable, no visit can be shown
+        modes = [] if self.layout.family.one_mode else effect_modes(self.data, self.quadratic)
+        if modes and len(values) == len(self.record(self.start[None])):  # keep= left nothing out
             some = {name: x[:: max(len(x) // _MODE_DRAWS, 1)] for name, x in values.items()}
-            shifts = (self.locate(some, rng) - self.start)[:, : self.layout.latent]
-            witnesses = likelihood.design.take(np.array([mode.witness for mode in modes]))
-            changes = np.array([witnesses.product(shift) for shift in np.ascontiguousarray(shifts)])
-            modes = [
-                mode
-                for j, mode in enumerate(modes)
-                if np.mean(changes[:, mode.predictor, j] / mode.boundary > 1)
-                < _VISITED * mode.share
-            ]
-        if not modes:
-            return []
-        worst, others = max(modes, key=lambda mode: mode.share), len(modes) - 1
+            shifts = (self.locate(some, rng) - self.start)[:, : self.layout.latent].copy()
+            modes = [mode for mode in modes if not mode.visited(shifts)]
         return [
-            f"The rows of one group disagree, so {worst.effect} has another mode, "
-            f"with about {worst.share:.0%} of its mass, which the draws do not show"
-            + (f"; so have {others} more effects." if others else ".")
+            f"Some rows disagree with others, so {mode.subject} has another mode, with about "
+            f"{mode.share:.0%} of the mass, which the draws do not show."
+            for mode in modes[:_MOST_MESSAGES]
         ]
 
     def without_funnels(self) -> "WhitenedPosterior":

@@ -69,6 +69,7 @@ class Expansion:
     score: Floats
     drift: Floats
     shares: Floats
+    """For each of the family's parameters, the share of the rows' noise that it governs."""
     total_curvature: float
     by_row: RowQuadratics | None
     """The terms of those sums, if the rows are in memory."""
@@ -117,7 +118,7 @@ class RowSums:
         raise NotImplementedError
 
     def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
-        """The sd of each row's predictors, where x has the covariance deviations' deviations."""
+        """The sd of each row's predictors, where x has covariance D'D for D = `deviations`."""
         raise NotImplementedError
 
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
@@ -128,7 +129,7 @@ class RowSums:
         """The curvature times x, with none of the entries dropped that `pattern` may drop."""
         raise NotImplementedError
 
-    def at_fixed_effects(self, likelihood: Target, anchor: Floats) -> Target:
+    def with_x_held(self, likelihood: Target, anchor: Floats) -> Target:
         """A cheap approximation to `likelihood`, for points whose x is that of `anchor`."""
         return likelihood
 
@@ -167,7 +168,7 @@ class RowSums:
         first, second = self.pattern.entries()
         stored = np.flatnonzero(curvature)
         mirrored = stored[first[stored] != second[stored]]
-        if len(stored) + len(mirrored) > 2 * self.cost:
+        if (len(stored) + len(mirrored)) / 2 > self.cost:  # at half a nanosecond for each
             return None
         rows = np.concatenate([first[stored], second[mirrored]])
         columns = np.concatenate([second[stored], first[mirrored]])

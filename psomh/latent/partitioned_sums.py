@@ -21,11 +21,13 @@ from psomh.latent.sparsity import FACTOR_PASSES, pattern_without_rows
 from psomh.runtime.seeds import idle_stream
 from psomh.tables.partitions import Partitions
 
-_PARAMETER_NODES = 0.004 * np.sinh(np.linspace(-7, 7, 29))
-"""Changes in the log of a family's parameter at which the likelihood is measured.
+_FINEST_STEP, _ANGLE = 0.004, 7.0
+"""The likelihood is measured where the log of a parameter has changed by step * sinh(angle).
 
-They are closest near zero, because many rows fix a parameter closely.
+That reaches to 2.2, with the nodes closest near zero, because many rows fix a parameter closely.
 """
+_NODES, _GRID_NODES = 29, 15
+"""For one parameter, and for each of several: a grid's cost is the power of their number."""
 _SPLINE_DEGREE = 5
 """High enough that second differences of the spline are smooth."""
 
@@ -101,20 +103,20 @@ class _Interpolated:
     def __init__(self, likelihood: Target, anchor: Floats, count: int) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline
 
-        points = np.tile(anchor, (len(_PARAMETER_NODES) ** count, 1))
-        points[:, -count:] += list(product(_PARAMETER_NODES, repeat=count))
-        coefficients = likelihood.log_density(points).reshape([len(_PARAMETER_NODES)] * count)
+        angles = np.linspace(-_ANGLE, _ANGLE, _NODES if count == 1 else _GRID_NODES)
+        self.nodes = _FINEST_STEP * np.sinh(angles)
+        points = np.tile(anchor, (len(self.nodes) ** count, 1))
+        points[:, -count:] += list(product(self.nodes, repeat=count))
+        coefficients = likelihood.log_density(points).reshape([len(self.nodes)] * count)
         for _ in range(count):  # along the first axis, which then becomes the last
-            line = make_interp_spline(
-                _PARAMETER_NODES, coefficients, _SPLINE_DEGREE, check_finite=False
-            )
+            line = make_interp_spline(self.nodes, coefficients, _SPLINE_DEGREE, check_finite=False)
             coefficients = np.moveaxis(line.c, 0, -1)
         self.spline = NdBSpline((line.t,) * count, coefficients, _SPLINE_DEGREE)
         self.centre = anchor[-count:]
 
     def log_density(self, points: Floats) -> Floats:
         changes = points[:, -len(self.centre) :] - self.centre
-        inside = (np.abs(changes) <= _PARAMETER_NODES[-1]).all(axis=1)
+        inside = (np.abs(changes) <= self.nodes[-1]).all(axis=1)
         return np.where(inside, self.spline(changes), -np.inf)
 
 
@@ -163,7 +165,7 @@ class PartitionedSums(RowSums):
     def template(self, anchor: Floats) -> RowLikelihood:
         return self._empty.by_rows(anchor)
 
-    def at_fixed_effects(self, likelihood: Target, anchor: Floats) -> Target:
+    def with_x_held(self, likelihood: Target, anchor: Floats) -> Target:
         count = len(self.layout.family.parameters)
         if not count or isinstance(likelihood, RowLikelihood):  # from sufficient statistics
             return likelihood

@@ -1,11 +1,13 @@
 """Fits the quadratic that stands in for a mixed model's log likelihood.
 
 Rounds alternate between x and theta. Each row's score and curvature are averaged over the spread
-of its predictor, which absorbs most of the skew; at the fixed point this is the best normal in
-the variational sense. theta then has a closed-form marginal, whose mode is sought.
+of its predictor, which absorbs most of the skew
+(with exact curvatures, the fixed point is the best normal in the variational sense). theta
+then has a closed-form marginal, whose mode is sought.
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -17,7 +19,8 @@ from psomh._typing import Floats
 from psomh.latent.effect_search import settle_effects
 from psomh.latent.layout import Layout
 from psomh.latent.observations import Expansion, RowSums
-from psomh.latent.theta_search import SETTLED, Summit, climb, other_summits, scorer
+from psomh.latent.robust_start import robust_start
+from psomh.latent.theta_search import SETTLED, ThetaMode, climb, other_theta_modes, scorer
 from psomh.runtime.errors import ModeError
 
 _ROUNDS = 40
@@ -30,7 +33,8 @@ _NEGLIGIBLE_LOG_MASS = 12.0
 """A mode with less than e^-12 of the best one's mass would not be drawn once in a usual run."""
 _DEEP_VALLEY = 4.0
 """A dip in log density that the tails of a proposal at one mode do not bridge."""
-_MOST_RIVALS = 3
+_MOST_REFITS = 3
+"""Each candidate for another mode of theta costs a whole fit."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,15 @@ class Quadratic:
     marginal: ThetaMarginal
     root: Floats
     """The lower Cholesky factor of theta's approximate covariance."""
-    rivals: tuple["Quadratic", ...] = ()
+    theta_modes: tuple["Quadratic", ...] = ()
     """Fits at lesser modes of theta that hold some of the mass, beyond deep valleys."""
+    other_fits: tuple["Quadratic", ...] = ()
+    """Lesser fits that treat other rows as the outliers."""
+
+    def shares(self, others: Sequence["Quadratic"]) -> list[tuple["Quadratic", float]]:
+        """Each of `others`, with its share of the mass that they and this fit hold."""
+        masses = np.array([fit.log_mass for fit in (*others, self)] if others else [0.0])
+        return list(zip(others, np.exp(masses - np.logaddexp.reduce(masses)), strict=False))
 
     @property
     def log_mass(self) -> float:
@@ -61,15 +72,15 @@ class Quadratic:
         return self.point[self.conditional.latent :]
 
     @property
-    def summit(self) -> Summit:
-        return Summit(self.theta, self.root)
+    def mode(self) -> ThetaMode:
+        return ThetaMode(self.theta, self.root)
 
 
-def fit_quadratic(data: RowSums, layout: Layout) -> Quadratic:
+def fit_quadratic(data: RowSums) -> Quadratic:
     """Deterministic, so a model fits it once."""
     try:
         with np.errstate(all="ignore"):
-            return _best_mode(data, layout)
+            return _best_mode(data)
     except np.linalg.LinAlgError:
         raise ModeError(
             "the precision of the coefficients and effects is singular to rounding: the data fix "
@@ -78,28 +89,43 @@ def fit_quadratic(data: RowSums, layout: Layout) -> Quadratic:
         ) from None
 
 
-def _best_mode(data: RowSums, layout: Layout) -> Quadratic:
-    """The scales can have several modes: a term may take over from a predictor or a tight prior."""
-    first = _alternate(data, layout, layout.start())
-    if not layout.log_sds and not layout.family.quadratic:
-        return first
-    score, fits = scorer(first.marginal), [first]
+def _best_mode(data: RowSums) -> Quadratic:
+    family, latent = data.layout.family, data.layout.latent
+    fits = [_alternate(data, data.layout.start())]
+
+    def differ_in_x(first: Quadratic, second: Quadratic) -> bool:
+        step = (second.point - first.point)[:latent]
+        return not family.one_mode and data.reach(first.point, step) > 1
+
+    def refit(start: Floats) -> None:
+        with suppress(np.linalg.LinAlgError):
+            new = _alternate(data, start)
+            if all(fit.mode.distance(new.theta) >= 1 or differ_in_x(fit, new) for fit in fits):
+                fits.append(new)
+                fits.sort(key=lambda fit: -fit.log_mass)
+
+    if not family.one_mode:
+        refit(robust_start(data, fits[0].point))
+    for start in _starts_for_theta(data.layout, fits[0]):
+        refit(start)
+    best, *others = fits
+    others = [fit for fit in others if fit.log_mass > best.log_mass - _NEGLIGIBLE_LOG_MASS]
+    elsewhere = tuple(fit for fit in others if differ_in_x(best, fit))
+    separated = tuple(fit for fit in others if not differ_in_x(best, fit) and _separated(best, fit))
+    return replace(best, theta_modes=separated, other_fits=elsewhere)
+
+
+def _starts_for_theta(layout: Layout, fit: Quadratic) -> list[Floats]:
+    """theta can have several modes: a term may take over from a predictor or a tight prior."""
     # Far from its anchor, only a quadratic family's marginal is right in the family's parameter.
-    scales = layout.log_sds + [len(first.theta) - 1] * layout.family.quadratic
-    summits = other_summits(score, first.summit, scales)
-    heights = score(np.array([first.theta, *summits]))
-    for j in np.argsort(-heights[1:])[:_MOST_RIVALS]:
-        if heights[j + 1] > heights[0] - 3 * _NEGLIGIBLE_LOG_MASS:
-            start = np.concatenate([first.point[: layout.latent], summits[j]])
-            with suppress(np.linalg.LinAlgError):
-                found = _alternate(data, layout, start)
-                if all(fit.summit.distance(found.theta) >= 1 for fit in fits):
-                    fits.append(found)
-    if len(fits) == 1:
-        return first
-    best, *others = sorted(fits, key=lambda fit: -fit.log_mass)
-    weighty = [fit for fit in others if fit.log_mass > best.log_mass - _NEGLIGIBLE_LOG_MASS]
-    return replace(best, rivals=tuple(fit for fit in weighty if _separated(best, fit)))
+    if not (axes := layout.log_sds + [len(fit.theta) - 1] * layout.family.quadratic):
+        return []
+    score = scorer(fit.marginal)
+    thetas = other_theta_modes(score, fit.mode, axes)
+    drops = score(fit.theta[None]) - score(np.array(thetas))
+    # The heights come from the wrong quadratic, so a candidate gets a wide margin.
+    hopeful = [j for j in np.argsort(drops)[:_MOST_REFITS] if drops[j] < 3 * _NEGLIGIBLE_LOG_MASS]
+    return [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
 
 
 def _separated(best: Quadratic, other: Quadratic) -> bool:
@@ -107,28 +133,26 @@ def _separated(best: Quadratic, other: Quadratic) -> bool:
     return bool(heights.min() < min(heights[0], heights[-1]) - _DEEP_VALLEY)
 
 
-def _alternate(data: RowSums, layout: Layout, point: Floats) -> Quadratic:
-    latent, spread = layout.latent, None
+def _alternate(data: RowSums, point: Floats) -> Quadratic:
+    layout, latent, spread = data.layout, data.layout.latent, None
     probes = _probes(latent, _PROBES if data.cost < _COSTLY_PASS else _PROBES // 4)
     settled = False
     for done in range(_ROUNDS + 1):
         effects = settle_effects(data, point, spread)
         point, conditional = np.concatenate([effects.point, point[latent:]]), effects.conditional
         likelihood = data.likelihood(point)
-        marginal = ThetaMarginal(conditional, data.at_fixed_effects(likelihood, point))
-        summit = climb(scorer(marginal), point[latent:])
-        theta, distance = summit.theta, summit.distance(point[latent:])
+        marginal = ThetaMarginal(conditional, data.with_x_held(likelihood, point))
+        mode = climb(scorer(marginal), point[latent:])
+        theta, distance = mode.theta, mode.distance(point[latent:])
         if done == _ROUNDS or (settled and distance < SETTLED):
             break
         settled = distance < 1 and (spread is not None or layout.family.quadratic)
         if not layout.family.quadratic:
             spread = data.spread(point, conditional.deviations(theta, probes), spread)
         point = np.concatenate([point[:latent], theta])
-        for parameter, value in zip(
-            layout.family.parameters, point[layout.parameters], strict=True
-        ):
-            parameter.check(value, layout.response)
-    return Quadratic(point, effects.expansion, conditional, likelihood, marginal, summit.root)
+        for noise in layout.family.parameters[:1]:
+            noise.check(point[layout.parameters.start], layout.response)
+    return Quadratic(point, effects.expansion, conditional, likelihood, marginal, mode.root)
 
 
 def _probes(latent: int, count: int) -> Floats:

@@ -27,7 +27,7 @@ _LEAST_SAVING = 0.3
 
 @dataclass(frozen=True)
 class _Polynomial:
-    """RowSums over rows of the log likelihood and its derivatives at the anchor."""
+    """Sums over rows of the log likelihood and its derivatives at the anchor."""
 
     weight: float
     value: float

@@ -94,12 +94,16 @@ class Term:
     columns = 1
     """The number of consecutive coordinates that belong to one level."""
     independent_width = 0
-    """If x falls into pieces that are independent and alike under the prior, their length."""
+    """If x falls into pieces that are independent and alike under the prior, their length.
+
+    Its `Precision` must then be able to draw one piece.
+    """
 
     def dense_design(self, rows: TermRows) -> DenseDesign:
         raise NotImplementedError
 
     def slots(self, rows: TermRows) -> list[DesignSlot]:
+        """Within a row, the slots whose multipliers are not zero must have distinct coordinates."""
         raise NotImplementedError
 
     def elimination_order(self) -> Ints:

@@ -11,8 +11,8 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
-from psomh.numerics.finite_differences import expansion
-from psomh.numerics.newton import Ascent, NewtonStep, ascend
+from psomh.numerics.finite_differences import taylor_terms
+from psomh.numerics.newton import DenseQuadratic, NewtonStep, ascend
 
 Score = Callable[[Floats], Floats]
 
@@ -44,7 +44,7 @@ def scorer(marginal: Target) -> Score:
     return score
 
 
-class Summit(NamedTuple):
+class ThetaMode(NamedTuple):
     theta: Floats
     root: Floats
     """The lower Cholesky factor of theta's approximate covariance."""
@@ -54,31 +54,31 @@ class Summit(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.root, theta - self.theta)))
 
 
-class _BoundedAscent(Ascent):
+class _BoundedQuadratic(DenseQuadratic):
     def step(self) -> NewtonStep:
         direction = super().step().direction
         return NewtonStep(direction * min(1.0, _LONGEST_MOVE / np.abs(direction).max()))
 
 
-def climb(score: Score, start: Floats) -> Summit:
+def climb(score: Score, start: Floats) -> ThetaMode:
     """A few Newton steps towards a mode."""
     if not len(start):
-        return Summit(start, np.eye(0))
+        return ThetaMode(start, np.eye(0))
 
     def value(theta: Floats) -> float:
         within = np.abs(theta - start).max() < 2 * _LONGEST_MOVE
         return float(score(theta[None])[0]) if within else -math.inf
 
-    def local_at(theta: Floats) -> Ascent:
-        height, slopes, local = expansion(score, theta, _STEP * np.eye(len(theta)))
+    def local_at(theta: Floats) -> DenseQuadratic:
+        height, slopes, local = taylor_terms(score, theta, _STEP * np.eye(len(theta)))
         if not np.isfinite(local).all():
-            return Ascent.at(theta, math.nan, math.nan * slopes, np.eye(len(theta)))
+            return DenseQuadratic.at(theta, math.nan, math.nan * slopes, np.eye(len(theta)))
         curvatures, axes = np.linalg.eigh(local / _STEP**2)
         precision = axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
-        return _BoundedAscent.at(theta, height, slopes / _STEP, precision)
+        return _BoundedQuadratic.at(theta, height, slopes / _STEP, precision)
 
     end = ascend(local_at, value, start, _CLIMB_TOLERANCE, _CLIMB_STEPS)
-    return Summit(end.point, np.linalg.cholesky(end.root @ end.root.T).astype(np.float64))
+    return ThetaMode(end.point, np.linalg.cholesky(end.root @ end.root.T).astype(np.float64))
 
 
 @np.errstate(all="ignore")
@@ -108,9 +108,9 @@ def ridge(
     return theta, heights, log_widths.sum(axis=1)
 
 
-def other_summits(score: Score, summit: Summit, scales: list[int]) -> list[Floats]:
+def other_theta_modes(score: Score, known_mode: ThetaMode, scales: list[int]) -> list[Floats]:
     """Other local modes, found by following the ridge far out along each of `scales`."""
-    mode = summit.theta
+    mode = known_mode.theta
     offsets = np.tile([_DISTANCES, -_DISTANCES], (len(scales), 1))
     fixed = np.repeat(scales, 2 * len(_DISTANCES)).astype(np.intp)
     outwards = np.sign(offsets).reshape(-1, 1) * np.eye(len(mode))[fixed]
@@ -119,7 +119,7 @@ def other_summits(score: Score, summit: Summit, scales: list[int]) -> list[Float
     lines = heights.reshape(offsets.shape)
     rising[:, 1:] |= lines[:, 1:] > lines[:, :-1]
     rising[:, :-1] &= ~rising[:, 1:]  # one start for each stretch that leads away from the mode
-    known = [summit]
+    known = [known_mode]
     for theta in grid[rising.ravel()]:
         for _ in range(_MOST_CLIMBS):
             found = climb(score, theta)

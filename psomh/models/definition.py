@@ -4,13 +4,16 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from psomh._typing import Floats, Saved, Values
 from psomh.posterior import Posterior, Variable, lacks
 from psomh.runtime.errors import NotApplicableError
+
+if TYPE_CHECKING:
+    from psomh.models.formula.formula_design import FormulaDesign
 
 
 class ModelDefinition:
@@ -74,6 +77,10 @@ class ModelDefinition:
             return self.observed()
         except (NotApplicableError, TypeError):
             return None
+
+    def full_formula(self) -> "FormulaDesign | None":
+        """The formula, if a table alone gives it all that it needs to predict."""
+        return None
 
     def saved(self) -> Saved:
         """Its entries in a saved fit, besides its description. See docs/files.md."""

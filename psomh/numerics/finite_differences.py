@@ -84,7 +84,7 @@ def hessian(
     for attempt in range(2):
         steps = scaled_steps(density, point, steps, width)
         if gradient is None:
-            local = expansion(density, point, steps)[2]
+            local = taylor_terms(density, point, steps)[2]
         else:
             local = changes(lambda x: gradient(x)[1], point, steps) @ steps.T
             local = (local + local.T) / 2
@@ -104,7 +104,7 @@ def changes(function: Callable[[Floats], Floats], point: Floats, steps: Floats) 
     return np.array([function(point + step) - function(point - step) for step in steps]) / 2
 
 
-def expansion(density: Density, point: Floats, steps: Floats) -> tuple[float, Floats, Floats]:
+def taylor_terms(density: Density, point: Floats, steps: Floats) -> tuple[float, Floats, Floats]:
     """The value, the gradient and the Hessian in units of `steps`, from one call of `density`.
 
     With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2.

@@ -25,6 +25,14 @@ _NEGLIGIBLE_GAIN = 1e-3
 """A climb that could gain less than this is within 0.05 standard deviations of its peak."""
 _ARMIJO = 1e-4
 """The share of the slope's promise that a step must deliver, as is usual in line searches."""
+_SHRINK, _HALVE, _MOST_TRIALS = 0.1, 0.5, 100
+"""A step that fails goes to the peak of a parabola, but by a factor within these safeguards."""
+_SHORT = 1e-3
+"""A search ends once the step, and its promise beside the rounding, are both this small."""
+_FADING, _LONGEST = 0.6, 1e6
+"""A quadratic gains half the slope. More means a fading curvature, so the step is doubled."""
+_CONVERGING = 0.1
+"""Where no gain can be seen, a climb goes on while the promised gain falls this fast."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ Local = TypeVar("Local", bound=LocalQuadratic)
 
 
 @dataclass(frozen=True)
-class Ascent(LocalQuadratic):
+class DenseQuadratic(LocalQuadratic):
     """A local quadratic with a dense Hessian."""
 
     precision: Floats
@@ -72,7 +80,7 @@ class Ascent(LocalQuadratic):
     def step(self) -> NewtonStep:
         whitened = self.gradient @ self.root
         if not self.definite and self.root[:, 0] @ self.precision @ self.root[:, 0] < -0.5:
-            # Leave a saddle, where the gradient is zero.
+            # That product is -1 at a saddle and near 0 on a flat. Only a push leaves a saddle.
             whitened[0] += math.copysign(1.0, whitened[0])
         return NewtonStep(self.root @ whitened)
 
@@ -119,27 +127,28 @@ def line_search(
         return value(moved) if np.abs(moved).max() < HORIZON else -math.inf
 
     size, slope = 1.0, float(gradient @ direction)
-    for _ in range(100):
+    for _ in range(_MOST_TRIALS):
         trial = value_at(size)
         if height + _ARMIJO * size * slope < trial < math.inf:
             break
         deficit = height + size * slope - trial
-        size *= min(max(0.5 * size * slope / deficit, 0.1), 0.5) if deficit > 0 else 0.1
-        if size < 1e-3 and not size * slope > 1e-3 * rounding(height):
+        size *= min(max(0.5 * size * slope / deficit if deficit > 0 else 0, _SHRINK), _HALVE)
+        if size < _SHORT and not size * slope > _SHORT * rounding(height):
             return 0.0, height
     else:
         return 0.0, height
-    # A quadratic gains half the slope. More means that the curvature is fading, as exp's does.
-    if size == 1 and trial - height > 0.6 * slope:
-        while size < 1e6 and trial < (further := value_at(2 * size)) < math.inf:
+    if size == 1 and trial - height > _FADING * slope:
+        while size < _LONGEST and trial < (further := value_at(2 * size)) < math.inf:
             size, trial = 2 * size, further
     return size, trial
 
 
-def survey(gradient: Gradient, hessian: Callable[[Floats], Floats], point: Floats) -> Ascent:
+def derivatives_at(
+    gradient: Gradient, hessian: Callable[[Floats], Floats], point: Floats
+) -> DenseQuadratic:
     """The derivatives at `point`, without moving."""
     precision = -hessian(point)
-    return Ascent.at(point, *gradient(point), precision)
+    return DenseQuadratic.at(point, *gradient(point), precision)
 
 
 def newton(
@@ -150,13 +159,13 @@ def newton(
     value: Value | None = None,
     tolerance: float = 1e-14,
     max_steps: int = 200,
-) -> Ascent:
+) -> DenseQuadratic:
     """`ascend` with a dense Hessian. Check `converged` on the result.
 
     `gradient` returns the value too; `value` is a cheaper way to get that alone.
     """
     value = value or (lambda point: gradient(point)[0])
-    return ascend(partial(survey, gradient, hessian), value, start, tolerance, max_steps)
+    return ascend(partial(derivatives_at, gradient, hessian), value, start, tolerance, max_steps)
 
 
 @np.errstate(all="ignore")
@@ -182,6 +191,6 @@ def ascend(
         if not math.isfinite(here.value):
             return last
         gained = here.value - last.value > rounding(last.value)
-        if not gained and not (here.definite and here.shortfall < 0.1 * last.shortfall):
+        if not gained and not (here.definite and here.shortfall < _CONVERGING * last.shortfall):
             break
     return here

@@ -10,7 +10,7 @@ from psomh._core.swarm.search_population import SearchPopulation
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.numerics import finite_differences
-from psomh.numerics.newton import Ascent, inverse_root, newton, survey
+from psomh.numerics.newton import DenseQuadratic, derivatives_at, inverse_root, newton
 from psomh.numerics.quasi_newton import Update, bfgs_update, quasi_newton
 from psomh.optimize.scoring import Scorer
 from psomh.posterior import Posterior
@@ -116,13 +116,13 @@ class Objective:
             return self.gradient(point)
         return finite_differences.gradient(self.values, point, self._steps)
 
-    def survey(self, point: Floats, width: float | None = None) -> Ascent:
+    def derivatives_at(self, point: Floats, width: float | None = None) -> DenseQuadratic:
         """The derivatives at `point`."""
-        return survey(self._careful_gradient, lambda x: self.hessian(x, width), point)
+        return derivatives_at(self._careful_gradient, lambda x: self.hessian(x, width), point)
 
     def newton(
         self, point: Floats, tolerance: float = 1e-14, max_steps: int | None = None
-    ) -> Ascent:
+    ) -> DenseQuadratic:
         self._steps = None
         return newton(
             self._careful_gradient,

@@ -12,7 +12,8 @@ from psomh._core.latent.latent_prior cimport LatentPrior
 from psomh._core.linalg cimport add_scaled, dot
 from psomh._core.target cimport Target
 
-# The prior cancels the gain from moving x to its mean. Beyond this, only rounding would be left.
+# The marginal adds the gain from moving x to its mean to a log prior that is nearly as negative.
+# Beyond this size, their sum would be mostly rounding.
 cdef double LARGEST_GAIN = 1e12
 
 
@@ -47,6 +48,8 @@ cdef class ConditionalNormal:
         if sizes != expected or not len(shares) == len(powers) <= MOST_PARAMETERS:
             raise ValueError("the quadratic does not match its pattern and prior")
         self.places = pattern.places(prior.first, prior.second)
+        if pattern.exact and (np.asarray(self.places) < 0).any():
+            raise ValueError("a term that declares independent levels has a prior that links them")
         self.state_size = pattern.size + 2 * self.latent + prior.work_size
 
     def __reduce__(self):

@@ -18,6 +18,7 @@ cdef enum:
 
 # Lengths of a Newton step, in standard deviations: the one to stop at, and the longest to trust.
 cdef double SHORTEST_STEP = 0.01, LONGEST_STEP = 3
+cdef double GAIN_DECAY = 0.6  # tuning converges for powers in (0.5, 1], and low ones are quick
 
 
 cdef class GlobalLaplace(GibbsSweep):
@@ -153,7 +154,7 @@ cdef class LocalLaplace(GibbsSweep):
 
 cdef inline double gain(Chain chain) noexcept nogil:
     """Of the Robbins-Monro rule that tunes a walk's log step in warm-up, and zero afterwards."""
-    return (<double> chain.warm) ** -0.6 if chain.warm else 0
+    return (<double> chain.warm) ** -GAIN_DECAY if chain.warm else 0
 
 
 cdef class SingleWalk(GibbsSweep):

@@ -81,7 +81,7 @@ cdef class FamilyKernel:
     cdef double parameter_term(
         self, double statistic, const double* parameters, double* slope
     ) noexcept nogil:
-        """The term of one observation. Set its derivatives in `slope`, which arrives as zeros."""
+        """One observation's term. Set in `slope` those of its derivatives that are not zero."""
         return 0
 
     def averaged(

@@ -1,6 +1,6 @@
 """The compiled half of a term: its precision given theta, and the priors of theta."""
 
-from libc.math cimport cosh, exp, fabs, log, log1p, tanh
+from libc.math cimport NAN, cosh, exp, fabs, log, log1p, tanh
 from numpy.random cimport bitgen_t
 
 from psomh._core.latent.covariance cimport (
@@ -83,6 +83,7 @@ cdef class Precision:
 
     cdef void colour_level(self, const double* theta, double* z, double* work) noexcept nogil:
         """Turn standard normals into one level's effects. Only independent levels need this."""
+        z[0] = NAN  # so that a move which relies on it is always rejected
 
 
 cdef class ScaledPrecision(Precision):

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
+from psomh.latent.family import ResidualScale
 from psomh.models.glmm.specification import Specification
 from psomh.models.glmm.terms.random_term import RandomTerm
 
 _FEW_LEVELS = 3
+"""Beside an intercept, two groups leave only one difference to estimate their sd from."""
 _FAR_FROM_ZERO = 10
 """A column whose mean is this many sds from zero is correlated with the intercept beyond 0.99."""
 _COLLINEAR = 1e-7
@@ -32,7 +34,9 @@ def _of_groups(parts: Specification, term: RandomTerm) -> Iterator[str]:
             f"Term {name!r} has one row per group, so the data cannot tell sd_{name} from the "
             "noise: remove the term."
         )
-    elif family.quadratic and _constant_within(rows.y, own.levels):
+    elif isinstance(next(iter(family.parameters), None), ResidualScale) and _constant_within(
+        rows.y, own.levels
+    ):
         yield (
             f"The response is constant within each group of {name!r}, so sd_residual collapses "
             "to zero: keep one row for each group, and remove the term."

@@ -63,7 +63,7 @@ class BinomialFamily(Family):
         PROBIT: densities.ProbitKernel,
         CLOGLOG: densities.CloglogKernel,
     }
-    pools = log_concave = binary = takes_trials = True
+    pools = one_mode = binary = takes_trials = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y <= rows.trials) & (rows.y == np.floor(rows.y))
@@ -105,7 +105,7 @@ class BernoulliFamily(BinomialFamily):
 class PoissonFamily(Family):
     name = "poisson"
     kernels = {LOG: densities.PoissonKernel}
-    pools = log_concave = True
+    pools = one_mode = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y == np.floor(rows.y)) & (rows.y <= _LARGEST_COUNT)
@@ -156,7 +156,7 @@ class GaussianFamily(Family):
     spellings: ClassVar[tuple[str, ...]] = ("normal",)
     kernels = {IDENTITY: densities.GaussianKernel}
     parameters = (ResidualScale(),)
-    pools = log_concave = quadratic = True
+    pools = one_mode = quadratic = True
 
     def parameter_table(self, rows: Rows, cell: Ints) -> ParameterTable:
         """A pooled row keeps only its mean, so the spread within cells is counted here."""
@@ -204,7 +204,7 @@ class GammaFamily(Family):
     name = "gamma"
     kernels = {LOG: densities.GammaKernel}
     parameters = (_SHAPE,)
-    pools = log_concave = True
+    pools = one_mode = True
 
     def check(self, rows: Rows, response: str) -> None:
         validate.require(response, rows.y, rows.y > 0, "be positive for the gamma family")
@@ -227,7 +227,7 @@ class BetaFamily(Family):
     name = "beta"
     kernels = {LOGIT: densities.BetaKernel}
     parameters = (_SHAPE,)
-    pools = True
+    pools = one_mode = True
 
     def check(self, rows: Rows, response: str) -> None:
         rule = "be strictly between 0 and 1 for the beta family"
@@ -256,7 +256,11 @@ class StudentFamily(Family):
     name = "student_t"
     spellings = ("student", "studentt", "t")
     kernels = {IDENTITY: densities.StudentKernel}
-    parameters = (ResidualScale(), Shape("df", lower=1, default_prior=Gamma(2, 0.1)))
+    _CAUSES = (
+        "Under heavy tails it is enough that over half of the responses tie, as ratings and zeros "
+        "do: use another family for those. A response 1e14 times the noise has the same effect."
+    )
+    parameters = (ResidualScale(causes=_CAUSES), Shape("df", lower=1, default_prior=Gamma(2, 0.1)))
 
     def simulate(
         self, eta: Floats, parameters: Parameters, trials: Floats, rng: np.random.Generator

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior
 from psomh.runtime import validate
 from psomh.runtime.state_pickling import without_cache
+
+if TYPE_CHECKING:
+    from psomh.models.formula.formula_design import FormulaDesign
 
 _UNITLESS = ResponseScale(0.0, 1.0)
 """The scale of every predictor but the first: they are logarithms and log odds."""
@@ -62,7 +65,11 @@ def _with_priors(
     ]
     chosen = [each.choose_prior(priors, response) for each in parts.family.parameters]
     for parameter, prior in zip(parts.family.parameters, chosen, strict=True):
-        prior.form.above(parameter.lower)  # refuses a prior that lies wholly below the bound
+        if parameter.lower and not prior.form.mass_above(parameter.lower) > 0:
+            raise ValueError(
+                f"{parameter.name} must be above {parameter.lower:g}, where its prior "
+                f"{prior.prior} has no weight"
+            )
     return MixedModel(parts, terms, chosen)
 
 
@@ -130,6 +137,12 @@ class MixedModel(ModelDefinition):
         parts = replace(self.parts, store=RowStore(more_rows(self.parts, new)))
         return MixedModel(parts, self.terms, self.parameter_priors)
 
+    def full_formula(self) -> "FormulaDesign | None":
+        design = self.parts.design
+        return (
+            design if design and design.slots.keys() == self.parts.others_by_name.keys() else None
+        )
+
     def saved(self) -> Saved:
         return saved_entries(self.parts, self.parameter_priors)
 
@@ -150,7 +163,7 @@ class MixedModel(ModelDefinition):
     @cached_property
     def _fitted(self) -> tuple[RowSums, Quadratic]:
         sums = self.parts.store.sums(self._layout)
-        return sums, fit_quadratic(sums, self._layout)
+        return sums, fit_quadratic(sums)
 
     def posterior(self) -> Posterior:
         natural = LatentPosterior(*self._fitted)

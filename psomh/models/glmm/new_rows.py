@@ -23,7 +23,7 @@ from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.tables.typed_column import column_names
 
-Arguments: TypeAlias = Mapping[str, ArrayLike | None]
+RowArguments: TypeAlias = Mapping[str, ArrayLike | None]
 """Those of the offset, the trials and the weights that are needed; None where not given."""
 NewTerms: TypeAlias = Mapping[str, ArrayLike | TermArgument]
 
@@ -31,8 +31,11 @@ NewTerms: TypeAlias = Mapping[str, ArrayLike | TermArgument]
 def rows_to_predict(
     parts: Specification, new: Table, kind: str, *, effects: bool | str | Iterable[str] = True,
     terms: NewTerms | None = None, offset: ArrayLike | None = None, trials: ArrayLike | None = None,
+    **unknown: object,
 ) -> Rows:  # fmt: skip
     """The arguments are those of `Fit.predict`."""
+    for option in unknown:
+        raise TypeError(f"predict takes no option {option!r} for a GLMM")
     included = _included(parts, effects)
     if trials is not None:
         require_trials_taken(parts.family)
@@ -91,7 +94,7 @@ def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list
 
 
 def _array_rows(
-    parts: Specification, new: Table, included: Iterable[Term], terms: NewTerms, given: Arguments
+    parts: Specification, new: Table, included: Iterable[Term], terms: NewTerms, given: RowArguments
 ) -> Rows:
     if not isinstance(new, Mapping):
         raise TypeError(
@@ -123,7 +126,7 @@ def _entry(new: Table, key: str) -> Any:
 
 def _table_rows(
     parts: Specification, design: FormulaDesign, new: Table, included: list[Term], terms: NewTerms,
-    given: Arguments,
+    given: RowArguments,
 ) -> Rows:  # fmt: skip
     slots = [term.name for term in included if term.name in design.slots]
     arguments = _sources(design, new, given)
@@ -144,7 +147,7 @@ def _table_rows(
     return Rows.checked(np.full(frame.count, np.nan), found, offset=offset, trials=trials)
 
 
-def _sources(design: FormulaDesign, new: Table, given: Arguments) -> dict[str, ArrayLike | None]:
+def _sources(design: FormulaDesign, new: Table, given: RowArguments) -> dict[str, ArrayLike | None]:
     """Each argument as given, or else the column that held it in training."""
     sources, columns = dict(given), set(map(str, column_names(new)))
     for name, column in design.sources.items():

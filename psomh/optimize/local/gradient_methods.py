@@ -129,13 +129,16 @@ class LevenbergMarquardt(LocalOptimizer):
 
     def path(self, problem: LocalProblem) -> Path:
         objective, damping = problem.objective, self.damping
-        here = objective.survey(problem.start)
+        here = objective.derivatives_at(problem.start)
         while damping < _MOST_DAMPING and here.shortfall > rounding(here.value):
             scaled, scale = equilibrated(here.precision)
             root, definite = inverse_root(scaled + damping * np.eye(len(scale)))
             trial = here.point + scale * (root @ (scale * here.gradient @ root))
             if definite and objective.value(trial) > here.value:
-                here, damping = objective.survey(trial), max(damping / _RELAX, 1 / _MOST_DAMPING)
+                here, damping = (
+                    objective.derivatives_at(trial),
+                    max(damping / _RELAX, 1 / _MOST_DAMPING),
+                )
             else:
                 damping *= _STIFFEN
             yield here.point

@@ -8,7 +8,7 @@ import numpy as np
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.numerics.finite_differences import both_ways, not_finite, step_width
-from psomh.numerics.newton import Ascent, equilibrated
+from psomh.numerics.newton import DenseQuadratic, equilibrated
 from psomh.optimize.objective import Objective
 
 # One standard deviation from its mode, a normal log density has dropped by a half. Almost no drop
@@ -25,7 +25,7 @@ _MOST_NAMES, _LEAST_PART = 8, 0.2  # a message names only the coordinates that m
 class ModeCandidate:
     """The end of a climb, which is a proper mode unless it has a `fault`."""
 
-    ascent: Ascent
+    ascent: DenseQuadratic
     target: Target  # the one that `ascent.value` came from
     fault: str = ""  # why the curvature here gives no covariance
     caveat: str = ""  # why a usable result should still be doubted
@@ -62,7 +62,7 @@ def polish(objective: Objective, point: Floats) -> ModeCandidate:
     return found
 
 
-def check_mode(objective: Objective, ascent: Ascent) -> ModeCandidate:
+def check_mode(objective: Objective, ascent: DenseQuadratic) -> ModeCandidate:
     """Check that the curvature is definite, and true of the density a standard deviation away."""
     found = ModeCandidate(ascent, objective.target)
     if not ascent.definite:
@@ -83,7 +83,7 @@ def check_mode(objective: Objective, ascent: Ascent) -> ModeCandidate:
     kinked = (drops.max(axis=0) < _KINK_DROP) & (least > 0)
     if kinked.any() and not objective.analytic:
         names = _along(objective, ascent, axes[kinked])
-        wide = objective.survey(ascent.point, _KINK_WIDTH)
+        wide = objective.derivatives_at(ascent.point, _KINK_WIDTH)
         if wide.definite:
             caveat = f"the density has a kink along {names}, so its curvature is an average"
             return replace(found, ascent=replace(wide, shortfall=ascent.shortfall), caveat=caveat)
@@ -93,13 +93,13 @@ def check_mode(objective: Objective, ascent: Ascent) -> ModeCandidate:
     return found
 
 
-def _drops(objective: Objective, ascent: Ascent, width: float) -> Floats:
+def _drops(objective: Objective, ascent: DenseQuadratic, width: float) -> Floats:
     """The fall in log density `width` standard deviations out, both ways along each root column."""
     around = both_ways(objective.values, ascent.point, width * ascent.root.T)
     return np.where(np.isnan(around), np.inf, ascent.value - around)
 
 
-def _indefinite(objective: Objective, ascent: Ascent) -> str:
+def _indefinite(objective: Objective, ascent: DenseQuadratic) -> str:
     scaled, _ = equilibrated(ascent.precision)
     if not np.isfinite(scaled).all():
         names = _named(objective, not_finite(scaled))
@@ -110,7 +110,7 @@ def _indefinite(objective: Objective, ascent: Ascent) -> str:
     return f"the Hessian is not negative definite along {names}"
 
 
-def _along(objective: Objective, ascent: Ascent, directions: Floats) -> str:
+def _along(objective: Objective, ascent: DenseQuadratic, directions: Floats) -> str:
     """The coordinates that take part in these directions, each measured on its own scale."""
     shares = np.abs(directions) / equilibrated(ascent.precision)[1]
     return _named(objective, (shares / shares.max(axis=1, keepdims=True)).max(axis=0))

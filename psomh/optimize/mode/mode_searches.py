@@ -100,6 +100,6 @@ class NamedSearch:
         if self.polish:
             found = polish(objective, point)
         else:
-            found = check_mode(objective, objective.survey(point))
+            found = check_mode(objective, objective.derivatives_at(point))
         objective.end_stage("polish" if self.polish else "curvature", found.log_density)
         return [found]

@@ -113,7 +113,7 @@ class _Diagnosis:
             return cause, self._resample("nested")
         if "unvisited" in kinds:
             return (
-                "a group's effect can side with either of two sets of its rows, and no chain "
+                "the model can take either of two sets of rows for the outliers, and no chain "
                 "crosses between them. Check those rows for a mistake. If they are right, "
                 "particles that start from the prior can weigh both modes.",
                 self._resample(Method("asmc", sequence="tempering"), draws=2 * _LEAST_DRAWS),

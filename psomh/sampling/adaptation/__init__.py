@@ -1,1 +1,1 @@
-"""Every rule by which a sampler tunes itself."""
+"""The rules by which samplers tune themselves between compiled steps."""

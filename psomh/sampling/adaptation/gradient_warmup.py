@@ -71,7 +71,7 @@ class WindowAdaptation(TunedChain):
         self.windows = [window for window in self.plan() if window.iterations]
 
     def plan(self) -> list[WarmupWindow]:
-        """A tenth to leave the start, six for the metric, then the step alone: coarse and fine."""
+        """A tenth to leave the start, six tenths for the metric, and the rest for the step."""
         tenth = self.warmup // 10
         lengths = metric.windows(6 * tenth)
         return [

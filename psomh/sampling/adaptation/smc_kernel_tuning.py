@@ -20,6 +20,8 @@ _FRESH_SHARE = 0.05
 _FRESH_SCALE_RANGE = 1e-3  # fresh scales are log-uniform, from this times the top of `scale` up
 _NEGLIGIBLE_SHARE = 1e-100  # dividing by a smaller share of the fitness could overflow
 _HEAVIEST_TAIL = 1 / 3  # one over a t's degrees of freedom; its variance must stay finite
+_PAPER_WALK_SCALE = 2.38
+"""The best step of a walk on a normal, in sds times sqrt(d), to the digits that the paper has."""
 
 
 class KernelType(NamedTuple):
@@ -35,7 +37,8 @@ class KernelType(NamedTuple):
 
     def best_scale(self, dim: int) -> float:
         """The best scale for a normal target."""
-        return {"rw": 2.38 / math.sqrt(dim), "de": 2.38 / math.sqrt(2 * dim)}.get(self.family, 1.0)
+        walk = _PAPER_WALK_SCALE / math.sqrt(dim)
+        return {"rw": walk, "de": walk / math.sqrt(2)}.get(self.family, 1.0)
 
 
 def kernel_types(names: Sequence[str] | None, orderings: Sequence[str]) -> list[KernelType]:

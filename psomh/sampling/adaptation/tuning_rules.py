@@ -11,7 +11,7 @@ from psomh.results.sampler_report import Problem
 from psomh.sampling.adaptation.tuned_chain import TuningRule
 
 _GAIN = 3
-"""Of Robbins and Monro's rule: near its optimum, a rate falls by about 1/3 per unit log scale."""
+"""Near its best, an acceptance rate falls by about 1/3 as the log of the scale rises by 1."""
 _LARGEST_SIGN_STEP, _SIGN_GAIN = 0.5, 2
 """Roberts and Rosenthal's step of 0.01 suits endless adaptation, but is too slow for a warm-up."""
 _FASTEST_SHRINKAGE = 0.1

@@ -20,6 +20,13 @@ from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 _WARMUP, _PILOT_WARMUP = 40, 5
 """A chain starts from a draw of its proposal, and forgets it at the first acceptance."""
 _CENTRING_ROUNDS = 6
+"""Each round removes most of the tilt, so few are needed unless the proposal is hopeless."""
+_PILOT_STEPS, _MOST_SLOPES = 100, 200
+"""A pilot has these steps for its rates, and two for each slope that the tilt estimates."""
+_TRIM_SDS, _MAD_TO_SD = 4, 1.5
+"""Log ratios have heavy tails, so those this many robust sds from the regression are left out."""
+SWEEP_PASSES = 4
+"""Densities that one sweep or one groupwise iteration costs, roughly."""
 _SIGNIFICANT = 3.0
 """Standard errors. Among many slopes, smaller ones would mostly be noise."""
 _NOTABLE_TILT = 0.15
@@ -66,12 +73,14 @@ class GroupwiseKernel(Kernel[_State]):
     def __init__(self, posterior: LatentPosterior, thetas: ThetaProposal, job: Job) -> None:
         self.posterior, quadratic = posterior, posterior.quadratic
         pattern, likelihood = quadratic.conditional.pattern, posterior.compiled_rows("'groupwise'")
-        self.block = block_size(4 * posterior.cost + pattern.cost, len(posterior.start))
+        self.block = block_size(SWEEP_PASSES * posterior.cost + pattern.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
         stream, centre = job.seeds.child("pilot", "groupwise").stream(), np.zeros(pattern.border)
         for _ in range(_CENTRING_ROUNDS):
             self.core = Groupwise(likelihood, quadratic.conditional, thetas, centre)
-            run = self._pilot(100 + 2 * min(pattern.border + thetas.dim, 200), stream)
+            run = self._pilot(
+                _PILOT_STEPS + 2 * min(pattern.border + thetas.dim, _MOST_SLOPES), stream
+            )
             self.shared_rate, self.group_rate = run.accepted.mean(), run.group_shares.mean()
             tilt = _tilt(run.changes, run.log_ratios)
             if not tilt.any() or self.group_rate < _LEAST_GROUP_RATE:
@@ -124,8 +133,8 @@ def _tilt(changes: Floats, log_ratios: Floats) -> Floats:
         inverse = np.linalg.pinv(design[kept].T @ design[kept], hermitian=True)
         slopes = inverse @ (design[kept].T @ ratios[kept])
         misses = np.abs(ratios - design @ slopes)
-        spread = 1.5 * np.median(misses) / np.sqrt(1 - design.shape[1] / len(design))
-        kept = misses <= 4 * spread
+        spread = _MAD_TO_SD * np.median(misses) / np.sqrt(1 - design.shape[1] / len(design))
+        kept = misses <= _TRIM_SDS * spread
     clear = np.abs(slopes) > _SIGNIFICANT * spread * np.sqrt(inverse.diagonal())
     matters = np.abs(slopes) * design.std(axis=0) > _NOTABLE_TILT
     return np.where(clear & matters, slopes, 0)[:-1]

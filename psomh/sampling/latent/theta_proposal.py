@@ -19,14 +19,21 @@ _OFFSETS = np.array([0.7, 1.4, 2.1, 3, 4, 5.5, 7.5, 10, 14, 20])
 _WIDEST_UNIT = 1.5
 """In a logarithm, a profile can turn sharply within this distance, so offsets use no larger sd."""
 _TAIL_AREAS = np.array([0.5 * math.erfc(abs(s) / 2**0.5) for s in SCORES])
-_DF, _RIVAL_DF = 40.0, 6.0
+_DF, _MODES_DF = 40.0, 6.0
 """The knots give the core its tails, so it is nearly normal. Several modes get no knots."""
 _PILOT = 200
 """Enough weights to tell a good proposal from one that is worth refitting."""
 _CORRELATED = 0.25
 """Coordinates that are this correlated at the mode may trade off along a curve far from it."""
 _RIDGE_SWEEPS = 3
-_DEAD, _GROWTH, _MOST_GROWTHS = 20.0, 1.15, 30
+"""Passes over the other coordinates. A profile need not lie exactly on the ridge."""
+_LEAST_MODE_SHARE = 0.05
+"""Laplace's method can underrate a mode, so each gets this much of the largest one's share."""
+_LINEAR_SDS = 2
+"""Further out than this, the other coordinates no longer follow one in a straight line."""
+_SUBDIVISIONS = 16
+"""Of each interval of a profile, for the trapezium rule."""
+_NEGLIGIBLE_FALL, _GROWTH, _MOST_GROWTHS = 20.0, 1.15, 30
 """A profile is followed outwards, by this factor at a time, until it has fallen this far."""
 _LEAST_SLOPE, _LEAST_END_SLOPE = 1e-3, 0.1
 """Of the knots, in sds per score. The map must increase, and it carries on at its end slopes."""
@@ -35,8 +42,8 @@ _LEAST_SLOPE, _LEAST_END_SLOPE = 1e-3, 0.1
 def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
     """Correlated normal scores, bent to each coordinate's profile; refitted if that falls short."""
     score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
-    if quadratic.rivals:
-        return _over_modes(score, [quadratic, *quadratic.rivals], stream)
+    if quadratic.theta_modes:
+        return _over_modes(score, [quadratic, *quadratic.theta_modes], stream)
     sds = np.sqrt(covariance.diagonal())
     core = TMixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
     curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
@@ -52,8 +59,8 @@ def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
 def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ThetaProposal:
     """A t at each mode, refitted, with no bending."""
     masses = np.array([mode.log_mass for mode in modes])
-    shares = np.exp(masses - masses.max()) + 0.05
-    core = TMixture(shares, [m.theta for m in modes], [m.root for m in modes], _RIVAL_DF)
+    shares = np.exp(masses - masses.max()) + _LEAST_MODE_SHARE
+    core = TMixture(shares, [m.theta for m in modes], [m.root for m in modes], _MODES_DF)
     knots = np.tile(SCORES, (core.dim, 1))
     weigh = partial(_weigh, score, knots, stream)
     return ThetaProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
@@ -67,10 +74,10 @@ def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floa
         offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, _WIDEST_UNIT / sd)
         heights = profile(offsets)
         for _ in range(_MOST_GROWTHS):
-            alive = heights[[0, -1]] > heights.max() - _DEAD
-            if not alive.any():
+            unfinished = heights[[0, -1]] > heights.max() - _NEGLIGIBLE_FALL
+            if not unfinished.any():
                 break
-            further = _GROWTH * offsets[[0, -1]][alive]
+            further = _GROWTH * offsets[[0, -1]][unfinished]
             order = np.argsort(offsets := np.concatenate([offsets, further]))
             offsets, heights = offsets[order], np.concatenate([heights, profile(further)])[order]
         knots[j] = _quantiles(mode[j] + offsets * sd, heights)
@@ -86,7 +93,7 @@ def _profile(
     score: Score, mode: Floats, j: int, slope: Floats, curved: bool, offsets: Floats
 ) -> Floats:
     """The log marginal of coordinate j, at offsets in its standard deviations."""
-    theta = mode + np.clip(offsets, -2, 2)[:, None] * slope  # far out, the regression is not linear
+    theta = mode + np.clip(offsets, -_LINEAR_SDS, _LINEAR_SDS)[:, None] * slope
     theta[:, j] = mode[j] + offsets * slope[j]
     if not curved:
         return score(theta)
@@ -100,7 +107,7 @@ def _quantiles(grid: Floats, heights: Floats) -> Floats:
     # The signed root of the deficit is close to linear, so it interpolates well.
     roots = np.sqrt(2 * np.minimum(heights.max() - heights, 100))
     roots[: heights.argmax()] *= -1
-    fine = np.linspace(0, len(grid) - 1, 16 * len(grid))
+    fine = np.linspace(0, len(grid) - 1, _SUBDIVISIONS * len(grid))
     grid, root = (np.interp(fine, np.arange(len(roots)), values) for values in (grid, roots))
     density = np.exp(-0.5 * root**2)
     masses = (density[1:] + density[:-1]) * np.diff(grid)

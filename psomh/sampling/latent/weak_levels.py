@@ -48,7 +48,10 @@ def level_moves(posterior: LatentPosterior) -> LevelMoves | None:
             excess[np.bincount(level_of_row, minlength=axes.count) > most_rows] = 0
             worst = np.argsort(-excess)[:_MOST_LEVELS]
             for level in worst[excess[worst] > NOTABLE_EXCESS]:
-                effect, rows = each.x.start + level * width, np.flatnonzero(level_of_row == level)
+                effect, rows = (
+                    each.x.start + level * each.term.columns,
+                    np.flatnonzero(level_of_row == level),
+                )
                 levels.append(_WeakLevel(excess[level], each.index, effect, width, rows))
     if not levels:
         return None

@@ -17,15 +17,14 @@ from psomh.runtime import validate
 from psomh.runtime.errors import ModeError, NotApplicableError
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.independence import degrees_of_freedom
-from psomh.sampling.latent.nested import latent_posterior
+from psomh.sampling.latent.nested import SWEEP_PASSES, latent_posterior
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
 from psomh.sampling.moves.blocks import Conditionals, gibbs_kernel, imhwg_kernel
+from psomh.sampling.moves.random_walk import OPTIMAL_SCALE
 from psomh.sampling.sampler import Job, Rate, Sampler, block_size
 
 _DIRECT_WARMUP, _TUNED_WARMUP = 200, 1000
 """Sweeps to forget the start, and sweeps that also let a step size settle."""
-_WALK_SCALE = 2.4
-"""On a normal in d dimensions, the best step of a random walk is this many sds over sqrt(d)."""
 
 
 class _SweepSetup(ChainSetup):
@@ -40,7 +39,7 @@ class _SweepSetup(ChainSetup):
         self.posterior, self.kind, self.log_steps = posterior, kind, log_steps
         self.likelihood, self.settings = posterior.compiled_rows("a Gibbs sweep"), settings
         self.warmup = job.warmup_or(_DIRECT_WARMUP if log_steps is None else _TUNED_WARMUP)
-        self.block = block_size(4 * posterior.cost, len(posterior.start))
+        self.block = block_size(SWEEP_PASSES * posterior.cost, len(posterior.start))
 
     def new_chain(self, number: int, stream: Stream) -> TunedChain:
         """A draw from the approximation, so that chains start apart."""
@@ -134,7 +133,7 @@ class WalkWithinGibbs(Sampler):
     def prepare(self, job: Job) -> MoveKernel:
         posterior = latent_posterior(job, "rwwg")
         curvature = -posterior.hessian(posterior.start).diagonal()[: posterior.layout.latent]
-        log_steps = np.log(_WALK_SCALE / np.sqrt(np.abs(curvature)))
+        log_steps = np.log(OPTIMAL_SCALE / np.sqrt(np.abs(curvature)))
         kind, rate = effect_updates.SingleWalk, self.target_rate
         return MoveKernel(_SweepSetup(posterior, job, kind, rate, log_steps=log_steps))
 
@@ -148,6 +147,6 @@ class BlockWalkWithinGibbs(Sampler):
     def prepare(self, job: Job) -> MoveKernel:
         posterior = latent_posterior(job, "block-rwwg")
         root = _conditional_laplace(posterior, job)[2]
-        step = np.log([_WALK_SCALE / len(root) ** 0.5])
+        step = np.log([OPTIMAL_SCALE / len(root) ** 0.5])
         kind, rate = effect_updates.BlockWalk, self.target_rate
         return MoveKernel(_SweepSetup(posterior, job, kind, rate, root, log_steps=step))

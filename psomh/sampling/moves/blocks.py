@@ -35,7 +35,7 @@ _MOST_JOINT = 20
 _GRADIENT_METHODS = ("hmc", "mala", "nuts", "refractive")
 """Those that can update a block. The others are defined by a warm-up of their own."""
 _FIRST_WEIGHT = 10
-"""Times dim, the points that a gradient block's first metric counts as. Fewer would be noisy."""
+"""A gradient block's first metric weighs as much as this times dim points, to damp the noise."""
 _GIBBS_WARMUP = 500
 """If the user draws every block then nothing is tuned, and warm-up need only forget the start."""
 

@@ -24,7 +24,7 @@ from psomh.sampling.moves.move_sampler import MoveContext, MoveSampler
 from psomh.sampling.sampler import Rate, Scale
 
 _FIRST_WEIGHT = 20
-"""Times dim, the sweeps that the first covariance counts as: fewer would give noisy axes."""
+"""The first covariance weighs as much as this times dim sweeps. Fewer would give noisy axes."""
 _GRID_REACH, _MOST_NODES = 4, 199
 """Beyond 4 standard deviations a normal has next to no mass. Each step scores every node twice,
 and a finer grid than this gains nothing."""

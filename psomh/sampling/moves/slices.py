@@ -16,7 +16,7 @@ from psomh.sampling.sampler import Count, Scale
 _BOX_WIDTH = 5
 """In standard deviations. The box can only shrink, so it must start wider than the slice."""
 _FIRST_WEIGHT = 10
-"""Times dim², the points that the first covariance counts as: a box mixes like a random walk."""
+"""The first covariance weighs as much as this times dim² points, as a box mixes like a walk."""
 _REFLECTIVE_STEP, _REFLECTIVE_PATH = 0.5, 2
 """In standard deviations. A normal's slice is crossed in a time of order 1 / sqrt(dim), which
 the step is scaled by, and a path should last long enough to forget its start."""

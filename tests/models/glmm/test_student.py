@@ -1,11 +1,14 @@
 """What is particular to Student's t. The tests of every family cover the rest."""
 
+from functools import cache
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from support.models import natural
-from support.montecarlo import assert_distribution
+from support.montecarlo import assert_distribution, assert_marginal
 
 import psomh
 from psomh.models.definition import definition_of
@@ -48,7 +51,7 @@ def test_the_prior_of_df_is_truncated_and_normalised(prior, exact):
 
 
 def test_a_prior_below_the_bound_is_refused():
-    with pytest.raises(ValueError, match="no weight above 1"):
+    with pytest.raises(ValueError, match="df must be above 1, where .* has no weight"):
         model(priors=psomh.Priors(shape=psomh.HalfNormal(0.001)))
 
 
@@ -89,3 +92,71 @@ def test_draws_from_both_modes_pass():
     assert natural(model).unvisited_modes(values, rng)
     values["effect_g"][::2, 0] = -2 * values["coef"][::2, 0] - values["effect_g"][::2, 0]
     assert not natural(model).unvisited_modes(values, rng)
+
+
+def with_leverage(clean, bad, far):
+    """A slope of 1, and a cluster of rows far out in x that a slope of 0 would fit."""
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(size=clean), rng.normal(far, 0.3, bad)]
+    return pd.DataFrame({"x": x, "y": rng.normal(np.r_[x[:clean], np.zeros(bad)], 0.3)})
+
+
+@cache
+def slope_by_quadrature(*design):
+    """A grid of slopes with their masses, under the priors of `LEVERAGE_PRIORS`."""
+    data = with_leverage(*design)
+    slopes, sd, df = (
+        np.arange(-0.3, 1.3, 0.01),
+        np.geomspace(0.1, 2, 45),
+        1 + np.geomspace(0.002, 150, 20),
+    )
+    logs = np.log(sd)[:, None] + stats.expon.logpdf(sd)[:, None]
+    logs = logs + stats.gamma(2, scale=10).logpdf(df) + np.log(df - 1)
+    logs = logs + stats.norm(0, 2).logpdf(slopes)[:, None, None]
+    for x, y in zip(data.x, data.y, strict=True):
+        logs = logs + stats.t.logpdf((y - slopes * x)[:, None, None], df, scale=sd[:, None])
+    masses = np.exp(logs - logs.max()).sum(axis=(1, 2))
+    return slopes, masses / masses.sum()
+
+
+LEVERAGE_PRIORS = psomh.Priors(coef=psomh.Normal(0, 2), sd=psomh.Exponential(1))
+
+
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_outliers_with_leverage_do_not_capture_the_slope(partitioned, tmp_path):
+    source = data = with_leverage(60, 3, 15)
+    if partitioned:
+        data.to_parquet(source := tmp_path / "rows.parquet")
+    model = psomh.GLMM.from_formula("y ~ 0 + x", source, family="student_t", priors=LEVERAGE_PRIORS)
+    slopes, masses = slope_by_quadrature(60, 3, 15)
+    mean = slopes @ masses
+    sd = np.sqrt((slopes - mean) ** 2 @ masses)
+    assert mean > 0.8
+    assert_marginal(psomh.sample(model, seed=1).draws["coef"][..., 0], mean, sd)
+
+
+def test_two_fits_of_like_mass_give_a_warning():
+    """The rows follow two lines that mirror each other, so the slope's modes are equal."""
+    half = with_leverage(40, 0, 0).assign(y=lambda d: d.x + 0.1 * (d.y - d.x))
+    data = pd.concat([half, half.assign(y=-half.y)])
+    model = psomh.GLMM.from_formula("y ~ 0 + x", data, family="student_t")
+    with pytest.warns(psomh.ConvergenceWarning, match="the fit has another mode"):
+        psomh.sample(model, method="nested", seed=1)
+
+
+def test_a_second_mode_of_a_random_slope_is_named():
+    """In group 0, two rows follow a slope of 3, two follow -3, and the rest say nothing."""
+    rng, group = np.random.default_rng(3), np.repeat(np.arange(30), 10)
+    x, slopes = rng.normal(size=300), rng.normal(0, 2, 30)[group]
+    x[:10], slopes[:4] = [2, -2, 2, -2, 0, 0, 0, 0, 0, 0], [3, 3, -3, -3]
+    data = {"y": slopes * x + 0.3 * rng.standard_t(4, 300), "x": x, "g": group}
+    model = psomh.GLMM.from_formula("y ~ x + (x|g)", data, family="student_t")
+    with pytest.warns(psomh.ConvergenceWarning, match=r"effect_g\[0, x\] has another mode"):
+        psomh.sample(model, method="groupwise", seed=1)
+
+
+@pytest.mark.parametrize("counts", [[200, 600, 200], [10, 30, 110, 40, 10]])
+def test_ties_that_make_the_posterior_improper_are_named(counts):
+    y = np.repeat(np.arange(len(counts)), counts)
+    with pytest.raises(psomh.ModeError, match="over half of the responses tie"):
+        psomh.sample(psomh.GLMM(y, np.ones(len(y)), family="student_t"))

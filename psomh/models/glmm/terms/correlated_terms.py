@@ -11,7 +11,7 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats, Saved, Values
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, Term, TermPoints
-from psomh.models.glmm.terms.random_term import RandomTerm
+from psomh.models.glmm.terms.random_term import IndependentTerm
 from psomh.posterior import Variable
 from psomh.priors import (
     LKJ,
@@ -27,7 +27,7 @@ from psomh.priors import (
 )
 
 
-class CorrelatedTerm(RandomTerm):
+class CorrelatedTerm(IndependentTerm):
     """theta holds log sds and then angles, as `psomh._core.latent.covariance` describes.
 
     Under LKJ(eta), a partial correlation z in column j has density (1 - z^2)^(p - 1), with
@@ -226,7 +226,7 @@ class CollapsedBasisTerm(CorrelatedTerm):
     def log_constant(self) -> float:
         return 0.0
 
-    sample_prior = RandomTerm.sample_prior
+    sample_prior = IndependentTerm.sample_prior
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
         effects, df = points.x @ self._root.T, self.wishart.df + 1

@@ -26,8 +26,6 @@ class KnownPrecisionTerm(RandomTerm):
     diagonal is an independent effect of unit precision.
     """
 
-    independent_width = 0
-
     def __init__(
         self, labels: list[str], names: list[str], has_values: bool, covariance: str,
         precision: ArrayLike,
@@ -97,7 +95,8 @@ class KnownPrecisionTerm(RandomTerm):
         return self.half_log_det
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
-        (z, theta), (lower, position) = super().sample_prior(count, rng), self._factor()
+        theta, (lower, position) = self.hyperpriors()[0].sample(count, rng)[:, None], self._factor()
+        z = np.exp(theta) * rng.standard_normal((count, self.size))
         return TermPoints(_symmetric_lu(self.matrix).solve((lower @ z.T)[position]).T, theta)
 
     def effects(self, x: Floats) -> Floats:
@@ -110,7 +109,7 @@ class KnownPrecisionTerm(RandomTerm):
     def saved(self, rows: TermRows) -> Saved:
         matrix = self.given.tocoo()
         entries = {"row": matrix.row, "column": matrix.col, "value": matrix.data}
-        return {**super().saved(rows), "precision": entries}
+        return {**self.saved_design(rows), "precision": entries}
 
 
 def _symmetric_lu(matrix: sparse.sparray) -> SuperLU:

@@ -1,4 +1,4 @@
-"""Random effects that are independent and share one standard deviation."""
+"""Random effects for each level and each column, and the kind in which all are independent."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -49,9 +49,9 @@ def checked_columns(name: str, value: ArrayLike, rows: int | None = None) -> Flo
 
 
 class RandomTerm(Term):
-    """An effect for each level and each column. theta is the log of their standard deviation.
+    """An effect for each level and each column. A subclass says how they are correlated.
 
-    Subclasses keep this design, and change the prior.
+    Unless it says otherwise too, its precision is one matrix over a variance, and theta is log sd.
 
     Args:
         labels: The levels, or None for a basis, which is dense and has one level.
@@ -60,7 +60,7 @@ class RandomTerm(Term):
         covariance: As the user spelt it: "iid" or "full".
     """
 
-    log_sds = independent_width = 1
+    log_sds = 1
     sd_priors: list[ScalePrior]
 
     def __init__(
@@ -146,17 +146,6 @@ class RandomTerm(Term):
     def unseen_levels(self, rows: TermRows) -> int:
         return 0 if self.dense else max(0, int(rows.levels.max(initial=0)) + 1 - len(self.labels))
 
-    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
-        require_draws(values, self.variables())
-        seen = values[self.variable]
-        fresh = self._correlate(rng.standard_normal((len(seen), count, self.columns)), values)
-        fresh *= values[self.sd_variable].reshape(len(seen), 1, -1)
-        return fresh.reshape(len(seen), count, *seen.shape[2:])
-
-    def _correlate(self, z: Floats, values: Values) -> Floats:
-        """Standard normals shaped (draw, level, column), given each draw's correlations."""
-        return z
-
     def measure(self, rows: TermRows, shares: Floats) -> ColumnMoments:
         """Effects are centred on zero, so their columns are measured from zero too."""
         if rows.values is None:
@@ -185,12 +174,6 @@ class RandomTerm(Term):
     def precision(self) -> Precision:
         return ScaledPrecision(self.size)
 
-    def matrices(self) -> Iterator[SparseMatrix]:
-        """One for each pair of effects within an independent piece."""
-        first = np.arange(0, self.size, self.independent_width)
-        for i, j in zip(*np.tril_indices(self.independent_width), strict=True):
-            yield SparseMatrix(first + i, first + j, np.ones(len(first)))
-
     def hyperpriors(self) -> list[LogForm]:
         return [prior.form for prior in self.sd_priors]
 
@@ -199,10 +182,6 @@ class RandomTerm(Term):
         theta = np.zeros((1, len(self.theta_names())))
         theta[0, : self.log_sds] = np.log(0.5 * self.typical_sds())
         return TermPoints(np.zeros((1, self.size)), theta)
-
-    def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
-        theta = self.hyperpriors()[0].sample(count, rng)[:, None]
-        return TermPoints(np.exp(theta) * rng.standard_normal((count, self.size)), theta)
 
     def effects(self, x: Floats) -> Floats:
         """Its `variable`, from its coordinates."""
@@ -223,7 +202,8 @@ class RandomTerm(Term):
     def log_jacobian(self, theta: Floats) -> Floats:
         return theta[:, 0]
 
-    def saved(self, rows: TermRows) -> Saved:
+    def saved_design(self, rows: TermRows) -> Saved:
+        """The saved form of a term that `Grouped` or `Basis` can state."""
         columns = {"values": rows.values, "names": self.names, "covariance": self.covariance}
         if self.dense:
             return {"kind": "basis", **columns}
@@ -238,3 +218,32 @@ class RandomTerm(Term):
         self.sd_priors = [ScalePrior.read(each) for each in saved["scales"]]
         if len(self.sd_priors) != self.log_sds:
             raise ValueError(f"the priors do not match the term {self.name!r}")
+
+
+class IndependentTerm(RandomTerm):
+    """Independent effects that share one standard deviation."""
+
+    independent_width = 1
+
+    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
+        require_draws(values, self.variables())
+        seen = values[self.variable]
+        fresh = self._correlate(rng.standard_normal((len(seen), count, self.columns)), values)
+        fresh *= values[self.sd_variable].reshape(len(seen), 1, -1)
+        return fresh.reshape(len(seen), count, *seen.shape[2:])
+
+    def _correlate(self, z: Floats, values: Values) -> Floats:
+        """Standard normals shaped (draw, level, column), given each draw's correlations."""
+        return z
+
+    def matrices(self) -> Iterator[SparseMatrix]:
+        """One for each pair of effects within an independent piece."""
+        first = np.arange(0, self.size, self.independent_width)
+        for i, j in zip(*np.tril_indices(self.independent_width), strict=True):
+            yield SparseMatrix(first + i, first + j, np.ones(len(first)))
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
+        theta = self.hyperpriors()[0].sample(count, rng)[:, None]
+        return TermPoints(np.exp(theta) * rng.standard_normal((count, self.size)), theta)
+
+    saved = RandomTerm.saved_design

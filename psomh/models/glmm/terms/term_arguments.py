@@ -9,7 +9,12 @@ from psomh._typing import Floats, Ints, Saved
 from psomh.latent.rows import TermRows
 from psomh.latent.term import Term
 from psomh.models.glmm.terms.correlated_terms import CollapsedBasisTerm, CorrelatedTerm
-from psomh.models.glmm.terms.random_term import RandomTerm, checked_codes, checked_columns
+from psomh.models.glmm.terms.random_term import (
+    IndependentTerm,
+    RandomTerm,
+    checked_codes,
+    checked_columns,
+)
 from psomh.runtime import validate
 
 _COVARIANCES = ("iid", "full")
@@ -27,7 +32,7 @@ def grouped_term(
         return KnownPrecisionTerm(labels, names, has_values, covariance, precision)
     if covariance == "full" and len(names) > 1:
         return CorrelatedTerm(labels, names)
-    return RandomTerm(labels, names, has_values, covariance)
+    return IndependentTerm(labels, names, has_values, covariance)
 
 
 class TermArgument:
@@ -110,7 +115,7 @@ class Basis(TermArgument):
         values = checked_columns("the basis matrix", matrix)
         columns = validate.label_list("names", names, values.shape[1])
         full = validate.choice("covariance", covariance, _COVARIANCES) == "full"
-        term = CollapsedBasisTerm(columns) if full else RandomTerm(None, columns, True, "iid")
+        term = CollapsedBasisTerm(columns) if full else IndependentTerm(None, columns, True, "iid")
         super().__init__(term, None, values)
 
     def __repr__(self) -> str:
@@ -144,6 +149,8 @@ def new_term_rows(term: Term, given: ArrayLike | TermArgument) -> TermRows:
     """A term's rows to predict for, given as a term, a basis matrix, codes or labels."""
     if not isinstance(given, TermArgument):
         return term.new_rows(given, None)
+    if term.dense != (given.codes is None):
+        raise TypeError(f"the new rows of {term.name!r} cannot be given as {given!r}")
     if given.codes is None:
         return term.new_rows(np.asarray(given.values), None)
     numbered = all(text == str(i) for i, text in enumerate(given.labels))
