@@ -252,7 +252,7 @@ class Observations(RowSums):
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
         kernel, parameters = self.kernel_at(point), point[self.layout.parameters]
         here = _averaged(kernel, parameters, spread)
-        total = float(np.trace(here.curvature).sum())
+        total = _total_curvature(here)
         drift, shares = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
         if self.layout.family.quadratic:
             curvature, shares[0] = self.unit_curvature * math.exp(-2 * parameters[0]), 1
@@ -262,7 +262,7 @@ class Observations(RowSums):
                 larger = parameters.copy()
                 larger[j] = parameter.multiplied(parameters[j], math.exp(_PARAMETER_STEP))
                 moved = _averaged(kernel, larger, spread)
-                noise = total / np.trace(moved.curvature).sum() - 1
+                noise = total / _total_curvature(moved) - 1
                 own_noise = math.expm1(parameter.noise_power * _PARAMETER_STEP)
                 shares[j] = min(max(noise / own_noise, 0), 1)
                 rescaled = here.score / (1 + shares[j] * own_noise)
@@ -295,6 +295,10 @@ def _averaged(kernel: FamilyKernel, parameters: Floats, spread: Floats | None) -
     if spread is None or not spread.size:
         return kernel.at_base(parameters, definite=True)
     return kernel.averaged(parameters, spread, *_hermite_rule(len(spread)), definite=True)
+
+
+def _total_curvature(rows: RowDerivatives) -> np.float64:
+    return np.float64(sum(each[k].sum() for k, each in enumerate(rows.curvature)))
 
 
 def _at_unit_variance(part: Observations, point: Floats) -> tuple[float, Floats]:

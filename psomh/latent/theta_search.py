@@ -5,6 +5,7 @@ Its coordinates are logarithms, so one step for differences and one longest move
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.numerics.finite_differences import taylor_terms
-from psomh.numerics.newton import DenseQuadratic, NewtonStep, ascend
+from psomh.numerics.newton import LocalQuadratic, NewtonStep, ascend
 
 Score = Callable[[Floats], Floats]
 
@@ -54,9 +55,12 @@ class ThetaMode(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.root, theta - self.theta)))
 
 
-class _BoundedQuadratic(DenseQuadratic):
+@dataclass(frozen=True)
+class _ThetaQuadratic(LocalQuadratic):
+    covariance: Floats
+
     def step(self) -> NewtonStep:
-        direction = super().step().direction
+        direction = self.covariance @ self.gradient
         return NewtonStep(direction * min(1.0, _LONGEST_MOVE / np.abs(direction).max()))
 
 
@@ -69,16 +73,17 @@ def climb(score: Score, start: Floats) -> ThetaMode:
         within = np.abs(theta - start).max() < 2 * _LONGEST_MOVE
         return float(score(theta[None])[0]) if within else -math.inf
 
-    def local_at(theta: Floats) -> DenseQuadratic:
+    def local_at(theta: Floats) -> _ThetaQuadratic:
         height, slopes, local = taylor_terms(score, theta, _STEP * np.eye(len(theta)))
         if not np.isfinite(local).all():
-            return DenseQuadratic.at(theta, math.nan, math.nan * slopes, np.eye(len(theta)))
-        curvatures, axes = np.linalg.eigh(local / _STEP**2)
-        precision = axes * np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
-        return _BoundedQuadratic.at(theta, height, slopes / _STEP, precision)
+            return _ThetaQuadratic(theta, math.nan, slopes, False, math.nan, np.eye(len(theta)))
+        (curvatures, axes), slopes = np.linalg.eigh(local / _STEP**2), slopes / _STEP
+        covariance = axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
+        shortfall = 0.5 * slopes @ covariance @ slopes
+        return _ThetaQuadratic(theta, height, slopes, True, shortfall, covariance)
 
     end = ascend(local_at, value, start, _CLIMB_TOLERANCE, _CLIMB_STEPS)
-    return ThetaMode(end.point, np.linalg.cholesky(end.root @ end.root.T).astype(np.float64))
+    return ThetaMode(end.point, np.linalg.cholesky(end.covariance).astype(np.float64))
 
 
 @np.errstate(all="ignore")

@@ -109,7 +109,7 @@ def taylor_terms(density: Density, point: Floats, steps: Floats) -> tuple[float,
 
     With D(s) = f(x + s) + f(x - s) - 2 f(x), a'Hb is (D(a + b) - D(a) - D(b)) / 2.
     """
-    dim, (rows, columns) = len(steps), np.tril_indices(len(steps), -1)
+    dim, (rows, columns) = len(steps), np.tri(len(steps), k=-1, dtype=bool).nonzero()
     moves = np.concatenate([steps, steps[rows] + steps[columns]])
     values = density(np.concatenate([point[None], point + moves, point - moves]))
     above, below = values[1:].reshape(2, -1) - values[0]

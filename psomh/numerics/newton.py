@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -69,13 +69,6 @@ class DenseQuadratic(LocalQuadratic):
     """The negative Hessian."""
     root: Floats
     """See `inverse_root`."""
-
-    @classmethod
-    def at(cls, point: Floats, value: float, gradient: Floats, precision: Floats) -> Self:
-        root, definite = inverse_root(precision)
-        whitened = gradient @ root
-        shortfall = 0.5 * float(whitened @ whitened)
-        return cls(point, value, gradient, definite, shortfall, precision, root)
 
     def step(self) -> NewtonStep:
         whitened = self.gradient @ self.root
@@ -148,7 +141,10 @@ def derivatives_at(
 ) -> DenseQuadratic:
     """The derivatives at `point`, without moving."""
     precision = -hessian(point)
-    return DenseQuadratic.at(point, *gradient(point), precision)
+    (height, slope), (root, definite) = gradient(point), inverse_root(precision)
+    whitened = slope @ root
+    shortfall = 0.5 * float(whitened @ whitened)
+    return DenseQuadratic(point, height, slope, definite, shortfall, precision, root)
 
 
 def newton(

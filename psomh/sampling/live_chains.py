@@ -21,6 +21,8 @@ from psomh.runtime.limits import usable_memory
 from psomh.runtime.threads import serial_blas
 from psomh.sampling.sampler import Choice, Job
 
+_SURELY_FITS = 1 << 24
+"""Bytes: less than NumPy itself takes. Finding the limit would cost a small fit a millisecond."""
 _LEAST_EFFICIENCY = 0.005
 """`target_ess` gives up on a sampler that yields fewer effective draws per draw than this."""
 _ESS_MARGIN, _MOST_GROWTH = 1.1, 10.0
@@ -57,7 +59,7 @@ def check_memory(job: Job, draws: int, settings: RunSettings) -> None:
     needed = estimate_memory(
         job.model, draws=draws, chains=job.chains, thin=settings["thin"], keep=settings["keep"]
     )
-    if needed > (limit := usable_memory() * 3 // 4):
+    if needed > _SURELY_FITS and needed > (limit := usable_memory() * 3 // 4):
         raise ValueError(
             f"the draws would take {min(needed, 10**300) / 1e9:.3g} GB, and the limit is "
             f"{limit / 1e9:.3g} GB, three quarters of the memory. Ask for fewer draws or chains, "

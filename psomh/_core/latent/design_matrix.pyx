@@ -124,13 +124,16 @@ cdef class DesignMatrix:
         cdef Py_ssize_t i, j, k, a, b, low, high, place, row, columns = self.columns
         cdef const double* against[MOST_PREDICTORS]
         cdef double* square = work + TILE * columns
+        cdef const double* weight
+        cdef const double* column
         cdef double entry
         for k in range(self.predictors):
             for a in range(self.predictors):
                 against[a] = curvature + max(k, a) * row_step + min(k, a) * column_step
                 for j in range(self.first_column[a], self.first_column[a + 1]):
+                    weight, column = against[a], &self.dense_view[j, start]
                     for i in range(size):
-                        work[i * columns + j] = against[a][i] * self.dense_view[j, start + i]
+                        work[i * columns + j] = weight[i] * column[i]
             low, high = self.first_column[k], self.first_column[k + 1]
             if low < high:
                 multiply(

@@ -35,7 +35,7 @@ cdef class FamilyKernel:
         if self.statistics.shape[1] != self.rows or self.predictors > MOST_PREDICTORS:
             raise ValueError("statistics and base must have the same rows, and few predictors")
         self.n, self.y, self.eta = self.statistics[0], self.statistics[1], self.base[0]
-        self.base_constant = np.broadcast_to(0.0, self.rows)
+        self.base_constant = np.ndarray(self.rows, buffer=bytes(8), strides=(0,))  # all zeros
         self._prepare()
 
     def _prepare(self):
