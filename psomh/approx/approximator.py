@@ -10,12 +10,10 @@ from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats, Values
 from psomh.approx.inference_task import InferenceTask
-from psomh.optimize.mode.find_mode import Mode
 from psomh.results.quantities import Quantities
 from psomh.runtime.threads import parallel_map
 
 _PIECE_ROWS = 256  # fixed, so that rounding does not depend on the number of threads
-_LEAST_LOG_SHARE = math.log(1e-3)  # a mode with less mass would get no draw in a thousand
 
 
 @dataclass(frozen=True)
@@ -99,9 +97,3 @@ class Approximator:
 
     def run(self, task: ApproximationTask) -> Estimate:
         raise NotImplementedError
-
-
-def weighty_modes(mode: Mode) -> list[Mode]:
-    """The highest mode, and the others that hold a share of the mass."""
-    least = mode.log_evidence + _LEAST_LOG_SHARE
-    return [mode, *(other for other in mode.others if other.log_evidence > least)]

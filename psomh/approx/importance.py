@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._core.t_mixture import TMixture
-from psomh.approx.approximator import ApproximationTask, Approximator, Estimate, weighty_modes
+from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
 from psomh.approx.proposals import laplace_mixture, lower_root
 from psomh.approx.reliability import LEAST_POINTS, judge_weights
 from psomh.numerics.importance_weights import importance_ess
 from psomh.numerics.mixture_adaptation import fit_mixture
+from psomh.optimize.mode.find_mode import weighty_modes
 from psomh.runtime import validate
 
 _PROPOSALS_PER_DRAW = 10  # so that resampling seldom repeats a point

@@ -1,6 +1,6 @@
 """What one call of `sample` or `approximate` works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,8 @@ class InferenceTask:
     draws: int
     seeds: Seeds
     threads: int
+    mode_doubts: list[str] = field(default_factory=list, init=False)
+    """Reasons to think that `mode` leaves out part of the posterior, once it has been found."""
 
     @property
     def definition(self) -> ModelDefinition:
@@ -44,3 +46,14 @@ class InferenceTask:
             return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
         finally:
             self.posterior.forget_incidents()  # the search probes far beyond the posterior
+
+    def use_mode(self, given: "Mode | None") -> None:
+        """Take a user's `mode` setting, if there is one, in place of the search."""
+        if given is None:
+            return
+        from psomh.approx.given_mode import modes_left_out, on_posterior
+
+        self.mode = on_posterior(given, self.posterior)
+        seeds = self.seeds.child("mode")
+        self.mode_doubts = modes_left_out(given, self.posterior, seeds, self.threads)
+        self.posterior.forget_incidents()

@@ -6,7 +6,7 @@ import numpy as np
 
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
-from psomh.approx.approximator import ApproximationTask, Estimate, Moments, weighty_modes
+from psomh.approx.approximator import ApproximationTask, Estimate, Moments
 from psomh.approx.proposals import lower_root
 from psomh.numerics.importance_weights import (
     K_LIMIT,
@@ -16,6 +16,7 @@ from psomh.numerics.importance_weights import (
     log_sum_exp,
     smooth,
 )
+from psomh.optimize.mode.find_mode import weighty_modes
 from psomh.runtime.errors import NotApplicableError
 
 LEAST_POINTS = 2000  # fewer weights than this say little about their tail

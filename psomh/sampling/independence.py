@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from threading import Event
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.threads import parallel_map
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
+
+if TYPE_CHECKING:
+    from psomh.optimize.mode.find_mode import Mode
 
 _WARMUP = 32
 """A chain forgets its past at each acceptance, so it needs only a few."""
@@ -124,13 +128,26 @@ def degrees_of_freedom(proposal_df: float | None, dim: int) -> float:
     return validate.number("proposal_df", proposal_df, 0, np.inf, "(]")
 
 
+def _require_mode(name: str, value: object) -> None:
+    from psomh.optimize.mode.find_mode import Mode  # most fits of mixed models never import it
+
+    if not isinstance(value, Mode):
+        raise TypeError(f"{name} must be the result of psomh.find_mode, not {value!r}")
+
+
+GivenMode: TypeAlias = Annotated["Mode", _require_mode]
+"""A `mode` setting: where the Laplace approximation is made, in place of the default search."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class IndependenceSampler(Sampler):
     """A multivariate t from the Laplace approximation; a mixture if there are several modes."""
 
     proposal_df: float | None = None
+    mode: GivenMode | None = None
 
     def prepare(self, job: Job) -> IndependenceKernel:
+        job.use_mode(self.mode)
         posterior = job.posterior
         df = degrees_of_freedom(self.proposal_df, len(posterior.start))
         modes = [job.mode, *job.mode.others]

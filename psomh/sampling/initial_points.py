@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.approx.approximator import weighty_modes
 from psomh.numerics.finite_differences import scaled_steps
-from psomh.optimize.mode.find_mode import locate_start, search_mode
+from psomh.optimize.mode.find_mode import locate_start, search_mode, weighty_modes
 from psomh.posterior import Posterior
 from psomh.runtime.errors import ModeError
 from psomh.sampling.sampler import Job

@@ -178,8 +178,12 @@ def _checkpoint_identity(job: Job, settings: RunSettings) -> dict[str, object]:
     moves[:, list(posterior.discrete)] = 0
     densities = [posterior.target.offset, *posterior.target.log_density(posterior.start + moves)]
     method: object = settings["method"]
-    if isinstance(method, Method):  # a function's repr changes from one process to the next
-        method = [method.name, re.sub(r" at 0x\w+", "", repr(method.settings))]
+    if isinstance(method, Method):
+        given = dict(method.settings)
+        if (mode := given.get("mode")) is not None:  # its repr does not say where it is
+            given["mode"] = [f"{x:.8g}" for each in (mode, *mode.others) for x in each.point]
+        # A function's repr changes from one process to the next.
+        method = [method.name, re.sub(r" at 0x\w+", "", repr(given))]
     return settings | {
         "method": method,
         "model": [len(posterior.start), *(f"{density:.11g}" for density in densities)],

@@ -66,6 +66,8 @@ class Choice:
     name: str
     kernel: Kernel[Any]
     reason: str = ""
+    doubts: tuple[str, ...] = ()
+    """The job's `mode_doubts`, if the kernel rests on its mode. Each one fails the fit."""
 
 
 def number_in(low: float, high: float = float("inf"), ends: str = "()") -> partial[float]:
@@ -97,4 +99,5 @@ class Sampler:
 
     def choices(self, name: str, job: Job) -> Iterator[Choice]:
         """The kernels to try in turn, until one gives a fit that passes its checks."""
-        yield Choice(name, self.prepare(job))
+        kernel = self.prepare(job)
+        yield Choice(name, kernel, doubts=tuple(job.mode_doubts))

@@ -185,6 +185,13 @@ def test_an_unfinished_method_warns_unless_polished():
     assert polished.stages[1].gain > 0.1
 
 
+@pytest.mark.parametrize("init", [None, (-1, 1)])
+def test_a_swarm_ends_no_lower_than_its_start(init):
+    model = Gaussian(np.full(12, 5.0), 1e-4 * np.eye(12))
+    options = {"start": {"x": 5.0}, "init": init, "max_evals": 200, "seed": 1}
+    np.testing.assert_array_equal(psomh.find_mode(model, method="bbpso", **options).point, 5)
+
+
 def test_start_chooses_the_basin_of_a_local_method():
     mode = psomh.find_mode(mixture([[0], [12]], [0.9, 0.1]), method="bfgs", start={"x": [10]})
     assert mode.point == pytest.approx(12)

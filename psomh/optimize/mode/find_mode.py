@@ -59,6 +59,7 @@ MODE_SEARCHES: MethodTable[DefaultSearch | SwarmVariant | LocalOptimizer] = Meth
 )
 _BASE_EVALS, _EVALS_PER_DIM = 20_000, 5000  # generous, since a method stops once it has converged
 _NEGLIGIBLE_LOG_MASS = 30.0  # a mode with this much less log evidence holds under 1e-13 of the mass
+_LEAST_LOG_SHARE = math.log(1e-3)  # a mode with less mass would get no draw in a thousand
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,6 +115,12 @@ class Mode:
         return "\n".join(lines)
 
 
+def weighty_modes(mode: Mode) -> list[Mode]:
+    """The highest mode, and the others that hold a share of the mass."""
+    least = mode.log_evidence + _LEAST_LOG_SHARE
+    return [mode, *(other for other in mode.others if other.log_evidence > least)]
+
+
 def find_mode(
     model: BaseModel,
     *,
@@ -134,6 +141,7 @@ def find_mode(
         method: "auto" climbs, sends a swarm around the result, and polishes. The name of a swarm
             or of a local optimiser runs that alone.
         start: Starting values for some or all of the model's variables, on the user's scale.
+            One particle of a named swarm starts there.
         init: `(low, high)`, the box of unconstrained coordinates in which a named swarm starts.
             By default, at least 1 either side of the starting point.
         max_evals: A named method stops at the first iteration that reaches this.
@@ -145,6 +153,7 @@ def find_mode(
 
     Returns:
         A `Mode`, with `params` on the user's scale, `covariance` and `log_evidence`.
+        The samplers "imh" and "imhwg" take it as their setting `mode`.
 
     Raises:
         ModeError: No point with a negative definite Hessian was found.
@@ -163,6 +172,8 @@ def find_mode(
     search: DefaultSearch | NamedSearch
     if not isinstance(algorithm, DefaultSearch):
         space = make_space(None, init, point)
+        if init is not None and start is None:  # the swarm is to have nothing but its box
+            space = replace(space, x0=None)
         budget = _BASE_EVALS + _EVALS_PER_DIM * space.dim if max_evals is None else max_evals
         budget = validate.integer("max_evals", budget)
         search = NamedSearch(name, algorithm, space, budget, bool(polish), definition.row_count)
@@ -198,9 +209,12 @@ def locate_start(posterior: Posterior, start: Mapping[str, ArrayLike], seeds: Se
     return point
 
 
-def search_mode(posterior: Posterior, seeds: Seeds, threads: int) -> Mode:
+def search_mode(
+    posterior: Posterior, seeds: Seeds, threads: int, start: Floats | None = None
+) -> Mode:
     """The default search. It never warns, and raises `ModeError` if there is no proper mode."""
-    return _run(DefaultSearch(), posterior, posterior.start, seeds, threads)
+    start = posterior.start if start is None else start
+    return _run(DefaultSearch(), posterior, start, seeds, threads)
 
 
 def _run(

@@ -8,6 +8,7 @@ from typing import ClassVar
 from psomh._core.stream import Stream
 from psomh._core.swarm.search_population import SearchRecord
 from psomh._typing import Floats
+from psomh.latent.latent_posterior import latent_structure
 from psomh.numerics.newton import HORIZON
 from psomh.optimize.local.local_optimizer import LEAST_GAIN, LocalOptimizer, LocalProblem
 from psomh.optimize.mode.mode_checks import ModeCandidate, check_mode, polish
@@ -15,12 +16,19 @@ from psomh.optimize.mode.multistart import further_modes
 from psomh.optimize.objective import ROUGH_GAIN, Objective
 from psomh.optimize.search_space import SearchSpace
 from psomh.optimize.swarm.variants import AtPso, SwarmVariant
+from psomh.posterior import Posterior
 
 # The default swarm only checks the climb, so it stays near and stops soon. If no proper mode comes
 # of that, a second goes further. Each has a reach in standard deviations, and iterations to stall.
 _ROUNDS, _MOST_ITERATIONS = ((2.0, 6), (20.0, 30)), 200
 _CHECKING_SWARM = AtPso(topology="ring-3", inertia=0.7)  # under 1, so it contracts from the start
 _NAMED_STALL = 200  # iterations; a swarm on its own may pause for long before it gains again
+EXPLORE_STAGE = "explore"
+
+
+def usually_explored(posterior: Posterior) -> bool:
+    """Whether the default looks for further modes. A mixed model has searches of its own."""
+    return latent_structure(posterior) is None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +37,7 @@ class DefaultSearch:
 
     particles: int = 16
     explore: bool | None = None
-    """Look for further modes; by default, unless the model is compiled and has its own Hessian."""
+    """Look for further modes; by default, in any but a mixed model."""
 
     stage_count: ClassVar[int] = 4
 
@@ -50,12 +58,11 @@ class DefaultSearch:
             point = first.point
             if not first.fault:
                 break
-        usually = objective.target.needs_gil or not objective.analytic
-        if not (usually if self.explore is None else self.explore):
+        if not (usually_explored(objective.posterior) if self.explore is None else self.explore):
             return [first]
         candidates = further_modes(objective, first, start, stream)
         proper = [found.log_density for found in candidates if not found.fault]
-        objective.end_stage("explore", max(proper, default=first.log_density))
+        objective.end_stage(EXPLORE_STAGE, max(proper, default=first.log_density))
         return candidates
 
     def _swarm(
@@ -87,7 +94,7 @@ class NamedSearch:
     def run(self, objective: Objective, start: Floats, stream: Stream) -> list[ModeCandidate]:
         point, rng, dim = start, stream.generator, objective.dim
         if isinstance(self.algorithm, SwarmVariant):
-            points = rng.uniform(self.space.low, self.space.high, (self.algorithm.particles, dim))
+            points = self.space.draw(self.algorithm.particles, rng, with_x0=True)
             record = SearchRecord(dim, max_evals=self.max_evals, stall=_NAMED_STALL, tol=LEAST_GAIN)
             objective.run_swarm(self.algorithm.swarm(points, record, stream), lambda x: x)
             point = record.point

@@ -11,12 +11,13 @@ from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
 from psomh.approx.proposals import lower_root
-from psomh.latent.latent_posterior import LatentPosterior, latent_structure
+from psomh.latent.latent_posterior import LatentPosterior, WhitenedPosterior, latent_structure
 from psomh.numerics.newton import inverse_root
 from psomh.runtime import validate
 from psomh.runtime.errors import ModeError, NotApplicableError
+from psomh.runtime.seeds import idle_stream
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
-from psomh.sampling.independence import degrees_of_freedom
+from psomh.sampling.independence import GivenMode, degrees_of_freedom
 from psomh.sampling.latent.nested import SWEEP_PASSES, latent_posterior
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
 from psomh.sampling.moves.blocks import Conditionals, gibbs_kernel, imhwg_kernel
@@ -54,15 +55,22 @@ class _SweepSetup(ChainSetup):
         return TunedChain(chain, TunedMove(sweep), self.warmup, batch=self.block)
 
 
-def _conditional_laplace(posterior: LatentPosterior, job: Job) -> tuple[Floats, Floats, Floats]:
+def _conditional_laplace(
+    posterior: LatentPosterior, job: Job, given: GivenMode | None = None
+) -> tuple[Floats, Floats, Floats]:
     """x given theta under the joint Laplace approximation: intercept, slope and lower root.
 
-    Where the joint density has no mode, the same expansion is made at the marginal mode.
+    Where the joint density has no mode, the same expansion is made at the marginal mode, or at
+    the `given` mode of the standardised coordinates.
     """
     if posterior.layout.has_joint_mode:
         point, precision = job.mode.point, job.mode.precision
     else:
-        point, precision = posterior.start, -posterior.hessian(posterior.start)
+        point = posterior.start
+        if given is not None:
+            assert isinstance(job.posterior, WhitenedPosterior)
+            point = job.posterior.target.to_natural(np.array([given.point]), idle_stream())[0]
+        precision = -posterior.hessian(point)
     latent = posterior.layout.latent
     root, definite = inverse_root(precision[:latent, :latent])
     if not definite:
@@ -86,9 +94,13 @@ class IndependenceWithinGibbs(Sampler):
     proposal_df: float | None = None
     laplace: str = "global"
     conditionals: Conditionals | None = None
+    mode: GivenMode | None = None
 
     def prepare(self, job: Job) -> MoveKernel:
         local = validate.choice("laplace", self.laplace, ("global", "local")) == "local"
+        if local and self.mode is not None:
+            raise ValueError("laplace='local' finds a mode in each sweep, so it takes no mode=")
+        job.use_mode(self.mode)
         if not latent_structure(job.posterior) and not local:
             df = degrees_of_freedom(self.proposal_df, len(job.posterior.start))
             return imhwg_kernel(job, self.conditionals, df)
@@ -98,7 +110,7 @@ class IndependenceWithinGibbs(Sampler):
         if local:
             kind, conditional = effect_updates.LocalLaplace, posterior.quadratic.conditional
             return MoveKernel(_SweepSetup(posterior, job, kind, conditional, df))
-        intercept, slope, root = _conditional_laplace(posterior, job)
+        intercept, slope, root = _conditional_laplace(posterior, job, self.mode)
         noise = TMixture([1], np.zeros((1, len(root))), [root], df)
         setup = _SweepSetup(posterior, job, effect_updates.GlobalLaplace, intercept, slope, noise)
         return MoveKernel(setup)
