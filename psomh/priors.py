@@ -47,6 +47,18 @@ class LogForm:
             return float(special.betainc(self.b - shape, shape, 1 / (1 + bound)))
         return float((special.gammaincc if self.c > 0 else special.gammainc)(shape, bound))
 
+    def log_density(self, u: Floats) -> Floats:
+        inner = self.c * u + self.d
+        with np.errstate(over="ignore"):
+            fall = np.logaddexp(0, inner) if self.heavy else np.exp(inner)
+        return self.constant + self.a * u - self.b * fall
+
+    @property
+    def peak(self) -> float:
+        """The u of the highest density."""
+        share = self.a / (self.b * self.c)
+        return (math.log(share / (1 - share) if self.heavy else share) - self.d) / self.c
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the sampler's coordinate."""
         shape = self.a / self.c
@@ -83,7 +95,7 @@ def _brief(value: float | Floats) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Normal(Distribution):
-    """A normal prior, for `Priors(coef=)` or a `NormalMixture`.
+    """A normal prior, for coefficients in `Priors` or for a `NormalMixture`.
 
     Args:
         mean: Its centre.
@@ -269,11 +281,13 @@ class InverseWishart(Distribution):
 class Priors:
     """A mixed model's priors. Whatever is left out gets a default scaled to the data.
 
-    Each argument but `shape` is one prior for all, or a dict by coefficient or by term. The
-    residual of a Gaussian, lognormal or Student-t model counts as the term "residual".
+    Each argument but `intercept` and `shape` is one prior for all, or a dict by coefficient or by
+    term. The residual of a Gaussian, lognormal or Student-t model counts as the term "residual".
 
     Args:
-        coef: For coefficients, on the scale of the predictors as given.
+        slopes: For every coefficient but the intercept, like brms's class b.
+        intercept: For the linear predictor at the means of the predictors, like brms's Intercept.
+        coef: For any coefficient as it is reported. One prior for all covers the intercept too.
         sd: For the standard deviations of random terms and of the residual.
         variance: The same, stated for the variances.
         correlation: For correlated effects, beside `sd` or `variance`.
@@ -281,7 +295,7 @@ class Priors:
         shape: For the family's `shape`, or for the `df` of Student's t.
 
     Example:
-        >>> priors = psomh.Priors(coef={"x": psomh.Normal(0, 1)}, sd=psomh.HalfNormal(2))
+        >>> priors = psomh.Priors(slopes=psomh.Normal(0, 1), sd=psomh.HalfNormal(2))
         >>> data = {"y": [1.2, 0.4, 2.0, 1.1], "x": [0, 1, 0, 1], "g": list("aabb")}
         >>> model = psomh.GLMM.from_formula("y ~ x + (1|g)", data, priors=priors)
     """
@@ -292,11 +306,15 @@ class Priors:
     correlation: LKJ | Mapping[str, LKJ] | None = None
     covariance: InverseWishart | Mapping[str, InverseWishart] | None = None
     shape: PositivePrior | None = None
+    slopes: Normal | Mapping[str, Normal] | None = None
+    intercept: Normal | None = None
 
     def __post_init__(self) -> None:
         positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma or InverseGamma"
         kinds: dict[str, tuple[type, str]] = {
             "coef": (Normal, "Normal"),
+            "slopes": (Normal, "Normal"),
+            "intercept": (Normal, "Normal"),
             "sd": positive,
             "variance": positive,
             "correlation": (LKJ, "LKJ"),
@@ -306,7 +324,7 @@ class Priors:
         for name, (kind, expected) in kinds.items():
             given = getattr(self, name)
             priors = [] if given is None else [given]
-            if isinstance(given, Mapping) and name != "shape":
+            if isinstance(given, Mapping) and name not in ("shape", "intercept"):
                 object.__setattr__(self, name, dict(given))
                 priors = list(given.values())
             for prior in priors:

@@ -1,7 +1,8 @@
 """The size of a model's data: all that default priors and internal scaling depend on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,10 @@ from psomh._typing import Floats
 
 _LARGEST = 1e100
 """Sums of squares of larger numbers could overflow."""
+_ROWS_AT_ONCE = 1 << 14
+"""Rows are read in pieces, which keeps the temporary copies small."""
+_WELL_CONDITIONED = 1e-2
+"""If each column keeps this share of its length apart from the earlier ones, squaring is safe."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,17 @@ class ColumnMoments:
     means: Floats
     sds: Floats
     root: Floats | None = None
-    """R with R'R close to the cross-product of the `centred` columns, if the term needs it."""
+    """R with R'R the mean cross-product of the `centred` columns, if the term needs it."""
+    count: int = 0
+    """The number of rows behind `root`."""
+
+    @classmethod
+    def of(cls, X: Floats, shares: Floats, means: Floats) -> "ColumnMoments":
+        """Of the columns X about their `means`, in rows whose `shares` sum to 1."""
+        deviations = _cross_product_root(X, shares, means)
+        moments = cls(means, np.linalg.norm(deviations, axis=0))
+        level = means if (j := moments.intercept) is None else np.arange(len(means)) == j
+        return moments.with_root(np.vstack([deviations, level]), len(X))
 
     @classmethod
     def merged(cls, weights: Floats, parts: Sequence["ColumnMoments"]) -> "ColumnMoments":
@@ -42,13 +57,17 @@ class ColumnMoments:
             return parts[0]
         whole = cls(*pooled_moments(weights, [p.means for p in parts], [p.sds for p in parts]))
         # Each part's root is for its own centring; undo that, and apply the common one.
-        roots = [whole.centred(p.root @ p.centring) for p in parts if p.root is not None]
-        return whole.with_root(np.concatenate(roots)) if roots else whole
+        roots = [
+            whole.centred(part.root @ part.centring) * math.sqrt(share)
+            for part, share in zip(parts, weights / weights.sum(), strict=True)
+            if part.root is not None
+        ]
+        count = sum(part.count for part in parts)
+        return whole.with_root(np.concatenate(roots), count) if roots else whole
 
-    def with_root(self, centred: Floats, repeats: float = 1.0) -> "ColumnMoments":
-        """With the root of some `centred` rows, each of which stands for `repeats` of them."""
-        root = np.asarray(np.linalg.qr(centred, mode="r")) * math.sqrt(repeats)
-        return ColumnMoments(self.means, self.sds, root)
+    def with_root(self, rows: Floats, count: int) -> "ColumnMoments":
+        """With the root of some `rows` that have the mean cross-product of `count` centred ones."""
+        return ColumnMoments(self.means, self.sds, np.asarray(np.linalg.qr(rows, mode="r")), count)
 
     @property
     def intercept(self) -> int | None:
@@ -72,6 +91,28 @@ class ColumnMoments:
         centred = X - ones[:, None] * self.means
         centred[:, intercept] = ones
         return centred
+
+
+def _cross_product_root(X: Floats, shares: Floats, means: Floats) -> Floats:
+    """R with R'R the weighted cross-product of X less `means`, however collinear the columns."""
+
+    def pieces() -> Iterator[Floats]:
+        for start in range(0, len(X), _ROWS_AT_ONCE):
+            piece = X[start : start + _ROWS_AT_ONCE] - means
+            piece *= np.sqrt(shares[start : start + _ROWS_AT_ONCE, None])
+            yield piece
+
+    if len(X) > _ROWS_AT_ONCE:  # Cholesky's way is several times faster than QR, and less exact
+        squares = np.asarray(sum(piece.T @ piece for piece in pieces()))
+        sizes = np.sqrt(squares.diagonal())
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(squares + np.diag(sizes == 0)).T * (sizes > 0)
+            if (root.diagonal() >= _WELL_CONDITIONED * sizes).all():
+                return root
+    root = np.empty((0, len(means)))
+    for piece in pieces():
+        root = np.asarray(np.linalg.qr(np.concatenate([root, piece]), mode="r"))
+    return root
 
 
 def pooled_moments(weights: Floats, means: ArrayLike, sds: ArrayLike) -> tuple[Floats, Floats]:

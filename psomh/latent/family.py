@@ -10,7 +10,7 @@ import numpy as np
 from psomh._core.latent.family_kernel import FamilyKernel
 from psomh._core.latent.row_likelihood import ParameterTable
 from psomh._typing import Floats, Ints
-from psomh.latent.data_scales import ResponseScale
+from psomh.latent.data_scales import ResponseScale, pooled_moments
 from psomh.latent.rows import Rows
 from psomh.priors import PositivePrior, Priors, ScalePrior
 from psomh.runtime import validate
@@ -44,11 +44,13 @@ class Link:
 
     def summary(self, response: Floats, rows: Rows) -> dict[str, float]:
         """What `response_scale` needs to know of one part of the data."""
-        return {}
+        counts = rows.weights * rows.trials
+        return {"weight": counts.sum(), "offset": float(pooled_moments(counts, rows.offset, 0)[0])}
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
-        """It must not depend on how the data were split."""
-        return ResponseScale(0.0, 1.0)
+        """It must not depend on how the data were split, and must undo a shift of the offset."""
+        offset, _ = pooled_moments(summaries["weight"], summaries["offset"], 0)
+        return ResponseScale(0.0 - float(offset), 1.0)
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,13 @@ class Family:
 
     def check(self, rows: Rows, response: str) -> None:
         """Raise unless every response is possible. `response` is its name, for the message."""
+
+    def rising_sides(self, rows: Rows) -> Floats | None:
+        """1 for each row whose likelihood only rises with the first predictor, -1 if it only falls.
+
+        0 for a row whose likelihood has a peak, and None if they all do.
+        """
+        return None
 
     def statistics(self, rows: Rows) -> list[Floats]:
         """What the kernel needs of each row at unit weight: n, y and any more.

@@ -59,6 +59,10 @@ class Quadratic:
         masses = np.array([fit.log_mass for fit in (*others, self)] if others else [0.0])
         return list(zip(others, np.exp(masses - np.logaddexp.reduce(masses)), strict=False))
 
+    def effect_deviations(self) -> Floats:
+        """Rows whose cross-product is close to the covariance of x, given the anchor's theta."""
+        return self.conditional.deviations(self.theta, _probes(self.conditional.latent, _PROBES))
+
     @property
     def log_mass(self) -> float:
         """Around this mode, by Laplace's method and up to a constant of the model."""

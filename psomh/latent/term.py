@@ -48,6 +48,13 @@ class TermPoints(NamedTuple):
     theta: Floats
 
 
+class NormalSlab(NamedTuple):
+    means: Floats
+    sds: Floats
+    correlations: Floats | None
+    """None for the identity."""
+
+
 class Term:
     """Coordinates x that are a centred normal given the term's hyperparameters theta.
 
@@ -147,8 +154,8 @@ class Term:
     selectable = False
     """Whether reversible jump may set its effects to zero."""
 
-    def log_densities_at_zero(self, optional: Ints) -> Floats:
-        """If it is `selectable`, the log prior density at zero of these effects."""
+    def slab(self, optional: Ints) -> NormalSlab:
+        """If it is `selectable`, the prior of these effects when all of them are in."""
         raise NotImplementedError
 
     def with_prior(self, response: ResponseScale, moments: ColumnMoments, priors: Priors) -> Self:

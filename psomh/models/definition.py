@@ -36,6 +36,14 @@ class ModelDefinition:
         """Sentences on what makes this posterior hard, for when a fit has failed."""
         return []
 
+    def cautions(self) -> list[str]:
+        """Sentences on where the priors decide the answer, however good the draws are."""
+        return []
+
+    def with_saved_priors(self, saved: Saved) -> "ModelDefinition | None":
+        """This model with the priors in a `saved` one's entries, if they can be its own."""
+        return None
+
     def observed(self) -> Floats:
         """The response, one value for each observation."""
         lacks("the observed response")

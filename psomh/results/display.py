@@ -7,7 +7,7 @@ from html import escape
 
 from psomh._typing import Values
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import listing
+from psomh.runtime.validate import listing
 
 # These make a printed fit fill one screen at most. A name is not cut so far as to be unreadable.
 _WIDTH, _MOST_ROWS, _LEAST_NAME_WIDTH = 100, 20, 16
@@ -41,7 +41,12 @@ def _heading(record: FitRecord) -> list[str]:
         method_line(record),
         "Verdict: ok" if record.ok else "Verdict: NOT OK. See fit.advice().",
         *(f"- {problem.message}" for problem in record.problems),
+        *caution_lines(record),
     ]
+
+
+def caution_lines(record: FitRecord) -> list[str]:
+    return [f"Warning: {caution}" for caution in record.cautions]
 
 
 def method_line(record: FitRecord) -> str:

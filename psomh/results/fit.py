@@ -344,7 +344,9 @@ class Fit:
             >>> model = psomh.GLMM([2, 3, 4], np.ones(3), family="poisson")
             >>> later = psomh.sample(model, method="asmc", seed=1).update({"X": [1], "y": [5]})
         """
-        return fit_with_warning(self._live("updated").update(self._record, new_data))
+        record = self._live("updated").update(self._record, new_data)
+        verdict.warn_of_cautions(record)
+        return fit_with_warning(record)
 
     def _live(self, verb: str) -> Resumable:
         if self._original.live is None:

@@ -57,6 +57,8 @@ class FitRecord:
     live: Resumable | None = None
     problems: list[Problem] = field(default_factory=list)
     """The sampler's own and those of the draws, gravest first. `verdict.checked` finds them."""
+    cautions: list[str] = field(default_factory=list)
+    """The model's. They do not affect `ok`, which is a verdict on the draws."""
 
     @property
     def ok(self) -> bool:

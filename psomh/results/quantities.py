@@ -161,9 +161,3 @@ def frame(
     import pandas as pd
 
     return pd.DataFrame(dict(table), index=index).rename_axis(name)
-
-
-def listing(names: Sequence[str], most: int = 3) -> str:
-    """The first few names, for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest

@@ -54,6 +54,7 @@ def combined(records: Sequence[FitRecord]) -> FitRecord:
         first.settings | {"thin": 1},
         _pooled_report(records),
         first.threads,
+        cautions=first.cautions,
     )
     return checked(pooled)
 

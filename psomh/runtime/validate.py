@@ -107,3 +107,9 @@ def label_list(
         twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)
         raise ValueError(f"{name} must be distinct, but {twice!r} appears twice")
     return strings
+
+
+def listing(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

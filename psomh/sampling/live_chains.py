@@ -125,8 +125,9 @@ class LiveChains:
             report.stats["reason"] = earlier.report.stats["reason"]
         live = None if drawn.interrupted else self  # Ctrl-C may leave a state half updated
         record = FitRecord(
-            job.model, values, stats, self.choice.name, self.settings, report, job.threads, live
-        )
+            job.model, values, stats, self.choice.name, self.settings, report, job.threads, live,
+            cautions=job.definition.cautions(),
+        )  # fmt: skip
         rng = job.seeds.child("modes").generator()
         missed = job.posterior.natural().unvisited_modes(record.pooled_draws(), rng)
         report.problems += [Problem("unvisited", message) for message in missed]

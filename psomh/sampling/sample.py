@@ -13,6 +13,7 @@ import numpy as np
 from psomh._typing import Seed
 from psomh._version import __version__
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.results.diagnostics.verdict import warn_of_cautions
 from psomh.results.fit import Fit, fit_with_warning
 from psomh.results.fit_record import FitRecord, RunSettings
 from psomh.results.sampler_report import Problem
@@ -125,6 +126,7 @@ def sample(
     record.report.stats["seconds"] = time.perf_counter() - begun
     if "warning" in record.report.stats:
         warn(record.report.stats["warning"])
+    warn_of_cautions(record)
     return fit_with_warning(record)
 
 

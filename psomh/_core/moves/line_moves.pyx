@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, log1p, sqrt
+from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 
-from psomh._core.linalg cimport add_scaled, dot
+from psomh._core.linalg cimport add_scaled, cholesky, dot, solve_lower
 from psomh._core.moves.chain cimport MOST_SHRINKS, Chain, Move, PickledByArguments, between, shrink
 from psomh._core.stream cimport Stream, below, log_uniform, normal, uniform
 
@@ -346,15 +347,26 @@ cdef class BirthOrDeathStep(LineStep):
     about the peak on line j of a normal approximation at `centre`: row j of `precision` is the
     line's direction times that normal's precision. A coordinate that is in then takes the step
     `within`. One that is out returns `idle`, a feedback that leaves its scale as it is.
+
+    `log_odds` makes up for independent priors of the coordinates that are out. If their prior is a
+    correlated normal, `correlations` has a row for each that may be out, in order, and `zeros` has
+    its z score at 0. Those that are in then have that normal given that the others are 0.
     """
 
     cdef LineStep within
     cdef const double[::1] log_odds, centre, pull
-    cdef const double[:, ::1] precision
+    cdef const double[::1] zeros
+    cdef const double[:, ::1] precision, correlations
     cdef Py_ssize_t most
     cdef double idle
 
-    def __init__(self, LineStep within not None, idle, log_odds, most, centre, precision):
+    def __init__(
+        self, LineStep within not None, idle, log_odds, most, centre, precision, zeros, correlations
+    ):
+        optional = np.isfinite(log_odds).sum()
+        if correlations.shape != 2 * zeros.shape or len(zeros) not in (0, optional):
+            raise ValueError("the correlations do not match the optional coordinates")
+        self.zeros, self.correlations = zeros, correlations
         self.within, self.idle, self.log_odds, self.most = within, idle, log_odds, most
         self.centre, self.precision, self.pull = centre, precision, precision @ centre
 
@@ -363,6 +375,34 @@ cdef class BirthOrDeathStep(LineStep):
         for j in range(chain.dim):
             size += self.log_odds[j] < INFINITY and chain.x[0, j] != 0
         return size < self.most
+
+    cdef double dependence(self, Chain chain, Py_ssize_t j) except? -1 nogil:
+        """The log prior density of coordinate j at 0 given the others that are out, less alone."""
+        cdef Py_ssize_t a, b, own = 0, row = 0, n = 0, size = self.zeros.shape[0]
+        cdef double change = NAN
+        if not size:
+            return 0
+        cdef double* factor = <double*> malloc((size + 2) * size * sizeof(double))
+        if factor == NULL:
+            raise MemoryError
+        cdef double* z = factor + size * size
+        cdef Py_ssize_t* out = <Py_ssize_t*> (z + size)
+        for a in range(chain.dim):
+            if a == j:
+                own = row
+            elif self.log_odds[a] < INFINITY and chain.x[0, a] == 0:
+                out[n], n = row, n + 1
+            row += self.log_odds[a] < INFINITY
+        out[n], n = own, n + 1
+        for a in range(n):
+            z[a] = self.zeros[out[a]]
+            for b in range(a + 1):
+                factor[a * n + b] = self.correlations[out[a], out[b]]
+        if cholesky(n, factor):
+            solve_lower(False, n, factor, z)
+            change = 0.5 * (self.zeros[own] ** 2 - z[n - 1] ** 2) - log(factor[n * n - 1])
+        free(factor)
+        return change
 
     cdef int jump(self, Chain chain, Lines lines, Py_ssize_t j, Stream stream) except -1 nogil:
         cdef double u, x = chain.x[0, j], curvature = self.precision[j, j]
@@ -375,7 +415,8 @@ cdef class BirthOrDeathStep(LineStep):
             x, sign = mean + scale * log(u / (1 - u)), 1
         u = fabs(x - mean) / scale
         cdef double log_proposal = -u - 2 * log1p(exp(-u)) - log(scale)
-        return lines.attempt(chain, j, sign * x, sign * (self.log_odds[j] - log_proposal), stream)
+        cdef double log_odds = self.log_odds[j] + self.dependence(chain, j)
+        return lines.attempt(chain, j, sign * x, sign * (log_odds - log_proposal), stream)
 
     cdef double update(self, Chain chain, Lines lines, Py_ssize_t j, Stream stream) except -1 nogil:
         if self.log_odds[j] < INFINITY:

@@ -66,6 +66,11 @@ class Expression:
         """The column's name for `x` and `C(x)`, and otherwise the text."""
         return self._root if isinstance(self._root, str) else self.text
 
+    @property
+    def degree(self) -> int:
+        """As a polynomial in its columns. Any other function of them counts as a column itself."""
+        return _degree(self._root)
+
     def evaluate(self, columns: _Columns, states: _States) -> Column:
         """The factor on some rows: a matrix for splines and polynomials. Learns missing states."""
         if isinstance(self._root, str):
@@ -213,6 +218,24 @@ class Expression:
         assert isinstance(node.func, ast.Name)
         key = f"{self.text} #{node.func.id[1:]}"  # of its state, by the position of the call
         return partial(_stateful, name, operand, options, key)
+
+
+def _degree(node: _Node) -> int:
+    if not isinstance(node, partial):
+        return int(isinstance(node, str))
+    if node.func is _stateful and node.args[0] in ("center", "scale", "poly"):
+        return _degree(node.args[1])
+    if node.func is not _elementwise:
+        return 1
+    function, operands = node.args
+    degrees, last = [_degree(each) for each in operands], operands[-1]
+    if function in (np.add, np.subtract, np.positive, np.negative):
+        return max(degrees)
+    if function is np.multiply or (function is np.divide and isinstance(last, float)):
+        return sum(degrees)
+    if function is np.power and isinstance(last, float) and last.is_integer() and last > 0:
+        return degrees[0] * int(last)
+    return 2 * degrees[0] if function is np.square else 1
 
 
 def _vector(node: _Node, columns: _Columns, states: _States) -> Floats | float:

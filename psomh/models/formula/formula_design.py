@@ -170,6 +170,13 @@ class FormulaDesign:
             for name, (bar, _, columns, names) in slots.items()
         }
 
+    def degrees(self, frame: ModelFrame, term: TermOrigin) -> list[int]:
+        """Of a random term's columns, if it has several, as polynomials in the predictors."""
+        if len(term.columns) == 1:
+            return []
+        matrix = self._matrix(self.formula.bars[term.bar].terms, frame, names_only=True)
+        return [matrix.degrees[j] for j in term.columns]
+
     def offset(self, frame: ModelFrame) -> ArrayLike | None:
         """The sum of every offset, or None."""
         parts = [self._numbers(expression, frame) for expression in self.formula.offsets]
@@ -221,7 +228,9 @@ class FormulaDesign:
                 if known
                 else column.numbers(name)
             )
-            factors[name] = FactorValues(values[:rows], known, factor.contrast)
+            factors[name] = FactorValues(
+                values[:rows], known, factor.contrast, 0 if known else factor.degree
+            )
         return model_matrix(terms, factors, rows)
 
 

@@ -21,6 +21,8 @@ class FactorValues(NamedTuple):
     values: Floats | Ints
     levels: Sequence[str] | None
     contrast: str
+    degree: int = 0
+    """As a polynomial in the numeric columns. A matrix's jth column has j times this."""
 
     @property
     def width(self) -> int:
@@ -30,6 +32,7 @@ class FactorValues(NamedTuple):
 class ModelMatrix(NamedTuple):
     values: Floats
     names: list[str]
+    degrees: list[int]
 
 
 def model_matrix(
@@ -44,7 +47,8 @@ def model_matrix(
         matrix = np.empty((rows, len(terms)))
         for j, term in enumerate(terms):
             matrix[:, j] = math.prod(used[name].values for name in term)
-    return ModelMatrix(matrix, [":".join(term) or INTERCEPT for term in terms])
+    degrees = [sum(used[name].degree for name in term) for term in terms]
+    return ModelMatrix(matrix, [":".join(term) or INTERCEPT for term in terms], degrees)
 
 
 def _check_size(
@@ -90,9 +94,14 @@ def _by_formulaic(
             return name
         return f"{name}[{match['mark']}{levels[int(match['code'])] if levels else match['code']}]"
 
+    def degree(match: re.Match[str]) -> int:
+        return factors[names[int(match["factor"])]].degree * int(match["code"] or 1)
+
     pattern = re.compile(r"f(?P<factor>\d+)(?:\[(?P<mark>(?:[A-Z]\.)?)(?P<code>\d+)\])?")
-    columns = [pattern.sub(restore, column) for column in matrix.model_spec.column_names]
-    return ModelMatrix(np.asarray(matrix, dtype=np.float64), columns)
+    placeholders = matrix.model_spec.column_names
+    columns = [pattern.sub(restore, column) for column in placeholders]
+    degrees = [sum(map(degree, pattern.finditer(column))) for column in placeholders]
+    return ModelMatrix(np.asarray(matrix, dtype=np.float64), columns, degrees)
 
 
 def _for_formulaic(factor: FactorValues) -> object:

@@ -72,6 +72,9 @@ class BinomialFamily(Family):
         if rows.trials @ rows.weights > _MOST_TRIALS:
             raise ValueError(f"trials times weights must total at most {_MOST_TRIALS:g}")
 
+    def rising_sides(self, rows: Rows) -> Floats:
+        return 1.0 * (rows.y == rows.trials) - (rows.y == 0)
+
     def statistics(self, rows: Rows) -> list[Floats]:
         return [rows.trials, rows.y]
 
@@ -111,6 +114,9 @@ class PoissonFamily(Family):
         valid = (rows.y >= 0) & (rows.y == np.floor(rows.y)) & (rows.y <= _LARGEST_COUNT)
         rule = f"be whole numbers from 0 to 2^53 for the {self.name} family"
         validate.require(response, rows.y, valid, rule)
+
+    def rising_sides(self, rows: Rows) -> Floats:
+        return -1.0 * (rows.y == 0)
 
     def constant(self, rows: Rows) -> Floats:
         return -log_gammas(rows.y + 1)

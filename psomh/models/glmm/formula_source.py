@@ -90,6 +90,7 @@ def learn_terms(
             ),
             slot.names,
             slot.names != [INTERCEPT],
+            design.degrees(frame, slot),
             precision=options.precision.get(name),
         ).named(name)
         for name, slot in design.slots.items()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +17,11 @@ from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic, fit_quadratic
 from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
+from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
 from psomh.models.glmm.prediction import predicted
-from psomh.models.glmm.saved_source import SavedPriors, saved_entries
+from psomh.models.glmm.prior_conflict import Estimates
+from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entries
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
@@ -43,11 +45,7 @@ def build_model(parts: Specification, priors: Priors | SavedPriors | None) -> "M
     if not (surveys := parts.store.surveys):
         raise ValueError("the weights or the trials are all zero, which leaves no data")
     summaries = {key: np.array([s.response[key] for s in surveys]) for key in surveys[0].response}
-    weights = np.array([each.weight for each in surveys])
-    moments = [
-        ColumnMoments.merged(weights, [each.moments[term.variable] for each in surveys])
-        for term in parts.terms
-    ]
+    moments = [parts.store.moments(term) for term in parts.terms]
     return _with_priors(parts, parts.family.response_scale(summaries), moments, priors)
 
 
@@ -58,7 +56,6 @@ def _with_priors(
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
     priors = priors or Priors()
-    _check_keys(parts, priors)
     terms = [
         term.with_prior(_UNITLESS if term.predictor else response, own, priors)
         for term, own in zip(parts.terms, moments, strict=True)
@@ -70,7 +67,9 @@ def _with_priors(
                 f"{parameter.name} must be above {parameter.lower:g}, where its prior "
                 f"{prior.prior} has no weight"
             )
-    return MixedModel(parts, terms, chosen)
+    model = MixedModel(parts, terms, chosen, priors == Priors())
+    _check_keys(model.parts, priors)
+    return model
 
 
 def prior_keys(parts: Specification) -> dict[str, list[str]]:
@@ -100,8 +99,10 @@ class MixedModel(ModelDefinition):
     """`parts`, whose terms have their priors, and a prior for each of the family's parameters."""
 
     def __init__(
-        self, parts: Specification, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior]
-    ) -> None:
+        self, parts: Specification, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior],
+        default_priors: bool = False,
+    ) -> None:  # fmt: skip
+        self.default_priors = default_priors
         fixed, *others = terms
         assert isinstance(fixed, FixedTerm)
         self.parts = replace(parts, fixed=fixed, others=tuple(others))
@@ -135,7 +136,12 @@ class MixedModel(ModelDefinition):
         from psomh.models.glmm.new_rows import more_rows
 
         parts = replace(self.parts, store=RowStore(more_rows(self.parts, new)))
-        return MixedModel(parts, self.terms, self.parameter_priors)
+        return MixedModel(parts, self.terms, self.parameter_priors, self.default_priors)
+
+    def with_saved_priors(self, saved: Saved) -> "MixedModel | None":
+        if saved["kind"] != "glmm" or not same_scales(self.parts, saved):
+            return None
+        return build_model(self.parts, SavedPriors(saved))
 
     def full_formula(self) -> "FormulaDesign | None":
         design = self.parts.design
@@ -170,10 +176,20 @@ class MixedModel(ModelDefinition):
         return natural if self._layout.has_joint_mode else natural.without_funnels()
 
     def data_warnings(self) -> list[str]:
-        if not len(self.parts.store.held):
-            return []
-        natural = self.posterior().natural()
-        return list(data_warnings(self.parts, natural.record(natural.start[None])))
+        return list(data_warnings(self.parts)) if len(self.parts.store.held) else []
+
+    def cautions(self) -> list[str]:
+        return self._cautions
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        by_default = (
+            None if self.default_priors else cache(lambda: self.with_priors(None).estimates())
+        )
+        return list(cautions(self.parts, self.parameter_priors, self.estimates(), by_default))
+
+    def estimates(self) -> Estimates:
+        return Estimates(self._layout, self._fitted[1], self.parts.fixed)
 
     def observed(self) -> Floats:
         return self.parts.store.rows().y

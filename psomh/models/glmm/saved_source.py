@@ -75,6 +75,18 @@ def from_saved(saved: Saved) -> Specification:
     return replace(parts, design=design)
 
 
+def same_scales(parts: Specification, saved: Saved) -> bool:
+    """Whether a model has a saved one's terms, and predictors of the same means and sds."""
+    moments, scales = parts.fixed.moments, saved["scales"]
+    shapes = {term.name: term.columns for term in parts.others}
+    return (
+        (parts.family.name, parts.fixed.names) == (saved["family"], saved["names"])
+        and shapes == {name: len(term["names"]) for name, term in saved["terms"].items()}
+        and np.allclose(moments.sds, scales["sds"], atol=0)
+        and np.allclose(moments.means, scales["means"], atol=1e-8 * moments.sds)
+    )
+
+
 @dataclass(frozen=True)
 class SavedPriors:
     """The priors that a fit was made with, and the scales that they were fitted to.
@@ -93,20 +105,24 @@ class SavedPriors:
             validate.number("scale", scales["scale"], low=0),
         )
         means, sds = (_vector(scales, key, parts.fixed.size) for key in ("means", "sds"))
-        surveys = parts.store.surveys
-        root = surveys[0].moments[parts.fixed.variable].root if surveys else None
         terms: list[Term] = [
-            parts.fixed.with_saved_prior(response, ColumnMoments(means, sds, root), priors)
+            parts.fixed.with_saved_prior(response, _moments(parts, parts.fixed, means, sds), priors)
         ]
         for term in parts.others:
-            moments = ColumnMoments(
-                np.zeros(term.columns), _vector(scales["terms"], term.name, term.columns)
-            )
+            sizes = _vector(scales["terms"], term.name, term.columns)
+            moments = _moments(parts, term, np.zeros(term.columns), sizes)
             terms.append(term.with_saved_prior(response, moments, priors["terms"][term.name]))
         listed = [priors["dispersion"], *priors.get("further_parameters", [])]
         if len(listed) < len(parts.family.parameters):
             raise ValueError("the priors do not match the family")
         return terms, [ScalePrior.read(each) for each in listed[: len(parts.family.parameters)]]
+
+
+def _moments(parts: Specification, term: Term, means: Floats, sds: Floats) -> ColumnMoments:
+    """The saved means and sds, with the cross-product of the rows if they are at hand."""
+    if not parts.store.surveys:
+        return ColumnMoments(means, sds)
+    return replace(parts.store.moments(term), means=means, sds=sds)
 
 
 def _vector(saved: Saved, key: str, size: int) -> Floats:

@@ -72,6 +72,11 @@ class RowStore:
     def count(self) -> int:
         return len(self.held)
 
+    def moments(self, term: Term) -> ColumnMoments:
+        """Of a term's columns, over all the `surveys`."""
+        weights = np.array([each.weight for each in self.surveys])
+        return ColumnMoments.merged(weights, [each.moments[term.variable] for each in self.surveys])
+
     def rows(self) -> Rows:
         """All the rows, or `NotApplicableError` with the reason why they are not at hand."""
         return self.held

@@ -9,9 +9,10 @@ import numpy as np
 from psomh._typing import Values
 from psomh.results.checks.criteria import criterion, total_error
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import frame, listing
+from psomh.results.quantities import frame
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, NotApplicableError, warn
+from psomh.runtime.validate import listing
 
 if TYPE_CHECKING:
     from pandas import DataFrame

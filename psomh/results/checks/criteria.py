@@ -12,8 +12,9 @@ from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth
 from psomh.results import summary
 from psomh.results.draw_matrix import ModelAtDraws, Result
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import joined, listing
+from psomh.results.quantities import joined
 from psomh.runtime import validate
+from psomh.runtime.validate import listing
 
 CRITERIA = ("loo", "waic", "dic", "bpic")
 _WAIC_VARIANCE_LIMIT = 0.4

@@ -10,10 +10,10 @@ import numpy as np
 from psomh._core.diagnostics.effective_size import r_hat
 from psomh.results import summary
 from psomh.results.diagnostics import verdict
-from psomh.results.display import filled
+from psomh.results.display import caution_lines, filled
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import listing
 from psomh.runtime.method_table import Method
+from psomh.runtime.validate import listing
 
 _LEAST_DRAWS = 1000
 """No advice asks for fewer draws per chain than `sample` takes by default."""
@@ -49,10 +49,12 @@ class Advice(str):
 
 def advise(record: FitRecord) -> Advice:
     case = _Diagnosis(record)
+    cautions = caution_lines(record)
     if record.ok:
-        return Advice(filled(f"The draws passed every check. {case.precision()}"))
+        lines = [*cautions, f"The draws passed every check. {case.precision()}"]
+        return Advice("\n".join(map(filled, lines)))
     cause, code = case.cause_and_code()
-    lines = ["What failed:", *(f"- {problem.message}" for problem in record.problems)]
+    lines = [*cautions, "What failed:", *(f"- {problem.message}" for problem in record.problems)]
     if case.parameters:
         lines.append(f"Parameters: {listing(case.parameters, 8)}")
     lines += [f"Likely cause: {cause}", "Run next:"]

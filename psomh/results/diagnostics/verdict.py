@@ -15,10 +15,11 @@ from psomh._core.diagnostics.screening import FIELDS, screen
 from psomh._typing import Floats, Ints, Values
 from psomh.results import summary
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import Quantities, VariableSlice, listing
+from psomh.results.quantities import Quantities, VariableSlice
 from psomh.results.sampler_report import Problem
 from psomh.runtime.errors import ConvergenceWarning, warn
 from psomh.runtime.threads import parallel_map
+from psomh.runtime.validate import listing
 
 _Mask = NDArray[np.bool_]
 
@@ -60,6 +61,12 @@ def warn_of_problems(record: FitRecord) -> None:
     if causes := " ".join(problem.message for problem in record.problems):
         message = f"The draws from {record.method!r} cannot be trusted. {causes} See fit.advice()."
         warn(message, ConvergenceWarning)
+
+
+def warn_of_cautions(record: FitRecord) -> None:
+    """Give a PsomhWarning for each way in which the priors decide the answer."""
+    for caution in record.cautions:
+        warn(caution)
 
 
 def _problems_of_draws(columns: Quantities, markov: bool, threads: int) -> list[Problem]:

@@ -23,7 +23,7 @@ from psomh._version import __version__
 from psomh.runtime.atomic import FilePath, replacing
 from psomh.runtime.method_table import Method
 
-FORMAT = 1
+FORMAT = 2
 _HEADER, _DOCUMENT = "psomh.json", "fit.json"
 _ZIP_MAGIC, _NAME_OFFSET = b"PK\x03\x04", 30
 _ARRAY_KINDS = "biufU"

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from psomh._typing import Floats, Saved, Values
-from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of, wrapped
 from psomh.models.glmm.glmm import read_glmm
 from psomh.models.mixture.normal_mixture import NormalMixture
 from psomh.posterior import Variable
@@ -38,6 +38,7 @@ def write_fit(path: FilePath, record: FitRecord, evidence: Evidence | None) -> N
         "settings": record.settings,
         "problems": _problem_entries(record.problems),
         "sampler_problems": _problem_entries(report.problems),
+        "cautions": record.cautions,
         "log_evidence": evidence.log_value if evidence else report.log_evidence,
         "log_evidence_se": evidence.se if evidence else report.log_evidence_se,
     }
@@ -56,6 +57,11 @@ def read_fit(path: FilePath, model: BaseModel | None = None) -> FitRecord:
     if model is None:
         return record
     _require_variables(model, variables)
+    if document["model"]["kind"] == "glmm" and "whitener" not in document["model"]["priors"]:
+        # Format 1 had other default priors, so the same call now builds another model.
+        restored = definition_of(model).with_saved_priors(document["model"])
+        if restored is not None and repr(model) != repr(saved):
+            model = wrapped(type(model), restored)
     _require_same(model, saved)
     return replace(record, model=model)
 
@@ -115,6 +121,7 @@ def _read_record(document: Saved, model: BaseModel) -> FitRecord:
         document["settings"], report, thread_count(None),
         # Not found afresh: the draws do not show all, such as sticking before they were thinned.
         problems=_read_problems(document["problems"]),
+        cautions=list(map(str, document.get("cautions", []))),
     )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,14 @@ _ARBITRARY_SHIFT, _SAME_DENSITY = 0.37, 1e-6
 
 class _Slab(Protocol):
     def logpdf(self, x: Floats, /) -> Floats: ...
+
+
+class _Selection(NamedTuple):
+    """The prior of which coordinates are in. See `BirthOrDeathStep`."""
+
+    log_odds: Floats
+    zeros: Floats
+    correlations: Floats
 
 
 class _CoefficientPosterior(Posterior):
@@ -163,14 +171,18 @@ class ReversibleJump(ComponentwiseHitAndRun):
         validate.require("inclusion", chances, (chances > 0) & (chances <= 1), "be in (0, 1]")
         return np.broadcast_to(chances, len(names))
 
-    def _log_odds(self, model: ModelDefinition, posterior: Posterior) -> Floats:
+    def _selection(self, model: ModelDefinition, posterior: Posterior) -> _Selection:
         name, own = self._chosen(model, posterior)
         chances = self._chances([posterior.names[j] for j in own])
         optional = chances < 1
+        zeros, correlations = np.empty(0), np.empty((0, 0))
         if self.slab is not None:
             at_zero = np.ravel(self.slab.logpdf(np.zeros(model.variables[name].shape)))[optional]
         elif isinstance(posterior, _CoefficientPosterior):
-            at_zero = posterior.term.log_densities_at_zero(np.flatnonzero(optional))
+            slab = posterior.term.slab(np.flatnonzero(optional))
+            at_zero = -0.5 * (slab.means / slab.sds) ** 2 - np.log(slab.sds * np.sqrt(2 * np.pi))
+            if slab.correlations is not None:
+                zeros, correlations = -slab.means / slab.sds, slab.correlations
         else:
             at_zero = _measured_slabs(posterior, own[optional], name)
         if not np.isfinite(at_zero).all():
@@ -180,33 +192,36 @@ class ReversibleJump(ComponentwiseHitAndRun):
         log_odds = np.full(posterior.target.dim, np.inf)
         # With an element left out, the log density still counts the slab at 0, and should not.
         log_odds[own[optional]] = np.log(chances[optional] / (1 - chances[optional])) + at_zero
-        return log_odds
+        return _Selection(log_odds, zeros, correlations)
 
-    def jumps(self, log_odds: Floats, context: MoveContext, rng: np.random.Generator) -> TunedMove:
+    def jumps(self, prior: _Selection, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         idle, most = self.target_rate or 0, self.max_size or context.dim
-        directions = _jump_directions(context, log_odds)
+        directions = _jump_directions(context, prior.log_odds)
         slopes = directions @ context.precision
         scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
-        step = BirthOrDeathStep(self.step(context), idle, log_odds, most, context.centre, slopes)
+        step = BirthOrDeathStep(
+            self.step(context), idle, prior.log_odds, most, context.centre, slopes, prior.zeros,
+            prior.correlations,
+        )  # fmt: skip
         return self.sweep(context, step, scales, directions)
 
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior
         if latent := latent_structure(posterior):
             posterior = _CoefficientPosterior(latent)
-        log_odds = self._log_odds(job.definition, posterior)
-        return MoveKernel(_SelectionSetup(self, job, posterior, log_odds))
+        prior = self._selection(job.definition, posterior)
+        return MoveKernel(_SelectionSetup(self, job, posterior, prior))
 
 
 class _SelectionSetup(MoveSetup):
     """Starts each chain within the limit on the model's size."""
 
     def __init__(
-        self, sampler: ReversibleJump, job: Job, posterior: Posterior, log_odds: Floats
+        self, sampler: ReversibleJump, job: Job, posterior: Posterior, prior: _Selection
     ) -> None:
-        super().__init__(sampler, job, posterior, partial(sampler.jumps, log_odds))
-        self.optional = np.flatnonzero(np.isfinite(log_odds))
-        self.most = sampler.max_size or len(log_odds)
+        super().__init__(sampler, job, posterior, partial(sampler.jumps, prior))
+        self.optional = np.flatnonzero(np.isfinite(prior.log_odds))
+        self.most = sampler.max_size or len(prior.log_odds)
 
     def first_points(self, number: int, stream: Stream) -> Floats:
         points = super().first_points(number, stream)

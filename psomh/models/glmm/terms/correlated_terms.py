@@ -1,6 +1,7 @@
 """Random effects with a full covariance matrix among each level's columns."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,9 @@ from psomh._core.latent import covariance
 from psomh._core.latent.precisions import CovariancePrecision, Precision, ScaledPrecision
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Saved, Values
+from psomh.latent.data_scales import ColumnMoments
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DenseDesign, Term, TermPoints
+from psomh.latent.term import DenseDesign, DesignSlot, Term, TermPoints
 from psomh.models.glmm.terms.random_term import IndependentTerm
 from psomh.posterior import Variable
 from psomh.priors import (
@@ -25,6 +27,10 @@ from psomh.priors import (
     read_distribution,
     saved_distribution,
 )
+from psomh.runtime import validate
+
+_NOTHING = 1e-12
+"""Less than this share of a column is rounding."""
 
 
 class CorrelatedTerm(IndependentTerm):
@@ -33,14 +39,23 @@ class CorrelatedTerm(IndependentTerm):
     Under LKJ(eta), a partial correlation z in column j has density (1 - z^2)^(p - 1), with
     p = eta + (columns - 2 - j) / 2. An inverse-Wishart, with its Jacobian, is the same expression
     at eta = (1 - df - columns) / 2, times sd^-df for each sd and an exponential factor.
+
+    `degrees` has each column's degree as a polynomial in the numeric predictors. A shift of a
+    predictor adds lower degrees to a column, so the default prior is for what is left of each
+    column once those are projected out. For a plain slope, that is centring.
     """
 
     lkj: LKJ | None = None
+    centring: Floats | None = None
+    """B, if the prior, x and theta are for the columns times B. The effects are then B x."""
     wishart: InverseWishart | None = None
     """If there is one, it takes the place of `sd_priors` and `lkj`."""
 
-    def __init__(self, labels: list[str] | None, names: list[str]) -> None:
+    def __init__(
+        self, labels: list[str] | None, names: list[str], degrees: Sequence[int] = ()
+    ) -> None:
         super().__init__(labels, names, True, "full")
+        self.degrees = list(degrees) or [0] * self.columns
         self.log_sds = self.independent_width = self.columns
 
     @property
@@ -60,9 +75,41 @@ class CorrelatedTerm(IndependentTerm):
         return [self.sd_variable] * self.columns + [self.corr_variable] * len(self._powers(1))
 
     def _correlate(self, z: Floats, values: Values) -> Floats:
-        # Unlike a Cholesky factor, this root exists for a correlation that rounds to 1.
+        return z @ self._correlation_roots(values).swapaxes(1, 2)
+
+    def _correlation_roots(self, values: Values) -> Floats:
+        """Unlike Cholesky factors, these exist for a correlation that rounds to 1."""
         spectrum, axes = np.linalg.eigh(values[self.corr_variable])
-        return z * np.sqrt(spectrum.clip(0))[:, None] @ axes.swapaxes(1, 2)
+        return axes * np.sqrt(spectrum.clip(0))[:, None]
+
+    def slots(self, rows: TermRows) -> list[DesignSlot]:
+        if self.centring is not None:
+            rows = TermRows(rows.codes, rows.matrix @ self.centring)
+        return super().slots(rows)
+
+    def measure(self, rows: TermRows, shares: Floats) -> ColumnMoments:
+        moments = super().measure(rows, shares)
+        return moments if self.dense else ColumnMoments.of(rows.matrix, shares, moments.means)
+
+    def column_sizes(self) -> Floats:
+        if self.centring is None or self.moments.root is None:
+            return super().column_sizes()
+        return np.linalg.norm(self.moments.root @ self.centring, axis=0)
+
+    def default_centring(self) -> Floats | None:
+        """The `centring` of the default prior, or None if it would change nothing."""
+        if self.moments.root is None:
+            return None
+        sizes = np.where(self.moments.sds > 0, self.moments.sds, 1)
+        root, degrees = self.moments.root / sizes, np.array(self.degrees)
+        centring = np.eye(self.columns)
+        for j in np.argsort(degrees, kind="stable"):
+            lower = centring[:, degrees < degrees[j]]
+            left = centring[:, j] - lower @ np.linalg.lstsq(root @ lower, root[:, j], _NOTHING)[0]
+            if np.linalg.norm(root @ left) > _NOTHING:
+                centring[:, j] = left
+        changes = np.abs(centring - np.eye(self.columns)).max() > _NOTHING
+        return centring * sizes / sizes[:, None] if changes else None
 
     def prior_keys(self) -> dict[str, list[str]]:
         return super().prior_keys() | {"correlation": [self.name], "covariance": [self.name]}
@@ -74,6 +121,8 @@ class CorrelatedTerm(IndependentTerm):
             raise ValueError(
                 f"term {self.name!r} has a prior for its covariance and for a part of it"
             )
+        stated = any(prior_for(part, self.name) for part in (*parts, priors.covariance))
+        self.centring = None if stated else self.default_centring()
         if (wishart := prior_for(priors.covariance, self.name)) and not separate:
             self._take_wishart(wishart)
         else:
@@ -93,7 +142,14 @@ class CorrelatedTerm(IndependentTerm):
     def describe_prior(self) -> dict[str, str]:
         if self.wishart is not None:
             return {f"covariance of {self.name}": str(self.wishart)}
-        return super().describe_prior() | {self.corr_variable: str(self.lkj)}
+        lines = super().describe_prior() | {self.corr_variable: str(self.lkj)}
+        if self.centring is None:
+            return lines
+        how = "centred" if max(self.degrees) == self.degrees.count(0) == 1 else "orthogonalised"
+        return {label: f"{prior}, for {how} slopes" for label, prior in lines.items()}
+
+    def scale_priors(self) -> list[ScalePrior]:
+        return self.sd_priors if self.centring is None else []
 
     def _powers(self, eta: float) -> Floats:
         """p for each partial correlation."""
@@ -136,7 +192,10 @@ class CorrelatedTerm(IndependentTerm):
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
         factors = covariance.factors(np.ascontiguousarray(points.theta), self.columns)
-        return self._values(factors, self.effects(points.x))
+        if self.centring is None:
+            return self._values(factors, self.effects(points.x))
+        by_level = points.x.reshape(-1, self.columns) @ self.centring.T
+        return self._values(self.centring @ factors, self.effects(by_level.reshape(points.x.shape)))
 
     def _values(self, factors: Floats, effects: Floats) -> Values:
         sds = np.sqrt(np.einsum("dij,dij->di", factors, factors))
@@ -146,19 +205,43 @@ class CorrelatedTerm(IndependentTerm):
         return {self.sd_variable: sds, self.corr_variable: correlations, self.variable: effects}
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
-        effects, factors = values[self.variable], np.linalg.cholesky(values[self.corr_variable])
-        factors *= values[self.sd_variable][:, :, None]
+        effects, sds = values[self.variable], values[self.sd_variable][:, :, None]
+        if self.centring is None:
+            factors = np.linalg.cholesky(values[self.corr_variable]) * sds
+        else:
+            inverse = np.linalg.inv(self.centring)
+            effects, roots = effects @ inverse.T, inverse @ (self._correlation_roots(values) * sds)
+            factors = np.asarray(np.linalg.qr(roots.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
+            factors = np.ascontiguousarray(
+                factors * np.sign(np.einsum("dii->di", factors))[:, None]
+            )
         return TermPoints(effects.reshape(len(effects), -1), covariance.coordinates(factors))
 
     def log_jacobian(self, theta: Floats) -> Floats:
-        log_cosh = np.log(np.cosh(theta[:, self.columns :]))
-        return theta[:, : self.columns].sum(axis=1) - 2 * log_cosh @ self._powers(1)
+        log_sds, log_cosh = theta[:, : self.columns], np.log(np.cosh(theta[:, self.columns :]))
+        total = log_sds.sum(axis=1) - 2 * log_cosh @ self._powers(1)
+        if self.centring is None:
+            return total
+        # Centring keeps volumes among covariances, and k sds stretch those by their product^k.
+        factors = self.centring @ covariance.factors(np.ascontiguousarray(theta), self.columns)
+        return total + self.columns * (log_sds - np.log(np.linalg.norm(factors, axis=2))).sum(
+            axis=1
+        )
+
+    def saved(self, rows: TermRows) -> Saved:
+        return {**self.saved_design(rows), "degrees": self.degrees}
 
     def saved_prior(self) -> Saved:
         joint = {"correlation": self.lkj, "covariance": self.wishart}
-        return {**super().saved_prior(), **{k: saved_distribution(v) for k, v in joint.items()}}
+        saved = {k: saved_distribution(v) for k, v in joint.items()}
+        return {**super().saved_prior(), **saved, "centring": self.centring}
 
     def read_prior(self, saved: Saved) -> None:
+        if (centring := saved.get("centring")) is not None:
+            centring = validate.float_array("centring", centring, ndim=2, rows=self.columns)
+            if self.dense or not np.isclose(np.linalg.det(centring), 1):
+                raise ValueError(f"the priors do not match the term {self.name!r}")
+        self.centring = centring
         if saved["covariance"] is None:
             super().read_prior(saved)
             self.lkj, self.wishart = read_distribution(saved["correlation"], LKJ), None

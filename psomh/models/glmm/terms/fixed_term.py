@@ -12,20 +12,18 @@ from psomh._core.latent.precisions import Precision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, check_size
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DenseDesign, SparseMatrix, Term, TermPoints
+from psomh.latent.term import DenseDesign, NormalSlab, SparseMatrix, Term, TermPoints
+from psomh.models.glmm.terms.coefficient_prior import CoefficientPrior, coefficient_prior
+from psomh.models.glmm.terms.column_space import ColumnSpace
 from psomh.posterior import Variable
-from psomh.priors import Normal, Priors, prior_for, read_distribution, saved_distribution
+from psomh.priors import Priors
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 
 COEF = "coef"
-_PRIOR_WIDTH = 2.5
-"""A coefficient's default prior sd, in response scales per sd of its column, as in rstanarm."""
-_SAMPLED_ROWS = 5000
-"""The cross-product only conditions the coordinates, so this many rows serve as well as all."""
-_ROWS_AT_ONCE = 1 << 14
-"""Squares are summed in pieces, which keeps the temporary copies small."""
 _MOST_PRINTED = 30
+_INVOLVED = 1e-5
+"""A column with less than this share of a combination is in it only by rounding."""
 
 
 def fixed_rows(X: ArrayLike, count: int, names: Sequence[str] | None) -> TermRows:
@@ -49,11 +47,11 @@ class _Conditioning:
         if (intercept := moments.intercept) is not None:
             self.uncentring[intercept] = -moments.means / moments.means[intercept]
             self.uncentring[intercept, intercept] = 1 / moments.means[intercept]
-        self.mean = np.array([prior.mean for prior in term.priors], dtype=np.float64)
-        standardise = np.diag([1 / prior.sd for prior in term.priors]).reshape(size, size)
-        if term.centred is None:
+        self.mean, standardise = term.prior.means, term.prior.whitener
+        if term.prior.centred is None:
             self.mean, standardise = moments.centring @ self.mean, standardise @ self.uncentring
         data_root = np.diag(moments.sds) if moments.root is None else moments.root
+        data_root = data_root * math.sqrt(moments.count or 1)
         stacked = np.concatenate([data_root / term.response.scale, standardise])
         self.inverse_root = np.asarray(np.linalg.qr(stacked, mode="r"))
         self.root = solve_triangular(self.inverse_root, np.eye(size))
@@ -66,12 +64,10 @@ class _Conditioning:
 
 
 class FixedTerm(Term):
-    """A coefficient for each of the columns `names`, with independent normal priors."""
+    """A coefficient for each of the columns `names`, with a normal prior."""
 
     dense = selectable = True
-    priors: list[Normal]
-    centred: int | None
-    """The intercept, if its prior is for the linear predictor at the means of the columns."""
+    prior: CoefficientPrior
 
     def __init__(self, names: list[str], name: str = COEF, predictor: int = 0) -> None:
         self.names, self.name, self.predictor, self.size = names, name, predictor, len(names)
@@ -90,6 +86,16 @@ class FixedTerm(Term):
     def _map(self) -> _Conditioning:
         return _Conditioning(self)
 
+    @cached_property
+    def space(self) -> ColumnSpace:
+        return ColumnSpace(self.moments)
+
+    def involved_in(self, combinations: Floats) -> list[str]:
+        """The coefficients that change along these combinations of the centred columns."""
+        lengths = np.linalg.norm(combinations.T * self.space.sizes, axis=1)
+        shares = np.abs(self._map.uncentring @ combinations / lengths).max(axis=1, initial=0)
+        return [self.x_names()[j] for j in np.flatnonzero(shares * self.space.sizes > _INVOLVED)]
+
     def dense_design(self, rows: TermRows) -> DenseDesign:
         centred = self.moments.centred(rows.matrix)
         return DenseDesign(self._map.root.T @ centred.T, centred @ self._map.mean)
@@ -101,46 +107,38 @@ class FixedTerm(Term):
         X = rows.matrix
         low, high = X.min(axis=0), X.max(axis=0)
         check_size("X", np.concatenate([low, high]))
-        means = np.where(low == high, low, shares @ X)
-        pieces = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(X), _ROWS_AT_ONCE)]
-        variances = [shares[piece] @ np.square(X[piece] - means) for piece in pieces]
-        moments = ColumnMoments(means, np.sqrt(np.sum(variances, axis=0)))
-        sample = X[:: max(1, len(X) // max(_SAMPLED_ROWS, 4 * self.size))]
-        return moments.with_root(moments.centred(sample), len(X) / len(sample))
+        return ColumnMoments.of(X, shares, np.where(low == high, low, shares @ X))
 
     def prior_keys(self) -> dict[str, list[str]]:
-        return {"coef": self.names}
+        slopes = [name for j, name in enumerate(self.names) if j != self.moments.intercept]
+        return {"coef": self.names, "slopes": slopes}
 
     def choose_prior(self, priors: Priors) -> None:
-        given, intercept = [prior_for(priors.coef, n) for n in self.names], self.moments.intercept
-        self.priors = [prior or self._default_prior(j, intercept) for j, prior in enumerate(given)]
-        self.centred = intercept if intercept is not None and given[intercept] is None else None
+        self.prior = coefficient_prior(priors, self.names, self.moments, self.space, self.response)
 
-    def _default_prior(self, column: int, intercept: int | None) -> Normal:
-        mean, sd = self.moments.means[column], self.moments.sds[column]
-        if column == intercept:
-            return Normal(self.response.location, _PRIOR_WIDTH * self.response.scale)
-        if intercept is None:  # the coefficients must then carry the response's level too
-            return Normal(0, _PRIOR_WIDTH * self.response.size / (math.hypot(mean, sd) or 1.0))
-        return Normal(0, _PRIOR_WIDTH * self.response.scale / (sd or abs(mean) or 1.0))
+    def stated_prior(self, column: int) -> str:
+        """One coefficient's marginal prior, in words."""
+        centred = column == self.prior.centred and self.size > 1
+        return f"{self.prior.marginals[column]}{' at the means of the predictors' * centred}"
 
     def describe_prior(self) -> dict[str, str]:
-        lines = {}
-        for j, label in enumerate(self.x_names()[:_MOST_PRINTED]):
-            note = " at the means of the predictors" if j == self.centred and self.size > 1 else ""
-            lines[label] = f"{self.priors[j]}{note}"
+        labels = self.x_names()[:_MOST_PRINTED]
+        lines = {label: self.stated_prior(j) for j, label in enumerate(labels)}
         if self.size > _MOST_PRINTED:
             lines[f"{self.size - _MOST_PRINTED} more coefficients"] = "Normal"
+        if self.prior.joint is not None:
+            lines[self.name] = "jointly normal: the defaults are independent for orthogonal columns"
         return lines
 
-    def log_densities_at_zero(self, optional: Ints) -> Floats:
-        if self.centred in optional:
+    def slab(self, optional: Ints) -> NormalSlab:
+        if self.prior.centred in optional:
             raise NotApplicableError(
                 "the default prior of the intercept depends on the other coefficients, so it "
                 "cannot be left out: set its inclusion to 1, or give it a prior"
             )
-        means, sds = np.array([(prior.mean, prior.sd) for prior in self.priors])[optional].T
-        return -0.5 * (means / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))
+        prior = self.prior
+        joint = None if prior.joint is None else prior.correlations()[np.ix_(optional, optional)]
+        return NormalSlab(prior.means[optional], prior.sds[optional], joint)
 
     def precision(self) -> Precision:
         return Precision()
@@ -178,13 +176,10 @@ class FixedTerm(Term):
         return {"names": self.names, "X": rows.values}
 
     def saved_prior(self) -> Saved:
-        return {"coef": [saved_distribution(each) for each in self.priors], "centred": self.centred}
+        return self.prior.saved()
 
     def read_prior(self, saved: Saved) -> None:
-        self.priors = [read_distribution(prior, Normal) for prior in saved["coef"]]
-        self.centred = saved["centred"]
-        if len(self.priors) != self.size or self.centred not in (None, self.moments.intercept):
-            raise ValueError("the priors do not match the coefficients")
+        self.prior = CoefficientPrior.read(saved, self.moments)
 
 
 def _points(x: Floats) -> TermPoints:

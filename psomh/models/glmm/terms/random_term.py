@@ -153,9 +153,13 @@ class RandomTerm(Term):
         check_size(f"term {self.name!r}", rows.values)
         return ColumnMoments(np.zeros(self.columns), np.sqrt(shares @ np.square(rows.values)))
 
+    def column_sizes(self) -> Floats:
+        """The root mean square of what each coordinate of a level multiplies."""
+        return self.moments.sds
+
     def typical_sds(self) -> Floats:
         """Standard deviations at which the term moves the predictor by the response's scale."""
-        sizes = self.moments.sds
+        sizes = self.column_sizes()
         if self.log_sds < len(sizes):
             sizes = np.hypot.reduce(sizes, keepdims=True)
         return self.response.scale / np.where(sizes > 0, sizes, 1)
@@ -170,6 +174,10 @@ class RandomTerm(Term):
         labels = self.variables()[self.sd_variable].element_names(self.sd_variable)
         pairs = zip(labels, self.sd_priors, strict=False)
         return {k: v for label, prior in pairs for k, v in prior.described(label).items()}
+
+    def scale_priors(self) -> list[ScalePrior]:
+        """The prior of each element of `sd_variable`, or none if theirs is not so simple."""
+        return self.sd_priors
 
     def precision(self) -> Precision:
         return ScaledPrecision(self.size)

@@ -21,8 +21,8 @@ _COVARIANCES = ("iid", "full")
 
 
 def grouped_term(
-    labels: list[str], names: list[str], has_values: bool, covariance: str = "full",
-    precision: ArrayLike | None = None,
+    labels: list[str], names: list[str], has_values: bool, degrees: Sequence[int],
+    covariance: str = "full", precision: ArrayLike | None = None,
 ) -> RandomTerm:  # fmt: skip
     """The kind of term that a grouping factor's options call for."""
     if precision is not None:
@@ -31,7 +31,7 @@ def grouped_term(
 
         return KnownPrecisionTerm(labels, names, has_values, covariance, precision)
     if covariance == "full" and len(names) > 1:
-        return CorrelatedTerm(labels, names)
+        return CorrelatedTerm(labels, names, degrees)
     return IndependentTerm(labels, names, has_values, covariance)
 
 
@@ -86,6 +86,7 @@ class Grouped(TermArgument):
             validate.label_list("labels", labels, n_levels),
             validate.label_list("names", names, 1 if columns is None else columns.shape[1]),
             columns is not None,
+            [] if columns is None else [int(each) for each in (columns != columns[:1]).any(axis=0)],
             validate.choice("covariance", covariance, _COVARIANCES),
             precision,
         )
@@ -169,6 +170,10 @@ def read_term(saved: Saved) -> TermArgument:
 
         places = precision["row"], precision["column"]
         precision = sparse.coo_array((precision["value"], places), shape=(len(labels),) * 2)
-    return Grouped(
+    given = Grouped(
         saved["codes"], labels=labels, values=saved["values"], precision=precision, **options
     )
+    if isinstance(term := given._term, CorrelatedTerm) and "degrees" in saved:  # noqa: SLF001
+        degrees = validate.float_array("degrees", saved["degrees"], ndim=1, rows=term.columns)
+        term.degrees = [int(degree) for degree in degrees]
+    return given

@@ -1,0 +1,114 @@
+"""Where a mixed model's priors decide its answer, in sentences that name the parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from psomh._typing import Floats
+from psomh.models.glmm.prior_conflict import Estimates, coefficient_conflicts, scale_conflicts
+from psomh.models.glmm.separation import separating_directions
+from psomh.models.glmm.specification import Specification, survey
+from psomh.models.glmm.terms.correlated_terms import CorrelatedTerm
+from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm
+from psomh.models.glmm.terms.random_term import RandomTerm
+from psomh.priors import Priors, ScalePrior
+from psomh.runtime.errors import ModeError
+from psomh.runtime.validate import listing
+
+_MOST_NAMED = 8
+_FAR_FROM_ZERO = 10
+"""A column whose mean is this many sds from zero is correlated with the intercept beyond 0.99."""
+_FIRST_ROWS, _MORE_ROWS = 2000, 10
+"""If some rows are not separated, neither are all. So a few are tried, and then ten times more."""
+
+
+def cautions(
+    parts: Specification, parameter_priors: Sequence[ScalePrior], own: Estimates,
+    by_default: Callable[[], Estimates] | None,
+) -> Iterator[str]:  # fmt: skip
+    """`by_default` approximates the model under default priors. It is None if `own` has those."""
+    fixed = _measured_on_all_rows(parts)
+    if names := fixed.involved_in(fixed.space.redundant):
+        yield (
+            f"Only the prior determines {listing(names, _MOST_NAMED)}: the predictors are "
+            "collinear, or a cell has no rows. Remove a predictor or merge levels."
+        )
+    if names := fixed.involved_in(_separating(parts, fixed)):
+        yield (
+            f"Only the prior bounds {listing(names, _MOST_NAMED)}: the predictors fit some "
+            "responses perfectly (separation). Choose that prior with care, or merge levels."
+        )
+    for term in parts.others:
+        if isinstance(term, CorrelatedTerm) and (name := _uncentred_slope(term)):
+            yield (
+                f"In term {term.name!r}, {name} is far from zero, so the prior ties its slopes to "
+                "the intercepts there: centre it, or leave that term's priors at their defaults."
+            )
+    found: list[str] = []
+    with suppress(ModeError):  # without the user's priors, there may be no mode to compare with
+        for name, prior, value in _conflicts(parts, parameter_priors, own, by_default):
+            found.append(f"{name} is {prior}, where the data say about {value:.3g}")
+    if found:
+        yield (
+            f"The prior conflicts with the data: that of {listing(found)}. Check the units, or "
+            "widen the prior." + _intercept_hint(parts, found)
+        )
+
+
+def _intercept_hint(parts: Specification, conflicts: list[str]) -> str:
+    fixed = parts.fixed
+    if (j := fixed.moments.intercept) is None or fixed.prior.centred is not None:
+        return ""
+    named = any(text.startswith(f"{fixed.x_names()[j]} ") for text in conflicts)
+    return " Priors(coef=) covers the intercept too; Priors(slopes=) does not." * named
+
+
+def _conflicts(
+    parts: Specification, parameter_priors: Sequence[ScalePrior], own: Estimates,
+    by_default: Callable[[], Estimates] | None,
+) -> Iterator[tuple[str, str, float]]:  # fmt: skip
+    yield from coefficient_conflicts(own, by_default)
+    if by_default is None:
+        return
+    for term in parts.others:
+        if isinstance(term, RandomTerm) and (priors := term.scale_priors()):
+            names = term.variables()[term.sd_variable].element_names(term.sd_variable)
+            yield from scale_conflicts(own, by_default, term.sd_variable, names, priors)
+    for parameter, prior in zip(parts.family.parameters, parameter_priors, strict=True):
+        yield from scale_conflicts(own, by_default, parameter.name, [parameter.name], [prior])
+
+
+def _measured_on_all_rows(parts: Specification) -> FixedTerm:
+    """An updated model's coefficients keep the moments of the rows that it began with."""
+    if parts.store.surveys:
+        return parts.fixed
+    found = survey(parts.family, [parts.fixed], parts.store.rows(), "y")
+    assert found is not None
+    return parts.fixed.with_prior(parts.fixed.response, found.moments[COEF], Priors())
+
+
+def _separating(parts: Specification, fixed: FixedTerm) -> Floats:
+    """Combinations of the centred columns that only the prior bounds. Partitions are not read."""
+    rows = parts.store.held
+    basis, sides = fixed.space.orthonormal, parts.family.rising_sides(rows)
+    if sides is None or not len(rows):
+        return basis[:, :0]
+    counted, size = np.flatnonzero(rows.weights * rows.trials), max(_FIRST_ROWS, 4 * fixed.size)
+    while True:
+        some = counted[:: max(len(counted) // size, 1)]
+        columns = fixed.moments.centred(rows.terms[fixed.variable].matrix[some]) @ basis
+        directions = separating_directions(columns, sides[some])
+        if not directions.shape[1] or len(some) == len(counted):
+            return basis @ directions
+        size *= _MORE_ROWS
+
+
+def _uncentred_slope(term: CorrelatedTerm) -> str | None:
+    """A column that is nearly a combination of lower ones, if the prior takes it as it is."""
+    if term.centring is not None or (centring := term.default_centring()) is None:
+        return None
+    assert term.moments.root is not None
+    left = np.linalg.norm(term.moments.root @ centring, axis=0)
+    far = np.flatnonzero(term.moments.sds > _FAR_FROM_ZERO * left)
+    return term.names[far[0]] if len(far) else None

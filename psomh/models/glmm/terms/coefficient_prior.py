@@ -1,0 +1,130 @@
+"""The joint normal prior of the fixed coefficients: the user's priors, and Zellner's for the rest.
+
+By default, any orthonormal basis of the columns has independent coefficients of one width. That
+is a statement about the linear predictor alone, so no change of origin, unit, order or contrast
+that keeps the model the same can alter it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from psomh._typing import Floats, Saved
+from psomh.latent.data_scales import ColumnMoments, ResponseScale
+from psomh.models.glmm.terms.column_space import ColumnSpace
+from psomh.priors import Normal, Priors, is_named, prior_for, read_distribution, saved_distribution
+from psomh.runtime import validate
+
+_PRIOR_WIDTH = 2.5
+"""The default sd of an orthonormal column's coefficient, in response scales, as in rstanarm."""
+_SPANS_CONSTANT = 1e-6
+"""If the columns leave less than this share of a constant unexplained, they are cell means."""
+_UNCORRELATED = 1e-9
+"""Balanced designs have correlations of zero, up to rounding."""
+
+
+@dataclass(frozen=True)
+class CoefficientPrior:
+    marginals: list[Normal]
+    centred: int | None
+    """The intercept, if its prior is for the linear predictor at the means of the columns."""
+    joint: Floats | None = None
+    """The `whitener`, if the coefficients are correlated."""
+
+    @property
+    def means(self) -> Floats:
+        return np.array([prior.mean for prior in self.marginals], dtype=np.float64)
+
+    @property
+    def sds(self) -> Floats:
+        return np.array([prior.sd for prior in self.marginals], dtype=np.float64)
+
+    @property
+    def whitener(self) -> Floats:
+        """W such that W (coefficients - `means`) is standard normal."""
+        return np.diag(1 / self.sds) if self.joint is None else self.joint
+
+    def correlations(self) -> Floats:
+        root = np.linalg.inv(self.whitener * self.sds)
+        return root @ root.T
+
+    def saved(self) -> Saved:
+        marginals = [saved_distribution(each) for each in self.marginals]
+        return {"coef": marginals, "centred": self.centred, "whitener": self.joint}
+
+    @classmethod
+    def read(cls, saved: Saved, moments: ColumnMoments) -> "CoefficientPrior":
+        marginals, size = [read_distribution(p, Normal) for p in saved["coef"]], len(moments.sds)
+        if (joint := saved.get("whitener")) is not None:
+            joint = validate.float_array("the priors' whitener", joint, ndim=2, rows=size)
+        if (
+            len(marginals) != size
+            or saved["centred"] not in (None, moments.intercept)
+            or (joint is not None and not np.linalg.slogdet(joint)[0])
+        ):
+            raise ValueError("the priors do not match the coefficients")
+        return cls(marginals, saved["centred"], joint)
+
+
+def coefficient_prior(
+    priors: Priors, names: list[str], moments: ColumnMoments, space: ColumnSpace,
+    response: ResponseScale,
+) -> CoefficientPrior:  # fmt: skip
+    """The user's `priors`, with the default for the other coefficients given those."""
+    intercept = moments.intercept
+    given = [_given_prior(priors, name, j == intercept) for j, name in enumerate(names)]
+    if intercept is None and priors.intercept is not None:
+        raise ValueError("Priors(intercept=) was given, but the model has no intercept")
+    is_raw = intercept is not None and given[intercept] is not None and priors.intercept is None
+    centred = None if is_raw else intercept
+    if None not in given:
+        return CoefficientPrior([prior for prior in given if prior], centred)
+    centre, width = _default_centre_and_width(moments, space, response)
+    return CoefficientPrior(*_completed(given, centre, space.root / width, centred))
+
+
+def _given_prior(priors: Priors, name: str, is_intercept: bool) -> Normal | None:
+    """A prior given by name comes first, then `slopes` or `intercept`, and then `coef`."""
+    argument, own = ("intercept", priors.intercept) if is_intercept else ("slopes", priors.slopes)
+    if not is_named(priors.coef, name):
+        return prior_for(own, name) or prior_for(priors.coef, name)
+    if is_named(own, name) or (is_intercept and own is not None):
+        raise ValueError(f"{name!r} has a prior in both Priors(coef=) and Priors({argument}=)")
+    return prior_for(priors.coef, name)
+
+
+def _default_centre_and_width(
+    moments: ColumnMoments, space: ColumnSpace, response: ResponseScale
+) -> tuple[Floats, float]:
+    """The predictor is centred on the response's level, if the columns can make a constant."""
+    centre = np.zeros(len(moments.means))
+    if moments.intercept is not None:
+        centre[moments.intercept] = response.location
+        return centre, _PRIOR_WIDTH * response.scale
+    constant = moments.means @ space.orthonormal
+    if constant @ constant > 1 - _SPANS_CONSTANT:
+        return space.orthonormal @ constant * response.location, _PRIOR_WIDTH * response.scale
+    return centre, _PRIOR_WIDTH * response.size  # the slopes must then carry the level too
+
+
+def _completed(
+    given: Sequence[Normal | None], centre: Floats, default: Floats, centred: int | None
+) -> tuple[list[Normal], int | None, Floats | None]:
+    """The `given` priors times the conditional of the others under the whitener `default`."""
+    order = np.argsort([prior is not None for prior in given], kind="stable")
+    own, back = [prior for prior in given if prior], np.argsort(order)
+    rest = len(given) - len(own)
+    # In a triangular whitener, the first rows are the first coefficients given the later ones.
+    whitener = np.asarray(np.linalg.qr(default[:, order], mode="r"))
+    whitener[rest:, rest:] = np.diag([1 / prior.sd for prior in own])
+    root = solve_triangular(whitener, np.eye(len(given)))
+    moves = [(p.mean - at) / p.sd for p, at in zip(own, centre[order[rest:]], strict=True)]
+    means, sds = centre[order] + root[:, rest:] @ moves, np.hypot.reduce(root, axis=1)
+    means[np.abs(means) < _UNCORRELATED * sds] = 0
+    marginals = [
+        p or Normal(float(means[j]), float(sds[j])) for p, j in zip(given, back, strict=True)
+    ]
+    correlated = (np.abs(np.triu(root, 1)) > _UNCORRELATED * sds[:, None]).any()
+    return marginals, centred, whitener[:, back] if correlated else None
