@@ -348,6 +348,11 @@ def prior_for(given: Prior | Mapping[str, Prior] | None, key: str) -> Prior | No
     return given.get(key) if isinstance(given, Mapping) else given
 
 
+def every_prior(priors: Priors) -> list[Distribution]:
+    given = [each for each in vars(priors).values() if each is not None]
+    return [p for each in given for p in (each.values() if isinstance(each, Mapping) else [each])]
+
+
 def is_named(given: object, key: str) -> bool:
     """Whether an argument of `Priors` has an entry of its own for `key`."""
     return isinstance(given, Mapping) and key in given

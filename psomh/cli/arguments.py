@@ -58,7 +58,7 @@ def _model_flags(add: Callable[..., object]) -> None:
     add("--link", help="logit (the default), probit or cloglog, for bernoulli and binomial")
     add(
         "--prior", action="append", default=[],
-        help="such as 'coef=Normal(0, 10)' or 'sd[group]=HalfNormal(2)'; may be repeated",
+        help="such as 'slopes=Normal(0, 10)' or 'sd[group]=HalfNormal(2)'; may be repeated",
     )  # fmt: skip
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="the trials behind each binomial count")

@@ -39,7 +39,7 @@ def parse_priors(texts: Sequence[str]) -> ParsedPriors:
     for text in texts:
         if not (match := _PRIOR.fullmatch(text)):
             raise ValueError(
-                f"--prior must read like 'coef=Normal(0, 10)' or 'sd[group]=HalfNormal(2)', "
+                f"--prior must read like 'slopes=Normal(0, 10)' or 'sd[group]=HalfNormal(2)', "
                 f"not {text!r}"
             )
         by_key = priors.setdefault(validate.choice("the left of --prior", match[1], _KINDS), {})
@@ -52,10 +52,17 @@ def parse_priors(texts: Sequence[str]) -> ParsedPriors:
 def priors_for(model: GLMM, parsed: ParsedPriors) -> Priors:
     """The model's priors. One for all of a kind, as in "sd=...", covers what named ones leave."""
     keys = prior_keys(parts_of(model))
+    # A coefficient's prior by name comes first, then that of slopes or intercept, then coef's.
+    taken = {"slopes": {*parsed.get("coef", {})}, "coef": {*parsed.get("slopes", {})}}
+    if None in taken["coef"]:
+        taken["coef"] |= {*keys["slopes"]}
+    if "intercept" in parsed:
+        taken["coef"] |= {*keys["coef"]} - {*keys["slopes"]}
     arguments: dict[str, Any] = {}
     for kind, by_key in parsed.items():
         named = {key: prior for key, prior in by_key.items() if key is not None}
-        rest = dict.fromkeys(keys.get(kind, []), by_key[None]) if None in by_key else {}
+        left = [key for key in keys.get(kind, []) if key not in taken.get(kind, ())]
+        rest = dict.fromkeys(left, by_key[None]) if None in by_key else {}
         arguments[kind] = rest | named if named else by_key[None]
     return Priors(**arguments)
 

@@ -31,9 +31,10 @@ def say_method(record: FitRecord) -> None:
 
 
 def verdict_lines(record: FitRecord) -> list[str]:
+    lines = display.caution_lines(record)
     if record.ok:
-        return ["Verdict: ok"]
-    lines = ["Verdict: NOT OK. These draws cannot be trusted."]
+        return [*lines, "Verdict: ok"]
+    lines += ["Verdict: NOT OK. These draws cannot be trusted."]
     lines += [f"- {problem.message}" for problem in record.problems]
     if record.problem_kinds == {"short"}:
         return [*lines, "Fit again with more --draws, or with --target-ess 1000."]
@@ -81,6 +82,7 @@ def write(
             "ok": record.ok,
             "method": record.method,
             "problems": [problem.message for problem in record.problems],
+            "cautions": record.cautions,
             key: [dict(zip(header, row, strict=True)) for row in rows],
         }
         print(json.dumps(document, allow_nan=False))

@@ -67,8 +67,9 @@ def _level_modes(
     weights, parameters = likelihood.family.statistics[0], quadratic.point[layout.parameters]
     outlying = np.trace(likelihood.family.at_base(parameters).curvature) < 0
     independent = [placed for placed in layout.sparse if placed.term.independent_width]
-    for placed, effect in [(each, j) for each in independent for j in range(each.term.columns)]:
-        term, axes = placed.term, LevelAxes(quadratic, likelihood, placed, effect)
+    lines = [(each, j, axis) for each in independent for j, axis in each.term.level_axes()]
+    for placed, effect, axis in lines:
+        term, axes = placed.term, LevelAxes(quadratic, likelihood, placed, axis)
         say = weights * np.square(axes.column[term.predictor])  # each row's, on this effect
         suspect = axes.sums(say * outlying) > _OUTLYING_SHARE * axes.sums(say)
         if not len(rows := np.flatnonzero(suspect[axes.level_of_row])):
@@ -94,8 +95,8 @@ def _profiles(
 
     The last two are (node, level). Only the `rows` in `part` are counted.
     """
-    slope = layout.prior.gradient(quadratic.point)[1][axes.effects]
-    precision = -layout.prior.gradient(np.r_[axes.direction, quadratic.theta])[1][axes.effects]
+    slope = axes.slopes(layout.prior.gradient(quadratic.point)[1])
+    precision = -axes.slopes(layout.prior.gradient(np.r_[axes.direction, quadratic.theta])[1])
     sd = 1 / np.sqrt(axes.information + precision)
     # Nodes are evenly spaced near the anchor, and in proportion to the distance far from it.
     angles = _NODES[:, None] * np.arcsinh(_PRIOR_SDS / np.sqrt(precision) / sd)

@@ -101,7 +101,7 @@ class LatentPosterior(Posterior):
         return [
             f"Some rows disagree with others, so {mode.subject} has another mode, with about "
             f"{mode.share:.0%} of the mass, which the draws do not show."
-            for mode in modes[:_MOST_MESSAGES]
+            for mode in list({mode.subject: mode for mode in modes}.values())[:_MOST_MESSAGES]
         ]
 
     def without_funnels(self) -> "WhitenedPosterior":

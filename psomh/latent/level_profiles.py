@@ -9,22 +9,32 @@ from psomh.latent.quadratic import Quadratic
 
 
 class LevelAxes:
-    """One `effect` of every level of a term whose levels are independent."""
+    """One line through the coordinates of every level of a term whose levels are independent.
+
+    By default it is the `axis` of the first column.
+    """
 
     def __init__(
-        self, quadratic: Quadratic, likelihood: RowLikelihood, placed: PlacedTerm, effect: int = 0
-    ) -> None:
+        self, quadratic: Quadratic, likelihood: RowLikelihood, placed: PlacedTerm,
+        axis: Floats | None = None,
+    ) -> None:  # fmt: skip
         design, columns = likelihood.design, placed.term.columns
         assert quadratic.expansion.by_row is not None
         self.by_row, self.count = quadratic.expansion.by_row, placed.term.size // columns
-        self.effects = slice(placed.x.start + effect, placed.x.stop, columns)
         slot = next(filter(placed.owns, design.indices))
         self.level_of_row = (slot - placed.x.start) // columns
         self.direction = np.zeros(design.dim)
-        self.direction[self.effects] = 1
+        self.direction[placed.x].reshape(self.count, columns)[:] = (
+            np.eye(columns)[0] if axis is None else axis
+        )
+        self._own = placed.x
         self.column = design.product(self.direction)
         """What the effect is multiplied by, (predictor, row)."""
         self.information = self.sums((self.column * self.by_row.times(self.column)).sum(axis=0))
+
+    def slopes(self, gradient: Floats) -> Floats:
+        """A gradient's component along each level's line."""
+        return (gradient[self._own] * self.direction[self._own]).reshape(self.count, -1).sum(axis=1)
 
     def sums(self, by_row: Floats, rows: slice | Ints = slice(None)) -> Floats:
         return np.bincount(self.level_of_row[rows], by_row, self.count).astype(np.float64)

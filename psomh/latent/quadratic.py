@@ -59,9 +59,11 @@ class Quadratic:
         masses = np.array([fit.log_mass for fit in (*others, self)] if others else [0.0])
         return list(zip(others, np.exp(masses - np.logaddexp.reduce(masses)), strict=False))
 
-    def effect_deviations(self) -> Floats:
-        """Rows whose cross-product is close to the covariance of x, given the anchor's theta."""
-        return self.conditional.deviations(self.theta, _probes(self.conditional.latent, _PROBES))
+    def covariance(self, coordinates: slice) -> Floats:
+        """Of some coordinates of x, given the anchor's theta."""
+        solve, every = self.conditional.solver(self.theta), np.arange(self.conditional.latent)
+        rows = [solve(1.0 * (every == j))[coordinates] for j in every[coordinates]]
+        return np.reshape(rows, (len(rows), len(rows)))
 
     @property
     def log_mass(self) -> float:

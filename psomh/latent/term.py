@@ -113,6 +113,10 @@ class Term:
         """Within a row, the slots whose multipliers are not zero must have distinct coordinates."""
         raise NotImplementedError
 
+    def level_axes(self) -> list[tuple[int, Floats]]:
+        """Lines through one level's coordinates to search for modes, each with its column."""
+        return list(enumerate(np.eye(self.columns)))
+
     def elimination_order(self) -> Ints:
         """An order of its coordinates that keeps a Cholesky factor sparse."""
         return np.arange(self.size)

@@ -41,7 +41,7 @@ class ModelDefinition:
         return []
 
     def with_saved_priors(self, saved: Saved) -> "ModelDefinition | None":
-        """This model with the priors in a `saved` one's entries, if they can be its own."""
+        """This model with the priors of a `saved` one, if only their defaults differ."""
         return None
 
     def observed(self) -> Floats:

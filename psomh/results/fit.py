@@ -345,7 +345,7 @@ class Fit:
             >>> later = psomh.sample(model, method="asmc", seed=1).update({"X": [1], "y": [5]})
         """
         record = self._live("updated").update(self._record, new_data)
-        verdict.warn_of_cautions(record)
+        verdict.warn_of_cautions(record.cautions)
         return fit_with_warning(record)
 
     def _live(self, verb: str) -> Resumable:

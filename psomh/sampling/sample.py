@@ -122,11 +122,11 @@ def sample(
             file.begin(_checkpoint_identity(job, settings))
             resources = replace(resources, checkpoint=file)
         settings["seed"] = job.seeds.entropy
+        warn_of_cautions(definition.cautions())
         record = _first_sound_fit(name, sampler, job, settings, resources)
     record.report.stats["seconds"] = time.perf_counter() - begun
     if "warning" in record.report.stats:
         warn(record.report.stats["warning"])
-    warn_of_cautions(record)
     return fit_with_warning(record)
 
 

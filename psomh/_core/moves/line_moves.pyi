@@ -34,5 +34,5 @@ class SliceStep(LineStep):
 class BirthOrDeathStep(LineStep):
     def __init__(
         self, within: LineStep, idle: float, log_odds: Floats, most: int, centre: Floats,
-        precision: Floats, zeros: Floats, correlations: Floats, /,
+        precision: Floats, zeros: Floats, coupling: Floats, /,
     ) -> None: ...  # fmt: skip

@@ -349,24 +349,24 @@ cdef class BirthOrDeathStep(LineStep):
     `within`. One that is out returns `idle`, a feedback that leaves its scale as it is.
 
     `log_odds` makes up for independent priors of the coordinates that are out. If their prior is a
-    correlated normal, `correlations` has a row for each that may be out, in order, and `zeros` has
-    its z score at 0. Those that are in then have that normal given that the others are 0.
+    correlated normal, `coupling` is the inverse of its correlations, among those that may be out,
+    and `zeros` has their z scores at 0. Those that are in have that normal given the others are 0.
     """
 
     cdef LineStep within
     cdef const double[::1] log_odds, centre, pull
     cdef const double[::1] zeros
-    cdef const double[:, ::1] precision, correlations
+    cdef const double[:, ::1] precision, coupling
     cdef Py_ssize_t most
     cdef double idle
 
     def __init__(
-        self, LineStep within not None, idle, log_odds, most, centre, precision, zeros, correlations
+        self, LineStep within not None, idle, log_odds, most, centre, precision, zeros, coupling
     ):
         optional = np.isfinite(log_odds).sum()
-        if correlations.shape != 2 * zeros.shape or len(zeros) not in (0, optional):
-            raise ValueError("the correlations do not match the optional coordinates")
-        self.zeros, self.correlations = zeros, correlations
+        if coupling.shape != (len(zeros), len(zeros)) or len(zeros) not in (0, optional):
+            raise ValueError("the coupling does not match the optional coordinates")
+        self.zeros, self.coupling = zeros, coupling
         self.within, self.idle, self.log_odds, self.most = within, idle, log_odds, most
         self.centre, self.precision, self.pull = centre, precision, precision @ centre
 
@@ -379,28 +379,32 @@ cdef class BirthOrDeathStep(LineStep):
     cdef double dependence(self, Chain chain, Py_ssize_t j) except? -1 nogil:
         """The log prior density of coordinate j at 0 given the others that are out, less alone."""
         cdef Py_ssize_t a, b, own = 0, row = 0, n = 0, size = self.zeros.shape[0]
-        cdef double change = NAN
+        cdef double z, change = NAN
         if not size:
             return 0
-        cdef double* factor = <double*> malloc((size + 2) * size * sizeof(double))
+        cdef double* factor = <double*> malloc((size + 3) * size * sizeof(double))
         if factor == NULL:
             raise MemoryError
-        cdef double* z = factor + size * size
-        cdef Py_ssize_t* out = <Py_ssize_t*> (z + size)
+        cdef double* pull = factor + size * size
+        cdef double* held = pull + size  # the z scores of those that are out
+        cdef Py_ssize_t* free_rows = <Py_ssize_t*> (held + size)  # those that are in, and last j
         for a in range(chain.dim):
-            if a == j:
-                own = row
-            elif self.log_odds[a] < INFINITY and chain.x[0, a] == 0:
-                out[n], n = row, n + 1
-            row += self.log_odds[a] < INFINITY
-        out[n], n = own, n + 1
+            if self.log_odds[a] < INFINITY:
+                held[row] = self.zeros[row] if a != j and chain.x[0, a] == 0 else 0
+                if a == j:
+                    own = row
+                elif chain.x[0, a] != 0:
+                    free_rows[n], n = row, n + 1
+                row += 1
+        free_rows[n], n = own, n + 1
         for a in range(n):
-            z[a] = self.zeros[out[a]]
+            pull[a] = dot(size, &self.coupling[free_rows[a], 0], held)
             for b in range(a + 1):
-                factor[a * n + b] = self.correlations[out[a], out[b]]
+                factor[a * n + b] = self.coupling[free_rows[a], free_rows[b]]
         if cholesky(n, factor):
-            solve_lower(False, n, factor, z)
-            change = 0.5 * (self.zeros[own] ** 2 - z[n - 1] ** 2) - log(factor[n * n - 1])
+            solve_lower(False, n, factor, pull)
+            z = self.zeros[own] * factor[n * n - 1] + pull[n - 1]
+            change = 0.5 * (self.zeros[own] ** 2 - z * z) + log(factor[n * n - 1])
         free(factor)
         return change
 

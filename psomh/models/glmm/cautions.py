@@ -6,11 +6,16 @@ from contextlib import suppress
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.models.glmm.prior_conflict import Estimates, coefficient_conflicts, scale_conflicts
+from psomh.models.glmm.prior_conflict import (
+    Conflict,
+    Estimates,
+    coefficient_conflicts,
+    scale_conflicts,
+)
 from psomh.models.glmm.separation import separating_directions
-from psomh.models.glmm.specification import Specification, survey
+from psomh.models.glmm.specification import RowStore, Specification, survey
 from psomh.models.glmm.terms.correlated_terms import CorrelatedTerm
-from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm
+from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.models.glmm.terms.random_term import RandomTerm
 from psomh.priors import Priors, ScalePrior
 from psomh.runtime.errors import ModeError
@@ -37,7 +42,8 @@ def cautions(
     if names := fixed.involved_in(_separating(parts, fixed)):
         yield (
             f"Only the prior bounds {listing(names, _MOST_NAMED)}: the predictors fit some "
-            "responses perfectly (separation). Choose that prior with care, or merge levels."
+            "responses perfectly (partial or complete separation). Choose that prior with "
+            "care, or merge levels."
         )
     for term in parts.others:
         if isinstance(term, CorrelatedTerm) and (name := _uncentred_slope(term)):
@@ -45,29 +51,25 @@ def cautions(
                 f"In term {term.name!r}, {name} is far from zero, so the prior ties its slopes to "
                 "the intercepts there: centre it, or leave that term's priors at their defaults."
             )
-    found: list[str] = []
     with suppress(ModeError):  # without the user's priors, there may be no mode to compare with
-        for name, prior, value in _conflicts(parts, parameter_priors, own, by_default):
-            found.append(f"{name} is {prior}, where the data say about {value:.3g}")
-    if found:
-        yield (
-            f"The prior conflicts with the data: that of {listing(found)}. Check the units, or "
-            "widen the prior." + _intercept_hint(parts, found)
-        )
+        if found := list(_conflicts(parts, parameter_priors, own, by_default)):
+            yield (
+                f"The prior conflicts with the data: {listing([str(each) for each in found])}. "
+                f"Check the units, or widen the prior.{_intercept_hint(parts.fixed, found)}"
+            )
 
 
-def _intercept_hint(parts: Specification, conflicts: list[str]) -> str:
-    fixed = parts.fixed
+def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:
     if (j := fixed.moments.intercept) is None or fixed.prior.centred is not None:
         return ""
-    named = any(text.startswith(f"{fixed.x_names()[j]} ") for text in conflicts)
+    named = any(each.name == fixed.x_names()[j] for each in conflicts)
     return " Priors(coef=) covers the intercept too; Priors(slopes=) does not." * named
 
 
 def _conflicts(
     parts: Specification, parameter_priors: Sequence[ScalePrior], own: Estimates,
     by_default: Callable[[], Estimates] | None,
-) -> Iterator[tuple[str, str, float]]:  # fmt: skip
+) -> Iterator[Conflict]:  # fmt: skip
     yield from coefficient_conflicts(own, by_default)
     if by_default is None:
         return
@@ -81,11 +83,13 @@ def _conflicts(
 
 def _measured_on_all_rows(parts: Specification) -> FixedTerm:
     """An updated model's coefficients keep the moments of the rows that it began with."""
-    if parts.store.surveys:
-        return parts.fixed
-    found = survey(parts.family, [parts.fixed], parts.store.rows(), "y")
-    assert found is not None
-    return parts.fixed.with_prior(parts.fixed.response, found.moments[COEF], Priors())
+    fixed, store = parts.fixed, parts.store
+    if not store.surveys:
+        store = RowStore(store.rows(), [survey(parts.family, [fixed], store.rows(), "y")])
+    moments = store.moments(fixed)
+    if np.array_equal(moments.sds, fixed.moments.sds):
+        return fixed
+    return fixed.with_prior(fixed.response, moments, Priors())
 
 
 def _separating(parts: Specification, fixed: FixedTerm) -> Floats:

@@ -25,7 +25,7 @@ from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entri
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
-from psomh.priors import Priors, ScalePrior
+from psomh.priors import Priors, ScalePrior, every_prior
 from psomh.runtime import validate
 from psomh.runtime.state_pickling import without_cache
 
@@ -67,7 +67,7 @@ def _with_priors(
                 f"{parameter.name} must be above {parameter.lower:g}, where its prior "
                 f"{prior.prior} has no weight"
             )
-    model = MixedModel(parts, terms, chosen, priors == Priors())
+    model = MixedModel(parts, terms, chosen, priors)
     _check_keys(model.parts, priors)
     return model
 
@@ -100,9 +100,10 @@ class MixedModel(ModelDefinition):
 
     def __init__(
         self, parts: Specification, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior],
-        default_priors: bool = False,
+        given: Priors | None = None,
     ) -> None:  # fmt: skip
-        self.default_priors = default_priors
+        self.given = given
+        """The priors as the user gave them, or None if they were read from a file."""
         fixed, *others = terms
         assert isinstance(fixed, FixedTerm)
         self.parts = replace(parts, fixed=fixed, others=tuple(others))
@@ -120,15 +121,21 @@ class MixedModel(ModelDefinition):
         )
         lines = [head] if design is None else [head, str(design)]
         lines += [f"Term {term.name}: {text}" for term in self.terms if (text := term.describe())]
-        priors = [pair for term in self.terms for pair in term.describe_prior().items()]
-        for parameter, prior in zip(self.family.parameters, self.parameter_priors, strict=True):
-            bound = f", above {parameter.lower:g}" if parameter.lower else ""
-            priors += [(k, v + bound) for k, v in prior.described(parameter.name).items()]
+        priors = self._prior_lines().items()
         width = max(len(name) for name, _ in priors)
         return "\n".join([*lines, "Priors:", *(f"  {k:<{width}} ~ {v}" for k, v in priors)])
 
+    def _prior_lines(self) -> dict[str, str]:
+        lines = {k: v for term in self.terms for k, v in term.describe_prior().items()}
+        for parameter, prior in zip(self.family.parameters, self.parameter_priors, strict=True):
+            bound = f", above {parameter.lower:g}" if parameter.lower else ""
+            lines |= {k: v + bound for k, v in prior.described(parameter.name).items()}
+        return lines
+
     def with_priors(self, priors: Priors | None) -> "MixedModel":
         self.row_count()  # refuses a saved model without its rows, which could not be fitted
+        if self.given is None and self.parts.store.surveys:  # the saved scales may be outdated
+            return build_model(self.parts, priors)
         moments = [term.moments for term in self.terms]
         return _with_priors(self.parts, self.parts.fixed.response, moments, priors)
 
@@ -136,12 +143,18 @@ class MixedModel(ModelDefinition):
         from psomh.models.glmm.new_rows import more_rows
 
         parts = replace(self.parts, store=RowStore(more_rows(self.parts, new)))
-        return MixedModel(parts, self.terms, self.parameter_priors, self.default_priors)
+        return MixedModel(parts, self.terms, self.parameter_priors, self.given)
 
     def with_saved_priors(self, saved: Saved) -> "MixedModel | None":
-        if saved["kind"] != "glmm" or not same_scales(self.parts, saved):
+        if self.given is None or saved["kind"] != "glmm" or not same_scales(self.parts, saved):
             return None
-        return build_model(self.parts, SavedPriors(saved))
+        restored = build_model(self.parts, SavedPriors(saved))
+        theirs = restored._prior_lines()  # noqa: SLF001
+        for prior in map(str, every_prior(self.given)):
+            labels = [k for k, text in self._prior_lines().items() if text.startswith(prior)]
+            if not all(theirs.get(label, "").startswith(prior) for label in labels):
+                return None
+        return restored
 
     def full_formula(self) -> "FormulaDesign | None":
         design = self.parts.design
@@ -184,7 +197,7 @@ class MixedModel(ModelDefinition):
     @cached_property
     def _cautions(self) -> list[str]:
         by_default = (
-            None if self.default_priors else cache(lambda: self.with_priors(None).estimates())
+            None if self.given == Priors() else cache(lambda: self.with_priors(None).estimates())
         )
         return list(cautions(self.parts, self.parameter_priors, self.estimates(), by_default))
 

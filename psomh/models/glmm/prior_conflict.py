@@ -7,10 +7,11 @@ place. So a prior that may matter is compared with a second approximation, under
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 from psomh.latent.layout import Layout
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.term import TermPoints
@@ -23,7 +24,18 @@ _SCALE_CONFLICT = 5.0
 """The same for the log of a scale, whose likelihood has heavier tails than a normal's."""
 _SUSPECT = 1.5
 """Effects that absorb a conflict hold it to the root of the number of groups, which may be 3."""
+_UNMOVED = 1e-12
+"""The squared shift, in prior sds, that rounding gives a coefficient with no data."""
 _GRID = np.linspace(-_SCALE_CONFLICT, _SCALE_CONFLICT, 41)
+
+
+class Conflict(NamedTuple):
+    name: str
+    prior: str
+    estimate: float
+
+    def __str__(self) -> str:
+        return f"{self.name} has {self.prior} but the data say about {self.estimate:.3g}"
 
 
 @dataclass(frozen=True)
@@ -34,19 +46,29 @@ class Estimates:
     quadratic: Quadratic
     fixed: FixedTerm
 
-    def coefficients(self, centred: bool, spread: bool = True) -> tuple[Floats, Floats]:
-        """Their values and sds, perhaps with the intercept at the means of the predictors."""
-        own = next(each.x for each in self.layout.placed if each.term is self.fixed)
-        x = self.quadratic.point[None, own]
-        if spread:
-            x = np.vstack([x, x + self.quadratic.effect_deviations()[:, own]])
+    def coefficients(self, centred: bool) -> Floats:
+        """Perhaps with the intercept at the means of the predictors."""
+        return self._values(self.quadratic.point[None, self._own], centred)[0]
+
+    def covariance(self, centred: bool, whitener: Floats) -> Floats:
+        """Of `whitener` times the `coefficients`."""
+        origin, *ends = self._values(np.eye(self.fixed.size + 1, self.fixed.size, k=-1), centred)
+        slopes = (ends - origin) @ whitener.T
+        return slopes.T @ self.quadratic.covariance(self._own) @ slopes
+
+    @property
+    def _own(self) -> slice:
+        return next(each.x for each in self.layout.placed if each.term is self.fixed)
+
+    def _values(self, x: Floats, centred: bool) -> Floats:
         values = self.fixed.record(TermPoints(x, x[:, :0]), None)[self.fixed.variable]
-        return _first_and_spread(values @ self.fixed.moments.centring.T if centred else values)
+        return values @ self.fixed.moments.centring.T if centred else values
 
     def log_scales(self, variable: str) -> tuple[Floats, Floats]:
         """The logs of a positive variable's elements, and their sds."""
         values = self._along_theta[variable]
-        return _first_and_spread(np.log(values.reshape(len(values), -1)))
+        logs = np.log(values.reshape(len(values), -1))
+        return logs[0], np.linalg.norm(logs[1:] - logs[0], axis=0)
 
     @cached_property
     def _along_theta(self) -> dict[str, Floats]:
@@ -55,31 +77,45 @@ class Estimates:
         return self.layout.record(points, None)
 
 
-def _first_and_spread(values: Floats) -> tuple[Floats, Floats]:
-    return values[0], np.linalg.norm(values[1:] - values[0], axis=0)
-
-
 def coefficient_conflicts(
     own: Estimates, by_default: Callable[[], Estimates] | None
-) -> Iterator[tuple[str, str, float]]:
-    """The name, the prior and the data's value. `by_default` is None if `own` has the defaults."""
-    prior = own.fixed.prior
-    centred, means, sds = prior.centred is not None, prior.means, prior.sds
-    values, errors = own.coefficients(centred, spread=by_default is not None)
-    if by_default is not None:
-        # Prior less posterior variance is that of the shift. Doubling allows for rough errors.
-        if (np.square(values - means) <= _SUSPECT**2 * (sds**2 - 2 * errors**2)).all():
+) -> Iterator[Conflict]:
+    """Singly, or else together. `by_default` is None if `own` has the default priors."""
+    prior, size = own.fixed.prior, own.fixed.size
+    if not size:
+        return
+    centred, whitener = prior.centred is not None, prior.whitener
+    values = own.coefficients(centred)
+    if by_default is None:
+        at_fault: Ints = np.flatnonzero(np.abs(values - prior.means) > _CONFLICT * prior.sds)
+    else:
+        # The shift from prior to posterior has the prior's variance less the posterior's.
+        squares = np.square(whitener @ (values - prior.means))
+        expected = 1 - own.covariance(centred, whitener).diagonal()
+        if (squares <= _SUSPECT**2 * expected + _UNMOVED).all():
             return
-        values, errors = by_default().coefficients(centred)
-    names = own.fixed.x_names()
-    for j in np.flatnonzero(np.abs(values - means) > _CONFLICT * np.hypot(sds, errors)):
-        yield names[j], own.fixed.stated_prior(int(j)), values[j]
+        values = by_default().coefficients(centred)
+        spread = np.eye(size) + by_default().covariance(centred, whitener)
+        at_fault = _outlying(whitener @ (values - prior.means), spread)
+    for j in map(int, at_fault):
+        yield Conflict(own.fixed.x_names()[j], own.fixed.stated_prior(j), values[j])
+
+
+def _outlying(shifts: Floats, covariance: Floats) -> Ints:
+    """Those too far from zero alone, or else the main parts of too large a chi-square."""
+    if len(alone := np.flatnonzero(np.square(shifts) > _CONFLICT**2 * covariance.diagonal())):
+        return alone
+    parts, df = shifts * np.linalg.solve(covariance, shifts), len(shifts)
+    # Wilson and Hilferty's cube root makes a chi-square nearly normal.
+    if np.cbrt(parts.sum() / df) < 1 - 2 / (9 * df) + _CONFLICT * np.sqrt(2 / (9 * df)):
+        return alone
+    return np.flatnonzero(parts >= parts.mean())
 
 
 def scale_conflicts(
     own: Estimates, by_default: Callable[[], Estimates], variable: str, names: list[str],
     priors: list[ScalePrior],
-) -> Iterator[tuple[str, str, float]]:  # fmt: skip
+) -> Iterator[Conflict]:  # fmt: skip
     """The same for the elements of a positive variable, where the prior also moves the answer."""
     logs, errors = own.log_scales(variable)
     for j, (name, prior) in enumerate(zip(names, priors, strict=True)):
@@ -88,7 +124,8 @@ def scale_conflicts(
         value, error = (each[j] for each in by_default().log_scales(variable))
         least = (_deviance(prior.form, value + error * _GRID) + _GRID**2).min()
         if least > _SCALE_CONFLICT**2 and abs(value - logs[j]) > error:
-            yield name, f"{prior.prior}{' on its square' * prior.squared}", float(np.exp(value))
+            stated = f"{prior.prior}{' on its square' * prior.squared}"
+            yield Conflict(name, stated, float(np.exp(value)))
 
 
 def _deviance(form: LogForm, logs: Floats) -> Floats:

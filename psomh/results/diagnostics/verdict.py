@@ -63,9 +63,9 @@ def warn_of_problems(record: FitRecord) -> None:
         warn(message, ConvergenceWarning)
 
 
-def warn_of_cautions(record: FitRecord) -> None:
+def warn_of_cautions(cautions: list[str]) -> None:
     """Give a PsomhWarning for each way in which the priors decide the answer."""
-    for caution in record.cautions:
+    for caution in cautions:
         warn(caution)
 
 

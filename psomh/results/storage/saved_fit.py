@@ -57,11 +57,9 @@ def read_fit(path: FilePath, model: BaseModel | None = None) -> FitRecord:
     if model is None:
         return record
     _require_variables(model, variables)
-    if document["model"]["kind"] == "glmm" and "whitener" not in document["model"]["priors"]:
-        # Format 1 had other default priors, so the same call now builds another model.
+    if repr(model) != repr(saved):  # default priors may have changed since the fit was made
         restored = definition_of(model).with_saved_priors(document["model"])
-        if restored is not None and repr(model) != repr(saved):
-            model = wrapped(type(model), restored)
+        model = model if restored is None else wrapped(type(model), restored)
     _require_same(model, saved)
     return replace(record, model=model)
 

@@ -38,7 +38,7 @@ class _Selection(NamedTuple):
 
     log_odds: Floats
     zeros: Floats
-    correlations: Floats
+    coupling: Floats
 
 
 class _CoefficientPosterior(Posterior):
@@ -175,14 +175,17 @@ class ReversibleJump(ComponentwiseHitAndRun):
         name, own = self._chosen(model, posterior)
         chances = self._chances([posterior.names[j] for j in own])
         optional = chances < 1
-        zeros, correlations = np.empty(0), np.empty((0, 0))
-        if self.slab is not None:
-            at_zero = np.ravel(self.slab.logpdf(np.zeros(model.variables[name].shape)))[optional]
-        elif isinstance(posterior, _CoefficientPosterior):
+        zeros, coupling = np.empty(0), np.empty((0, 0))
+        if isinstance(posterior, _CoefficientPosterior):
             slab = posterior.term.slab(np.flatnonzero(optional))
             at_zero = -0.5 * (slab.means / slab.sds) ** 2 - np.log(slab.sds * np.sqrt(2 * np.pi))
             if slab.correlations is not None:
-                zeros, correlations = -slab.means / slab.sds, slab.correlations
+                zeros, coupling = (
+                    -slab.means / slab.sds,
+                    np.asarray(np.linalg.inv(slab.correlations)),
+                )
+        elif self.slab is not None:
+            at_zero = np.ravel(self.slab.logpdf(np.zeros(model.variables[name].shape)))[optional]
         else:
             at_zero = _measured_slabs(posterior, own[optional], name)
         if not np.isfinite(at_zero).all():
@@ -192,7 +195,7 @@ class ReversibleJump(ComponentwiseHitAndRun):
         log_odds = np.full(posterior.target.dim, np.inf)
         # With an element left out, the log density still counts the slab at 0, and should not.
         log_odds[own[optional]] = np.log(chances[optional] / (1 - chances[optional])) + at_zero
-        return _Selection(log_odds, zeros, correlations)
+        return _Selection(log_odds, zeros, coupling)
 
     def jumps(self, prior: _Selection, context: MoveContext, rng: np.random.Generator) -> TunedMove:
         idle, most = self.target_rate or 0, self.max_size or context.dim
@@ -201,7 +204,7 @@ class ReversibleJump(ComponentwiseHitAndRun):
         scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
         step = BirthOrDeathStep(
             self.step(context), idle, prior.log_odds, most, context.centre, slopes, prior.zeros,
-            prior.correlations,
+            prior.coupling,
         )  # fmt: skip
         return self.sweep(context, step, scales, directions)
 

@@ -40,7 +40,7 @@ def said(formula, data, **options):
 )
 def test_a_conflict_is_named_even_if_the_effects_absorb_it(data, priors, named):
     text = said("y ~ x + arm + (1|g)", data, priors=priors)
-    assert f"conflicts with the data: that of {named} is" in text and text.count("data say") == 1
+    assert f"conflicts with the data: {named} has" in text and text.count("data say") == 1
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,21 @@ def test_priors_that_agree_with_the_data_pass_however_wide_or_narrow(data, prior
     assert not said("y ~ x + arm + a*b + (1|g)", data, priors=priors)
 
 
+def test_coefficients_that_conflict_only_together_are_named(data):
+    data["twin"] = data.x + 0.02 * data.g / 20
+    text = said(
+        "y ~ x + twin + arm + (1|g)",
+        data,
+        priors=Priors(slopes=dict.fromkeys(["x", "twin"], Normal(0, 0.1))),
+    )
+    assert (
+        "conflicts with the data: coef[x]" in text or "conflicts with the data: coef[twin]" in text
+    )
+
+
 def test_collinear_columns_and_empty_cells_are_named(data):
     assert "determines coef[x], coef[I(2 * x)]:" in said("y ~ x + a + I(2 * x)", data)
+    assert "collinear" in said("y ~ x + cm", data.assign(cm=np.float32(2.54 * data.x)))
     lacking = data[(data.a != "q") | (data.b != "w")]
     assert "determines coef[a[T.q]:b[T.w]]:" in said("y ~ x + a*b", lacking)
     assert not said("y ~ year + I(year^2) + I(year^3)", data.assign(year=2000 + data.g))

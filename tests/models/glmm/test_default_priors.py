@@ -159,6 +159,17 @@ def test_slopes_and_intercept_split_what_coef_covers():
         GLMM.from_formula("y ~ 0 + t", PANEL, priors=Priors(intercept=one))
 
 
+def test_a_saved_fit_keeps_its_priors_and_refuses_a_model_that_states_others(tmp_path):
+    def model(**priors):
+        return GLMM.from_formula("y ~ t*z", PANEL, priors=Priors(**priors))
+
+    fit = psomh.sample(model(slopes=Normal(0, 5)), seed=1)
+    fit.save(tmp_path / "fit")
+    assert repr(psomh.load(tmp_path / "fit", model=model()).model) == repr(fit.model)
+    with pytest.raises(ValueError, match="model differs"):
+        psomh.load(tmp_path / "fit", model=model(slopes={"z": Normal(0, 6)}))
+
+
 def test_reversible_jump_gives_each_subset_its_own_zellner_prior():
     rng = np.random.default_rng(2)
     X = rng.normal(size=(40, 1)) + 0.3 * rng.normal(size=(40, 3))

@@ -148,7 +148,8 @@ def test_huge_counts_keep_their_precision():
 
 def test_collinear_columns_keep_their_prior_where_the_data_are_silent():
     model = GLMM(NOISY, np.c_[X, SLOPE], priors=Priors(coef=psomh.Normal(0, 1000)))
-    coef = psomh.sample(model, seed=1).draws["coef"]
+    with pytest.warns(psomh.PsomhWarning, match="collinear"):
+        coef = psomh.sample(model, seed=1).draws["coef"]
     assert_marginal((coef[..., 1] - coef[..., 2]) / (1000 * 2**0.5), 0, 1, -1.6449, 1.6449)
 
 
@@ -161,6 +162,7 @@ HARD = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Only the prior bounds")
 @pytest.mark.parametrize("case", HARD)
 def test_hard_data_give_the_posterior_that_nuts_finds(case):
     fit = psomh.sample(HARD[case](), draws=4000, keep=["coef", "sd_g"], seed=1)
@@ -180,8 +182,9 @@ def test_hard_data_give_the_posterior_that_nuts_finds(case):
 )
 def test_a_failed_fit_names_the_hard_data(y, options, cause):
     model = GLMM(y, X, priors=Priors(coef=psomh.Normal(0, 1000)), **options)
-    with pytest.warns(psomh.ConvergenceWarning, match=cause):
-        psomh.sample(model, method=psomh.Method("nuts", max_depth=1), draws=200, seed=1)
+    with pytest.warns(psomh.PsomhWarning):
+        fit = psomh.sample(model, method=psomh.Method("nuts", max_depth=1), draws=200, seed=1)
+    assert not fit.ok and cause in " ".join(fit.advice().split())
 
 
 @pytest.mark.parametrize(("y", "family"), [(2 * SLOPE, "gaussian"), (np.full(N, 2), "gamma")])

@@ -59,8 +59,8 @@ def test_foreign_files(load, content):
 
 
 def test_a_newer_format(load):
-    with pytest.raises(ValueError, match="format 2, from psomh 9.0.*upgrade"):
-        load(rewritten({"psomh.json": '{"format": 2, "version": "9.0"}', "fit.json": "?"}))
+    with pytest.raises(ValueError, match="format 3, from psomh 9.0.*upgrade"):
+        load(rewritten({"psomh.json": '{"format": 3, "version": "9.0"}', "fit.json": "?"}))
 
 
 @given(st.integers(40, len(GOOD) - 1))

@@ -43,7 +43,7 @@ class CoefficientPrior:
 
     @property
     def whitener(self) -> Floats:
-        """W such that W (coefficients - `means`) is standard normal."""
+        """W such that W (coefficients - `means`) is standard normal. Row j is for the jth."""
         return np.diag(1 / self.sds) if self.joint is None else self.joint
 
     def correlations(self) -> Floats:
@@ -127,4 +127,4 @@ def _completed(
         p or Normal(float(means[j]), float(sds[j])) for p, j in zip(given, back, strict=True)
     ]
     correlated = (np.abs(np.triu(root, 1)) > _UNCORRELATED * sds[:, None]).any()
-    return marginals, centred, whitener[:, back] if correlated else None
+    return marginals, centred, whitener[np.ix_(back, back)] if correlated else None

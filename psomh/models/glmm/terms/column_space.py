@@ -10,6 +10,9 @@ _CLEARLY_INDEPENDENT = 1e-4
 _ROUNDING = 1000 * np.finfo(np.float64).eps
 """A combination this small beside its columns' own values is zero but for rounding. Raw powers
 of calendar years stay above it up to the fourth."""
+_STORED_ROUNDING, _FAR_FROM_ZERO = 1e-6, 50
+"""Single precision, or six decimals, leaves less than the first share of a redundant combination.
+So do real powers of a column whose mean is over the second number of sds, which are exempt."""
 
 
 class ColumnSpace:
@@ -38,7 +41,8 @@ class ColumnSpace:
             self.orthonormal = solve_triangular(self.root, np.eye(count))
             return
         _, lengths, axes = np.linalg.svd(scaled)
-        real = lengths > _ROUNDING * (np.abs(axes) @ np.maximum(raw_sizes / self.sizes, 1))
+        origins = np.abs(axes) @ np.maximum(raw_sizes / self.sizes, 1)
+        real = lengths > np.where(origins > _FAR_FROM_ZERO, _ROUNDING * origins, _STORED_ROUNDING)
         self.root = np.where(real, lengths, 1)[:, None] * axes * self.sizes
         self.orthonormal = (axes[real] / self.sizes).T / lengths[real]
         self.redundant = (axes[~real] / self.sizes).T

@@ -87,6 +87,12 @@ class CorrelatedTerm(IndependentTerm):
             rows = TermRows(rows.codes, rows.matrix @ self.centring)
         return super().slots(rows)
 
+    def level_axes(self) -> list[tuple[int, Floats]]:
+        """A slope may turn about the centre, or about zero."""
+        if self.centring is None:
+            return super().level_axes()
+        return [*super().level_axes(), *enumerate(np.linalg.inv(self.centring).T)]
+
     def measure(self, rows: TermRows, shares: Floats) -> ColumnMoments:
         moments = super().measure(rows, shares)
         return moments if self.dense else ColumnMoments.of(rows.matrix, shares, moments.means)
@@ -121,7 +127,8 @@ class CorrelatedTerm(IndependentTerm):
             raise ValueError(
                 f"term {self.name!r} has a prior for its covariance and for a part of it"
             )
-        stated = any(prior_for(part, self.name) for part in (*parts, priors.covariance))
+        scales = priors.sd, priors.variance, priors.covariance
+        stated = any(prior_for(each, self.name) for each in scales)
         self.centring = None if stated else self.default_centring()
         if (wishart := prior_for(priors.covariance, self.name)) and not separate:
             self._take_wishart(wishart)
@@ -145,8 +152,9 @@ class CorrelatedTerm(IndependentTerm):
         lines = super().describe_prior() | {self.corr_variable: str(self.lkj)}
         if self.centring is None:
             return lines
-        how = "centred" if max(self.degrees) == self.degrees.count(0) == 1 else "orthogonalised"
-        return {label: f"{prior}, for {how} slopes" for label, prior in lines.items()}
+        only_centred = sorted(self.degrees) == [0] + [1] * (self.columns - 1)
+        how = "centred at their means" if only_centred else "orthogonal to those of lower degree"
+        return {label: f"{prior}, for columns {how}" for label, prior in lines.items()}
 
     def scale_priors(self) -> list[ScalePrior]:
         return self.sd_priors if self.centring is None else []

@@ -127,7 +127,7 @@ class FixedTerm(Term):
         if self.size > _MOST_PRINTED:
             lines[f"{self.size - _MOST_PRINTED} more coefficients"] = "Normal"
         if self.prior.joint is not None:
-            lines[self.name] = "jointly normal: the defaults are independent for orthogonal columns"
+            lines[self.name] = "jointly normal, with these marginals: the defaults are Zellner's"
         return lines
 
     def slab(self, optional: Ints) -> NormalSlab:
