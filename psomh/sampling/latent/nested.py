@@ -21,6 +21,9 @@ _WARMUP, _PILOT_WARMUP = 40, 5
 """A chain starts from a draw of its proposal, and forgets it at the first acceptance."""
 _CENTRING_ROUNDS = 6
 """Each round removes most of the tilt, so few are needed unless the proposal is hopeless."""
+_NEARLY_BEST, _CLEAR_FALL = 0.7, 0.15
+"""A round is kept if it has this share of the best acceptance rate so far. A fall of about three
+standard errors ends the centring: the log weight is then far from linear, and tilts run away."""
 _PILOT_STEPS, _MOST_SLOPES = 100, 200
 """A pilot has these steps for its rates, and two for each slope that the tilt estimates."""
 _TRIM_SDS, _MAD_TO_SD = 4, 1.5
@@ -76,25 +79,27 @@ class GroupwiseKernel(Kernel[_State]):
         self.block = block_size(SWEEP_PASSES * posterior.cost + pattern.cost, len(posterior.start))
         self.warmup = job.warmup_or(_WARMUP)
         stream, centre = job.seeds.child("pilot", "groupwise").stream(), np.zeros(pattern.border)
+        steps = _PILOT_STEPS + 2 * min(pattern.border + thetas.dim, _MOST_SLOPES)
+        best = 0.0
         for _ in range(_CENTRING_ROUNDS):
-            self.core = Groupwise(likelihood, quadratic.conditional, thetas, centre)
-            run = self._pilot(
-                _PILOT_STEPS + 2 * min(pattern.border + thetas.dim, _MOST_SLOPES), stream
-            )
-            self.shared_rate, self.group_rate = run.accepted.mean(), run.group_shares.mean()
+            core = Groupwise(likelihood, quadratic.conditional, thetas, centre)
+            run = self._pilot(core, steps, stream)
+            rate = run.accepted.mean()
+            if rate >= _NEARLY_BEST * (best := max(best, rate)):
+                self.core, self.shared_rate, self.group_rate = core, rate, run.group_shares.mean()
             tilt = _tilt(run.changes, run.log_ratios)
-            if not tilt.any() or self.group_rate < _LEAST_GROUP_RATE:
+            if not tilt.any() or self.group_rate < _LEAST_GROUP_RATE or rate < best - _CLEAR_FALL:
                 break
             # Tilting a normal by exp(g'v) moves its mean by its covariance times g.
             centre = centre + tilt[: pattern.border]
             shift = quadratic.root @ quadratic.root.T @ tilt[pattern.border :]
             thetas = ThetaProposal(thetas.mixture, thetas.knots + shift[:, None])
 
-    def _pilot(self, count: int, stream: Stream) -> GroupwiseRun:
+    def _pilot(self, core: Groupwise, count: int, stream: Stream) -> GroupwiseRun:
         """A short chain, less its start. Its points are not kept."""
-        state, total = self.core.start(stream), count + _PILOT_WARMUP
+        state, total = core.start(stream), count + _PILOT_WARMUP
         sizes = np.diff([*range(0, total, self.block), total])
-        runs = [self.core.run(state, size, stream)._replace(points=np.empty(0)) for size in sizes]
+        runs = [core.run(state, size, stream)._replace(points=np.empty(0)) for size in sizes]
         return GroupwiseRun(
             *(np.concatenate(part)[_PILOT_WARMUP:] for part in zip(*runs, strict=True))
         )

@@ -240,3 +240,10 @@ def test_gaussian_sufficient_statistics_equal_the_rows():
 @given(st.floats(1e-300, 1e300))
 def test_log_gamma_matches_scipy(x):
     assert_allclose(log_gammas(np.array([x])), special.gammaln(x), rtol=1e-14, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
+def test_the_groupwise_centring_does_not_run_away_when_the_scales_are_many():
+    model = everything("gaussian", "identity")[0]
+    fit = psomh.sample(model, method="groupwise", draws=100, seed=1)
+    assert fit.acceptance_rate > 0.1
