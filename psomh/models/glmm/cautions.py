@@ -37,7 +37,8 @@ def cautions(
     if names := fixed.involved_in(fixed.space.redundant):
         yield (
             f"Only the prior determines {listing(names, _MOST_NAMED)}: the predictors are "
-            "collinear, or a cell has no rows. Remove a predictor or merge levels."
+            "collinear, or a cell has no rows. Remove a predictor, merge levels, or centre a "
+            "predictor whose powers are among them."
         )
     if names := fixed.involved_in(_separating(parts, fixed)):
         yield (
@@ -46,10 +47,10 @@ def cautions(
             "care, or merge levels."
         )
     for term in parts.others:
-        if isinstance(term, CorrelatedTerm) and (name := _uncentred_slope(term)):
+        if isinstance(term, CorrelatedTerm) and (name := _entangled_column(term)):
             yield (
-                f"In term {term.name!r}, {name} is far from zero, so the prior ties its slopes to "
-                "the intercepts there: centre it, or leave that term's priors at their defaults."
+                f"In term {term.name!r}, {name} is far from zero or nearly a combination of the "
+                "other columns, so the prior ties its effects to theirs: centre it."
             )
     with suppress(ModeError):  # without the user's priors, there may be no mode to compare with
         if found := list(_conflicts(parts, parameter_priors, own, by_default)):
@@ -108,11 +109,14 @@ def _separating(parts: Specification, fixed: FixedTerm) -> Floats:
         size *= _MORE_ROWS
 
 
-def _uncentred_slope(term: CorrelatedTerm) -> str | None:
-    """A column that is nearly a combination of lower ones, if the prior takes it as it is."""
-    if term.centring is not None or (centring := term.default_centring()) is None:
+def _entangled_column(term: CorrelatedTerm) -> str | None:
+    """The last column that is nearly a combination of the others, as the prior takes them."""
+    if (root := term.moments.root) is None:
         return None
-    assert term.moments.root is not None
-    left = np.linalg.norm(term.moments.root @ centring, axis=0)
-    far = np.flatnonzero(term.moments.sds > _FAR_FROM_ZERO * left)
-    return term.names[far[0]] if len(far) else None
+    if term.centring is not None:
+        root = root @ term.centring
+    inflation = np.linalg.norm(
+        np.linalg.pinv(root / np.maximum(term.column_sizes(), 1e-300)), axis=1
+    )
+    entangled = np.flatnonzero(inflation > _FAR_FROM_ZERO)
+    return term.names[entangled[-1]] if len(entangled) else None

@@ -24,6 +24,8 @@ _SCALE_CONFLICT = 5.0
 """The same for the log of a scale, whose likelihood has heavier tails than a normal's."""
 _SUSPECT = 1.5
 """Effects that absorb a conflict hold it to the root of the number of groups, which may be 3."""
+_HARMLESS = 0.5
+"""A default prior is not reported if it moves an estimate by less than this many of its sds."""
 _UNMOVED = 1e-12
 """The squared shift, in prior sds, that rounding gives a coefficient with no data."""
 _GRID = np.linspace(-_SCALE_CONFLICT, _SCALE_CONFLICT, 41)
@@ -97,7 +99,15 @@ def coefficient_conflicts(
         values = by_default().coefficients(centred)
         spread = np.eye(size) + by_default().covariance(centred, whitener)
         at_fault = _outlying(whitener @ (values - prior.means), spread)
+    if not len(at_fault):
+        return
+    # Many rare events put an intercept far out in its default prior, and overwhelm that prior.
+    reference = own if by_default is None else by_default()
+    errors = np.sqrt(reference.covariance(centred, np.eye(size)).diagonal())
+    harmless = np.abs(values - prior.means) * errors < _HARMLESS * prior.sds**2
     for j in map(int, at_fault):
+        if harmless[j] and prior.marginals[j] == reference.fixed.prior.marginals[j]:
+            continue
         yield Conflict(own.fixed.x_names()[j], own.fixed.stated_prior(j), values[j])
 
 

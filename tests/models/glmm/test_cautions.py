@@ -68,7 +68,10 @@ def test_collinear_columns_and_empty_cells_are_named(data):
     assert "collinear" in said("y ~ x + cm", data.assign(cm=np.float32(2.54 * data.x)))
     lacking = data[(data.a != "q") | (data.b != "w")]
     assert "determines coef[a[T.q]:b[T.w]]:" in said("y ~ x + a*b", lacking)
-    assert not said("y ~ year + I(year^2) + I(year^3)", data.assign(year=2000 + data.g))
+    assert not said(
+        "y ~ year + I(year^2) + I(year^3) + I(year^4)", data.assign(year=2000 + data.g // 2)
+    )
+    assert "coef[w]" in said("y ~ x + w", data.assign(w=(data.x + 0.7) - data.x))
 
 
 @pytest.mark.parametrize(("response", "family"), [("hit", "bernoulli"), ("count", "negbin")])
@@ -101,6 +104,26 @@ def test_a_given_prior_on_an_uncentred_slope_is_named(data):
     years = data.assign(x=data.x + 2015)
     assert "x is far from zero" in said("y ~ x + (x|g)", years, priors=Priors(sd=HalfNormal(100)))
     assert not said("y ~ x + (x|g)", years)
+
+
+def test_entangled_columns_that_the_formula_cannot_see_are_named(data):
+    years = data.assign(x=data.x + 2015, squared=(data.x + 2015) ** 2)
+    assert "squared is far from zero" in said("y ~ x + (x + squared|g)", years)
+
+
+def test_a_covariance_prior_conflicts_through_its_variances(data):
+    priors = Priors(covariance=psomh.InverseWishart(100, 1))
+    assert "sd_g[Intercept] has" in said("y ~ x + arm + (x|g)", data, priors=priors)
+
+
+def test_many_rare_events_do_not_conflict_with_the_default(data):
+    events = np.random.default_rng(0).binomial(10**6, 2e-6, 240)
+    assert not said("y ~ x", data.assign(y=events), family="binomial", trials=10**6)
+
+
+def test_a_year_and_its_shifted_copy_are_collinear_in_tall_data():
+    year = np.random.default_rng(0).integers(2010, 2020, 300_000)
+    assert "collinear" in said("y ~ year + I(year - 2000)", {"y": year % 3, "year": year})
 
 
 def test_a_caution_is_warned_printed_advised_and_saved_but_leaves_the_verdict(data, tmp_path):

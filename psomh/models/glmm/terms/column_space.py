@@ -7,9 +7,8 @@ from psomh.latent.data_scales import ColumnMoments
 
 _CLEARLY_INDEPENDENT = 1e-4
 """If each column keeps this share of its length apart from the earlier ones, none is redundant."""
-_ROUNDING = 1000 * np.finfo(np.float64).eps
-"""A combination this small beside its columns' own values is zero but for rounding. Raw powers
-of calendar years stay above it up to the fourth."""
+_ROUNDING = 30 * np.finfo(np.float64).eps
+"""A combination this small beside its columns' own values is zero but for rounding."""
 _STORED_ROUNDING, _FAR_FROM_ZERO = 1e-6, 50
 """Single precision, or six decimals, leaves less than the first share of a redundant combination.
 So do real powers of a column whose mean is over the second number of sds, which are exempt."""
@@ -29,8 +28,9 @@ class ColumnSpace:
     def __init__(self, moments: ColumnMoments) -> None:
         assert moments.root is not None
         raw_sizes = np.hypot(moments.means, moments.sds)
-        sizes = raw_sizes if moments.intercept is None else moments.sds.copy()
+        sizes = raw_sizes
         if moments.intercept is not None:
+            sizes = np.where(moments.sds > _ROUNDING * raw_sizes, moments.sds, 0)
             sizes[moments.intercept] = raw_sizes[moments.intercept] = 1
         self.sizes = np.where(sizes > 0, sizes, np.where(raw_sizes > 0, raw_sizes, 1))
         count = len(sizes)

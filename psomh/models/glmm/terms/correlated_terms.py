@@ -157,6 +157,9 @@ class CorrelatedTerm(IndependentTerm):
         return {label: f"{prior}, for columns {how}" for label, prior in lines.items()}
 
     def scale_priors(self) -> list[ScalePrior]:
+        if self.wishart is not None and not self.dense:  # the marginals of an inverse-Wishart
+            shape, scales = (self.wishart.df - self.columns + 1) / 2, np.diag(self.wishart.scale)
+            return [ScalePrior(InverseGamma(shape, each / 2), squared=True) for each in scales]
         return self.sd_priors if self.centring is None else []
 
     def _powers(self, eta: float) -> Floats:

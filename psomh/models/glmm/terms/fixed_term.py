@@ -107,7 +107,11 @@ class FixedTerm(Term):
         X = rows.matrix
         low, high = X.min(axis=0), X.max(axis=0)
         check_size("X", np.concatenate([low, high]))
-        return ColumnMoments.of(X, shares, np.where(low == high, low, shares @ X))
+        means = np.where(low == high, low, shares @ X)
+        # Far from zero, a mean's rounding could hide that two centred columns are the same.
+        for j in np.flatnonzero((low < high) & (high - low < np.abs(means))):
+            means[j] += shares @ (X[:, j] - means[j])
+        return ColumnMoments.of(X, shares, means)
 
     def prior_keys(self) -> dict[str, list[str]]:
         slopes = [name for j, name in enumerate(self.names) if j != self.moments.intercept]
