@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from psomh._typing import Floats, Saved, Values
+from psomh._typing import Floats, Ints, Saved, Values
 from psomh.posterior import Posterior, Variable, lacks
 from psomh.runtime.errors import NotApplicableError
 
@@ -52,8 +52,16 @@ class ModelDefinition:
         """The number of observations."""
         return len(self.observed())
 
+    def weights(self) -> Floats | None:
+        """The number of observations that each row stands for; None if rows take no weights."""
+        return None
+
+    def unweighted(self, rows: Ints) -> "ModelDefinition":
+        """The same parameters and priors with only `rows`, which may repeat, each of weight 1."""
+        lacks("weights for its rows")
+
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
-        """The log density of each observation, constants included."""
+        """The log density of each row, constants included, times the row's weight."""
         lacks("a likelihood for each observation")
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NoReturn, TypeVar
 
 import numpy as np
@@ -53,8 +54,22 @@ class ModelAtDraws:
     first_row: int = 0
     """Above zero for held-out rows, which follow the fitted ones."""
 
+    @cached_property
+    def weights(self) -> Floats:
+        """The number of observations that each row stands for, from row 0."""
+        given = self.definition.weights()
+        return np.broadcast_to(1.0, self.definition.row_count()) if given is None else given
+
     def log_likelihood(self, rows: slice) -> Floats:
-        return self.definition.log_likelihood(self.draws, rows)
+        """That of one observation in each row. It is 0 in a row that has none."""
+        whole, weights = self.definition.log_likelihood(self.draws, rows), self.weights[rows]
+        return whole if (weights == 1).all() else whole / np.where(weights > 0, weights, 1)
+
+    def of_observations(self, rows: Ints) -> "ModelAtDraws":
+        """The model with one observation for each entry of `rows`, counted from `first_row`."""
+        return ModelAtDraws(
+            self.definition.unweighted(self.first_row + rows), self.draws, self.threads
+        )
 
     def map_rows(
         self, compute: Callable[[slice], Floats], reduce: Callable[[Floats, slice], Result]

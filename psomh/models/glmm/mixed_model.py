@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psomh._typing import Floats, Saved, Values
+from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
 from psomh.latent.design import linear_predictors, row_log_densities
 from psomh.latent.family import FamilyParameter
@@ -209,6 +209,14 @@ class MixedModel(ModelDefinition):
 
     def row_count(self) -> int:
         return self.parts.store.count()
+
+    def weights(self) -> Floats:
+        return self.parts.store.rows().weights
+
+    def unweighted(self, rows: Ints) -> "MixedModel":
+        taken = replace(self.parts.store.rows().take(rows), weights=np.ones(len(rows)))
+        parts = replace(self.parts, store=RowStore(taken))
+        return MixedModel(parts, self.terms, self.parameter_priors)
 
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
         part = self.parts.store.rows().take(rows)

@@ -24,22 +24,25 @@ def check_comparable(records: NamedRecords) -> None:
     """Refuse fits of different data, as far as their models can tell, and warn of failed ones."""
     if len(records) < 2:
         raise ValueError("fits must hold at least two fits")
-    counts, responses = [], []
+    counts, responses, weights = [], [], []
     for name, record in records.items():
         with suppress(NotApplicableError):
             counts.append((name, record.definition.row_count()))
         with suppress(NotApplicableError):
             responses.append((name, record.definition.observed()))
+            if (given := record.definition.weights()) is not None:
+                weights.append((name, given))
     for name, count in counts[1:]:
         if count != counts[0][1]:
             raise ValueError(
                 f"fits must be of the same data, but {counts[0][0]!r} has {counts[0][1]} rows "
                 f"and {name!r} has {count}"
             )
-    for name, y in responses[1:]:
-        same = np.isclose(y, responses[0][1], rtol=1e-7, atol=0)
-        rule = f"be the same data as that of {responses[0][0]!r}"
-        validate.require(f"the response of {name!r}", y, same, rule)
+    for what, columns in (("response", responses), ("weights", weights)):
+        for name, column in columns[1:]:
+            same = np.isclose(column, columns[0][1], rtol=1e-7, atol=0)
+            rule = f"be the same data as that of {columns[0][0]!r}"
+            validate.require(f"the {what} of {name!r}", column, same, rule)
     if failed := [repr(name) for name, record in records.items() if not record.ok]:
         warn(f"The ranking rests on draws that failed: {listing(failed)}.", ConvergenceWarning)
 
@@ -52,8 +55,10 @@ def by_criterion(records: NamedRecords, by: str) -> "DataFrame":
     best = max(scores.values(), key=lambda score: score.elpd)
     table = {k: np.array([getattr(s, k) for s in scores.values()]) for k in ("elpd", "se", "p")}
     table["elpd_diff"] = table["elpd"] - best.elpd
+    given = (record.definition.weights() for record in records.values())
+    weights = next((each for each in given if each is not None), None)
     table["se_diff"] = np.array(
-        [total_error(s.pointwise - best.pointwise) for s in scores.values()]
+        [total_error(s.pointwise - best.pointwise, weights) for s in scores.values()]
     )
     table["deviance"] = -2 * table["elpd"]
     table["reliable"] = np.array([records[k].ok and not s.warning for k, s in scores.items()])

@@ -1,4 +1,8 @@
-"""Estimates of how well a fit predicts: PSIS-LOO, WAIC, DIC and BPIC."""
+"""Estimates of how well a fit predicts: PSIS-LOO, WAIC, DIC and BPIC.
+
+A row of weight w is w observations, of which one is left out at a time. A row that is less than one
+observation is left out whole.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,6 +33,7 @@ class Criterion:
         name: "loo", "waic", "dic" or "bpic".
         pointwise: Each row's part of `elpd`.
         p: The effective number of parameters.
+        se: The standard error of `elpd`, over data sets.
         pareto_k: For "loo", the tail shape of each row's importance weights.
         warning: Why the estimate is in doubt, if it is.
     """
@@ -36,6 +41,7 @@ class Criterion:
     name: str
     pointwise: Floats
     p: float
+    se: float
     pareto_k: Floats | None = None
     warning: str = ""
 
@@ -43,11 +49,6 @@ class Criterion:
     def elpd(self) -> float:
         """The estimate: the sum of `pointwise`."""
         return float(self.pointwise.sum())
-
-    @property
-    def se(self) -> float:
-        """The standard error of `elpd`, over data sets."""
-        return total_error(self.pointwise)
 
     @property
     def deviance(self) -> float:
@@ -61,10 +62,23 @@ class Criterion:
         ).strip()
 
 
-def total_error(pointwise: Floats) -> float:
-    """The standard error of a sum over rows."""
+def total_error(pointwise: Floats, weights: Floats | None) -> float:
+    """The standard error of a sum over observations, given each row's part of it."""
+    if weights is None:
+        weights = np.ones(len(pointwise))
+    parts, weights = pointwise[weights > 0], weights[weights > 0]
     with np.errstate(invalid="ignore"):
-        return math.sqrt(len(pointwise) * pointwise.var())
+        return math.sqrt(weights @ np.square(parts / weights - parts.sum() / weights.sum()))
+
+
+def _summed(
+    model: ModelAtDraws, name: str, elpd: Floats, p: Floats, pareto_k: Floats | None = None,
+    warning: str = "",
+) -> Criterion:  # fmt: skip
+    """The criterion, from the `elpd` and `p` of one observation in each row."""
+    pointwise = model.weights * elpd
+    error = total_error(pointwise, model.weights)
+    return Criterion(name, pointwise, float((model.weights * p).sum()), error, pareto_k, warning)
 
 
 def criterion(record: FitRecord, name: str) -> Criterion:
@@ -78,14 +92,16 @@ def criterion(record: FitRecord, name: str) -> Criterion:
     return _waic(model) if name == "waic" else _penalised_deviance(model, name)
 
 
-def _map_log_likelihood(model: ModelAtDraws, reduce: Callable[[Floats], Result]) -> list[Result]:
-    """`reduce` of each block of log likelihoods, shaped (row, draw)."""
+def _map_log_likelihood(
+    model: ModelAtDraws, reduce: Callable[[Floats, Floats], Result]
+) -> list[Result]:
+    """`reduce` of each block of log likelihoods, shaped (row, draw), and of its rows' weights."""
 
     def checked(block: Floats, rows: slice) -> Result:
         if not (valid := np.isfinite(block).all(axis=1)).all():
             row = rows.start + valid.argmin()
             raise ValueError(f"the log likelihood of row {row} is not finite at every draw")
-        return reduce(block)
+        return reduce(block, model.weights[rows])
 
     return model.map_rows(model.log_likelihood, checked)
 
@@ -111,9 +127,9 @@ def _doubt(faulty: NDArray[np.bool_], symptom: str, remedy: str) -> str:
 
 
 def _loo(model: ModelAtDraws, efficiency: float) -> Criterion:
-    def reduce(block: Floats) -> Values:
-        weights, k = smooth(-block, efficiency)
-        elpd = log_sum_exp(weights + block) - log_sum_exp(weights)
+    def reduce(block: Floats, weights: Floats) -> Values:
+        ratios, k = smooth(-np.minimum(weights, 1)[:, None] * block, efficiency)
+        elpd = log_sum_exp(ratios + block) - log_sum_exp(ratios)
         return {"elpd": elpd, "p": log_mean_density(block) - elpd, "k": k}
 
     table, limit = joined(_map_log_likelihood(model, reduce)), k_limit(model.draws.count)
@@ -122,12 +138,12 @@ def _loo(model: ModelAtDraws, efficiency: float) -> Criterion:
         f"LOO is unreliable: Pareto k exceeds {limit:.2f}",
         "Each of these sways the fit; hold them out and use fit.check(new).",
     )
-    return Criterion("loo", table["elpd"], float(table["p"].sum()), table["k"], doubt)
+    return _summed(model, "loo", table["elpd"], table["p"], table["k"], doubt)
 
 
 def _waic(model: ModelAtDraws) -> Criterion:
-    def reduce(block: Floats) -> Values:
-        return {"fit": log_mean_density(block), "p": block.var(axis=1)}
+    def reduce(block: Floats, weights: Floats) -> Values:
+        return {"fit": log_mean_density(block), "p": np.minimum(weights, 1) * block.var(axis=1)}
 
     table = joined(_map_log_likelihood(model, reduce))
     doubt = _doubt(
@@ -135,7 +151,7 @@ def _waic(model: ModelAtDraws) -> Criterion:
         f"WAIC is unreliable: the variance of the log likelihood exceeds {_WAIC_VARIANCE_LIMIT}",
         "Use LOO.",
     )
-    return Criterion("waic", table["fit"] - table["p"], float(table["p"].sum()), warning=doubt)
+    return _summed(model, "waic", table["fit"] - table["p"], table["p"], warning=doubt)
 
 
 def _penalised_deviance(model: ModelAtDraws, name: str) -> Criterion:
@@ -143,17 +159,22 @@ def _penalised_deviance(model: ModelAtDraws, name: str) -> Criterion:
 
     A row's part of p is its covariance with the whole, which needs a second pass.
     """
-    total = sum(_map_log_likelihood(model, lambda block: block.sum(axis=0)))
-    total = (total - np.mean(total)) / (model.draws.count - 1)
+    total = _total_log_likelihood(model)
+    total = (total - total.mean()) / (model.draws.count - 1)
 
-    def reduce(block: Floats) -> Values:
+    def reduce(block: Floats, _: Floats) -> Values:
         mean = block.mean(axis=1)
         return {"mean": mean, "p": 2 * (block - mean[:, None]) @ total}
 
     table, penalty = joined(_map_log_likelihood(model, reduce)), 0.5 if name == "dic" else 1
-    return Criterion(name, table["mean"] - penalty * table["p"], float(table["p"].sum()))
+    return _summed(model, name, table["mean"] - penalty * table["p"], table["p"])
+
+
+def _total_log_likelihood(model: ModelAtDraws) -> Floats:
+    """That of all the observations, at each draw."""
+    return np.asarray(sum(_map_log_likelihood(model, lambda block, weights: weights @ block)))
 
 
 def mean_deviance(model: ModelAtDraws) -> float:
     """The average of -2 log likelihood over the draws."""
-    return -2 * float(sum(_map_log_likelihood(model, np.sum))) / model.draws.count
+    return -2 * float(_total_log_likelihood(model).mean())

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from psomh.results.draw_matrix import Draws, ModelAtDraws, blocks
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import frame, joined
 from psomh.runtime import validate
+from psomh.runtime.errors import warn
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
@@ -26,6 +28,9 @@ Discrepancies: TypeAlias = Mapping[str, Callable[..., float]] | None
 
 _KEPT_REPLICATES = 30
 """Enough to show their scatter in a plot, without holding rows x draws."""
+_MOST_PLOTTED, _MOST_REPLICATED = 20_000, 1_000_000
+"""Weights can stand for any number of observations, and each takes time to simulate. A plot
+gains little beyond the first of these, and discrepancies would take minutes beyond the second."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +38,7 @@ class PredictiveCheck:
     """How the observations sit among their replicates.
 
     Attributes:
-        table: For each observation, its replicates' mean, sd and interval, and its place in them.
+        table: For each row, its replicates' mean, sd and interval, and its place in them.
         prob: The probability of each row's interval.
         discrepancies: For each function given, its means for data and replicates, and a p-value.
         replicates: A few whole replicates, one per row.
@@ -43,12 +48,15 @@ class PredictiveCheck:
     prob: float
     discrepancies: "DataFrame"
     replicates: Floats
+    _weights: Floats
+    _of_observations: "Callable[[], PredictiveCheck] | None" = None
+    """If rows have weights, makes the check with a row for each observation, which plots need."""
 
     @property
     def concordance(self) -> float:
         """The share of observations inside their intervals."""
         inside = self.table["observed"].between(self.table["lower"], self.table["upper"])
-        return float(inside.mean())
+        return float(np.average(inside, weights=self._weights))
 
     @property
     def chi_square(self) -> float:
@@ -59,7 +67,7 @@ class PredictiveCheck:
     def l_criterion(self) -> float:
         """The sum of the root mean squared errors of prediction; lower is better."""
         residual = self.table["observed"] - self.table["mean"]
-        return float(np.hypot(self.table["sd"], residual).sum(skipna=False))
+        return float(_times(self._weights, np.hypot(self.table["sd"], residual).to_numpy()).sum())
 
     @property
     def _binary(self) -> bool:
@@ -69,15 +77,19 @@ class PredictiveCheck:
         """Draw the data's distribution over its replicates', or "fitted" against observed."""
         from psomh.results.plots import canvas, check_plots
 
-        if canvas.checked_kind(kind, canvas.CHECK_KINDS) == "overlay":
+        kind = canvas.checked_kind(kind, canvas.CHECK_KINDS)
+        if self._of_observations is not None:
+            return self._of_observations().plot(kind, ax=ax)
+        if kind == "overlay":
             return check_plots.overlay(self.table["observed"].to_numpy(), self.replicates, ax)
         if self._binary:
             return check_plots.calibration(self.table, ax)
         return check_plots.fitted(self.table, self.prob, ax)
 
     def __repr__(self) -> str:
+        counted = f", for {self._weights.sum():,.10g} observations" if self._of_observations else ""
         lines = [
-            f"Predictive check of {len(self.table):,} rows",
+            f"Predictive check of {len(self.table):,} rows{counted}",
             f"Concordance: {self.concordance:.3f} are inside their {100 * self.prob:g}% intervals",
             f"Chi-square: {self.chi_square:.5g}",
             f"L-criterion: {self.l_criterion:.5g}",
@@ -129,9 +141,15 @@ def predictive_check(
     prob, y = validate.number("prob", prob, 0, 1), model.definition.observed()
     if len(y) <= model.first_row:
         raise ValueError("new has no rows")
+    if not (weights := model.weights[model.first_row :]).any():
+        raise ValueError("the weights of new are all zero, which leaves no data")
     if model.draws.count < 2:
         raise ValueError("a predictive check needs more than one draw")
-    tested = _discrepancy_table(model, seeds, discrepancies, y[model.first_row :])
+    if not isinstance(discrepancies, Mapping | None):
+        raise TypeError(f"discrepancies must be a dict of functions, not {discrepancies!r}")
+    weighted = (weights != 1).any()
+    whole = _for_discrepancies(model, weights) if weighted and discrepancies else model
+    tested = _discrepancy_table(whole, seeds, discrepancies)
 
     def simulate(rows: slice) -> Floats:
         rng = seeds.child("rows", rows.start).generator()
@@ -139,18 +157,46 @@ def predictive_check(
 
     table = joined(model.map_rows(simulate, lambda block, rows: _describe(block, y[rows], prob)))
     replicates = table.pop("replicates").T
+    table["chi_square"] = _times(weights, table["chi_square"])
     if model.first_row:
         parts = model.map_rows(model.log_likelihood, lambda block, _: log_mean_density(block))
-        table["log_density"] = np.concatenate(parts)
-    return PredictiveCheck(frame(table, None, "row"), prob, tested, replicates)
+        table["log_density"] = _times(weights, np.concatenate(parts))
+    plotted = partial(_check_to_plot, model, weights, seeds, prob) if weighted else None
+    return PredictiveCheck(frame(table, None, "row"), prob, tested, replicates, weights, plotted)
+
+
+def _times(weights: Floats, values: Floats) -> Floats:
+    """Each row's part of a sum over observations: 0 without weight, even if its value is NaN."""
+    return weights * np.where(weights > 0, values, 0)
+
+
+def _check_to_plot(
+    model: ModelAtDraws, weights: Floats, seeds: Seeds, prob: float
+) -> PredictiveCheck:
+    """The check of observations at even steps through the weights; if those are whole, of all."""
+    ends = np.cumsum(weights)
+    count = max(round(min(ends[-1], _MOST_PLOTTED)), np.count_nonzero(weights))
+    rows = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+    return predictive_check(model.of_observations(rows), seeds, prob)
+
+
+def _for_discrepancies(model: ModelAtDraws, weights: Floats) -> ModelAtDraws:
+    """The model with each row as often as its weight, so that each copy is replicated afresh."""
+    if (weights != np.round(weights)).any():
+        reason = "they are not whole numbers"
+    elif weights.sum() > max(_MOST_REPLICATED, len(weights)):
+        reason = f"they total over {_MOST_REPLICATED:,}"
+    else:
+        return model.of_observations(np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+    warn(f"The discrepancies get each row once, and ignore the weights, since {reason}.")
+    return model
 
 
 def _discrepancy_table(
-    model: ModelAtDraws, seeds: Seeds, discrepancies: Discrepancies, y: Floats
+    model: ModelAtDraws, seeds: Seeds, discrepancies: Discrepancies
 ) -> "DataFrame":
     """A discrepancy needs whole replicates, so these are made in blocks of draws, not of rows."""
-    if not isinstance(discrepancies, Mapping | None):
-        raise TypeError(f"discrepancies must be a dict of functions, not {discrepancies!r}")
+    y = model.definition.observed()[model.first_row :]
     functions = {name: _discrepancy(name, each) for name, each in (discrepancies or {}).items()}
     observed, replicated = np.empty((2, len(functions), model.draws.count))
     rng, rows = seeds.child("draws").generator(), slice(model.first_row, model.first_row + len(y))

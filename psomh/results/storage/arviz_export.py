@@ -9,7 +9,7 @@ import numpy as np
 from psomh._typing import Floats, Seed, Values
 from psomh._version import __version__
 from psomh.results.fit_record import FitRecord
-from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.extras import optional
 from psomh.runtime.seeds import Seeds
 
@@ -73,6 +73,11 @@ def _by_row(record: FitRecord, log_likelihood: bool, predictive: bool, seed: See
     model, draws, groups = record.definition, record.pooled_draws(), {}
     if log_likelihood:
         groups["log_likelihood"] = model.log_likelihood(draws, slice(0, model.row_count()))
+        if (weights := model.weights()) is not None and (weights > 1).any():
+            warn(
+                "Each row's log likelihood is multiplied by its weight, so ArviZ's loo and waic "
+                "leave out all of a row's observations together. fit.criterion() leaves out one."
+            )
     if predictive:
         rng, rows = Seeds.from_user(seed).child("rows").generator(), slice(0, model.row_count())
         groups["posterior_predictive"] = model.simulate(draws, rows, rng)
