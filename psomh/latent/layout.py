@@ -128,4 +128,6 @@ class Layout:
 
 
 def _joined(terms: list[TermPoints], parameters: list[Floats]) -> Floats:
-    return np.column_stack([*(t.x for t in terms), *(t.theta for t in terms), *parameters])
+    """Points in C order, which kernels need. A product with a sparse basis comes in the other."""
+    columns = [*(t.x for t in terms), *(t.theta for t in terms), *parameters]
+    return np.ascontiguousarray(np.column_stack(columns))

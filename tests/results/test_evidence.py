@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support.data import data_folder, reference
 from support.fits import autoregression, fit_of
 from support.mixed import one_way
@@ -108,3 +108,32 @@ def test_a_bridge_with_too_few_draws_warns():
     draws = np.random.default_rng(0).normal(exact.mean, exact.sd, (1, 40, 200))
     with pytest.warns(psomh.ConvergenceWarning, match="unreliable"):
         fit_of({"theta": draws}, exact.model()).log_evidence  # noqa: B018
+
+
+def test_the_bridge_takes_an_areal_model():
+    """Its effects come from a sparse product, whose layout in memory no kernel takes."""
+    areas = np.arange(24) % 12
+    precision = psomh.icar([(k, k + 1) for k in range(11)])
+    y = np.random.default_rng(0).poisson(np.exp(1 + np.cos(areas / 2)))
+    effects = {"area": psomh.Grouped(areas, precision=precision)}
+    model = psomh.GLMM(y, np.ones(24), effects=effects, family="poisson")
+    fit = psomh.sample(model, method="nested", seed=1)
+    assert_evidence(fit_of(fit.draws, model), fit.log_evidence, fit.log_evidence_se)
+
+
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_the_evidence_knows_its_error_when_rows_go_unread():
+    """Few events make the polynomial that stands in for the rows err by more than the weights."""
+    x = np.random.default_rng(2).normal(size=10_000)
+    y = np.random.default_rng(3).poisson(np.exp(0.2 * x - 4.3))
+    priors = psomh.Priors(coef=psomh.Normal(0, 4))
+    model = psomh.GLMM(y, np.column_stack([np.ones(len(x)), x]), family="poisson", priors=priors)
+    a, b = np.linspace(-5.3, -3.3, 81)[:, None], np.linspace(-0.8, 1.2, 81)
+    logs = a * y.sum() + b * (x @ y) - np.exp(a) * np.exp(np.outer(b, x)).sum(axis=1)
+    logs += stats.norm.logpdf(a, 0, 4) + stats.norm.logpdf(b, 0, 4) - special.gammaln(y + 1).sum()
+    exact = special.logsumexp(logs) + 2 * np.log(0.025)
+    fits = [psomh.sample(model, method="nested", seed=seed, threads=1) for seed in range(20)]
+    assert all(fit.sample_stats["read_rows"].mean() < 0.5 for fit in fits)
+    z = [(fit.log_evidence - exact) / fit.log_evidence_se for fit in fits]
+    assert abs(np.mean(z)) < LIMIT / np.sqrt(20)
+    assert abs(np.log(np.std(z))) < LIMIT / np.sqrt(40)

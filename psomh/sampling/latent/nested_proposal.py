@@ -8,11 +8,15 @@ from psomh._core.latent.nested_draws import propose
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.latent.theta_draws import ThetaProposal
 from psomh._core.stream import Stream
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 from psomh.approx.proposals import Proposal, Proposed
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.taylor_bound import bound_likelihood
 from psomh.sampling.latent.weak_levels import NOTABLE_EXCESS, level_moves
+
+_SPARE_DIGITS = 2.0**20
+"""A threshold times this has a fractional part that is uniform, and has no bearing on the chain.
+Using it leaves the stream, and so the chain, as they are when every row is read."""
 
 
 class NestedProposal(Proposal):
@@ -67,17 +71,27 @@ class NestedProposal(Proposal):
         return self.likelihood.log_density(points)
 
     def _resolve(self, block: Proposed, estimates: Floats, stream: Stream) -> None:
-        """Make the doubtful weights exact.
+        """Make the doubtful weights exact, and report an unbiased estimate of every weight.
 
-        The evidence needs the other weights too. They are corrected by the mean error that the
-        envelope was seen to make on doubtful proposals with a tight bound.
+        The evidence needs the weights that were never in doubt too. So each of those is read with
+        a chance equal to its bound, and the error found is divided by that chance (Horvitz and
+        Thompson's estimate). The result stays positive, and its scatter counts in the evidence's
+        standard error like that of any weight.
         """
-        gaps = [np.zeros(0)]
+
+        def make_exact(which: Ints) -> Floats:
+            gaps = self._read_rows(block.points[which], stream) - estimates[which]
+            block.log_weights[which] += gaps
+            block.errors[which] = 0
+            return gaps
+
+        reported, chances = block.log_weights.copy(), np.fmin(block.errors, 1)
+        chances[doubtful(block.log_weights, block.errors, block.thresholds)] = 1
+        if len(read := np.flatnonzero(block.thresholds * _SPARE_DIGITS % 1 < chances)):
+            gaps, by_chance = make_exact(read), chances[read] < 1
+            gaps[by_chance] = np.log1p(np.expm1(gaps[by_chance]) / chances[read[by_chance]])
+            reported[read] += gaps
+        # Exact weights can raise new doubts. Reporting these too would count some errors twice.
         while len(doubts := doubtful(block.log_weights, block.errors, block.thresholds)):
-            gap = self._read_rows(block.points[doubts], stream) - estimates[doubts]
-            block.log_weights[doubts] += gap
-            gaps.append(gap[block.errors[doubts] < 1])
-            block.errors[doubts] = 0
-        exact, seen = block.errors == 0, np.concatenate(gaps)
-        typical = seen.sum() / max(len(seen), 1)
-        block.stats = {"log_weight": block.log_weights + typical * ~exact, "read_rows": exact}
+            make_exact(doubts)
+        block.stats = {"log_weight": reported, "read_rows": block.errors == 0}
