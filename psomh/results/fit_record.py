@@ -129,6 +129,14 @@ class FitRecord:
         if not self.report.markov:
             raise NotApplicableError(f"{what} is for Markov chains, and these draws are particles")
 
+    def require_no_selection(self, what: str, remedy: str) -> None:
+        """Refuse draws whose prior has atoms at zero, which the model's own density lacks."""
+        if "reversible-jump" in self.method.split("+"):
+            raise NotApplicableError(
+                f"{what} needs draws from the model as it is written, but reversible jump moves "
+                f"among models that leave elements out. {remedy}"
+            )
+
     def _particle_ess(self) -> float | None:
         """None for Markov chains; else the ESS that the sampler claims, or NaN."""
         return None if self.report.markov else float(np.min(self.report.stats.get("ess", math.nan)))

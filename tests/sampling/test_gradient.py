@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support.models import BareModel
-from support.montecarlo import assert_distribution, assert_expectation
+from support.montecarlo import LIMIT, assert_distribution, assert_expectation
 
 import psomh
 from psomh import Discrete, Method, Model, Positive, Real
@@ -147,6 +147,32 @@ def test_sgld_is_close_says_it_is_approximate_and_warns_of_a_long_step():
     with pytest.warns(psomh.ConvergenceWarning, match="inflate"):
         method = Method("sgld", control_variates=False, step_size=0.05, steps=2)
         psomh.sample(model, method=method, chains=1, seed=1)
+
+
+def test_sgld_measures_the_inflation_of_a_normal():
+    """Without noise, each step is an autoregression whose variance is 1 / (1 - step / 4)."""
+    model = psomh.GLMM(np.tile([0, 1], 5000), np.ones(10_000), family="bernoulli")
+    method = Method("sgld", step_size=1.0, steps=10)
+    with pytest.warns(psomh.ConvergenceWarning, match="inflate"):
+        fit = psomh.sample(model, method=method, seed=1)
+    # It is a mean of 40,000 squares, each correlated with the last by a quarter.
+    error = np.sqrt(2 * (1.25 / 0.75) / 40_000)
+    assert fit.stats["variance_inflation"] == pytest.approx(1 / 3, rel=LIMIT * error)
+
+
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_sgld_notices_the_rare_kicks_of_a_few_rows():
+    """Five rows without events put a wall on one side of their coefficient, far from its mode."""
+    y, exposed = np.ones(3000), np.arange(3000) % 600 == 0
+    y[exposed] = 0
+    X, priors = np.column_stack([~exposed, exposed]), psomh.Priors(coef=psomh.Normal(0, 4))
+    model = psomh.GLMM(y, X, family="poisson", priors=priors)
+    grid = np.linspace(-30, 5, 701)
+    exact = np.cov(grid, aweights=np.exp(-5 * np.exp(grid) - grid**2 / 32), ddof=0)
+    fits = [psomh.sample(model, method="sgld", seed=seed) for seed in range(4)]
+    inflated = [fit for fit in fits if fit.draws["coef"][..., 1].var() > 1.5 * exact]
+    assert inflated
+    assert all("approximate" in record_of(fit).problem_kinds for fit in inflated)
 
 
 def test_the_metric_of_a_normal_is_found_from_any_draws():

@@ -19,24 +19,32 @@ cdef class StochasticLangevin(Move):
     g is the gradient of `prior`, plus len(batches) times that of a random batch, plus that
     batch's row of `corrections`, whose mean must be zero. The target is only approximately
     invariant, and the chain's value is not kept up, since that would read every row.
+
+    After warm-up, each step adds the outer product of its drift, epsilon root' g / 2, to `drifts`,
+    and 1 to `counted[0]`.
     """
 
     cdef Target prior
     cdef tuple batches
     cdef PyObject** items
     cdef const double[:, ::1] corrections, root
-    cdef double[::1] ahead, work
+    cdef double[:, ::1] drifts
+    cdef double[::1] ahead, work, counted
     cdef double epsilon
     cdef Py_ssize_t dim, steps
 
-    def __init__(self, Target prior not None, batches, corrections, root, epsilon, steps):
+    def __init__(
+        self, Target prior not None, batches, corrections, root, epsilon, steps, drifts, counted
+    ):
+        self.drifts, self.counted = drifts, counted
         self.prior, self.batches, self.dim = prior, tuple(batches), prior.dim
         self.epsilon, self.steps, self.ahead = epsilon, steps, np.empty(self.dim)
         if (
             np.shape(corrections) != (len(batches), self.dim) or np.shape(root) != (self.dim,) * 2
+            or np.shape(drifts) != np.shape(root)
             or any((<Target?> batch).dim != self.dim for batch in batches)
         ):
-            raise ValueError(f"batches, corrections and root must have {self.dim} coordinates")
+            raise ValueError(f"the batches and the matrices must have {self.dim} coordinates")
         self.items = PySequence_Fast_ITEMS(self.batches)
         self.corrections = np.ascontiguousarray(corrections, dtype=np.float64)
         self.root = np.ascontiguousarray(root, dtype=np.float64)
@@ -49,16 +57,17 @@ cdef class StochasticLangevin(Move):
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         for _ in range(self.steps):
             stream.poll()
-            chain.count(0, self.update(&chain.x[0, 0], &self.ahead[0], stream))
+            chain.count(0, self.update(&chain.x[0, 0], &self.ahead[0], not chain.warm, stream))
         return 0
 
-    cdef int update(self, double* x, double* ahead, Stream stream) except -1 nogil:
+    cdef int update(self, double* x, double* ahead, bint counts, Stream stream) except -1 nogil:
         """Move x to `ahead` and step `ahead` on; or, if that is outside the support, return 0."""
         cdef Py_ssize_t j, dim = self.dim, count = self.corrections.shape[0]
         cdef Py_ssize_t k = below(stream.bits, count)
         cdef double* gradient = &self.work[0]
         cdef double* move = gradient + dim
         cdef const double* root = &self.root[0, 0]
+        cdef double* drifts = &self.drifts[0, 0]
         cdef double prior, likelihood, half = self.epsilon / 2
         self.prior.differentiate(ahead, &prior, gradient, move + dim)
         (<Target> self.items[k]).differentiate(ahead, &likelihood, move, move + dim)
@@ -69,6 +78,9 @@ cdef class StochasticLangevin(Move):
             return 0
         memcpy(x, ahead, dim * sizeof(double))
         multiply(False, False, 1, dim, dim, half, gradient, dim, root, dim, 0, move, dim)
+        if counts:
+            multiply(False, False, dim, dim, 1, 1.0, move, 1, move, dim, 1.0, drifts, dim)
+            self.counted[0] += 1
         for j in range(dim):
             move[j] += sqrt(self.epsilon) * normal(stream.bits)
         multiply(False, True, 1, dim, dim, 1.0, move, dim, root, dim, 1.0, ahead, dim)

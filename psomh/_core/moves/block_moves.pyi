@@ -24,5 +24,6 @@ class PythonMove(Move):
 
 class ProposeFromDraws(Move):
     def __init__(
-        self, dim: int, coordinates: Ints, draws: Floats, densities: Floats, held: Floats, /
-    ) -> None: ...
+        self, dim: int, coordinates: Ints, draws: Floats, densities: Floats, held: Ints,
+        visits: Floats, /,
+    ) -> None: ...  # fmt: skip

@@ -6,6 +6,7 @@ from psomh._core.affine import Affine
 
 from cpython.object cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
+from libc.math cimport INFINITY
 from libc.string cimport memcmp, memcpy
 
 from psomh._core.linalg cimport dot, solve_lower
@@ -198,26 +199,30 @@ cdef class ProposeFromDraws(Move):
     """Proposes a row of `draws` for some `coordinates`, as an independent draw.
 
     `densities` are the draws' log densities under the distribution that they came from.
-    `held[0]` is that of the draw in use: inf at first, so that any other replaces it.
+    `held[0]` is the row in use: -1 at first, when any row with a density is accepted. `visits`
+    counts the steps after warm-up that ended on each row.
     """
 
     cdef const Py_ssize_t[::1] coordinates
     cdef const double[:, ::1] draws
     cdef const double[::1] densities
-    cdef double[::1] held, y
+    cdef Py_ssize_t[::1] held
+    cdef double[::1] visits, y
 
-    def __init__(self, dim, coordinates, draws, densities, held):
+    def __init__(self, dim, coordinates, draws, densities, held, visits):
         self.coordinates, self.draws, self.densities = coordinates, draws, densities
-        self.held, self.y = held, np.empty(dim)
+        self.held, self.visits, self.y = held, visits, np.empty(dim)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         cdef Py_ssize_t j, row = below(stream.bits, self.draws.shape[0])
-        cdef double value
+        cdef double value, back = INFINITY if self.held[0] < 0 else self.densities[self.held[0]]
         memcpy(&self.y[0], &chain.x[0, 0], chain.dim * sizeof(double))
         for j in range(self.coordinates.shape[0]):
             self.y[self.coordinates[j]] = self.draws[row, j]
         chain.score(&self.y[0], 1, &value, stream)
-        if chain.accepts(0, value - chain.value[0] + self.held[0] - self.densities[row], stream):
+        if chain.accepts(0, value - chain.value[0] + back - self.densities[row], stream):
             chain.place(0, &self.y[0], value)
-            self.held[0] = self.densities[row]
+            self.held[0] = row
+        if self.held[0] >= 0 and not chain.warm:
+            self.visits[self.held[0]] += 1
         return 0

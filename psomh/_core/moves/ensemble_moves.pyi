@@ -11,5 +11,6 @@ class DifferentialEvolution(Move):
 
 class TWalk(Move):
     def __init__(
-        self, units: Floats, moved: float, walk_size: float, traverse_size: float, /
-    ) -> None: ...
+        self, units: Floats, moved: float, walk_size: float, traverse_size: float,
+        shares: tuple[float, ...], /,
+    ) -> None: ...  # fmt: skip

@@ -15,8 +15,6 @@ from psomh._core.stream cimport Stream, below, normal, uniform
 # The range of the snooker move's stretch is Ter Braak and Vrugt's.
 cdef Py_ssize_t ARCHIVE_THINNING = 10
 cdef double LEAP_CHANCE = 0.1, JITTER = 1e-3, LEAST_SNOOKER = 1.2, MOST_SNOOKER = 2.2
-# Christen and Fox's cumulative chances of the t-walk's kinds of step. The rest are hops.
-cdef double UP_TO_WALK = 0.4918, UP_TO_TRAVERSE = 0.9836, UP_TO_BLOW = 0.9918
 
 
 cdef class StretchMove(MetropolisHastings):
@@ -102,16 +100,18 @@ cdef class DifferentialEvolution(MetropolisHastings):
 cdef class TWalk(MetropolisHastings):
     """One of two walkers moves about the other, in `moved` coordinates on average.
 
-    `units` are the coordinates' scales, in which the hop and the blow measure distance.
+    `units` are the coordinates' scales, in which the hop and the blow measure distance. `shares`
+    are the chances of a walk, a traverse, a blow and a hop.
     """
 
     cdef const double[::1] units
     cdef Py_ssize_t[::1] chosen
     cdef Py_ssize_t size
-    cdef double chance, walk_size, traverse_size
+    cdef double chance, walk_size, traverse_size, up_to_walk, up_to_traverse, up_to_blow
 
-    def __init__(self, units, moved, walk_size, traverse_size):
+    def __init__(self, units, moved, walk_size, traverse_size, shares):
         super().__init__(2, len(units))
+        self.up_to_walk, self.up_to_traverse, self.up_to_blow, _ = np.cumsum(shares)
         self.units, self.chance = units, moved / len(units)
         self.walk_size, self.traverse_size = walk_size, traverse_size
         self.chosen = np.empty(len(units), dtype=np.intp)
@@ -170,11 +170,11 @@ cdef class TWalk(MetropolisHastings):
             for j in range(chain.dim):
                 self.chosen[self.size] = j
                 self.size += uniform(bits) < self.chance
-        if kind < UP_TO_WALK:
+        if kind < self.up_to_walk:
             return self.walk(pivot, y, bits)
-        if kind < UP_TO_TRAVERSE:
+        if kind < self.up_to_traverse:
             return self.traverse(pivot, y, bits)
-        return self.blow_or_hop(kind < UP_TO_BLOW, &chain.x[k, 0], pivot, y, bits)
+        return self.blow_or_hop(kind < self.up_to_blow, &chain.x[k, 0], pivot, y, bits)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         self.update(chain, 0, 1, stream)

@@ -20,8 +20,9 @@ class DelayedRejection(Move):
 
 class TemperingMove(Move):
     def __init__(
-        self, factor: Floats, scales: Floats, powers: Floats, swaps: Floats, /
-    ) -> None: ...
+        self, factor: Floats, scales: Floats, powers: Floats, swaps: Floats, centre: Floats,
+        widths: Floats, decay: float, /,
+    ) -> None: ...  # fmt: skip
 
 class Independence(Move):
     def __init__(self, proposal: TMixture, /) -> None: ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, copysign, exp, expm1, fabs, isinf, log, pow, sqrt
+from libc.math cimport INFINITY, copysign, exp, expm1, fabs, isinf, log, log1p, pow, sqrt
 from libc.string cimport memcpy
 
 from psomh._core.stream cimport fill_normal, gamma, log_uniform, uniform
@@ -178,21 +178,41 @@ cdef class DelayedRejection(Metropolis):
 
 
 cdef class TemperingMove(Metropolis):
-    """Walker k makes a random walk on the target to `powers[k]`; then neighbours try to swap.
+    """Each walker makes a random walk on its own density; then neighbours try to swap.
 
+    That of walker k is the target to `powers[k]`, times a reference to 1 - `powers[k]`. The
+    reference is (1 + |(x - centre) / widths|^2) to the power of -`decay`.
     The rows of `swaps` count, for each pair of neighbours, the swaps made and those tried.
     """
 
     cdef double[:, ::1] swaps
+    cdef const double[::1] centre, widths
+    cdef double decay
 
-    def __init__(self, factor, scales, powers, swaps):
+    def __init__(self, factor, scales, powers, swaps, centre, widths, decay):
         super().__init__(factor, scales)
         self.powers, self.swaps = powers, swaps
+        self.centre, self.widths, self.decay = centre, widths, decay
+
+    cdef double log_reference(self, const double* x) noexcept nogil:
+        cdef double offset, square = 0
+        cdef Py_ssize_t j
+        for j in range(self.centre.shape[0]):
+            offset = (x[j] - self.centre[j]) / self.widths[j]
+            square += offset * offset
+        return -self.decay * log1p(square)
+
+    cdef double propose(self, Chain chain, Py_ssize_t k, double* y, bitgen_t* bits) noexcept nogil:
+        """The walk is symmetric, so the reference's ratio stands in for a Hastings factor."""
+        Metropolis.propose(self, chain, k, y, bits)
+        return (1 - self.powers[k]) * (self.log_reference(y) - self.log_reference(&chain.x[k, 0]))
 
     cdef void swap(self, Chain chain, Py_ssize_t k, bitgen_t* bits) noexcept nogil:
         cdef double cold = chain.value[k], hot = chain.value[k + 1]
+        cdef double tilt = self.log_reference(&chain.x[k + 1, 0])
+        tilt -= self.log_reference(&chain.x[k, 0])
         self.swaps[1, k] += 1
-        if log_uniform(bits) < (self.powers[k] - self.powers[k + 1]) * (hot - cold):
+        if log_uniform(bits) < (self.powers[k] - self.powers[k + 1]) * (hot - cold - tilt):
             self.swaps[0, k] += 1
             memcpy(&self.z[0], &chain.x[k, 0], chain.dim * sizeof(double))
             chain.place(k, &chain.x[k + 1, 0], hot)

@@ -40,6 +40,11 @@ class Evidence:
 
 def evidence_of(record: FitRecord) -> Evidence:
     """The method's own estimate, or else one by bridge sampling."""
+    record.require_no_selection(
+        "the evidence",
+        "The share of draws in each is its posterior probability. For the evidence of one, fit it "
+        "by another method.",
+    )
     value, error = record.report.log_evidence, record.report.log_evidence_se
     if value is None:
         return _bridge_evidence(record)

@@ -86,6 +86,7 @@ def _shapes(model: BaseModel) -> dict[str, tuple[int, ...]]:
 
 def sensitivity(record: FitRecord, prior: OtherPrior, variables: Names) -> "DataFrame":
     """Means and sds before and after the draws are reweighted to another prior."""
+    record.require_no_selection("reweighting", "Sample again with the new prior instead.")
     columns, draws = record.quantities.select(variables), record.pooled_draws()
     log_weights, k = smooth(_log_prior_ratio(record.model, prior, draws))
     weights, ess = np.exp(log_weights - log_sum_exp(log_weights)), importance_ess(log_weights)

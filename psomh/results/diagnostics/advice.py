@@ -24,6 +24,7 @@ _SETTLED, _APART = 1.1, 1.2
 _CAUSES = {
     "conditional": "a mistake in a conditional. Compare with a method that uses only the density.",
     "approximate": "the method is approximate, and its bias shows. An exact one has none.",
+    "previous": "an update can be no better than the earlier draws. Fit all the periods afresh.",
     "swaps": "the temperatures are too far apart to exchange states.",
     "pareto": (
         "the proposal is too narrow somewhere, as for a skewed posterior or a poorly known "

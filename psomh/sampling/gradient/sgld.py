@@ -10,7 +10,7 @@ from psomh._typing import Floats, Values
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.gradient_warmup import chain_at
-from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
+from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove, TuningRule
 from psomh.sampling.gradient.gradient_sampler import StepCount, refuse_discrete
 from psomh.sampling.initial_points import Init, starting_region
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
@@ -47,6 +47,28 @@ class Sgld(Sampler):
         return MoveKernel(_SgldSetup(self, job))
 
 
+@dataclass
+class _VarianceInflation(TuningRule):
+    """The share by which a chain's steps inflate variances, from its sums of squared `drifts`.
+
+    A true diffusion has no variance in its drift. In a step, that variance adds to the noise's,
+    which is `step`, and the draws spread in proportion. Every step counts, since a few rare rows
+    can give kicks that are seldom felt but cause nearly all of the bias.
+    """
+
+    drifts: Floats
+    counted: Floats
+    root: Floats
+    step: float
+
+    def summary(self) -> Values:
+        """Along each axis of the metric, and then in each coordinate."""
+        with np.errstate(all="ignore"):
+            excess = self.drifts / (self.step * max(self.counted[0], 1))
+            marginal = np.vecdot(self.root @ excess, self.root) / np.vecdot(self.root, self.root)
+        return {"variance_inflation": np.concatenate([excess.diagonal(), marginal])}
+
+
 class _SgldSetup(ChainSetup):
     overflows = True
 
@@ -75,18 +97,21 @@ class _SgldSetup(ChainSetup):
 
     def new_chain(self, number: int, stream: Stream) -> TunedChain:
         chain = chain_at(self.region.target, self.region.point(number, stream.generator))
+        drifts, counted = np.zeros(self.root.shape), np.zeros(1)
         move = StochasticLangevin(
-            self.prior, self.batches, self.corrections, self.root, self.step, self.steps
-        )
-        return TunedChain(chain, TunedMove(move), self.warmup, batch=self.warmup)
+            self.prior, self.batches, self.corrections, self.root, self.step, self.steps, drifts,
+            counted,
+        )  # fmt: skip
+        inflation = _VarianceInflation(drifts, counted, self.root, self.step)
+        return TunedChain(chain, TunedMove(move, [inflation]), self.warmup, batch=self.warmup)
 
     def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:
-        # On a standard normal, the variance is too large by about step (1 + noise) / 4.
-        noise = np.mean([self._noise(each.chain.points[0]) for each in chains])
-        inflation = float(self.step * (1 + noise) / 4)
+        means = report.stats["variance_inflation"].mean(axis=0)
+        inflation = float(np.where(np.isnan(means), np.inf, means).max())  # NaN is from overflow
         report.stats.update(approximate=True, step_size=self.step, variance_inflation=inflation)
         if inflation > _MOST_INFLATION:
-            message = f"The steps inflate variances by about {inflation:.0%}: lower step_size."
+            amount = f"about {inflation:.0%}" if inflation < 1 else "100% or more"
+            message = f"The steps inflate variances by {amount}: lower step_size."
             report.problems.append(Problem("approximate", message))
         if report.acceptance_rate < _LEAST_INSIDE:
             message = (

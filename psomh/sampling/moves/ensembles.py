@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats
 from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock
+from psomh.sampling.adaptation.tempering_reference import reference_for
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.adaptation.tuning_rules import RobbinsMonro, TemperatureLadder
 from psomh.sampling.move_kernel import MoveKernel
@@ -141,12 +142,14 @@ class TWalkSampler(PopulationSampler):
     traverse: Annotated[float, number_in(1)] = 6.0
 
     warmup_per_coordinate = 300
+    shares: ClassVar[tuple[float, ...]] = (0.4918, 0.4918, 0.0082, 0.0082)
+    """Their chances of a walk, a traverse, a blow and a hop."""
 
     def population(self, dim: int) -> int:
         return 2
 
     def tuned_move(self, context: MoveContext, rng: np.random.Generator) -> TunedMove:
-        return TunedMove(TWalk(context.sds, self.moved, self.walk, self.traverse))
+        return TunedMove(TWalk(context.sds, self.moved, self.walk, self.traverse, self.shares))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,4 +191,5 @@ class ParallelTempering(MoveSampler):
             RobbinsMonro(scales, _BEST_RATE + _ONE_COORDINATE_EXTRA / context.dim),
             TemperatureLadder(powers, swaps, fixed),
         ]
-        return TunedMove(TemperingMove(context.factor, scales, powers, swaps), rules)
+        reference = reference_for(context.target, context.centre, context.factor, 1 / powers[-1])
+        return TunedMove(TemperingMove(context.factor, scales, powers, swaps, *reference), rules)

@@ -7,17 +7,25 @@ from functools import partial
 import numpy as np
 
 from psomh._core.moves.block_moves import MoveCycle, ProposeFromDraws
-from psomh._typing import Floats, Ints
+from psomh._typing import Floats, Ints, Values
 from psomh.models.definition import definition_of
+from psomh.numerics.importance_weights import importance_ess
 from psomh.posterior import Posterior
-from psomh.results.fit import Fit
+from psomh.results.fit import Fit, record_of
+from psomh.results.sampler_report import Problem, SamplerReport
+from psomh.results.summary import chain_ess
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
-from psomh.sampling.adaptation.tuned_chain import TunedMove
+from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove, TuningRule
 from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import AdaptiveComponentwise, Componentwise
 from psomh.sampling.moves.move_sampler import MoveContext, MoveSetup, variable_coordinates
 from psomh.sampling.sampler import Job
+
+_LEAST_EARLIER_ESS = 100
+"""Earlier draws that are worth fewer independent ones give a mean an error above 0.1 sd."""
+_LEAST_VISITS = 1000
+"""A shorter update would seem to rest on few earlier draws, however good they were."""
 
 
 def _in_time_order(job: Job, states: str | Sequence[str] | None) -> list[Ints]:
@@ -84,6 +92,58 @@ def _earlier_draws(fit: Fit, old: Posterior, rng: np.random.Generator) -> tuple[
     return points[np.isfinite(densities)], densities[np.isfinite(densities)]
 
 
+@np.errstate(all="ignore")
+def _effective_earlier_draws(draws: Floats, visits: Floats) -> float:
+    """The least ESS of the means of earlier draws, in their own order, weighted by `visits`."""
+    weights = visits / visits.mean()
+    deviations = (draws - weights @ draws / len(draws)).T
+    terms = weights * deviations
+    variances = (terms * deviations).mean(axis=1)
+    sizes = chain_ess(terms[:, None]) * variances / terms.var(axis=1)
+    return float(
+        np.nanmin(sizes[np.ptp(draws, axis=0) > 0], initial=importance_ess(np.log(visits)))
+    )
+
+
+@dataclass
+class _VisitCounts(TuningRule):
+    """Hands the setup the iterations that one chain has spent on each earlier draw."""
+
+    visits: Floats
+
+    def summary(self) -> Values:
+        return {"visits": self.visits}
+
+
+class _UpdateSetup(MoveSetup):
+    """Judges the earlier draws too. Chains that pick among them look well mixed even so."""
+
+    def __init__(
+        self, sampler: "UpdatingWithinGibbs", job: Job, groups: list[Ints], shared: Ints,
+        previous: Fit, old: Posterior,
+    ) -> None:  # fmt: skip
+        self.draws, densities = _earlier_draws(
+            previous, old, job.seeds.child("previous").generator()
+        )
+        self.inherited = [problem.message for problem in record_of(previous).problems]
+        build = partial(sampler.after_earlier_draw, groups, shared, self.draws, densities)
+        super().__init__(sampler, job, build=build)
+
+    def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:
+        visits = report.stats.pop("visits").sum(axis=0)
+        if self.inherited:
+            message = f"They rest on a previous fit that failed its check: {self.inherited[0]}"
+            report.problems.append(Problem("previous", message))
+        elif visits.sum() >= _LEAST_VISITS:
+            ess = _effective_earlier_draws(self.draws, visits)
+            if ess < _LEAST_EARLIER_ESS:
+                message = (
+                    f"Given the new data, the {len(visits):,} draws of the previous fit have an "
+                    f"effective sample size of {ess:.0f}, and need {_LEAST_EARLIER_ESS}."
+                )
+                report.problems.append(Problem("previous", message))
+
+
 @dataclass(frozen=True, kw_only=True)
 class UpdatingWithinGibbs(SequentialWithinGibbs):
     """Sweeps over the periods that `previous` lacks. All else is proposed from its draws.
@@ -104,14 +164,16 @@ class UpdatingWithinGibbs(SequentialWithinGibbs):
         context: MoveContext, rng: np.random.Generator,
     ) -> TunedMove:  # fmt: skip
         sweep = self.along_axes(context, groups)
-        proposal = ProposeFromDraws(context.dim, shared, draws, densities, np.array([np.inf]))
-        return TunedMove(MoveCycle(proposal, sweep.move), sweep.rules)
+        held, visits = np.array([-1], dtype=np.intp), np.zeros(len(draws))
+        proposal = ProposeFromDraws(context.dim, shared, draws, densities, held, visits)
+        return TunedMove(MoveCycle(proposal, sweep.move), [*sweep.rules, _VisitCounts(visits)])
 
     def prepare(self, job: Job) -> MoveKernel:
         if self.previous is None:
             raise NotApplicableError(
                 "this updates a fit of the earlier periods: give that fit as the setting previous"
             )
+        record_of(self.previous).require_no_selection("an update", "Fit all the periods afresh.")
         old = definition_of(self.previous.model).posterior()
         if old.natural() is not old or job.posterior.natural() is not job.posterior:
             raise NotApplicableError("this needs a psomh.Model, whose states are its parameters")
@@ -122,9 +184,7 @@ class UpdatingWithinGibbs(SequentialWithinGibbs):
                 "the model has no period that previous lacks: leave the states that were not yet "
                 "observed out of the earlier model"
             )
-        earlier = _earlier_draws(self.previous, old, job.seeds.child("previous").generator())
-        build = partial(self.after_earlier_draw, groups, shared, *earlier)
-        return MoveKernel(MoveSetup(self, job, build=build))
+        return MoveKernel(_UpdateSetup(self, job, groups, shared, self.previous, old))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,18 @@ LUMPY = TMixture(
     [0.6, 0.4], [[0, 0, 0], [2, 1, -1]], [np.tril(np.ones((3, 3))), 0.5 * np.eye(3)], np.inf
 )
 POOR_GUESS = MoveContext(LUMPY, np.array([0.5, 0, 0.2]), np.diag([1.0, 1.5, 0.8]), {})
+
+
+class BlowsOnly(ensembles.TWalkSampler):
+    """A t-walk makes so few blows and hops that a bias in either would not show."""
+
+    shares = (0, 0, 1, 0)
+
+
+class HopsOnly(ensembles.TWalkSampler):
+    shares = (0, 0, 0, 1)
+
+
 SAMPLERS = {
     **{
         name: sampler
@@ -36,6 +48,8 @@ SAMPLERS = {
     "coarse grid": componentwise.GriddyGibbs(nodes=3),
     "capped slice": slices.Slice(scale=0.2, max_steps=3),
     "long traverse": ensembles.TWalkSampler(traverse=2),
+    "blows": BlowsOnly(moved=2),
+    "hops": HopsOnly(moved=2),
     "t steps": random_walk.RobustAdaptive(proposal_df=2),
 }
 

@@ -98,6 +98,37 @@ def test_tempering_weighs_two_separated_modes(two_modes, temperatures):
         np.testing.assert_allclose(fit.stats["temperatures"][0], temperatures)
 
 
+@pytest.mark.parametrize(("df", "dim"), [(1, 1), (3, 4)])
+def test_tempering_keeps_its_hot_walkers_on_heavy_tails(df, dim):
+    """A low power of a t density is improper. Walkers that leave stop swapping, or overflow."""
+
+    @compiled
+    def log_density(n, x):
+        total = 0.0
+        for j in range(n):
+            total += math.log1p(x[j] ** 2 / df)
+        return -(df + 1) / 2 * total
+
+    model = psomh.Model(log_density, {"x": psomh.Real(dim)})
+    fit = psomh.sample(model, method="mcmcmc", thin=20, seed=1)
+    assert fit.stats["scale"].max() < 1e4
+    assert fit.stats["swap_rate"].min() > 0.1
+    assert_distribution(stats.t.cdf(fit.draws["x"][..., 0], df), stats.uniform())
+
+
+def test_tempering_finds_a_wide_mode_far_from_a_narrow_one():
+    """What holds the hot walkers in must not take its width from the first mode alone."""
+
+    @compiled
+    def log_density(n, x):
+        narrow, wide = math.log(100) - 0.5 * (100 * x[0]) ** 2, -0.5 * (x[0] - 20) ** 2
+        return max(narrow, wide) + math.log1p(math.exp(-abs(narrow - wide)))
+
+    model = psomh.Model(log_density, {"x": psomh.Real()})
+    fit = psomh.sample(model, method=Method("mcmcmc", init={"x": 0}), thin=200, seed=1)
+    assert_expectation(fit.draws["x"] > 10, 0.5)
+
+
 def test_a_random_walk_never_leaves_its_mode(two_modes):
     fit = psomh.sample(two_modes, method=Method("rwm", init={"x": -10}), thin=20, seed=1)
     assert (fit.draws["x"] < 0).all()

@@ -113,3 +113,16 @@ def test_refusals_say_why():
     )
     with pytest.raises(psomh.NotApplicableError, match="depend on no other parameter"):
         psomh.sample(linked, method="rj")
+
+
+def test_what_needs_the_models_own_density_is_refused(tmp_path):
+    """The draws have a prior with atoms at 0, of which that density knows nothing."""
+    model = psomh.GLMM(Y, X, priors=psomh.Priors(coef=psomh.Normal(0, 1)))
+    fit = psomh.sample(model, method="rj", thin=5, seed=1)
+    fit.save(tmp_path / "selected.psomh")
+    pooled = fit.combine(psomh.sample(model, method="rj", thin=5, seed=2))
+    for each in (fit, pooled, psomh.load(tmp_path / "selected.psomh")):
+        with pytest.raises(psomh.NotApplicableError, match=r"evidence .* reversible jump"):
+            each.log_evidence  # noqa: B018
+    with pytest.raises(psomh.NotApplicableError, match=r"reweighting .* reversible jump"):
+        fit.sensitivity(psomh.Priors(coef=psomh.Normal(0, 2)))

@@ -8,6 +8,7 @@ from support.montecarlo import assert_distribution
 
 import psomh
 from psomh import Method
+from psomh.results.fit import record_of
 
 Y = np.array([0.3, 0.1, 1.2, 1.0, 2.6, 4.4])
 
@@ -78,3 +79,31 @@ def test_refusals_say_why(previous):
         psomh.sample(local_level(3), method=Method("usmwg", previous=previous))
     with pytest.raises(ValueError, match="states must be one of 'level'"):
         psomh.sample(local_level(3), method=Method("smwg", states="drift"))
+
+
+@pytest.mark.parametrize("name", ["usmwg", "usamwg"])
+def test_an_update_fails_if_the_previous_fit_did(name):
+    with pytest.warns(psomh.ConvergenceWarning):
+        creeping = psomh.sample(local_level(5), method=Method("smwg", scale=0.02), seed=1)
+    with pytest.warns(psomh.ConvergenceWarning, match="previous fit that failed"):
+        fit = psomh.sample(local_level(6), method=Method(name, previous=creeping), thin=5, seed=2)
+    assert not fit.ok
+    assert "earlier draws" in " ".join(fit.advice().split())
+
+
+def test_an_update_fails_if_few_earlier_draws_suit_the_new_data():
+    """The update's own chains are long enough to mix well among those few."""
+
+    @compiled
+    def surprising(n, x):
+        total = x[0] ** 2 + x[1] ** 2
+        return -0.5 * (total + (x[2] ** 2 + 25 * (x[0] - 2.2) ** 2 if n > 2 else 0))
+
+    old, new = (
+        psomh.Model(surprising, {"mean": psomh.Real(), "state": psomh.Real(k)}) for k in (1, 2)
+    )
+    sound = psomh.sample(old, draws=250, seed=1)
+    assert sound.ok
+    with pytest.warns(psomh.ConvergenceWarning, match="draws of the previous fit"):
+        fit = psomh.sample(new, method=Method("usmwg", previous=sound), thin=50, seed=2)
+    assert record_of(fit).problem_kinds == {"previous"}
