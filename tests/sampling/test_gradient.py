@@ -17,7 +17,8 @@ from psomh.posterior import Posterior, Variable
 from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.adaptation import metric
-from psomh.sampling.initial_points import starting_region
+from psomh.sampling.gradient import gradient_sampler
+from psomh.sampling.initial_points import StartingRegion, starting_region
 from psomh.sampling.sampler import Job
 
 COVARIANCE = np.array([[1e-4, 0.099], [0.099, 100]])
@@ -180,6 +181,25 @@ def test_the_metric_of_a_normal_is_found_from_any_draws():
     root = metric.dense_root(points, -points @ PRECISION, np.ones(2))
     np.testing.assert_allclose(root.T @ PRECISION @ root, np.eye(2), atol=0.01)
     assert all(sum(metric.windows(n)) == n for n in range(15, 300))
+
+
+@pytest.mark.parametrize(("truth", "guess"), [(0, 0.99), (0.99, 0.99)])
+def test_a_first_metric_too_large_to_learn_is_kept_only_if_right(truth, guess, monkeypatch):
+    """The target and the first metric are autoregressions, with these correlations."""
+    lags = np.abs(np.subtract.outer(np.arange(110), np.arange(110)))
+    precision, root = np.linalg.inv(truth**lags), np.linalg.cholesky(guess**lags)
+    model = Model(
+        lambda x: -x @ precision @ x / 2, {"x": Real(110)}, gradient=lambda x: -precision @ x
+    )
+
+    def region(job, init, posterior):
+        return StartingRegion(posterior, posterior.target, np.zeros((1, 110)), np.ones(110), root)
+
+    monkeypatch.setattr(gradient_sampler, "starting_region", region)
+    fit = psomh.sample(model, method="nuts", chains=1, warmup=100, draws=600, seed=1)
+    assert fit.stats["mean_steps"] < 16  # a standard normal takes 7 or 15
+    x = fit.draws["x"]
+    assert_expectation(np.vecdot(x @ precision, x), 110)
 
 
 def test_chains_start_at_each_mode_or_without_any():

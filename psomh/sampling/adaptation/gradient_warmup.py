@@ -69,6 +69,7 @@ class WindowAdaptation(TunedChain):
 
     def __post_init__(self) -> None:
         self.windows = [window for window in self.plan() if window.iterations]
+        self.first_root = self.root
 
     def plan(self) -> list[WarmupWindow]:
         """A tenth to leave the start, six tenths for the metric, and the rest for the step."""
@@ -109,6 +110,8 @@ class WindowAdaptation(TunedChain):
     def _refit(self, points: Floats, gradients: Floats) -> Floats:
         """Learn the metric, and return the factors by which its axes have changed."""
         old = self.move.scale.copy()
+        if len(old) > _MOST_CORRELATED and self._switch_axes(points, gradients):
+            return np.array([math.inf])
         if not self.learns_correlations or len(old) > min(_MOST_CORRELATED, len(points) / 2):
             self.move.scale[:] = metric.diagonal_scale(points, gradients, old)
             return self.move.scale / old
@@ -119,6 +122,32 @@ class WindowAdaptation(TunedChain):
         if np.isfinite(chain.values[0]):  # rounding can cross a boundary
             self.chain, self.root, self.move.scale[:] = chain, root, 1
         return svdvals(update / old[:, None], check_finite=False)
+
+    def _switch_axes(self, points: Floats, gradients: Floats) -> bool:
+        """Drop the first root, or take it up again, if a diagonal metric then fits better.
+
+        A root that is too large to learn again may still be wrong, as the Laplace approximation
+        of a hierarchical model is. No scaling of its axes would undo that.
+        """
+        if (first := self.first_root) is None:
+            return False
+        root = first if self.root is None else None
+        if root is None:
+            moved = self.centre + points @ first.T
+            slopes = np.linalg.solve(first.T, gradients.T).T.astype(np.float64)
+        else:
+            moved = np.linalg.solve(first, (points - self.centre).T).T.astype(np.float64)
+            slopes = gradients @ first
+        if not metric.diagonal_misfit(moved, slopes) < metric.diagonal_misfit(points, gradients):
+            return False
+        target = self.target if root is None else Affine(self.target, self.centre, root)
+        chain = chain_at(target, moved[-1])
+        if not np.isfinite(chain.values[0]):  # rounding can cross a boundary
+            return False
+        fallback = np.linalg.norm(first, axis=1) if root is None else np.ones(len(first))
+        self.chain, self.root = chain, root
+        self.move.scale[:] = metric.diagonal_scale(moved, slopes, fallback)
+        return True
 
     def draw(self, count: int, stream: Stream) -> DrawBlock:
         block = super().draw(count, stream)

@@ -37,6 +37,15 @@ def diagonal_scale(points: Floats, gradients: Floats, old: Floats) -> Floats:
     return np.where(moved & np.isfinite(scale) & (scale > 0), scale, old)
 
 
+@np.errstate(all="ignore")
+def diagonal_misfit(points: Floats, gradients: Floats) -> float:
+    """How far the best diagonal metric in these coordinates leaves a posterior from N(0, I).
+
+    It rises with the Fisher divergence between the two, and is 1 for independent normals.
+    """
+    return float(np.mean(points.std(axis=0) * gradients.std(axis=0)))
+
+
 def dense_root(points: Floats, gradients: Floats, old: Floats) -> Floats:
     """R such that R R' = S solves S G S = C, for the covariances C and G of the two arguments."""
     scale = diagonal_scale(points, gradients, old)
