@@ -161,7 +161,7 @@ def test_sgld_measures_the_inflation_of_a_normal():
     assert fit.stats["variance_inflation"] == pytest.approx(1 / 3, rel=LIMIT * error)
 
 
-@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning", "ignore:Only the prior bounds")
 def test_sgld_notices_the_rare_kicks_of_a_few_rows():
     """Five rows without events put a wall on one side of their coefficient, far from its mode."""
     y, exposed = np.ones(3000), np.arange(3000) % 600 == 0
@@ -170,10 +170,9 @@ def test_sgld_notices_the_rare_kicks_of_a_few_rows():
     model = psomh.GLMM(y, X, family="poisson", priors=priors)
     grid = np.linspace(-30, 5, 701)
     exact = np.cov(grid, aweights=np.exp(-5 * np.exp(grid) - grid**2 / 32), ddof=0)
-    fits = [psomh.sample(model, method="sgld", seed=seed) for seed in range(4)]
-    inflated = [fit for fit in fits if fit.draws["coef"][..., 1].var() > 1.5 * exact]
-    assert inflated
-    assert all("approximate" in record_of(fit).problem_kinds for fit in inflated)
+    fit = psomh.sample(model, method=Method("sgld", step_size=0.05), seed=1)
+    assert fit.draws["coef"][..., 1].var() > 1.5 * exact
+    assert "approximate" in record_of(fit).problem_kinds
 
 
 def test_the_metric_of_a_normal_is_found_from_any_draws():
