@@ -117,6 +117,13 @@ class Posterior:
         """Points drawn from `prior`."""
         lacks("a prior that can be sampled")
 
+    def scattered(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points over all that the prior allows, with NaN in coordinates of unknown extent."""
+        try:
+            return self.sample_prior(count, rng)
+        except NotApplicableError:
+            return np.full((count, len(self.start)), np.nan)
+
     def likelihood(self, rows: slice) -> Target:
         """The log likelihood of some observations. All of them, plus `prior`, give `target`."""
         lacks("a likelihood for each observation")

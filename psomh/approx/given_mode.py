@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from psomh.optimize.mode.find_mode import Mode, search_mode, weighty_modes
+from psomh.optimize.mode.find_mode import Mode, search_mode, unfinished_search, weighty_modes
 from psomh.optimize.mode.mode_searches import EXPLORE_STAGE, usually_explored
 from psomh.posterior import Posterior
 from psomh.runtime.errors import ModeError
@@ -37,7 +37,7 @@ def modes_left_out(mode: Mode, posterior: Posterior, seeds: Seeds, threads: int)
     Draws cannot show a mode that is never proposed, so the default search looks for them.
     """
     if not usually_explored(posterior) or any(s.name == EXPLORE_STAGE for s in mode.stages):
-        return []
+        return unfinished_search(mode)
     try:
         found = weighty_modes(search_mode(posterior, seeds, threads, start=mode.point))
     except ModeError:

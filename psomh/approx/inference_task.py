@@ -35,7 +35,7 @@ class InferenceTask:
     @cached_property
     def mode(self) -> "Mode":
         """The mode of `posterior` and the curvature there: the Laplace approximation."""
-        from psomh.optimize.mode.find_mode import search_mode
+        from psomh.optimize.mode.find_mode import search_mode, unfinished_search
 
         if self.posterior.discrete:
             raise NotApplicableError(
@@ -43,9 +43,11 @@ class InferenceTask:
                 "has none"
             )
         try:
-            return search_mode(self.posterior, self.seeds.child("mode"), self.threads)
+            mode = search_mode(self.posterior, self.seeds.child("mode"), self.threads)
         finally:
             self.posterior.forget_incidents()  # the search probes far beyond the posterior
+        self.mode_doubts = unfinished_search(mode)
+        return mode
 
     def use_mode(self, given: "Mode | None") -> None:
         """Take a user's `mode` setting, if there is one, in place of the search."""

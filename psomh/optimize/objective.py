@@ -19,8 +19,6 @@ from psomh.runtime.progress import Progress
 _MOST_BY_VALUES = 60  # coordinates; beyond, dim² values cost more than a Hessian from gradients
 _NEWTON_STEPS, _DIFFERENCED_STEPS = 200, 30  # fewer where each Hessian is costly
 ROUGH_GAIN = 1e-3  # in log density; a rough search leaves smaller gains to Newton's method
-_ROUGH_SHORTFALL = 1e-4  # the same, for the gain that a Newton step promises
-_MOST_RESTARTS = 8  # of BFGS, whose curvature from far away can stall it near the mode
 
 
 @dataclass(frozen=True)
@@ -153,16 +151,3 @@ class Objective:
         path = quasi_newton(self.value, self.gradient, point, inverse, update)
         points, heights = zip(*islice(path, steps), strict=True)
         return points[-1], heights[-1] - heights[0]
-
-    def climb(self, point: Floats) -> tuple[Floats, Floats]:
-        """A point near the closest mode, and a rough root of the covariance there."""
-        if self.analytic:
-            ascent = self.newton(point, tolerance=_ROUGH_SHORTFALL)
-            return ascent.point, ascent.root
-        for _ in range(_MOST_RESTARTS):
-            guess = np.diag(self.variances(point))
-            # BFGS needs a few steps for each coordinate to learn the curvature.
-            point, gain = self.quasi_newton(point, guess, steps=100 + 5 * self.dim)
-            if not gain > ROUGH_GAIN:
-                break
-        return point, np.sqrt(guess)

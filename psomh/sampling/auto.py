@@ -4,12 +4,12 @@ Choices rest on the pilots' statistics and never on a clock, so a seed fixes the
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from psomh.approx.proposals import MixtureProposal
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics
-from psomh.runtime.errors import ModeError
+from psomh.runtime.errors import ModeError, NotApplicableError
 from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
 from psomh.sampling.latent.nested import GroupwiseKernel, theta_proposal
 from psomh.sampling.latent.nested_proposal import NestedProposal
@@ -84,6 +84,10 @@ def _for_own_model(job: Job) -> Iterator[Choice]:
     except ModeError as error:
         yield _named("nuts", job, f"There is no Laplace approximation: {error}")
         return
+    doubts = tuple(job.mode_doubts)
+    if doubts and _can_sample_prior(job):
+        yield _named("asmc", job, "The search found too many modes, so SMC ran from the prior.")
+        return
     kernel = IndependenceSampler().prepare(job)
     weights = kernel.pilot(job, "imh")
     if not _sound(weights, _GOOD):
@@ -91,11 +95,20 @@ def _for_own_model(job: Job) -> Iterator[Choice]:
     found = f"The swarm found {modes} modes, so the proposal is a mixture. " if modes > 1 else ""
     found += f"The independent proposal's pilot gave {weights}."
     if _sound(weights, _USABLE):
-        yield Choice("imh", kernel, found)
+        yield Choice("imh", kernel, found, doubts)
     if modes > 1:
-        yield _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
+        smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
+        yield replace(smc, doubts=doubts)
     else:
         yield _named("nuts", job, f"{found} So NUTS was used.")
+
+
+def _can_sample_prior(job: Job) -> bool:
+    try:
+        job.posterior.sample_prior(1, job.seeds.child("probe").generator())
+    except NotApplicableError:
+        return False
+    return True
 
 
 def _refitted(

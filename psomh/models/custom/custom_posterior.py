@@ -9,6 +9,7 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.models.custom.derivatives import unconstrained_hessian
 from psomh.models.custom.model_parts import ModelParts
+from psomh.models.custom.scatter import over_ranges, peak_and_sds
 from psomh.posterior import Posterior, lacks
 from psomh.runtime import validate
 
@@ -75,6 +76,19 @@ class CustomPosterior(Posterior):
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
         return self.space.unconstrain(self.parts.required_prior().sample(count, rng))
+
+    def scattered(self, count: int, rng: np.random.Generator) -> Floats:
+        if self.parts.prior is not None and self.parts.prior.marginals:
+            return self.sample_prior(count, rng)
+        points = over_ranges(self.space, count, rng)
+        if self.parts.prior is None:
+            return points
+        peak, sds = self._prior_normal
+        return np.where(np.isnan(points), peak + sds * rng.standard_normal(points.shape), points)
+
+    @cached_property
+    def _prior_normal(self) -> tuple[Floats, Floats]:
+        return peak_and_sds(self.prior(), self.start)
 
     def likelihood(self, rows: slice) -> Target:
         if self.parts.prior is None:

@@ -12,8 +12,9 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Seed, Values
 from psomh.models.definition import BaseModel, definition_of
 from psomh.optimize.local.local_optimizer import LocalOptimizer
-from psomh.optimize.mode.mode_checks import ModeCandidate
+from psomh.optimize.mode.mode_checks import LEAST_LOG_SHARE, ModeCandidate
 from psomh.optimize.mode.mode_searches import DefaultSearch, NamedSearch
+from psomh.optimize.mode.multistart import UNFINISHED
 from psomh.optimize.objective import Objective, SearchStage
 from psomh.optimize.scoring import PIECE_ROWS, RemoteScoring, Scorer, through_executor
 from psomh.optimize.search_space import Box, make_space
@@ -59,7 +60,6 @@ MODE_SEARCHES: MethodTable[DefaultSearch | SwarmVariant | LocalOptimizer] = Meth
 )
 _BASE_EVALS, _EVALS_PER_DIM = 20_000, 5000  # generous, since a method stops once it has converged
 _NEGLIGIBLE_LOG_MASS = 30.0  # a mode with this much less log evidence holds under 1e-13 of the mass
-_LEAST_LOG_SHARE = math.log(1e-3)  # a mode with less mass would get no draw in a thousand
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,8 +117,19 @@ class Mode:
 
 def weighty_modes(mode: Mode) -> list[Mode]:
     """The highest mode, and the others that hold a share of the mass."""
-    least = mode.log_evidence + _LEAST_LOG_SHARE
+    least = mode.log_evidence + LEAST_LOG_SHARE
     return [mode, *(other for other in mode.others if other.log_evidence > least)]
+
+
+def unfinished_search(mode: Mode) -> list[str]:
+    """A sentence for a fit that rests on `mode`, if the search ended at its limit."""
+    if UNFINISHED not in mode.caveats:
+        return []
+    return [
+        f"The posterior has at least {1 + len(mode.others)} modes, and {UNFINISHED}. Narrow the "
+        "priors, order any parameters that are exchangeable, or give the prior apart from the "
+        "likelihood and use method='asmc'."
+    ]
 
 
 def find_mode(
@@ -245,14 +256,15 @@ def _run(
 
 def _best_mode(posterior: Posterior, candidates: list[ModeCandidate]) -> Mode:
     """The highest proper mode, with the others that hold any mass."""
-    highest, *_ = candidates = sorted(candidates, key=lambda found: -found.log_density)
+    candidates = sorted(candidates, key=lambda found: -found.log_density)
+    highest = next((found for found in candidates if found.endless), candidates[0])
     if not (proper := [found for found in candidates if not found.fault]):
         raise ModeError(
             f"no proper mode was found: {highest.fault}. Give these parameters a more "
             "informative prior, or reparameterise the model."
         )
     mode = _as_mode(posterior, proper[0])
-    if highest.log_density > mode.log_density + 1:
+    if highest.endless or highest.log_density > mode.log_density + 1:
         caveat = f"the density is higher at a point where {highest.fault}"
         mode = replace(mode, caveats=(*mode.caveats, caveat))
     least = mode.log_evidence - _NEGLIGIBLE_LOG_MASS

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _KINK_WIDTH = 2.0  # standard deviations to average over, which cover most of th
 _MOST_SHORTFALL = 0.05  # a step that promises more is a third of a standard deviation or longer
 _ESCAPED = 1e12  # a failed climb that ends beyond this has run off up an endless slope
 _MOST_NAMES, _LEAST_PART = 8, 0.2  # a message names only the coordinates that matter most
+LEAST_LOG_SHARE = math.log(1e-3)  # a mode with less mass would get no draw in a thousand
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class ModeCandidate:
     target: Target  # the one that `ascent.value` came from
     fault: str = ""  # why the curvature here gives no covariance
     caveat: str = ""  # why a usable result should still be doubted
+    endless: bool = False  # whether the density rises without end from here
 
     @property
     def point(self) -> Floats:
@@ -38,7 +41,7 @@ class ModeCandidate:
     def log_density(self) -> float:
         return self.ascent.value + self.target.offset
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         """By Laplace's method. The root of a definite precision is triangular."""
         volume = np.log(self.ascent.root.diagonal()).sum()
@@ -57,7 +60,7 @@ def polish(objective: Objective, point: Floats) -> ModeCandidate:
     if not found.fault and not found.ascent.shortfall < _MOST_SHORTFALL:
         found = replace(found, fault=found.caveat)
     if found.fault and np.abs(found.point).max() > _ESCAPED:
-        names = _named(objective, np.abs(found.point))
+        names = leading_names(objective, np.abs(found.point))
         found = replace(found, fault=f"the density rises without end along {names}")
     return found
 
@@ -102,21 +105,21 @@ def _drops(objective: Objective, ascent: DenseQuadratic, width: float) -> Floats
 def _indefinite(objective: Objective, ascent: DenseQuadratic) -> str:
     scaled, _ = equilibrated(ascent.precision)
     if not np.isfinite(scaled).all():
-        names = _named(objective, not_finite(scaled))
+        names = leading_names(objective, not_finite(scaled))
         return f"the density rises to an edge where it is not finite, along {names}"
     values, vectors = np.linalg.eigh(scaled)
     flat = values <= max(values[0], 1e-10)
-    names = _named(objective, np.linalg.norm(vectors[:, flat], axis=1))
+    names = leading_names(objective, np.linalg.norm(vectors[:, flat], axis=1))
     return f"the Hessian is not negative definite along {names}"
 
 
 def _along(objective: Objective, ascent: DenseQuadratic, directions: Floats) -> str:
     """The coordinates that take part in these directions, each measured on its own scale."""
     shares = np.abs(directions) / equilibrated(ascent.precision)[1]
-    return _named(objective, (shares / shares.max(axis=1, keepdims=True)).max(axis=0))
+    return leading_names(objective, (shares / shares.max(axis=1, keepdims=True)).max(axis=0))
 
 
-def _named(objective: Objective, weights: np.ndarray) -> str:
+def leading_names(objective: Objective, weights: np.ndarray) -> str:
     """The names of the coordinates with the largest weights."""
     weights = np.nan_to_num(weights.astype(float), nan=1.0)
     order = np.argsort(-weights.round(6), kind="stable")

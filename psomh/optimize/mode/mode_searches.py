@@ -11,6 +11,7 @@ from psomh._typing import Floats
 from psomh.latent.latent_posterior import latent_structure
 from psomh.numerics.newton import HORIZON
 from psomh.optimize.local.local_optimizer import LEAST_GAIN, LocalOptimizer, LocalProblem
+from psomh.optimize.mode.climb import climb
 from psomh.optimize.mode.mode_checks import ModeCandidate, check_mode, polish
 from psomh.optimize.mode.multistart import further_modes
 from psomh.optimize.objective import ROUGH_GAIN, Objective
@@ -45,25 +46,35 @@ class DefaultSearch:
         AtPso(particles=self.particles)  # checks the setting
 
     def run(self, objective: Objective, start: Floats, stream: Stream) -> list[ModeCandidate]:
-        point, root = objective.climb(start)
-        objective.end_climb("newton" if objective.analytic else "quasi-newton", point)
-        if abs(point).max() > math.sqrt(HORIZON):  # an endless slope, which the polish will report
-            return [polish(objective, point)]
-        for reach, stall in _ROUNDS:
-            point = self._swarm(objective, point, reach * root, stall, stream)
-            if objective.stages[-1].gain > 1 and not objective.analytic:  # a new region
-                point, root = objective.climb(point)
-            first = polish(objective, point)
-            objective.end_stage("polish", first.log_density)
-            point = first.point
-            if not first.fault:
-                break
+        end = climb(objective, start)
+        objective.end_climb("newton" if objective.analytic else "quasi-newton", end.point)
+        if abs(end.point).max() > math.sqrt(HORIZON):  # an endless slope, which the polish reports
+            return [polish(objective, end.point)]
+        first = end.funnel or self._checked(objective, end.point, end.root, stream)
         if not (usually_explored(objective.posterior) if self.explore is None else self.explore):
             return [first]
         candidates = further_modes(objective, first, start, stream)
         proper = [found.log_density for found in candidates if not found.fault]
         objective.end_stage(EXPLORE_STAGE, max(proper, default=first.log_density))
         return candidates
+
+    def _checked(
+        self, objective: Objective, point: Floats, root: Floats, stream: Stream
+    ) -> ModeCandidate:
+        """Send a swarm around the end of a climb, and polish the best point."""
+        for reach, stall in _ROUNDS:
+            point = self._swarm(objective, point, reach * root, stall, stream)
+            if objective.stages[-1].gain > 1 and not objective.analytic:  # a new region
+                end = climb(objective, point)
+                if end.funnel is not None:
+                    return end.funnel
+                point, root = end.point, end.root
+            found = polish(objective, point)
+            objective.end_stage("polish", found.log_density)
+            point = found.point
+            if not found.fault:
+                break
+        return found
 
     def _swarm(
         self, objective: Objective, centre: Floats, root: Floats, stall: int, stream: Stream

@@ -1,129 +1,171 @@
-"""The search for further modes: a wide swarm, then climbs from the places that it found."""
+"""The search for further modes: rounds of swarms, and climbs from the places that they found.
 
+A posterior that shows one mode gets one short round. Any other gets larger rounds, until one adds
+almost no mass.
+"""
+
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, zip_longest
 
 import numpy as np
 
 from psomh._core.stream import Stream
-from psomh._core.swarm.search_population import SearchRecord
 from psomh._typing import Floats
 from psomh.numerics.quasi_newton import quasi_newton
-from psomh.optimize.mode.mode_checks import ModeCandidate, polish
-from psomh.optimize.objective import ROUGH_GAIN, Objective
-from psomh.optimize.swarm.variants import AtPso
+from psomh.optimize.mode import starting_points as starts
+from psomh.optimize.mode.climb import climb
+from psomh.optimize.mode.mode_checks import LEAST_LOG_SHARE, ModeCandidate, polish
+from psomh.optimize.objective import Objective
 
-_EXPLORERS = AtPso(particles=32, topology="ring-1", inertia=0.7)  # a thin ring stays spread out
-_SNAPSHOTS = (0, 4, 16)  # iterations whose personal bests are kept; later, low modes are abandoned
-# Each climb costs about as much as the first, so the search ends once they stop paying.
-_MOST_MISSES, _MOST_FAULTS, _MOST_MODES = 10, 2, 9
-_OWN_MASS, _FARTHEST = 3, 30  # standard deviations; the first mode explains all that is nearer
-_CLIMB_MULTIPLES = 1.5, 15  # of the first climb's length, another guide to where modes may lie
-_VALLEY_PROBES = 4  # points between a start and the first mode; a few reveal a broad valley
+UNFINISHED = "the search was still finding modes when it reached its limit, so it may miss many"
+"""The caveat of every mode that such a search found."""
+
+# A swarm's particles, and the iterations whose personal bests are kept; later, low modes are
+# abandoned. Across a whole prior, many starts matter more than a long flight.
+_NEAR_SWARM, _PRIOR_SWARM = (32, (0, 4, 16)), (48, (1,))
+_LONG_CLIMBS = 3  # from the prior in the first round, since each costs several times a near one
+_GROWTH = 4  # of both swarms, once there is known to be more than one mode
+_SWEPT_MODES = 3  # in a round, as the coordinates that a sweep holds fixed can hide a peak
+_SWEEP_DRAWS = 2048  # unscored points, enough to give the quantiles that a sweep follows
+# Each climb costs about as much as the first, so a round ends once they stop paying. A miss is a
+# climb that adds no mass. One that ends in no proper mode is longer, and counts as several.
+_MOST_MISSES, _FAULT_MISSES = 10, 4
+_ROUND_MODES = 16  # after this many, the starts that are left were ranked on too little knowledge
+_SETTLED_SHARE = 0.01  # a round that adds less of the mass than this is the last
+_MOST_ROUNDS = 8
+# Each mode costs about dim² values, so fewer are sought in many dimensions.
+_MODE_COORDINATES, _MODES_RANGE = 640, (12, 64)
 _SAME_MODE = 0.5  # standard deviations; a climb that comes this near a known mode will end there
 _RETURN_STEPS = 30  # plus one for each coordinate; a climb that takes longer may lead elsewhere
-_TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 
 
 def further_modes(
     objective: Objective, first: ModeCandidate, start: Floats, stream: Stream
 ) -> list[ModeCandidate]:
     """`first`, and the end of each climb that went somewhere new."""
-    found, misses = [first], 0
     objective.recentre(first.point)
-    for point in _starting_points(objective, first, start, stream):
-        misses += 1
-        with suppress(*_TOO_FAR):
-            if new := _climb_elsewhere(objective, point, [c for c in found if not c.fault]):
-                found, misses = [*found, new], 0
-        faults = sum(bool(known.fault) for known in found)
-        if misses == _MOST_MISSES or faults == _MOST_FAULTS or len(found) == _MOST_MODES:
-            break
+    search = _Multistart(objective, first, start, stream)
+    settled = search.run()
     objective.value(first.point)  # an error that was not confined to the tails must not be lost
-    return found
+    return search.found if settled else [replace(c, caveat=UNFINISHED) for c in search.found]
 
 
-def _values(objective: Objective, points: Floats) -> Floats:
-    """As `objective.values`, with -inf where the density raises an error."""
-    try:
-        return objective.values(points)
-    except _TOO_FAR:
-        if len(points) == 1:
-            return np.array([-np.inf])
-        return np.concatenate([_values(objective, point[None]) for point in points])
+class _Multistart:
+    """One search. `found` holds the end of every climb that went somewhere new."""
 
+    def __init__(
+        self, objective: Objective, first: ModeCandidate, start: Floats, stream: Stream
+    ) -> None:
+        self.objective, self.found, self.start, self.stream = objective, [first], start, stream
+        self.most_modes = np.clip(_MODE_COORDINATES // objective.dim, *_MODES_RANGE)
+        self.swept: set[int] = set()  # the ids of the modes whose axes have been swept
 
-def _scatter(first: ModeCandidate, start: Floats, rng: np.random.Generator) -> Floats:
-    """The swarm's first points: half around the first mode, and half around the start."""
-    half, dim = _EXPLORERS.particles // 2, len(start)
-    reach = np.maximum(np.abs(first.point - start), 1.0)
-    root = np.diag(reach) if first.fault else first.ascent.root
-    # Opposite pairs leave no side unvisited.
-    around, across = rng.uniform(-1, 1, (2, half // 2, dim))
-    around = np.geomspace(_OWN_MASS, _FARTHEST, half // 2)[:, None] * around @ root.T
-    across = np.geomspace(*_CLIMB_MULTIPLES, half // 2)[:, None] * across * reach
-    return np.concatenate(
-        [first.point + around, start + across, first.point - around, start - across]
-    )
+    @property
+    def modes(self) -> list[ModeCandidate]:
+        """The proper ones, from the most mass to the least."""
+        return sorted((c for c in self.found if not c.fault), key=lambda c: -c.log_evidence)
 
+    def run(self) -> bool:
+        """Whether the search ended because it stopped finding mass, and not at a limit."""
+        self._climb_from(self._starts(thorough=False))
+        if len(self.modes) < 2:
+            return True
+        for _ in range(_MOST_ROUNDS):
+            earlier = len(self.found)
+            self._climb_from(self._starts(thorough=True))
+            logs = np.array([-np.inf if c.fault else c.log_evidence for c in self.found])
+            masses = np.exp(logs - logs.max())
+            if masses[earlier:].sum() < _SETTLED_SHARE * masses.sum():
+                return True
+            if sum(map(self._holds_mass, self.modes)) > self.most_modes:
+                break
+        return False
 
-def _starting_points(
-    objective: Objective, first: ModeCandidate, start: Floats, stream: Stream
-) -> Floats:
-    """Points to climb from, in order of promise.
+    def _holds_mass(self, mode: ModeCandidate) -> bool:
+        return mode.log_evidence > self.modes[0].log_evidence + LEAST_LOG_SHARE
 
-    Two kinds alternate: those that a valley separates from the first mode, the most isolated
-    first; and the rest, by how slowly the density falls from the mode to them.
-    """
-    scattered = _scatter(first, start, stream.generator)
-    swarm = _EXPLORERS.swarm(scattered, SearchRecord(objective.dim), stream)
-    snapshots = []
-    for iteration in range(_SNAPSHOTS[-1] + 1):
-        swarm.tell(-_values(objective, swarm.ask()))
-        if iteration in _SNAPSHOTS:
-            snapshots.append(swarm.personal_bests())
-    points, costs = map(np.concatenate, zip(*snapshots, strict=True))
-    costs, distinct = np.unique(costs, return_index=True)
-    points, costs = points[distinct][costs < np.inf], costs[costs < np.inf]
-    if not len(points):
-        return points
-    fractions = np.linspace(0, 1, _VALLEY_PROBES + 2)[1:-1, None, None]
-    probes = (points + fractions * (first.point - points)).reshape(-1, objective.dim)
-    top = np.full(len(points), first.log_density - objective.target.offset)
-    profile = np.vstack([-costs, _values(objective, probes).reshape(_VALLEY_PROBES, -1), top])
-    beyond = ~(np.diff(profile, axis=0) > -ROUGH_GAIN).all(axis=0)
-    squares = np.array([first.distance(point) for point in points]) ** 2
-    steepness = np.where(squares > _OWN_MASS**2, (top + costs) / squares, np.inf)
-    turn = np.empty(len(points))  # an argsort of an argsort gives ranks
-    turn[beyond] = (-_isolation(points[beyond], first.point)).argsort().argsort()
-    turn[~beyond] = 0.5 + steepness[~beyond].argsort().argsort()
-    return points[np.argsort(turn)]
+    def _starts(self, thorough: bool) -> Iterator[Floats]:
+        """Points to climb from. Each source has its own order of promise, and they take turns."""
+        objective, rng, modes = self.objective, self.stream.generator, self.modes or self.found
+        best, growth = modes[0], _GROWTH if thorough else 1
+        near = starts.near_points(best, self.start, growth * _NEAR_SWARM[0], rng)
+        bests = starts.swarm_bests(objective, near, _NEAR_SWARM[1], self.stream)
+        queues = [starts.by_promise(objective, modes, *bests)]
+        wide = objective.posterior.scattered(growth * _PRIOR_SWARM[0], rng)
+        if np.isfinite(wide).any():
+            wide = np.where(np.isfinite(wide), wide, best.point)
+            bests = starts.swarm_bests(objective, wide, _PRIOR_SWARM[1], self.stream)
+            ordered = starts.by_promise(objective, modes, *bests)
+            queues.append(ordered if thorough else ordered[:_LONG_CLIMBS])
+        if thorough:
+            wide = objective.posterior.scattered(_SWEEP_DRAWS, rng)
+            near = starts.near_points(best, self.start, _SWEEP_DRAWS, rng)
+            spread = np.where(np.isfinite(wide), wide, near)
+            fresh = [m for m in modes if self._holds_mass(m) and id(m) not in self.swept]
+            through = fresh[:_SWEPT_MODES] or [best]
+            self.swept.update(map(id, through))
+            queues.insert(0, starts.axis_peaks(objective, through, spread, rng))
+        ranked = len(self.found)
+        for turn in zip_longest(*queues):
+            for number, point in enumerate(turn):
+                if point is not None:
+                    swept = thorough and number == 0  # these were not compared with any mode
+                    if not self._explained(point, 0 if swept else ranked):
+                        yield point
 
+    def _explained(self, point: Floats, since: int) -> bool:
+        """Whether `point` is on the slope of its nearest mode, and that is in `found[since:]`."""
+        if not any(recent := [not c.fault for c in self.found[since:]]):
+            return False
+        modes = [c for c in self.found if not c.fault]
+        [index], _ = starts.nearest_modes(modes, point[None])
+        if index < len(modes) - sum(recent):
+            return False
+        objective, mode = self.objective, modes[index]
+        height = starts.tolerant_values(objective, point[None])
+        if height[0] + objective.target.offset > mode.log_density:
+            return False
+        return not starts.across_valleys(objective, point[None], height, mode.point[None])[0]
 
-def _isolation(points: Floats, centre: Floats) -> Floats:
-    """For points given best first, each one's scaled distance from the nearest better point."""
-    if len(points):
-        points = points / (np.abs(points - centre).mean(axis=0) + 1e-300)
-    gaps = (np.linalg.norm(points[:index] - point, axis=1) for index, point in enumerate(points))
-    return np.array([gap.min(initial=np.inf) for gap in gaps])
+    def _climb_from(self, points: Iterator[Floats]) -> None:
+        misses = gains = 0
+        for point in points:
+            new = None
+            with suppress(*starts.TOO_FAR):
+                new = _climb_elsewhere(self.objective, point, self.modes)
+            if new is not None:
+                self.found.append(new)
+            if new is None or new.fault:
+                misses += 1 if new is None else _FAULT_MISSES
+            elif self._holds_mass(new):
+                misses, gains = 0, gains + 1
+            else:
+                misses += 1
+            if misses >= _MOST_MISSES or gains == _ROUND_MODES:
+                return
 
 
 def _climb_elsewhere(
-    objective: Objective, point: Floats, known: list[ModeCandidate]
+    objective: Objective, origin: Floats, known: list[ModeCandidate]
 ) -> ModeCandidate | None:
-    """Climb from `point`, and give up on coming close to a known mode."""
+    """Climb from `origin`, and give up on coming close to a known mode."""
 
     def is_known(point: Floats) -> bool:
         return any(mode.distance(point) < _SAME_MODE for mode in known)
 
-    if known:  # most climbs return to it, and quickly if they start with its curvature
-        root = known[0].ascent.root
-        path = quasi_newton(objective.value, objective.gradient, point, root @ root.T)
-        for point, _ in islice(path, _RETURN_STEPS + objective.dim):  # noqa: B020
+    point = origin
+    if known:  # most climbs return to one, and quickly if they start with its curvature
+        root = min(known, key=lambda mode: mode.distance(origin)).ascent.root
+        path = quasi_newton(objective.value, objective.gradient, origin, root @ root.T)
+        for point, _ in islice(path, _RETURN_STEPS + objective.dim):
             if is_known(point):
                 return None
-    point, _ = objective.climb(point)
-    if is_known(point):
+    end = climb(objective, point, origin if known else None)
+    if end.funnel is not None:
+        return end.funnel
+    if is_known(end.point):
         return None
-    found = polish(objective, point)
+    found = polish(objective, end.point)
     return None if is_known(found.point) else found
