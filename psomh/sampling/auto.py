@@ -3,6 +3,7 @@
 Choices rest on the pilots' statistics and never on a clock, so a seed fixes them too.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,11 @@ from psomh.approx.proposals import MixtureProposal
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.errors import ModeError, NotApplicableError
-from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
+from psomh.sampling.independence import (
+    IndependenceKernel,
+    IndependenceSampler,
+    ThinnedIndependenceKernel,
+)
 from psomh.sampling.latent.nested import GroupwiseKernel, theta_proposal
 from psomh.sampling.latent.nested_proposal import NestedProposal
 from psomh.sampling.sampler import Choice, Job, Sampler
@@ -19,6 +24,11 @@ from psomh.sampling.samplers import SAMPLERS
 _GOOD, _USABLE = 0.8, 0.45
 """Effective sample sizes of the weights, per proposal; a chain's own is about half of it. A good
 proposal is used at once, and a usable one only if nothing else does better."""
+_UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
+"""With a lower effective sample size than the first, a run on a user's model is often too short. It
+is thinned so that each draw rests on the second's worth of weights, and is nearly independent."""
+_LONGER = 4
+"""A run that is merely short has about a quarter of the effective draws that it needs, or more."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
 _MOST_LAPLACE = 200
@@ -95,7 +105,15 @@ def _for_own_model(job: Job) -> Iterator[Choice]:
     found = f"The swarm found {modes} modes, so the proposal is a mixture. " if modes > 1 else ""
     found += f"The independent proposal's pilot gave {weights}."
     if _sound(weights, _USABLE):
-        yield Choice("imh", kernel, found, doubts)
+        # The pilot sets the run's length. If the run did, those that find a tail would be the ones
+        # to be replaced, and the kept ones would understate it.
+        efficiency = weights.efficiency
+        stride = 1 if efficiency >= _UNTHINNED else math.ceil(_WEIGHTS_PER_DRAW / efficiency)
+        first = kernel if stride == 1 else ThinnedIndependenceKernel(kernel, stride, job)
+        yield Choice("imh", first, found, doubts)
+        longer = ThinnedIndependenceKernel(kernel, _LONGER * stride, job)
+        reason = f"{found} So a new run was made, {_LONGER} times as long, and thinned."
+        yield Choice("imh", longer, reason, doubts, longer=True)
     if modes > 1:
         smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
         yield replace(smc, doubts=doubts)

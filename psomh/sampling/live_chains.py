@@ -87,8 +87,9 @@ class LiveChains:
     ) -> None:
         self.job, self.choice, self.settings, self.resources = job, choice, settings, resources
         record = _KeptVariables(choice.kernel.posterior, settings["keep"])
-        seeds = job.seeds.child("run", choice.name)
-        self.run = Run(choice.name, choice.kernel, record, job.chains, seeds)
+        # A run's name keeps its random numbers and its part of a checkpoint apart from others'.
+        name = f"longer {choice.name}" if choice.longer else choice.name
+        self.run = Run(name, choice.kernel, record, job.chains, job.seeds.child("run", name))
 
     def extend(self, earlier: FitRecord | None, draws: int) -> FitRecord:
         """The draws of `earlier`, if any, and `draws` more in each chain."""

@@ -140,6 +140,8 @@ def _first_sound_fit(
     failures: list[str] = []
     short = None
     for choice in sampler.choices(name, job):
+        if choice.longer and short is None:
+            continue
         log.info("sampling with %s. %s", choice.name, choice.reason)
         chains = LiveChains(job, choice, settings, resources)
         record = chains.extend(None, job.draws)

@@ -68,6 +68,8 @@ class Choice:
     reason: str = ""
     doubts: tuple[str, ...] = ()
     """The job's `mode_doubts`, if the kernel rests on its mode. Each one fails the fit."""
+    longer: bool = False
+    """Whether it is a longer run of the choice before, to be tried only if that was too short."""
 
 
 def number_in(low: float, high: float = float("inf"), ends: str = "()") -> partial[float]:
