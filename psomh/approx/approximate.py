@@ -59,11 +59,13 @@ def approximate(
     """
     name, approximator = _METHODS.resolve(method)
     draws = validate.integer("draws", draws)
-    definition_of(model)  # checks the argument
+    definition = definition_of(model)
     seeds, threads = Seeds.from_user(seed), thread_count(threads)
     task = ApproximationTask(model=model, draws=draws, seeds=seeds, threads=threads)
     with serial_blas(), np.errstate(all="ignore"):
         result = Approximation(name, task, approximator.run(task))
+    for caution in definition.cautions():
+        warn(caution)
     if "warning" in result.stats:
         warn(str(result.stats["warning"]))
     if not result.ok:

@@ -194,7 +194,7 @@ def find_mode(
         search = algorithm
     remote = through_executor(executor)
     mode = _run(search, posterior, point, seeds, thread_count(threads), remote, progress)
-    for message in posterior.distant_modes():
+    for message in [*definition.cautions(), *posterior.distant_modes()]:
         warn(message)
     for caveat in mode.caveats:
         warn(f"The mode that {name!r} found is doubtful: {caveat}.", ConvergenceWarning)

@@ -126,6 +126,12 @@ def test_a_year_and_its_shifted_copy_are_collinear_in_tall_data():
     assert "collinear" in said("y ~ year + I(year - 2000)", {"y": year % 3, "year": year})
 
 
+@pytest.mark.parametrize("method", [psomh.approximate, psomh.find_mode])
+def test_methods_without_chains_warn_too(data, method):
+    with pytest.warns(psomh.PsomhWarning, match="collinear"):
+        method(GLMM.from_formula("y ~ x + I(2 * x)", data), seed=1)
+
+
 def test_a_caution_is_warned_printed_advised_and_saved_but_leaves_the_verdict(data, tmp_path):
     with pytest.warns(psomh.PsomhWarning, match="collinear") as seen:
         fit = psomh.sample(GLMM.from_formula("y ~ x + I(2 * x)", data), seed=1)
