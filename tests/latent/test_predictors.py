@@ -61,8 +61,8 @@ def model(tmp_path_factory):
             return np.full(len(rows), -0.5 * np.log(2 * np.pi))
 
     labels, names = [str(level) for level in range(12)], ["Intercept", "x"]
-    slopes = grouped_term(labels, names, True).named("mean")
-    spread = grouped_term(labels, names[:1], False).named("sd")
+    slopes = grouped_term(labels, names, True, [0, 1]).named("mean")
+    spread = grouped_term(labels, names[:1], False, []).named("sd")
     spread.predictor = 1
     fixed, others = FixedTerm(names), (FixedTerm(names, "coef_sd", 1), slopes, spread)
     by_term = {"coef": TermRows(None, X), "coef_sd": TermRows(None, X)}

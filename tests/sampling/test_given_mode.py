@@ -52,7 +52,8 @@ def test_an_unfinished_swarm_costs_acceptance_and_not_exactness(name):
     assert fit.acceptance_rate < psomh.sample(model, method=name, seed=1).acceptance_rate - 0.1
     assert_distribution(fit.draws["x"], stats.norm(3, 2))
     with pytest.warns(psomh.ConvergenceWarning, match="far from the given one"):
-        psomh.sample(model, method=Method(name, mode=unfinished(model, 40.0)), seed=1)
+        far = psomh.sample(model, method=Method(name, mode=unfinished(model, 40.0)), seed=1)
+    assert "find_mode" in far.advice().code
 
 
 def test_one_of_two_modes_fails_the_fit():

@@ -8,6 +8,8 @@ from support.montecarlo import LIMIT, assert_expectation
 
 import psomh
 
+pytestmark = pytest.mark.filterwarnings("ignore:The prior conflicts with the data")
+
 
 def balanced(groups, size, mean, sd, seed):
     rng = np.random.default_rng(seed)

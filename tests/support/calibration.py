@@ -71,7 +71,7 @@ def calibrate(family, link, simulations, draws):
     ranks, methods, not_ok = defaultdict(list), Counter(), 0
     for _ in range(simulations):
         model, truth, likelihood = simulate(family, link, rng)
-        with warnings.catch_warnings(action="ignore", category=psomh.ConvergenceWarning):
+        with warnings.catch_warnings(action="ignore", category=psomh.PsomhWarning):
             fit = psomh.sample(model, draws=draws, chains=2, seed=rng, threads=1)
         methods[fit.method] += 1
         not_ok += not fit.ok

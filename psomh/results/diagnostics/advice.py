@@ -114,6 +114,9 @@ class _Diagnosis:
         if "modes" in kinds:
             cause = "the scales have separate modes, and this method stays in one."
             return cause, self._resample("nested")
+        if "search" in kinds:
+            cause = "the proposals leave out some modes. The search lists those that it can find."
+            return cause, "print(psomh.find_mode(fit.model))"
         if "unvisited" in kinds:
             return (
                 "the model can take either of two sets of rows for the outliers, and no chain "
