@@ -129,9 +129,14 @@ class FitRecord:
         if not self.report.markov:
             raise NotApplicableError(f"{what} is for Markov chains, and these draws are particles")
 
+    @property
+    def selects(self) -> bool:
+        """Whether the draws are of many models, with the elements that one leaves out at zero."""
+        return "reversible-jump" in self.method.split("+")
+
     def require_no_selection(self, what: str, remedy: str) -> None:
         """Refuse draws whose prior has atoms at zero, which the model's own density lacks."""
-        if "reversible-jump" in self.method.split("+"):
+        if self.selects:
             raise NotApplicableError(
                 f"{what} needs draws from the model as it is written, but reversible jump moves "
                 f"among models that leave elements out. {remedy}"

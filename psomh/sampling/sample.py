@@ -153,6 +153,8 @@ def _first_sound_fit(
             record.report.stats["reason"] = " ".join([*failures, choice.reason])
         if record.ok or "interrupted" in record.problem_kinds:
             return record
+        if choice.longer:  # it knows more than the run that it replaces
+            short = None
         if record.problem_kinds == {"short"}:
             short = short or record
             if job.draws < _FAIR_TRIAL:

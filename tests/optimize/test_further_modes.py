@@ -96,3 +96,11 @@ def test_tiny_noise_is_not_taken_for_a_funnel():
 
     mode = psomh.find_mode(Model(log_density, {"beta": Real(2), "sigma": Positive()}), seed=1)
     assert mode.params["sigma"] == pytest.approx(np.sqrt(np.linalg.lstsq(X, y)[1][0] / 30), 1e-3)
+
+
+def test_countless_shallow_ripples_cast_no_doubt():
+    def log_density(x):
+        return np.sum(0.3 * np.cos(12 * x) - x**2 / 2, axis=-1)
+
+    mode = psomh.find_mode(psomh.Model(log_density, {"x": psomh.Real(2)}, batch=True), seed=1)
+    assert len(mode.others) > 50 and not mode.caveats

@@ -92,3 +92,10 @@ def test_what_cannot_use_the_weights_says_so(fits):
         fits[0].check(TABLE.assign(n=0.5), discrepancies={"mean": np.mean}, draws=10)
     with pytest.warns(psomh.PsomhWarning, match="ArviZ's loo"):
         fits[0].to_arviz(log_likelihood=True)
+
+
+def test_a_discrepancy_that_knows_the_rows_gets_each_once(fits):
+    functions = {"mean": lambda y: np.average(y, weights=TABLE["n"])}
+    with pytest.warns(psomh.PsomhWarning, match="'mean' needs one value for each row"):
+        found = fits[0].check(discrepancies=functions, draws=10, seed=1).discrepancies
+    assert found["observed"].item() == pytest.approx(ROWS["y"].mean())

@@ -37,6 +37,7 @@ _SETTLED_SHARE = 0.01  # a round that adds less of the mass than this is the las
 _MOST_ROUNDS = 8
 # Each mode costs about dim² values, so fewer are sought in many dimensions.
 _MODE_COORDINATES, _MODES_RANGE = 640, (12, 64)
+_RIPPLE_DEPTH, _PATH_POINTS = 2.0, 17  # in log density, along a straight line of so many points
 _SAME_MODE = 0.5  # standard deviations; a climb that comes this near a known mode will end there
 _RETURN_STEPS = 30  # plus one for each coordinate; a climb that takes longer may lead elsewhere
 
@@ -68,7 +69,7 @@ class _Multistart:
         return sorted((c for c in self.found if not c.fault), key=lambda c: -c.log_evidence)
 
     def run(self) -> bool:
-        """Whether the search ended because it stopped finding mass, and not at a limit."""
+        """Whether the search ended because it stopped finding mass, or found only ripples."""
         self._climb_from(self._starts(thorough=False))
         if len(self.modes) < 2:
             return True
@@ -81,7 +82,18 @@ class _Multistart:
                 return True
             if sum(map(self._holds_mass, self.modes)) > self.most_modes:
                 break
-        return False
+        return self._only_ripples()
+
+    def _only_ripples(self) -> bool:
+        """Whether each mode with mass is joined to a higher one by a dip that any chain crosses."""
+        modes = sorted(filter(self._holds_mass, self.modes), key=lambda mode: -mode.log_density)
+        for rank, mode in enumerate(modes[1:], 1):
+            nearest = min(modes[:rank], key=lambda higher: mode.distance(higher.point))
+            path = np.linspace(mode.point, nearest.point, _PATH_POINTS)
+            heights = starts.tolerant_values(self.objective, path)
+            if not heights.min() > heights[0] - _RIPPLE_DEPTH:
+                return False
+        return True
 
     def _holds_mass(self, mode: ModeCandidate) -> bool:
         return mode.log_evidence > self.modes[0].log_evidence + LEAST_LOG_SHARE

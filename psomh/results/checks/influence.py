@@ -86,9 +86,14 @@ def _shapes(model: BaseModel) -> dict[str, tuple[int, ...]]:
 
 def sensitivity(record: FitRecord, prior: OtherPrior, variables: Names) -> "DataFrame":
     """Means and sds before and after the draws are reweighted to another prior."""
-    record.require_no_selection("reweighting", "Sample again with the new prior instead.")
     columns, draws = record.quantities.select(variables), record.pooled_draws()
-    log_weights, k = smooth(_log_prior_ratio(record.model, prior, draws))
+    ratios = _log_prior_ratio(record.model, prior, draws)
+    if record.selects:
+        # The atoms at zero cancel only if the elements that can be left out keep their prior.
+        moved = Draws((name, x + 1 if (x == 0).any() else x) for name, x in draws.items())
+        if not np.allclose(_log_prior_ratio(record.model, prior, moved), ratios):
+            record.require_no_selection("reweighting", "Sample again with the new prior instead.")
+    log_weights, k = smooth(ratios)
     weights, ess = np.exp(log_weights - log_sum_exp(log_weights)), importance_ess(log_weights)
     # Weights that are nearly equal can have any tail shape, and do no harm.
     heavy_tailed = k > k_limit(draws.count) and ess < 0.99 * draws.count

@@ -148,7 +148,9 @@ def predictive_check(
     if not isinstance(discrepancies, Mapping | None):
         raise TypeError(f"discrepancies must be a dict of functions, not {discrepancies!r}")
     weighted = (weights != 1).any()
-    whole = _for_discrepancies(model, weights) if weighted and discrepancies else model
+    whole = model
+    if weighted and discrepancies:
+        whole = _for_discrepancies(model, weights, discrepancies)
     tested = _discrepancy_table(whole, seeds, discrepancies)
 
     def simulate(rows: slice) -> Floats:
@@ -180,14 +182,26 @@ def _check_to_plot(
     return predictive_check(model.of_observations(rows), seeds, prob)
 
 
-def _for_discrepancies(model: ModelAtDraws, weights: Floats) -> ModelAtDraws:
+def _for_discrepancies(
+    model: ModelAtDraws, weights: Floats, discrepancies: Discrepancies
+) -> ModelAtDraws:
     """The model with each row as often as its weight, so that each copy is replicated afresh."""
     if (weights != np.round(weights)).any():
         reason = "they are not whole numbers"
     elif weights.sum() > max(_MOST_REPLICATED, len(weights)):
         reason = f"they total over {_MOST_REPLICATED:,}"
+    elif weights.sum() == len(weights):
+        reason = "they total the number of rows, so copies could be mistaken for rows"
     else:
-        return model.of_observations(np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+        copies = model.of_observations(np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+        y = copies.definition.observed()[copies.first_row :]
+        try:
+            for name, each in (discrepancies or {}).items():
+                _discrepancy(name, each)(y.copy(), copies.draws.take(0))
+        except (IndexError, TypeError, ValueError):  # any other cause will raise it again
+            reason = f"{name!r} needs one value for each row"
+        else:
+            return copies
     warn(f"The discrepancies get each row once, and ignore the weights, since {reason}.")
     return model
 

@@ -126,3 +126,12 @@ def test_what_needs_the_models_own_density_is_refused(tmp_path):
             each.log_evidence  # noqa: B018
     with pytest.raises(psomh.NotApplicableError, match=r"reweighting .* reversible jump"):
         fit.sensitivity(psomh.Priors(coef=psomh.Normal(0, 2)))
+
+
+def test_a_prior_that_leaves_the_slab_alone_can_be_reweighted_to():
+    slab = psomh.Normal(0, 1)
+    old, new = (psomh.Priors(coef=slab, sd=psomh.Exponential(rate)) for rate in (1, 3))
+    fit = psomh.sample(psomh.GLMM(Y, X, priors=old), method="rj", thin=5, seed=1)
+    sds = fit.draws["sd_residual"]
+    found = fit.sensitivity(new, "sd_residual")["new_mean"].item()
+    assert found == pytest.approx(np.average(sds, weights=np.exp(-2 * sds)), rel=1e-3)
