@@ -28,6 +28,7 @@ from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior, every_prior
 from psomh.runtime import validate
 from psomh.runtime.state_pickling import without_cache
+from psomh.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     from psomh.models.formula.formula_design import FormulaDesign
@@ -56,10 +57,11 @@ def _with_priors(
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
     priors = priors or Priors()
-    terms = [
-        term.with_prior(_UNITLESS if term.predictor else response, own, priors)
-        for term, own in zip(parts.terms, moments, strict=True)
-    ]
+    with serial_blas():  # once woken, BLAS's threads spin for longer than a small fit takes
+        terms = [
+            term.with_prior(_UNITLESS if term.predictor else response, own, priors)
+            for term, own in zip(parts.terms, moments, strict=True)
+        ]
     chosen = [each.choose_prior(priors, response) for each in parts.family.parameters]
     for parameter, prior in zip(parts.family.parameters, chosen, strict=True):
         if parameter.lower and not prior.form.mass_above(parameter.lower) > 0:
@@ -199,7 +201,8 @@ class MixedModel(ModelDefinition):
         by_default = (
             None if self.given == Priors() else cache(lambda: self.with_priors(None).estimates())
         )
-        return list(cautions(self.parts, self.parameter_priors, self.estimates(), by_default))
+        with serial_blas():
+            return list(cautions(self.parts, self.parameter_priors, self.estimates(), by_default))
 
     def estimates(self) -> Estimates:
         return Estimates(self._layout, self._fitted[1], self.parts.fixed)
