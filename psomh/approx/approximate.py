@@ -6,6 +6,7 @@ from psomh._typing import Seed
 from psomh.approx.approximation import Approximation
 from psomh.approx.approximator import ApproximationTask, Approximator
 from psomh.models.definition import BaseModel, definition_of
+from psomh.results.diagnostics.verdict import warn_of_cautions
 from psomh.runtime import validate
 from psomh.runtime.errors import ConvergenceWarning, warn
 from psomh.runtime.method_table import Method, MethodTable
@@ -64,8 +65,7 @@ def approximate(
     task = ApproximationTask(model=model, draws=draws, seeds=seeds, threads=threads)
     with serial_blas(), np.errstate(all="ignore"):
         result = Approximation(name, task, approximator.run(task))
-    for caution in definition.cautions():
-        warn(caution)
+    warn_of_cautions(definition.cautions())
     if "warning" in result.stats:
         warn(str(result.stats["warning"]))
     if not result.ok:

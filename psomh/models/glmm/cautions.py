@@ -22,8 +22,8 @@ from psomh.runtime.errors import ModeError
 from psomh.runtime.validate import listing
 
 _MOST_NAMED = 8
-_FAR_FROM_ZERO = 10
-"""A column whose mean is this many sds from zero is correlated with the intercept beyond 0.99."""
+_MOST_INFLATION = 10
+"""The root of a variance inflation factor. Above it, the multiple correlation passes 0.99."""
 _FIRST_ROWS, _MORE_ROWS = 2000, 10
 """If some rows are not separated, neither are all. So a few are tried, and then ten times more."""
 
@@ -63,7 +63,7 @@ def cautions(
 def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:
     if (j := fixed.moments.intercept) is None or fixed.prior.centred is not None:
         return ""
-    named = any(each.name == fixed.x_names()[j] for each in conflicts)
+    named = fixed.x_names()[j] in [each.name for each in conflicts]
     return " Priors(coef=) covers the intercept too; Priors(slopes=) does not." * named
 
 
@@ -118,5 +118,5 @@ def _entangled_column(term: CorrelatedTerm) -> str | None:
     inflation = np.linalg.norm(
         np.linalg.pinv(root / np.maximum(term.column_sizes(), 1e-300)), axis=1
     )
-    entangled = np.flatnonzero(inflation > _FAR_FROM_ZERO)
+    entangled = np.flatnonzero(inflation > _MOST_INFLATION)
     return term.names[entangled[-1]] if len(entangled) else None

@@ -151,9 +151,9 @@ class MixedModel(ModelDefinition):
         if self.given is None or saved["kind"] != "glmm" or not same_scales(self.parts, saved):
             return None
         restored = build_model(self.parts, SavedPriors(saved))
-        theirs = restored._prior_lines()  # noqa: SLF001
+        ours, theirs = self._prior_lines(), restored._prior_lines()  # noqa: SLF001
         for prior in map(str, every_prior(self.given)):
-            labels = [k for k, text in self._prior_lines().items() if text.startswith(prior)]
+            labels = [k for k, text in ours.items() if text.startswith(prior)]
             if not all(theirs.get(label, "").startswith(prior) for label in labels):
                 return None
         return restored

@@ -105,10 +105,11 @@ def coefficient_conflicts(
     reference = own if by_default is None else by_default()
     errors = np.sqrt(reference.covariance(centred, np.eye(size)).diagonal())
     harmless = np.abs(values - prior.means) * errors < _HARMLESS * prior.sds**2
+    names = own.fixed.x_names()
     for j in map(int, at_fault):
         if harmless[j] and prior.marginals[j] == reference.fixed.prior.marginals[j]:
             continue
-        yield Conflict(own.fixed.x_names()[j], own.fixed.stated_prior(j), values[j])
+        yield Conflict(names[j], own.fixed.stated_prior(j), values[j])
 
 
 def _outlying(shifts: Floats, covariance: Floats) -> Ints:

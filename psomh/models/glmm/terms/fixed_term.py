@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -94,7 +95,7 @@ class FixedTerm(Term):
         """The coefficients that change along these combinations of the centred columns."""
         lengths = np.linalg.norm(combinations.T * self.space.sizes, axis=1)
         shares = np.abs(self._map.uncentring @ combinations / lengths).max(axis=1, initial=0)
-        return [self.x_names()[j] for j in np.flatnonzero(shares * self.space.sizes > _INVOLVED)]
+        return list(compress(self.x_names(), shares * self.space.sizes > _INVOLVED))
 
     def dense_design(self, rows: TermRows) -> DenseDesign:
         centred = self.moments.centred(rows.matrix)
