@@ -10,7 +10,7 @@ from typing import Protocol, TypedDict
 
 import numpy as np
 
-from psomh._typing import Floats, Values
+from psomh._typing import Floats, Ints, Values
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
 from psomh.posterior import Variable
 from psomh.results import summary
@@ -19,6 +19,14 @@ from psomh.results.quantities import Quantities
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.method_table import Method
+
+
+def stats_at(stats: Values, iterations: Ints) -> Values:
+    """The statistics of some iterations. A divergence before the next of them counts too."""
+    return {
+        name: np.logical_or.reduceat(x, iterations, 1) if name == "diverging" else x[:, iterations]
+        for name, x in stats.items()
+    }
 
 
 class RunSettings(TypedDict, total=False):
@@ -100,15 +108,13 @@ class FitRecord:
         return Draws((name, x.reshape(count, *x.shape[2:])) for name, x in self.draws.items())
 
     def stats_by_draw(self) -> Values:
-        """The statistics of the iterations that were kept. A divergence in between counts too."""
-        kept = {}
-        for name, array in self.sample_stats.items():
-            if array[:, :: self.thin].shape[:2] == (self.chains, self.length):
-                kept[name] = array[:, :: self.thin]
-                if name == "diverging":
-                    starts = np.arange(0, array.shape[1], self.thin)
-                    kept[name] = np.logical_or.reduceat(array, starts, 1)
-        return kept
+        """The statistics of the iterations that were kept."""
+        whole = {
+            name: array
+            for name, array in self.sample_stats.items()
+            if array[:, :: self.thin].shape[:2] == (self.chains, self.length)
+        }
+        return stats_at(whole, np.arange(self.length) * self.thin)
 
     def summary_table(self, quantities: Quantities, levels: dict[str, float]) -> Values:
         """The columns of `Fit.summary`, with the quantiles in `levels`."""

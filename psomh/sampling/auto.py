@@ -11,11 +11,7 @@ from psomh.approx.proposals import MixtureProposal
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.errors import ModeError, NotApplicableError
-from psomh.sampling.independence import (
-    IndependenceKernel,
-    IndependenceSampler,
-    ThinnedIndependenceKernel,
-)
+from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
 from psomh.sampling.latent.nested import GroupwiseKernel, theta_proposal
 from psomh.sampling.latent.nested_proposal import NestedProposal
 from psomh.sampling.sampler import Choice, Job, Sampler
@@ -27,8 +23,6 @@ proposal is used at once, and a usable one only if nothing else does better."""
 _UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
 """With a lower effective sample size than the first, a run on a user's model is often too short. It
 is thinned so that each draw rests on the second's worth of weights, and is nearly independent."""
-_LONGER = 4
-"""A run that is merely short has about a quarter of the effective draws that it needs, or more."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
 _MOST_LAPLACE = 200
@@ -109,11 +103,7 @@ def _for_own_model(job: Job) -> Iterator[Choice]:
         # to be replaced, and the kept ones would understate it.
         efficiency = weights.efficiency
         stride = 1 if efficiency >= _UNTHINNED else math.ceil(_WEIGHTS_PER_DRAW / efficiency)
-        first = kernel if stride == 1 else ThinnedIndependenceKernel(kernel, stride, job)
-        yield Choice("imh", first, found, doubts)
-        longer = ThinnedIndependenceKernel(kernel, _LONGER * stride, job)
-        reason = f"{found} So a new run was made, {_LONGER} times as long, and thinned."
-        yield Choice("imh", longer, reason, doubts, longer=True)
+        yield Choice("imh", kernel, found, doubts, stride, lengthens=True)
     if modes > 1:
         smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
         yield replace(smc, doubts=doubts)

@@ -1,6 +1,5 @@
 """Independence Metropolis-Hastings, for any proposal."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from threading import Event
@@ -115,25 +114,6 @@ class IndependenceKernel(Kernel[_ScanState]):
             )
             report.problems.append(Problem("pareto", message))
         return report
-
-
-class ThinnedIndependenceKernel(IndependenceKernel):
-    """Each iteration is `stride` steps of `kernel`, and has the statistics of the last."""
-
-    def __init__(self, kernel: IndependenceKernel, stride: int, job: Job) -> None:
-        notes = {**kernel.notes, "proposals_per_draw": stride}
-        super().__init__(kernel.posterior, kernel.proposal, job, notes)
-        self.stride, self.block = stride, math.ceil(kernel.block / stride)
-
-    def propose(self, count: int, stream: Stream) -> Proposed:
-        return super().propose(count * self.stride, stream)
-
-    def advance(
-        self, state: _ScanState, count: int, stream: Stream, proposals: Proposed
-    ) -> DrawBlock:
-        steps = super().advance(state, count * self.stride, stream, proposals)
-        kept = slice(self.stride - 1, None, self.stride)
-        return DrawBlock(steps.points[kept].copy(), {k: v[kept] for k, v in steps.stats.items()})
 
 
 def _sticky_weights(stats: Values) -> Floats:

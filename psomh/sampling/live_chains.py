@@ -10,8 +10,8 @@ from psomh._typing import Floats, Values
 from psomh.models.definition import BaseModel, definition_of, wrapped
 from psomh.posterior import Posterior
 from psomh.results.checks.evidence import improper_coordinate
-from psomh.results.diagnostics.verdict import checked
-from psomh.results.fit_record import FitRecord, RunSettings
+from psomh.results.diagnostics.verdict import checked, needed_ess
+from psomh.results.fit_record import FitRecord, RunSettings, stats_at
 from psomh.results.quantities import joined
 from psomh.results.sampler_report import Problem
 from psomh.runtime import validate
@@ -29,6 +29,13 @@ _ESS_MARGIN, _MOST_GROWTH = 1.1, 10.0
 """An ESS is only an estimate: each extension aims a little beyond the target, but not far."""
 _STATISTICS = 8
 """About the most numbers that a method records of one iteration."""
+_CURABLE = {"short", "ess", "rhat", "stuck"}
+"""The kinds of problem that a sound chain can have only because it has not run for long enough."""
+_LENGTHENING, _MOST_LENGTHENING = 4, 16
+"""Factors on a run's iterations: at one time, and in all. A pass that is only just reached favours
+runs that were lucky, so the first is large. Beyond the second, another method is likely quicker."""
+_LEAST_DRAWS_PER_ESS = 1.5
+"""Even independent draws may fail the check, unless they number this multiple of the ESS needed."""
 
 
 def estimate_memory(
@@ -87,9 +94,23 @@ class LiveChains:
     ) -> None:
         self.job, self.choice, self.settings, self.resources = job, choice, settings, resources
         record = _KeptVariables(choice.kernel.posterior, settings["keep"])
-        # A run's name keeps its random numbers and its part of a checkpoint apart from others'.
-        name = f"longer {choice.name}" if choice.longer else choice.name
-        self.run = Run(name, choice.kernel, record, job.chains, job.seeds.child("run", name))
+        seeds = job.seeds.child("run", choice.name)
+        self.run = Run(choice.name, choice.kernel, record, job.chains, seeds)
+        self.stride = choice.stride
+        self.history: list[str] = []
+        """A sentence on each time that the run was lengthened."""
+        self._all_stats: Values = {}
+        """Of every iteration so far. With a stride, a record holds only some of them."""
+
+    def first_record(self) -> FitRecord:
+        """The job's draws, with any more that `target_ess` needs, lengthened if that may help."""
+        record, target = self.extend(None, self.job.draws), self.settings["target_ess"]
+        while True:
+            if target is not None:
+                record = self._extend_to_ess(record, target)
+            if not self._worth_lengthening(record):
+                return record
+            record = self._lengthened(record)
 
     def extend(self, earlier: FitRecord | None, draws: int) -> FitRecord:
         """The draws of `earlier`, if any, and `draws` more in each chain."""
@@ -106,16 +127,69 @@ class LiveChains:
         if kernel.posterior.remote:
             resources = replace(resources, executor=None)
         with serial_blas():
-            return self._record(earlier, self.run.draw(draws, self.settings["thin"], resources))
+            drawn = self.run.draw(draws, self.settings["thin"] * self.stride, resources)
+            return self._record(earlier, drawn)
+
+    def _worth_lengthening(self, record: FitRecord) -> bool:
+        room = _MOST_LENGTHENING * self.choice.stride // self.stride
+        if not (self.choice.lengthens and self.choice.kernel.extendable) or room < _LENGTHENING:
+            return False
+        needed = needed_ess(record.chains)
+        if record.ok or not record.problem_kinds <= _CURABLE:
+            return False
+        if record.chains * record.length < _LEAST_DRAWS_PER_ESS * needed:
+            return False
+        # Chains that stay apart have an ESS of about their number, however long they run.
+        ess = record.least_ess()
+        return ess * room >= needed and ess >= (self.settings["target_ess"] or 0)
+
+    def _lengthened(self, record: FitRecord) -> FitRecord:
+        """As many draws as `record` has, spread over its iterations and over several times more.
+
+        A run that finds a thin tail is the likeliest to fail, so to drop it would hide that tail.
+        """
+        self.stride *= _LENGTHENING
+        self._all_stats = self._all_stats or record.sample_stats
+        earlier = replace(
+            record,
+            draws={name: values[:, ::_LENGTHENING] for name, values in record.draws.items()},
+            sample_stats=self._strided(record.sample_stats, _LENGTHENING),
+        )
+        try:
+            longer = self.extend(earlier, record.length - earlier.length)
+        except KeyboardInterrupt:  # before the driver drew anything
+            return _interrupted(record)
+        if longer.live is None:
+            return _interrupted(record)
+        self.history.append(
+            f"{record.problems[0].message} So the chains went on to {_LENGTHENING} times their "
+            "length, and were thinned."
+        )
+        return longer
+
+    def _strided(self, stats: Values, stride: int) -> Values:
+        """Of each `stride` draws, the statistics of the `thin` iterations of the first."""
+        if stride == 1:
+            return stats
+        thin = self.settings["thin"]
+        iterations = np.arange(next(iter(stats.values())).shape[1])
+        return stats_at(stats, iterations[iterations % (thin * stride) < thin])
 
     def _record(self, earlier: FitRecord | None, drawn: Drawn) -> FitRecord:
-        job, kernel, values, stats = self.job, self.choice.kernel, drawn.values, drawn.stats
+        job, kernel, values = self.job, self.choice.kernel, drawn.values
+        stats = self._strided(drawn.stats, self.stride)
         if earlier is not None and len(drawn.states) < job.chains:  # Ctrl-C left a chain behind
             values, stats = earlier.draws, earlier.sample_stats
-        elif earlier is not None:
-            values = joined([earlier.draws, values], axis=1)
-            stats = joined([earlier.sample_stats, stats], axis=1)
-        report = kernel.report(drawn.states, stats)
+        else:
+            if self.stride > 1:
+                before = [self._all_stats] if self._all_stats else []
+                self._all_stats = joined([*before, drawn.stats], axis=1)
+            if earlier is not None:
+                values = joined([earlier.draws, values], axis=1)
+                stats = joined([earlier.sample_stats, stats], axis=1)
+        report = kernel.report(drawn.states, self._all_stats or stats)
+        if self.stride > 1:
+            report.stats["iterations_per_draw"] = self.stride * self.settings["thin"]
         report.stats.update(kernel.posterior.incidents())
         if not kernel.spans_modes:
             report.problems += [Problem("modes", m) for m in job.posterior.distant_modes()]
@@ -144,7 +218,7 @@ class LiveChains:
             choice = replace(self.choice, kernel=self.choice.kernel.updated(job, self.run.states))
         return LiveChains(job, choice, self.settings, self.resources).extend(None, job.draws)
 
-    def extend_to_ess(self, record: FitRecord, target: float) -> FitRecord:
+    def _extend_to_ess(self, record: FitRecord, target: float) -> FitRecord:
         """Extend `record` until its least bulk ESS is `target`, or until that looks hopeless."""
         limit = math.ceil(target / _LEAST_EFFICIENCY / self.job.chains)
         try:
@@ -156,9 +230,13 @@ class LiveChains:
                 growth = min(_ESS_MARGIN * target / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
                 record = self.extend(record, min(math.ceil(have * growth), limit) - have)
         except KeyboardInterrupt:  # between runs of the driver, or before one drew anything
-            return replace(record, problems=[_interruption(record), *record.problems], live=None)
+            return _interrupted(record)
         return record
 
 
 def _interruption(record: FitRecord) -> Problem:
     return Problem("interrupted", f"The run was interrupted after {record.length} draws per chain.")
+
+
+def _interrupted(record: FitRecord) -> FitRecord:
+    return replace(record, problems=[_interruption(record), *record.problems], live=None)

@@ -140,21 +140,15 @@ def _first_sound_fit(
     failures: list[str] = []
     short = None
     for choice in sampler.choices(name, job):
-        if choice.longer and short is None:
-            continue
         log.info("sampling with %s. %s", choice.name, choice.reason)
         chains = LiveChains(job, choice, settings, resources)
-        record = chains.extend(None, job.draws)
-        if settings["target_ess"] is not None:
-            record = chains.extend_to_ess(record, settings["target_ess"])
+        record = chains.first_record()
         # The executor and the checkpoint belong to this call, so `Fit.extend` must not use them.
         chains.resources = Resources(job.threads, resources.progress)
         if choice.reason:
-            record.report.stats["reason"] = " ".join([*failures, choice.reason])
+            record.report.stats["reason"] = " ".join([*failures, choice.reason, *chains.history])
         if record.ok or "interrupted" in record.problem_kinds:
             return record
-        if choice.longer:  # it knows more than the run that it replaces
-            short = None
         if record.problem_kinds == {"short"}:
             short = short or record
             if job.draws < _FAIR_TRIAL:

@@ -68,8 +68,10 @@ class Choice:
     reason: str = ""
     doubts: tuple[str, ...] = ()
     """The job's `mode_doubts`, if the kernel rests on its mode. Each one fails the fit."""
-    longer: bool = False
-    """Whether it is a longer run of the choice before, to be tried only if that was too short."""
+    stride: int = 1
+    """The iterations for each one that the user asked for. Only the first of them is kept."""
+    lengthens: bool = False
+    """Whether chains that fail only for want of iterations go on, and are thinned to `draws`."""
 
 
 def number_in(low: float, high: float = float("inf"), ends: str = "()") -> partial[float]:

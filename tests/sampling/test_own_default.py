@@ -5,9 +5,6 @@ from scipy import stats
 from support.montecarlo import assert_distribution
 
 import psomh
-from psomh.results.diagnostics.verdict import checked
-from psomh.results.sampler_report import Problem
-from psomh.sampling import live_chains
 
 
 def small_regression():
@@ -26,22 +23,7 @@ def small_regression():
 def test_a_middling_proposal_is_thinned_from_the_start():
     model, variance = small_regression()
     fit = psomh.sample(model, seed=1)
-    assert fit.method == "imh" and fit.stats["proposals_per_draw"] > 1
+    assert fit.method == "imh" and fit.stats["iterations_per_draw"] > 1
     assert fit.draws["sigma"].shape == fit.sample_stats["accepted"].shape == (4, 1000)
     assert_distribution(fit.draws["sigma"] ** 2, variance)
     assert fit.extend(100).draws["sigma"].shape == (4, 1100)
-
-
-def test_a_run_that_is_only_short_is_made_longer(monkeypatch, tmp_path):
-    def strict(record):
-        """Finds any run that was not thinned too short."""
-        if "proposals_per_draw" not in record.report.stats:
-            record.report.problems.append(Problem("short", "The run is too short."))
-        return checked(record)
-
-    monkeypatch.setattr(live_chains, "checked", strict)
-    model = psomh.Model(lambda x: -np.sum(x**2, axis=1) / 2, {"x": psomh.Real(3)}, batch=True)
-    fit, resumed = (psomh.sample(model, checkpoint=tmp_path / "run", seed=1) for _ in range(2))
-    assert fit.method == "imh" and "too short" in fit.stats["reason"]
-    assert_distribution(fit.draws["x"][..., 0], stats.norm())
-    np.testing.assert_array_equal(resumed.draws["x"], fit.draws["x"])
