@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 import arviz as az
 import numpy as np
 
+az.Numba.disable_numba()  # with numba, the MCSE of an sd in ArviZ 0.23 fails under NumPy 2.4
+
 FAR, GROSS = 4, 8
 """Errors beyond which a fit counts as off, and as grossly off."""
 QUANTILES = {"q05": 0.05, "q95": 0.95}
