@@ -1,7 +1,6 @@
 """The result of `approximate`."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +9,8 @@ from psomh._typing import Floats, Values
 from psomh.approx.approximator import ApproximationTask, Estimate, Moments
 from psomh.results import summary
 from psomh.results.quantities import Names, frame
+from psomh.runtime.forks import cached_property
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -51,6 +52,7 @@ class Approximation:
         return not self.problems
 
     @cached_property
+    @with_serial_blas
     def covariance(self) -> Floats:
         """The covariance matrix of `names`."""
         return self._moments.covariance

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats, Values
 from psomh.approx.inference_task import InferenceTask
 from psomh.results.quantities import Quantities
+from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import parallel_map
 
 _PIECE_ROWS = 256  # fixed, so that rounding does not depend on the number of threads

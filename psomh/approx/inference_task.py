@@ -1,12 +1,12 @@
 """What one call of `sample` or `approximate` works on."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
 from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:

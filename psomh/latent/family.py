@@ -173,6 +173,8 @@ class Family:
     binary: ClassVar[bool] = False
     """Whether the response counts successes, and so may be given as two labels."""
     takes_trials: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
+    """Whether every response is a whole number."""
 
     def __init__(self, link: str | None = None) -> None:
         links = {each.name: each for each in self.kernels}

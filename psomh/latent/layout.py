@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import Family
 from psomh.latent.term import Term, TermPoints
 from psomh.priors import LogForm, ScalePrior
+from psomh.runtime.forks import cached_property
 
 
 @dataclass(frozen=True)

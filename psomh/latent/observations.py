@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
 from operator import attrgetter
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -26,6 +26,7 @@ from psomh.latent.layout import Layout
 from psomh.latent.pooling import cells
 from psomh.latent.rows import Rows
 from psomh.latent.sparsity import FACTOR_PASSES, choose_pattern, dense_pattern
+from psomh.runtime.forks import cached_property
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -48,6 +48,10 @@ class ModelDefinition:
         """The response, one value for each observation."""
         lacks("the observed response")
 
+    def discrete_response(self) -> bool:
+        """Whether the response is known to be a count. It is held as floats all the same."""
+        return False
+
     def row_count(self) -> int:
         """The number of observations."""
         return len(self.observed())

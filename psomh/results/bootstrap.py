@@ -9,8 +9,10 @@ from psomh._typing import Floats, Seed, Table
 from psomh.results.draw_matrix import blocks
 from psomh.runtime import validate
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import with_serial_blas
 
 
+@with_serial_blas
 def bayesian_bootstrap(
     data: Table, statistic: Callable[[Table, Floats], ArrayLike] | None = None, *,
     draws: int = 1000, seed: Seed = None,

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NoReturn, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from psomh._typing import Floats, Ints, Values
 from psomh.models.definition import ModelDefinition
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import parallel_map, serial_blas
 
 Result = TypeVar("Result")

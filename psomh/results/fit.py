@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -17,9 +16,12 @@ from psomh.results.intervals import credible_intervals
 from psomh.results.quantities import Names, frame
 from psomh.results.summary import QUANTILES, quantile_levels
 from psomh.runtime import validate
+from psomh.runtime.atomic import replacing
 from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.extras import optional
+from psomh.runtime.forks import cached_property
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -81,6 +83,7 @@ class Fit:
         return {name: a[0] if len(a) == 1 else tuple(a) for name, a in axes.items() if a}
 
     @cached_property
+    @with_serial_blas
     def _evidence(self) -> evidence.Evidence:
         return evidence.evidence_of(self._record)
 
@@ -113,6 +116,7 @@ class Fit:
         chosen, levels = self._record.quantities.select(variables), quantile_levels(quantiles)
         return frame(self._record.summary_table(chosen, levels), chosen.names)
 
+    @with_serial_blas
     def advice(self) -> advice.Advice:
         """What failed, on which parameters, the likely cause, and a line of Python to run next.
 
@@ -145,6 +149,7 @@ class Fit:
         """
         return credible_intervals(self._record, variables, prob, kind)
 
+    @with_serial_blas
     def diagnose(self, test: str, variables: Names = None, **settings: object) -> "DataFrame":
         """A classic convergence diagnostic.
 
@@ -163,6 +168,7 @@ class Fit:
         """
         return classic.diagnose(self._record, test, variables, settings)
 
+    @with_serial_blas
     def suggest_blocks(self, *, threshold: float = 0.5) -> list[tuple[str, ...]]:
         """Variables to update together.
 
@@ -179,6 +185,7 @@ class Fit:
         """
         return block_suggestions.suggest_blocks(self._record, threshold)
 
+    @with_serial_blas
     def predict(
         self, new: Table = None, *, kind: str = "mean", seed: Seed = None, **options: object
     ) -> Floats:
@@ -210,6 +217,7 @@ class Fit:
         rows = model.predict(record.pooled_draws(), new, kind, rng, **options)
         return rows.reshape(record.chains, record.length, *rows.shape[1:])
 
+    @with_serial_blas
     def poststratify(
         self, cells: Table, *, counts: str | ArrayLike, by: str | ArrayLike | None = None,
         per_draw: bool = False, quantiles: Sequence[float] = QUANTILES, seed: Seed = None,
@@ -239,6 +247,7 @@ class Fit:
         means = group_means(self._record, cells, counts, by, seed, options)
         return means if per_draw else described(means, levels)
 
+    @with_serial_blas
     def check(
         self, new: Table = None, *, prob: float = 0.95,
         discrepancies: predictive.Discrepancies = None, draws: int = 4000, seed: Seed = None,
@@ -262,6 +271,7 @@ class Fit:
         model = predictive.model_to_check(self._record, new, draws)
         return predictive.predictive_check(model, Seeds.from_user(seed), prob, discrepancies)
 
+    @with_serial_blas
     def importance(
         self, variables: Names = None, *, draws: int = 1000, seed: Seed = None
     ) -> "DataFrame":
@@ -280,6 +290,7 @@ class Fit:
         """
         return influence.importance(self._record, variables, draws, seed)
 
+    @with_serial_blas
     def sensitivity(self, prior: influence.OtherPrior, variables: Names = None) -> "DataFrame":
         """How means and sds would change under another prior, found by reweighting the draws.
 
@@ -297,6 +308,7 @@ class Fit:
         """
         return influence.sensitivity(self._record, prior, variables)
 
+    @with_serial_blas
     def criterion(self, name: str = "loo") -> criteria.Criterion:
         """Estimate the accuracy of predictions for new rows. It warns if that is in doubt.
 
@@ -331,6 +343,7 @@ class Fit:
         live = self._live("extended")
         return fit_with_warning(live.extend(self._record, validate.integer("draws", draws)))
 
+    @with_serial_blas
     def update(self, new_data: Table) -> "Fit":
         """Carry the particles of an SMC fit on to more data.
 
@@ -439,6 +452,7 @@ class Fit:
 
         write_fit(path, self._record, vars(self).get("_evidence"))  # only if already computed
 
+    @with_serial_blas
     def to_arviz(
         self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
     ) -> "DataTree":
@@ -464,7 +478,7 @@ class Fit:
         """Write a file that `arviz.from_netcdf` opens.
 
         Args:
-            path: The file.
+            path: The file. A failure leaves any earlier file there intact.
             **options: As for `to_arviz`.
 
         Example:
@@ -473,7 +487,9 @@ class Fit:
         """
         for module in ("h5netcdf", "h5py"):
             optional(module, "arviz")
-        self.to_arviz(**options).to_netcdf(os.fspath(path), engine="h5netcdf")
+        tree = self.to_arviz(**options)
+        with replacing(os.path.expanduser(path)) as file:
+            tree.to_netcdf(file.name, engine="h5netcdf")
 
 
 def record_of(fit: Fit) -> FitRecord:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
 from psomh.posterior import Variable
+from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import parallel_map
 from psomh.runtime.validate import suggestion
 

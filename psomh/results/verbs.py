@@ -11,6 +11,7 @@ from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import Names
 from psomh.runtime import validate
 from psomh.runtime.atomic import FilePath
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from psomh.results.plots.canvas import Panels
 
 
+@with_serial_blas
 def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> "DataFrame":
     """Rank fits of the same data.
 
@@ -48,6 +50,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> 
     return comparison.by_evidence(records, values, [fit.log_evidence_se for fit in named.values()])
 
 
+@with_serial_blas
 def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. No code in the file is ever run.
 

@@ -6,17 +6,18 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol, TypeVar, runtime_checkable
 
 from psomh._core.stream import Cancelled
+from psomh.runtime.forks import ProcessLock, cached_property
 from psomh.runtime.state_pickling import StatePickler
 from psomh.runtime.threads import POLL_SECONDS, serial_blas
 
 Result = TypeVar("Result")
 _CACHED_CONTEXTS = 4  # in each worker: enough for a few fits at once, without hoarding models
 _cache: OrderedDict[str, StatePickler] = OrderedDict()
-_cache_lock = threading.Lock()
+_cache_lock = ProcessLock()
 
 
 @runtime_checkable
@@ -90,7 +91,7 @@ def _call_on_worker(
     token: str, function: Callable[..., object], arguments: bytes, context: bytes | None
 ) -> bytes | None:
     """The pickled result, or None if this worker must be sent the context that `token` names."""
-    with _cache_lock:
+    with _cache_lock.held():
         if token not in _cache:
             if context is None:
                 return None

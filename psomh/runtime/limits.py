@@ -2,10 +2,12 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 _GROUPS, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_STATUS = Path("/proc/self/status")
 _ASSUMED_MEMORY = 256 << 30  # where the system does not say: generous, so as to refuse little
 
 
@@ -23,14 +25,27 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """The machine's memory in bytes, or less under a container's limit."""
+    """The machine's memory in bytes, or less under a container's limit or the process's own."""
     try:
         sizes = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     except (AttributeError, OSError, ValueError):
         sizes = [_ASSUMED_MEMORY]
     for folder in _group_folders("memory"):
         sizes += _numbers(folder / "memory.max") or _numbers(folder / "memory.limit_in_bytes")
-    return min(sizes)
+    return min([*sizes, *_unmapped_bytes()])
+
+
+def _unmapped_bytes() -> Iterator[int]:
+    """What is left under `ulimit -v` and `ulimit -d`, which count libraries and stacks too."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return
+    status = _text(_STATUS)
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            mapped = re.search(rf"{field}:\s*(\d+) kB", status)
+            yield max(limit - (1024 * int(mapped[1]) if mapped else 0), 0)
 
 
 def _group_folders(controller: str) -> Iterator[Path]:

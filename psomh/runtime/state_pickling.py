@@ -8,11 +8,12 @@ import io
 import pickle
 from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from psomh.runtime.forks import cached_property
 
 _PLAIN = (str, bytes, int, float, type(None), type, ModuleType, np.generic, np.dtype, slice, range)
 _LONGEST_CONTAINER = 1000  # a longer list or dict holds data, and is not worth searching

@@ -1,19 +1,20 @@
 """Python threads around kernels that release the GIL."""
 
-import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, wraps
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from psomh._core.stream import Cancelled
+from psomh.runtime.forks import SharedSetting
 from psomh.runtime.limits import usable_cores
 from psomh.runtime.validate import integer
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 POLL_SECONDS = 0.05  # the longest that a waiting thread goes without looking for Ctrl-C
@@ -33,37 +34,27 @@ def _blas_controller() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
-class _BlasLimit:
-    """The limit is global to the process, so concurrent fits share one and count its users."""
-
-    lock = threading.Lock()
-    users = 0
-    restore: Callable[[], None]
+def _limit_blas() -> Callable[[], None]:
+    return _blas_controller().limit(limits=1, user_api="blas").restore_original_limits
 
 
-if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that another thread holds
-    os.register_at_fork(
-        before=_BlasLimit.lock.acquire,
-        after_in_parent=_BlasLimit.lock.release,
-        after_in_child=_BlasLimit.lock.release,
-    )
+_ONE_BLAS_THREAD = SharedSetting(_limit_blas)
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[None]:
     """Hold BLAS to one thread, lest its threads compete with ours or change the rounding."""
-    with _BlasLimit.lock:
-        if _BlasLimit.users == 0:
-            limiter = _blas_controller().limit(limits=1, user_api="blas")
-            _BlasLimit.restore = limiter.restore_original_limits
-        _BlasLimit.users += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if _BlasLimit.users == 0:
-                _BlasLimit.restore()
+    return _ONE_BLAS_THREAD.held()
+
+
+def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run all of `function` under `serial_blas`. For public functions that do linear algebra."""
+
+    @wraps(function)
+    def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with serial_blas():
+            return function(*arguments, **options)
+
+    return guarded
 
 
 def run_workers(work: Callable[[threading.Event], None], threads: int) -> None:

@@ -2,7 +2,6 @@
 
 import glob
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple
 
 from psomh._typing import Table
+from psomh.runtime.forks import ProcessLock
+from psomh.runtime.limits import usable_memory
 from psomh.runtime.threads import serial_blas
 from psomh.runtime.validate import suggestion
 
@@ -26,6 +27,8 @@ _LEAST_ROWS = 500_000
 """Row groups of a file are joined until they have this many rows: each partition has overheads."""
 _CACHE_BYTES = 600 << 20
 """The most that is kept of one source's derived values, so that memory has a fixed bound."""
+_CACHE_SHARE = 4
+"""Where memory is short, one byte in this many: the quarter that draws may not take."""
 _bytes_of = attrgetter("nbytes")
 
 
@@ -130,10 +133,10 @@ class _CacheBudget:
     """The bytes that the values derived from one source may still keep in memory."""
 
     def __init__(self) -> None:
-        self._left, self._lock = _CACHE_BYTES, threading.Lock()
+        self._left, self._lock = min(_CACHE_BYTES, usable_memory() // _CACHE_SHARE), ProcessLock()
 
     def claim(self, size: int) -> bool:
-        with self._lock:
+        with self._lock.held():
             fits = size <= self._left
             self._left -= size if fits else 0
         return fits
@@ -220,7 +223,8 @@ class OnWorkers(Partitions[Value]):
         if self._client is not client:
             self._futures, self._client = {}, client
         futures = self._futures if self._keep else {}
-        if absent := [i for i in indices if i not in futures]:
+        # Dask remakes what a worker loses, but `client.restart()` cancels every future.
+        if absent := [i for i in indices if i not in futures or futures[i].cancelled()]:
             computed = client.compute([self._tasks[i] for i in absent], optimize_graph=False)
             futures.update(zip(absent, computed, strict=True))
         call, run = _PartitionCall(function, arguments), _PartitionCall.on_worker

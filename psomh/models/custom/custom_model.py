@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +17,8 @@ from psomh.models.custom.user_functions import PythonOrCompiled, UserFunction
 from psomh.models.definition import BaseModel, ModelDefinition
 from psomh.posterior import Variable, lacks
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
+from psomh.runtime.threads import with_serial_blas
 
 
 class Model(BaseModel):
@@ -52,6 +53,7 @@ class Model(BaseModel):
         (4, 1000)
     """
 
+    @with_serial_blas
     def __init__(
         self,
         log_density: PythonOrCompiled | None = None,
@@ -146,6 +148,10 @@ class CustomModel(ModelDefinition):
         if (response := self.parts.response) is None:
             lacks("the observed response (an entry of data, named by response)")
         return validate.float_array(f"data[{response!r}]", self.data[response])
+
+    def discrete_response(self) -> bool:
+        response = self.parts.response
+        return response is not None and self.data[response].dtype.kind in "biu"
 
     def row_count(self) -> int:
         return len(next(iter(self.data.values()))) if self.data else self.parts.pointwise.count

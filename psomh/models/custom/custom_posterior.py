@@ -1,7 +1,5 @@
 """A `Model` as the algorithms see it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from psomh._core.custom.constrained_target import ConstrainedTarget, NanCounter
@@ -12,6 +10,7 @@ from psomh.models.custom.model_parts import ModelParts
 from psomh.models.custom.scatter import over_ranges, peak_and_sds
 from psomh.posterior import Posterior, lacks
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
 
 
 class CustomPosterior(Posterior):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from psomh.models.custom.parameter_space import ParameterSpace
 from psomh.models.custom.user_functions import DensityTerm, PointwiseLikelihood, UserFunction
 from psomh.posterior import lacks
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
 
 _TRIES = 100  # candidate starts in a batch: cheap beside any fit
 _SPREADS = (1, 3, 10, 100, 1e4)  # the sds of successive batches, to reach a distant support

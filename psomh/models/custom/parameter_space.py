@@ -6,7 +6,6 @@ coordinates, of which a simplex and a covariance matrix have fewer than they hav
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from psomh.models.custom.parameters import (
     Simplex,
 )  # fmt: skip
 from psomh.posterior import Variable
+from psomh.runtime.forks import cached_property
 
 _KINDS = "psomh.Real, Positive, Interval, Ordered, Simplex, Covariance or Discrete"
 _CONSTRAINTS = {

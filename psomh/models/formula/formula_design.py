@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from psomh.models.formula.model_frame import ModelFrame, RowArguments
 from psomh.models.formula.model_matrix import INTERCEPT, FactorValues, ModelMatrix, model_matrix
 from psomh.models.formula.transforms import TransformState
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
 from psomh.tables.typed_column import Column
 

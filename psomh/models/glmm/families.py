@@ -63,7 +63,7 @@ class BinomialFamily(Family):
         PROBIT: densities.ProbitKernel,
         CLOGLOG: densities.CloglogKernel,
     }
-    pools = one_mode = binary = takes_trials = True
+    pools = one_mode = binary = takes_trials = discrete = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y <= rows.trials) & (rows.y == np.floor(rows.y))
@@ -108,7 +108,7 @@ class BernoulliFamily(BinomialFamily):
 class PoissonFamily(Family):
     name = "poisson"
     kernels = {LOG: densities.PoissonKernel}
-    pools = one_mode = True
+    pools = one_mode = discrete = True
 
     def check(self, rows: Rows, response: str) -> None:
         valid = (rows.y >= 0) & (rows.y == np.floor(rows.y)) & (rows.y <= _LARGEST_COUNT)

@@ -16,6 +16,7 @@ from psomh.models.glmm.specification import Specification
 from psomh.models.glmm.terms.term_arguments import Basis, Grouped
 from psomh.priors import Priors
 from psomh.runtime.errors import warn
+from psomh.runtime.threads import with_serial_blas
 
 
 class GLMM(BaseModel):
@@ -46,6 +47,7 @@ class GLMM(BaseModel):
 
     _definition: MixedModel
 
+    @with_serial_blas
     def __init__(
         self,
         y: ArrayLike,
@@ -68,6 +70,7 @@ class GLMM(BaseModel):
         super().__init__(build_model(parts, priors))
 
     @classmethod
+    @with_serial_blas
     def from_formula(
         cls,
         formula: str,
@@ -134,6 +137,7 @@ class GLMM(BaseModel):
             warn(dropped_message(design.dropped, model.row_count()))
         return wrapped(cls, model)
 
+    @with_serial_blas
     def with_priors(self, priors: Priors | None) -> Self:
         """The same data and terms under other priors.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,8 +27,9 @@ from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior, every_prior
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
-from psomh.runtime.threads import serial_blas
+from psomh.runtime.threads import serial_blas, with_serial_blas
 
 if TYPE_CHECKING:
     from psomh.models.formula.formula_design import FormulaDesign
@@ -37,6 +38,7 @@ _UNITLESS = ResponseScale(0.0, 1.0)
 """The scale of every predictor but the first: they are logarithms and log odds."""
 
 
+@with_serial_blas
 def build_model(parts: Specification, priors: Priors | SavedPriors | None) -> "MixedModel":
     """Give the parts their priors. Arrays, formulas, partitions and saved fits all come here."""
     if isinstance(priors, SavedPriors):
@@ -57,11 +59,10 @@ def _with_priors(
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
     priors = priors or Priors()
-    with serial_blas():  # once woken, BLAS's threads spin for longer than a small fit takes
-        terms = [
-            term.with_prior(_UNITLESS if term.predictor else response, own, priors)
-            for term, own in zip(parts.terms, moments, strict=True)
-        ]
+    terms = [
+        term.with_prior(_UNITLESS if term.predictor else response, own, priors)
+        for term, own in zip(parts.terms, moments, strict=True)
+    ]
     chosen = [each.choose_prior(priors, response) for each in parts.family.parameters]
     for parameter, prior in zip(parts.family.parameters, chosen, strict=True):
         if parameter.lower and not prior.form.mass_above(parameter.lower) > 0:
@@ -182,6 +183,7 @@ class MixedModel(ModelDefinition):
         return self._layout_of(self.terms)
 
     @cached_property
+    @with_serial_blas
     def _fitted(self) -> tuple[RowSums, Quadratic]:
         sums = self.parts.store.sums(self._layout)
         return sums, fit_quadratic(sums)
@@ -209,6 +211,9 @@ class MixedModel(ModelDefinition):
 
     def observed(self) -> Floats:
         return self.parts.store.rows().y
+
+    def discrete_response(self) -> bool:
+        return self.family.discrete
 
     def row_count(self) -> int:
         return self.parts.store.count()

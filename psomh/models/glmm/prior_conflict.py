@@ -6,7 +6,6 @@ place. So a prior that may matter is compared with a second approximation, under
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from psomh.latent.quadratic import Quadratic
 from psomh.latent.term import TermPoints
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.priors import LogForm, ScalePrior
+from psomh.runtime.forks import cached_property
 
 _CONFLICT = 4.0
 """Standard deviations between a prior and the data. Chance gives more once in 16,000."""

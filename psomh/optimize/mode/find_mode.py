@@ -25,7 +25,7 @@ from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableErr
 from psomh.runtime.method_table import Method, MethodTable
 from psomh.runtime.progress import Progress
 from psomh.runtime.seeds import Seeds
-from psomh.runtime.threads import serial_blas, thread_count
+from psomh.runtime.threads import serial_blas, thread_count, with_serial_blas
 
 MODE_SEARCHES: MethodTable[DefaultSearch | SwarmVariant | LocalOptimizer] = MethodTable(
     "psomh.optimize",
@@ -94,6 +94,7 @@ class Mode:
     others: tuple["Mode", ...] = ()
 
     @property
+    @with_serial_blas
     def covariance(self) -> Floats:
         return self.root @ self.root.T
 
@@ -132,6 +133,7 @@ def unfinished_search(mode: Mode) -> list[str]:
     ]
 
 
+@with_serial_blas
 def find_mode(
     model: BaseModel,
     *,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from psomh._typing import Floats
 from psomh.numerics.finite_differences import both_ways, not_finite, step_width
 from psomh.numerics.newton import DenseQuadratic, equilibrated
 from psomh.optimize.objective import Objective
+from psomh.runtime.forks import cached_property
 
 # One standard deviation from its mode, a normal log density has dropped by a half. Almost no drop
 # means a plateau, a small one a kink, and a huge one that the standard deviation is far too large.

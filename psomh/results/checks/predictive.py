@@ -17,6 +17,7 @@ from psomh.results.quantities import frame, joined
 from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -103,6 +104,7 @@ class PredictiveCheck:
         return "\n".join(lines)
 
 
+@with_serial_blas
 def check_prior(
     model: BaseModel, *, prob: float = 0.95, discrepancies: Discrepancies = None,
     draws: int = 1000, seed: Seed = None,

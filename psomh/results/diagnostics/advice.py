@@ -3,7 +3,6 @@
 import ast
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from psomh.results import summary
 from psomh.results.diagnostics import verdict
 from psomh.results.display import caution_lines, filled
 from psomh.results.fit_record import FitRecord
+from psomh.runtime.forks import cached_property
 from psomh.runtime.method_table import Method
 from psomh.runtime.validate import listing
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 _SAMPLE = ("chain", "draw")
+_LARGEST_EXACT = 2.0**53  # a float holds every whole number up to this
 
 
 def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: Seed) -> "DataTree":
@@ -83,4 +84,15 @@ def _by_row(record: FitRecord, log_likelihood: bool, predictive: bool, seed: See
         groups["posterior_predictive"] = model.simulate(draws, rows, rng)
     with suppress(NotApplicableError):
         groups["observed_data"] = np.array(model.observed())
+    # ArviZ tells counts from measurements by their type, and would smooth them as floats.
+    replicates = groups.get("posterior_predictive")
+    if model.discrete_response() if replicates is None else _are_whole(replicates):
+        for group in ("posterior_predictive", "observed_data"):
+            if group in groups and _are_whole(groups[group]):
+                groups[group] = groups[group].astype(np.int64)
     return groups
+
+
+def _are_whole(values: Floats) -> bool:
+    """Whether they are whole numbers, and small enough that not every float would be."""
+    return bool((np.abs(values) <= _LARGEST_EXACT).all() and (values == np.floor(values)).all())

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from psomh.approx.proposals import lower_root
 from psomh.posterior import Posterior
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.initial_points import Init, StartingRegion, starting_region
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel

@@ -8,7 +8,6 @@ rate `gains(scores) + offset`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from psomh._typing import Floats, Values
 from psomh.latent.latent_posterior import latent_structure
 from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 from psomh.sampling.sampler import Job
 
 _LEAST_DF = 4.0  # of the t around a mode: heavy tails, yet a finite variance

@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh.runtime.errors import warn
+from psomh.runtime.forks import cached_property
 from psomh.tables.files.number_formats import (
     ambiguous,
     is_number,

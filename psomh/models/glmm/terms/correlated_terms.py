@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from psomh.priors import (
     saved_distribution,
 )
 from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
 
 _NOTHING = 1e-12
 """Less than this share of a column is rounding."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -20,6 +19,7 @@ from psomh.posterior import Variable
 from psomh.priors import Priors
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 
 COEF = "coef"
 _MOST_PRINTED = 30
