@@ -29,7 +29,7 @@ def extension(module: str, source: Path) -> Extension:
         library_dirs=[str(NUMPY.parent / "random" / "lib"), str(NUMPY / "lib")],
         libraries=["npyrandom", "npymath"] + ([] if WINDOWS else ["m"]),
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-        depends=[str(header) for header in CORE.glob(f"{source.stem}*.h")],
+        depends=[str(header) for header in source.parent.glob(f"{source.stem}*.h")],
         extra_compile_args=FLAGS,
     )
 

@@ -52,7 +52,7 @@ def proposals(case: str, operation: float, normal: float) -> None:
     scales = fit_theta_proposal(fitted, stream)
 
     def draw() -> np.ndarray:
-        return propose(scales, fitted.conditional, POINTS, stream)[0]
+        return propose(scales, fitted.conditional, POINTS, stream, fitted.marginal.batched)[0]
 
     products = pattern.border**2 * (pattern.sparse / 2 + pattern.border / 6) + 4 * pattern.size
     limit = products * operation + pattern.dim * normal

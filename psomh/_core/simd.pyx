@@ -41,6 +41,11 @@ def select(path):
     active = table_for(_LEVELS.index(path))
 
 
+def level():
+    """The place of the chosen instruction set among all, for loops that are compiled elsewhere."""
+    return next(level for level in range(len(_LEVELS)) if table_for(level) == active)
+
+
 select(paths().pop())
 
 

@@ -148,7 +148,9 @@ class WhitenedPosterior(Posterior):
 
     def __init__(self, natural: LatentPosterior) -> None:
         self._natural, fitted = natural, natural.quadratic
-        self.target = Whitened(natural.target, fitted.conditional, fitted.theta, fitted.root)
+        self.target = Whitened(
+            natural.target, fitted.conditional, fitted.theta, fitted.root, fitted.marginal.batched
+        )
         self.start = np.zeros(self.target.dim)
         self.cost = natural.cost + natural.data.pattern.cost
         self.remote = natural.remote

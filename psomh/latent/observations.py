@@ -19,6 +19,7 @@ from psomh._core.latent.row_likelihood import (
     RowLikelihood,
 )
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
+from psomh._core.latent.theta_marginal import HeldLikelihood
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.latent.design import design_matrix
@@ -132,7 +133,10 @@ class RowSums:
 
     def with_x_held(self, likelihood: Target, anchor: Floats) -> Target:
         """A cheap approximation to `likelihood`, for points whose x is that of `anchor`."""
-        return likelihood
+        if not self.layout.family.quadratic:
+            return likelihood
+        values = [value for value, _ in self.each(_at_unit_variance, anchor)]
+        return HeldLikelihood(self.template(anchor), sum(values))
 
     def value(self, point: Floats, spread: Floats | None) -> float:
         """The `value` of `expand`, alone."""

@@ -167,8 +167,8 @@ class PartitionedSums(RowSums):
 
     def with_x_held(self, likelihood: Target, anchor: Floats) -> Target:
         count = len(self.layout.family.parameters)
-        if not count or isinstance(likelihood, RowLikelihood):  # from sufficient statistics
-            return likelihood
+        if not count or self.layout.family.quadratic:
+            return super().with_x_held(likelihood, anchor)
         return DelegatedTarget(_Interpolated(likelihood, anchor, count), len(anchor), 0)
 
     def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:

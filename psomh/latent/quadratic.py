@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psomh._core.latent.conditional_normal import ConditionalNormal, ThetaMarginal
+from psomh._core.latent.conditional_normal import ConditionalNormal
+from psomh._core.latent.theta_marginal import ThetaMarginal
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.latent.effect_search import settle_effects

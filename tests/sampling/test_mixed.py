@@ -14,6 +14,7 @@ from support.montecarlo import LIMIT, assert_distribution, assert_marginal, asse
 import psomh
 from psomh import GLMM, Grouped, Method
 from psomh._core import simd
+from psomh._core.latent.batched_normal import BatchedNormal
 from psomh._core.latent.nested_draws import propose
 from psomh.latent import sparsity, taylor_bound
 from psomh.runtime.seeds import Seeds
@@ -96,7 +97,7 @@ def crossed(family="poisson"):
 
 
 @pytest.mark.parametrize("path", simd.paths())
-@pytest.mark.parametrize(("lanes", "tail"), [(True, 0), (False, 0), (False, 70)])
+@pytest.mark.parametrize(("lanes", "tail"), [(True, 0), (True, 70), (False, 0), (False, 70)])
 def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
     lanes, tail, path, monkeypatch
 ):
@@ -108,7 +109,8 @@ def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
     scales = fit_theta_proposal(fitted, Seeds(1).stream())
     simd.select(path)
     try:
-        points, densities = propose(scales, fitted.conditional, 11, Seeds(2).stream(), lanes)
+        batched = BatchedNormal(fitted.conditional) if lanes else None
+        points, densities = propose(scales, fitted.conditional, 11, Seeds(2).stream(), batched)
     finally:
         simd.select(simd.paths()[-1])
     latent = posterior.layout.latent

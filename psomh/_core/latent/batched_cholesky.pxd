@@ -1,7 +1,16 @@
-from psomh._core.latent.conditional_normal cimport ConditionalNormal
+cdef class BatchedCholesky:
+    cdef object arrays
+    cdef void* plan
+    cdef int level
+    cdef readonly Py_ssize_t dim, matrices, size, scratch_size
+    cdef readonly double cost
 
-
-cdef Py_ssize_t lane_work_size(ConditionalNormal conditional) noexcept nogil
-cdef void place_in_lanes(
-    ConditionalNormal conditional, double* points, const double* z, double* log_dets, double* work
-) noexcept nogil
+    cdef Py_ssize_t work_size(self, Py_ssize_t lanes) noexcept nogil
+    cdef void factorise(
+        self, Py_ssize_t lanes, const double* weights, bint keep, double* results, double* work
+    ) noexcept nogil
+    cdef void forward(self, Py_ssize_t lanes, double* x, double* work) noexcept nogil
+    cdef void backward(self, Py_ssize_t lanes, double* x, double* work) noexcept nogil
+    cdef void reverse(
+        self, Py_ssize_t lanes, const double* x, const double* pull, double* slopes, double* work
+    ) noexcept nogil

@@ -1,191 +1,345 @@
-"""`ConditionalNormal.prepare` and `place` for WIDE values of theta at once.
+"""Sparse Cholesky factors of a weighted sum of fixed matrices, for several weights at once.
 
 A small factorisation is too short for LAPACK to reach its speed. Here every number is a vector
-with a lane for each theta, so the arithmetic is vectorised whatever the pattern's shape.
+with a lane for each set of weights, so the arithmetic is vectorised whatever the matrix's shape.
+Run backwards, the same steps give the derivatives in all the weights for twice their cost.
 """
 
-from libc.math cimport sqrt
-from libc.string cimport memcpy
+import numpy as np
 
-from psomh._core cimport simd
-from psomh._core.latent.conditional_normal cimport ConditionalNormal
-from psomh._core.latent.family_kernel cimport MOST_PARAMETERS
-from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
-from psomh._core.simd cimport WIDE
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.stdlib cimport qsort
+from libc.string cimport memcmp
+
+from psomh._core import simd
+
+
+cdef extern from "latent/batched_cholesky.h" nogil:
+    enum:
+        PANEL_COLUMNS "PSOMH_PANEL_COLUMNS"
+
+    ctypedef struct Panel "psomh_panel":
+        Py_ssize_t first, columns, width, rows, leaf
+        Py_ssize_t start, row_start, place_start, entry_start, entry_stop
+
+    ctypedef struct Plan "psomh_plan":
+        Py_ssize_t dim, panel_count, matrices, size, largest_panel
+        Panel* panels
+        int* rows
+        int* places
+        double* first
+        int* entry_places
+        int* entry_matrices
+        double* entries
+
+    ctypedef struct Loops "psomh_factor_loops":
+        int part
+        void (*factorise)(
+            const Plan*, const double*, int, double*, double*, double*, Py_ssize_t
+        ) noexcept nogil
+        void (*forward)(const Plan*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*backward)(const Plan*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*reverse)(
+            const Plan*, double*, const double*, const double*, double*, double*, Py_ssize_t
+        ) noexcept nogil
+
+    const Loops* loops_for "psomh_factor_loops_for" (int level)
 
 cdef enum:
-    CHUNK = 16  # rows of the coupling that stay in the first-level cache together
+    LINE = 8  # doubles in a cache line
+    PADDING = 3  # a block may take this many times the arithmetic of its columns' own entries
+
+# Nanoseconds for one lane of eight, roughly: a column's root, a stored entry, and a product.
+cdef double COLUMN_COST = 5, ENTRY_COST = 0.3, PRODUCT_COST = 0.06
 
 
-cdef Py_ssize_t lane_work_size(ConditionalNormal conditional) noexcept nogil:
-    return conditional.prior.work_size + WIDE * (
-        1 + conditional.pattern.size + 3 * conditional.latent + conditional.prior.matrices
-    )
+cdef class BatchedCholesky:
+    """P = L L' and c = inverse(L) b, where P and b are weighted sums of fixed parts.
 
+    Entry e adds `values[e]` times weight `matrices[e]` to the lower triangle of P, at `rows[e]` and
+    `columns[e]`. Row `dim` stands for b. Columns are eliminated in their order, and the first
+    matrix should be the fullest.
 
-cdef void place_in_lanes(
-    ConditionalNormal conditional, double* points, const double* z, double* log_dets, double* work
-) noexcept nogil:
-    """Fill in x for WIDE points that hold their theta. `z` is (coordinate, lane).
-
-    A lane's log det L is not finite if its factorisation failed.
+    Each method takes 1 or WIDE `lanes`, and its arrays are (index, lane). Vectors have `dim` + 1
+    rows, the last being scratch. The factor is kept in `work`.
     """
-    cdef Py_ssize_t j, lane, at, latent = conditional.latent
-    cdef double* matrix = work + (-(<size_t> work) % (8 * WIDE)) // 8  # on a cache line
-    cdef double* vector = matrix + WIDE * conditional.pattern.size
-    cdef double* pivots = vector + WIDE * latent  # their reciprocals
-    cdef double* scratch = pivots + WIDE * latent
-    assemble(conditional, points, matrix, vector, scratch)
-    eliminate_sparse(conditional.pattern, matrix, vector, pivots, scratch)
-    eliminate_border(conditional.pattern, matrix, vector, pivots)
-    for j in range(WIDE * latent):
-        vector[j] += z[j]
-    substitute_back(conditional.pattern, matrix, vector, pivots)
-    simd.log(WIDE * latent, pivots, pivots)
-    for lane in range(WIDE):
-        log_dets[lane] = 0
-    for j in range(latent):
-        at = conditional.pattern.order[j]
-        for lane in range(WIDE):
-            log_dets[lane] -= pivots[j * WIDE + lane]
-            points[lane * conditional.dim + at] = conditional.anchor[at] + vector[j * WIDE + lane]
 
+    def __cinit__(self):
+        self.plan = PyMem_Malloc(sizeof(Plan))
+        if self.plan == NULL:
+            raise MemoryError
 
-cdef inline void add_multiple(double scale, const double* x, double* y) noexcept nogil:
-    cdef Py_ssize_t lane
-    for lane in range(WIDE):
-        y[lane] += scale * x[lane]
+    def __dealloc__(self):
+        PyMem_Free(self.plan)
 
+    def __init__(
+        self, Py_ssize_t dim, Py_ssize_t count, const int[::1] rows, const int[::1] columns,
+        const int[::1] matrices, const double[::1] values,
+    ):
+        cdef Plan* plan = <Plan*> self.plan
+        cdef Py_ssize_t e
+        if not (dim > 0 and len(rows) == len(columns) == len(matrices) == len(values)):
+            raise ValueError("each entry needs a row, a column, a matrix and a value")
+        for e in range(rows.shape[0]):
+            if not (0 <= columns[e] <= rows[e] <= dim > columns[e] and 0 <= matrices[e] < count):
+                raise ValueError("an entry is outside the lower triangle, or has no weight")
+        self.dim = plan.dim = dim
+        self.matrices = plan.matrices = count
+        self.level, self.arrays = simd.level(), []
+        starts, below = structure(dim, rows, columns)
+        cdef int[::1] panel_of = form_panels(plan, self.arrays, starts, below)
+        place_updates(plan, self.arrays, &panel_of[0])
+        place_entries(plan, self.arrays, &panel_of[0], rows, columns, matrices, values)
+        cdef Py_ssize_t most_rows = 0
+        self.size, self.cost = plan.size, COLUMN_COST * dim + ENTRY_COST * plan.size
+        for e in range(plan.panel_count):
+            most_rows = max(most_rows, plan.panels[e].rows)
+            self.cost += PRODUCT_COST * 0.5 * plan.panels[e].columns * height(plan.panels + e) ** 2
+        self.scratch_size = plan.largest_panel + most_rows * most_rows
 
-cdef inline void subtract_product(const double* a, const double* b, double* y) noexcept nogil:
-    cdef Py_ssize_t lane
-    for lane in range(WIDE):
-        y[lane] -= a[lane] * b[lane]
+    cdef Py_ssize_t work_size(self, Py_ssize_t lanes) noexcept nogil:
+        return LINE + lanes * (self.scratch_size + self.size)
 
+    cdef void factorise(
+        self, Py_ssize_t lanes, const double* weights, bint keep, double* results, double* work
+    ) noexcept nogil:
+        """`results` gets log det L, which is not finite on failure, and then c'c.
 
-cdef inline void reciprocal_root(const double* x, double* out) noexcept nogil:
-    cdef Py_ssize_t lane
-    for lane in range(WIDE):
-        out[lane] = 1 / sqrt(x[lane])
-
-
-cdef void assemble(
-    ConditionalNormal conditional, const double* points, double* matrix, double* vector,
-    double* work,
-) noexcept nogil:
-    """The precision P, and P (mean - anchor) in the order of elimination."""
-    cdef Py_ssize_t j, k, lane, first, second, count = conditional.prior.matrices
-    cdef double* one_lane = work + WIDE * count
-    cdef const Py_ssize_t* starts = &conditional.prior.entry_starts[0]
-    cdef double* weight
-    cdef const double* theta
-    cdef double[WIDE] scale
-    cdef double[MOST_PARAMETERS] drift_weights
-    cdef double[MOST_PARAMETERS][WIDE] drift_scale
-    cdef double entry
-    for lane in range(WIDE):
-        theta = points + lane * conditional.dim + conditional.latent
-        scale[lane] = conditional.reweigh(theta, drift_weights)
-        for k in range(conditional.parameter_count):
-            drift_scale[k][lane] = scale[lane] * drift_weights[k]
-        conditional.prior.weights(theta, one_lane, one_lane + count)
-        for k in range(count):
-            work[k * WIDE + lane] = one_lane[k]
-    simd.wide_spread(conditional.pattern.size, &conditional.curvature[0], scale, matrix)
-    for j in range(conditional.latent):
-        first = conditional.pattern.order[j]
-        for lane in range(WIDE):
-            vector[j * WIDE + lane] = scale[lane] * conditional.score[first]
-        for k in range(conditional.parameter_count):
-            add_multiple(conditional.drift[k, first], drift_scale[k], vector + j * WIDE)
-    for k in range(count):
-        weight = work + k * WIDE
-        for j in range(starts[k], starts[k + 1]):
-            first, second = conditional.prior.first[j], conditional.prior.second[j]
-            entry = conditional.prior.entries[j]
-            add_multiple(entry, weight, matrix + WIDE * conditional.places[j])
-            add_multiple(
-                -entry * conditional.anchor[second], weight,
-                vector + WIDE * conditional.pattern.position[first],
+        The other methods need the factor to `keep`. Without it, far less memory is touched.
+        """
+        cdef const Loops* loops = loops_for(self.level if lanes > 1 else -1)
+        cdef Py_ssize_t lane
+        for lane from 0 <= lane < lanes by loops.part:
+            loops.factorise(
+                <Plan*> self.plan, weights + lane, keep, factor_at(self, lanes, lane, work),
+                aligned(work), results + lane, lanes,
             )
-            if first != second:
-                add_multiple(
-                    -entry * conditional.anchor[first], weight,
-                    vector + WIDE * conditional.pattern.position[second],
-                )
 
+    cdef void forward(self, Py_ssize_t lanes, double* x, double* work) noexcept nogil:
+        """x = inverse(L) x"""
+        cdef const Loops* loops = loops_for(self.level if lanes > 1 else -1)
+        cdef Py_ssize_t lane
+        for lane from 0 <= lane < lanes by loops.part:
+            loops.forward(<Plan*> self.plan, factor_at(self, lanes, lane, work), x + lane, lanes)
 
-cdef void eliminate_sparse(
-    CholeskyPattern pattern, double* matrix, double* vector, double* pivots, double* work
-) noexcept nogil:
-    """The sparse columns of L, and their share of the forward substitution."""
-    cdef Py_ssize_t i, j, k, entry, below, first, last, width = pattern.border
-    cdef double* coupling = matrix + WIDE * pattern.coupling
-    cdef double* left
-    for j in range(pattern.sparse):
-        first, last = pattern.starts[j], pattern.starts[j + 1]
-        if pattern.row_starts[j] < pattern.row_starts[j + 1]:
-            for entry in range(first, last):
-                memcpy(work + WIDE * pattern.rows[entry], matrix + WIDE * entry, 8 * WIDE)
-            for i in range(pattern.row_starts[j], pattern.row_starts[j + 1]):
-                k, left = pattern.row_columns[i], matrix + WIDE * pattern.row_entries[i]
-                for below in range(pattern.row_entries[i], pattern.starts[k + 1]):
-                    subtract_product(left, matrix + WIDE * below, work + WIDE * pattern.rows[below])
-                subtract_product(left, vector + WIDE * k, vector + WIDE * j)
-                simd.wide_update(
-                    width, 1, left, 0, coupling + WIDE * k * width, 1, 0,
-                    coupling + WIDE * j * width, 1,
-                )
-            for entry in range(first, last):
-                memcpy(matrix + WIDE * entry, work + WIDE * pattern.rows[entry], 8 * WIDE)
-        reciprocal_root(matrix + WIDE * first, pivots + WIDE * j)
-        simd.wide_scale(last - first, pivots + WIDE * j, matrix + WIDE * first, 1)
-        simd.wide_scale(width, pivots + WIDE * j, coupling + WIDE * j * width, 1)
-        simd.wide_scale(1, pivots + WIDE * j, vector + WIDE * j, 1)
+    cdef void backward(self, Py_ssize_t lanes, double* x, double* work) noexcept nogil:
+        """x = inverse(L') (c + x)"""
+        cdef const Loops* loops = loops_for(self.level if lanes > 1 else -1)
+        cdef Py_ssize_t lane
+        for lane from 0 <= lane < lanes by loops.part:
+            loops.backward(<Plan*> self.plan, factor_at(self, lanes, lane, work), x + lane, lanes)
 
+    cdef void reverse(
+        self, Py_ssize_t lanes, const double* x, const double* pull, double* slopes, double* work
+    ) noexcept nogil:
+        """The derivatives in the weights of g'x - log det L. This overwrites the factor.
 
-cdef void eliminate_border(
-    CholeskyPattern pattern, double* matrix, double* vector, double* pivots
-) noexcept nogil:
-    """The corner of L, and the rest of the forward substitution."""
-    cdef Py_ssize_t j, start, size, width = pattern.border
-    cdef double* corner = matrix + WIDE * pattern.corner
-    cdef double* tail = vector + WIDE * pattern.sparse
-    cdef double* rows
-    cdef double* pivot
-    for start from 0 <= start < pattern.sparse by CHUNK:
-        size = min(<Py_ssize_t> CHUNK, pattern.sparse - start)
-        rows = matrix + WIDE * (pattern.coupling + start * width)
-        simd.wide_update(width, size, vector + WIDE * start, 1, rows, 1, width, tail, 1)
-        for j in range(width):
-            simd.wide_update(
-                j + 1, size, rows + WIDE * j, width, rows, 1, width, corner + WIDE * j * width, 1
+        `x` is from `backward`, and `pull` is `forward` of g. If they are NULL, the derivatives are
+        those of c'c / 2 - log det L.
+        """
+        cdef const Loops* loops = loops_for(self.level if lanes > 1 else -1)
+        cdef Py_ssize_t lane
+        for lane from 0 <= lane < lanes by loops.part:
+            loops.reverse(
+                <Plan*> self.plan, factor_at(self, lanes, lane, work), x + lane if x else NULL,
+                pull + lane if x else NULL, aligned(work), slopes + lane, lanes,
             )
-    for j in range(width):
-        rows, pivot = corner + WIDE * j * width, pivots + WIDE * (pattern.sparse + j)
-        simd.wide_update(width - j, j, rows, 1, rows, width, 1, rows + WIDE * j, width)
-        simd.wide_update(1, j, rows, 1, tail, 0, 1, tail + WIDE * j, 1)
-        reciprocal_root(rows + WIDE * j, pivot)
-        simd.wide_scale(width - j, pivot, rows + WIDE * j, width)
-        simd.wide_scale(1, pivot, tail + WIDE * j, 1)
 
 
-cdef void substitute_back(
-    CholeskyPattern pattern, const double* matrix, double* vector, const double* pivots
+cdef inline double* aligned(double* work) noexcept nogil:
+    return work + (-(<size_t> work) % (8 * LINE)) // 8
+
+
+cdef inline double* factor_at(
+    BatchedCholesky cholesky, Py_ssize_t lanes, Py_ssize_t lane, double* work
 ) noexcept nogil:
-    """vector = inverse(L') vector"""
-    cdef Py_ssize_t j, entry, width = pattern.border
-    cdef const double* corner = matrix + WIDE * pattern.corner
-    cdef double* tail = vector + WIDE * pattern.sparse
-    for j in range(width - 1, -1, -1):
-        simd.wide_scale(1, pivots + WIDE * (pattern.sparse + j), tail + WIDE * j, 1)
-        simd.wide_update(j, 1, tail + WIDE * j, 0, corner + WIDE * j * width, 1, 0, tail, 1)
-    simd.wide_update(
-        pattern.sparse, width, tail, 1, matrix + WIDE * pattern.coupling, width, 1, vector, 1
+    """The lanes that share a register have a factor of their own, after the common scratch."""
+    return aligned(work) + lanes * cholesky.scratch_size + lane * cholesky.size
+
+
+cdef inline Py_ssize_t height(const Panel* panel) noexcept nogil:
+    return panel.width + panel.rows
+
+
+cdef void* zeros(list arrays, Py_ssize_t size) except NULL:
+    """`size` bytes, which last as long as `arrays`."""
+    cdef double[::1] array = np.zeros(size // sizeof(double) + 1)
+    arrays.append(array)
+    return &array[0]
+
+
+cdef int ascending(const void* a, const void* b) noexcept nogil:
+    return (<const int*> a)[0] - (<const int*> b)[0]
+
+
+cdef tuple structure(Py_ssize_t dim, const int[::1] rows, const int[::1] columns):
+    """The rows below the diagonal in column j of L, which are below[starts[j]:starts[j + 1]].
+
+    They are the column's own, and those of each earlier column whose first row is j.
+    """
+    cdef int[:, ::1] lists = np.full((4, dim + 1), -1, np.intc)
+    cdef int[::1] last_entry = lists[0], last_child = lists[1], sibling = lists[2], seen = lists[3]
+    cdef int[::1] earlier = np.empty(len(rows) + 1, np.intc)
+    cdef int[::1] below = np.empty(len(rows) + 2 * dim, np.intc)
+    cdef Py_ssize_t[::1] starts = np.zeros(dim + 1, np.intp)
+    cdef Py_ssize_t i, j, e, size = 0
+    for e in range(rows.shape[0] - 1, -1, -1):
+        earlier[e], last_entry[columns[e]] = last_entry[columns[e]], e
+    for j in range(dim):
+        if size + dim > below.shape[0]:
+            below = np.resize(below, 2 * (size + dim))
+        seen[j] = seen[dim] = j
+        e = last_entry[j]
+        while e >= 0:
+            if seen[rows[e]] != j:
+                seen[rows[e]], below[size] = j, rows[e]
+                size += 1
+            e = earlier[e]
+        e = last_child[j]
+        while e >= 0:
+            for i in range(starts[e], starts[e + 1]):
+                if seen[below[i]] != j:
+                    seen[below[i]], below[size] = j, below[i]
+                    size += 1
+            e = sibling[e]
+        for i in range(starts[j] + 1, size):
+            if below[i] < below[i - 1]:
+                qsort(&below[starts[j]], size - starts[j], sizeof(int), ascending)
+                break
+        below[size] = dim
+        size = starts[j + 1] = size + 1
+        sibling[j], last_child[below[starts[j]]] = last_child[below[starts[j]]], j
+    return starts, below
+
+
+cdef Py_ssize_t block_width(
+    Py_ssize_t first, const Py_ssize_t[::1] starts, const int[::1] below
+) noexcept:
+    """How many columns from `first` on can be stored as one dense block, with few zeros."""
+    cdef Py_ssize_t width = 1, count = starts[first + 1] - starts[first]
+    cdef double own = count * count
+    while width < PANEL_COLUMNS and first + width < starts.shape[0] - 1:
+        count = starts[first + width + 1] - starts[first + width]
+        own += count * count
+        if below[starts[first + width - 1]] != first + width:
+            break
+        if (width + 1.0) * (count + 0.5 * width) ** 2 > PADDING * own:
+            break
+        width += 1
+    return width
+
+
+cdef inline bint same_rows(const Plan* plan, const Panel* a, const Panel* b) noexcept:
+    return a.rows == b.rows and not memcmp(
+        plan.rows + a.row_start, plan.rows + b.row_start, a.rows * sizeof(int)
     )
-    for j in range(pattern.sparse - 1, -1, -1):
-        for entry in range(pattern.starts[j] + 1, pattern.starts[j + 1]):
-            subtract_product(
-                matrix + WIDE * entry, vector + WIDE * pattern.rows[entry], vector + WIDE * j
-            )
-        simd.wide_scale(1, pivots + WIDE * j, vector + WIDE * j, 1)
+
+
+cdef int[::1] form_panels(Plan* plan, list arrays, Py_ssize_t[::1] starts, int[::1] below):
+    """Fill in the panels and their storage, and return the panel of each column.
+
+    The first place holds -c'c. Leaves are stored last, since they often need not be kept.
+    """
+    cdef int[::1] panel_of = np.empty(plan.dim, np.intc)
+    cdef Py_ssize_t i, leaf, first = 0, count = 0
+    cdef Panel* panels = <Panel*> zeros(arrays, plan.dim * sizeof(Panel))
+    cdef Panel* new
+    arrays.append(below)
+    plan.panels, plan.rows = panels, &below[0]
+    while first < plan.dim:
+        new = panels + count
+        new.first, new.leaf = first, True
+        new.columns = new.width = block_width(first, starts, below)
+        first += new.width
+        new.row_start, new.rows = starts[first - 1], starts[first] - starts[first - 1]
+        if (
+            count and new.width == new[-1].width and same_rows(plan, new, new - 1)
+            and new[-1].columns + new.width <= PANEL_COLUMNS
+        ):
+            new[-1].columns += new.width
+        else:
+            count += 1
+        for i in range(new.first, first):
+            panel_of[i] = count - 1
+    plan.panel_count, plan.size, plan.largest_panel = count, 1, 0
+    for i in range(count):
+        if below[panels[i].row_start] < plan.dim:
+            panels[panel_of[below[panels[i].row_start]]].leaf = False
+    for leaf in range(2):
+        for i in range(count):
+            if panels[i].leaf == leaf:
+                panels[i].start = plan.size
+                plan.size += panels[i].columns * height(panels + i)
+                plan.largest_panel = max(plan.largest_panel, plan.size - panels[i].start)
+    return panel_of
+
+
+cdef Py_ssize_t place(
+    const Plan* plan, const Panel* panel, Py_ssize_t row, Py_ssize_t column
+) noexcept:
+    """Of an entry of L, within the panel of its column."""
+    cdef unsigned int within = column - panel.first
+    cdef Py_ssize_t block = column - within % <unsigned int> panel.width
+    cdef Py_ssize_t middle, low = 0, high = panel.rows
+    if row < block + panel.width:
+        return within * height(panel) + row - block
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if plan.rows[panel.row_start + middle] <= row:
+            low = middle
+        else:
+            high = middle
+    return within * height(panel) + panel.width + low
+
+
+cdef int place_updates(Plan* plan, list arrays, const int* panel_of) except -1:
+    """Neighbours with the same rows share their list of places."""
+    cdef Py_ssize_t i, j, k, total = 0
+    cdef Panel* panel
+    cdef const Panel* later
+    cdef const int* rows
+    cdef int* out
+    for k in range(plan.panel_count):
+        panel = plan.panels + k
+        if k and same_rows(plan, panel, panel - 1):
+            panel.place_start = panel[-1].place_start
+        else:
+            panel.place_start, total = total, total + panel.rows * (panel.rows + 1) // 2
+    plan.places = <int*> zeros(arrays, total * sizeof(int))
+    for k in range(plan.panel_count):
+        panel = plan.panels + k
+        if k and panel.place_start == panel[-1].place_start:
+            continue
+        rows, out = plan.rows + panel.row_start, plan.places + panel.place_start
+        for j in range(panel.rows - 1):  # the last row is b's, and its square goes to place 0
+            later = plan.panels + panel_of[rows[j]]
+            for i in range(j, panel.rows):
+                out[i * (i + 1) // 2 + j] = later.start + place(plan, later, rows[i], rows[j])
+    return 0
+
+
+cdef int place_entries(
+    Plan* plan, list arrays, const int* panel_of, const int[::1] rows, const int[::1] columns,
+    const int[::1] matrices, const double[::1] values,
+) except -1:
+    cdef Py_ssize_t e, k, at, total = 0
+    cdef Panel* panel
+    for e in range(rows.shape[0]):
+        plan.panels[panel_of[columns[e]]].entry_stop += matrices[e] > 0
+    for k in range(plan.panel_count):
+        panel = plan.panels + k
+        panel.entry_start, panel.entry_stop, total = total, total, total + panel.entry_stop
+    plan.first = <double*> zeros(arrays, plan.size * sizeof(double))
+    plan.entries = <double*> zeros(arrays, total * sizeof(double))
+    plan.entry_places = <int*> zeros(arrays, 2 * total * sizeof(int))
+    plan.entry_matrices = plan.entry_places + total
+    for e in range(rows.shape[0]):
+        panel = plan.panels + panel_of[columns[e]]
+        at, k = place(plan, panel, rows[e], columns[e]), panel.entry_stop
+        if matrices[e] == 0:
+            plan.first[panel.start + at] += values[e]
+        else:
+            plan.entry_places[k], plan.entry_matrices[k] = at, matrices[e]
+            plan.entries[k] = values[e]
+            panel.entry_stop += 1
+    return 0

@@ -2,7 +2,6 @@ from collections.abc import Callable
 
 from psomh._core.latent.latent_prior import LatentPrior
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
-from psomh._core.target import Target
 from psomh._typing import Floats
 
 class ConditionalNormal:
@@ -24,6 +23,3 @@ class ConditionalNormal:
     def step(self, theta: Floats) -> tuple[Floats, float]: ...
     def deviations(self, theta: Floats, z: Floats) -> Floats: ...
     def solver(self, theta: Floats) -> Callable[[Floats], Floats]: ...
-
-class ThetaMarginal(Target):
-    def __init__(self, conditional: ConditionalNormal, likelihood: Target) -> None: ...

@@ -2,19 +2,13 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, isfinite, tanh
-from libc.string cimport memcmp, memcpy
+from libc.math cimport exp, isfinite, tanh
 
 from psomh._core.latent.precisions cimport Hyperprior
 from psomh._core.latent.sparse_cholesky cimport CholeskyPattern
 from psomh._core.latent.family_kernel cimport MOST_PARAMETERS
 from psomh._core.latent.latent_prior cimport LatentPrior
 from psomh._core.linalg cimport add_scaled, dot
-from psomh._core.target cimport Target
-
-# The marginal adds the gain from moving x to its mean to a log prior that is nearly as negative.
-# Beyond this size, their sum would be mostly rounding.
-cdef double LARGEST_GAIN = 1e12
 
 
 cdef class ConditionalNormal:
@@ -159,50 +153,3 @@ cdef class ConditionalNormal:
             return np.asarray(x)[position]
 
         return solve
-
-
-cdef class ThetaMarginal(Target):
-    """The density of theta once x is integrated out of a `ConditionalNormal`, up to a constant.
-
-    `likelihood` supplies the exact log likelihood at the anchor, as the family's parameters vary.
-    If it has none, that is a constant, and is left out.
-    """
-
-    cdef ConditionalNormal conditional
-    cdef Target likelihood
-    cdef double[::1] squares
-
-    def __init__(self, ConditionalNormal conditional not None, Target likelihood not None):
-        self.conditional, self.likelihood = conditional, likelihood
-        self.dim, self.needs_gil = conditional.dim - conditional.latent, likelihood.needs_gil
-        self.work_size = conditional.state_size + conditional.dim + likelihood.work_size + self.dim
-        self.squares = np.empty(conditional.prior.matrices)
-        conditional.prior.squares(&conditional.anchor[0], &self.squares[0])
-
-    def __reduce__(self):
-        return ThetaMarginal, (self.conditional, self.likelihood)
-
-    cdef int evaluate(
-        self, const double* points, Py_ssize_t count, double* out, double* work
-    ) except -1 nogil:
-        cdef Py_ssize_t k, latent = self.conditional.latent
-        cdef Py_ssize_t own = self.conditional.parameter_count, first = self.dim - own
-        cdef double* mean = work + self.conditional.pattern.size
-        cdef double* point = work + self.conditional.state_size
-        cdef double* parameters = point + latent + first
-        cdef const double* theta
-        cdef double gain, log_det, data = 0
-        memcpy(point, &self.conditional.anchor[0], self.conditional.dim * sizeof(double))
-        for k in range(count):
-            theta = points + k * self.dim
-            if own and (k == 0 or memcmp(parameters, theta + first, own * sizeof(double))):
-                memcpy(parameters, theta + first, own * sizeof(double))
-                self.likelihood.evaluate(point, 1, &data, point + self.conditional.dim)
-            log_det = self.conditional.prepare(theta, work)
-            gain = 0.5 * dot(latent, mean, mean)
-            out[k] = data + gain - log_det + self.conditional.prior.given_squares(
-                theta, &self.squares[0], NULL, mean + latent
-            )
-            if not (isfinite(out[k]) and gain < LARGEST_GAIN):
-                out[k] = -INFINITY
-        return 0

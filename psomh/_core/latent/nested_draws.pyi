@@ -1,3 +1,4 @@
+from psomh._core.latent.batched_normal import BatchedNormal
 from psomh._core.latent.conditional_normal import ConditionalNormal
 from psomh._core.latent.theta_draws import ThetaProposal
 from psomh._core.stream import Stream
@@ -8,5 +9,11 @@ def propose(
     conditional: ConditionalNormal,
     count: int,
     stream: Stream,
-    lanes: bool | None = None,
+    batched: BatchedNormal | None = None,
+) -> tuple[Floats, Floats]: ...
+def draw_effects(
+    theta: Floats,
+    conditional: ConditionalNormal,
+    stream: Stream,
+    batched: BatchedNormal | None = None,
 ) -> tuple[Floats, Floats]: ...

@@ -5,31 +5,43 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, isfinite
 from libc.string cimport memcpy, memset
 
+from psomh._core.latent.batched_normal cimport BatchedNormal
 from psomh._core.latent.conditional_normal cimport ConditionalNormal
 from psomh._core.linalg cimport add_scaled, dot
+from psomh._core.simd cimport WIDE
 from psomh._core.stream cimport Stream
 from psomh._core.target cimport Target
+from psomh._core.wide_target cimport WideTarget
 
 cdef double STEP = 1e-6  # for the forward difference, in standard deviations of theta
+# A factor, its solves and its reverse in one lane cost about this many times a factor in one of 8.
+cdef double ALONE = 12
 
 
-cdef class Whitened(Target):
+cdef class Whitened(WideTarget):
     """The density of (z, v), where theta = centre + root @ v and `conditional` maps z to x.
 
-    The density is exact. The part of the gradient in v that comes through the map is a forward
-    difference, which costs one factorisation per hyperparameter and no pass over the data; its
-    error does not bias a Hamiltonian sampler.
+    The density is exact, and so is the gradient if it runs back through the conditional's `batched`
+    form. Otherwise the part that comes through the map is a forward difference, which costs one
+    factorisation per hyperparameter and no pass over the data; its error does not bias a
+    Hamiltonian sampler. A single gradient takes whichever way is cheaper.
     """
 
     cdef Target joint
     cdef ConditionalNormal conditional
-    cdef const double[::1] centre
+    cdef BatchedNormal batched
+    cdef bint reverses
+    cdef const double[::1] centre, no_squares
     cdef const double[:, ::1] root
     cdef Py_ssize_t latent, thetas, batch
 
-    def __init__(self, Target joint not None, ConditionalNormal conditional not None, centre, root):
-        self.joint, self.conditional, self.centre = joint, conditional, centre
-        self.root = np.ascontiguousarray(root)
+    def __init__(
+        self, Target joint not None, ConditionalNormal conditional not None, centre, root,
+        BatchedNormal batched=None,
+    ):
+        self.joint, self.conditional, self.batched = joint, conditional, batched
+        self.centre, self.root = centre, np.ascontiguousarray(root)
+        self.no_squares = np.zeros(conditional.prior.matrices)
         self.dim, self.latent, self.thetas = joint.dim, conditional.latent, len(centre)
         if conditional.dim != self.dim or root.shape != (self.dim - self.latent, self.thetas):
             raise ValueError("the map does not match the target")
@@ -37,19 +49,107 @@ cdef class Whitened(Target):
         self.needs_gil = joint.needs_gil
         self.batch = max(3, min(64, 32768 // self.dim))
         self.work_size = conditional.state_size + self.batch * (self.dim + 1) + joint.work_size
+        self.wide_size = self.work_size
+        if batched is not None:
+            if batched.conditional is not conditional:
+                raise ValueError("the batched normal is that of another conditional")
+            differences = (1 + self.thetas) * conditional.pattern.cost
+            self.reverses = ALONE * batched.cholesky.cost < 2 * differences
+            self.work_size = max(self.work_size, self.lane_size(1))
+            self.wide_size = self.lane_size(WIDE)
 
     def __reduce__(self):
         return Whitened, (
-            self.joint, self.conditional, np.asarray(self.centre), np.asarray(self.root)
+            self.joint, self.conditional, np.asarray(self.centre), np.asarray(self.root),
+            self.batched,
         )
+
+    cdef Py_ssize_t lane_size(self, Py_ssize_t lanes) noexcept nogil:
+        return (
+            (3 * lanes + 1) * (self.dim + 1) + self.batched.work_size(lanes)
+            + max(self.joint.work_size, self.conditional.prior.work_size)
+        )
+
+    cdef void place_theta(self, const double* point, double* out) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.thetas):
+            out[self.latent + j] = self.centre[j] + dot(
+                self.thetas, &self.root[j, 0], point + self.latent
+            )
+
+    cdef void place_lanes(
+        self, Py_ssize_t lanes, Py_ssize_t count, const double* points, double* placed,
+        double* shifts, double* results, double* state,
+    ) noexcept nogil:
+        """`place` for `count` points. `shifts` gets x - anchor, as `BatchedNormal` holds it."""
+        cdef Py_ssize_t j, lane
+        cdef const double* point
+        for lane in range(lanes):
+            point = points + min(lane, count - 1) * self.dim
+            for j in range(self.latent):
+                shifts[j * lanes + lane] = point[j]
+            if lane < count:
+                self.place_theta(point, placed + lane * self.dim)
+        self.batched.prepare(lanes, count, placed + self.latent, self.dim, True, results, state)
+        self.batched.place(lanes, count, shifts, placed, state)
+
+    cdef int reverse(
+        self, Py_ssize_t lanes, const double* points, double* values, double* gradients,
+        double* work,
+    ) except -1 nogil:
+        """The exact gradient of each of `lanes` points."""
+        cdef Py_ssize_t i, j, lane, dim = self.dim, latent = self.latent
+        cdef double* placed = work
+        cdef double* shifts = placed + lanes * (dim + 1)
+        cdef double* pulls = shifts + lanes * (dim + 1)
+        cdef double* slope = pulls + lanes * (dim + 1)
+        cdef double* state = slope + dim + 1
+        cdef double* scratch = state + self.batched.work_size(lanes)
+        cdef const int* order = &self.conditional.pattern.order[0]
+        cdef double* gradient
+        cdef const double* theta
+        cdef double[2 * WIDE] log_dets
+        self.place_lanes(lanes, lanes, points, placed, shifts, log_dets, state)
+        for lane in range(lanes):
+            gradient = gradients + lane * dim
+            if isfinite(log_dets[lane]):
+                self.joint.differentiate(placed + lane * dim, values + lane, gradient, scratch)
+            else:
+                memset(gradient, 0, dim * sizeof(double))
+            for j in range(latent):
+                pulls[j * lanes + lane] = gradient[order[j]]
+            pulls[latent * lanes + lane] = 0
+        self.batched.forward(lanes, pulls, state)
+        self.batched.reverse(lanes, shifts, pulls, state)
+        for lane in range(lanes):
+            gradient, theta = gradients + lane * dim, placed + lane * dim + latent
+            if not isfinite(log_dets[lane]):
+                values[lane] = -INFINITY
+                continue
+            values[lane] -= log_dets[lane]
+            for j in range(latent):
+                gradient[j] = pulls[j * lanes + lane]
+            # The joint has the prior's own gradient already, so that is taken out again.
+            self.conditional.prior.given_squares(theta, &self.no_squares[0], slope, scratch)
+            add_scaled(self.thetas, -1.0, slope, gradient + latent)
+            self.batched.add_slopes(lanes, lane, theta, &self.no_squares[0], slope, state)
+            add_scaled(self.thetas, 1.0, gradient + latent, slope)
+            memset(gradient + latent, 0, self.thetas * sizeof(double))
+            for i in range(self.thetas):
+                add_scaled(self.thetas, slope[i], &self.root[i, 0], gradient + latent)
+        return 0
+
+    cdef int differentiate_wide(
+        self, const double* points, double* values, double* gradients, double* work
+    ) except -1 nogil:
+        if self.batched is None:
+            return WideTarget.differentiate_wide(self, points, values, gradients, work)
+        return self.reverse(WIDE, points, values, gradients, work)
 
     cdef double shift(self, const double* point, double* out, double* state) noexcept nogil:
         """Fill (x - anchor, theta). Returns log det L; if that is not finite, x is the anchor."""
-        cdef double* theta = out + self.latent
-        cdef Py_ssize_t j
-        for j in range(self.thetas):
-            theta[j] = self.centre[j] + dot(self.thetas, &self.root[j, 0], point + self.latent)
-        cdef double log_det = self.conditional.prepare(theta, state)
+        self.place_theta(point, out)
+        cdef double log_det = self.conditional.prepare(out + self.latent, state)
         if not isfinite(log_det):
             memset(out, 0, self.latent * sizeof(double))
             return INFINITY
@@ -81,6 +181,8 @@ cdef class Whitened(Target):
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
+        if self.reverses:
+            return self.reverse(1, point, value, gradient, work)
         cdef double* shift = work + self.conditional.state_size
         cdef double* moved = shift + self.dim
         cdef double* slope = moved + self.dim
@@ -113,12 +215,23 @@ cdef class Whitened(Target):
         """(x, theta) for each row (z, v)."""
         result = self._like(points)
         cdef double[:, ::1] out = result
-        cdef double[::1] state = np.empty(self.conditional.state_size)
-        cdef Py_ssize_t k
+        cdef Py_ssize_t k, first, count, lanes = 1 if self.batched is None else WIDE
+        size = self.conditional.state_size if lanes == 1 else self.batched.work_size(WIDE)
+        cdef double[::1] state = np.empty(size), shifts = np.empty(lanes * (self.latent + 1))
+        cdef double[2 * WIDE] log_dets
         with nogil:
-            for k in range(points.shape[0]):
-                if not isfinite(self.place(&points[k, 0], &out[k, 0], &state[0])):
-                    out[k, 0] = NAN
+            for first from 0 <= first < points.shape[0] by lanes:
+                count = min(lanes, points.shape[0] - first)
+                if lanes == 1:
+                    log_dets[0] = self.place(&points[first, 0], &out[first, 0], &state[0])
+                else:
+                    self.place_lanes(
+                        WIDE, count, &points[first, 0], &out[first, 0], &shifts[0], log_dets,
+                        &state[0],
+                    )
+                for k in range(count):
+                    if not isfinite(log_dets[k]):
+                        out[first + k, 0] = NAN
                 stream.poll()
         return result
 

@@ -32,7 +32,7 @@ class NestedProposal(Proposal):
     def __init__(self, posterior: LatentPosterior, thetas: ThetaProposal, proposals: int) -> None:
         data, fitted = posterior.data, posterior.quadratic
         self.target, self.thetas, self.conditional = posterior.target, thetas, fitted.conditional
-        self.likelihood = fitted.likelihood
+        self.likelihood, self.batched = fitted.likelihood, fitted.marginal.batched
         self.envelope = bound_likelihood(data, fitted.point, proposals)
         # Where a reading of the rows is shared among a block's proposals, the block must be long.
         shared = self.envelope is not None or data.in_memory() is None
@@ -41,7 +41,7 @@ class NestedProposal(Proposal):
         self.move = level_moves(posterior) if movable else None
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
-        return propose(self.thetas, self.conditional, count, stream)
+        return propose(self.thetas, self.conditional, count, stream, self.batched)
 
     def correction(self, point: Floats) -> float:
         assert self.envelope is not None
