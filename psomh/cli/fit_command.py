@@ -3,6 +3,8 @@
 import os
 import time
 from argparse import Namespace
+from contextlib import ExitStack
+from itertools import count
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from psomh.models.definition import definition_of
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.formula_source import new_design
 from psomh.models.glmm.glmm import GLMM
-from psomh.results.fit import record_of
+from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import Quantities
 from psomh.runtime.atomic import check_writable
 from psomh.sampling.sample import sample
@@ -33,14 +35,33 @@ def run(arguments: Namespace) -> int:
     fit = sample(model, method=method, **options)
     record = record_of(fit)
     output.say_method(record)
+    interrupted = "interrupted" in record.problem_kinds
+    with ExitStack() as afterwards:  # in reverse, and each even if what came before it has failed
+        afterwards.callback(output.judge, record)
+        afterwards.callback(output.write_summary, record, arguments)
+        if arguments.out and not _save(fit, arguments.out, interrupted):
+            return output.BAD_INPUT
+    return output.INTERRUPTED if interrupted else output.status(record)
+
+
+def _save(fit: Fit, out: str, partial: bool) -> bool:
+    """Save the fit, and say whether that worked. A partial fit never replaces anything."""
+    occupied = os.path.isfile(out) and os.path.getsize(out) > 0
+    path = _unused_name(out) if partial and occupied else out
     try:
-        if arguments.out:
-            fit.save(arguments.out)
-            output.say(f"Saved {arguments.out}.")
-    finally:  # if the disk has filled up, the estimates are all that is left
-        output.write_summary(record, arguments)
-    status = output.judge(record)
-    return output.INTERRUPTED if "interrupted" in record.problem_kinds else status
+        fit.save(path)
+    except OSError as error:
+        output.say(f"psomh: error: the fit was not saved. {error.filename}: {error.strerror}")
+        return False
+    output.say(f"Saved {out}." if path == out else f"Kept {out}. Saved the partial fit as {path}.")
+    return True
+
+
+def _unused_name(out: str) -> str:
+    """For "a.psomh", the first of "a.partial.psomh", "a.partial-2.psomh"... that is free."""
+    stem, suffix = os.path.splitext(out)
+    names = (f"{stem}.partial{f'-{n}' if n > 1 else ''}{suffix}" for n in count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _check_outputs(arguments: Namespace) -> None:

@@ -2,17 +2,14 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
 from importlib import import_module
 
 from psomh.cli import arguments, output
+from psomh.cli.flag_wording import with_flags
 from psomh.runtime.errors import ModeError, PsomhWarning
-
-_KEYWORD = re.compile(r"\b(offset|trials|weights|levels|effects)=(?![\w'\"{\[(])")
-"""An argument of the library that has a flag of the same name."""
 
 
 def main(words: list[str] | None = None) -> int:
@@ -49,11 +46,11 @@ def _run(given: Namespace) -> int:
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
-    output.say(f"psomh: warning: {message}")
+    output.say(f"psomh: warning: {with_flags(str(message))}")
 
 
 def _fail(message: str, status: int = output.BAD_INPUT) -> int:
-    output.say("psomh: error: " + _KEYWORD.sub(r"--\1", message))
+    output.say(f"psomh: error: {with_flags(message)}")
     return status
 
 

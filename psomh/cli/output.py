@@ -7,8 +7,10 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from psomh._typing import Values
+from psomh.cli.flag_wording import with_flags
 from psomh.results import display
 from psomh.results.fit_record import FitRecord
 from psomh.results.summary import QUANTILES, quantile_levels
@@ -30,12 +32,20 @@ def say_method(record: FitRecord) -> None:
     say(f"{display.method_line(record)}, seed {record.settings['seed']}")
 
 
+def _problems(record: FitRecord) -> list[str]:
+    return [with_flags(problem.message) for problem in record.problems]
+
+
+def _cautions(record: FitRecord) -> list[str]:
+    return [with_flags(caution) for caution in record.cautions]
+
+
 def verdict_lines(record: FitRecord) -> list[str]:
-    lines = display.caution_lines(record)
+    lines = display.caution_lines(replace(record, cautions=_cautions(record)))
     if record.ok:
         return [*lines, "Verdict: ok"]
     lines += ["Verdict: NOT OK. These draws cannot be trusted."]
-    lines += [f"- {problem.message}" for problem in record.problems]
+    lines += [f"- {problem}" for problem in _problems(record)]
     if record.problem_kinds == {"short"}:
         return [*lines, "Fit again with more --draws, or with --target-ess 1000."]
     return [*lines, "For the likely cause and a remedy, run psomh.load(FILE).advice() in Python."]
@@ -44,6 +54,10 @@ def verdict_lines(record: FitRecord) -> list[str]:
 def judge(record: FitRecord) -> int:
     """Give the verdict, and return the exit status that goes with it."""
     say("\n".join(map(display.filled, verdict_lines(record))))
+    return status(record)
+
+
+def status(record: FitRecord) -> int:
     return OK if record.ok else UNTRUSTWORTHY
 
 
@@ -81,8 +95,8 @@ def write(
         document = {
             "ok": record.ok,
             "method": record.method,
-            "problems": [problem.message for problem in record.problems],
-            "cautions": record.cautions,
+            "problems": _problems(record),
+            "cautions": _cautions(record),
             key: [dict(zip(header, row, strict=True)) for row in rows],
         }
         print(json.dumps(document, allow_nan=False))

@@ -56,14 +56,20 @@ def run(arguments: Namespace) -> int:
         if os.path.realpath(path) == os.path.realpath(arguments.file):
             raise ValueError(f"--out {path} would overwrite the fit")
         check_writable(path)
-    text = _page(fit, Path(arguments.file).name)
+    try:
+        _write(_page(fit, Path(arguments.file).name), path)
+    finally:
+        status = output.judge(record_of(fit))
+    return status
+
+
+def _write(text: str, path: str | None) -> None:
     if path is None:
         print(text, end="", flush=True)
     else:
         with replacing(path) as file:
             file.write(text.encode(errors="replace"))
         output.say(f"Wrote {path}.")
-    return output.judge(record_of(fit))
 
 
 def _page(fit: Fit, title: str) -> str:

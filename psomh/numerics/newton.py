@@ -155,23 +155,26 @@ def newton(
     value: Value | None = None,
     tolerance: float = 1e-14,
     max_steps: int = 200,
+    spent: Callable[[], bool] | None = None,
 ) -> DenseQuadratic:
     """`ascend` with a dense Hessian. Check `converged` on the result.
 
     `gradient` returns the value too; `value` is a cheaper way to get that alone.
     """
     value = value or (lambda point: gradient(point)[0])
-    return ascend(partial(derivatives_at, gradient, hessian), value, start, tolerance, max_steps)
+    local_at = partial(derivatives_at, gradient, hessian)
+    return ascend(local_at, value, start, tolerance, max_steps, spent)
 
 
 @np.errstate(all="ignore")
 def ascend(
     local_at: Callable[[Floats], Local], value: Value, start: Floats, tolerance: float,
-    max_steps: int,
+    max_steps: int, spent: Callable[[], bool] | None = None,
 ) -> Local:  # fmt: skip
     """Newton's method: climb until a step promises less than `tolerance`, or no step gains.
 
-    A value that is not finite marks a point as out of bounds.
+    A value that is not finite marks a point as out of bounds. `spent` is asked after each step
+    whether a budget has run out.
     """
     here = local_at(np.array(start, dtype=np.float64))
     for _ in range(max_steps):
@@ -188,5 +191,7 @@ def ascend(
             return last
         gained = here.value - last.value > rounding(last.value)
         if not gained and not (here.definite and here.shortfall < _CONVERGING * last.shortfall):
+            break
+        if spent is not None and spent():
             break
     return here

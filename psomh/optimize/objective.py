@@ -119,8 +119,9 @@ class Objective:
         return derivatives_at(self._careful_gradient, lambda x: self.hessian(x, width), point)
 
     def newton(
-        self, point: Floats, tolerance: float = 1e-14, max_steps: int | None = None
-    ) -> DenseQuadratic:
+        self, point: Floats, tolerance: float = 1e-14, max_steps: int | None = None,
+        spent: Callable[[], bool] | None = None,
+    ) -> DenseQuadratic:  # fmt: skip
         self._steps = None
         return newton(
             self._careful_gradient,
@@ -129,6 +130,7 @@ class Objective:
             value=self.value,
             tolerance=tolerance,
             max_steps=max_steps or (_NEWTON_STEPS if self.analytic else _DIFFERENCED_STEPS),
+            spent=spent,
         )
 
     def run_swarm(self, swarm: SearchPopulation, place: Callable[[Floats], Floats]) -> None:

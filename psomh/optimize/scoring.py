@@ -5,13 +5,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.runtime import validate
-from psomh.runtime.threads import thread_count
+from psomh.runtime.executors import standard_executor
+from psomh.runtime.threads import serial_blas, thread_count, with_serial_blas
 
 RemoteScoring = Callable[[Target, list[Floats]], Iterable[Floats]]
 """Scores pieces of a batch somewhere else, and yields their values in order."""
@@ -36,9 +38,11 @@ class Scorer:
         threads: int,
         remote: RemoteScoring | None = None,
         rows: int | None = None,
+        one_blas_thread: bool = False,
     ) -> None:
         self.target = target
         self._threads, self._remote, self._rows = threads, remote, rows
+        self._one_blas_thread = one_blas_thread
         self._seconds = math.nan  # for one point, as last measured
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))  # it starts threads only when used
 
@@ -86,22 +90,32 @@ class Scorer:
             finally:
                 list(waiting)  # after an error, the other threads should stop too
 
-        helpers = [self._pool.submit(work) for _ in range(min(self._threads, len(pieces)) - 1)]
+        task = with_serial_blas(work) if self._one_blas_thread else work
+        helpers = [self._pool.submit(task) for _ in range(min(self._threads, len(pieces)) - 1)]
         work()
         for helper in helpers:
             helper.result()
         return (values[index] for index in range(len(pieces)))
 
 
-def through_executor(executor: Executor | None) -> RemoteScoring | None:
-    """The value of an `executor=` argument."""
+def _score_serially(target: Target, points: Floats) -> Floats:
+    with serial_blas():
+        return target.log_density(points)
+
+
+def through_executor(executor: Executor | None, one_blas_thread: bool) -> RemoteScoring | None:
+    """The value of an `executor=` argument. Workers should use BLAS as the caller would."""
     if executor is None:
         return None
+    executor = standard_executor(executor)
     if not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}"
+        )
 
     def score(target: Target, pieces: list[Floats]) -> list[Floats]:
-        futures = [executor.submit(target.log_density, piece) for piece in pieces]
+        task = partial(_score_serially, target) if one_blas_thread else target.log_density
+        futures = [executor.submit(task, piece) for piece in pieces]
         try:
             return [future.result() for future in futures]
         finally:

@@ -2,9 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
+_muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
 
 class PsomhWarning(UserWarning):
@@ -49,8 +53,20 @@ class ModeError(RuntimeError):
     """
 
 
+@contextmanager
+def muted(category: type[PsomhWarning]) -> Iterator[None]:
+    """Drop our warnings of `category` in this thread. `catch_warnings` would affect every one."""
+    token = _muted.set((*_muted.get(), category))
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[PsomhWarning] = PsomhWarning) -> None:
     """Warn at the first line outside this package."""
+    if issubclass(category, _muted.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -12,7 +12,7 @@ from typing import Protocol, TypeVar, runtime_checkable
 from psomh._core.stream import Cancelled
 from psomh.runtime.forks import ProcessLock, cached_property
 from psomh.runtime.state_pickling import StatePickler
-from psomh.runtime.threads import POLL_SECONDS, serial_blas
+from psomh.runtime.threads import POLL_SECONDS, serial_blas, with_serial_blas
 
 Result = TypeVar("Result")
 _CACHED_CONTEXTS = 4  # in each worker: enough for a few fits at once, without hoarding models
@@ -24,6 +24,14 @@ _cache_lock = ProcessLock()
 class DaskClient(Protocol):
     def get_executor(self, pure: bool) -> Executor: ...
     def nthreads(self) -> dict[str, int]: ...
+
+
+def standard_executor(executor: Executor | DaskClient) -> Executor:
+    """A Dask client as an executor; any other executor as it is.
+
+    A client's own `submit` takes equal calls for one task, so that to cancel one cancels the other.
+    """
+    return executor.get_executor(pure=False) if isinstance(executor, DaskClient) else executor
 
 
 class RemoteCaller:
@@ -38,7 +46,7 @@ class RemoteCaller:
 
     def __init__(self, executor: object, context: object) -> None:
         if isinstance(executor, DaskClient):
-            self._executor = executor.get_executor(pure=False)
+            self._executor = standard_executor(executor)
             self.capacity = sum(executor.nthreads().values())
         elif isinstance(executor, Executor):  # which has no public count of its workers
             self._executor, self.capacity = executor, getattr(executor, "_max_workers", 0)
@@ -67,7 +75,7 @@ class RemoteCaller:
     ) -> Result:
         submit = self._executor.submit
         if isinstance(self._executor, ThreadPoolExecutor):
-            return _result(submit(function, self._pickler.root, *arguments), stop)
+            return _result(submit(with_serial_blas(function), self._pickler.root, *arguments), stop)
         task = partial(_call_on_worker, self._token, function, self._pickler.dumps(arguments))
         answer = _result(submit(task, None), stop)
         while answer is None:

@@ -1,8 +1,8 @@
 """Python threads around kernels that release the GIL."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
@@ -12,7 +12,7 @@ from psomh.runtime.limits import usable_cores
 from psomh.runtime.validate import integer
 
 if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
+    from threadpoolctl import LibController
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -27,23 +27,49 @@ def thread_count(threads: int | None) -> int:
 
 
 @cache
-def _blas_controller() -> "ThreadpoolController":
+def _blas_libraries() -> "list[LibController]":
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the search for libraries)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: "LibController", count: int) -> None:
+    """Recent threadpoolctl heeds only the thread that first set a limit, until that is cleared."""
+    clear = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    library.set_num_threads(count)
+    clear(force=False)
 
 
 def _limit_blas() -> Callable[[], None]:
-    return _blas_controller().limit(limits=1, user_api="blas").restore_original_limits
+    """Limit each library that has several threads, and return a function that undoes it."""
+    counts = [(each, each.get_num_threads() or 1) for each in _blas_libraries()]
+    changed = [(library, count) for library, count in counts if count > 1]
+    for library, _ in changed:
+        _set_threads(library, 1)
+
+    def undo() -> None:
+        for library, count in changed:
+            _set_threads(library, count)
+
+    return undo
 
 
 _ONE_BLAS_THREAD = SharedSetting(_limit_blas)
 
 
-def serial_blas() -> AbstractContextManager[None]:
+@contextmanager
+def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, lest its threads compete with ours or change the rounding."""
-    return _ONE_BLAS_THREAD.held()
+    with _ONE_BLAS_THREAD.held():
+        # MKL, and OpenBLAS on OpenMP, may keep a limit for each calling thread. With the OpenBLAS
+        # of the wheels, nothing is left to limit here.
+        undo = _limit_blas()
+        try:
+            yield
+        finally:
+            undo()
 
 
 def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -67,7 +93,8 @@ def run_workers(work: Callable[[threading.Event], None], threads: int) -> None:
 
     def guarded() -> None:
         try:
-            work(stop)
+            with serial_blas():
+                work(stop)
         except Cancelled:
             pass
         except BaseException as error:

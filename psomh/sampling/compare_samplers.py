@@ -1,13 +1,12 @@
 """The verb `compare_samplers`: several methods on one model, ranked by their speed."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from psomh.models.definition import BaseModel
 from psomh.results.fit import record_of
-from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError
+from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError, muted
 from psomh.runtime.method_table import Method
 from psomh.sampling.sample import sample
 from psomh.sampling.samplers import SAMPLERS
@@ -52,8 +51,7 @@ def compare_samplers(
 
 def _trial(model: BaseModel, method: str | Method, options: dict[str, Any]) -> list[object]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with muted(ConvergenceWarning):
             fit = sample(model, method=method, **options)
     except (NotApplicableError, ModeError) as error:
         return [*[math.nan] * 6, False, str(error)]

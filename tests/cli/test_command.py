@@ -18,6 +18,8 @@ from support.fits import fit_of
 from support.tables import clinics, command
 
 import psomh
+from psomh.cli.flag_wording import with_flags
+from psomh.results.fit_record import FitRecord
 
 FORMULA = "y ~ x + arm + (1|clinic)"
 PSOMH = [sys.executable, "-m", "psomh"]
@@ -102,7 +104,14 @@ MISTAKES = {
     "Quote the formula": ["y", "~", "x"],
     "y must .* line 2 of data.csv": [FORMULA, "--family", "poisson"],
     "--trials is for the binomial": [FORMULA, "--trials", "hours"],
-    "draws must be at least 1": [FORMULA, "--draws", 0],
+    "--target-ess must be in": [FORMULA, "--target-ess", -1],
+    "--family must be one of": [FORMULA, "--family", "x"],
+    "--prior shape was given": [FORMULA, "--prior", "shape=Gamma(1,1)"],
+    "--prior sd takes HalfNormal": [FORMULA, "--prior", "sd=Normal(0,1)"],
+    "--levels arm must be distinct": [FORMULA, "--levels", "arm=drug,drug"],
+    "--weights must be zero or more": [FORMULA, "--weights", "x"],
+    r"fewer --draws or --chains\.": [FORMULA, "--draws", 10**12],
+    "--draws must be at least 1": [FORMULA, "--draws", 0],
     "Did you mean 'nuts'": [FORMULA, "--method", "nut"],
     "with constants": [FORMULA, "--prior", "coef=Normal(open('x'))"],
     r"Normal takes the numbers \(mean, sd\)": [FORMULA, "--prior", "coef=Normal(1,2,3)"],
@@ -118,6 +127,45 @@ def test_a_mistake_is_explained_before_the_fit(run, message):
     status, out, err = run("fit", "data.csv", *MISTAKES[message])
     assert (status, out) == (2, "")
     assert re.search(message, err) and "Method:" not in err
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("as missing='drop' does", "as --missing drop does"),
+        ("pass levels={'arm': ['a', 'b c']}.", "pass --levels arm=a,b c."),
+        ("use Method('asmc', moves=3)", 'use --method "asmc(moves=3)"'),
+        ("checkpoint c is from a run with another model and target_ess. Repeat it",
+         "--checkpoint c is from a run with another model and --target-ess. Repeat it"),
+        ("draws must be whole numbers, but line 2 is 1.5", None),  # a column of that name
+        ("C(arm, levels=['a']) is 'seed=' in line 2", None),
+    ],
+)  # fmt: skip
+def test_only_arguments_are_spelt_as_flags(message, expected):
+    assert with_flags(message) == (expected or message)
+
+
+def test_a_partial_fit_replaces_nothing(run, monkeypatch, tmp_path):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    saved(FORMULA)
+    good = (tmp_path / "fit").rename("a.psomh").read_bytes()
+    monkeypatch.setattr(FitRecord, "least_ess", interrupted)
+    for name in ("a.partial.psomh", "a.partial-2.psomh"):
+        status, _, err = run("fit", "data.csv", FORMULA, "--target-ess", 10**6, "-o", "a.psomh")
+        assert status == 130 and name in err and not psomh.load(name).ok
+    assert (tmp_path / "a.psomh").read_bytes() == good
+
+
+def test_a_fit_that_cannot_be_saved_is_still_printed_and_judged(run, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    status, out, err = run("fit", "data.csv", FORMULA, "--seed", 1, "-o", "out")
+    assert status == 2 and "coef[x]" in out
+    assert "not saved. out: No space" in err and "Verdict: ok" in err
 
 
 def test_errors_point_into_the_file(run):

@@ -112,6 +112,12 @@ def test_a_callback_stops_the_search():
     assert psomh.minimize(bowl, BOX, callback=lambda _: next(iter([]))).nit == 0
 
 
+@pytest.mark.parametrize("answer", [17, 1, "True", [True], np.ones(2), np.True_])
+def test_only_true_from_a_callback_stops_the_search(answer):
+    result = psomh.minimize(bowl, BOX, method="pso", max_iter=2, callback=lambda _: answer)
+    assert result.stop == ("callback" if answer is np.True_ else "max_iter")
+
+
 def test_a_polish_happens_only_if_asked_and_within_the_budget():
     options = {"method": "pso", "max_evals": 800, "seed": 1}
     polished = psomh.minimize(bowl, BOX, polish=True, **options)

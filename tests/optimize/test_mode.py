@@ -192,6 +192,21 @@ def test_a_swarm_ends_no_lower_than_its_start(init):
     np.testing.assert_array_equal(psomh.find_mode(model, method="bbpso", **options).point, 5)
 
 
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_newton_counts_evaluations_and_not_steps():
+    model = psomh.Model(lambda x: -np.cosh(x - 3 * np.arange(4)).sum(), {"x": psomh.Real(4)})
+    one_step, few, whole = (
+        psomh.find_mode(model, method="newton", max_evals=budget).stages[0].evaluations
+        for budget in (1, 30, 10_000)
+    )
+    assert 30 < one_step == few < whole
+
+
+def test_explore_must_be_true_or_false():
+    with pytest.raises(TypeError, match="explore must be True"):
+        psomh.find_mode(PoissonRegression(), method=psomh.Method("auto", explore="no"))
+
+
 def test_start_chooses_the_basin_of_a_local_method():
     mode = psomh.find_mode(mixture([[0], [12]], [0.9, 0.1]), method="bfgs", start={"x": [10]})
     assert mode.point == pytest.approx(12)

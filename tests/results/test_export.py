@@ -8,6 +8,7 @@ from support.fits import fit_of
 from support.models import BareModel
 from support.regression import Regression
 
+import psomh
 from psomh.models.definition import definition_of
 from psomh.posterior import Variable
 
@@ -55,6 +56,26 @@ def test_arviz_1_opens_the_file(fit, path):
     mean, elpd = map(float, subprocess.check_output([python, "-c", READER, path]).split())
     assert mean == pytest.approx(fit.draws["coef"][..., 1].mean())
     assert elpd == pytest.approx(fit.criterion("loo").elpd, abs=0.02)  # its tails differ a little
+
+
+@pytest.mark.parametrize(
+    ("family", "kind"), [("binomial", "i"), ("poisson", "i"), ("gaussian", "f")]
+)
+def test_counts_are_integers(family, kind):
+    model = psomh.GLMM([2, 3, 4], np.ones(3), family=family, trials=9 if "bi" in family else None)
+    variables = definition_of(model).variables.items()
+    fit = fit_of({name: np.ones((2, 50, *each.shape)) for name, each in variables}, model)
+    tree = fit.to_arviz(predictive=True)
+    arrays = tree.posterior_predictive["y"], tree.observed_data["y"]
+    assert {y.dtype.kind for y in (*arrays, fit.to_arviz().observed_data["y"])} == {kind}
+
+
+def test_a_failed_export_keeps_the_earlier_file(fit, path, monkeypatch):
+    before = path.read_bytes()
+    monkeypatch.setattr("h5netcdf.Group.create_variable", None)  # fails once the file is open
+    with pytest.raises(TypeError):
+        fit.to_netcdf(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
 def test_names_that_clash(tmp_path):

@@ -1,11 +1,15 @@
 """A real cluster of worker processes, on loopback."""
 
+import time
+from contextlib import suppress
+
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
-from numpy.testing import assert_array_equal
+from distributed import Client, LocalCluster, Status
+from numpy.testing import assert_array_equal, assert_equal
 from support.mixed import one_way
 
 import psomh
@@ -16,29 +20,39 @@ from psomh.runtime import driver
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
+        # Otherwise the cluster gives up a worker that takes 15 s to come back on a busy machine.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
 
 
+def eventually(condition):
+    """The scheduler learns of a loss, and makes up for it, in its own time."""
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
 @pytest.fixture
 def lose_a_worker(client, monkeypatch):
     """Once armed, kills a worker's process as soon as the next block has been stored."""
     store, armed = driver._Schedule._store_block, []
+    nanny = next(iter(client.cluster.workers.values()))
+    address, process = nanny.worker_address, nanny.process.process._process
 
     def storing(*arguments):
         store(*arguments)
-        if armed:
+        with suppress(IndexError):  # it is not armed, or another thread was first
             armed.pop().kill()
 
-    def arm():
-        client.wait_for_workers(2)
-        armed.append(next(iter(client.cluster.workers.values())).process.process._process)
-
     monkeypatch.setattr(driver._Schedule, "_store_block", storing)
-    yield arm
-    assert not armed
+    yield lambda: armed.append(process)
+    # The worker must have died, and the next test must find its successor running.
+    eventually(lambda: len(client.nthreads().keys() - {address}) == 2)
+    eventually(lambda: nanny.status == nanny.process.status == Status.running)
 
 
 @pytest.mark.parametrize("method", ["nested", "nuts", "asmc"])
@@ -49,9 +63,9 @@ def test_a_cluster_makes_the_draws_of_a_local_run(client, method):
 
 
 def test_a_swarm_is_scored_on_the_cluster(client):
-    options = {"init": ([-1, -1], [1, 1]), "method": "pso", "max_evals": 80, "seed": 1}
-    found = psomh.minimize(lambda x: x @ x, executor=client, **options)
-    assert_array_equal(found.x, psomh.minimize(lambda x: x @ x, **options).x)
+    options = {"bounds": [(0, 1)] * 2, "max_evals": 120, "seed": 1}  # in a corner, points repeat
+    found = psomh.minimize(lambda x: x.sum(), executor=client, **options)
+    assert_equal(found.history, psomh.minimize(lambda x: x.sum(), **options).history)
 
 
 def test_losing_a_worker_does_not_change_the_draws(client, lose_a_worker):
@@ -76,4 +90,12 @@ def test_partitions_stay_on_the_workers_and_survive_losing_one(client, lose_a_wo
     lose_a_worker()
     found = psomh.sample(remote, draws=3000, chains=2, seed=1, executor=client)
     assert_array_equal(found.draws["coef"], expected.draws["coef"])
-    assert sum(map(len, client.has_what().values())) >= 3
+    eventually(lambda: sum(map(len, client.has_what().values())) >= 3)
+
+
+def test_a_model_outlives_a_restart(client):
+    data = dd.from_pandas(pd.DataFrame({"y": np.arange(40) % 5}), npartitions=2)
+    model = psomh.GLMM.from_formula("y ~ 1", data, family="poisson")
+    before = psomh.sample(model, chains=1, seed=1)
+    client.restart()
+    assert_array_equal(psomh.sample(model, chains=1, seed=1).draws["coef"], before.draws["coef"])

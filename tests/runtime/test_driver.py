@@ -226,7 +226,8 @@ def test_a_checkpoint_holds_a_model_that_cannot_be_pickled(tmp_path):
 def test_a_checkpoint_of_anything_else_is_left_alone(tmp_path, monkeypatch):
     path = tmp_path / "run"
     fit(checkpoint=path)
-    before = path.read_bytes()
+    before = path.read_bytes()[:-5]  # not even its torn record may be cut
+    path.write_bytes(before)
     with pytest.raises(ValueError, match="another seed"):
         fit(checkpoint=path, seed=2)
     with pytest.raises(ValueError, match="another model"):
@@ -235,10 +236,12 @@ def test_a_checkpoint_of_anything_else_is_left_alone(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="another version"):
         fit(checkpoint=path)
     assert path.read_bytes() == before
-    path.write_text("my thesis")
-    with pytest.raises(ValueError, match="not a checkpoint"):
-        fit(checkpoint=path)
-    assert path.read_text() == "my thesis"
+    damaged_header = before.replace(b"version", b"Version")
+    for content in (b"my thesis", b"psomh checkpoint 1\nmy notes on it", damaged_header):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a checkpoint"):
+            fit(checkpoint=path)
+        assert path.read_bytes() == content
 
 
 def test_a_full_disk_costs_only_the_rest_of_the_checkpoint(tmp_path):

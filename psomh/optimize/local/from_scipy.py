@@ -1,16 +1,41 @@
 """The local optimisers that SciPy has."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy import optimize
 
 from psomh._typing import Floats
 from psomh.optimize.local.local_optimizer import LEAST_GAIN, LocalOptimizer, LocalProblem, Path
+from psomh.runtime.forks import SharedSetting
 
 _OUT_OF_SUPPORT = 1e3  # SciPy's line searches cannot retreat from an infinite cost, only a high one
 _MOST_ITERATIONS = 10**9  # fits a C integer
+
+
+def _ignore_scipy() -> Callable[[], None]:
+    """Filter out the warnings of SciPy's optimisers, and return a function that ends this.
+
+    `catch_warnings` restores the whole list of filters, which undoes or revives the changes of
+    other threads. SciPy's line search uses it, so a filter of its own may be left to remove too.
+    """
+    before = list(warnings.filters)
+    warnings.filterwarnings("ignore", module="scipy.optimize")
+    ours = warnings.filters[0]
+
+    def undo() -> None:
+        filters = cast(list[Any], warnings.filters)
+        for each in list(filters):
+            if each not in before and (each == ours or each[2].__name__ == "LineSearchWarning"):
+                filters.remove(each)
+
+    return undo
+
+
+_QUIET_SCIPY = SharedSetting(_ignore_scipy)
 
 
 class ScipyMethod(LocalOptimizer):
@@ -50,8 +75,7 @@ class ScipyMethod(LocalOptimizer):
                 raise StopIteration
 
         hessians = {"trust-exact": hessian, "Newton-CG": hessian, "trust-constr": optimize.SR1()}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="scipy.optimize")  # we judge the end ourselves
+        with _QUIET_SCIPY.held():  # we judge the end ourselves
             return optimize.minimize(
                 cost,
                 start,

@@ -117,8 +117,9 @@ class Dfp(LocalOptimizer):
 
 class Newton(LocalOptimizer):
     def path(self, problem: LocalProblem) -> Path:
-        steps = min(problem.max_evals, _MOST_NEWTON_STEPS)
-        yield problem.objective.newton(problem.start, max_steps=steps).point
+        yield problem.objective.newton(
+            problem.start, max_steps=_MOST_NEWTON_STEPS, spent=lambda: problem.spent
+        ).point
 
 
 @dataclass(frozen=True, kw_only=True)

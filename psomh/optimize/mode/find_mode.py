@@ -194,7 +194,7 @@ def find_mode(
         raise ValueError("max_evals and polish apply to a named method, not to 'auto'")
     else:
         search = algorithm
-    remote = through_executor(executor)
+    remote = through_executor(executor, one_blas_thread=True)
     mode = _run(search, posterior, point, seeds, thread_count(threads), remote, progress)
     for message in [*definition.cautions(), *posterior.distant_modes()]:
         warn(message)
@@ -246,7 +246,7 @@ def _run(
     with (
         serial_blas(),
         np.errstate(all="ignore"),
-        Scorer(posterior.target, threads, remote, PIECE_ROWS) as scorer,
+        Scorer(posterior.target, threads, remote, PIECE_ROWS, one_blas_thread=True) as scorer,
         Progress(progress, "find_mode", search.stage_count) as bar,
     ):
         objective = Objective(posterior, start, scorer, bar)

@@ -44,6 +44,8 @@ class DefaultSearch:
 
     def __post_init__(self) -> None:
         AtPso(particles=self.particles)  # checks the setting
+        if self.explore not in (None, True, False):
+            raise TypeError(f"explore must be True, False or None, not {self.explore!r}")
 
     def run(self, objective: Objective, start: Floats, stream: Stream) -> list[ModeCandidate]:
         end = climb(objective, start)

@@ -78,10 +78,11 @@ def minimize(
         polish: Follow a named swarm with BFGS, within `max_evals`. "auto" always polishes.
         callback: Receives `x`, `fun`, `nfev` and `nit` in an `OptimizeResult` after each
             iteration. It stops the search by returning True or raising `StopIteration`.
+            Any other value that it returns is ignored.
         seed: One seed gives the same result for any threads, workers or executor.
         threads: For a thread-safe `fun` that releases the GIL; None for every core.
         workers: Processes for a slow Python `fun`; -1 for every core; or a function like `map`.
-        executor: Score the points there.
+        executor: A `concurrent.futures` executor or a Dask client, to score the points.
         **from_scipy: What `scipy.optimize.minimize(..., method=psomh.minimize)` passes on.
 
     Returns:
@@ -114,7 +115,7 @@ def minimize(
     objective = as_target(function, space.dim, batch=batch, args=args)
     threads = thread_count(threads)
     with through_workers(workers, objective) as remote:
-        remote = remote or through_executor(executor)
+        remote = remote or through_executor(executor, one_blas_thread=False)
         rows = PIECE_ROWS if batch and (remote or threads > 1) else None
         with Scorer(objective, threads, remote, rows) as scorer:
             search.run(scorer, callback)

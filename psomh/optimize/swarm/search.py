@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from psomh._core.swarm.cma_es import CmaEs
 from psomh._core.swarm.search_population import SearchPopulation, SearchRecord
 from psomh._typing import Floats
 from psomh.optimize.scoring import Scorer
@@ -16,6 +18,7 @@ from psomh.optimize.swarm.variants import SWARMS, SwarmVariant
 from psomh.runtime import validate
 from psomh.runtime.method_table import Method, MethodTable
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -26,6 +29,9 @@ MINIMIZERS: MethodTable[AutoSearch | SwarmVariant] = MethodTable(
 _EVALS_PER_DIM, _LEAST_EVALS = 1000, 10_000  # by default; enough for "auto" to reach CMA-ES
 _STALL_WITH_TOL = 100  # iterations; a swarm often pauses for a few, and then gains again
 _POLISH_SHARE = 10  # BFGS from a good point is cheap, so it is left one evaluation in this many
+# OpenBLAS starts threads from about this side of a matrix, or these multiplications in a product.
+# Below that, to limit it would take longer than the step itself.
+_THREADED_DIM, _THREADED_PRODUCT = 64, 1 << 18
 _MESSAGES = {
     None: "The search has not ended.",
     "target": "The target was reached.",
@@ -67,6 +73,18 @@ class StoppingRules:
         return SearchRecord(dim, **vars(replace(self, stall=stall, target=target)))
 
 
+def _serial_blas_if(needed: bool) -> AbstractContextManager[None]:
+    """For the search's own algebra. The user's objective keeps whatever threads BLAS has."""
+    return serial_blas() if needed else nullcontext()
+
+
+def _is_true(answer: object) -> bool:
+    """Python's True or NumPy's, and not any other value that a callback happens to return."""
+    if isinstance(answer, np.bool_ | np.ndarray):
+        return answer.dtype == bool and answer.size == 1 and bool(answer)
+    return answer is True
+
+
 class Search:
     """Minimises the cost, which is `sign` times the objective."""
 
@@ -87,6 +105,7 @@ class Search:
             for_swarm = replace(rules, max_evals=budget and budget - budget // _POLISH_SHARE)
             rules = replace(rules, max_iter=None, stall=None, tol=None)
         self._rules, self._sign, self._record = rules, sign, rules.record(space.dim, sign)
+        self._dim = space.dim
         planner = Planner(space, self._record, seeds.stream())
         if isinstance(algorithm, SwarmVariant):
             self._plan = planner.swarm(algorithm, for_swarm.record(space.dim, sign), polish)
@@ -104,21 +123,30 @@ class Search:
         if self.stop:
             return
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _serial_blas_if(self._dim >= _THREADED_DIM):
                 self._request = next(self._plan) if costs is None else self._plan.send(costs)
         except StopIteration as end:
             self._ending = end.value
 
+    def _large_algebra(self) -> bool:
+        """Whether BLAS might use threads on the current population, and so change its rounding."""
+        request, dim = self._request, self._dim
+        if not isinstance(request, CmaEs):
+            return False
+        return dim >= _THREADED_DIM or request.size * dim * dim >= _THREADED_PRODUCT
+
     def ask(self) -> Floats:
         request = self._request
-        points = request.ask() if isinstance(request, SearchPopulation) else request
+        with _serial_blas_if(self._large_algebra()):
+            points = request.ask() if isinstance(request, SearchPopulation) else request
         self._asked = points[: self._record.max_evals - self._record.evaluations]
         return self._asked
 
     def tell(self, values: Floats) -> None:
         costs = self._sign * values
         if isinstance(self._request, SearchPopulation):
-            self._request.tell(costs, self._record)
+            with _serial_blas_if(self._large_algebra()):
+                self._request.tell(costs, self._record)
             if self._request.finished:
                 self._resume()
         else:
@@ -128,14 +156,14 @@ class Search:
     def run(self, scorer: Scorer, callback: Callable[["OptimizeResult"], object] | None) -> None:
         """Go on to the end, or until `callback` returns True or raises `StopIteration`."""
         while not self.stop:
-            request, silent = self._request, callback is None
-            if silent and isinstance(request, SearchPopulation) and scorer.is_direct(request.size):
+            request, whole = self._request, callback is None and not self._large_algebra()
+            if whole and isinstance(request, SearchPopulation) and scorer.is_direct(request.size):
                 request.run(scorer.target, self._sign, self._record)  # the compiled loop
                 self._resume()
                 continue
             self.tell(scorer(self.ask()))
             try:
-                if callback is not None and callback(self._progress()):
+                if callback is not None and _is_true(callback(self._progress())):
                     self._ending = "callback"
             except StopIteration:
                 self._ending = "callback"
