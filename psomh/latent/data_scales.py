@@ -24,6 +24,8 @@ class ResponseScale:
 
     location: float
     scale: float
+    mean_count: float = 1.0
+    """If the response counts events. Only a default prior needs it, so it is not saved."""
 
     @property
     def size(self) -> float:

@@ -13,7 +13,7 @@ from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import Family, Parameters, ResidualScale, Shape, Summaries
 from psomh.latent.rows import Rows
 from psomh.models.glmm.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT, log_weighted_sum
-from psomh.priors import Gamma, HalfT
+from psomh.priors import Gamma, HalfT, Priors, ScalePrior
 from psomh.runtime import validate
 
 _LARGEST_COUNT = 2.0**53
@@ -23,7 +23,7 @@ _MOST_TRIALS = 1e13
 _LARGEST_RATE = 1e18
 """NumPy refuses larger Poisson rates, which priors can give. There the noise is below rounding."""
 _SHAPE = Shape("shape", default_prior=HalfT(1, 10))
-"""The prior has a heavy tail, so that nearly Poisson data are not forced to spread."""
+"""The prior has a heavy tail, so that very precise data are not forced to spread."""
 
 
 def family_named(name: str, link: str | None = None) -> Family:
@@ -123,17 +123,35 @@ class PoissonFamily(Family):
 
     def summary(self, rows: Rows) -> dict[str, float]:
         log_exposure = log_weighted_sum(rows.offset, rows.weights)
-        return {"count": float(rows.weights @ rows.y), "log_exposure": log_exposure}
+        return {
+            "count": float(rows.weights @ rows.y),
+            "log_exposure": log_exposure,
+            "weight": rows.weights.sum(),
+        }
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
         """The overall rate. Half a count keeps its logarithm finite."""
         log_exposure = float(np.logaddexp.reduce(summaries["log_exposure"]))
-        return ResponseScale(math.log(summaries["count"].sum() + 0.5) - log_exposure, 1.0)
+        count = summaries["count"].sum()
+        rate = math.log(count + 0.5) - log_exposure
+        return ResponseScale(rate, 1.0, float(count / summaries["weight"].sum()))
 
     def simulate(
         self, eta: Floats, parameters: Parameters, trials: Floats, rng: np.random.Generator
     ) -> Floats:
         return _poisson_draws(self.mean(eta, parameters), rng)
+
+
+class _CountShape(Shape):
+    """Nearly Poisson data leave the shape to its prior, which must then have a mean and an sd.
+
+    It is scaled by the mean count, so that it still allows a variance within a tenth of Poisson's.
+    """
+
+    def choose_prior(self, priors: Priors, response: ResponseScale) -> ScalePrior:
+        assert isinstance(default := self.default_prior, HalfT)
+        scale = float(f"{default.scale * max(response.mean_count, 1):.3g}")
+        return ScalePrior(priors.shape or HalfT(default.df, scale))
 
 
 class NegativeBinomialFamily(PoissonFamily):
@@ -142,7 +160,7 @@ class NegativeBinomialFamily(PoissonFamily):
     name = "negative_binomial"
     spellings = ("negativebinomial", "negbinomial", "negbin")
     kernels = {LOG: densities.NegativeBinomialKernel}
-    parameters = (_SHAPE,)
+    parameters = (_CountShape("shape", default_prior=HalfT(5, 10)),)
 
     def parameter_statistic(self, rows: Rows) -> Floats:
         return rows.y
