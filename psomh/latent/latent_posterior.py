@@ -19,6 +19,8 @@ MAX_DENSE = 4000
 """The most parameters for which a full Hessian is formed."""
 _MODE_DRAWS = 1000
 """Enough to show visits to a mode with a hundredth of the mass."""
+_SURE_VISITS = 50
+"""A mode that should get this many draws gets some, even if its mass is overrated tenfold."""
 _MOST_MESSAGES = 3
 _THETA_STEP, _WHITENED_STEP = 1e-5, 1e-2
 """For differences of the gradient. The whitened one holds a difference itself, so it is noisier."""
@@ -88,17 +90,25 @@ class LatentPosterior(Posterior):
                 messages.append(
                     f"The posterior has another mode, with about {share:.0%} of its mass, where "
                     f"{self.names[at]} is {np.exp(other.point[at] - self.start[at]):.2g} times as "
-                    "large. Of the samplers, only 'nested' visits both."
+                    "large. Only 'nested' and 'quadrature' visit both."
                 )
         return messages
 
     def unvisited_modes(self, values: Values, rng: np.random.Generator) -> list[str]:
-        modes = [] if self.layout.family.one_mode else effect_modes(self.data, self.quadratic)
-        if modes and len(values) == len(self.record(self.start[None])):  # keep= left nothing out
+        quadratic, messages = self.quadratic, []
+        modes = [] if self.layout.family.one_mode else effect_modes(self.data, quadratic)
+        # keep= may have left out what is needed to tell where the draws lie.
+        if (modes or quadratic.theta_modes) and len(values) == len(self.record(self.start[None])):
             some = {name: x[:: max(len(x) // _MODE_DRAWS, 1)] for name, x in values.items()}
-            shifts = (self.locate(some, rng) - self.start)[:, : self.layout.latent].copy()
+            points = self.locate(some, rng)
+            shifts = (points - self.start)[:, : self.layout.latent].copy()
             modes = [mode for mode in modes if not mode.visited(shifts)]
-        return [
+            shares = [share for _, share in quadratic.shares(quadratic.theta_modes)]
+            visits = np.bincount(quadratic.nearest_mode(points), minlength=1 + len(shares))
+            expected = len(points) * np.array([1 - sum(shares), *shares])
+            if ((visits == 0) & (expected > _SURE_VISITS)).any():
+                messages = ["The scales have several modes, and the draws do not show them all."]
+        return messages + [
             f"Some rows disagree with others, so {mode.subject} has another mode, with about "
             f"{mode.share:.0%} of the mass, which the draws do not show."
             for mode in list({mode.subject: mode for mode in modes}.values())[:_MOST_MESSAGES]

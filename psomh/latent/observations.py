@@ -60,6 +60,10 @@ class RowQuadratics(NamedTuple):
         """The curvature times a change in the predictors, which is (predictor, row)."""
         return (self.curvature * change).sum(axis=1)
 
+    def gain(self, change: Floats) -> Floats:
+        """What each row's quadratic gains by such a change."""
+        return (change * (self.score - 0.5 * self.times(change))).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class Expansion:

@@ -14,7 +14,8 @@ from psomh.latent.family import FamilyParameter
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
-from psomh.latent.quadratic import Quadratic, fit_quadratic
+from psomh.latent.quadratic import Quadratic
+from psomh.latent.quadratic_search import fit_quadratic
 from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions

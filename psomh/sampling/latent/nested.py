@@ -8,11 +8,13 @@ from psomh._core.latent.groupwise_chain import Groupwise, GroupwiseRun
 from psomh._core.latent.theta_draws import ThetaProposal
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
+from psomh.approx.proposals import Proposal
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.independence import IndependenceKernel
+from psomh.sampling.latent.mode_mixture import ModeMixture
 from psomh.sampling.latent.nested_proposal import NestedProposal
 from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
@@ -54,14 +56,24 @@ def theta_proposal(posterior: LatentPosterior, job: Job) -> ThetaProposal:
     return fit_theta_proposal(posterior.quadratic, job.seeds.child("scales").stream())
 
 
+def nested_kernel(
+    posterior: LatentPosterior, thetas: ThetaProposal, job: Job
+) -> IndependenceKernel:
+    proposal: Proposal
+    if posterior.quadratic.theta_modes and not posterior.layout.family.quadratic:
+        proposal = ModeMixture(posterior, job.seeds.child("modes of the scales").stream())
+    else:
+        proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
+    return IndependenceKernel(posterior, proposal, job)
+
+
 @dataclass(frozen=True)
 class NestedSampler(Sampler):
     """Independence Metropolis-Hastings with the nested proposal."""
 
     def prepare(self, job: Job) -> IndependenceKernel:
         posterior = latent_posterior(job, "nested", factorised=True)
-        proposal = NestedProposal(posterior, theta_proposal(posterior, job), job.draws * job.chains)
-        return IndependenceKernel(posterior, proposal, job)
+        return nested_kernel(posterior, theta_proposal(posterior, job), job)
 
 
 @dataclass

@@ -79,6 +79,6 @@ def _tail_excess(
     at_anchor = likelihood.family.at_base(parameters).value
     for change in (-outwards, outwards):
         gain = shifted_values(likelihood, parameters, change) - at_anchor
-        gain -= (change * (by_row.score - 0.5 * by_row.times(change))).sum(axis=0)
+        gain -= by_row.gain(change)
         excess = np.fmax(excess, axes.sums(gain))
     return excess
