@@ -13,6 +13,7 @@ from psomh._core.diagnostics.pareto_tail import smooth_tails
 from psomh._typing import Floats
 
 K_LIMIT = 0.7  # with a larger Pareto k, no practical number of weights gives a reliable mean
+_WEIGHTS_PER_DRAW, _MOST_STRIDE = 0.65, 20  # a chain's ESS is about half that of its weights
 _HARMLESS_PEAK = 8.0  # a weight below this multiple of the mean holds a chain only briefly
 
 
@@ -111,6 +112,14 @@ class WeightDiagnostics:
     def heavy_tailed(self) -> bool:
         """Whether part of the posterior may be out of reach. k alone ignores the tail's size."""
         return self.k > K_LIMIT and self.peak > _HARMLESS_PEAK
+
+    def sound(self, least: float) -> bool:
+        """Whether the efficiency is at least this, and the tail is not heavy."""
+        return self.efficiency >= least and not self.heavy_tailed
+
+    def stride(self) -> int:
+        """The proposals for each kept draw that give a chain over one effective draw in four."""
+        return math.ceil(_WEIGHTS_PER_DRAW / max(self.efficiency, _WEIGHTS_PER_DRAW / _MOST_STRIDE))
 
     def __str__(self) -> str:
         return f"ESS {self.efficiency:.2f} per proposal, Pareto k {self.k:.2f}"

@@ -8,12 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from psomh.approx.proposals import MixtureProposal
-from psomh.latent.latent_posterior import LatentPosterior, latent_structure
+from psomh.latent.latent_posterior import latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.errors import ModeError, NotApplicableError
 from psomh.sampling.independence import IndependenceKernel, IndependenceSampler
-from psomh.sampling.latent.nested import GroupwiseKernel, theta_proposal
-from psomh.sampling.latent.nested_proposal import NestedProposal
+from psomh.sampling.latent.choice import latent_choices
 from psomh.sampling.sampler import Choice, Job, Sampler
 from psomh.sampling.samplers import SAMPLERS
 
@@ -23,14 +22,8 @@ proposal is used at once, and a usable one only if nothing else does better."""
 _UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
 """With a lower effective sample size than the first, a run on a user's model is often too short. It
 is thinned so that each draw rests on the second's worth of weights, and is nearly independent."""
-_LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
-"""Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
 _MOST_LAPLACE = 200
 """With more parameters than this, a user's model is too costly to find a Hessian for."""
-
-
-def _sound(weights: WeightDiagnostics, least: float) -> bool:
-    return weights.efficiency >= least and not weights.heavy_tailed
 
 
 def _named(name: str, job: Job, reason: str) -> Choice:
@@ -43,34 +36,7 @@ class AutoSampler(Sampler):
 
     def choices(self, name: str, job: Job) -> Iterator[Choice]:
         latent = latent_structure(job.posterior)
-        return _for_own_model(job) if latent is None else _for_latent(latent, job)
-
-
-def _for_latent(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
-    found = "Large crossed or structured terms make independent proposals too costly."
-    if posterior.data.pattern.exact:
-        thetas = theta_proposal(posterior, job)
-        proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
-        nested = IndependenceKernel(posterior, proposal, job)
-        weights = nested.pilot(job, "nested")
-        found = f"The nested proposal's pilot gave {weights}."
-        if posterior.distant_modes():
-            yield Choice("nested", nested, f"The scales have several modes. {found}")
-            return
-        if _sound(weights, _GOOD):
-            yield Choice("nested", nested, found)
-        layout = posterior.layout
-        if posterior.data.in_memory() and layout.sparse and not layout.family.quadratic:
-            kernel = GroupwiseKernel(posterior, thetas, job)
-            rates = (
-                f"{found} A groupwise pilot accepted {kernel.shared_rate:.0%} of shared and "
-                f"{kernel.group_rate:.0%} of group proposals."
-            )
-            if kernel.shared_rate >= _LEAST_SHARED_RATE and kernel.group_rate >= _LEAST_GROUP_RATE:
-                yield Choice("groupwise", kernel, rates)
-        if _sound(weights, _USABLE) and not _sound(weights, _GOOD):
-            yield Choice("nested", nested, found)
-    yield _named("nuts", job, f"{found} So NUTS was used.")
+        return _for_own_model(job) if latent is None else latent_choices(latent, job)
 
 
 def _for_own_model(job: Job) -> Iterator[Choice]:
@@ -94,11 +60,11 @@ def _for_own_model(job: Job) -> Iterator[Choice]:
         return
     kernel = IndependenceSampler().prepare(job)
     weights = kernel.pilot(job, "imh")
-    if not _sound(weights, _GOOD):
+    if not weights.sound(_GOOD):
         kernel, weights = _refitted(kernel, weights, job)
     found = f"The swarm found {modes} modes, so the proposal is a mixture. " if modes > 1 else ""
     found += f"The independent proposal's pilot gave {weights}."
-    if _sound(weights, _USABLE):
+    if weights.sound(_USABLE):
         # The pilot sets the run's length. If the run did, those that find a tail would be the ones
         # to be replaced, and the kept ones would understate it.
         efficiency = weights.efficiency

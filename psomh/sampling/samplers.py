@@ -8,6 +8,7 @@ _BY_MODULE = {
     "auto": {"auto": "AutoSampler"},
     "independence": {"imh": "IndependenceSampler"},
     "latent.nested": {"nested": "NestedSampler", "groupwise": "GroupwiseSampler"},
+    "latent.group_quadrature": {"quadrature": "QuadratureSampler"},
     "latent.within_gibbs": {
         "imhwg": "IndependenceWithinGibbs",
         "gibbs": "Gibbs",

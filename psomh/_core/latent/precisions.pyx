@@ -82,7 +82,7 @@ cdef class Precision:
         return False
 
     cdef void colour_level(self, const double* theta, double* z, double* work) noexcept nogil:
-        """Turn standard normals into one level's effects. Only independent levels need this."""
+        """Multiply z by the lower Cholesky factor of one level's covariance, if it has one."""
         z[0] = NAN  # so that a move which relies on it is always rejected
 
 

@@ -1,0 +1,194 @@
+"""A t mixture that follows a density of few dimensions along its ridges, far into its tails.
+
+It is built from the density alone. So, unlike a mixture that is refitted to its own draws, it does
+not miss a tail just because it has never been there.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psomh._core.t_mixture import TMixture
+from psomh._typing import Floats
+from psomh.numerics.finite_differences import Density, both_ways, taylor_terms
+from psomh.numerics.newton import line_search
+
+_WIDTH = 0.5
+"""Of differences, in standard deviations. They then see the shape, and not a density's ripples."""
+_MOST_STEPS, _PEAK_GAIN, _RIDGE_GAIN = 30, 0.03, 0.3
+"""A climb ends with the first step that promises less than this gain."""
+_LEAST_CURVATURE, _MOST_CURVATURE, _RETREAT = 0.25, 4.0, 0.3
+"""In units of the last estimate. Outside this range, the differences had the wrong width."""
+_LONGEST_STEP = 8.0
+"""Standard deviations. The line search lengthens a step that goes on gaining."""
+_MOST_CROSSED = 8
+"""Along a ridge in more dimensions than this, widths are measured but not directions."""
+_PROBE_SDS, _NORMAL_FALLS = 4.0, (5.8, 12.0)
+"""A normal falls by 8 at that distance. A t covers an axis whose falls are within this range."""
+_SLIGHT_FUNNEL = 0.05
+"""A log scale's variance, times the coordinates that it scales: half the log weights' variance."""
+_SAME_RIDGE = 0.7
+"""Coordinates that are this correlated lead along much the same ridge."""
+_DEEPEST_FALL, _MOST_POINTS = 13.0, 40
+"""A ridge is followed until what lies beyond has a few millionths of the mass."""
+_STEP_FALL, _GROWTH_RANGE = 3.5, (0.6, 1.6)
+"""Steps along a ridge are scaled so that it changes as much in each as a normal does in one sd."""
+_OVERLAP = 0.6
+"""A component's width along its ridge, over the spacing. Narrower ones would leave gaps."""
+_TEMPERING = 0.85
+"""Masses are raised to this power, since too much in the tails costs less than too little."""
+_COVERED = 1.5
+"""A peak within this many standard deviations of a component is already part of the mixture."""
+
+
+class LocalNormal(NamedTuple):
+    """A normal that is fitted to the density, at a peak or in a section through a ridge."""
+
+    point: Floats
+    height: float
+    root: Floats
+    """(coordinate, direction), with covariance root @ root.T."""
+
+    @property
+    def log_mass(self) -> float:
+        """Up to a constant that depends on the number of directions."""
+        return self.height + float(np.log(np.abs(np.linalg.qr(self.root, "r").diagonal())).sum())
+
+    def distance(self, point: Floats) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, point - self.point)))
+
+
+@np.errstate(all="ignore")
+def summit(
+    density: Density, point: Floats, root: Floats, gain: float = _PEAK_GAIN, crossed: bool = True
+) -> LocalNormal:
+    """Climb within the span of `root`, whose columns are guesses at one standard deviation."""
+    height = -math.inf
+    for _ in range(_MOST_STEPS):
+        height, slopes, curvatures, axes = _local_shape(density, point, root, crossed)
+        if not math.isfinite(height) or not len(slopes):
+            break
+        if not np.isfinite(curvatures).all():
+            root = root * _RETREAT
+            continue
+        scales = np.maximum(np.abs(curvatures), _LEAST_CURVATURE) ** -0.5
+        root, slopes = root @ axes * scales, slopes @ axes * scales
+        promise = 0.5 * slopes @ slopes
+        step = slopes * min(1.0, _LONGEST_STEP / math.sqrt(2 * promise or 1))
+
+        def along(whitened: Floats, start: Floats = point, basis: Floats = root) -> float:
+            return float(density((start + basis @ whitened)[None])[0])
+
+        size = 0.0
+        if promise > _PEAK_GAIN:
+            size, height = line_search(along, 0 * step, height, step, slopes)
+        point = point + size * root @ step
+        measured = curvatures.min() > _LEAST_CURVATURE and curvatures.max() < _MOST_CURVATURE
+        if (promise < gain or not size) and measured:
+            break
+    return LocalNormal(point, height, root)
+
+
+def _local_shape(
+    density: Density, point: Floats, root: Floats, crossed: bool
+) -> tuple[float, Floats, Floats, Floats]:
+    """The height, and in units of `root` the slopes, the principal curvatures and their axes."""
+    steps, axes = _WIDTH * root.T, np.eye(root.shape[1])
+    if crossed:
+        height, slopes, hessian = taylor_terms(density, point, steps)
+        finite = np.isfinite(hessian).all()
+        curvatures, axes = np.linalg.eigh(-hessian) if finite else (np.full(1, np.nan), axes)
+    else:
+        height, (above, below) = float(density(point[None])[0]), both_ways(density, point, steps)
+        slopes, curvatures = (above - below) / 2, 2 * height - above - below
+    return height, slopes / _WIDTH, curvatures / _WIDTH**2, axes
+
+
+def ridge_components(
+    density: Density, peaks: Sequence[LocalNormal], scales: int
+) -> list[LocalNormal]:
+    """Normals whose masses, together, are about those of the density around its `peaks`.
+
+    The last coordinates, `scales` in number, are logarithms that may scale the others.
+    """
+    found: list[LocalNormal] = []
+    floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL
+    for peak in sorted(peaks, key=lambda each: -each.log_mass):
+        if peak.log_mass < floor or any(each.distance(peak.point) < _COVERED for each in found):
+            continue
+        axes = _skewed_axes(density, peak, scales)
+        found += [peak] * (not axes)
+        for axis in axes:  # each ridge stands for the whole peak
+            ridge = _along_ridge(density, peak, axis, peak.log_mass - floor)
+            found += [each._replace(height=each.height - math.log(len(axes))) for each in ridge]
+    return found
+
+
+def mixture_of(components: Sequence[LocalNormal], df: float) -> TMixture:
+    """A t for each component, with the lesser ones favoured a little."""
+    masses = np.array([each.log_mass for each in components])
+    factors = [np.linalg.qr(each.root.T, "r").T for each in components]
+    weights = np.exp(_TEMPERING * (masses - masses.max()))
+    return TMixture(weights, [each.point for each in components], factors, df)
+
+
+def _regressions(peak: LocalNormal) -> Floats:
+    """Row j is how far every coordinate moves, on average, when j moves by one sd."""
+    covariance = peak.root @ peak.root.T
+    return covariance / np.sqrt(covariance.diagonal())[:, None]
+
+
+def _skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
+    """The coordinates along which the density is far from normal, the last first."""
+    regressions = _regressions(peak)
+    falls = peak.height - both_ways(density, peak.point, _PROBE_SDS * regressions)
+    normal = (_NORMAL_FALLS[0] < falls) & (falls < _NORMAL_FALLS[1])
+    first = len(regressions) - scales  # a funnel leaves the line through its peak nearly normal
+    normal[:, first:] &= first * regressions.diagonal()[first:] ** 2 < _SLIGHT_FUNNEL
+    correlations, axes = np.abs(regressions / regressions.diagonal()), []
+    for axis in np.flatnonzero(~normal.all(axis=0))[::-1]:
+        if not (correlations[axis, axes] > _SAME_RIDGE).any():
+            axes.append(int(axis))
+    return axes
+
+
+def _along_ridge(density: Density, peak: LocalNormal, axis: int, depth: float) -> list[LocalNormal]:
+    """Fix one coordinate at a series of values, and fit a normal to the others at each."""
+    across = np.linalg.qr(peak.root[axis][:, None], "complete")[0][:, 1:]
+    middle, step = peak._replace(root=peak.root @ across), _regressions(peak)[axis]
+    before, after = (list(_walk(density, middle, sign * step, depth)) for sign in (-1, 1))
+    sections = [*before[::-1], middle, *after]
+    if len(sections) == 1:
+        return [peak]
+    tangents = np.gradient([each.point for each in sections], axis=0)
+    return [
+        each._replace(root=np.column_stack([each.root, _OVERLAP * tangent]))
+        ._replace(height=each.height - math.log(_OVERLAP * math.sqrt(2 * math.pi)))
+        for each, tangent in zip(sections, tangents, strict=True)
+    ]  # fmt: skip
+
+
+def _walk(density: Density, last: LocalNormal, step: Floats, depth: float) -> Iterator[LocalNormal]:
+    mass = last.log_mass
+    floor, crossed, expected = mass - depth, len(step) <= _MOST_CROSSED, -0.5
+    for _ in range(_MOST_POINTS):
+        here = summit(density, last.point + step, last.root, _RIDGE_GAIN, crossed)
+        if not math.isfinite(here.height):
+            return
+        yield here
+        change, mass = here.log_mass - mass, here.log_mass
+        if mass < floor:
+            return
+        swerve = np.linalg.lstsq(here.root, here.point - last.point - step)[0]
+        widening = change - (here.height - last.height)
+        surprise = max(
+            abs(change - expected),
+            (change / _STEP_FALL) ** 2,
+            np.linalg.norm(swerve),
+            4 * widening**2,
+        )
+        growth = float(np.clip((surprise or 1) ** -0.5, *_GROWTH_RANGE))
+        last, step, expected = here, growth * (here.point - last.point), growth * change
