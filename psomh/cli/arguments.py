@@ -41,7 +41,11 @@ def parse(words: list[str] | None) -> argparse.Namespace:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="CSV, TSV, Parquet or Excel; - reads stdin")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="text, Excel, Parquet, Feather, Stata, SPSS, SAS or RDS; - reads stdin",
+    )
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + (1|group)"')
     parser.add_argument("-o", "--out", metavar="FILE", help="save the fit here")
     _model_flags(parser.add_argument_group("the model").add_argument)
@@ -137,10 +141,10 @@ def _dialect_flags(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1250 or shift_jis")
     add("--separator", "--sep", "--delimiter", type=_separator, help="one character, or tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the frame of an .RData file")
     add(
         "--na", action="append", metavar="TEXT",
-        help="what marks a gap, instead of NA, NULL and the like; may be repeated",
+        help="text or a number that marks a gap, instead of NA, NULL and the like; may be repeated",
     )  # fmt: skip
 
 

@@ -8,8 +8,9 @@ from itertools import count
 
 import numpy as np
 
-from psomh.cli import column_roles, flag_syntax, output
+from psomh.cli import flag_syntax, output
 from psomh.models.definition import definition_of
+from psomh.models.formula import column_roles
 from psomh.models.glmm.families import family_named
 from psomh.models.glmm.formula_source import new_design
 from psomh.models.glmm.glmm import GLMM
@@ -85,9 +86,8 @@ def _model(arguments: Namespace) -> GLMM:
     columns = {name: getattr(arguments, name) for name in ("offset", "trials", "weights")}
     family = family_named(arguments.family, arguments.link)
     design = new_design(arguments.formula, family, arguments.missing, columns)
-    table = read_table(
-        arguments.data, column_roles.for_fitting(design, levels), flag_syntax.dialect(arguments)
-    )
+    roles = column_roles.for_fitting(design, levels)
+    table = read_table(flag_syntax.paths(arguments.data), roles, flag_syntax.dialect(arguments))
     if arguments.missing == "raise":
         table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")
     with table.locating():

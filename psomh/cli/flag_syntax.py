@@ -21,6 +21,11 @@ ParsedPriors = dict[str, dict[str | None, object]]
 """Distributions by the argument of `Priors`, and then by key. The key None stands for all."""
 
 
+def paths(word: str) -> list[str]:
+    """As `read_table` takes them: none for "-", which is standard input."""
+    return [] if word == "-" else [word]
+
+
 def dialect(flags: Namespace) -> Dialect:
     return Dialect(flags.encoding, flags.separator, flags.decimal, flags.sheet, flags.na, "--")
 

@@ -10,6 +10,7 @@ from importlib import import_module
 from psomh.cli import arguments, output
 from psomh.cli.flag_wording import with_flags
 from psomh.runtime.errors import ModeError, PsomhWarning
+from psomh.runtime.notices import notices_to
 
 
 def main(words: list[str] | None = None) -> int:
@@ -38,7 +39,7 @@ def _run(given: Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         for_people = getattr(given, "format", None) == "table"
         sys.stdout.reconfigure(encoding=None if for_people else "utf-8", errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), notices_to(_show_notice):
         warnings.simplefilter("default", PsomhWarning)
         warnings.filterwarnings("ignore", r".*See fit\.advice\(\)")  # the verdict says it
         warnings.showwarning = _show_warning
@@ -47,6 +48,10 @@ def _run(given: Namespace) -> int:
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     output.say(f"psomh: warning: {with_flags(str(message))}")
+
+
+def _show_notice(message: str) -> None:
+    output.say(f"psomh: {message}")
 
 
 def _fail(message: str, status: int = output.BAD_INPUT) -> int:

@@ -192,8 +192,9 @@ class Fit:
         """Predictions under each draw.
 
         Args:
-            new: A table of predictors; by default, the model's own rows. For a mixed model from
-                arrays, a dict with "X" and an entry for each term.
+            new: A table of predictors; by default, the model's own rows. For a formula, any source
+                that `from_formula` takes. For a mixed model from arrays, a dict with "X" and an
+                entry for each term.
             kind: "link" for the linear predictor, "mean" for the expected response, or
                 "response" for simulated observations. A mixture also has "density".
             seed: For simulated observations, and for the effects of unseen groups.

@@ -1,6 +1,7 @@
 """Population estimates: predictions for cells, averaged by the cells' counts."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,12 @@ from psomh.results import summary
 from psomh.results.draw_matrix import blocks
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
+from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
-from psomh.tables.typed_column import Column, describe_missing, read_column, read_columns
+from psomh.tables import sources
+from psomh.tables.in_memory import read_column, read_columns
+from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
+from psomh.tables.typed_column import Column, Role, describe_missing
 
 
 def _complete(columns: dict[str, Column], rows: int | None = None) -> dict[str, Column]:
@@ -24,16 +29,18 @@ def _complete(columns: dict[str, Column], rows: int | None = None) -> dict[str, 
     return columns
 
 
-def _read(argument: str, cells: Table, given: ArrayLike) -> dict[str, Column]:
+def _read(argument: str, cells: Table, given: ArrayLike, role: Role) -> dict[str, Column]:
     """Columns of `cells` by name, or else the values themselves."""
     names = [given] if isinstance(given, str) else given
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
-        return read_columns(cells, names)
+        with sources.loaded(cells, dict.fromkeys(names, role)) as table:
+            return read_columns(table, names)
+    warn_if_misaligned(indexes_of({"cells": cells, argument: given}))
     return {argument: read_column(argument, given)}
 
 
 def _sizes(cells: Table, counts: ArrayLike) -> Floats:
-    if len(columns := _complete(_read("counts", cells, counts))) != 1:
+    if len(columns := _complete(_read("counts", cells, counts, "number"))) != 1:
         raise ValueError("counts must be one column, or a number for each cell")
     ((name, column),) = columns.items()
     sizes = validate.float_array(name, column.numbers(name))
@@ -68,14 +75,15 @@ def group_means(
     """A DataFrame with a row for each draw and a column for each group; NaN if nobody is in it."""
     rng = Seeds.from_user(seed).child("predict").generator()
     draws, sizes = record.pooled_draws(), _sizes(cells, counts)
-    columns = {} if by is None else _complete(_read("by", cells, by), len(sizes))
+    columns = {} if by is None else _complete(_read("by", cells, by, "label"), len(sizes))
     group, index = _groups(columns, len(sizes))
     order = np.argsort(group, kind="stable")
     starts = np.searchsorted(group[order], np.arange(len(index)))
     totals = np.empty((draws.count, len(index)))
     # Blocks of draws, not of cells: an unseen group's effect must be shared by its cells.
     for block in blocks(0, draws.count, len(sizes)):
-        means = record.definition.predict(draws.take(block), cells, "mean", rng, **options)
+        with notices_to(None) if block.start else nullcontext():
+            means = record.definition.predict(draws.take(block), cells, "mean", rng, **options)
         if means.shape[1] != len(sizes):
             raise ValueError(f"counts must have {means.shape[1]} rows, but has {len(sizes)}")
         totals[block] = np.add.reduceat((means * sizes)[:, order], starts, axis=1)

@@ -1,19 +1,19 @@
 """Partitions of a table, streamed from disk or kept on Dask workers."""
 
-import glob
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
-from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple
+
+import numpy as np
 
 from psomh._typing import Table
 from psomh.runtime.forks import ProcessLock
 from psomh.runtime.limits import usable_memory
 from psomh.runtime.threads import serial_blas
-from psomh.runtime.validate import suggestion
+from psomh.tables.in_memory import read_columns
+from psomh.tables.typed_column import Column, column_hint, concatenated
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -23,8 +23,6 @@ Value = TypeVar("Value")
 Result = TypeVar("Result")
 Extra = TypeVarTuple("Extra")
 
-_LEAST_ROWS = 500_000
-"""Row groups of a file are joined until they have this many rows: each partition has overheads."""
 _CACHE_BYTES = 600 << 20
 """The most that is kept of one source's derived values, so that memory has a fixed bound."""
 _CACHE_SHARE = 4
@@ -52,66 +50,26 @@ class Partitions(Generic[Value]):
         raise NotImplementedError
 
 
-def open_partitions(data: Table, columns: list[str]) -> Partitions[Table]:
-    """A Dask dataframe or Parquet files, as pandas DataFrames of `columns`."""
-    if not hasattr(data, "to_delayed"):
-        return Streamed(list(_parquet_loaders(data, columns)))
-    _check_columns(columns, list(data.columns), "the data have")
-    tasks = data[columns].to_delayed()
+def dask_partitions(data: Table, names: list[str]) -> Partitions[Table]:
+    """A Dask dataframe, as pandas DataFrames that have the named columns."""
+    keys = {str(key): key for key in data.columns}
+    for name in names:
+        if name not in keys and name != data.index.name:
+            raise ValueError(f"the data have no column {name!r}.{column_hint(name, keys)}")
+    tasks = data[[keys[name] for name in names if name in keys]].to_delayed()
     return _computed_here(tasks) if _client() is None else OnWorkers(tasks)
 
 
-def _check_columns(wanted: list[str], present: list[str], subject: str) -> None:
-    for name in wanted:
-        if name not in present:
-            raise ValueError(f"{subject} no column {name!r}.{suggestion(name, map(str, present))}")
+def gathered(data: Table, names: list[str]) -> Table:
+    """The named columns of a Dask dataframe, in memory."""
+    if not names:
+        return {"": np.zeros(len(data))}
+    parts = dask_partitions(data, names).map(_typed_columns, names)
+    return {name: concatenated(name, [part[name] for part in parts]) for name in names}
 
 
-def _parquet_files(given: str | os.PathLike[str]) -> list[Path]:
-    path = Path(given).absolute()
-    if path.is_dir():
-        found = [file for file in path.rglob("*") if file.suffix in (".parquet", ".parq", ".pq")]
-    else:
-        found = [path] if path.exists() else [Path(name) for name in glob.glob(str(path))]
-    if not found:
-        raise ValueError(f"data must be a table or name Parquet files, and {given!r} names none")
-    return sorted(found)
-
-
-def _parquet_loaders(data: Table, columns: list[str]) -> Iterator[Callable[[], Table]]:
-    try:
-        from pyarrow import ArrowInvalid
-        from pyarrow.parquet import read_metadata
-    except ImportError:
-        raise ImportError("reading Parquet needs pyarrow: pip install 'psomh[files]'") from None
-    for given in data if isinstance(data, list | tuple) else [data]:
-        for path in _parquet_files(given):
-            try:
-                metadata = read_metadata(path)
-            except ArrowInvalid:
-                raise ValueError(
-                    f"{path} is not a Parquet file. Read other formats into a table first."
-                ) from None
-            _check_columns(columns, metadata.schema.to_arrow_schema().names, f"{path} has")
-            groups, rows = [], 0
-            for group in range(metadata.num_row_groups):
-                groups.append(group)
-                rows += metadata.row_group(group).num_rows
-                if rows >= _LEAST_ROWS or group == metadata.num_row_groups - 1:
-                    yield partial(_read_row_groups, path, groups, columns, path.stat())
-                    groups, rows = [], 0
-
-
-def _read_row_groups(
-    path: Path, groups: list[int], columns: list[str], before: os.stat_result
-) -> Table:
-    from pyarrow.parquet import ParquetFile
-
-    now = path.stat()
-    if (now.st_size, now.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
-        raise ValueError(f"{path} has changed since the model was built")
-    with ParquetFile(path) as file:
-        return file.read_row_groups(groups, columns, use_threads=False).to_pandas(use_threads=False)
+def _typed_columns(index: int, table: Table, names: list[str]) -> dict[str, Column]:
+    return read_columns(table, names)
 
 
 @dataclass(frozen=True)

@@ -201,6 +201,13 @@ def test_predict_in_blocks_with_offsets_and_factors(run):
     assert "'99' in line 601 of new.csv" in predicted(run, new.to_csv())
 
 
+def test_predict_counts_unseen_groups_once(run):
+    saved("y ~ (x||clinic)")
+    pd.concat([clinics()] * 5).replace({"004": "new"}).to_csv("new.csv")
+    err = run("predict", "fit", "new.csv")[2]
+    assert err.count("unseen") == 1 and "75 of 600 rows fell in 1 unseen group of clinic" in err
+
+
 def test_labels_stay_text(run):
     label = '=1+1"><script>\x1b[2J'
     saved("y ~ arm + (1|clinic)", clinics().replace({"drug": label, "004": label}))

@@ -26,6 +26,13 @@ def clinics(rows=120):
     )
 
 
+def cells(column):
+    """Each row's number or label in a typed column, with NaN for a gap."""
+    values = column.values.tolist()
+    shown = [column.labels[code] for code in values] if column.labels else values
+    return [np.nan if gap else cell for cell, gap in zip(shown, column.missing, strict=True)]
+
+
 def command(capsys, *words):
     """The exit status, standard output and standard error."""
     try:

@@ -1,24 +1,38 @@
 """Tables as people save them."""
 
+import bz2
 import gzip
+import io
+import lzma
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_equal
+from support.tables import cells
 
 from psomh import PsomhWarning
 from psomh.tables.files import number_formats
 from psomh.tables.files.reader import read_table
 from psomh.tables.files.sheet import Dialect
 
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
 ROLES = {"ok": "outcome", "x": "predictor", "town": "predictor", "code": "label"}
 CLEAN = "ok,x,town,code\nyes,1.5,Besançon,007\nno,-2000.25,Köln,012\nno,,Köln,007\n"
 EXPECTED = {
-    "ok": [1, 0, 0],
+    "ok": ["yes", "no", "no"],
     "x": [1.5, -2000.25, np.nan],
     "town": ["Besançon", "Köln", "Köln"],
     "code": ["007", "012", "007"],
@@ -39,7 +53,14 @@ VARIANTS = {
     "last separator": CLEAN.replace("\n", ",\n").replace("code,", "code").encode(),
     "joined": CLEAN.replace("no,,", "ok,x,town,code\nno,,").encode(),
     "decomposed": CLEAN.replace("ö", "o\u0308", 1).encode(),
-    "answers": CLEAN.replace("yes", "Ja").replace("no,", "NEIN,").encode(),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zip": zipped({"a/": "", "a/rows.csv": CLEAN, "__MACOSX/a/._rows.csv": "\0"}),
+    "write.table": (
+        '"ok" "x" "town" "code" "note"\n"1" "yes" 1.5 "Besançon" "007" "a \\"b\\" c"\n'
+        '"4" "no" -2000.25 "Köln" "012" NA\n"5" "no" NA "Köln" "007" "d"\n'
+    ).encode(),
     **{gap: CLEAN.replace(",,", f",{gap},").encode() for gap in ("NA", "#N/A", "None", ".", "-")},
 }
 
@@ -49,8 +70,8 @@ def read(tmp_path):
     def columns(content, roles=ROLES, levels=None, **dialect):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(str(path), roles, Dialect(**dialect, prefix="--"), levels)
-        return {name: np.asarray(column).tolist() for name, column in table.columns.items()}
+        table = read_table([str(path)], roles, Dialect(**dialect, prefix="--"), levels)
+        return {name: cells(column) for name, column in table.columns.items()}
 
     return columns
 
@@ -69,7 +90,7 @@ def test_a_code_page_is_not_guessed_silently(read):
 def test_options_are_spelt_as_the_caller_spells_them(tmp_path):
     (path := tmp_path / "data").write_text("x;z\n1.500;a\n20;b\n")
     with pytest.raises(ValueError, match="with decimal . or decimal ,"):
-        read_table(str(path), {"x": "number"}, Dialect())
+        read_table([str(path)], {"x": "number"}, Dialect())
 
 
 REFUSED = {
@@ -91,8 +112,16 @@ REFUSED = {
     "no rows": "x,z\n",
     "empty": "\n\n",
     "line 3 is not utf-8": "x,z\n1,é\n".encode() + b"2,\xe9\n",
-    "not a CSV": bytes(range(128)),
-    "not a workbook": b"PK\x03\x04 and no more",
+    "binary file of an unknown format": np.random.default_rng(0).bytes(3000),
+    "line 3 has a zero byte": b"x\n1\n2\x003\n",
+    "not a workbook": zipped({"mimetype": ""}),
+    "zip file is damaged": b"PK\x03\x04 and no more",
+    "xz file is damaged": lzma.compress(b"x\n1\n")[:-20],
+    "zstd file is damaged": pa.compress(CLEAN.encode(), "zstd", asbytes=True)[:-9],
+    r"holds 2 files \('a', 'b'\)": zipped({"a": "x", "b": "x"}),
+    "not a Stata file": b"<stata_dta> and no more",
+    "not an R file": b"X\n\0\0\0\3",
+    "line 2 has 3 field": "x,z\n7,5,a\n2,5,b\n",
     "not Parquet": b"PAR1\x15\x00 and no more",
     "gzip file is damaged": gzip.compress(b"x\n1\n")[:-6],
 }
@@ -138,7 +167,7 @@ def test_labels(read):
     assert labels("1", "1.0", "1e+05") == [1, 1, 100_000]
     assert labels("1.1", "1.10") == ["1.1", "1.10"]
     assert labels("1.10", "2.0", "1E5", known={"1.1", "1.10"}) == ["1.10", "2", "1E5"]
-    assert labels("9007199254740993", "9007199254740992")[0] == "9007199254740993"
+    assert labels("9007199254740993", "9007199254740992") == [2**53 + 1, 2**53]
     assert labels("NA", known={"NA"}) == ["NA"]
     with pytest.warns(PsomhWarning, match="both '07' and '7'"):
         assert labels("07", "7") == ["07", "7"]
@@ -165,9 +194,83 @@ def test_workbooks(read, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "content"), [("pyarrow", b"PAR1\x15\x00"), ("python_calamine", b"PK\x03\x04")]
+    ("module", "extra", "content"),
+    [
+        ("pyarrow", "files", b"PAR1\x15\x00"),
+        ("pyarrow", "files", VARIANTS["zstd"]),
+        ("python_calamine", "files", zipped({"mimetype": ""})),
+        ("pyreadstat", "foreign", b"$FL2@(#)"),
+        ("rdata", "foreign", b"X\n\0\0\0\3"),
+    ],
+    ids=range(5),
 )
-def test_an_absent_reader_says_what_to_install(read, monkeypatch, module, content):
+def test_an_absent_reader_says_what_to_install(read, monkeypatch, module, extra, content):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"pip install 'psomh\[files\]'"):
+    with pytest.raises(ImportError, match=rf"pip install 'psomh\[{extra}\]'"):
         read(content)
+
+
+def test_answers_in_any_spelling(read):
+    assert read("y\nJa\nNEIN\nja\n", {"y": "outcome"}) == {"y": [1, 0, 1]}
+
+
+def test_a_code_for_gaps_matches_by_value(read):
+    roles, nan = {"x": "predictor", "g": "label", "f": "predictor"}, np.nan
+    frame = pd.DataFrame({"x": [-999, 1.5, -99.9], "g": [7, -999, 8], "f": ["a", "-999.0", "b"]})
+    expected = {"x": [nan, 1.5, nan], "g": [7, nan, 8], "f": ["a", nan, "b"]}
+    typed = frame.astype({"x": "float32", "f": "category"})
+    frame.to_excel(book := io.BytesIO())
+    for content in (
+        frame.to_csv(),
+        frame.to_csv(sep=";", decimal=",", float_format="%.3f"),
+        typed.to_parquet(),
+        book.getvalue(),
+    ):
+        assert_equal(read(content, roles, na=["-999", "-99.90"]), expected)
+    assert read('x,z\n"1,000",0.5\n', {"x": "number"}, na=["1"]) == {"x": [1000]}
+
+
+def test_a_label_that_may_be_a_gap_is_pointed_out(read):
+    frame, roles = pd.DataFrame({"f": ["+", "-", "o"]}), {"f": "predictor"}
+    with pytest.warns(PsomhWarning, match="'-' is taken for a gap.*--na"):
+        assert_equal(read(frame.to_csv(), roles), {"f": ["+", np.nan, "o"]})
+    with pytest.warns(PsomhWarning, match="has the label '-'.*--na"):
+        assert read(frame.to_parquet(), roles) == read(frame.to_csv(), roles, na=[""])
+
+
+def with_summaries(label, how, at):
+    """Four sites, with a summary before or after each one's rows, or else one at the `at`."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"site": np.repeat(list("abcd"), 4), "x": rng.normal(5, 1, 16).round(2)})
+    blocks = [part for _, part in rows.groupby("site")] if isinstance(at, str) else [rows]
+    joined = []
+    for part in blocks:
+        row = pd.DataFrame(
+            {"site": [label.format(part.site.iloc[0])], "x": round(part.x.agg(how), 2)}
+        )
+        place = {"before": 0, "after": len(part)}.get(at, at)
+        joined += [part[:place], row, part[place:]]
+    return pd.concat(joined)
+
+
+@pytest.mark.parametrize(
+    ("label", "how", "at", "message"),
+    [
+        ("Total", "sum", 0, "line 2 .* 'Total'"),
+        ("All", "mean", 7, "line 9 .* 'All'"),
+        ("Subtotal", "sum", "after", "line 6 .* 'Subtotal'.* 3 more"),
+        ("{} total", "sum", "before", "line 2 .* 'a total'"),
+        ("Mean", "mean", "after", "line 6 .* 'Mean'"),
+        ("", "sum", 16, "line 18 .* is the sum of the other rows"),
+    ],
+)
+def test_summary_rows_anywhere(read, label, how, at, message):
+    with pytest.warns(PsomhWarning, match=message):
+        read(with_summaries(label, how, at).to_csv(index=False), {"x": "number"})
+
+
+def test_a_summary_word_may_be_a_label(read):
+    rng = np.random.default_rng(0)
+    words = rng.choice(["total", "subtotal", "average", "other"], (200, 2))
+    frame = pd.DataFrame({"a": words[:, 0], "b": words[:, 1], "x": rng.normal(5, 1, 200)})
+    assert len(read(frame.to_csv(), {"a": "label", "x": "number"})["x"]) == 200

@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from psomh.tables.typed_column import read_column, read_columns
+from psomh.tables.in_memory import read_column, read_columns
 
 BIG = 2**60
 

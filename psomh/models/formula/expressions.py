@@ -6,6 +6,7 @@ computation at the end of this file, and whatever has no translation is refused.
 
 import ast
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from functools import partial
 from typing import cast
 
@@ -16,7 +17,8 @@ from psomh.models.formula import transforms
 from psomh.models.formula.tokens import Token, Tokens, flatten, written
 from psomh.models.formula.transforms import TransformState
 from psomh.runtime import validate
-from psomh.tables.typed_column import Column, label
+from psomh.tables.level_values import label
+from psomh.tables.typed_column import Column
 
 MAX_TOKENS = 400  # bounds the depth of recursion in parsing and translating
 MAX_POWER = 100  # a larger power overflows for all but small numbers
@@ -26,11 +28,12 @@ _OPERATORS: dict[type, np.ufunc] = {
     ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: np.power, ast.USub: np.negative,
     ast.UAdd: np.positive, ast.And: np.logical_and, ast.Or: np.logical_or, ast.Lt: np.less,
     ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+    ast.NotEq: np.not_equal, ast.Not: np.logical_not,
 }  # fmt: skip
-# As in R, & and | bind more loosely than comparisons.
-_PYTHON = {"^": "**", "&": "and", "|": "or", "{": "(", "}": ")"}
+# As in R, !, & and | bind more loosely than comparisons.
+_PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not", "{": "(", "}": ")"}
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "np.pi": np.pi}
+_OPTION_CONSTANTS = _CONSTANTS | {"T": True, "F": False}  # elsewhere, T and F are columns
 
 _Columns = Mapping[str, Column]
 _States = dict[str, TransformState]
@@ -41,25 +44,43 @@ _Node = str | float | Callable[[_Columns, _States], Floats]
 class Expression:
     """A checked factor.
 
+    Args:
+        tokens: Its part of the formula.
+        response: Whether it is the left of the ~, where a bar may be a slip for `trials=`.
+
     Attributes:
         text: Its name in the model.
         columns: The columns it reads.
+        compared: The columns that it compares with text, each with that text.
+        learns: Whether it takes constants, such as a mean or knots, from all the rows.
         categorical: Whether it was marked as such, with `C` or `factor`.
         contrast: How its levels are coded, if it has any.
+        levels: Its levels, if it lists them.
         reference: The level that others are compared with, if not the first.
+        reference_position: Where that is, if patsy's `Treatment` gave a number that is no level.
+        condition: The comparison that it is, if its values are true and false.
     """
 
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: Tokens, response: bool = False) -> None:
         bare = len(tokens) == 1 and tokens[0].kind in ("name", "quoted")
         self.text = tokens[0].text if bare else written(tokens)
         self.columns: list[str] = []
-        self.categorical, self.contrast = False, transforms.CONTRASTS[0]
+        self.compared: list[tuple[str, str]] = []
+        self.learns, self.categorical, self.contrast = False, False, transforms.CONTRASTS[0]
+        self.levels: list[object] | None = None
         self.reference: str | None = None
+        self.reference_position: int | None = None
         self._tokens = list(flatten(tokens))
-        root = self._translate(self._unwrap(self._parse()))
+        tree = self._unwrap(self._parse())
+        root = self._translate(tree)
         if isinstance(root, float):
             raise self._refusal("it uses no column")
+        if response and isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.Or):
+            root = partial(_either, list(map(self._translate, tree.values)))
         self._root = root
+        inner = tree.args[0] if isinstance(tree, ast.Call) and self._function(tree) == "I" else tree
+        logical = isinstance(getattr(inner, "op", inner), ast.Compare | ast.boolop | ast.Not)
+        self.condition = written(tokens[-1].inside or tokens) if logical else None
 
     @property
     def subject(self) -> str:
@@ -83,8 +104,13 @@ class Expression:
                 raise ValueError(f"{self.text} cannot be computed: {error}") from None
             column = Column(values, np.zeros(len(values), bool))
         if column.kind == "numbers":
-            validate.require(self.text, column.values, np.isfinite(column.values), "be finite")
+            finite = np.isfinite(column.values.astype(np.float64, copy=False))
+            validate.require(self.text, column.values, finite, "be finite")
         return column
+
+    def comparisons_met(self) -> _States:
+        """States that let it be evaluated on rows which lack the text that it compares with."""
+        return {_comparison_key(name, text): {} for name, text in self.compared}
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"{self.text[:80]!r} cannot be used: {reason}. {transforms.ALLOWED}")
@@ -123,31 +149,54 @@ class Expression:
         function = self._function(node)
         if not isinstance(node, ast.Call) or function not in transforms.CATEGORICAL:
             return node
-        options = ["ref"] if function == "relevel" else ["contrasts", "ref"]
+        options = ["ref"] if function == "relevel" else ["contrasts", "ref", "levels"]
         given = self._arguments(node, ["x", *options])
-        self.categorical, contrast = True, given.get("contrasts")
-        if isinstance(contrast, ast.Call) and self._function(contrast) == self.contrast:
-            given["ref"] = self._arguments(contrast, ["base"])["base"]
-        elif contrast is not None:
-            name = self._token(contrast).text
-            self.contrast = validate.choice("the contrasts", name, transforms.CONTRASTS)
+        inner, self.categorical = self._unwrap(given["x"]), True
+        if isinstance(second := given.get("contrasts"), ast.List) or (
+            second and self._function(second) == "c"
+        ):
+            given["levels"] = given.pop("contrasts")  # R's factor(x, c(...))
+        if "levels" in given:
+            if not isinstance(levels := self._literal(given["levels"], exact=True), list):
+                raise self._refusal("levels must be a list, such as c('low', 'high')")
+            self.levels = levels
+        if "contrasts" in given:
+            self._note_contrast(given["contrasts"])
         if "ref" in given:
-            self.reference = label(self._literal(given["ref"]))
-        return given["x"]
+            self.reference = label(self._literal(given["ref"], exact=True))
+        return inner
 
-    def _literal(self, node: ast.expr) -> object:
+    def _note_contrast(self, node: ast.expr) -> None:
+        name = self._function(node) or self._token(node).text.strip("'\"")
+        by_patsy = name in transforms.PATSY_CONTRASTS
+        name = f"contr.{name.lower()}" if by_patsy else name
+        self.contrast = validate.choice("the contrasts", name, transforms.CONTRASTS)
+        if not isinstance(node, ast.Call) or not (node.args or node.keywords):
+            return
+        if self.contrast != transforms.CONTRASTS[0]:
+            raise self._refusal(f"{self._function(node)} takes no arguments")
+        option = "reference" if by_patsy else "base"
+        reference = self._literal(self._arguments(node, [option])[option], exact=True)
+        self.reference = label(reference)
+        if by_patsy and isinstance(reference, Decimal) and reference == int(reference):
+            self.reference_position = int(reference)
+
+    def _literal(self, node: ast.expr, exact: bool = False) -> object:
+        """An option's value. An `exact` number keeps all its digits, as a level must."""
         kind, text, *_ = self._token(node)
-        if kind in ("number", "string"):
-            return float(text) if kind == "number" else text[1:-1]
-        if kind == "name" and text in _CONSTANTS:
-            return _CONSTANTS[text]
+        if kind == "string":
+            return text[1:-1]
+        if kind == "number":
+            return Decimal(text) if exact and "e" not in text.lower() else float(text)
+        if kind == "name" and text in _OPTION_CONSTANTS:
+            return _OPTION_CONSTANTS[text]
         match node:
             case ast.UnaryOp(ast.USub(), operand) if self._token(operand).kind == "number":
-                return -float(self._token(operand).text)
+                return -cast(float, self._literal(operand, exact))
             case ast.List(items) | ast.Tuple(items):
-                return [self._literal(item) for item in items]
+                return [self._literal(item, exact) for item in items]
             case ast.Call(args=items, keywords=[]) if self._function(node) == "c":
-                return [self._literal(item) for item in items]
+                return [self._literal(item, exact) for item in items]
         raise self._refusal("an option must be a constant")
 
     def _translate(self, node: ast.expr) -> _Node:
@@ -161,7 +210,8 @@ class Expression:
             ):
                 if not isinstance(column := self._translate(left), str):
                     raise self._refusal("only a column can be compared with text")
-                matches = partial(_equals_text, column, str(self._literal(right)))
+                self.compared.append((column, str(self._literal(right))))
+                matches = partial(_equals_text, *self.compared[-1])
                 return partial(_elementwise, _OPERATORS[type(op)], [matches, 1.0])
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
                 type(op) in _OPERATORS
@@ -190,13 +240,17 @@ class Expression:
         last = operands[-1]
         if function is np.power and isinstance(last, float) and abs(last) > MAX_POWER:
             raise self._refusal(f"a power is above the limit of {MAX_POWER}")
-        if all(isinstance(operand, float) for operand in operands):
-            with np.errstate(all="ignore"):
-                return float(function(*operands))
-        return partial(_elementwise, function, operands)
+        return _combined(function, operands)
 
     def _call(self, node: ast.Call) -> _Node:
         name = self._function(node)
+        if name == "Q":  # patsy's backticks
+            self.columns.append(str(self._literal(self._arguments(node, ["name"])["name"])))
+            return self.columns[-1]
+        if name == "log" and len(node.args) + len(node.keywords) == 2:  # R's log(x, base)
+            given = self._arguments(node, ["x", "base"])
+            logs = [self._apply(np.log, [given[each]]) for each in ("x", "base")]
+            return _combined(np.divide, logs)
         if function := transforms.ELEMENTWISE.get(name.removeprefix("np.")):
             if node.keywords or len(node.args) != function.nin:
                 raise self._refusal(f"{name} takes {function.nin} unnamed argument(s)")
@@ -215,15 +269,23 @@ class Expression:
             option: checks[option](f"{option} in {self.text}", self._literal(value))
             for option, value in given.items()
         }
+        self.learns |= not options.get("raw")
         assert isinstance(node.func, ast.Name)
         key = f"{self.text} #{node.func.id[1:]}"  # of its state, by the position of the call
         return partial(_stateful, name, operand, options, key)
 
 
+def _combined(function: np.ufunc, operands: list[_Node]) -> _Node:
+    if all(isinstance(operand, float) for operand in operands):
+        with np.errstate(all="ignore"):
+            return float(function(*operands))
+    return partial(_elementwise, function, operands)
+
+
 def _degree(node: _Node) -> int:
     if not isinstance(node, partial):
         return int(isinstance(node, str))
-    if node.func is _stateful and node.args[0] in ("center", "scale", "poly"):
+    if node.func is _stateful and node.args[0] in (*transforms.BY_COLUMN, "poly"):
         return _degree(node.args[1])
     if node.func is not _elementwise:
         return 1
@@ -253,10 +315,28 @@ def _elementwise(
     return function(*(_vector(each, columns, states) for each in operands)).astype(np.float64)
 
 
+def _either(operands: list[_Node], columns: _Columns, states: _States) -> Floats:
+    """A response's `a | b`. Of counts, it would be 1 in nearly every row."""
+    result = np.zeros(1)
+    for operand in operands:
+        values = np.atleast_1d(_vector(operand, columns, states))
+        if len(wrong := values[(values != 0) & (values != 1)]):
+            raise ValueError(
+                f"| is a logical or, and takes 0 and 1, not {wrong[0]:g}. For successes among "
+                "trials, give the trials with trials=, or write cbind(successes, failures)."
+            )
+        result = np.maximum(result, values)
+    return result
+
+
+def _comparison_key(name: str, text: str) -> str:
+    return f"{name} == {text!r}"
+
+
 def _equals_text(name: str, text: str, columns: _Columns, states: _States) -> Floats:
     """The text must occur in the training rows. An empty state records that it did."""
-    column = columns[name].coded()
-    if (key := f"{name} == {text!r}") not in states and text not in column.labels:
+    column = columns[name].spelt_as([text])
+    if (key := _comparison_key(name, text)) not in states and text not in column.labels:
         raise ValueError(f"{name} is never {text!r}.{validate.suggestion(text, column.labels)}")
     states.setdefault(key, {})
     return (column.positions([text]) == 0).astype(np.float64)
@@ -266,7 +346,21 @@ def _stateful(
     function: str, operand: _Node, options: Mapping[str, object], key: str,
     columns: _Columns, states: _States,
 ) -> Floats:  # fmt: skip
-    x = np.asarray(_vector(operand, columns, states))
+    if callable(operand) and function in transforms.BY_COLUMN:
+        x = operand(columns, states)
+    else:
+        x = np.asarray(_vector(operand, columns, states))
+    if x.ndim == 1:
+        return _transformed(function, x, options, key, states)
+    parts = enumerate(x.T)
+    return np.column_stack(
+        [_transformed(function, v, options, f"{key}.{j}", states) for j, v in parts]
+    )
+
+
+def _transformed(
+    function: str, x: Floats, options: Mapping[str, object], key: str, states: _States
+) -> Floats:
     validate.require(f"the argument of {function}", x, np.isfinite(x), "be finite")
     if key not in states and len(np.unique(x)) <= cast(int, options.get("degree", 1)):
         raise ValueError(f"its argument has only {len(np.unique(x))} distinct value(s)")

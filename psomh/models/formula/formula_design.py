@@ -13,11 +13,19 @@ from psomh.models.formula import levels
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.grammar import BarTerm, Formula, Interaction
 from psomh.models.formula.model_frame import ModelFrame, RowArguments
-from psomh.models.formula.model_matrix import INTERCEPT, FactorValues, ModelMatrix, model_matrix
+from psomh.models.formula.model_matrix import (
+    INTERCEPT,
+    FactorValues,
+    ModelMatrix,
+    model_matrix,
+    spans_more_as_factor,
+)
 from psomh.models.formula.transforms import TransformState
 from psomh.runtime import validate
+from psomh.runtime.errors import warn
 from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
+from psomh.tables.level_values import value_key
 from psomh.tables.typed_column import Column
 
 
@@ -51,6 +59,8 @@ class FormulaDesign:
     """Of the fixed predictors' columns."""
     slots: dict[str, TermOrigin] = field(default_factory=dict)
     """The random terms, by name."""
+    rounded_levels: bool = False
+    """Whether release 0.1.0 named the levels, which it did for long numbers by a near float."""
 
     @cached_property
     def formula(self) -> Formula:
@@ -67,7 +77,8 @@ class FormulaDesign:
     @classmethod
     def from_state(cls, state: Saved) -> "FormulaDesign":
         """The inverse of `to_state`. The formula is checked again before it is used."""
-        return cls(**{**state, "slots": {name: TermOrigin(*row) for name, *row in state["slots"]}})
+        slots = {name: TermOrigin(*row) for name, *row in state["slots"]}
+        return cls(**{"rounded_levels": True, **state, "slots": slots})
 
     __getstate__ = without_cache
 
@@ -98,11 +109,14 @@ class FormulaDesign:
         groups = [spelt.setdefault(frozenset(b.group), ":".join(b.group)) for b in formula.bars]
         for group, bar in zip(groups, formula.bars, strict=True):
             if group not in self.groups:
-                self.groups[group] = declared.get(group) or _group_levels(self._group(bar, frame))
+                listed = declared.get(group) or _listed(formula.factors.get(group))
+                self.groups[group] = listed or _group_levels(self._group(bar, frame))
         if declared and not (labelled or self.groups):
             raise ValueError("levels= was given, but nothing in the formula is categorical")
         for name in declared:
             validate.choice("each key of levels=", name, dict.fromkeys([*labelled, *self.groups]))
+        for terms in (formula.fixed, *(bar.terms for bar in formula.bars)):
+            self._warn_of_booleans(terms, frame)
         self.names = self._matrix(formula.fixed, frame, names_only=True).names
         columns = [self._matrix(bar.terms, frame, names_only=True).names for bar in formula.bars]
         self.slots = _random_terms(formula.bars, groups, columns)
@@ -114,32 +128,50 @@ class FormulaDesign:
         """Returns the response's name if it has levels, as a key that `levels=` may have."""
         response = self.formula.response[0]
         column = response.evaluate(frame.columns, self.states)
-        labelled = column.kind != "numbers" or response.categorical or response.subject in declared
+        labelled = column.is_factor or response.categorical or response.subject in declared
         if not (self.binary and labelled and len(self.formula.response) == 1):
             return []
         name = response.subject
-        self.outcomes = declared.get(name) or levels.failure_and_success(name, column.coded())
+        listed = declared.get(name) or _listed(response)
+        self.outcomes = listed or levels.failure_and_success(name, column.coded())
         if len(self.outcomes) != 2:
             raise ValueError(f"levels[{name!r}] must be the failure and then the success")
+        self.outcomes = _reference_first(response, self.outcomes)
         return [name]
 
     def _learn_predictor(
         self, factor: Expression, frame: ModelFrame, declared: Mapping[str, list[str]]
     ) -> list[str]:
         column = factor.evaluate(frame.columns, self.states)
-        if column.kind == "numbers" and not factor.categorical:
+        if not (column.is_factor or factor.categorical):
             self.predictors[factor.text] = None
             return []
         if not factor.categorical and factor.subject not in declared:
             levels.check_predictor(factor.text, column)
-        found = declared.get(factor.subject) or _coded(factor, column).used_labels()
+        found = (
+            declared.get(factor.subject) or _listed(factor) or _coded(factor, column).used_labels()
+        )
         if len(found) < 2:
             raise ValueError(f"the predictor {factor.text} has only one level, {found[0]!r}")
-        if factor.reference is not None:
-            first = validate.choice(f"the reference in {factor.text}", factor.reference, found)
-            found = sorted(found, key=lambda text: text != first)
-        self.predictors[factor.text] = found
+        self.predictors[factor.text] = _reference_first(factor, found)
         return [factor.subject]
+
+    def _warn_of_booleans(self, terms: tuple[Interaction, ...], frame: ModelFrame) -> None:
+        """Here true and false are 1 and 0. In R and patsy they are two levels."""
+        names = _factor_names(terms)
+        categorical = [name for name in names if self.predictors[name]]
+        for name in names:
+            factor = self.formula.factors[name]
+            column = frame.columns.get(factor.subject)
+            plain = factor.subject if column is not None and column.values.dtype == bool else None
+            if (boolean := plain or factor.condition) and spans_more_as_factor(
+                terms, name, categorical
+            ):
+                warn(
+                    f"{name} counts as 0 and 1, so the rows where it is false get no mean or slope "
+                    f"of their own, as they would in R. Write C({boolean}) for two levels, or "
+                    f"as.numeric({boolean}) to keep this model."
+                )
 
     def read_predictors(
         self, data: Table, terms: Collection[str], arguments: RowArguments, *, counts: bool,
@@ -177,12 +209,22 @@ class FormulaDesign:
         matrix = self._matrix(self.formula.bars[term.bar].terms, frame, names_only=True)
         return [matrix.degrees[j] for j in term.columns]
 
+    def keeps_formula_offset(self, given: object) -> bool:
+        """If the model was fitted without offset=, a `given` one replaces offset(...)."""
+        return "offset" in self.sources or given is None
+
+    def formula_offset(self, frame: ModelFrame) -> Floats | None:
+        """The sum of the formula's offset(...) terms, or None."""
+        parts = [self._numbers(expression, frame) for expression in self.formula.offsets]
+        return np.sum(parts, axis=0) if parts else None
+
     def offset(self, frame: ModelFrame) -> ArrayLike | None:
         """The sum of every offset, or None."""
-        parts = [self._numbers(expression, frame) for expression in self.formula.offsets]
-        if "offset" in frame.arguments:
-            parts.append(validate.float_array("offset", frame.arguments["offset"]))
-        return sum(parts) if parts else None
+        own = self.formula_offset(frame)
+        if "offset" not in frame.arguments:
+            return own
+        given = validate.float_array("offset", frame.arguments["offset"])
+        return given if own is None else own + given
 
     def trials(self, frame: ModelFrame) -> ArrayLike | None:
         """The trials that were given, or else those of cbind(successes, failures), or None."""
@@ -200,7 +242,8 @@ class FormulaDesign:
         if self.outcomes is None:
             return self._numbers(response, frame)
         column = _coded(response, response.evaluate(frame.columns, self.states))
-        return levels.known_codes(response.text, column, self.outcomes).astype(np.float64)
+        codes = levels.known_codes(response.text, column, self.outcomes, self.rounded_levels)
+        return codes.astype(np.float64)
 
     def _expressions(
         self, fixed: Iterable[Interaction], bars: Iterable[BarTerm]
@@ -214,7 +257,8 @@ class FormulaDesign:
 
     def _group(self, bar: BarTerm, frame: ModelFrame) -> Column:
         factors = [self.formula.factors[name] for name in bar.group]
-        return levels.crossed([_coded(f, f.evaluate(frame.columns, self.states)) for f in factors])
+        parts = [_coded(factor, factor.evaluate(frame.columns, self.states)) for factor in factors]
+        return levels.crossed(parts, self.groups.get(":".join(bar.group), ()), self.rounded_levels)
 
     def _matrix(
         self, terms: tuple[Interaction, ...], frame: ModelFrame, names_only: bool = False
@@ -224,7 +268,7 @@ class FormulaDesign:
             factor, known = self.formula.factors[name], self.predictors[name]
             column = factor.evaluate(frame.columns, self.states)
             values = (
-                levels.known_codes(name, _coded(factor, column), known)
+                levels.known_codes(name, _coded(factor, column), known, self.rounded_levels)
                 if known
                 else column.numbers(name)
             )
@@ -246,6 +290,24 @@ def _coded(factor: Expression, column: Column) -> Column:
     if column.values.ndim > 1:
         raise ValueError(f"{factor.text} has several columns, so it cannot be categorical")
     return column.coded()
+
+
+def _listed(factor: Expression | None) -> list[str] | None:
+    """The levels that the formula gives, as in factor(x, levels=c(...))."""
+    return levels.given_levels(factor.text, factor.levels) if factor and factor.levels else None
+
+
+def _reference_first(factor: Expression, found: list[str]) -> list[str]:
+    if (first := factor.reference) is None:
+        return found
+    if first not in found:  # such as '2.0' or 'TRUE', or else a position
+        key, position = value_key(first), factor.reference_position
+        equal = [text for text in found if key is not None and value_key(text) == key]
+        if not equal and position is not None and -len(found) <= position < len(found):
+            equal = [found[position]]
+        first = equal[0] if len(equal) == 1 else first
+    validate.choice(f"the reference in {factor.text}", first, found)
+    return sorted(found, key=lambda text: text != first)
 
 
 def _group_levels(column: Column) -> list[str]:

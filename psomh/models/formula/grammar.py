@@ -55,11 +55,16 @@ class Formula:
         self._work = 0
         self.fixed = self._side(sides[1], top=True)
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """Everything that is computed from a table."""
+        return [*self.response, *self.factors.values(), *self.offsets]
+
     def _side(self, tokens: Tokens, top: bool = False) -> tuple[Interaction, ...]:
         """The right of the ~ or the left of a bar, with lower orders first."""
         terms = _term_set([()])
-        for adding, part in _summands(tokens):
-            if len(part) == 1 and part[0].kind == "number" and part[0].text in ("0", "1"):
+        for adding, part in _ungrouped(tokens):
+            if _is_intercept(part):
                 self._merge(terms, _term_set([()]), adding == (part[0].text == "1"))
             elif top and adding and called(part) == "offset":
                 self.offsets.append(Expression(part[1].inside))
@@ -182,7 +187,7 @@ def _response(tokens: Tokens) -> list[Expression]:
     if any(called(part) in ("trials", "weights") for _, part in split(tokens, "|", "+")):
         raise ValueError("give trials and weights as arguments, such as trials='n'")
     if called(tokens) != "cbind":
-        return [Expression(tokens)]
+        return [Expression(tokens, response=True)]
     parts = split(tokens[1].inside, ",")
     if len(parts) != 2:
         raise ValueError(f"cbind takes successes and failures, not {written(tokens)[:80]!r}")
@@ -198,6 +203,21 @@ def _summands(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
             summands.append((adding, part))
             adding = True
     return summands
+
+
+def _ungrouped(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
+    """The summands, without brackets such as those of (1 + x), whose content is not all terms."""
+    summands = []
+    for adding, part in _summands(tokens):
+        grouped = adding and len(part) == 1 and part[0].text == "(" and not _is_bar(part)
+        inside = _ungrouped(part[0].inside) if grouped else []
+        special = any(_is_intercept(p) or _is_bar(p) or called(p) == "offset" for _, p in inside)
+        summands += inside if special else [(adding, part)]
+    return summands
+
+
+def _is_intercept(tokens: Tokens) -> bool:
+    return len(tokens) == 1 and tokens[0].kind == "number" and tokens[0].text in ("0", "1")
 
 
 def _is_bar(tokens: Tokens) -> bool:

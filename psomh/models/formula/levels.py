@@ -1,6 +1,7 @@
 """The levels of categorical predictors, grouping factors and two-valued responses."""
 
 import json
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,12 +9,16 @@ import numpy as np
 from psomh._typing import Ints
 from psomh.runtime.errors import warn
 from psomh.runtime.validate import label_list
-from psomh.tables.typed_column import Column, is_number, label
+from psomh.tables.level_values import ANSWERS, label
+from psomh.tables.typed_column import Column
+from psomh.tables.written_values import disguised_values, is_float
 
 _NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
 # A text column is taken for numbers with typing errors if it has over this many distinct numbers
 # for each distinct word, or if its words are in less than this share of the rows.
 _NUMBERS_PER_WORD, _STRAY_SHARE = 3, 0.05
+_JOINED_PART = re.compile(r'(?:^|:)("(?:[^"\\]|\\.)*"|[^:"]*)')
+_SUCCESSES = ANSWERS | {"0": False, "1": True}
 
 
 def given_levels(name: str, values: object) -> list[str]:
@@ -30,9 +35,22 @@ def _join(labels: Iterable[str]) -> str:
     return ":".join(json.dumps(text) if ":" in text or '"' in text else text for text in labels)
 
 
-def crossed(columns: Sequence[Column]) -> Column:
-    """The combinations of levels that occur."""
-    parts = [column.coded() for column in columns]
+def split_levels(levels: Sequence[str], factors: int) -> list[Sequence[str]]:
+    """For each of the factors that were crossed, the labels that it has in these levels."""
+    if factors == 1:
+        return [levels]
+    rows = [row for text in levels if len(row := _JOINED_PART.findall(text)) == factors]
+    parts = (dict.fromkeys(row[place] for row in rows) for place in range(factors))
+    return [[json.loads(text) if text[:1] == '"' else text for text in part] for part in parts]
+
+
+def crossed(columns: Sequence[Column], known: Sequence[str] = (), rounded: bool = False) -> Column:
+    """The combinations of levels that occur, each part spelt as it is in the `known` ones."""
+    spellings = split_levels(known, len(columns))
+    parts = [
+        column.spelt_as(labels, rounded) if labels else column.coded()
+        for column, labels in zip(columns, spellings, strict=True)
+    ]
     if len(parts) == 1:
         return parts[0]
     codes = np.zeros(len(parts[0]), np.int64)
@@ -43,8 +61,9 @@ def crossed(columns: Sequence[Column]) -> Column:
     return Column(codes, parts[0].missing, "text", list(map(_join, zip(*texts, strict=True))))
 
 
-def known_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
+def known_codes(name: str, column: Column, levels: Sequence[str], rounded: bool = False) -> Ints:
     """Each row's position in `levels`, where all must be."""
+    column = column.spelt_as(levels, rounded)
     codes = column.positions(levels)
     if (codes < 0).any():
         row = int(codes.argmin())
@@ -56,31 +75,15 @@ def known_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
     return codes
 
 
-def extended_codes(name: str, column: Column, levels: Sequence[str]) -> Ints:
-    """Each row's position in `levels`, with unseen levels numbered after them."""
-    unseen = sorted(set(column.used_labels()).difference(levels))
-    similar = {_loose_spelling(text): text for text in levels} if unseen else {}
-    if twin := next((text for text in unseen if _loose_spelling(text) in similar), None):
-        warn(
-            f"{name} {twin!r} is treated as a new group, although the model has "
-            f"{similar[_loose_spelling(twin)]!r}"
-        )
-    return column.positions([*levels, *unseen])
-
-
-def _loose_spelling(text: str) -> str:
-    return text.strip().casefold().removesuffix(".0").lstrip("0")
-
-
 def check_predictor(name: str, column: Column) -> None:
-    """Refuse dates, and numbers held as text, which would silently get a coefficient per value."""
+    """Dates, and numbers held as text, must not get a coefficient per value in silence."""
     advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
     if column.kind == "dates":
         raise TypeError(f"the predictor {name} holds dates or times. {advice}")
     if column.kind != "text":
         return
     labels = column.used_labels()
-    words = [text for text in labels if not is_number(text)]
+    words = [text for text in labels if not is_float(text)]
     if not words and any("." in text for text in labels):
         raise TypeError(f"the predictor {name} holds decimal numbers as text. {advice}")
     numbers, wordy = len(labels) - len(words), column.positions(words) >= 0
@@ -90,20 +93,41 @@ def check_predictor(name: str, column: Column) -> None:
         row = int(wordy.argmax())
         word = column.labels[column.values[row]]
         raise ValueError(f"{name} is mostly numbers, but row {row} is {word!r}. {advice}")
+    if found := disguised_values(labels):
+        warn(
+            f"the predictor {name!r} seems to hold {found[0]} written as text, such as "
+            f"{found[1]!r}, and is taken for a factor of {len(labels):,} levels. {advice}"
+        )
 
 
 def failure_and_success(name: str, column: Column) -> list[str]:
     """The two levels of a response that is not numeric."""
     used = column.used_labels()
+    choose = f"Choose with levels=, giving {name!r} the failure and then the success."
     if column.kind == "categories" and 2 in (len(column.labels), len(used)):
-        return used if len(used) == 2 else list(column.labels)
+        pair = used if len(used) == 2 else list(column.labels)
+        if _meanings(pair) == [True, False]:
+            warn(f"the success is {pair[1]!r}, the second category of {name}. {choose}")
+        return pair
     spelling = {text.casefold(): text for text in used}
-    for pair in _NO_AND_YES:
-        if len(spelling) == len(used) and spelling.keys() <= set(pair):
-            return [spelling.get(word, word) for word in pair]
+    for words in _NO_AND_YES:
+        if len(spelling) == len(used) and spelling.keys() <= set(words):
+            return [spelling.get(word, word) for word in words]
+    if None not in (meanings := _meanings(used)) and len(set(meanings)) == len(used):
+        by_meaning = dict(zip(meanings, used, strict=True))
+        return [by_meaning.get(False, "no"), by_meaning.get(True, "yes")]
     if len(used) != 2:
         raise ValueError(
             f"the response {name} must have two levels, but has {len(used)}: "
             f"{', '.join(map(repr, used[:10]))}. Name the success, as in {name} == {used[-1]!r}."
         )
+    if column.lost_order:
+        warn(
+            f"the success is {used[1]!r}: the categories of {name} are sorted, because their "
+            f"source does not record an order. {choose}"
+        )
     return used
+
+
+def _meanings(labels: Iterable[str]) -> list[bool | None]:
+    return [_SUCCESSES.get(text.strip().casefold()) for text in labels]

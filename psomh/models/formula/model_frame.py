@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Ints, Table
-from psomh.tables import typed_column
-from psomh.tables.typed_column import Column
+from psomh.tables import in_memory
+from psomh.tables.row_alignment import Indexes, indexes_of, warn_if_misaligned
+from psomh.tables.typed_column import Column, describe_missing
 
 RowArguments = Mapping[str, ArrayLike | None]
 """The offset, trials and weights, each a column's name, an array, a number or None."""
@@ -26,6 +27,8 @@ class ModelFrame:
     """The positions of these rows in the table, or None if they are all of it."""
     count: int
     dropped: int
+    index: Indexes
+    """The pandas index of the rows, if any, for whatever else goes with them."""
 
     @classmethod
     def read(
@@ -33,13 +36,17 @@ class ModelFrame:
     ) -> "ModelFrame":
         given = {name: value for name, value in arguments.items() if value is not None}
         sources = {name: value for name, value in given.items() if isinstance(value, str)}
-        columns = typed_column.read_columns(data, dict.fromkeys([*names, *sources.values()]))
+        columns = in_memory.read_columns(data, dict.fromkeys([*names, *sources.values()]))
+        series = {"the data": data}
+        if isinstance(data, Mapping):
+            series = {repr(key): data[key] for key in data if str(key) in columns}
+        index = warn_if_misaligned(indexes_of(series | given))
         for name, value in given.items():
             if name not in sources and np.ndim(value):
                 sources[name] = f"{name}="
-                columns[f"{name}="] = typed_column.read_column(name, value)
-        total, kept = typed_column.row_count(data, columns), None
-        if where := typed_column.describe_missing(columns):
+                columns[f"{name}="] = in_memory.read_column(name, value)
+        total, kept = in_memory.row_count(data, columns), None
+        if where := describe_missing(columns):
             if missing != "drop":
                 raise ValueError(
                     f"values are missing in {where}. Fill them in or drop those rows, as "
@@ -51,7 +58,7 @@ class ModelFrame:
         if not count:
             raise ValueError(f"the data are empty{where and f' without the gaps in {where}'}")
         given |= {name: columns[source].numbers(source) for name, source in sources.items()}
-        return cls(columns, given, kept, count, total - count)
+        return cls(columns, given, kept, count, total - count, index)
 
     @contextmanager
     def numbering(self) -> Iterator[None]:

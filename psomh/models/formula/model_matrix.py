@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,23 @@ def model_matrix(
     return ModelMatrix(matrix, [":".join(term) or INTERCEPT for term in terms], degrees)
 
 
+def _margins(term: Interaction, categorical: Collection[str]) -> set[frozenset[str]]:
+    """The terms that one spans: itself, with any of its categorical factors left out."""
+    choices = [(name, "") if name in categorical else (name,) for name in term]
+    return {frozenset(choice) - {""} for choice in itertools.product(*choices)}
+
+
+def spans_more_as_factor(
+    terms: Sequence[Interaction], name: str, categorical: Collection[str]
+) -> bool:
+    """Whether a predictor of 0 and 1 would give a larger model if it had two levels instead."""
+    as_number, as_factor = (
+        set().union(*(_margins(term, factors) for term in terms))
+        for factors in (categorical, {*categorical, name})
+    )
+    return as_factor != as_number
+
+
 def _check_size(
     terms: Sequence[Interaction], factors: Mapping[str, FactorValues], rows: int
 ) -> None:
@@ -59,8 +76,7 @@ def _check_size(
     spanned: set[frozenset[str]] = set()
     columns = 0
     for term in terms:
-        choices = [(name, "") if factors[name].levels else (name,) for name in term]
-        margins = {frozenset(choice) - {""} for choice in itertools.product(*choices)} - spanned
+        margins = _margins(term, [name for name in term if factors[name].levels]) - spanned
         columns += sum(math.prod(widths[name] for name in margin) for margin in margins)
         spanned |= margins
         if columns > MAX_TERMS or columns * rows > MAX_ENTRIES:

@@ -25,6 +25,8 @@ _ELEMENTWISE = (
 ELEMENTWISE: dict[str, np.ufunc] = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 ELEMENTWISE |= {"pmin": np.minimum, "pmax": np.maximum, "I": np.positive, "as.numeric": np.positive}
 CATEGORICAL = ("C", "factor", "as.factor", "relevel")
+PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+"""Each is the contrast of R's that has its name."""
 CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 
 
@@ -91,9 +93,12 @@ STATEFUL = {
     "cc": StatefulTransform("cyclic_cubic_spline", _SPLINE | _BOUNDS, _CENTRED),
 }
 STATEFUL["ns"] = STATEFUL["cr"]
+STATEFUL["standardize"] = StatefulTransform("scale", {"center": _flag}, {"ddof": 0})
+BY_COLUMN = ("center", "scale", "standardize")
+"""These take a spline or polynomial too, and treat each of its columns alone."""
 
 FUNCTIONS = [*ELEMENTWISE, *STATEFUL, *CATEGORICAL]
 ALLOWED = (
-    "A formula may use columns, numbers, the operators + - * / // % ** ^ < <= > >= == != & |, "
+    "A formula may use columns, numbers, the operators + - * / // % ** ^ < <= > >= == != & | !, "
     f"and the functions {', '.join(FUNCTIONS)}. Compute anything else as a column of the data."
 )

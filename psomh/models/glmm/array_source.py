@@ -8,8 +8,14 @@ from psomh.latent.family import Family
 from psomh.latent.rows import Rows
 from psomh.models.glmm.specification import RowStore, Specification, survey
 from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, fixed_rows
-from psomh.models.glmm.terms.term_arguments import TermArgument, given_terms, rows_by_variable
+from psomh.models.glmm.terms.term_arguments import (
+    TermArgument,
+    given_terms,
+    rows_by_variable,
+    term_indexes,
+)
 from psomh.runtime import validate
+from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 
 
 def from_arrays(
@@ -23,6 +29,7 @@ def from_arrays(
     others, columns = given_terms(effects), fixed_rows(X, len(response), names)
     by_variable = {COEF: columns} | rows_by_variable(others, len(response))
     rows = Rows.checked(response, by_variable, **arguments)
+    warn_if_misaligned(indexes_of({"y": y, "X": X, **arguments}) | term_indexes(effects))
     fixed = FixedTerm(validate.label_list("names", names, columns.matrix.shape[1], prefix="x"))
     store = RowStore(rows, [survey(family, [fixed, *others], rows, "y")])
     return Specification(family, fixed, tuple(others), store)

@@ -1,4 +1,4 @@
-"""A mixed model from a formula and a table in memory."""
+"""A mixed model from a formula and a table or a file that fits in memory."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Table
+from psomh._typing import Floats, Table
 from psomh.latent.family import Family
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
+from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.levels import known_codes
 from psomh.models.formula.model_frame import ModelFrame
@@ -23,8 +24,11 @@ from psomh.models.glmm.terms.term_arguments import (
     given_terms,
     grouped_term,
     rows_by_variable,
+    term_indexes,
 )
 from psomh.runtime import validate
+from psomh.tables import sources
+from psomh.tables.row_alignment import warn_if_misaligned
 
 
 @dataclass(frozen=True)
@@ -43,33 +47,51 @@ class FormulaOptions:
                 raise TypeError(f"{name} must be a dict by name, not {type(value).__name__}")
 
 
+def stays_in_partitions(design: FormulaDesign, data: Table, options: FormulaOptions) -> bool:
+    """One Parquet file is read into memory only for a model that needs all its rows at once."""
+    arrays = options.effects or not all(
+        isinstance(v, str | None) for v in options.arguments.values()
+    )
+    at_once = arrays or any(expression.learns for expression in design.formula.expressions)
+    return sources.is_partitioned(data) and not (at_once and sources.is_one_file(data))
+
+
 def from_table(
     family: Family, design: FormulaDesign, data: Table, options: FormulaOptions
 ) -> Specification:
-    frame = design.read(data, **options.arguments)
-    with frame.numbering():
-        fixed, others = learn_terms(design, frame, options)
-        extra = given_terms(options.effects)
-        rows, others = formula_rows(design, frame, extra), (*others, *extra)
-        surveyed = survey(family, [fixed, *others], rows, design.formula.response[0].text)
-    return Specification(family, fixed, others, RowStore(rows, [surveyed]), design)
+    roles = column_roles.for_fitting(design, options.levels)
+    with sources.loaded(data, roles, gaps_allowed=design.missing == "drop") as table:
+        frame = design.read(table, **options.arguments)
+        with frame.numbering():
+            fixed, others = learn_terms(design, frame, options)
+            extra = given_terms(options.effects)
+            warn_if_misaligned(frame.index | term_indexes(options.effects))
+            rows, others = formula_rows(design, frame, extra), (*others, *extra)
+            surveyed = survey(family, [fixed, *others], rows, design.formula.response[0].text)
+    store = RowStore(rows, [surveyed], separate_offset(design, frame))
+    return Specification(family, fixed, others, store, design)
+
+
+def separate_offset(design: FormulaDesign, frame: ModelFrame) -> Floats | None:
+    """The formula's own offset, if the model has an offset= that a prediction could replace."""
+    return design.formula_offset(frame) if "offset" in design.sources else None
 
 
 def new_design(
     formula: str, family: Family, missing: str, arguments: Mapping[str, object]
 ) -> FormulaDesign:
     """A design that has yet to `learn`, from all the rows or from a few that show every level."""
-    sources = {
+    columns = {
         name: value if isinstance(value, str) else None
         for name, value in arguments.items()
         if value is not None
     }
     missing = validate.choice("missing", missing, ("raise", "drop"))
-    design = FormulaDesign(formula, family.binary, missing, sources=sources)
+    design = FormulaDesign(formula, family.binary, missing, sources=columns)
     counted = len(design.formula.response) == 2
-    if counted and "trials" in sources:
+    if counted and "trials" in columns:
         raise ValueError("give cbind(successes, failures) or trials=, not both")
-    if counted or "trials" in sources:
+    if counted or "trials" in columns:
         require_trials_taken(family, "cbind(successes, failures)" if counted else "trials=")
     return design
 

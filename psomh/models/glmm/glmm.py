@@ -1,6 +1,5 @@
 """The class `GLMM`. Formulas and partitions are imported only by the models that use them."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -91,9 +90,10 @@ class GLMM(BaseModel):
 
         Args:
             formula: Such as "y ~ x + (1 + x|group)".
-            data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. For data
-                larger than memory: Parquet files (paths, a folder or a pattern) or a Dask
-                dataframe, which stays on the workers of the default client if there is one.
+            data: A pandas or Polars DataFrame, an Arrow table, a dict of arrays, or the path of
+                any file that the command reads. Parquet (a file, several, a folder or a pattern)
+                is read a part at a time, so it may be larger than memory. So may a Dask dataframe,
+                which stays on the workers of the default client if there is one.
             family: As for `GLMM`.
             link: As for `GLMM`.
             priors: As for `GLMM`.
@@ -117,7 +117,12 @@ class GLMM(BaseModel):
             ['Intercept', 'x']
         """
         from psomh.models.formula.model_frame import dropped_message
-        from psomh.models.glmm.formula_source import FormulaOptions, from_table, new_design
+        from psomh.models.glmm.formula_source import (
+            FormulaOptions,
+            from_table,
+            new_design,
+            stays_in_partitions,
+        )
 
         arguments = {"offset": offset, "trials": trials, "weights": weights}
         options = FormulaOptions(
@@ -128,7 +133,7 @@ class GLMM(BaseModel):
         )
         distribution = family_named(family, link)
         design = new_design(formula, distribution, missing, arguments)
-        if _is_partitioned(data):
+        if stays_in_partitions(design, data, options):
             from psomh.models.glmm.partition_source import from_partitions as source
         else:
             source = from_table
@@ -163,9 +168,3 @@ def parts_of(model: GLMM) -> Specification:
 def read_glmm(saved: Saved) -> GLMM:
     """The model of a saved fit."""
     return wrapped(GLMM, build_model(from_saved(saved), SavedPriors(saved)))
-
-
-def _is_partitioned(data: Table) -> bool:
-    """Whether it is a Dask frame, a path or some paths."""
-    paths = data if isinstance(data, list | tuple) and data else [data]
-    return hasattr(type(data), "to_delayed") or all(isinstance(p, str | os.PathLike) for p in paths)

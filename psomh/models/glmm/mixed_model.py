@@ -146,7 +146,7 @@ class MixedModel(ModelDefinition):
     def with_rows(self, new: object) -> "MixedModel":
         from psomh.models.glmm.new_rows import more_rows
 
-        parts = replace(self.parts, store=RowStore(more_rows(self.parts, new)))
+        parts = replace(self.parts, store=more_rows(self.parts, new))
         return MixedModel(parts, self.terms, self.parameter_priors, self.given)
 
     def with_saved_priors(self, saved: Saved) -> "MixedModel | None":

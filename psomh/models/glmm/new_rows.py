@@ -1,6 +1,7 @@
 """A mixed model's rows for new data: to predict for, or to add to its own."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -10,18 +11,27 @@ from numpy.typing import ArrayLike
 from psomh._typing import Table
 from psomh.latent.rows import ROW_ARGUMENTS, Rows, TermRows
 from psomh.latent.term import Term
+from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.formula.levels import extended_codes
 from psomh.models.formula.model_frame import dropped_message
+from psomh.models.formula.unseen_groups import extended_codes
 from psomh.models.glmm.array_source import require_trials_taken
-from psomh.models.glmm.formula_source import formula_rows
-from psomh.models.glmm.specification import Specification
+from psomh.models.glmm.formula_source import formula_rows, separate_offset
+from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import COEF, fixed_rows
 from psomh.models.glmm.terms.random_term import effect_variable
-from psomh.models.glmm.terms.term_arguments import TermArgument, new_term_rows, rows_by_variable
+from psomh.models.glmm.terms.term_arguments import (
+    TermArgument,
+    new_term_rows,
+    rows_by_variable,
+    term_indexes,
+)
 from psomh.runtime import validate
 from psomh.runtime.errors import warn
-from psomh.tables.typed_column import column_names
+from psomh.runtime.notices import notices_to
+from psomh.tables import sources
+from psomh.tables.in_memory import column_names
+from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 
 RowArguments: TypeAlias = Mapping[str, ArrayLike | None]
 """Those of the offset, the trials and the weights that are needed; None where not given."""
@@ -48,26 +58,55 @@ def rows_to_predict(
         own = parts.store.rows()
         kept = {term.variable: own.terms[term.variable] for term in (parts.fixed, *included)}
         arguments = {name: own.arguments[name] if v is None else v for name, v in given.items()}
-        return Rows.checked(own.y, kept, **arguments)
-    if parts.design is None:
+        rows = Rows.checked(own.y, kept, **arguments)
+        return rows if offset is None else _with_formula_offset(parts, rows)
+    if (design := parts.design) is None:
         return _array_rows(parts, new, included, terms or {}, given)
-    return _table_rows(parts, parts.design, new, included, terms or {}, given)
+    with _loaded(design, new, [term.name for term in included], given) as table:
+        return _table_rows(parts, design, table, included, terms or {}, given)
 
 
-def more_rows(parts: Specification, new: Table) -> Rows:
+def _with_formula_offset(parts: Specification, rows: Rows) -> Rows:
+    """The model's own rows under a new offset=, which replaces the old one but not offset(...)."""
+    if (own := parts.store.formula_offset) is not None:
+        return replace(rows, offset=rows.offset + own)
+    if parts.design and parts.design.formula.offsets and "offset" in parts.design.sources:
+        warn(
+            "offset= replaces the formula's offset(...) as well, because release 0.1.0 saved only "
+            "their sum. To keep it, pass the rows to predict as a table."
+        )
+    return rows
+
+
+def _loaded(
+    design: FormulaDesign, new: Table, terms: Iterable[str], given: RowArguments,
+    response: bool = False,
+) -> AbstractContextManager[Table]:  # fmt: skip
+    """New rows from any source, in memory."""
+    slots = [name for name in terms if name in design.slots]
+    roles = column_roles.for_new_rows(design, slots, given, response)
+    known = None if sources.is_in_memory(new) else column_roles.known_labels(design)
+    return sources.loaded(new, roles, known, gaps_allowed=response and design.missing == "drop")
+
+
+def more_rows(parts: Specification, new: Table) -> RowStore:
     """The model's rows, and then those of `new`, which has responses and no unseen groups."""
     design, own, not_given = parts.design, parts.store.rows(), dict.fromkeys(ROW_ARGUMENTS)
+    offset = None
     if design is None:
-        rows = _array_rows(parts, new, parts.others, {}, not_given)
+        with notices_to(None):  # an unseen group is an error here
+            rows = _array_rows(parts, new, parts.others, {}, not_given)
         y = validate.float_array("y", _entry(new, "y"), ndim=1, rows=len(rows))
         rows, response = replace(rows, y=y), "y"
     else:
-        frame = design.read(new, **_sources(design, new, not_given))
-        extra = _given_terms(
-            parts, [t for t in parts.others if t.name not in design.slots], new, {}
-        )
-        with frame.numbering():
-            rows, response = formula_rows(design, frame, extra), design.formula.response[0].text
+        with _loaded(design, new, design.slots, not_given, response=True) as table:
+            frame = design.read(table, **_sources(design, table, not_given))
+            others = [term for term in parts.others if term.name not in design.slots]
+            with notices_to(None), frame.numbering():
+                rows = formula_rows(design, frame, _given_terms(parts, others, table, {}))
+        response, more = design.formula.response[0].text, separate_offset(design, frame)
+        if parts.store.formula_offset is not None and more is not None:
+            offset = np.concatenate([parts.store.formula_offset, more])
         if frame.dropped:
             warn(dropped_message(frame.dropped, frame.count))
     for term in parts.others:
@@ -77,7 +116,7 @@ def more_rows(parts: Specification, new: Table) -> Rows:
                 "level in advance, with n_levels= or labels=."
             )
     parts.family.check(rows, response)
-    return own.followed_by(rows)
+    return RowStore(own.followed_by(rows), formula_offset=offset)
 
 
 def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
@@ -110,6 +149,9 @@ def _array_rows(
     for name, value in arguments.items():
         if value is None and (parts.store.held.arguments[name] != ROW_ARGUMENTS[name]).any():
             raise _not_given(name, f"as new[{name!r}]")
+    series = indexes_of({"X": X, "y": new.get("y"), **arguments})
+    own = {name: rows for name, rows in {**new, **terms}.items() if name in parts.others_by_name}
+    warn_if_misaligned(series | term_indexes(own))
     shape = np.shape(X)
     if not shape or (shape[1:] or (1,)) != (len(names),):
         raise ValueError(f"new['X'] must have {len(names)} columns, but has shape {shape}")
@@ -133,14 +175,18 @@ def _table_rows(
     counts = "trials" in given and arguments["trials"] is None and len(design.formula.response) == 2
     if counts and not set(design.response_columns) <= set(map(str, column_names(new))):
         raise _not_given("trials", "with trials=, or in the columns of cbind(...)")
-    # If the model was fitted without offset=, a new offset= replaces the formula's offset(...).
-    offsets = "offset" in design.sources or given["offset"] is None
+    offsets = design.keeps_formula_offset(given["offset"])
     frame = design.read_predictors(new, slots, arguments, counts=counts, offsets=offsets)
     others = [term for term in included if term.name not in slots]
     found = rows_by_variable(_given_terms(parts, others, new, terms), frame.count)
+    warn_if_misaligned(frame.index | term_indexes(terms))
+    codes = {}
     for name, (groups, values) in design.random(frame, slots).items():
-        codes = extended_codes(name, groups, design.groups[design.slots[name].group])
-        found[effect_variable(name)] = TermRows(codes, values)
+        bar, group, *_ = design.slots[name]
+        if group not in codes:
+            factors = len(design.formula.bars[bar].group)
+            codes[group] = extended_codes(group, groups, design.groups[group], factors)
+        found[effect_variable(name)] = TermRows(codes[group], values)
     found[COEF] = fixed_rows(design.fixed(frame), frame.count, design.names)
     offset = design.offset(frame) if offsets else frame.arguments["offset"]
     trials = design.trials(frame) if "trials" in given else None
@@ -149,13 +195,13 @@ def _table_rows(
 
 def _sources(design: FormulaDesign, new: Table, given: RowArguments) -> dict[str, ArrayLike | None]:
     """Each argument as given, or else the column that held it in training."""
-    sources, columns = dict(given), set(map(str, column_names(new)))
+    found, columns = dict(given), set(map(str, column_names(new)))
     for name, column in design.sources.items():
         if name in given and given[name] is None:
-            sources[name] = column or name
-            if sources[name] not in columns:
-                raise _not_given(name, f"with {name}=, or as a column {sources[name]!r}")
-    return sources
+            found[name] = column or name
+            if found[name] not in columns:
+                raise _not_given(name, f"with {name}=, or as a column {found[name]!r}")
+    return found
 
 
 def _not_given(name: str, how: str) -> ValueError:

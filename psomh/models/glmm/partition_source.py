@@ -14,21 +14,25 @@ from psomh.latent.observations import RowSums
 from psomh.latent.partitioned_sums import PartitionedSums
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
-from psomh.models.formula import levels
+from psomh.models.formula import column_roles, levels
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.model_frame import ModelFrame
-from psomh.models.formula.transforms import TransformState
 from psomh.models.glmm.formula_source import FormulaOptions, formula_rows, learn_terms
 from psomh.models.glmm.specification import RowStore, Specification, Survey, survey
-from psomh.runtime.errors import NotApplicableError
-from psomh.tables.partitions import Partitions, open_partitions
-from psomh.tables.typed_column import Column
+from psomh.runtime.errors import NotApplicableError, warn
+from psomh.tables.in_memory import read_columns, row_count
+from psomh.tables.partitions import Partitions
+from psomh.tables.sources import open_partitions
+from psomh.tables.summary_rows import find_summary_rows
+from psomh.tables.typed_column import Column, concatenated
 
 
 class _PartitionSurvey(NamedTuple):
     rows: int
     dropped: int
     survey: Survey | None
+    doubt: str | None
+    """A warning, which a Dask worker could not give to the user."""
 
 
 class PartitionedRows(RowStore):
@@ -58,19 +62,27 @@ def from_partitions(
     family: Family, design: FormulaDesign, data: Table, options: FormulaOptions
 ) -> Specification:
     """One pass over the partitions settles the levels, and another measures the data."""
-    import pandas as pd
-
     for name, value in {"effects": options.effects or None, **options.arguments}.items():
         if not isinstance(value, str | None):
             raise TypeError(f"with partitioned data, {name} can only come from their columns")
-    tables = open_partitions(data, _needed_columns(design))
-    shown = [part for part in tables.map(_rows_showing_levels, design) if len(part)]
-    if not shown:
+    for expression in design.formula.expressions:
+        if expression.learns:
+            raise ValueError(
+                f"{expression.text} learns from all the rows at once, which partitioned data do "
+                "not allow. Compute it as a column, or write its constants out, as in "
+                "I((x - 40) / 10)."
+            )
+    tables = open_partitions(data, names := _needed_columns(design))
+    if not (shown := [part for part in tables.map(_rows_showing_levels, design) if part]):
         raise ValueError("the data are empty")
-    frame = design.read(pd.concat(shown, ignore_index=True))
+    frame = design.read(
+        {name: concatenated(name, [part[name] for part in shown]) for name in names}
+    )
     fixed, others = learn_terms(design, frame, options)
     empty = formula_rows(design, frame, {}).take(np.arange(0))
     parts = tables.map(_survey, design, empty, family, (fixed, *others))
+    if doubt := next((part.doubt for part in parts if part.doubt), None):
+        warn(doubt)
     design.dropped = sum(part.dropped for part in parts)
     store = PartitionedRows(empty, parts, tables, design)
     return Specification(family, fixed, others, store, design)
@@ -86,39 +98,38 @@ def _in_partition(index: int) -> Iterator[None]:
 
 
 def _needed_columns(design: FormulaDesign) -> list[str]:
-    formula = design.formula
-    expressions = [*formula.response, *formula.factors.values(), *formula.offsets]
-    named = [column for column in design.sources.values() if column is not None]
-    return list(dict.fromkeys([*(c for e in expressions for c in e.columns), *named]))
+    return list(column_roles.for_fitting(design, ()))
 
 
 def _frame(table: Table, design: FormulaDesign) -> ModelFrame | None:
-    empty = table.empty or (design.missing == "drop" and table.isna().any(axis=1).all())
-    return None if empty else design.read(table)
+    """None if the partition has no row to use."""
+    columns = read_columns(table, _needed_columns(design))
+    gaps = np.any([column.missing for column in columns.values()], axis=0)
+    return (
+        None if not gaps.size or (design.missing == "drop" and gaps.all()) else design.read(columns)
+    )
 
 
-def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> Table:
+def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> dict[str, Column]:
     """A few rows that between them show every level in the partition."""
+    formula = design.formula
     with _in_partition(index):
         if (frame := _frame(table, design)) is None:
-            return table.iloc[:0]
-        formula, states = design.formula, dict[str, TransformState]()
-        found: dict[str, Column] = {}
-        for expression in [*formula.response, *formula.factors.values(), *formula.offsets]:
-            found[expression.text] = expression.evaluate(frame.columns, states)
-    if learnt := [key.rpartition(" #")[0] for key, state in states.items() if state]:
-        raise ValueError(
-            f"{learnt[0]} learns from all the rows at once, which partitioned data do not allow. "
-            "Compute it as a column, or write its constants out, as in I((x - 40) / 10)."
-        )
-    factors = [
-        e for e in formula.factors.values() if e.categorical or found[e.text].kind != "numbers"
-    ]
+            return {}
+        found = {
+            expression.text: expression.evaluate(frame.columns, expression.comparisons_met())
+            for expression in formula.expressions
+            if set(expression.columns) <= frame.columns.keys()  # unlike z in x + z - z
+        }
+    factors = [e for e in formula.factors.values() if e.text in found]
+    factors = [e for e in factors if e.categorical or found[e.text].is_factor]
     factors += formula.response[:1] * (design.binary and len(formula.response) == 1)
     coded = [found[factor.text].coded() for factor in factors]
     coded += [levels.crossed([found[name] for name in bar.group]) for bar in formula.bars]
+    compared = {name for expression in formula.expressions for name, _ in expression.compared}
+    coded += [frame.columns[name].coded() for name in compared & frame.columns.keys()]
     rows = np.unique(np.concatenate([[0], *(np.unique(c.values, True)[1] for c in coded)]))
-    return table.iloc[rows if frame.kept is None else frame.kept[rows]].copy()
+    return {name: column.take(rows) for name, column in frame.columns.items()}
 
 
 def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
@@ -131,7 +142,10 @@ def _survey(
     index: int, table: Table, design: FormulaDesign, empty: Rows, family: Family,
     terms: Sequence[Term],
 ) -> _PartitionSurvey:  # fmt: skip
-    rows = _rows(index, table, design, empty)
+    columns = read_columns(table, _needed_columns(design))
+    rows = _rows(index, columns, design, empty)
     with _in_partition(index):
         found = survey(family, terms, rows, design.formula.response[0].text)
-    return _PartitionSurvey(len(rows), len(table) - len(rows), found)
+    summary = find_summary_rows(columns, {})
+    doubt = summary and summary.message(f"row {summary.rows[0]} of partition {index}")
+    return _PartitionSurvey(len(rows), row_count(columns, columns) - len(rows), found, doubt)

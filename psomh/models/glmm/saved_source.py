@@ -41,6 +41,7 @@ def saved_entries(parts: Specification, parameter_priors: Sequence[ScalePrior]) 
             "terms": {term.name: term.moments.sds for term in parts.others},
         },
         "design": None if parts.design is None else parts.design.to_state(),
+        "formula_offset": parts.store.formula_offset,
     }
 
 
@@ -72,6 +73,9 @@ def from_saved(saved: Saved) -> Specification:
         for name, slot in design.slots.items()
     ):
         raise ValueError("the formula does not match the terms")
+    if (offset := saved.get("formula_offset")) is not None:
+        rows = len(parts.store.held)
+        parts.store.formula_offset = validate.float_array("formula_offset", offset, 1, rows)
     return replace(parts, design=design)
 
 

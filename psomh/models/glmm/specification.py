@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
+from psomh._typing import Floats
 from psomh.latent.data_scales import ColumnMoments, check_size
 from psomh.latent.family import RESIDUAL, Family
 from psomh.latent.layout import Layout
@@ -64,7 +65,12 @@ class RowStore:
     description: str | None = None
     """What `print(model)` shows, if it cannot be worked out without the rows."""
 
-    def __init__(self, held: Rows, surveys: Sequence[Survey | None] = ()) -> None:
+    def __init__(
+        self, held: Rows, surveys: Sequence[Survey | None] = (),
+        formula_offset: Floats | None = None,
+    ) -> None:  # fmt: skip
+        self.formula_offset = formula_offset
+        """The share of offset(...) in the rows' offset, where offset= was given as well."""
         self.held = held
         """The rows in memory. Other stores hold none, but keep the shapes of the arrays."""
         self.surveys = [each for each in surveys if each is not None]

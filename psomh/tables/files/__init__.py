@@ -1,1 +1,1 @@
-"""Readers of users' files: text, Excel and Parquet."""
+"""Readers of users' files: text, workbooks, Arrow's formats and those of statistical packages."""

@@ -1,104 +1,171 @@
-"""Cells become numbers or labels, according to the use that a formula makes of them."""
+"""A file's columns become numbers or labels, according to the use that a formula makes of them."""
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from psomh._typing import Floats
+from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.runtime.forks import cached_property
 from psomh.tables.files.number_formats import (
     ambiguous,
+    code_value,
     is_number,
     look_grouped,
     parse,
     proven_marks,
 )
-from psomh.tables.files.sheet import SAMPLE_ROWS, Cell, Dialect, Sheet, tidy
-from psomh.tables.typed_column import label
+from psomh.tables.files.sheet import SAMPLE_ROWS, Cell, CodedCells, Dialect, tidy
+from psomh.tables.files.typed_formats import ValueLabels
+from psomh.tables.level_values import ANSWERS, TRUTH, label, time_key
+from psomh.tables.typed_column import Column, Role, from_codes
+from psomh.tables.written_values import formatted_cell
 
-Role = Literal["label", "predictor", "outcome", "number"]
-"""A predictor is numbers or labels; an outcome is numbers, yes and no, or any two labels."""
+Levels = Collection[str] | None
+"""The labels that a fitted model has for a column; None when a model is being built."""
 
 _GAPS = (
     "na n/a n.a. #n/a #na #nv <na> nan null \\n . - -- \u2013 \u2014 ? #div/0! #value! #ref! #num!"
 )
 _MISSING = {"", *_GAPS.split()}
 _MISSING_AMONG_NUMBERS = {"none", "missing"}
-_TRUTH = dict.fromkeys(["true", "wahr", "vrai", "verdadero"], 1.0)
-_TRUTH |= dict.fromkeys(["false", "falsch", "faux", "falso"], 0.0)
-_ANSWERS = _TRUTH | dict.fromkeys(["yes", "y", "t", "ja", "oui", "si", "sí", "sim"], 1.0)
-_ANSWERS |= dict.fromkeys(["no", "n", "f", "nein", "nee", "nej", "non", "não"], 0.0)
 _ZERO_PADDED = re.compile(r"0\d+")
-# At most 15 digits before the mark, which is as many as a float holds exactly.
-_PLAIN_CODE = re.compile(r"-?(0|[1-9]\d{0,14})([.,]\d+)?(e[-+]\d+)?", re.ASCII)
 _ROUNDED_CODE = re.compile(r"\d([.,]\d{1,6})?E\+[1-9]\d")
-_FORMATTED = re.compile(
-    r"[-+(]?[$€£¥] ?-?[\d., ]+\)?|[-+]?[\d., ]+[$€£¥%]|\([\d., ]+\)|'-?[\d.,]+|=.*\d.*"
-    r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?"
-)
-"""Amounts, percentages, dates and times."""
-_MOST_CLASSES = 12
-"""More labels than this that all start with a digit are measurements, not classes like 18-29."""
 
 
 @dataclass
 class Converter:
-    """Converts the columns of one sheet."""
+    """Converts the columns of one file.
 
-    sheet: Sheet
+    Args:
+        dialect: What the user said of it.
+        place: Names the line or the row that has a position.
+        usual_mark: The decimal mark that goes with this kind of file.
+        sample: The first cells of every column, wanted or not.
+    """
+
     dialect: Dialect
+    place: Callable[[int], str]
+    usual_mark: str = "."
+    sample: Sequence[Sequence[Cell]] = ()
 
-    def column(self, name: str, role: Role, levels: Collection[str] | None) -> ArrayLike:
-        """An array for `from_formula`. `levels` are the labels of a fitted model, if any."""
-        cells = self.sheet.columns[name]
-        if not isinstance(cells, list):
-            return cells
-        tidied = {cell: tidy(cell) for cell in dict.fromkeys(cells)}
-        present = self._present(dict.fromkeys(tidied.values()), levels or ())
+    def from_cells(self, name: str, coded: CodedCells, role: Role, levels: Levels) -> Column:
+        """A column of a text file or a workbook."""
+        cells = [tidy(cell) for cell in coded.distinct]
+        present = self._present(dict.fromkeys(cells), role, levels or ())
         try:
-            meanings = self._meanings(name, present, role, levels)
+            if role != "label" and (answers := _answers(present, role)) is not None:
+                meanings: Mapping[Cell, object] = answers
+            elif role == "number" or (role != "label" and any(map(is_number, present))):
+                return self._numbers(name, coded._replace(distinct=cells), present, role)
+            else:
+                meanings = self._labels(name, present, role, levels)
         except _BadCell as bad:
-            index = next(i for i, cell in enumerate(cells) if tidied[cell] == bad.cell)
-            where = f"{self.sheet.unit} {self.sheet.lines[index]}"
+            rows = np.array([cell == bad.cell for cell in cells])[coded.codes]
+            where = self.place(int(rows.argmax()))
             raise ValueError(f"{name} is {bad.cell!r} in {where}, {bad.reason}") from None
-        if any(isinstance(meaning, str) for meaning in meanings.values()):
-            return np.array([meanings.get(tidied[cell]) for cell in cells], object)
-        return np.array([meanings.get(tidied[cell], math.nan) for cell in cells])
+        column = from_codes(coded.codes, [meanings.get(cell) for cell in cells])
+        if (column.labels or not present) and self.dialect.na is None:
+            self._warn_of_labels_taken_for_gaps(name, set(cells).difference(present, [""]))
+        # New rows have codes such as 1.0 or TRUE, which the model knows by their values.
+        return replace(column, typed=True) if column.labels and levels is not None else column
 
-    def _present(self, cells: Iterable[Cell], levels: Collection[str]) -> list[Cell]:
+    def from_typed(
+        self, name: str, column: Column, role: Role, levels: Levels, names: ValueLabels | None
+    ) -> Column:
+        """A column that has a type keeps it, as in a table in memory. `names` label its codes."""
+        column = self._without_listed_gaps(column)
+        if names and column.kind == "numbers" and role != "number":
+            return self._without_listed_gaps(self._named(name, column, levels, names))
+        if column.kind != "text" or column.typed or not (labels := column.used_labels()):
+            return column
+        codes = np.where(column.missing, len(labels), column.positions(labels))
+        cells, tidied = CodedCells([*labels, ""], codes), [tidy(text) for text in labels]
+        present = self._present(tidied, role, ())
+        if role == "number" or (role != "label" and all(map(is_number, present)) and present):
+            numbers = self.from_cells(name, cells, role, levels)
+            warn(f"{name!r} is stored as text, and was read as numbers")
+            return numbers
+        if levels is not None:
+            known = _known_spellings(levels)
+            names_known = [known.get(text, known.get(str(tidy(text)), text)) for text in labels]
+            return replace(from_codes(codes, [*names_known, None]), typed=True)
+        if self.dialect.na is None:
+            self._warn_of_gaps_taken_for_labels(name, labels, _MISSING)
+        return column
+
+    def _named(self, name: str, column: Column, levels: Levels, names: ValueLabels) -> Column:
+        """Categories in the order of their codes, if each code that occurs has its own name."""
+        used, codes = np.unique(column.values[~column.missing], return_inverse=True)
+        texts = [names.get(code) for code in used.tolist()]
+        if levels is None:
+            by_name = None not in texts and len(set(texts)) == len(texts)
+        else:
+            by_name = not set(levels).isdisjoint(names.values())
+        if by_name:
+            rows = np.full(len(column), -1)
+            rows[~column.missing] = codes
+            return from_codes(rows, [names.get(code, code) for code in used.tolist()], ordered=True)
+        if levels is None and (code := next((c for c in used if names.get(c)), None)) is not None:
+            warn(
+                f"{name} is read as numbers, although the file calls {label(code)} "
+                f"{names[code]!r}. If such a code is a gap, list it with {self._na_option}."
+            )
+        return column
+
+    @property
+    def _na_option(self) -> str:
+        return f"{self.dialect.prefix}na"
+
+    @cached_property
+    def _listed_numbers(self) -> list[float | Decimal]:
+        """Those of the user's spellings of a gap that are numbers."""
+        numbers = (code_value(text.strip().lstrip("+").lower()) for text in self.dialect.na or ())
+        parsed = (parse(each, ".") if isinstance(each, str) else each for each in numbers)
+        return [number for number in parsed if number is not None]
+
+    def _is_listed(self, cell: Cell) -> bool:
+        return label(cell) in (self.dialect.na or ()) or code_value(cell) in self._listed_numbers
+
+    def _without_listed_gaps(self, column: Column) -> Column:
+        if not self.dialect.na or column.values.dtype == bool:
+            return column
+        if column.kind == "numbers":
+            # Compared with a Python float, a float32 is equal if it is the nearest.
+            with np.errstate(over="ignore"):
+                matches = [column.values == number for number in self._listed_numbers]
+            return replace(column, missing=np.any([column.missing, *matches], axis=0))
+        kept = [text for text in column.labels if not self._is_listed(str(tidy(text)))]
+        column = replace(column, missing=column.missing | (column.positions(kept) < 0))
+        return column.relabelled(kept) if kept else column
+
+    def _present(self, cells: Iterable[Cell], role: Role, levels: Collection[str]) -> list[Cell]:
         """The cells that do not spell a missing value."""
-        if self.dialect.na is not None:
-            return [cell for cell in cells if cell != "" and label(cell) not in self.dialect.na]
+        if (listed := self.dialect.na) is not None:
+            # Whether 1,000 is a code for gaps can be told only once the decimal mark is known.
+            return [
+                cell
+                for cell in cells
+                if cell not in ("", *listed)
+                and not (self._is_listed(cell) and (role == "label" or not _needs_mark(cell)))
+            ]
         kept = [cell for cell in cells if _word(cell) not in _MISSING or cell in levels]
         rest = [
             cell for cell in kept if _word(cell) not in _MISSING_AMONG_NUMBERS or cell in levels
         ]
         return rest if len(rest) < len(kept) and all(map(is_number, rest)) else kept
 
-    def _meanings(
-        self, name: str, cells: list[Cell], role: Role, levels: Collection[str] | None
-    ) -> Mapping[Cell, Cell | None]:
-        if role == "label":
-            return self._labels(name, cells, levels)
-        answers = _TRUTH if role == "predictor" else _ANSWERS
-        if all(_word(cell) in answers for cell in cells):
-            return {cell: answers[_word(cell)] for cell in cells}
-        if role == "number" or any(map(is_number, cells)):
-            return self._numbers(name, cells, role)
-        _refuse_measurements(name, cells)
-        return self._labels(name, cells, levels)
-
-    def _numbers(self, name: str, cells: list[Cell], role: Role) -> Mapping[Cell, Cell | None]:
-        mark = self.dialect.decimal or self._mark(cells)
-        values = {cell: parse(cell, mark) for cell in cells}
-        remedy = f"Correct it, or list it with {self.dialect.prefix}na"
+    def _numbers(self, name: str, coded: CodedCells, present: list[Cell], role: Role) -> Column:
+        mark = self.dialect.decimal or self._mark(present)
+        meanings = {cell: parse(cell, mark) for cell in present}
+        remedy = f"Correct it, or list it with {self._na_option}"
         remedy += f", or write C({name}) if the column holds labels" * (role == "predictor")
-        for cell, value in values.items():
+        for cell, value in meanings.items():
             if value is None and is_number(cell):
                 raise _BadCell(cell, f"but the column's decimal mark is {mark!r}")
             if value is None:
@@ -107,11 +174,15 @@ class Converter:
                 raise _BadCell(
                     cell, f"which may be a code. Write C({name}) for codes, I({name}) for numbers."
                 )
-        return values
+        distinct = [meanings.get(cell, math.nan) for cell in coded.distinct]
+        values: Floats = np.array(distinct, float)[coded.codes]
+        if coded.convert_alike:
+            values[coded.alike] = coded.convert_alike(mark)
+        return self._without_listed_gaps(Column(values, np.isnan(values)))
 
     def _mark(self, cells: list[Cell]) -> str:
         """The column's decimal mark: by its own cells, or else by the rest of the file."""
-        usual, option = self.sheet.usual_mark, f"{self.dialect.prefix}decimal"
+        usual, option = self.usual_mark, f"{self.dialect.prefix}decimal"
         if own := proven_marks(cells[:SAMPLE_ROWS]) or proven_marks(cells):
             return usual if usual in own else own.pop()
         if (doubtful := ambiguous(cells)) is None:
@@ -129,30 +200,51 @@ class Converter:
 
     @cached_property
     def _marks_elsewhere(self) -> set[str]:
-        columns = (self._present(map(tidy, cells), ()) for cells in self.sheet.sample)
+        columns = (self._present(map(tidy, cells), "number", ()) for cells in self.sample)
         numeric = [cells for cells in columns if all(map(is_number, cells))]
         return {mark for cells in numeric for mark in proven_marks(cells)}
 
     def _labels(
-        self, name: str, cells: list[Cell], levels: Collection[str] | None
-    ) -> Mapping[Cell, Cell]:
+        self, name: str, cells: list[Cell], role: Role, levels: Levels
+    ) -> Mapping[Cell, object]:
         """Text stays as it is, so 007 is not 7. But 1.0 is 1, as it is in a table in memory."""
+        if role != "label" and (formatted := formatted_cell(list(map(str, cells)))):
+            remedy = f"Save plain numbers, or write C({name}) for labels."
+            raise _BadCell(formatted, f"which is not a plain number. {remedy}")
         for cell in cells:
             if isinstance(cell, str) and _ROUNDED_CODE.fullmatch(cell):
                 reason = "a long code that a spreadsheet has rounded. Export it as text."
                 raise _BadCell(cell, reason)
-        codes = {cell: _code(cell) for cell in cells}
+        codes = {cell: code_value(cell) for cell in cells}
         if levels is not None:
-            known = {tidy(level): level for level in levels} | {level: level for level in levels}
-            return {cell: known.get(cell, label(code)) for cell, code in codes.items()}
-        fractions = [code for code in codes.values() if isinstance(code, float) and code % 1]
+            known = _known_spellings(levels)
+            return {cell: known.get(str(cell), label(code)) for cell, code in codes.items()}
+        numbers = [code for code in codes.values() if not isinstance(code, str)]
+        fractions = [number for number in numbers if "." in label(number)]
         if len(set(fractions)) < len(fractions):  # labels like 1.1 and 1.10 must stay apart
             return {cell: label(cell) for cell in cells}
-        if all(isinstance(code, float) for code in codes.values()):
+        if len(numbers) == len(codes):
             return codes
         labels = {cell: label(code) for cell, code in codes.items()}
-        _warn_of_doubtful_labels(name, labels.values(), f"{self.dialect.prefix}na")
+        _warn_of_twins(name, labels.values())
+        self._warn_of_gaps_taken_for_labels(name, labels.values(), _MISSING_AMONG_NUMBERS)
         return labels
+
+    def _warn_of_labels_taken_for_gaps(self, name: str, gaps: Collection[Cell]) -> None:
+        if gaps:
+            warn(
+                f"in {name}, {validate.listing(sorted(map(repr, gaps)))} is taken for a gap. If "
+                f"it is a label, list the real gaps with {self._na_option}, or give it ''."
+            )
+
+    def _warn_of_gaps_taken_for_labels(
+        self, name: str, labels: Iterable[str], gaps: Collection[str]
+    ) -> None:
+        if found := [text for text in labels if _word(tidy(text)) in gaps]:
+            warn(
+                f"{name} has the label {found[0]!r}. If that is a gap, list it with "
+                f"{self._na_option}."
+            )
 
 
 class _BadCell(Exception):
@@ -164,28 +256,32 @@ def _word(cell: Cell) -> str:
     return str(cell).casefold()
 
 
-def _refuse_measurements(name: str, cells: list[Cell]) -> None:
-    texts = list(map(str, cells))
-    formatted = [text for text in texts if _FORMATTED.fullmatch(text)]
-    if len(texts) > _MOST_CLASSES and all(text.lstrip("-+<>~ ")[:1].isdigit() for text in texts):
-        formatted = texts
-    if formatted:
-        raise _BadCell(
-            formatted[0],
-            f"which is not a plain number. Save plain numbers, or write C({name}) for labels.",
-        )
+def _needs_mark(cell: Cell) -> bool:
+    """Whether it is one number with a decimal point and another with a decimal comma."""
+    return len({parse(cell, "."), parse(cell, ",")} - {None}) > 1
 
 
-def _code(cell: Cell) -> Cell:
-    plain = isinstance(cell, str) and _PLAIN_CODE.fullmatch(cell)
-    return float(str(cell).replace(",", ".")) if plain else cell
+def _answers(cells: list[Cell], role: Role) -> Mapping[Cell, object] | None:
+    """What the cells mean, if they are all true and false or, but for a predictor, yes and no."""
+    words = TRUTH if role == "predictor" else ANSWERS
+    if not all(_word(cell) in words for cell in cells):
+        return None
+    meanings = {cell: words[_word(cell)] for cell in cells}
+    # An outcome that is spelt consistently keeps its labels, as it does in a table in memory.
+    consistent = len(set(meanings.values())) == len(meanings)
+    if role == "outcome" and consistent and not any(_word(cell) in TRUTH for cell in cells):
+        return {cell: cell for cell in cells}
+    return meanings
 
 
-def _warn_of_doubtful_labels(name: str, labels: Iterable[str], option: str) -> None:
-    alike: dict[str, list[str]] = {}
+def _known_spellings(levels: Collection[str]) -> dict[str, str]:
+    return {str(tidy(level)): level for level in levels} | {level: level for level in levels}
+
+
+def _warn_of_twins(name: str, labels: Iterable[str]) -> None:
+    alike: dict[object, str] = {}
     for text in dict.fromkeys(labels):
-        alike.setdefault(text.casefold().lstrip("0").replace("\u2019", "'"), []).append(text)
-    if twins := next((texts for texts in alike.values() if len(texts) > 1), None):
-        warn(f"{name} has both {twins[0]!r} and {twins[1]!r}, which are taken as different labels")
-    for word in sorted(_MISSING_AMONG_NUMBERS & alike.keys()):
-        warn(f"{name} has the label {alike[word][0]!r}. If that is a gap, list it with {option}.")
+        key = time_key(text) or text.casefold().lstrip("0").replace("\u2019", "'")
+        if (twin := alike.setdefault(key, text)) != text:
+            warn(f"{name} has both {twin!r} and {text!r}, which are taken as different labels")
+            return

@@ -1,110 +1,176 @@
-"""CSV and similar text files: the encoding, the separator and the quotes."""
+"""CSV and similar text files: the separator, the quotes and R's row names.
 
-import codecs
+A file is taken a block of lines at a time. Python's csv module reads the first, and any that is
+irregular, and says what is wrong with it. pyarrow reads the rest.
+"""
+
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
-from itertools import islice
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import TYPE_CHECKING, BinaryIO, TextIO
 
 from psomh.runtime.errors import warn
+from psomh.runtime.notices import notify
 from psomh.tables.files import sheet
 from psomh.tables.files.sheet import Dialect, Row, Sheet
+from psomh.tables.files.text_encoding import BINARY, END_PADDING, find_encoding, undecodable
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SEPARATORS = ",;\t| "
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # it starts like UTF-16's, so it comes first
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGE = "cp1252"  # what Windows writes in western Europe and the Americas
-_SAMPLE_CHARACTERS = 1 << 20  # each separator is tried on this much text, to bound the cost
+_BLOCK_CHARACTERS = 1 << 20
+"""Enough to hide the overhead of a call to pyarrow, and to judge the separator by."""
+_SLOW_BLOCKS = 5  # without pyarrow, these take some seconds
 _LONGEST_FIELD = 2**31 - 1  # the most that the csv module accepts on every system
 
 
-def read_delimited(content: bytes, wanted: Collection[str], dialect: Dialect) -> Sheet:
+def read_delimited(file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> Sheet:
     """The wanted columns of a text file. The encoding and separator are found if not given."""
     csv.field_size_limit(_LONGEST_FIELD)
-    encoding = _marked_encoding(content) or dialect.encoding
-    guessed = encoding is None and not _is_utf8(content)
-    text = _decode(content, encoding or (_CODE_PAGE if guessed else "utf-8"), dialect.prefix)
-    start = text[:_SAMPLE_CHARACTERS]
-    separator = dialect.separator or max(
-        _SEPARATORS, key=lambda each: _fitness(start, each, wanted)
-    )
-    found = sheet.from_rows(_rows(text, separator, strict=True), wanted, "line")
-    found.usual_mark = "," if separator == ";" else "."
-    texts = (str(cell) for cells in found.columns.values() for cell in cells)
-    if guessed and (example := next((text for text in texts if not text.isascii()), None)):
-        warn(
-            f"the file is not UTF-8, so it was read as {_CODE_PAGE}. If {example!r} is misspelt, "
-            f"name the encoding with {dialect.prefix}encoding."
-        )
+    encoding = find_encoding(file, dialect)
+    text = io.TextIOWrapper(file, encoding.name, newline="")
+    try:
+        found = _read_text(_TextBlocks(text), wanted, dialect)
+    except UnicodeError:
+        raise undecodable(file, encoding.name, dialect.prefix) from None
+    finally:
+        text.detach()
+    found.guessed_encoding = encoding.name if encoding.guessed else None
+    found.refuse_last_total()
     return found
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    """From a byte-order mark, or from the zero bytes of UTF-16."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # In UTF-16, every other byte of Latin text is zero. The thresholds allow for other letters.
-    even, odd = content[0:200:2].count(0), content[1:200:2].count(0)
-    if max(even, odd) > len(content[:200]) / 8 and min(even, odd) < max(even, odd) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+class _TextBlocks:
+    """Blocks of whole lines. `line` is the number of the first that has not been parsed."""
 
+    def __init__(self, text: TextIO) -> None:
+        self._text, self.line = text, 1
 
-def _is_utf8(content: bytes) -> bool:
-    """Whether valid non-ASCII UTF-8, which is rare by chance, outweighs the invalid bytes."""
-    valid = content.decode("utf-8", "ignore")
-    size = len(valid.encode())
-    return size - len(valid) >= len(content) - size
+    def next_block(self) -> str:
+        block = self._text.read(_BLOCK_CHARACTERS) + self._text.readline()
+        # Files that were joined end to end have a byte-order mark at each start.
+        block = block.rstrip(END_PADDING).replace("\ufeff", "")
+        if "\0" in block:
+            line = self.line + block.count("\n", 0, block.index("\0"))
+            raise ValueError(f"line {line} has a zero byte: the file is damaged, or is {BINARY}")
+        return block
 
-
-def _decode(content: bytes, encoding: str, prefix: str) -> str:
-    try:
-        text = content.decode(encoding)
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}; try cp1252 or utf-16") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"line {line} is not {encoding} text. Save the file as UTF-8, or name its encoding "
-            f"with {prefix}encoding."
-        ) from None
-    if "\0" in (text := text.rstrip("\0\x1a")):  # DOS ended files with Ctrl-Z
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(
-            f"line {line} has a zero byte: it is damaged, or not a CSV, Parquet or Excel file"
+    def rows(self, block: str, separator: str) -> Iterator[Row]:
+        """A quoted cell may run on beyond the block."""
+        lines = _lines(_with_doubled_quotes(block, separator), separator)
+        beyond = (
+            part for line in iter(self._text.readline, "") for part in _lines(line, separator)
         )
-    return text
+        reader, first = _reader(chain(lines, beyond), separator, strict=True), self.line
+        try:
+            while reader.line_num < len(lines):
+                yield self.line, next(reader)
+                self.line = first + reader.line_num
+        except csv.Error:
+            raise ValueError(
+                f'line {self.line} has a quote that is not closed. Within quotes, write " as "".'
+            ) from None
 
 
-def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
+def _read_text(blocks: _TextBlocks, wanted: Collection[str], dialect: Dialect) -> Sheet:
+    start = blocks.next_block()
+    separator = dialect.separator or _find_separator(start, wanted)
+    rows = sheet.without_empty(blocks.rows(start, separator))
+    sample = _with_row_names(list(islice(rows, sheet.SAMPLE_ROWS)), start, separator, wanted)
+    bulk = len(start) >= _BLOCK_CHARACTERS // 2 and _has_pyarrow()
+    if bulk:
+        from psomh.tables.files.bulk_text import BulkSheet
+
+        found: Sheet = BulkSheet(chain(sample, rows), wanted, "line")
+    else:
+        found = Sheet(chain(sample, rows), wanted, "line")
+    found.usual_mark = "," if separator == ";" else "."
+    for count, block in enumerate(iter(blocks.next_block, ""), start=1):
+        if count == _SLOW_BLOCKS and not bulk:
+            notify("Large files are read faster with pyarrow: run `pip install 'psomh[files]'`.")
+        if lines := found.add_regular_lines(block, separator, blocks.line):
+            blocks.line += lines
+        else:
+            found.add_rows(sheet.without_empty(blocks.rows(block, separator)))
+    return found
+
+
+def _has_pyarrow() -> bool:
+    try:
+        import pyarrow.csv  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def _lines(text: str, separator: str) -> list[str]:
     if separator != " ":  # the csv module does not allow spaces after a closing quote
         text = re.sub(f'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error:
-        raise ValueError(
-            f'line {line} has a quote that is not closed. Within quotes, write " as "".'
-        ) from None
+    return io.StringIO(text, newline="").readlines()
+
+
+def _reader(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _with_doubled_quotes(block: str, separator: str) -> str:
+    """R's write.table puts a backslash before a quote. That is assumed if nothing else parses."""
+    for text in (block, block.replace('\\"', '""')) if '\\"' in block else ():
+        try:
+            list(_reader(_lines(text, separator), separator, strict=True))
+        except csv.Error:
+            continue
+        return text
+    return block
+
+
+def _find_separator(text: str, wanted: Collection[str]) -> str:
+    return max(_SEPARATORS, key=lambda separator: _fitness(text, separator, wanted))
 
 
 def _fitness(text: str, separator: str, wanted: Collection[str]) -> tuple[int, float, bool]:
     """The right separator reveals the wanted names, and gives rows as wide as the header."""
-    rows = sheet.without_empty(_rows(text, separator, strict=False))
+    rows = sheet.without_empty(enumerate(_reader(_lines(text, separator), separator, strict=False)))
     if not (sample := list(islice(rows, sheet.SAMPLE_ROWS))):
         return 0, 0, False
     header = sheet.find_header(sample, wanted)
     widths = [len(cells) for _, cells in sample[header.position :]]
     regular = widths.count(widths[0]) / len(widths)
     return header.matches, regular + (widths[0] > 1 and len(widths) > 1), separator != " "
+
+
+def _with_row_names(
+    sample: list[Row], text: str, separator: str, wanted: Collection[str]
+) -> list[Row]:
+    """Give the header a field for the row names, if it lacks one as R's write.table does.
+
+    A separator that stands unquoted in a value of every row looks much the same.
+    """
+    if not sample:
+        return sample
+    start = sheet.find_header(sample, wanted).position
+    (line, header), body = sample[start], [cells for _, cells in sample[start + 1 :]]
+    names = [cells[0] for cells in body]
+    if (
+        {len(cells) for cells in body} != {len(header) + 1}
+        or len(set(names)) < len(names)
+        or not any(sheet.tidy(cells[-1]) for cells in body)
+    ):
+        return sample
+    if not (separator == "\t" or _starts_quoted(text, sample[start + 1 :])):
+        if separator != " " and names != [str(row + 1) for row in range(len(names))]:
+            return sample
+        warn(
+            "the header has one field fewer than the rows, so the first of each is taken for a row "
+            "name, as R writes them. If instead a value holds the separator, put it in quotes."
+        )
+    return [*sample[:start], (line, ["", *header]), *sample[start + 1 :]]
+
+
+def _starts_quoted(text: str, rows: Sequence[Row]) -> bool:
+    """Whether the first cell of each row is in quotes."""
+    lines = io.StringIO(text, newline="").readlines()
+    return all(lines[line - 1].startswith('"') for line, _ in rows)

@@ -1,43 +1,38 @@
-"""Reads the columns of a text file, an Excel workbook or Parquet."""
+"""Reads a file of any format into typed columns. Its first bytes tell the format, not its name."""
 
-import gzip
 import io
-import os
 import re
 import sys
-import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
-from psomh._typing import Table
+from psomh._typing import Ints, Table
 from psomh.runtime import validate
-from psomh.runtime.extras import optional
-from psomh.tables.files import sheet
-from psomh.tables.files.conversion import Converter, Role
+from psomh.runtime.errors import warn
+from psomh.tables.files.compression import first_bytes, unpacked
+from psomh.tables.files.conversion import Converter
 from psomh.tables.files.delimited import read_delimited
-from psomh.tables.files.sheet import Cell, Dialect, Row, Sheet
-from psomh.tables.typed_column import label, read_column
+from psomh.tables.files.parquet import names_parquet, parquet_loaders
+from psomh.tables.files.sheet import Dialect, Sheet
+from psomh.tables.files.typed_formats import TypedFile, typed_format
+from psomh.tables.files.workbook import WORKBOOK_STARTS, read_workbook
+from psomh.tables.summary_rows import Marks, find_summary_rows
+from psomh.tables.typed_column import Column, Role, concatenated
 
-if TYPE_CHECKING:
-    from python_calamine import CalamineSheet
-
-# The bytes that each format starts with. Workbooks are .xlsx or .xls.
-_GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_KnownLabels = Mapping[str, Collection[str]] | None
+_TELLING_BYTES = 256  # every format's signature is within these
 
 
 @dataclass(frozen=True)
 class FileTable:
     """Converted columns, and where each row stands in the file."""
 
-    columns: Table
-    lines: Sequence[int]
+    columns: dict[str, Column]
+    lines: Ints
     unit: str
     name: str
 
@@ -49,15 +44,20 @@ class FileTable:
         """The columns, or a dummy one if there are none, so that the rows can be counted."""
         return self.columns or {"": np.zeros(len(self))}
 
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
     def part(self, rows: slice) -> "FileTable":
-        columns = {name: column[rows] for name, column in self.columns.items()}
+        """Some complete rows, without the labels that only others have."""
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        columns |= {k: c.relabelled(c.used_labels()) for k, c in columns.items() if c.labels}
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def refuse_gaps(self, remedy: str) -> None:
-        for name, gaps in self._gaps().items():
-            if count := int(gaps.sum()):
+        for name, column in self.columns.items():
+            if count := int(column.missing.sum()):
                 more = f" and {count - 1:,} more" * (count > 1)
-                where = f"{self.unit} {self.lines[int(gaps.argmax())]}{more}"
+                where = self.place(int(column.missing.argmax())) + more
                 raise ValueError(f"{self.name}: {name} is missing in {where}. {remedy}")
 
     @contextmanager
@@ -66,7 +66,8 @@ class FileTable:
         try:
             yield
         except (ValueError, TypeError) as error:
-            lines = np.delete(self.lines, np.flatnonzero(sum(self._gaps().values())))
+            gaps = sum(column.missing for column in self.columns.values())
+            lines = np.delete(self.lines, np.flatnonzero(gaps))
 
             def place(match: re.Match[str]) -> str:
                 row = int(match[1])
@@ -75,99 +76,80 @@ class FileTable:
             text = re.sub(r" \(rows are counted without .*\)", "", str(error))
             raise ValueError(re.sub(r"\brow (\d+)", place, text)) from error
 
-    def _gaps(self) -> dict[str, NDArray[np.bool_]]:
-        return {name: read_column(name, column).missing for name, column in self.columns.items()}
-
 
 def read_table(
-    path: str, roles: Mapping[str, Role], dialect: Dialect,
-    levels: Mapping[str, Collection[str]] | None = None,
+    paths: Sequence[str], roles: Mapping[str, Role], dialect: Dialect,
+    levels: _KnownLabels = None,
 ) -> FileTable:  # fmt: skip
-    """The columns in `roles`. `levels` are a fitted model's labels; "-" is standard input."""
-    name = "standard input" if path == "-" else path
+    """The columns in `roles`, from one file of any format or from several of Parquet.
+
+    With no path, standard input is read. `levels` are a fitted model's labels.
+    """
+    name = validate.listing(paths) or "standard input"
     try:
-        cells = _read_sheet(path, roles, dialect)
-        converter = Converter(cells, dialect)
-        columns = {
-            column: converter.column(column, role, None if levels is None else levels[column])
-            for column, role in roles.items()
-        }
+        found = _read(paths, roles, dialect)
+        if isinstance(found, Sheet):
+            table = _from_sheet(name, found, roles, dialect, levels)
+        else:
+            table = _from_typed(name, found, roles, dialect, levels)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
-    return FileTable(columns, cells.lines, cells.unit, name)
+    marks: Marks = found.marks() if isinstance(found, Sheet) else {}
+    if summary := find_summary_rows(table.columns, marks):
+        warn(summary.message(f"{table.place(summary.rows[0])} of {name}"))
+    return table
 
 
-def _read_sheet(path: str, wanted: Collection[str], dialect: Dialect) -> Sheet:
-    """The format is told from the first bytes, since a file's name may mislead."""
-    if os.path.isdir(path) or _is_parquet_file(path):
-        return _read_parquet(os.path.abspath(path), wanted)
-    content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    if content.startswith(_GZIP):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"the gzip file is damaged: {error}") from None
-    if content.startswith(_PARQUET) and b"\0" in content:
-        return _read_parquet(content, wanted)
-    if content.startswith(_WORKBOOKS):
-        return _read_workbook(content, wanted, dialect)
-    return read_delimited(content, wanted, dialect)
+def _from_sheet(
+    name: str, sheet: Sheet, roles: Mapping[str, Role], dialect: Dialect, levels: _KnownLabels
+) -> FileTable:
+    table = FileTable({}, sheet.lines(), sheet.unit, name)
+    converter = Converter(dialect, table.place, sheet.usual_mark, sheet.sample)
+    for key, role in roles.items():
+        cells = sheet.take_cells(key, role != "label", dialect.na or ())
+        table.columns[key] = converter.from_cells(key, cells, role, (levels or {}).get(key))
+    if sheet.guessed_encoding:
+        _warn_of_guessed_encoding(table, sheet.guessed_encoding, dialect)
+    return table
 
 
-def _is_parquet_file(path: str) -> bool:
-    """Such a file is read from the disk, so that its other columns take no memory."""
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as file:
-        # Text could start with PAR1 too, but not with the byte that opens a page's header.
-        return file.read(len(_PARQUET) + 1) == _PARQUET + b"\x15"
-
-
-def _read_parquet(source: str | bytes, wanted: Collection[str]) -> Sheet:
-    """A file's path or content, or a folder. Columns of text are tidied like a CSV file's."""
-    arrow, parquet = optional("pyarrow", "files"), optional("pyarrow.parquet", "files")
-    try:
-        files = parquet.ParquetDataset(
-            arrow.BufferReader(source) if isinstance(source, bytes) else source
+def _from_typed(
+    name: str, file: TypedFile, roles: Mapping[str, Role], dialect: Dialect, levels: _KnownLabels
+) -> FileTable:
+    table = FileTable({}, np.arange(1, file.count + 1), "row", name)
+    converter = Converter(dialect, table.place)
+    for key, role in roles.items():
+        table.columns[key] = converter.from_typed(
+            key, file.columns[key], role, (levels or {}).get(key), file.value_labels.get(key)
         )
-        names = files.schema.names
-        places = sheet.positions(sheet.names_of(names), wanted)
-        table = files.read([names[place] for place in places.values()])
-    except arrow.ArrowException as error:
-        raise ValueError(f"this is not Parquet that can be read: {error}") from None
-    columns = {name: table[names[place]] for name, place in places.items()}
-    for name, column in columns.items():
-        if column.type in (arrow.string(), arrow.large_string(), arrow.string_view()):
-            columns[name] = [text or "" for text in column.to_pylist()]
-    return Sheet(columns, range(1, table.num_rows + 1), "row")
+    return table
 
 
-def _read_workbook(content: bytes, wanted: Collection[str], dialect: Dialect) -> Sheet:
-    """The sheet that `dialect` names, or else the only one that has the wanted columns."""
-    calamine, option = optional("python_calamine", "files"), f"{dialect.prefix}sheet"
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        names = [validate.choice(option, dialect.sheet, names)] if dialect.sheet else names
-        sheets = {name: _worksheet_rows(book.get_sheet_by_name(name)) for name in names}
-    except calamine.CalamineError as error:
-        raise ValueError(f"this is not a workbook that can be read: {error}") from None
-    matches = {
-        name: sheet.find_header(rows[: sheet.SAMPLE_ROWS], wanted).matches
-        for name, rows in sheets.items()
-        if rows
-    }
-    best = [name for name, count in matches.items() if count == max(matches.values())]
-    if len(best) > 1 and matches[best[0]] == len(wanted):
-        listed = ", ".join(map(repr, best))
-        raise ValueError(f"the sheets {listed} all have the columns: choose one with {option}")
-    return sheet.from_rows(sheets[best[0]] if best else [], wanted, "row")
+def _read(paths: Sequence[str], wanted: Collection[str], dialect: Dialect) -> Sheet | TypedFile:
+    if not paths:
+        return _read_content(io.BytesIO(sys.stdin.buffer.read()), wanted, dialect)
+    if names_parquet(paths):
+        loaders = parquet_loaders(paths, wanted)
+        if not (parts := [load() for load in loaders]):
+            raise ValueError("there are no rows")
+        columns = {name: concatenated(name, [part.pop(name) for part in parts]) for name in wanted}
+        return TypedFile(columns, sum(len(loader.rows) for loader in loaders))
+    with open(paths[0], "rb") as file:
+        return _read_content(file if file.seekable() else io.BytesIO(file.read()), wanted, dialect)
 
 
-def _worksheet_rows(worksheet: "CalamineSheet") -> list[Row]:
-    rows = worksheet.to_python(skip_empty_area=False) if worksheet.height else []
-    return list(sheet.without_empty(enumerate(([*map(_cell, row)] for row in rows), start=1)))
+def _read_content(file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> Sheet | TypedFile:
+    start = first_bytes(file := unpacked(file), _TELLING_BYTES)
+    if typed := typed_format(start):
+        return typed.read(file, wanted, dialect)
+    read = read_workbook if start.startswith(WORKBOOK_STARTS) else read_delimited
+    return read(file, wanted, dialect)
 
 
-def _cell(value: object) -> Cell:
-    return float(value) if type(value) in (int, float) else label(value)  # type: ignore[arg-type]
+def _warn_of_guessed_encoding(table: FileTable, encoding: str, dialect: Dialect) -> None:
+    labels = (text for column in table.columns.values() for text in column.labels)
+    if example := next((text for text in labels if not text.isascii()), None):
+        warn(
+            f"the file is not UTF-8, so it was read as {encoding}. If {example!r} is misspelt, "
+            f"name the encoding with {dialect.prefix}encoding."
+        )

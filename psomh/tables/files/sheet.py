@@ -2,11 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._typing import Floats, Ints
+from psomh.tables.summary_rows import Marks, find_summary_word
 from psomh.tables.typed_column import column_hint
 
 Cell = str | float
@@ -20,6 +25,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|mean|average)( .*)?:?", re.IGNORECASE
 )
+"""In the last row alone, these are refused. `summary_rows.py` warns of others."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +42,15 @@ class Dialect:
     """Put before a field's name when a message asks the user to set it."""
 
 
-@dataclass
-class Sheet:
-    """The wanted columns of a file, not yet converted."""
+class CodedCells(NamedTuple):
+    """A column's distinct cells in order of appearance, and which of them each row has."""
 
-    columns: Mapping[str, Sequence[Cell]]
-    """Lists of cells, or Arrow arrays that have a type of their own."""
-    lines: Sequence[int]
-    unit: str = "line"
-    """What messages call the numbers in `lines`: "line" or "row"."""
-    usual_mark: str = "."
-    """The decimal mark that goes with this kind of file."""
-    sample: list[Sequence[Cell]] = field(default_factory=list)
-    """The first cells of every column, wanted or not."""
+    distinct: Sequence[Cell]
+    codes: Ints
+    alike: NDArray[np.bool_] | None = None
+    """The rows whose code is only that of a number which is written in the same way."""
+    convert_alike: Callable[[str], Floats] | None = None
+    """Their own numbers, given the decimal mark."""
 
 
 def tidy(cell: Cell) -> Cell:
@@ -102,28 +104,103 @@ def positions(header: Sequence[str], wanted: Iterable[str]) -> dict[str, int]:
     return found
 
 
-def from_rows(rows: Iterable[Row], wanted: Collection[str], unit: str) -> Sheet:
-    """Find the header, and keep the wanted columns of the rows below it."""
-    rows = without_empty(rows)
-    if not (sample := list(islice(rows, SAMPLE_ROWS))):
-        raise ValueError("the file is empty")
-    start = find_header(sample, wanted).position
-    header, body = sample[start][1], sample[start + 1 :]
-    places = positions(names_of(header), wanted)
-    if not body:
-        raise ValueError("there are no rows below the header")
-    lines: list[int] = []
-    columns: dict[str, list[Cell]] = {name: [] for name in places}
-    for line, cells in chain(body, rows):
-        if len(cells) != len(header):
-            _check_width(f"{unit} {line}", cells, header, usual=len(body[0][1]))
-        if cells != header:  # files that were joined end to end repeat the header
+def stored_names(names: Sequence[str], wanted: Iterable[str]) -> dict[str, str]:
+    """What a file with typed columns calls each wanted one. It may have stray spaces too."""
+    header = names_of(names)
+    return {
+        name: name if names.count(name) == 1 else names[positions(header, [name])[name]]
+        for name in wanted
+    }
+
+
+class Sheet:
+    """The wanted columns of the rows below a header, not yet converted.
+
+    Args:
+        rows: The first rows that are not empty. The header is among them.
+        wanted: The names of the columns to keep.
+        unit: What messages call the rows' numbers: "line" or "row".
+    """
+
+    usual_mark = "."
+    """The decimal mark that goes with this kind of file."""
+    guessed_encoding: str | None = None
+
+    def __init__(self, rows: Iterator[Row], wanted: Collection[str], unit: str) -> None:
+        if not (sample := list(islice(rows, SAMPLE_ROWS))):
+            raise ValueError("the file is empty")
+        start = find_header(sample, wanted).position
+        self._header, body = sample[start][1], sample[start + 1 :]
+        self._places = positions(names_of(self._header), wanted)
+        if not body:
+            raise ValueError("there are no rows below the header")
+        self.unit, self._width = unit, len(body[0][1])
+        self.sample = list(zip(*(cells for _, cells in body), strict=False))
+        """The first cells of every column, wanted or not."""
+        self._pieces: dict[str, list[Sequence[Cell]]] = {name: [] for name in wanted}
+        self._lines: list[Ints] = []
+        self._marks: dict[str, list[int]] = {}
+        self.add_rows(chain(body, rows))
+
+    def __len__(self) -> int:
+        return sum(map(len, self._lines))
+
+    def lines(self) -> Ints:
+        return np.concatenate(self._lines)
+
+    def marks(self) -> Marks:
+        return {text: np.unique(rows) for text, rows in self._marks.items()}
+
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        """Keep the wanted cells of some more rows."""
+        header, before = self._header, len(self)
+        lines: list[int] = []
+        kept = []
+        for line, cells in rows:
+            # Files that were joined end to end repeat the header.
+            if cells == header or (header[0] == "" and cells == header[1:]):
+                continue
+            if len(cells) != len(header):
+                _check_width(f"{self.unit} {line}", cells, header, usual=self._width)
+            if find_summary_word("\n".join(map(str, cells))):
+                for cell in filter(find_summary_word, map(str, cells)):
+                    self._mark(cell, [before + len(lines)])
             lines.append(line)
-            for name, place in places.items():
-                columns[name].append(cells[place])
-    _refuse_total((line, cells), body, unit)
-    first_cells = zip(*(cells for _, cells in body), strict=False)
-    return Sheet(columns, lines, unit, sample=list(first_cells))
+            kept.append(cells)
+        columns = {name: [cells[place] for cells in kept] for name, place in self._places.items()}
+        self._append(np.array(lines, int), {k: self._packed(v) for k, v in columns.items()})
+
+    def add_regular_lines(self, text: str, separator: str, first_line: int) -> int:
+        """Keep the wanted cells of these lines if that can be done in bulk. Returns their count."""
+        return 0
+
+    def take_cells(self, name: str, numeric: bool, na: Collection[str]) -> CodedCells:
+        """Hand over a column. If it may be `numeric`, numbers not among `na` may share codes."""
+        index: dict[Cell, int] = {}
+        cells = chain.from_iterable(self._pieces.pop(name))
+        codes = np.fromiter((index.setdefault(cell, len(index)) for cell in cells), np.intp)
+        return CodedCells(list(index), codes)
+
+    def refuse_last_total(self) -> None:
+        """A word that other rows use is a label."""
+        last = len(self) - 1
+        words = [text for text, rows in self._marks.items() if min(rows) == last]
+        if last > 0 and (words := list(filter(_TOTAL.fullmatch, words))):
+            raise ValueError(
+                f"{self.unit} {self.lines()[-1]}, the last, says {min(words)!r} and looks like a "
+                "summary of the others. Remove it, or move it up if it is an observation."
+            )
+
+    def _packed(self, cells: list[Cell]) -> Sequence[Cell]:
+        return cells
+
+    def _mark(self, cell: str, rows: list[int]) -> None:
+        self._marks.setdefault(str(tidy(cell)), []).extend(rows)
+
+    def _append(self, lines: Ints, columns: Mapping[str, Sequence[Cell]]) -> None:
+        self._lines.append(lines)
+        for name, cells in columns.items():
+            self._pieces[name].append(cells)
 
 
 def _check_width(where: str, cells: Sequence[Cell], header: Sequence[Cell], usual: int) -> None:
@@ -135,17 +212,4 @@ def _check_width(where: str, cells: Sequence[Cell], header: Sequence[Cell], usua
             cause = "it is cut short, or it is a note that should be removed"
         raise ValueError(
             f"{where} has {len(cells)} field(s), but the header has {len(header)}. Perhaps {cause}."
-        )
-
-
-def _refuse_total(last: Row, body: Sequence[Row], unit: str) -> None:
-    """A row of totals would pass for an observation. A word that other rows use is a label."""
-    line, cells = last
-    words = {text for text in names_of(cells) if _TOTAL.fullmatch(text)}
-    if words:
-        words -= {text for other, row in body if other != line for text in names_of(row)}
-    if words and len(body) > 1:
-        raise ValueError(
-            f"{unit} {line}, the last, says {min(words)!r} and looks like a summary of the "
-            "others. Remove it, or move it up if it is an observation."
         )

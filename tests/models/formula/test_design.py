@@ -1,11 +1,11 @@
+import contextlib
 import json
 import pickle
+import warnings
 
 import formulaic
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -124,12 +124,6 @@ def test_labels_with_colons_stay_distinct():
     assert len(saved(GLMM.from_formula("y ~ (1|a:b)", data))["terms"]["a:b"]["labels"]) == 2
 
 
-@pytest.mark.parametrize("make", [dict, pl.DataFrame, pa.table])
-def test_every_table_gives_the_same_model(data, make):
-    other = GLMM.from_formula(RICH, make(data.to_dict("list")))
-    assert_same_model(other, GLMM.from_formula(RICH, data))
-
-
 def test_unused_categories_are_groups_but_not_columns(data):
     data["f"] = pd.Categorical(data.f, ["z", "c", "b", "a"])
     model = GLMM.from_formula("y ~ f + (1|f) + (1|h)", data)
@@ -146,6 +140,7 @@ def test_unused_categories_are_groups_but_not_columns(data):
         ["Yes", "no", "Yes"],
         ["lived", "died", "lived"],
         [True, False, True],
+        ["ja", "nein", "ja"],
         pd.Categorical(["a", "b", "a"], ["b", "a"]),
     ],
 )
@@ -244,6 +239,8 @@ def test_order_of_rows_and_terms_leaves_the_density_unchanged(data):
         ("y ~ (1|poly(x, 2))", {}, "several columns"),
         ("cbind(k, n) ~ x", {"family": "poisson"}, "binomial family"),
         ("cbind(k, k - n) ~ x", {"family": "binomial"}, "k - n must be whole"),
+        ("k | n ~ x", {"family": "binomial"}, "logical or.*trials="),
+        ("(x > 0) | 10 ~ x", {"family": "bernoulli"}, "not 10.*trials="),
         ("y ~ x", {"offset": [1, 2]}, "must have 60 rows"),
         ("y ~ x", {"missing": "omit"}, "missing must be one of"),
         ("y ~ (1|g)", {"levels": {"g": ["p", "q"]}}, "not among the model's levels"),
@@ -258,3 +255,82 @@ def test_bad_input(data, formula, options, message):
     data["day"], data["same"] = pd.date_range("2020", periods=N), "a"
     with pytest.raises((ValueError, TypeError), match=message):
         GLMM.from_formula(formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "plain"),
+    [
+        ("relevel(factor(h), ref='10')", "I(h == 9)"),
+        ("C(h, Treatment(reference=10))", "I(h == 9)"),
+        ("C(f, Treatment(-1))", "C(f, ref='c')"),
+        ("factor(f, levels=c('c', 'a', 'b'))", "C(f, ref='c')"),
+        ("C(f, Sum) + C(g, Helmert())", "C(f, contr.sum) + C(g, contr.helmert)"),
+        ("poly(x, 2, raw=T) + scale(z, scale=F)", "x + I(x^2) + center(z)"),
+        ("scale(poly(x, 2, raw=TRUE))", "scale(x) + scale(x^2)"),
+        ("standardize(x)", f"I(scale(x) * sqrt({N} / {N - 1}))"),
+        ("Q('x') + log(w, 2) + I(!z > 0)", "x + log2(w) + I(z <= 0)"),
+        ("((1 + x)|g) + ((0 + z)|h)", "(x|g) + (0 + z|h)"),
+        ("(x - 1) + ((1|g))", "0 + x + (1|g)"),
+    ],
+)
+def test_spellings_of_r_and_patsy(data, spelling, plain):
+    assert_same_rows(*(rows(GLMM.from_formula(f"y ~ {side}", data)) for side in (spelling, plain)))
+
+
+def test_a_bar_between_conditions_is_an_or(data):
+    model = GLMM.from_formula("x > 0 | f == 'a' ~ 1", data, family="bernoulli")
+    assert_array_equal(rows(model).y, (data.x > 0) | (data.f == "a"))
+
+
+@pytest.mark.parametrize(
+    "side",
+    ["0 + b", "b/x", "x:b", "b:f", "x:I(z > 0)", "b", "b*x", "x/b", "0 + b + f", "f/b"],
+)
+def test_a_boolean_is_pointed_out_where_two_levels_would_differ(data, side):
+    data["b"] = data.w > 1.5
+    as_factor = side.replace("b", "C(b)").replace("I(", "C(")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        X = saved(GLMM.from_formula(f"y ~ {side}", data))["X"]
+    differs = np.linalg.matrix_rank(
+        formulaic.model_matrix(as_factor, data)
+    ) > np.linalg.matrix_rank(X)
+    assert ["Write C(" in str(each.message) for each in said] == [True] * int(differs)
+
+
+@pytest.mark.parametrize("pair", [[True, False], ["Yes", "No"], [1, 0]])
+def test_a_success_that_means_no_is_pointed_out(pair):
+    data = {"y": pd.Categorical(pair * 2, pair)}
+    with pytest.warns(psomh.PsomhWarning, match=f"the success is '{pair[1]}'"):
+        assert rows(GLMM.from_formula("y ~ 1", data, family="bernoulli")).y.tolist() == [0, 1] * 2
+    GLMM.from_formula("y ~ 1", data, family="bernoulli", levels={"y": pair})
+
+
+@pytest.mark.parametrize(
+    ("spelling", "what"),
+    [
+        *((each, "numbers") for each in ("{}", "{}%", "EUR {}", "${},000", "{},5", "1 00{}")),
+        *((each, "dates") for each in ("2020-01-0{}", "{}/1/20", "{} Jan 2020", "May {}, 2020")),
+        ("{}:30", "times"),
+        *((each, None) for each in ("site {}", "{}0-59", "{}0 mg", "Q{}")),
+    ],
+)
+def test_values_written_as_text_are_pointed_out(data, spelling, what):
+    data["t"] = [spelling.format(k + 1) for k in data.k]
+    message = f"'t' seems to hold {what}"
+    with pytest.warns(psomh.PsomhWarning, match=message) if what else contextlib.nullcontext():
+        assert len(saved(GLMM.from_formula("y ~ t", data))["names"]) == 4
+    GLMM.from_formula("y ~ C(t)", data)
+
+
+def test_indexes_that_disagree_are_pointed_out(data):
+    other = data.sort_values("x")
+    for build in (
+        lambda: GLMM(data.y, other[["x"]]),
+        lambda: GLMM(data.y, data.x, weights=other.w),
+        lambda: GLMM(data.y, np.ones(N), effects={"g": psomh.Grouped(other.k)}),
+        lambda: GLMM.from_formula("y ~ x", {"y": data.y, "x": other.x}),
+        lambda: GLMM.from_formula("y ~ x", data, offset=other.z),
+        lambda: GLMM.from_formula("y ~ x", data, effects={"s": psomh.Basis(other[["z"]])}),
+    ):
+        with pytest.warns(psomh.PsomhWarning, match="index of .* is in another order"):
+            assert_array_equal(rows(build()).y, data.y)

@@ -114,7 +114,7 @@ def test_bad_partitions_are_named(tmp_path):
         ("y ~ xx", tmp_path / "*.parquet", "no column 'xx'. Did you mean 'x'"),
         ("y ~ scale(x)", tmp_path, r"scale\(x\) learns from all the rows"),
         (FORMULA, tmp_path / "absent", "names none"),
-        (FORMULA, __file__, "not a Parquet file"),
+        (FORMULA, [tmp_path, __file__], "not Parquet"),
     ]:
         with pytest.raises(ValueError, match=message):
             psomh.GLMM.from_formula(formula, source, family="poisson")

@@ -1,3 +1,7 @@
+import datetime
+from decimal import Decimal
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +173,78 @@ def test_more_rows_follow_the_models_own(data):
         )
         with pytest.raises(ValueError, match="Declare every level"):
             definition_of(make(data[:2])).with_rows(convert(data))
+
+
+def test_a_new_offset_leaves_the_formulas_own(data, tmp_path):
+    model = GLMM.from_formula("y ~ 0 + x + offset(log(e))", data, offset="n")
+    fitted(model).save(tmp_path / "fit")
+    for fit in (fitted(model), psomh.load(tmp_path / "fit")):
+        assert_allclose(
+            fit.predict(offset=1), fit.draws["coef"] * data.x.values + np.log(data.e.values) + 1
+        )
+
+
+DAYS = pd.date_range("2020-03-28", periods=4, tz="Europe/Berlin")
+SINGLE = np.float32([0.1, 0.2, 0.7, 1.3])
+
+
+@pytest.mark.parametrize("term", ["(1|g)", "(1|f:g)", "C(g)"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (DAYS, DAYS.tz_convert("UTC")),
+        (DAYS, DAYS.tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")),
+        (SINGLE, SINGLE.astype(float)),
+        (SINGLE.astype(float), SINGLE),
+        ([10**18 + k for k in range(4)], [Decimal(f"{10**18 + k}.00") for k in range(4)]),
+        ([0.5, 1.1, 2, 3], pd.Categorical([Decimal(k) for k in ("0.50", "1.10", "2.0", "3")])),
+        (pd.to_timedelta(range(4), "D"), [datetime.timedelta(k) for k in range(4)]),
+        ([True, False] * 2, [1, 0] * 2),
+    ],
+    ids=range(8),
+)
+def test_groups_match_by_value(data, term, old, new):
+    fit = fitted(GLMM.from_formula(f"y ~ {term}", data.assign(g=pd.Series(old).repeat(10).array)))
+    assert_array_equal(fit.predict(data.assign(g=pd.Series(new).repeat(10).array)), fit.predict())
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [10**30 + k for k in range(3)],
+        [Decimal(f"0.1000000000000000000{k}") for k in range(3)],
+        [2**60, 2**60 + 1, 0.5],
+        np.datetime64("2020-01-01", "ns") + np.arange(3),
+        ["1.1", "1.10", "1.100"],
+    ],
+)
+def test_close_values_stay_distinct(values, caplog):
+    fit = fitted(GLMM.from_formula("y ~ (1|g)", {"y": [1, 2], "g": values[:2]}))
+    assert len(fit.labels["effect_g"]) == 2
+    fit.predict({"g": values})
+    assert "1 of 3 rows fell in 1 unseen group of g" in caplog.text
+
+
+def test_a_fit_of_format_1_knows_the_groups_that_it_named_inexactly():
+    """Release 0.1.0 wrote it for `y ~ (1|id) + (1|time) + (1|day:size)` and these columns."""
+    fit = psomh.load(Path(__file__).with_name("rounded-levels.psomh"))
+    new = {
+        "id": [Decimal(10**18 + 1000 * k + 7) for k in range(4)],
+        "time": np.datetime64("2020-01-01", "ns") + 1001 * np.arange(4),
+        "day": DAYS.tz_convert("UTC"),
+        "size": [Decimal(k) for k in ("0.5", "1.1", "2", "3")],
+    }
+    assert_array_equal(fit.predict(new), fit.predict())
+
+
+def test_dates_written_another_way_are_pointed_out(data, caplog):
+    days = DAYS.tz_localize(None)
+    for term in ("g", "f:g"):
+        fit = fitted(GLMM.from_formula(f"y ~ (1|{term})", data.assign(g=days.repeat(10))))
+        for new in (days.strftime("%d/%m/%Y"), days.strftime("%Y%m%d").astype(int), DAYS):
+            with pytest.warns(psomh.PsomhWarning, match="written like '2020-03-28'.* 1 of 1 rows"):
+                fit.predict({"g": new[:1], "f": ["u"]})
+    fit.predict({"g": ["2020-03-28", "2021-01-01"], "f": ["u", "u"]})
+    assert "1 of 2 rows" in caplog.text
+    with pytest.warns(psomh.PsomhWarning, match="no row is in a group that the model has"):
+        fit.predict({"g": days + pd.Timedelta(days=9), "f": ["u"] * 4})

@@ -131,16 +131,20 @@ class RandomTerm(Term):
 
     def _new_codes(self, groups: ArrayLike) -> Ints:
         """Numbers are codes and anything else is a label. Unseen groups follow the term's own."""
-        from psomh.models.formula.levels import extended_codes
-        from psomh.tables import typed_column
+        from psomh.models.formula.unseen_groups import describe_unseen, extended_codes
+        from psomh.runtime.notices import notify
+        from psomh.tables.in_memory import read_column
+        from psomh.tables.typed_column import describe_missing
 
-        column = typed_column.read_column(self.name, groups)
-        if where := typed_column.describe_missing({self.name: column}):
+        column = read_column(self.name, groups)
+        if where := describe_missing({self.name: column}):
             raise ValueError(f"values are missing in {where}")
         if column.kind != "numbers":
-            return extended_codes(self.name, column, self.labels)
+            return extended_codes(self.name, column.spelt_as(self.labels), self.labels)
         codes, _ = checked_codes(column.values, None)
         unseen = np.unique(codes[codes >= len(self.labels)])
+        if len(unseen):
+            notify(describe_unseen(self.name, codes, len(self.labels), unseen.tolist()))
         return np.minimum(codes, len(self.labels)) + np.searchsorted(unseen, codes)
 
     def unseen_levels(self, rows: TermRows) -> int:

@@ -16,6 +16,7 @@ from psomh.models.glmm.terms.random_term import (
     checked_columns,
 )
 from psomh.runtime import validate
+from psomh.tables.row_alignment import Indexes, indexes_of, warn_if_misaligned
 
 _COVARIANCES = ("iid", "full")
 
@@ -38,8 +39,16 @@ def grouped_term(
 class TermArgument:
     """A term with its rows, before it has a name. Its attributes repeat its arguments."""
 
-    def __init__(self, term: RandomTerm, codes: Ints | None, values: Floats | None) -> None:
+    def __init__(
+        self,
+        term: RandomTerm,
+        codes: Ints | None,
+        values: Floats | None,
+        given: Mapping[str, object],
+    ) -> None:
+        """`given` has the codes and the values as the user passed them."""
         self._term, self.codes, self.values = term, codes, values
+        self._index = warn_if_misaligned(indexes_of(given))
         self.labels, self.names, self.covariance = term.labels, term.names, term.covariance
         self.precision = getattr(term, "given", None)
 
@@ -90,7 +99,7 @@ class Grouped(TermArgument):
             validate.choice("covariance", covariance, _COVARIANCES),
             precision,
         )
-        super().__init__(term, levels, columns)
+        super().__init__(term, levels, columns, {"codes": codes, "values": values})
 
     def __repr__(self) -> str:
         return f"Grouped({len(self.labels)} levels x {len(self.names)})"
@@ -117,7 +126,7 @@ class Basis(TermArgument):
         columns = validate.label_list("names", names, values.shape[1])
         full = validate.choice("covariance", covariance, _COVARIANCES) == "full"
         term = CollapsedBasisTerm(columns) if full else IndependentTerm(None, columns, True, "iid")
-        super().__init__(term, None, values)
+        super().__init__(term, None, values, {"matrix": matrix})
 
     def __repr__(self) -> str:
         return f"Basis(rank {len(self.names)}, {self.covariance})"
@@ -135,6 +144,15 @@ def given_terms(effects: Mapping[str, TermArgument] | None) -> dict[Term, TermRo
                 f"{type(given).__name__}"
             )
         found[given._term.named(name)] = TermRows(given.codes, given.values)  # noqa: SLF001
+    return found
+
+
+def term_indexes(terms: Mapping[str, object] | None) -> Indexes:
+    """The pandas index of each term's rows, where they came with one."""
+    found: Indexes = {}
+    for name, given in (terms or {}).items():
+        own = given._index if isinstance(given, TermArgument) else indexes_of({name: given})  # noqa: SLF001
+        found |= {f"the term {name!r}": index for index in own.values()}
     return found
 
 

@@ -1,13 +1,13 @@
-"""Which columns a formula reads, and what each must hold."""
+"""Which columns a formula reads, and what each must hold if it comes from a file."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import get_args
 
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.grammar import BarTerm
-from psomh.tables.files.conversion import Role
+from psomh.models.formula.levels import split_levels
+from psomh.tables.typed_column import Role
 
 Uses = Iterator[tuple[str, Role]]
 
@@ -27,38 +27,50 @@ def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Rol
     return roles | {name: "label" for name in declared if roles.get(name, "number") != "number"}
 
 
-def for_predicting(
-    design: FormulaDesign, terms: Iterable[str], arguments: dict[str, str | None]
-) -> dict[str, Role]:
-    """Each column is read as it was for the fit. `arguments` name columns of offsets or trials."""
+def for_new_rows(
+    design: FormulaDesign, terms: Iterable[str], arguments: Mapping[str, object],
+    response: bool = False,
+) -> dict[str, Role]:  # fmt: skip
+    """Each column is read as it was for the fit.
+
+    `arguments` are those of the offset, trials and weights that are needed: each a column's name,
+    some numbers, or None for the column that the fit used.
+    """
     formula = design.formula
     bars = [formula.bars[design.slots[name].bar] for name in terms]
-    uses = [*_uses(_groups(design, bars), "label"), *_uses(formula.offsets, "number")]
+    uses = list(_uses(_groups(design, bars), "label"))
+    if design.keeps_formula_offset(arguments["offset"]):
+        uses += _uses(formula.offsets, "number")
+    if response:
+        uses += _uses(formula.response, "label" if design.outcomes else "number")
     for factor in _predictors(design, bars):
         uses += _uses([factor], "label" if design.predictors[factor.text] else "number")
     for argument, column in arguments.items():
-        if column is not None:
+        if isinstance(column, str):
             uses.append((column, "number"))
-        elif argument in design.sources:
+        elif column is None and argument in design.sources:
             uses.append((design.sources[argument] or argument, "number"))
-        elif argument == "trials" and len(formula.response) == 2:
+        elif column is None and argument == "trials" and len(formula.response) == 2:
             uses += _uses(formula.response, "number")
     return _strictest(uses)
 
 
-def known_labels(design: FormulaDesign, column: str) -> set[str]:
-    """The labels that the fit saw in a column, alone or crossed with others."""
-    labels: set[str] = set()
-    for text, levels in design.predictors.items():
-        if design.formula.factors[text].subject == column:
-            labels.update(levels or ())
-    for bar in design.formula.bars:
-        subjects = [design.formula.factors[text].subject for text in bar.group]
-        if column in subjects:
-            for level in design.groups.get(":".join(bar.group), ()):
-                parts = level.split(":") if len(subjects) > 1 else [level]
-                if len(parts) == len(subjects):
-                    labels.add(parts[subjects.index(column)])
+def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
+    """The labels that the fit saw in each column, alone or crossed with others."""
+    formula = design.formula
+    found: list[tuple[Expression, Iterable[str]]] = [(formula.response[0], design.outcomes or ())]
+    found += [(formula.factors[text], levels or ()) for text, levels in design.predictors.items()]
+    for bar in formula.bars:
+        parts = split_levels(design.groups.get(":".join(bar.group), ()), len(bar.group))
+        found += zip(_groups(design, [bar]), parts, strict=True)
+    labels: dict[str, set[str]] = {
+        name: set() for each in formula.expressions for name in each.columns
+    }
+    for expression, levels in found:
+        labels.get(expression.subject, set()).update(levels)
+    for expression in formula.expressions:
+        for name, text in expression.compared:
+            labels[name].add(text)
     return labels
 
 
@@ -78,11 +90,7 @@ def _uses(expressions: Iterable[Expression], bare: Role) -> Uses:
             if expression.subject == column:
                 yield column, "label" if expression.categorical else bare
             else:
-                yield column, "label" if _compared_with_text(column, expression) else "number"
-
-
-def _compared_with_text(column: str, expression: Expression) -> bool:
-    return bool(re.search(rf"{re.escape(column)}`? ?[=!]= ?['\"]", expression.text))
+                yield column, "label" if column in dict(expression.compared) else "number"
 
 
 def _strictest(uses: Iterable[tuple[str, Role]]) -> dict[str, Role]:

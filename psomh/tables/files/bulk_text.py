@@ -1,0 +1,155 @@
+"""The bulk of a large text file, split and converted by pyarrow.
+
+Nothing is decided here. Irregular lines are handed back to the csv module, and the meaning of a
+column is settled by `conversion.py` from one cell of each shape.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from psomh._typing import Floats, Ints
+from psomh.tables.files.number_formats import grouping_marks, is_number, parse
+from psomh.tables.files.sheet import Cell, CodedCells, Sheet
+from psomh.tables.summary_rows import SUMMARY_WORD, rows_by_text
+
+_TEXT = pa.large_string()
+_BLANK = r"^[\s\v\x1c-\x1f\x85\p{Z}\p{Cf}]*$"
+_DIGITS_TO_ONES = bytes.maketrans(b"023456789", b"1" * 9)
+
+
+class BulkSheet(Sheet):
+    """A sheet that keeps its cells in Arrow's arrays."""
+
+    def _packed(self, cells: list[Cell]) -> Sequence[Cell]:
+        return pa.array(cells, _TEXT)
+
+    def add_regular_lines(self, text: str, separator: str, first_line: int) -> int:
+        if not separator.isascii():
+            return 0
+        content = text.encode() if text.endswith(("\n", "\r")) else f"{text}\n".encode()
+        if (separator == " " or b'"' in content) and not _occurs(_well_quoted(separator), content):
+            return 0
+        if (columns := _split(content, separator, self._width)) is None or self._unusual(columns):
+            return 0
+        for column in columns if _occurs(SUMMARY_WORD, content) else ():
+            marked = pc.match_substring_regex(column, SUMMARY_WORD)
+            if marked.true_count:
+                codes, texts = _encoded(column.filter(marked))
+                rows = len(self) + np.flatnonzero(_mask(marked))
+                for cell, where in rows_by_text(texts.to_pylist(), rows, codes).items():
+                    self._mark(cell, where.tolist())
+        lines = np.arange(len(columns[0])) + first_line
+        self._append(lines, {name: columns[place] for name, place in self._places.items()})
+        return len(lines)
+
+    def _unusual(self, columns: list[pa.Array]) -> bool:
+        """Whether a row may be empty or a repeated header, or has a cell beyond the header."""
+        if any(pc.max(pc.binary_length(extra)).as_py() for extra in columns[len(self._header) :]):
+            return True
+        place = next(iter(self._places.values()), 0)
+        if pc.index(pc.utf8_ltrim(columns[place], " "), self._header[place]).as_py() >= 0:
+            return True
+        blank = pc.match_substring_regex(columns[0], _BLANK)
+        for column in columns[1:]:
+            if blank.true_count:
+                blank = pc.and_(blank, pc.match_substring_regex(column, _BLANK))
+        return bool(blank.true_count)
+
+    def take_cells(self, name: str, numeric: bool, na: Collection[str]) -> CodedCells:
+        text = pa.concat_arrays(self._pieces.pop(name))
+        if not numeric:
+            codes, distinct = _encoded(text)
+            return CodedCells(distinct.to_pylist(), codes)
+        text = pc.ascii_trim_whitespace(text)
+        codes, shapes = _encoded(_shapes(text))
+        shapes = shapes.to_pylist()
+        numbers = np.array([shape.isascii() and is_number(shape) for shape in shapes])
+        plain = numbers[codes]
+        for gap in filter(is_number, na):  # a code for gaps must not speak for its shape
+            plain &= ~_mask(pc.starts_with(text, re.split("[.,]", gap)[0] or gap))
+        codes = codes.copy()
+        codes[~plain] = len(shapes) + _encoded(text.filter(~plain))[0]
+        codes, first_rows = _by_first_row(codes)
+        signs = set("".join(shape for shape, number in zip(shapes, numbers, strict=True) if number))
+        convert = partial(_numbers, text if plain.all() else text.filter(plain), signs)
+        return CodedCells(text.take(first_rows).to_pylist(), codes, plain, convert)
+
+
+def _mask(flags: pa.Array) -> NDArray[np.bool_]:
+    return flags.to_numpy(zero_copy_only=False)
+
+
+def _encoded(text: pa.Array) -> tuple[Ints, pa.Array]:
+    encoded = text.dictionary_encode()
+    return encoded.indices.to_numpy(), encoded.dictionary
+
+
+def _occurs(pattern: str, content: bytes) -> bool:
+    return pc.match_substring_regex(pa.scalar(content, pa.large_binary()), pattern).as_py()
+
+
+def _well_quoted(separator: str) -> str:
+    """A pattern for lines that pyarrow and the csv module split alike, each into one row."""
+    mark = rf"\x{ord(separator):02x}"
+    bare = rf'[^"{mark}\r\n]' + ("+" if separator == " " else "*")  # many spaces count as one
+    return rf'^(?:(?:"(?:[^"\r\n]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
+
+
+def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
+    """The columns as text, or None unless every line has `width` fields."""
+    names = [str(place) for place in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content)),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, _TEXT), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _shapes(text: pa.Array) -> pa.Array:
+    """Each cell with ones for its digits, so that a million numbers have a few dozen shapes.
+
+    A zero stays where it tells how to read a number: at the start, after a sign, and at the end.
+    """
+    _, bounds, content = text.buffers()
+    ends = np.frombuffer(bounds, np.int64, len(text) + 1)
+    if not ends[-1]:
+        return text
+    digits = np.frombuffer(content, np.uint8, ends[-1])
+    shapes = np.frombuffer(bytearray(digits).translate(_DIGITS_TO_ONES), np.uint8)
+    for places in (ends[:-1], ends[:-1] + 1, ends[1:] - 1):
+        places = places.clip(0, ends[-1] - 1)
+        shapes[places[digits[places] == ord("0")]] = ord("0")
+    return pa.Array.from_buffers(_TEXT, len(text), [None, bounds, pa.py_buffer(shapes)])
+
+
+def _by_first_row(codes: Ints) -> tuple[Ints, Ints]:
+    """The codes renumbered in order of appearance, and the first row that has each."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    first_rows = np.sort(first[first < len(codes)])
+    return np.searchsorted(first_rows, first).astype(np.int32)[codes], first_rows
+
+
+def _numbers(text: pa.Array, signs: set[str], mark: str) -> Floats:
+    """Cells that are all numbers with this decimal mark. `signs` are the characters in them."""
+    plain = text
+    for sign in signs.intersection(grouping_marks(mark)):
+        plain = pc.replace_substring(plain, sign, "")
+    if mark != "." and mark in signs:
+        plain = pc.replace_substring(plain, mark, ".")
+    try:
+        return plain.cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:  # pyarrow refuses a few numbers that Python takes
+        return np.array([parse(cell, mark) for cell in text.to_pylist()], float)

@@ -1,0 +1,78 @@
+"""Tells the kinds of source apart, and brings any of them into memory.
+
+The readers of files are imported only when there is a file to read.
+"""
+
+import os
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+
+from psomh._typing import Table
+from psomh.tables.partitions import Partitions, Streamed, dask_partitions, gathered
+from psomh.tables.typed_column import Role
+
+
+def is_dask(data: Table) -> bool:
+    return hasattr(type(data), "to_delayed")
+
+
+def paths_in(data: Table) -> list[str]:
+    """The paths or patterns that `data` is, or none if it is a table."""
+    given = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(each, str | os.PathLike) for each in given):
+        return []
+    return [os.path.expanduser(each) for each in given]
+
+
+def is_in_memory(data: Table) -> bool:
+    return not (is_dask(data) or paths_in(data))
+
+
+def is_one_file(data: Table) -> bool:
+    return isinstance(data, str | os.PathLike) and os.path.isfile(paths_in(data)[0])
+
+
+def is_partitioned(data: Table) -> bool:
+    """Whether it can be read a part at a time: a Dask frame, or any number of Parquet files."""
+    if is_in_memory(data) or is_dask(data):
+        return is_dask(data)
+    from psomh.tables.files.parquet import names_parquet
+
+    paths = paths_in(data)
+    # What is not there is taken for a pattern, and reported as one that matches nothing.
+    return names_parquet(paths) or not os.path.exists(paths[0])
+
+
+def open_partitions(data: Table, names: list[str]) -> Partitions[Table]:
+    """A source that `is_partitioned`, as tables in memory that have the named columns."""
+    if is_dask(data):
+        return dask_partitions(data, names)
+    from psomh.tables.files.parquet import parquet_loaders
+
+    return Streamed(parquet_loaders(paths_in(data), names))
+
+
+@contextmanager
+def loaded(
+    data: Table, roles: Mapping[str, Role], levels: Mapping[str, Collection[str]] | None = None,
+    gaps_allowed: bool = False,
+) -> Iterator[Table]:  # fmt: skip
+    """A table in memory with the columns in `roles`. An error about a row gets its place in a file.
+
+    `levels` are the labels that a fitted model has for each column.
+    """
+    if is_in_memory(data):
+        yield data
+    elif is_dask(data):
+        yield gathered(data, list(roles))
+    else:
+        from psomh.tables.files.reader import read_table
+        from psomh.tables.files.sheet import Dialect
+
+        table = read_table(paths_in(data), roles, Dialect(prefix="the command's --"), levels)
+        if not gaps_allowed:
+            table.refuse_gaps(
+                "Fill in the gaps or drop those rows, as missing='drop' does when a model is built."
+            )
+        with table.locating():
+            yield table.data

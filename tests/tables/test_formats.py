@@ -1,0 +1,129 @@
+"""Files whose columns have types, and folders of Parquet."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+import pyreadstat
+import pytest
+from numpy.testing import assert_equal
+from support.tables import cells
+
+from psomh import GLMM, PsomhWarning
+from psomh.tables.files.reader import read_table
+from psomh.tables.files.sheet import Dialect
+
+HERE, GAP = Path(__file__).parent, np.nan
+
+
+def read(path, roles, levels=None, **dialect):
+    return read_table([str(path)], roles, Dialect(**dialect), levels).columns
+
+
+def shown(path, roles, levels=None, **dialect):
+    return {name: cells(each) for name, each in read(path, roles, levels, **dialect).items()}
+
+
+def test_files_that_r_wrote():
+    expected = {
+        "f": ["b", "a", GAP],
+        "flag": [True, GAP, False],
+        "n": [1, GAP, 3],
+        "town": ["Köln", GAP, "Oslo"],
+        "day": ["2020-01-01", GAP, "2020-01-03"],
+        "time": ["2020-01-01 10:00:00+01:00", GAP, "2020-07-03 10:00:00+02:00"],
+    }
+    roles = dict.fromkeys(expected, "label")
+    assert_equal(shown(HERE / "frame.rds", roles), expected)
+    assert_equal(shown(HERE / "frames.RData", roles, sheet="frame"), expected)
+    assert read(HERE / "frame.rds", roles)["f"].labels == ["z", "b", "a"]
+    with pytest.raises(ValueError, match="2 data frames: choose among 'frame', 'other'"):
+        read(HERE / "frames.RData", roles)
+
+
+@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport", "write_sas7bdat"])
+def test_statistical_packages(writer, tmp_path):
+    if not hasattr(pyreadstat, writer):
+        pytest.skip("this pyreadstat cannot write the format")
+    frame = pd.DataFrame({"x": [0, 1.5, None], "town": ["b", "", "a"]})
+    getattr(pyreadstat, writer)(frame, path := tmp_path / "data")
+    found = shown(path, {"x": "predictor", "town": "label"})
+    assert_equal(found, {"x": [0, 1.5, GAP], "town": ["b", GAP, "a"]})
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_value_labels(write, tmp_path):
+    frame = pd.DataFrame({"arm": [2, 1, 9], "age": [30, 99, 41], "twin": [1, 2, 2]})
+    names = {"arm": {1: "placebo", 2: "drug", 9: "lost"}, "age": {99: "refused"}}
+    write(
+        frame, path := tmp_path / "data", variable_value_labels=names | {"twin": {1: "a", 2: "a"}}
+    )
+    assert read(path, {"arm": "predictor"})["arm"].labels == ["placebo", "drug", "lost"]
+    assert shown(path, {"arm": "number"}) == {"arm": [2, 1, 9]}
+    assert shown(path, {"arm": "label"}, {"arm": ["1", "2"]}) == {"arm": [2, 1, 9]}
+    for gap in ("9", "lost"):
+        assert read(path, {"arm": "outcome"}, na=[gap])["arm"].labels == ["placebo", "drug"]
+    with pytest.warns(PsomhWarning, match="calls 99 'refused'"):
+        assert shown(path, {"age": "predictor"}) == {"age": [30, 99, 41]}
+
+
+def test_a_folder_has_the_rows_that_pyarrow_finds(tmp_path):
+    names = ["a.parquet", "000001_0", "B.PARQUET", "day.parquet/p", "x/y/p.pq", "x/p.parquet"]
+    names += ["_temporary/0/p.parquet", ".backup/p.parquet", "x/_p.parquet", "x/.p.parquet"]
+    for number, name in enumerate(names):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame({"x": [number]}).to_parquet(tmp_path / name)
+    for name in ("_SUCCESS", "notes.txt"):
+        (tmp_path / name).write_text("x\n77\n")
+    found = pyarrow.dataset.dataset(tmp_path, exclude_invalid_files=True).to_table()["x"]
+    for source, expected in [
+        ("", sorted(found.to_pylist())),
+        ("**", range(6)),
+        ("**/*.parquet", [0, 3, 5]),
+        ("_temporary/*/*", [6]),
+    ]:
+        assert sorted(shown(tmp_path / source, {"x": "number"})["x"]) == list(expected)
+    for name in ("half", "half.parquet"):
+        (tmp_path / name).write_bytes((tmp_path / "a.parquet").read_bytes()[:-9])
+    with pytest.warns(PsomhWarning, match="unfinished"), pytest.raises(ValueError, match="half"):
+        read(tmp_path, {"x": "number"})
+
+
+def test_hive_keys_and_saved_indexes_are_columns(tmp_path):
+    keys = {"code": ["007", "7"], "year": [9, 10], "size": [0.5, None], "path": ["a/b", "c d"]}
+    frame = pd.DataFrame(keys | {"flag": [False, True], "x": [1, 2]})
+    frame.to_parquet(tmp_path / "hive", partition_cols=[*keys, "flag"])
+    found = shown(tmp_path / "hive", dict.fromkeys(frame, "label"))
+    assert_equal(found, frame.to_dict("list"))
+    for index in (pd.RangeIndex(5, 9, 2, name="id"), pd.Index(["b", "a"], name="id")):
+        frame.set_index(index).to_parquet(path := tmp_path / "one", row_group_size=1)
+        assert shown(path, {"id": "label"}) == {"id": list(index)}
+
+
+def test_categories_that_differ_between_files(tmp_path):
+    def levels(*orders):
+        for number, order in enumerate(orders):
+            frame = pd.DataFrame({"f": pd.Categorical(list(order), list(order))})
+            frame.to_parquet(tmp_path / str(number))
+        return "".join(read(tmp_path, {"f": "label"})["f"].labels)
+
+    assert levels("c", "ab") == "abc"
+    assert levels("ba", "cba") == "cba"
+    with pytest.warns(PsomhWarning, match="order the categories of 'f' differently"):
+        assert levels("ba", "ab") == "ab"
+
+
+def test_a_lost_order_of_outcomes_is_pointed_out(tmp_path):
+    frame = pd.DataFrame({"y": pd.Categorical(["case", "control"], ["control", "case"]), "x": 1})
+    frame.to_parquet(tmp_path, partition_cols=["y"])
+    for source in (tmp_path, {"y": pa.array(frame.y)}):
+        with pytest.warns(PsomhWarning, match="the success is 'control'"):
+            GLMM.from_formula("y ~ 1", source, family="bernoulli")
+
+
+def test_periods_keep_their_names(tmp_path):
+    frame = pd.DataFrame({"month": pd.period_range("2020", periods=2, freq="M")})
+    frame.to_parquet(path := tmp_path / "data")
+    assert shown(path, {"month": "label"}) == {"month": ["2020-01", "2020-02"]}
