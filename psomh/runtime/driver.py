@@ -142,12 +142,15 @@ class Run(Generic[State]):
         """The current state of each chain that has started."""
         return [chain.state for chain in self.chains if chain.state is not None]
 
-    def draw(self, draws: int, thin: int, resources: Resources) -> Drawn[State]:
-        """Ctrl-C ends it early, and is raised again only if nothing has been drawn."""
+    def draw(self, draws: int, thin: int, resources: Resources, reason: str = "") -> Drawn[State]:
+        """Ctrl-C ends it early, and is raised again only if nothing has been drawn.
+
+        `reason` is why this sampler was chosen, to be told if it is slow.
+        """
         total = sum(
             draws * thin + (0 if c.warm else self.tasks.stepper.warmup) for c in self.chains
         )
-        with Progress(resources.progress, self.name, total) as bar:
+        with Progress(resources.progress, self.name, total, reason) as bar:
             schedule = _Schedule(self, draws, thin, resources, bar)
             try:
                 run_workers(schedule.work, schedule.threads)

@@ -1,5 +1,6 @@
 """A progress bar that appears only when a run turns out to be long."""
 
+import logging
 import sys
 import threading
 import time
@@ -9,6 +10,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _DELAY_SECONDS = 1.0  # a shorter run needs no bar, and is spared the import of tqdm
+_SLOW_SECONDS = 10.0  # a run that will take longer says so, and why
 
 
 def _watched() -> bool:
@@ -17,9 +19,13 @@ def _watched() -> bool:
 
 
 class Progress:
-    """`show` is a `progress=` argument: True, False, or None for long runs that are watched."""
+    """`show` is a `progress=` argument: True, False, or None for long runs that are watched.
 
-    def __init__(self, show: bool | None, label: str, total: int) -> None:
+    If the run will be slow, that is said once with its `reason`: in the log, and above any bar.
+    """
+
+    def __init__(self, show: bool | None, label: str, total: int, reason: str = "") -> None:
+        self._begun, self._reason = time.monotonic(), reason
         self._enabled = _watched() if show is None else show
         self._due = time.monotonic() + (0 if show else _DELAY_SECONDS)
         self._label, self._total, self._done = label, total, 0
@@ -28,17 +34,29 @@ class Progress:
 
     def add(self, steps: int) -> None:
         """Count finished steps, from any thread."""
-        if not self._enabled:
+        if not (self._enabled or self._reason):
             return
         with self._lock:
             steps = min(steps, self._total - self._done)
             self._done += steps
             if self._bar is not None:
                 self._bar.update(steps)
-            elif time.monotonic() >= self._due:
+            elif self._enabled and time.monotonic() >= self._due:
                 from tqdm import auto
 
                 self._bar = auto.tqdm(desc=self._label, total=self._total, initial=self._done)
+            if self._reason and self._done:
+                self._announce_if_slow()
+
+    def _announce_if_slow(self) -> None:
+        spent = time.monotonic() - self._begun
+        if spent < _DELAY_SECONDS or (seconds := spent * self._total / self._done) < _SLOW_SECONDS:
+            return
+        message = f"Sampling with {self._label!r} will take about {seconds:.0f} s. {self._reason}"
+        self._reason = ""
+        logging.getLogger("psomh").info(message)
+        if self._bar is not None:
+            self._bar.write(message, sys.stderr)
 
     def __enter__(self) -> "Progress":
         return self

@@ -127,7 +127,8 @@ class LiveChains:
         if kernel.posterior.remote:
             resources = replace(resources, executor=None)
         with serial_blas():
-            drawn = self.run.draw(draws, self.settings["thin"] * self.stride, resources)
+            thin = self.settings["thin"] * self.stride
+            drawn = self.run.draw(draws, thin, resources, self.choice.reason)
             return self._record(earlier, drawn)
 
     def _worth_lengthening(self, record: FitRecord) -> bool:

@@ -24,7 +24,7 @@ from psomh.runtime import driver, limits
 from psomh.runtime.state_pickling import StatePickler
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
-METHODS = ["auto", "groupwise", "nuts", "imhwg", "asmc"]
+METHODS = ["auto", "quadrature", "groupwise", "nuts", "imhwg", "asmc"]
 
 
 def fit(method="auto", **options):
@@ -266,3 +266,13 @@ def test_a_full_disk_costs_only_the_rest_of_the_checkpoint(tmp_path):
 def test_a_state_is_built_only_from_arrays_and_our_classes(foreign):
     with pytest.raises(pickle.UnpicklingError):
         StatePickler({}).loads(pickle.dumps(foreign))
+
+
+def test_a_slow_default_says_so_once_with_its_reason(monkeypatch, capsys):
+    psomh.sample(one_way("poisson"), seed=1, progress=True)
+    assert "will take" not in capsys.readouterr().err
+    monkeypatch.setattr("psomh.runtime.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("psomh.runtime.progress._SLOW_SECONDS", 0)
+    fit = psomh.sample(one_way("poisson"), seed=1, progress=True)
+    printed = capsys.readouterr().err
+    assert printed.count("will take about") == 1 and fit.stats["reason"] in printed
