@@ -37,20 +37,27 @@ def draws_on_grid(grid: np.ndarray, masses: np.ndarray, shape, rng) -> np.ndarra
     return np.interp(rng.random(shape), (np.cumsum(masses) - masses / 2) / masses.sum(), grid)
 
 
+def estimate(x: np.ndarray, statistic: str) -> tuple[float, float]:
+    """One statistic of a `Truth`, from draws shaped (chain, draw), and its standard error."""
+    if statistic in QUANTILES:
+        level = QUANTILES[statistic]
+        value, mcse = np.quantile(x, level), az.mcse(x, method="quantile", prob=level)
+    else:
+        value, mcse = (
+            {"mean": x.mean(), "sd": x.std(ddof=1)}[statistic],
+            az.mcse(x, method=statistic),
+        )
+    return np.float64(value), np.asarray(mcse).item()
+
+
 def errors(draws: Mapping[str, np.ndarray], truths: Mapping[str, Truth]) -> Errors:
-    """The error of each estimate in `truths`. A variable's draws are shaped (chain, draw)."""
+    """The error of each estimate in `truths`."""
     found = {}
     for name, truth in truths.items():
-        x = np.asarray(draws[name], dtype=float)
-        for statistic, value in truth.items():
-            if statistic in QUANTILES:
-                level = QUANTILES[statistic]
-                estimate, mcse = np.quantile(x, level), az.mcse(x, method="quantile", prob=level)
-            else:
-                estimate = {"mean": x.mean(), "sd": x.std(ddof=1)}[statistic]
-                mcse = az.mcse(x, method=statistic)
+        for statistic, true in truth.items():
+            value, mcse = estimate(np.asarray(draws[name], dtype=float), statistic)
             with np.errstate(divide="ignore", invalid="ignore"):
-                error = np.float64(estimate - value) / np.asarray(mcse).item()
+                error = (value - true) / mcse
             found[f"{name} {statistic}"] = np.inf if np.isnan(error) else float(error)
     return found
 
