@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `sample` on a small mixed model."""
+"""Simulation-based calibration of `sample` on small mixed models."""
 
 import warnings
 from collections import Counter, defaultdict
@@ -11,8 +11,37 @@ import psomh
 from support.mixed import log_density, parameters, response, shapes
 
 LEVEL = 1e-4
-"""For each of about 120 tests in all, so a right sampler fails one time in 80."""
-GROUPS, SIZE, TRIALS, RANKED = 8, 5, 4, 50
+"""For each of about 200 tests in all, so a right sampler fails one time in 50."""
+TRIALS, RANKED = 4, 50
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each term's level in every row, and the half-normal prior of the terms' sds."""
+
+    levels: dict
+    sd: float = 0.6
+    columns: int = 1
+    """Of the first term. If there are several, they are correlated, under LKJ(1)."""
+    method: str = "auto"
+
+
+ONE_WAY = Design({"g": np.arange(40) // 5})
+CLASSES = {
+    "small groups": Design({"g": np.arange(150) // 3}, sd=3),
+    "nested small groups": Design({"g": np.arange(160) // 2, "h": np.arange(160) // 4}, sd=2),
+    "three correlated columns": Design({"g": np.arange(90) // 6}, columns=3),
+    # So small a model could be factorised, so the method for large ones is asked for by name.
+    "crossed": Design({"g": np.arange(200) // 5, "h": np.arange(200) % 37}, method="collapsed"),
+}
+CLASS_FAMILIES = [
+    ("small groups", "bernoulli", "logit"),
+    ("nested small groups", "bernoulli", "logit"),
+    ("three correlated columns", "gaussian", "identity"),
+    ("three correlated columns", "poisson", "log"),
+    ("crossed", "gaussian", "identity"),
+    ("crossed", "bernoulli", "logit"),
+]
 
 
 @dataclass
@@ -22,12 +51,29 @@ class Calibration:
     not_ok: int
 
 
-def simulate(family, link, rng):
+def uniform_correlation(size, rng):
+    while True:
+        lower = np.tril(rng.uniform(-1, 1, (size, size)), -1)
+        if np.linalg.eigvalsh(matrix := np.eye(size) + lower + lower.T)[0] > 0:
+            return matrix
+
+
+def simulate(family, link, design, rng):
     """A model, its true parameters, and the log likelihood of any parameters."""
-    codes = np.repeat(np.arange(GROUPS), SIZE)
-    X = np.c_[np.ones(len(codes)), rng.normal(size=len(codes))]
-    truth = {"coef": rng.normal(0, 0.5, 2), "sd_g": abs(rng.normal(0, 0.6))}
-    truth["effect_g"] = rng.normal(0, truth["sd_g"], GROUPS)
+    rows = len(design.levels["g"])
+    X = np.c_[np.ones(rows), rng.normal(size=(rows, max(design.columns - 1, 1)))]
+    truth, effects = {"coef": rng.normal(0, 0.5, X.shape[1])}, {}
+    for term, codes in design.levels.items():
+        if term == "g" and design.columns > 1:
+            truth["sd_g"] = abs(rng.normal(0, design.sd, design.columns))
+            truth["corr_g"] = uniform_correlation(design.columns, rng)
+            root = truth["sd_g"][:, None] * np.linalg.cholesky(truth["corr_g"])
+            truth["effect_g"] = rng.normal(size=(codes.max() + 1, design.columns)) @ root.T
+            effects[term] = psomh.Grouped(codes, values=X)
+        else:
+            truth[f"sd_{term}"] = abs(rng.normal(0, design.sd))
+            truth[f"effect_{term}"] = rng.normal(0, truth[f"sd_{term}"], codes.max() + 1)
+            effects[term] = psomh.Grouped(codes)
     for name, lower in shapes(family).items():
         truth[name] = lower
         while truth[name] <= lower:
@@ -36,43 +82,54 @@ def simulate(family, link, rng):
         truth["sd_residual"] = abs(rng.normal(0, 0.6))
 
     def distribution(values):
-        eta = values["coef"] @ X.T + values["effect_g"][..., codes]
+        eta = values["coef"] @ X.T
+        for term, codes in design.levels.items():
+            own = values[f"effect_{term}"]
+            sloped = f"corr_{term}" in values
+            eta = eta + ((own[..., codes, :] * X).sum(axis=-1) if sloped else own[..., codes])
         own = {name: np.asarray(values[name])[..., None] for name in parameters(family)}
         return response(family, link, eta, own, TRIALS)
 
     y = distribution(truth).rvs(random_state=rng)
     if family == "beta" and not ((y > 0) & (y < 1)).all():  # choosing by the data keeps calibration
-        return simulate(family, link, rng)
+        return simulate(family, link, design, rng)
     priors = psomh.Priors(
         coef=psomh.Normal(0, 0.5),
-        sd=psomh.HalfNormal(0.6),
+        sd=dict.fromkeys(effects, psomh.HalfNormal(design.sd))
+        | ({"residual": psomh.HalfNormal(0.6)} if "sd_residual" in truth else {}),
         shape=psomh.Gamma(6, 0.5) if shapes(family) else None,
     )
     model = psomh.GLMM(
-        y, X, effects={"g": psomh.Grouped(codes)}, family=family, link=link, priors=priors,
+        y, X, effects=effects, family=family, link=link, priors=priors,
         trials=TRIALS if family == "binomial" else None,
     )  # fmt: skip
     return model, truth, lambda values: log_density(distribution(values), y).sum(axis=-1)
 
 
 def quantities(values, likelihood):
-    scales = {name: x for name, x in values.items() if name not in ("coef", "effect_g")}
-    return scales | {
-        "intercept": values["coef"][..., 0],
-        "slope": values["coef"][..., 1],
-        "effect": values["effect_g"][..., 0],
-        "log likelihood": likelihood(values),
-    }
+    """Every scalar, but only the first effect of a term and the correlations below the diagonal."""
+    found = {"log likelihood": likelihood(values)}
+    batch = np.shape(found["log likelihood"])
+    for name, x in values.items():
+        if name.startswith("corr_"):
+            x = x[..., *np.tril_indices(x.shape[-1], -1)]
+        flat = np.reshape(x, (*batch, -1))
+        found |= {
+            f"{name}[{j}]": flat[..., j] for j in range(1 if "effect" in name else flat.shape[-1])
+        }
+    return found
 
 
-def calibrate(family, link, simulations, draws):
+def calibrate(family, link, simulations, draws, design=ONE_WAY):
     """Uniformity is tested for the ranks, and for their distance from the middle."""
     rng = np.random.default_rng([1, *f"{family} {link}".encode()])
     ranks, methods, not_ok = defaultdict(list), Counter(), 0
     for _ in range(simulations):
-        model, truth, likelihood = simulate(family, link, rng)
+        model, truth, likelihood = simulate(family, link, design, rng)
         with warnings.catch_warnings(action="ignore", category=psomh.PsomhWarning):
-            fit = psomh.sample(model, draws=draws, chains=2, seed=rng, threads=1)
+            fit = psomh.sample(
+                model, method=design.method, draws=draws, chains=2, seed=rng, threads=1
+            )
         methods[fit.method] += 1
         not_ok += not fit.ok
         step = 2 * draws // RANKED
