@@ -29,12 +29,14 @@ _PROBE_SDS, _NORMAL_FALLS = 4.0, (5.8, 12.0)
 """A normal falls by 8 at that distance. A t covers an axis whose falls are within this range."""
 _SLIGHT_FUNNEL = 0.05
 """A log scale's variance, times the coordinates that it scales: half the log weights' variance."""
-_SAME_RIDGE = 0.7
-"""Coordinates that are this correlated lead along much the same ridge."""
-_DEEPEST_FALL, _MOST_POINTS = 13.0, 40
+_SAME_RIDGE, _MOST_RIDGES = 0.7, 8
+"""Coordinates this correlated lead along much the same ridge. More would each be too rare."""
+_DEEPEST_FALL, _MOST_POINTS = 12.0, 50
 """A ridge is followed until what lies beyond has a few millionths of the mass."""
-_STEP_FALL, _GROWTH_RANGE = 3.5, (0.6, 1.6)
+_STEP_FALL, _GROWTH_RANGE = 3.5, (0.6, 1.4)
 """Steps along a ridge are scaled so that it changes as much in each as a normal does in one sd."""
+_TOO_SURPRISING, _MOST_RETRIES = 3.5, 2
+"""A step that changes the ridge this many times more is halved, since it may skip a bend."""
 _OVERLAP = 0.6
 """A component's width along its ridge, over the spacing. Narrower ones would leave gaps."""
 _TEMPERING = 0.85
@@ -119,7 +121,7 @@ def ridge_components(
     for peak in sorted(peaks, key=lambda each: -each.log_mass):
         if peak.log_mass < floor or any(each.distance(peak.point) < _COVERED for each in found):
             continue
-        axes = _skewed_axes(density, peak, scales)
+        axes = skewed_axes(density, peak, scales)
         found += [peak] * (not axes)
         for axis in axes:  # each ridge stands for the whole peak
             ridge = _along_ridge(density, peak, axis, peak.log_mass - floor)
@@ -141,7 +143,7 @@ def _regressions(peak: LocalNormal) -> Floats:
     return covariance / np.sqrt(covariance.diagonal())[:, None]
 
 
-def _skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
+def skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
     """The coordinates along which the density is far from normal, the last first."""
     regressions = _regressions(peak)
     falls = peak.height - both_ways(density, peak.point, _PROBE_SDS * regressions)
@@ -152,7 +154,7 @@ def _skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
     for axis in np.flatnonzero(~normal.all(axis=0))[::-1]:
         if not (correlations[axis, axes] > _SAME_RIDGE).any():
             axes.append(int(axis))
-    return axes
+    return axes[:_MOST_RIDGES]
 
 
 def _along_ridge(density: Density, peak: LocalNormal, axis: int, depth: float) -> list[LocalNormal]:
@@ -172,23 +174,25 @@ def _along_ridge(density: Density, peak: LocalNormal, axis: int, depth: float) -
 
 
 def _walk(density: Density, last: LocalNormal, step: Floats, depth: float) -> Iterator[LocalNormal]:
-    mass = last.log_mass
-    floor, crossed, expected = mass - depth, len(step) <= _MOST_CROSSED, -0.5
+    """Sections along a ridge, in steps that lengthen while it holds no surprise."""
+    floor, crossed, expected = last.log_mass - depth, len(step) <= _MOST_CROSSED, -0.5
+    retries = 0
     for _ in range(_MOST_POINTS):
         here = summit(density, last.point + step, last.root, _RIDGE_GAIN, crossed)
-        if not math.isfinite(here.height):
+        change, surprise = here.log_mass - last.log_mass, math.inf
+        if math.isfinite(change):
+            swerve = np.linalg.norm(np.linalg.lstsq(here.root, here.point - last.point - step)[0])
+            widening = change - (here.height - last.height)
+            surprise = max(
+                abs(change - expected), (change / _STEP_FALL) ** 2, swerve, 4 * widening**2
+            )
+        if surprise > _TOO_SURPRISING and retries < _MOST_RETRIES:
+            step, expected, retries = step / 2, expected / 2, retries + 1
+            continue
+        if not math.isfinite(change):
             return
         yield here
-        change, mass = here.log_mass - mass, here.log_mass
-        if mass < floor:
+        if here.log_mass < floor:
             return
-        swerve = np.linalg.lstsq(here.root, here.point - last.point - step)[0]
-        widening = change - (here.height - last.height)
-        surprise = max(
-            abs(change - expected),
-            (change / _STEP_FALL) ** 2,
-            np.linalg.norm(swerve),
-            4 * widening**2,
-        )
         growth = float(np.clip((surprise or 1) ** -0.5, *_GROWTH_RANGE))
-        last, step, expected = here, growth * (here.point - last.point), growth * change
+        last, step, expected, retries = here, growth * (here.point - last.point), growth * change, 0

@@ -33,12 +33,12 @@ def unjudged(model, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids="-".join)
-@pytest.mark.parametrize("method", ["nested", "groupwise"])
+@pytest.mark.parametrize("method", ["nested", "groupwise", "quadrature"])
 def test_every_family_matches_quadrature(kind, method):
     exact = quadrature.one_way(*kind, conjugate=False)
     fit = unjudged(exact.model, method=method, draws=10_000)
     exact.check(fit)
-    if method == "nested":
+    if method != "groupwise":
         assert abs(fit.log_evidence - exact.log_evidence) < LIMIT * fit.log_evidence_se
 
 

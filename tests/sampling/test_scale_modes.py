@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
-from support.montecarlo import LIMIT, assert_expectation
+from support.montecarlo import LIMIT, assert_expectation, assert_marginal
+from support.quadrature import binomial_groups, summarise
 
 import psomh
 
@@ -78,3 +79,55 @@ def test_the_slope_within_groups_wins_over_the_slope_between_them(family):
     )
     slope = psomh.sample(model, seed=1).draws["coef"][..., 1]
     assert abs(slope.mean() + 1) < 0.1
+
+
+def test_a_mode_that_the_first_quadratic_cannot_see():
+    """Large groups that agree, and many pairs that do not: the pairs win."""
+    counts = {(0, 2): 400, (1, 2): 50, (2, 2): 50, (140, 1000): 6, (150, 1000): 6, (160, 1000): 6}
+    priors = psomh.Priors(coef=psomh.Normal(0, 2.5), sd=psomh.Exponential(1))
+    model, log_sd, logs = binomial_groups(counts, priors)
+    logs += log_sd - np.exp(log_sd) + np.log(0.05)
+    fit = psomh.sample(model, keep=["sd_g"], seed=1)
+    assert_marginal(np.log(fit.draws["sd_g"]), *summarise(log_sd, np.exp(logs - logs.max())))
+    assert abs(fit.log_evidence - logsumexp(logs)) < LIMIT * fit.log_evidence_se
+
+
+def spike_and_slab(counts):
+    priors = psomh.Priors(coef=psomh.Normal(0, 2.5), variance=psomh.InverseGamma(1, 5e-5))
+    model, log_sd, logs = binomial_groups(counts, priors)
+    logs += stats.invgamma(1, scale=5e-5).logpdf(np.exp(2 * log_sd)) + 2 * log_sd
+    return model, np.exp(logsumexp(logs[log_sd > -1.01]) - logsumexp(logs))
+
+
+@pytest.mark.parametrize(
+    ("method", "counts"),
+    [
+        ("auto", {(0, 2): 82, (1, 2): 10, (2, 2): 8}),
+        ("nested", {(2, 20): 2, (6, 20): 2, (10, 20): 1, (13, 20): 2}),
+    ],
+)
+def test_two_modes_of_binary_data_get_their_exact_shares(method, counts):
+    model, share = spike_and_slab(counts)
+    assert 0.1 < share < 0.9
+    fit = psomh.sample(model, method=method, draws=3000, seed=1)
+    assert_expectation(np.log(fit.draws["sd_g"]) > -1.025, share)
+
+
+def test_another_method_warns_of_the_mode_that_it_leaves_out():
+    model, _ = spike_and_slab({(0, 2): 82, (1, 2): 10, (2, 2): 8})
+    with pytest.warns(psomh.ConvergenceWarning, match="another mode.* sd_g"):
+        psomh.sample(model, method="groupwise", draws=200, seed=1)
+
+
+def test_the_shape_can_have_a_second_mode():
+    """Either the data overrule the intercept's prior, or a small shape excuses them."""
+    y = np.random.default_rng(1).gamma(30, 1 / 30, 12)
+    priors = psomh.Priors(coef=psomh.Normal(4.6, 0.5), shape=psomh.Gamma(1, 0.01))
+    level, log_shape = np.arange(-1, 7, 0.01)[:, None], np.arange(-6, 7, 0.05)
+    shape = np.exp(log_shape)
+    logs = sum(stats.gamma.logpdf(each, shape, scale=np.exp(level) / shape) for each in y)
+    logs = logsumexp(logs + stats.norm(4.6, 0.5).logpdf(level), axis=0) + log_shape - 0.01 * shape
+    share = np.exp(logsumexp(logs[log_shape > 0.51]) - logsumexp(logs))
+    assert 0.1 < share < 0.9
+    fit = psomh.sample(psomh.GLMM(y, np.ones(12), family="gamma", priors=priors), seed=1)
+    assert_expectation(np.log(fit.draws["shape"]) > 0.525, share)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import stats
+from scipy import signal, special, stats
 from scipy.interpolate import CubicSpline
 
 import psomh
@@ -91,3 +91,25 @@ def one_way(family, link, conjugate=True):
     for axis, (name, grid) in enumerate(zip(bounds, grids, strict=True)):
         marginals[name] = summarise(grid, np.moveaxis(joint, axis, 0).reshape(len(grid), -1).sum(1))
     return Exact(model, marginals, bounds, np.log(mass.sum()))
+
+
+def binomial_groups(counts, priors):
+    """Groups with one binomial row each, counted by (successes, trials), under `priors.coef`.
+
+    Returns the model, a grid of log sds, and the log marginal likelihood at each.
+    """
+    (y, trials), repeats = np.array(list(counts)).T, list(counts.values())
+    model = psomh.GLMM(
+        np.repeat(y, repeats), np.ones(sum(repeats)), family="binomial",
+        effects={"g": psomh.Grouped(range(sum(repeats)))},
+        trials=np.repeat(trials, repeats), priors=priors,
+    )  # fmt: skip
+    log_sd, eta = np.arange(-9, 3.2, 0.05), np.arange(-82, 82, 0.01)
+    rows = stats.binom.pmf(y[:, None], trials[:, None], special.expit(eta))
+    near = np.abs(eta) < 12
+    prior, logs = stats.norm(priors.coef.mean, priors.coef.sd).logpdf(eta[near]) + np.log(0.01), []
+    for sd in np.exp(log_sd):
+        kernel = np.exp(-0.5 * (np.arange(-7000, 7001) / (100 * sd)) ** 2)
+        groups = signal.fftconvolve(rows, kernel[None] / kernel.sum(), "same", axes=1)[:, near]
+        logs.append(special.logsumexp(repeats @ np.log(np.maximum(groups, 1e-15)) + prior))
+    return model, log_sd, np.array(logs)

@@ -31,6 +31,9 @@ MOST_LAYERS = DEPTH
 # A grid of K nodes is nearly even over SPAN sqrt(K) standard deviations either way, which balances
 # the error of its spacing with that of its ends. FLARE then carries the ends out to infinity.
 cdef double SPAN = 1.45, FLARE = 0.08
+# More nodes than this are needed only by groups whose likelihood is flat on one side, far beyond
+# what its curvature suggests. So each further EVEN_NODES stretch the ends by another span.
+cdef double EVEN_NODES = 6
 cdef double LEAST_GAP = 1e-12  # keeps a node finite if its shift rounds to the very end
 cdef double LEAST_LOG_WEIGHT = -700  # of a node beside the best one; exp would underflow
 cdef double LONGEST_MOVE = 1.5  # in the family's units; Newton's method for a logit cycles at 2.2
@@ -355,6 +358,7 @@ cdef class GroupIntegrals(Target):
         cdef Layer* layer = &space.layers[at]
         cdef Py_ssize_t k, u, units = self.units[at]
         cdef double place, flare, step = 2.0 / self.nodes, span = SPAN * sqrt(self.nodes)
+        cdef double stretch = max(self.nodes / EVEN_NODES - 1, 0.0)
         cdef double* shifts = layer.total
         for u in range(units):
             place = (u + 1) * GOLDEN
@@ -363,8 +367,12 @@ cdef class GroupIntegrals(Target):
             for u in range(units):
                 place = (k + shifts[u]) * step - 1
                 flare = 1 / max(1 - place * place, LEAST_GAP)
-                layer.nodes[k * units + u] = span * place * (1 - FLARE + FLARE * flare)
-                layer.widths[k * units + u] = 1 - FLARE + FLARE * (2 * flare - 1) * flare
+                layer.nodes[k * units + u] = span * place * (
+                    1 - FLARE + FLARE * flare + stretch * place * place
+                )
+                layer.widths[k * units + u] = (
+                    1 - FLARE + FLARE * (2 * flare - 1) * flare + 3 * stretch * place * place
+                )
 
     cdef void integrate(self, Py_ssize_t at, Space* space) noexcept nogil:
         """Fill a layer's weights and totals, given the present values of the layers outside it."""

@@ -16,6 +16,7 @@ from psomh.runtime.forks import cached_property
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.group_quadrature import quadrature_cost, quadrature_pilot, summable_tree
 from psomh.sampling.latent.nested import GroupwiseKernel, nested_kernel, theta_proposal
+from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, regression_pilot
 from psomh.sampling.latent.weak_levels import level_moves
 from psomh.sampling.sampler import Choice, Job, Kernel
 from psomh.sampling.samplers import SAMPLERS
@@ -24,7 +25,7 @@ _GOOD, _USABLE, _LAST_RESORT = 0.8, 0.45, 0.08
 """Effective sample sizes of a pilot's weights, per proposal; a chain's own is about half of it."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
-_CHEAP_QUADRATURE = 2e4
+_CHEAP = 2e4
 """Nanoseconds for a proposal. Below this, the safest method takes no time worth saving."""
 _LOOSE_LOG_SD = 0.2
 """With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
@@ -69,18 +70,30 @@ class Survey:
         """The effects of small groups, if the data are not Gaussian and they can be summed out."""
         return None if self.gaussian else summable_tree(self.posterior)
 
+    @cached_property
     def needs_quadrature(self) -> bool:
         """Whether it costs next to nothing, or a quadratic may miss what no pilot would show."""
         if self.tree is None:
             return False
         if (
             self.posterior.quadratic.theta_modes
-            or quadrature_cost(self.posterior, self.tree) < _CHEAP_QUADRATURE
+            or quadrature_cost(self.posterior, self.tree) < _CHEAP
         ):
             return True
         log_sds = self.posterior.quadratic.root[self.posterior.layout.log_sds]
         loose = np.linalg.norm(log_sds, axis=1).max() > _LOOSE_LOG_SD
         return loose and self.factorises and level_moves(self.posterior) is not None
+
+    @property
+    def small_regression(self) -> bool:
+        """Whether it has no groups, and few enough coefficients and rows to explore its tails."""
+        layout, cheap = (
+            self.posterior.layout,
+            self.posterior.cost < _CHEAP and self.posterior.data.in_memory(),
+        )
+        return bool(cheap) and not (
+            self.gaussian or layout.sparse or layout.dim > MOST_COORDINATES / 2
+        )
 
     # Pilots
 
@@ -119,6 +132,13 @@ class Survey:
         kernel, weights = self.quadrature_pilot
         return Candidate(kernel, weights.stride()) if weights.sound(least) else None
 
+    def regression(self) -> Candidate | None:
+        if (found := regression_pilot(self.posterior, self.job)) is None:
+            return None
+        kernel, weights = found
+        self.findings.append(f"The posterior is skewed. A mixture along its ridges gave {weights}.")
+        return Candidate(kernel, weights.stride()) if weights.sound(_USABLE / 2) else None
+
     def unpiloted(self, name: str) -> Candidate:
         return Candidate(SAMPLERS.resolve(name)[1].prepare(self.job))
 
@@ -132,8 +152,9 @@ class Row(NamedTuple):
 
 
 TABLE = [
+    Row("imh", lambda s: s.small_regression, Survey.regression),
     Row(
-        "quadrature", Survey.needs_quadrature, lambda s: s.quadrature(_USABLE / 2),
+        "quadrature", lambda s: s.needs_quadrature, lambda s: s.quadrature(_USABLE / 2),
         "The groups have few effects each.",
     ),
     Row(

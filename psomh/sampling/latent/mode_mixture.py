@@ -1,16 +1,18 @@
 """A nested proposal at each mode of the scales, for families whose quadratic holds only locally."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from psomh._core.latent.nested_draws import propose
+from psomh._core.latent.theta_draws import SCORES, ThetaProposal
 from psomh._core.stream import Stream
+from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
 from psomh.approx.proposals import Proposal
 from psomh.latent.latent_posterior import LatentPosterior
-from psomh.sampling.latent.theta_proposal import fit_theta_proposal
+from psomh.numerics.mixture_adaptation import defended
 
+_WIDENING, _DF = 1.2, 4.0
+"""A quadratic's marginal is wrong far from its mode, so theta gets a plain t with room to spare."""
 _EQUAL_SHARE = 0.2
 """Of the proposals, split equally, since a lesser mode may be underrated."""
 
@@ -20,14 +22,15 @@ class ModeMixture(Proposal):
 
     spans_modes = True
 
-    def __init__(self, posterior: LatentPosterior, stream: Stream) -> None:
+    def __init__(self, posterior: LatentPosterior) -> None:
         self.target, self.best = posterior.target, posterior.quadratic
         self.cost = posterior.cost + posterior.data.pattern.cost
         fits, shares = zip(*self.best.shares([self.best, *self.best.theta_modes]), strict=True)
         self.shares = (1 - _EQUAL_SHARE) * np.array(shares) / sum(shares) + _EQUAL_SHARE / len(fits)
+        unbent = np.tile(SCORES, (len(self.best.theta), 1))
+        ts = [defended(TMixture([1], [fit.theta], [_WIDENING * fit.root], _DF)) for fit in fits]
         self.parts = [
-            (fit_theta_proposal(replace(fit, theta_modes=()), stream), fit.conditional)
-            for fit in fits
+            (ThetaProposal(t, unbent), fit.conditional) for t, fit in zip(ts, fits, strict=True)
         ]
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:

@@ -61,7 +61,7 @@ def nested_kernel(
 ) -> IndependenceKernel:
     proposal: Proposal
     if posterior.quadratic.theta_modes and not posterior.layout.family.quadratic:
-        proposal = ModeMixture(posterior, job.seeds.child("modes of the scales").stream())
+        proposal = ModeMixture(posterior)
     else:
         proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
     return IndependenceKernel(posterior, proposal, job)
