@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints
 from psomh.tables.files.number_formats import grouping_marks, is_number, parse
-from psomh.tables.files.sheet import Cell, CodedCells, Sheet
+from psomh.tables.files.sheet import Cell, CodedCells, Sheet, tidy
 from psomh.tables.summary_rows import SUMMARY_WORD, rows_by_text
 
 _TEXT = pa.large_string()
@@ -34,13 +34,15 @@ class BulkSheet(Sheet):
         if not separator.isascii():
             return 0
         content = text.encode() if text.endswith(("\n", "\r")) else f"{text}\n".encode()
-        if (separator == " " or b'"' in content) and not _occurs(_well_quoted(separator), content):
+        if (separator == " " or b'"' in content) and not _well_quoted(content, separator):
             return 0
-        if (columns := _split(content, separator, self._width)) is None or self._unusual(columns):
+        if (columns := _split(content, separator, self._width)) is None or self._unusual(
+            columns, content
+        ):
             return 0
-        for column in columns if _occurs(SUMMARY_WORD, content) else ():
-            marked = pc.match_substring_regex(column, SUMMARY_WORD)
-            if marked.true_count:
+        for column in filter(_may_have_words, columns):
+            if pc.match_substring_regex(column.unique(), SUMMARY_WORD).true_count:
+                marked = pc.match_substring_regex(column, SUMMARY_WORD)
                 codes, texts = _encoded(column.filter(marked))
                 rows = len(self) + np.flatnonzero(_mask(marked))
                 for cell, where in rows_by_text(texts.to_pylist(), rows, codes).items():
@@ -49,13 +51,21 @@ class BulkSheet(Sheet):
         self._append(lines, {name: columns[place] for name, place in self._places.items()})
         return len(lines)
 
-    def _unusual(self, columns: list[pa.Array]) -> bool:
+    def close(self) -> None:
+        pa.default_memory_pool().release_unused()
+
+    def _unusual(self, columns: list[pa.Array], content: bytes) -> bool:
         """Whether a row may be empty or a repeated header, or has a cell beyond the header."""
         if any(pc.max(pc.binary_length(extra)).as_py() for extra in columns[len(self._header) :]):
             return True
         place = next(iter(self._places.values()), 0)
-        if pc.index(pc.utf8_ltrim(columns[place], " "), self._header[place]).as_py() >= 0:
+        name = str(self._header[place])
+        if (name.encode() in content or '"' in name) and pc.index(
+            pc.utf8_ltrim(columns[place], " "), name
+        ).as_py() >= 0:
             return True
+        if any(map(_never_blank, columns)):
+            return False
         blank = pc.match_substring_regex(columns[0], _BLANK)
         for column in columns[1:]:
             if blank.true_count:
@@ -64,7 +74,7 @@ class BulkSheet(Sheet):
 
     def take_cells(self, name: str, numeric: bool, na: Collection[str]) -> CodedCells:
         text = pa.concat_arrays(self._pieces.pop(name))
-        if not numeric:
+        if not numeric or _only_words(self.sample[self._places[name]]):
             codes, distinct = _encoded(text)
             return CodedCells(distinct.to_pylist(), codes)
         text = pc.ascii_trim_whitespace(text)
@@ -82,6 +92,12 @@ class BulkSheet(Sheet):
         return CodedCells(text.take(first_rows).to_pylist(), codes, plain, convert)
 
 
+def _only_words(sample: Sequence[Cell]) -> bool:
+    """Whether a column starts with several labels and no number. One may be a spelling of a gap."""
+    cells = set(map(tidy, sample)) - {""}
+    return len(cells) > 1 and not any(map(is_number, cells))
+
+
 def _mask(flags: pa.Array) -> NDArray[np.bool_]:
     return flags.to_numpy(zero_copy_only=False)
 
@@ -91,15 +107,33 @@ def _encoded(text: pa.Array) -> tuple[Ints, pa.Array]:
     return encoded.indices.to_numpy(), encoded.dictionary
 
 
-def _occurs(pattern: str, content: bytes) -> bool:
-    return pc.match_substring_regex(pa.scalar(content, pa.large_binary()), pattern).as_py()
+def _buffers(text: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
+    """Where each cell starts and the last ends, and the bytes. The array must not be a slice."""
+    _, bounds, content = text.buffers()
+    ends = np.frombuffer(bounds, np.int64, len(text) + 1)
+    return ends, np.frombuffer(content or b"", np.uint8, ends[-1])
 
 
-def _well_quoted(separator: str) -> str:
-    """A pattern for lines that pyarrow and the csv module split alike, each into one row."""
+def _may_have_words(text: pa.Array) -> bool:
+    """Numbers have no letter beyond e, in either case."""
+    return bool((_buffers(text)[1] | ord(" ")).max(initial=0) > ord("e"))
+
+
+def _never_blank(text: pa.Array) -> bool:
+    """A quick test: whether each cell starts with a visible ASCII character."""
+    ends, content = _buffers(text)
+    if not np.diff(ends).all():
+        return False
+    first = content[ends[:-1]]
+    return bool(first.min() > ord(" ") and first.max() <= ord("~"))
+
+
+def _well_quoted(content: bytes, separator: str) -> bool:
+    """Whether pyarrow and the csv module split these lines alike, each into one row."""
     mark = rf"\x{ord(separator):02x}"
     bare = rf'[^"{mark}\r\n]' + ("+" if separator == " " else "*")  # many spaces count as one
-    return rf'^(?:(?:"(?:[^"\r\n]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
+    pattern = rf'^(?:(?:"(?:[^"\r\n]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
+    return pc.match_substring_regex(pa.scalar(content, pa.large_binary()), pattern).as_py()
 
 
 def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
@@ -114,7 +148,7 @@ def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
         )
     except pa.ArrowInvalid:
         return None
-    return [column.combine_chunks() for column in table.columns]
+    return [column.chunk(0) for column in table.combine_chunks().columns]
 
 
 def _shapes(text: pa.Array) -> pa.Array:
@@ -122,16 +156,14 @@ def _shapes(text: pa.Array) -> pa.Array:
 
     A zero stays where it tells how to read a number: at the start, after a sign, and at the end.
     """
-    _, bounds, content = text.buffers()
-    ends = np.frombuffer(bounds, np.int64, len(text) + 1)
-    if not ends[-1]:
+    ends, digits = _buffers(text)
+    if not len(digits):
         return text
-    digits = np.frombuffer(content, np.uint8, ends[-1])
     shapes = np.frombuffer(bytearray(digits).translate(_DIGITS_TO_ONES), np.uint8)
     for places in (ends[:-1], ends[:-1] + 1, ends[1:] - 1):
-        places = places.clip(0, ends[-1] - 1)
-        shapes[places[digits[places] == ord("0")]] = ord("0")
-    return pa.Array.from_buffers(_TEXT, len(text), [None, bounds, pa.py_buffer(shapes)])
+        zeros = np.compress(digits.take(places, mode="clip") == ord("0"), places)
+        shapes.put(zeros, ord("0"), mode="clip")
+    return pa.Array.from_buffers(_TEXT, len(text), [None, text.buffers()[1], pa.py_buffer(shapes)])
 
 
 def _by_first_row(codes: Ints) -> tuple[Ints, Ints]:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _SEPARATORS = ",;\t| "
 _BLOCK_CHARACTERS = 1 << 20
-"""Enough to hide the overhead of a call to pyarrow, and to judge the separator by."""
+"""Enough to hide the overhead of a call to pyarrow. A file of half this is worth its import."""
 _SLOW_BLOCKS = 5  # without pyarrow, these take some seconds
 _LONGEST_FIELD = 2**31 - 1  # the most that the csv module accepts on every system
 
@@ -31,9 +31,11 @@ def read_delimited(file: BinaryIO, wanted: Collection[str], dialect: Dialect) ->
     """The wanted columns of a text file. The encoding and separator are found if not given."""
     csv.field_size_limit(_LONGEST_FIELD)
     encoding = find_encoding(file, dialect)
+    bulk = file.seek(0, io.SEEK_END) >= _BLOCK_CHARACTERS // 2 and _has_pyarrow()
+    file.seek(0)
     text = io.TextIOWrapper(file, encoding.name, newline="")
     try:
-        found = _read_text(_TextBlocks(text), wanted, dialect)
+        found = _read_text(_TextBlocks(text), wanted, dialect, bulk)
     except UnicodeError:
         raise undecodable(file, encoding.name, dialect.prefix) from None
     finally:
@@ -49,8 +51,20 @@ class _TextBlocks:
     def __init__(self, text: TextIO) -> None:
         self._text, self.line = text, 1
 
+    def first_block(self) -> str:
+        """Enough lines for a sample of rows, and no more, since Python parses them."""
+        lines, filled, size = [], 0, 0
+        while filled < 2 * sheet.SAMPLE_ROWS and size < _BLOCK_CHARACTERS:
+            if not (line := self._text.readline()):
+                break
+            lines.append(line)
+            filled, size = filled + bool(line.strip(f"{_SEPARATORS}\r\n")), size + len(line)
+        return self._cleaned("".join(lines))
+
     def next_block(self) -> str:
-        block = self._text.read(_BLOCK_CHARACTERS) + self._text.readline()
+        return self._cleaned(self._text.read(_BLOCK_CHARACTERS) + self._text.readline())
+
+    def _cleaned(self, block: str) -> str:
         # Files that were joined end to end have a byte-order mark at each start.
         block = block.rstrip(END_PADDING).replace("\ufeff", "")
         if "\0" in block:
@@ -75,12 +89,11 @@ class _TextBlocks:
             ) from None
 
 
-def _read_text(blocks: _TextBlocks, wanted: Collection[str], dialect: Dialect) -> Sheet:
-    start = blocks.next_block()
+def _read_text(blocks: _TextBlocks, wanted: Collection[str], dialect: Dialect, bulk: bool) -> Sheet:
+    start = blocks.first_block()
     separator = dialect.separator or _find_separator(start, wanted)
     rows = sheet.without_empty(blocks.rows(start, separator))
     sample = _with_row_names(list(islice(rows, sheet.SAMPLE_ROWS)), start, separator, wanted)
-    bulk = len(start) >= _BLOCK_CHARACTERS // 2 and _has_pyarrow()
     if bulk:
         from psomh.tables.files.bulk_text import BulkSheet
 

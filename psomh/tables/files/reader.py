@@ -108,6 +108,8 @@ def _from_sheet(
     for key, role in roles.items():
         cells = sheet.take_cells(key, role != "label", dialect.na or ())
         table.columns[key] = converter.from_cells(key, cells, role, (levels or {}).get(key))
+        del cells  # which may hold all of the column's text
+    sheet.close()
     if sheet.guessed_encoding:
         _warn_of_guessed_encoding(table, sheet.guessed_encoding, dialect)
     return table

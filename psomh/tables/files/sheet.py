@@ -181,6 +181,9 @@ class Sheet:
         codes = np.fromiter((index.setdefault(cell, len(index)) for cell in cells), np.intp)
         return CodedCells(list(index), codes)
 
+    def close(self) -> None:
+        """Give back memory, once the columns have been taken."""
+
     def refuse_last_total(self) -> None:
         """A word that other rows use is a label."""
         last = len(self) - 1
