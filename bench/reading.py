@@ -17,7 +17,8 @@ import tempfile
 from pathlib import Path
 
 TARGET = 1.5
-FORMULA = "cost ~ dose + age + arm + (1|site)"
+FORMULA = "cost ~ dose + age + (1|site)"
+"""A model that is quick to sample, so that the reading shows."""
 FILES = {
     "plain": ({}, {}),
     "quoted": ({"quoting": csv.QUOTE_NONNUMERIC}, {}),

@@ -46,6 +46,7 @@ VARIANTS = {
     "semicolons": GERMAN.encode(),
     "thousands": GERMAN.replace("-2000", "\u22122.000").encode(),
     "quoted": CLEAN.replace("-2000.25", ' "-2,000.25" ').encode(),
+    "full width": CLEAN.replace("1.5", "\uff11\uff0e\uff15").encode(),
     "hint": f"sep=;\r\n{GERMAN}".encode(),
     "title": f"Trial 7, by town\n,,,\n\n{CLEAN}\n,,,\n".encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),

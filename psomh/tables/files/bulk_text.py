@@ -15,11 +15,18 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints
-from psomh.tables.files.number_formats import grouping_marks, is_number, parse
+from psomh.tables.files.arrow_buffers import (
+    TEXT,
+    as_arrow,
+    as_numpy,
+    text_array,
+    text_buffers,
+    text_from_buffers,
+)
+from psomh.tables.files.number_formats import grouping_marks, is_number, parse, proven_marks
 from psomh.tables.files.sheet import Cell, CodedCells, Sheet, tidy
 from psomh.tables.summary_rows import SUMMARY_WORD, rows_by_text
 
-_TEXT = pa.large_string()
 _BLANK = r"^[\s\v\x1c-\x1f\x85\p{Z}\p{Cf}]*$"
 _DIGITS_TO_ONES = bytes.maketrans(b"023456789", b"1" * 9)
 
@@ -28,7 +35,7 @@ class BulkSheet(Sheet):
     """A sheet that keeps its cells in Arrow's arrays."""
 
     def _packed(self, cells: list[Cell]) -> Sequence[Cell]:
-        return pa.array(cells, _TEXT)
+        return text_array([str(cell).encode() for cell in cells])
 
     def add_regular_lines(self, text: str, separator: str, first_line: int) -> int:
         if not separator.isascii():
@@ -36,9 +43,8 @@ class BulkSheet(Sheet):
         content = text.encode() if text.endswith(("\n", "\r")) else f"{text}\n".encode()
         if (separator == " " or b'"' in content) and not _well_quoted(content, separator):
             return 0
-        if (columns := _split(content, separator, self._width)) is None or self._unusual(
-            columns, content
-        ):
+        columns = _split(content, separator, self._width)
+        if columns is None or self._unusual(columns, content):
             return 0
         for column in filter(_may_have_words, columns):
             if pc.match_substring_regex(column.unique(), SUMMARY_WORD).true_count:
@@ -56,14 +62,14 @@ class BulkSheet(Sheet):
 
     def _unusual(self, columns: list[pa.Array], content: bytes) -> bool:
         """Whether a row may be empty or a repeated header, or has a cell beyond the header."""
-        if any(pc.max(pc.binary_length(extra)).as_py() for extra in columns[len(self._header) :]):
+        if any(len(text_buffers(extra)[1]) for extra in columns[len(self._header) :]):
             return True
         place = next(iter(self._places.values()), 0)
         name = str(self._header[place])
-        if (name.encode() in content or '"' in name) and pc.index(
-            pc.utf8_ltrim(columns[place], " "), name
-        ).as_py() >= 0:
-            return True
+        if name.encode() in content or '"' in name:
+            escaped = "".join(rf"\x{{{ord(letter):x}}}" for letter in name)
+            if pc.match_substring_regex(columns[place], f"^ *{escaped}$").true_count:
+                return True
         if any(map(_never_blank, columns)):
             return False
         blank = pc.match_substring_regex(columns[0], _BLANK)
@@ -73,55 +79,90 @@ class BulkSheet(Sheet):
         return bool(blank.true_count)
 
     def take_cells(self, name: str, numeric: bool, na: Collection[str]) -> CodedCells:
-        text = pa.concat_arrays(self._pieces.pop(name))
-        if not numeric or _only_words(self.sample[self._places[name]]):
-            codes, distinct = _encoded(text)
+        pieces = self._pieces.pop(name)
+        sample = {str(tidy(cell)) for cell in self.sample[self._places[name]]} - {""}
+        # A column that starts with one word may be numbers after a run of gaps.
+        if not numeric or (len(sample) > 1 and not any(map(is_number, sample))):
+            codes, distinct = _encoded(pa.concat_arrays(pieces))
             return CodedCells(distinct.to_pylist(), codes)
-        text = pc.ascii_trim_whitespace(text)
-        codes, shapes = _encoded(_shapes(text))
-        shapes = shapes.to_pylist()
-        numbers = np.array([shape.isascii() and is_number(shape) for shape in shapes])
-        plain = numbers[codes]
-        for gap in filter(is_number, na):  # a code for gaps must not speak for its shape
-            plain &= ~_mask(pc.starts_with(text, re.split("[.,]", gap)[0] or gap))
-        codes = codes.copy()
-        codes[~plain] = len(shapes) + _encoded(text.filter(~plain))[0]
-        codes, first_rows = _by_first_row(codes)
-        signs = set("".join(shape for shape, number in zip(shapes, numbers, strict=True) if number))
-        convert = partial(_numbers, text if plain.all() else text.filter(plain), signs)
-        return CodedCells(text.take(first_rows).to_pylist(), codes, plain, convert)
+        # More numbers like those at the start can tell nothing new about the column.
+        points = {parse(cell, ".") for cell in sample if proven_marks([cell]) == {"."}}
+        allowed = b"0123456789" * (sum(map(str.isdigit, sample)) > len(na))
+        allowed = b"0123456789.+-eE" if len(points) > len(na) else allowed
+        ready = [None, *(_plain_numbers(piece, allowed) for piece in pieces[1:])]
+        is_ready = np.repeat([each is not None for each in ready], list(map(len, pieces)))
+        rest = [piece for piece, each in zip(pieces, ready, strict=True) if each is None]
+        return _with_ready_numbers(_by_shape(pa.concat_arrays(rest), na), is_ready, ready)
 
 
-def _only_words(sample: Sequence[Cell]) -> bool:
-    """Whether a column starts with several labels and no number. One may be a spelling of a gap."""
-    cells = set(map(tidy, sample)) - {""}
-    return len(cells) > 1 and not any(map(is_number, cells))
+def _plain_numbers(text: pa.Array, allowed: bytes) -> Floats | None:
+    """None unless every cell is a number, of `allowed` characters and not padded with zeros."""
+    ends, content = text_buffers(text)
+    if not len(content) or content.tobytes().translate(None, allowed):
+        return None
+    starts = ends[:-1][np.diff(ends) > 1]
+    second = content[starts[content[starts] == ord("0")] + 1]
+    if ((second >= ord("0")) & (second <= ord("9"))).any():
+        return None
+    try:
+        return as_numpy(text.cast(pa.float64()), np.float64)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _with_ready_numbers(
+    rest: CodedCells, is_ready: NDArray[np.bool_], ready: Sequence[Floats | None]
+) -> CodedCells:
+    """All the rows, from those that were converted at once and the `rest`."""
+    rest_alike, convert_rest = rest.alike, rest.convert_alike
+    assert rest_alike is not None and convert_rest is not None
+    codes = np.full(len(is_ready), rest.codes[rest_alike.argmax()])
+    alike = is_ready.copy()
+    codes[~is_ready], alike[~is_ready] = rest.codes, rest_alike
+
+    def convert(mark: str) -> Floats:
+        values, given = np.empty(np.count_nonzero(alike)), is_ready[alike]
+        values[given] = np.concatenate([[], *(each for each in ready if each is not None)])
+        values[~given] = convert_rest(mark)
+        return values
+
+    return CodedCells(rest.distinct, codes, alike, convert)
+
+
+def _by_shape(text: pa.Array, na: Collection[str]) -> CodedCells:
+    """Numbers of one shape share a code. Any other cell has its own."""
+    text = pc.ascii_trim_whitespace(text)
+    codes, distinct = _encoded(_shapes(text))
+    shapes = distinct.to_pylist()
+    numbers = np.array([shape.isascii() and is_number(shape) for shape in shapes])
+    alike = numbers[codes]
+    for gap in filter(is_number, na):  # a code for gaps must not speak for its shape
+        alike &= ~_mask(pc.starts_with(text, re.split("[.,]", gap)[0] or gap))
+    codes = codes.copy()
+    codes[~alike] = len(shapes) + _encoded(text.filter(as_arrow(~alike)))[0]
+    codes, first_rows = _by_first_row(codes)
+    signs = set("".join(shape for shape, number in zip(shapes, numbers, strict=True) if number))
+    convert = partial(_numbers, text if alike.all() else text.filter(as_arrow(alike)), signs)
+    return CodedCells(text.take(as_arrow(first_rows)).to_pylist(), codes, alike, convert)
 
 
 def _mask(flags: pa.Array) -> NDArray[np.bool_]:
-    return flags.to_numpy(zero_copy_only=False)
+    return as_numpy(flags, np.bool_)
 
 
 def _encoded(text: pa.Array) -> tuple[Ints, pa.Array]:
     encoded = text.dictionary_encode()
-    return encoded.indices.to_numpy(), encoded.dictionary
-
-
-def _buffers(text: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
-    """Where each cell starts and the last ends, and the bytes. The array must not be a slice."""
-    _, bounds, content = text.buffers()
-    ends = np.frombuffer(bounds, np.int64, len(text) + 1)
-    return ends, np.frombuffer(content or b"", np.uint8, ends[-1])
+    return as_numpy(encoded.indices, np.int32), encoded.dictionary
 
 
 def _may_have_words(text: pa.Array) -> bool:
     """Numbers have no letter beyond e, in either case."""
-    return bool((_buffers(text)[1] | ord(" ")).max(initial=0) > ord("e"))
+    return bool((text_buffers(text)[1] | ord(" ")).max(initial=0) > ord("e"))
 
 
 def _never_blank(text: pa.Array) -> bool:
     """A quick test: whether each cell starts with a visible ASCII character."""
-    ends, content = _buffers(text)
+    ends, content = text_buffers(text)
     if not np.diff(ends).all():
         return False
     first = content[ends[:-1]]
@@ -133,7 +174,7 @@ def _well_quoted(content: bytes, separator: str) -> bool:
     mark = rf"\x{ord(separator):02x}"
     bare = rf'[^"{mark}\r\n]' + ("+" if separator == " " else "*")  # many spaces count as one
     pattern = rf'^(?:(?:"(?:[^"\r\n]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
-    return pc.match_substring_regex(pa.scalar(content, pa.large_binary()), pattern).as_py()
+    return bool(pc.match_substring_regex(text_array([content]), pattern).true_count)
 
 
 def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
@@ -144,7 +185,7 @@ def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content)),
             pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, _TEXT), check_utf8=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
@@ -156,14 +197,14 @@ def _shapes(text: pa.Array) -> pa.Array:
 
     A zero stays where it tells how to read a number: at the start, after a sign, and at the end.
     """
-    ends, digits = _buffers(text)
+    ends, digits = text_buffers(text)
     if not len(digits):
         return text
     shapes = np.frombuffer(bytearray(digits).translate(_DIGITS_TO_ONES), np.uint8)
     for places in (ends[:-1], ends[:-1] + 1, ends[1:] - 1):
         zeros = np.compress(digits.take(places, mode="clip") == ord("0"), places)
         shapes.put(zeros, ord("0"), mode="clip")
-    return pa.Array.from_buffers(_TEXT, len(text), [None, text.buffers()[1], pa.py_buffer(shapes)])
+    return text_from_buffers(ends, shapes)
 
 
 def _by_first_row(codes: Ints) -> tuple[Ints, Ints]:
@@ -182,6 +223,6 @@ def _numbers(text: pa.Array, signs: set[str], mark: str) -> Floats:
     if mark != "." and mark in signs:
         plain = pc.replace_substring(plain, mark, ".")
     try:
-        return plain.cast(pa.float64()).to_numpy()
+        return as_numpy(plain.cast(pa.float64()), np.float64)
     except pa.ArrowInvalid:  # pyarrow refuses a few numbers that Python takes
         return np.array([parse(cell, mark) for cell in text.to_pylist()], float)

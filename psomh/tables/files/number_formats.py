@@ -30,12 +30,19 @@ _PLAIN = {
     ".": str.maketrans(_SIGNS_AND_GAPS | {",": None}),
     ",": str.maketrans(_SIGNS_AND_GAPS | {".": None, ",": "."}),
 }
+_FULL_WIDTH = str.maketrans({chr(ord(sign) + 0xFEE0): sign for sign in "0123456789+-.,"})
+"""The digits and signs that Chinese and Japanese keyboards type."""
+
+
+def _narrow(text: str) -> str:
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def parse(cell: Cell, mark: str) -> float | None:
     """The number that a cell spells with this decimal mark, if any."""
     if not isinstance(cell, str):
         return cell
+    cell = _narrow(cell)
     return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
 
 
@@ -46,7 +53,7 @@ def is_number(cell: Cell) -> bool:
 
 def proven_marks(cells: Iterable[Cell]) -> set[str]:
     """The marks that some cell needs. 1,5 needs the comma, but 1,500 could do with either."""
-    texts = (cell for cell in cells if isinstance(cell, str) and not cell.isdigit())
+    texts = (_narrow(cell) for cell in cells if isinstance(cell, str) and not cell.isdigit())
     fitting = ([mark for mark in _PATTERNS if _PATTERNS[mark].fullmatch(text)] for text in texts)
     return {marks[0] for marks in fitting if len(marks) == 1}
 
