@@ -81,6 +81,12 @@ def fit_mixture(points: Floats, log_weights: Floats, start: TMixture, rounds: in
     return mixture
 
 
+def component_shares(mixture: TMixture, points: Floats) -> Floats:
+    """Each component's share of the density at each point, shaped (component, point)."""
+    logs = np.array([_expectations(mixture, k, points)[0] for k in range(len(mixture.weights))])
+    return np.exp(logs - log_sum_exp(logs.T))
+
+
 def _flattened(log_weights: Floats, start: TMixture) -> Floats:
     """Normalised weights, raised to the power `_FLATTENING` until enough points count."""
     needed = min(_POINTS_PER_DIM * (start.dim + 1) * len(start.weights), len(log_weights) / 2)
@@ -92,8 +98,10 @@ def _flattened(log_weights: Floats, start: TMixture) -> Floats:
 
 def _whitened(mixture: TMixture, k: int, points: Floats) -> Floats:
     """The points in the standard coordinates of component `k`, as columns."""
-    centred = (points - mixture.means[k]).T
-    return solve_triangular(mixture.factors[k], centred, lower=True, check_finite=False)
+    inverse = solve_triangular(
+        mixture.factors[k], np.eye(mixture.dim), lower=True, check_finite=False
+    )
+    return inverse @ (points - mixture.means[k]).T
 
 
 def _expectations(mixture: TMixture, k: int, points: Floats) -> tuple[Floats, Floats]:
@@ -102,7 +110,9 @@ def _expectations(mixture: TMixture, k: int, points: Floats) -> tuple[Floats, Fl
     component = TMixture([1], mixture.means[one], mixture.factors[one], df)
     distances = np.square(_whitened(mixture, k, points)).sum(axis=0)
     precisions = (1 + mixture.dim / df) / (1 + distances / df)
-    return np.log(mixture.weights[k]) + component.log_density(points), precisions
+    peak = np.log(mixture.weights[k]) + component.log_density(mixture.means[k])
+    drops = distances if np.isinf(df) else (df + mixture.dim) * np.log1p(distances / df)
+    return peak - drops / 2, precisions
 
 
 def _maximised(

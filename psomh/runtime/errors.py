@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from psomh._typing import Floats
+
+TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 _PACKAGE = str(Path(__file__).parents[1])
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
@@ -61,6 +64,13 @@ def muted(category: type[PsomhWarning]) -> Iterator[None]:
         yield
     finally:
         _muted.reset(token)
+
+
+class FunnelError(ModeError):
+    """There is no mode because the density rises down a funnel, though its mass may be finite."""
+
+    mouth: tuple[Floats, Floats]
+    """A point at the funnel's mouth, and a square root of the covariance there."""
 
 
 def warn(message: str, category: type[PsomhWarning] = PsomhWarning) -> None:

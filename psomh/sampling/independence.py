@@ -11,6 +11,7 @@ from psomh._core.independence_scan import ScanPosition, scan
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.approx.proposals import MixtureProposal, Proposal, Proposed, laplace_mixture
+from psomh.latent.latent_posterior import latent_structure
 from psomh.numerics.importance_weights import WeightDiagnostics, importance_evidence
 from psomh.posterior import Posterior
 from psomh.results.sampler_report import Problem, SamplerReport
@@ -18,6 +19,7 @@ from psomh.runtime import validate
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.threads import parallel_map
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
+from psomh.sampling.tail_survey import survey_tails
 
 if TYPE_CHECKING:
     from psomh.optimize.mode.find_mode import Mode
@@ -29,6 +31,9 @@ _PILOT_DRAWS, _FIRST_DRAWS, _HOPELESS = 512, 64, 0.1
 first few when those have an effective sample size, per draw, that is hopeless."""
 _DF_PER_COORDINATE, _LEAST_DF, _MOST_DF = 4, 6, 100
 """Heavy tails make a proposal safe, but waste more draws the more dimensions there are."""
+_MOST_SHORTFALL = 0.7
+"""Standard errors by which a variance may be expected to fall short. A run that misses a tail also
+understates its error, so with more than this it is often several errors off."""
 
 
 @dataclass
@@ -116,6 +121,29 @@ class IndependenceKernel(Kernel[_ScanState]):
         return report
 
 
+class _SurveyedKernel(IndependenceKernel):
+    """Also fails a run that is too short to reach the tails that local moves found before it."""
+
+    def __init__(self, proposal: MixtureProposal, job: Job, notes: Mapping[str, object]) -> None:
+        super().__init__(job.posterior, proposal, job, notes)
+        self.survey = survey_tails(proposal, job.seeds.child("tails").stream())
+        job.posterior.forget_incidents()  # the survey probes far beyond the posterior
+
+    def report(self, states: list[_ScanState], stats: Values) -> SamplerReport:
+        report = super().report(states, stats)
+        if self.survey is None or report.problems:
+            return report
+        coordinate, share, errors = self.survey.shortfall(stats["accepted"].size)
+        if errors > _MOST_SHORTFALL:
+            name = self.posterior.names[coordinate]
+            message = (
+                f"The proposal misses part of the posterior: local moves found {share:.0%} of the "
+                f"variance of {name} in a tail that a run of this length seldom reaches."
+            )
+            report.problems.append(Problem("pareto", message))
+        return report
+
+
 def _sticky_weights(stats: Values) -> Floats:
     """The part of each log weight that can make a chain stick, as no local move will undo it."""
     return stats["log_weight"] - stats.get("released", 0)
@@ -126,6 +154,18 @@ def degrees_of_freedom(proposal_df: float | None, dim: int) -> float:
     if proposal_df is None:
         return float(np.clip(_DF_PER_COORDINATE * dim, _LEAST_DF, _MOST_DF))
     return validate.number("proposal_df", proposal_df, 0, np.inf, "(]")
+
+
+def laplace_proposal(
+    job: Job, proposal_df: float | None
+) -> tuple[MixtureProposal, dict[str, object]]:
+    """A t at each of the job's modes, and notes on it for the fit's `stats`."""
+    dim, modes = len(job.posterior.start), [job.mode, *job.mode.others]
+    df = degrees_of_freedom(proposal_df, dim)
+    # Each mode's t costs a triangular solve, at about half a nanosecond for each entry.
+    cost = job.posterior.cost + len(modes) * dim**2 / 4
+    notes = {"proposal_df": df, "modes": len(modes), "mode_caveats": list(job.mode.caveats)}
+    return MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost), notes
 
 
 def _require_mode(name: str, value: object) -> None:
@@ -148,11 +188,7 @@ class IndependenceSampler(Sampler):
 
     def prepare(self, job: Job) -> IndependenceKernel:
         job.use_mode(self.mode)
-        posterior = job.posterior
-        df = degrees_of_freedom(self.proposal_df, len(posterior.start))
-        modes = [job.mode, *job.mode.others]
-        # Each mode's t costs a triangular solve, at about half a nanosecond for each entry.
-        cost = posterior.cost + len(modes) * len(posterior.start) ** 2 / 4
-        proposal = MixtureProposal(job.mode.target, laplace_mixture(modes, df), cost)
-        notes = {"proposal_df": df, "modes": len(modes), "mode_caveats": list(job.mode.caveats)}
-        return IndependenceKernel(posterior, proposal, job, notes)
+        proposal, notes = laplace_proposal(job, self.proposal_df)
+        if latent_structure(job.posterior) is not None:
+            return IndependenceKernel(job.posterior, proposal, job, notes)
+        return _SurveyedKernel(proposal, job, notes)

@@ -28,7 +28,7 @@ def walk(monkeypatch):
             choice = next(sampler.choices("rwm", job))
             yield replace(choice, reason="A walk.", lengthens=lengthens, stride=stride)
 
-        monkeypatch.setattr(auto, "_for_own_model", choices)
+        monkeypatch.setattr(auto, "own_model_choices", choices)
         return psomh.sample(MODEL, warmup=0, seed=1, **options)
 
     return run

@@ -21,7 +21,13 @@ from psomh.optimize.search_space import Box, make_space
 from psomh.optimize.swarm.variants import SWARMS, SwarmVariant
 from psomh.posterior import Posterior
 from psomh.runtime import validate
-from psomh.runtime.errors import ConvergenceWarning, ModeError, NotApplicableError, warn
+from psomh.runtime.errors import (
+    ConvergenceWarning,
+    FunnelError,
+    ModeError,
+    NotApplicableError,
+    warn,
+)
 from psomh.runtime.method_table import Method, MethodTable
 from psomh.runtime.progress import Progress
 from psomh.runtime.seeds import Seeds
@@ -261,10 +267,15 @@ def _best_mode(posterior: Posterior, candidates: list[ModeCandidate]) -> Mode:
     candidates = sorted(candidates, key=lambda found: -found.log_density)
     highest = next((found for found in candidates if found.endless), candidates[0])
     if not (proper := [found for found in candidates if not found.fault]):
-        raise ModeError(
+        message = (
             f"no proper mode was found: {highest.fault}. Give these parameters a more "
             "informative prior, or reparameterise the model."
         )
+        if not highest.endless:
+            raise ModeError(message)
+        error = FunnelError(message)
+        error.mouth = highest.point, highest.ascent.root
+        raise error
     mode = _as_mode(posterior, proper[0])
     if highest.endless or highest.log_density > mode.log_density + 1:
         caveat = f"the density is higher at a point where {highest.fault}"

@@ -18,6 +18,7 @@ from psomh.optimize.mode import starting_points as starts
 from psomh.optimize.mode.climb import climb
 from psomh.optimize.mode.mode_checks import LEAST_LOG_SHARE, ModeCandidate, polish
 from psomh.optimize.objective import Objective
+from psomh.runtime.errors import TOO_FAR
 
 UNFINISHED = "the search was still finding modes when it reached its limit, so it may miss many"
 """The caveat of every mode that such a search found."""
@@ -145,7 +146,7 @@ class _Multistart:
         misses = gains = 0
         for point in points:
             new = None
-            with suppress(*starts.TOO_FAR):
+            with suppress(*TOO_FAR):
                 new = _climb_elsewhere(self.objective, point, self.modes)
             if new is not None:
                 self.found.append(new)

@@ -12,8 +12,8 @@ from psomh._typing import Floats, Ints
 from psomh.optimize.mode.mode_checks import ModeCandidate
 from psomh.optimize.objective import ROUGH_GAIN, Objective
 from psomh.optimize.swarm.variants import AtPso
+from psomh.runtime.errors import TOO_FAR
 
-TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 _EXPLORERS = AtPso(topology="ring-1", inertia=0.7)  # a thin ring stays spread out
 _OWN_MASS, _FARTHEST = 3, 30  # standard deviations; a mode explains all that is nearer
 _CLIMB_MULTIPLES = 1.5, 15  # of the first climb's length, another guide to where modes may lie

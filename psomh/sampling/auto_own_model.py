@@ -1,0 +1,157 @@
+"""The choices of `auto` for a user's own model.
+
+The proposal and the run's length are fixed before the run, so that few runs fail. A run that finds
+a thin tail is the likeliest to, and so a choice among runs would understate that tail.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from psomh._core.t_mixture import TMixture
+from psomh.approx.proposals import MixtureProposal, lower_root
+from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.runtime.errors import FunnelError, ModeError, NotApplicableError
+from psomh.sampling.independence import (
+    IndependenceKernel,
+    degrees_of_freedom,
+    laplace_proposal,
+)
+from psomh.sampling.independence_with_slices import IndependenceWithSlices
+from psomh.sampling.sampler import Choice, Job
+from psomh.sampling.samplers import SAMPLERS
+from psomh.sampling.tail_coverage import cover_tails, is_covered
+from psomh.sampling.tail_survey import TailSurvey, survey_tails
+
+_MOST_LAPLACE = 200
+"""With more parameters than this, a model is too costly to find a Hessian for."""
+_MOST_GROWN = 16
+"""With more parameters than this, a mixture needs too many draws to be fitted along the tails."""
+_GOOD, _USABLE = 0.8, 0.45
+"""Effective sample sizes of the weights, per proposal. A good proposal is not refitted. One that
+cannot be grown must be usable."""
+_STICKY_WEIGHT, _MOST_STICKY_MASS = 8.0, 0.3
+"""With more of the posterior than the second above the first, slice steps would be doing most of
+the work, and NUTS does that better."""
+_UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
+"""With a lower effective sample size than the first, a run is often too short. It is thinned so
+that each draw rests on the second's worth of weights, and is nearly independent."""
+_SLOW_WEIGHT, _SLOW_VARIANCE = 3.0, 0.08
+"""If more of a variance than the second lies above the first, its estimate comes from a few stays
+in the tail, and is far more skewed than its standard error admits."""
+_SLOW_STRIDE, _GROWN_STRIDE, _MOST_STRIDE = 4, 8, 16
+"""Iterations per draw for such a tail; for a mixture that had to be grown, since a survey may
+overlook one of many tails; and for one that still leaves a tail uncovered."""
+_HARD_NUTS_STRIDE = 4
+"""On a small posterior that no mixture could follow, NUTS too is slow to cross the tails."""
+
+
+def own_model_choices(job: Job) -> Iterator[Choice]:
+    """See docs/methods.md for their order."""
+    dim = len(job.posterior.start)
+    if job.posterior.discrete:
+        yield _named("gibbs", job, "The model has discrete parameters.")
+        return
+    if job.posterior.orderings:
+        yield _named("asmc", job, "A mixture's posterior has many modes.")
+        return
+    if dim > _MOST_LAPLACE:
+        yield _named("nuts", job, "The model has too many parameters for independent proposals.")
+        return
+    try:
+        proposal, notes = laplace_proposal(job, None)
+        modes = 1 + len(job.mode.others)
+        found = f"The swarm found {modes} modes, so the proposal is a mixture. " * (modes > 1)
+    except ModeError as error:
+        found = f"There is no Laplace approximation: {error}"
+        if not isinstance(error, FunnelError) or dim > _MOST_GROWN:
+            yield _named("nuts", job, found)
+            return
+        proposal, notes, modes = _at_mouth(error, job), {"modes": 0}, 0
+        found = "There is a funnel and no mode, so the proposal was grown from its mouth. "
+    doubts = tuple(job.mode_doubts)
+    if doubts and _can_sample_prior(job):
+        yield _named("asmc", job, "The search found too many modes, so SMC ran from the prior.")
+        return
+    kernel, stride, pilots = _independent(proposal, notes, job)
+    found += pilots
+    if kernel is not None:
+        yield Choice("imh", kernel, found, doubts, stride, lengthens=True)
+    if modes > 1:
+        smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
+        yield replace(smc, doubts=doubts)
+    else:
+        nuts = _named("nuts", job, f"{found} So NUTS was used.")
+        yield (
+            nuts if dim > _MOST_GROWN else replace(nuts, stride=_HARD_NUTS_STRIDE, lengthens=False)
+        )
+
+
+def _named(name: str, job: Job, reason: str) -> Choice:
+    return Choice(name, SAMPLERS.resolve(name)[1].prepare(job), reason, lengthens=True)
+
+
+def _can_sample_prior(job: Job) -> bool:
+    try:
+        job.posterior.sample_prior(1, job.seeds.child("probe").generator())
+    except NotApplicableError:
+        return False
+    return True
+
+
+def _at_mouth(funnel: FunnelError, job: Job) -> MixtureProposal:
+    point, root = funnel.mouth
+    mixture = TMixture([1], [point], [lower_root(root)], degrees_of_freedom(None, len(point)))
+    return MixtureProposal(job.posterior.target.recentred(point), mixture, job.posterior.cost)
+
+
+def _independent(
+    proposal: MixtureProposal, notes: Mapping[str, object], job: Job
+) -> tuple[IndependenceWithSlices | None, int, str]:
+    """A kernel, unless no proposal is good enough; its stride; and what the pilots found."""
+    proposal, weights = _refitted(proposal, job)
+    found = f"The independent proposal's pilot gave {weights}."
+    growable, stream = proposal.mixture.dim <= _MOST_GROWN, job.seeds.child("tails").stream()
+    if not growable and not weights.sound(_USABLE):
+        return None, 1, found
+    if (survey := survey_tails(proposal, stream)) is None:
+        return None, 1, found
+    if grown := growable and not is_covered(survey):
+        proposal, survey = cover_tails(proposal, survey, stream)
+        weights = _pilot(proposal, job, "grown")
+        found += (
+            f" Local moves found tails that it missed, so it was grown to "
+            f"{len(proposal.mixture.weights)} components, which gave {weights}."
+        )
+    job.posterior.forget_incidents()  # the survey probes far beyond the posterior
+    if (sticky := survey.mass_above(_STICKY_WEIGHT)) > _MOST_STICKY_MASS:
+        return None, 1, f"{found} It seldom reaches {sticky:.0%} of the posterior."
+    stride = _stride(weights, survey, grown)
+    kernel = IndependenceWithSlices(proposal, survey.log_mean_weight, stride, job, notes)
+    return kernel, stride, found
+
+
+def _pilot(proposal: MixtureProposal, job: Job, label: str) -> WeightDiagnostics:
+    return IndependenceKernel(job.posterior, proposal, job).pilot(job, label)
+
+
+def _refitted(proposal: MixtureProposal, job: Job) -> tuple[MixtureProposal, WeightDiagnostics]:
+    """The proposal if it is good, or else the better of it and one fitted to the posterior."""
+    weights = _pilot(proposal, job, "imh")
+    if weights.sound(_GOOD):
+        return proposal, weights
+    adapted = proposal.adapted(job.seeds.child("adapt").stream())
+    judged = _pilot(adapted, job, "adapted")
+    better = judged.efficiency > weights.efficiency or weights.heavy_tailed
+    return (adapted, judged) if better else (proposal, weights)
+
+
+def _stride(weights: WeightDiagnostics, survey: TailSurvey, grown: bool) -> int:
+    if not is_covered(survey) or weights.efficiency * _MOST_STRIDE <= _WEIGHTS_PER_DRAW:
+        return _MOST_STRIDE
+    even = weights.efficiency >= _UNTHINNED
+    return max(
+        1 if even else math.ceil(_WEIGHTS_PER_DRAW / weights.efficiency),
+        _SLOW_STRIDE if survey.variance_above(_SLOW_WEIGHT) > _SLOW_VARIANCE else 1,
+        _GROWN_STRIDE if grown else 1,
+    )
