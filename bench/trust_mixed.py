@@ -19,7 +19,7 @@ import psomh
 
 LINKS = {"logit": special.expit, "probit": special.ndtr, "cloglog": lambda e: -np.expm1(-np.exp(e))}
 KINDS = {
-    "bernoulli": 0.26, "binomial": 0.12, "poisson": 0.18, "negative_binomial": 0.14, 
+    "bernoulli": 0.26, "binomial": 0.12, "poisson": 0.18, "negative_binomial": 0.14,
     "gaussian": 0.1, "lognormal": 0.04, "gamma": 0.05, "beta": 0.03, "no groups": 0.08,
 }  # fmt: skip
 """And the share of the cases that each gets."""
