@@ -13,7 +13,7 @@ from psomh._core.diagnostics.pareto_tail import smooth_tails
 from psomh._typing import Floats
 
 K_LIMIT = 0.7  # with a larger Pareto k, no practical number of weights gives a reliable mean
-_WEIGHTS_PER_DRAW, _MOST_STRIDE = 0.65, 20  # a chain's ESS is about half that of its weights
+_WEIGHTS_PER_DRAW, _MOST_STRIDE = 0.5, 20  # a chain's ESS is about half that of its weights
 _HARMLESS_PEAK = 8.0  # a weight below this multiple of the mean holds a chain only briefly
 
 

@@ -110,21 +110,24 @@ def _local_shape(
 
 
 def ridge_components(
-    density: Density, peaks: Sequence[LocalNormal], scales: int
+    density: Density, peaks: Sequence[LocalNormal], scales: int, thorough: bool
 ) -> list[LocalNormal]:
     """Normals whose masses, together, are about those of the density around its `peaks`.
 
-    The last coordinates, `scales` in number, are logarithms that may scale the others.
+    The last coordinates, `scales` in number, are logarithms that may scale the others. Unless the
+    search is `thorough`, it follows only those, and half as deep.
     """
     found: list[LocalNormal] = []
-    floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL
+    floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL * (1 if thorough else 0.5)
     for peak in sorted(peaks, key=lambda each: -each.log_mass):
         if peak.log_mass < floor or any(each.distance(peak.point) < _COVERED for each in found):
             continue
-        axes = skewed_axes(density, peak, scales)
+        first = 0 if thorough else len(peak.point) - scales
+        axes = [axis for axis in skewed_axes(density, peak, scales) if axis >= first]
+        crossed = thorough and len(peak.point) <= _MOST_CROSSED
         found += [peak] * (not axes)
         for axis in axes:  # each ridge stands for the whole peak
-            ridge = _along_ridge(density, peak, axis, peak.log_mass - floor)
+            ridge = _along_ridge(density, peak, axis, peak.log_mass - floor, crossed)
             found += [each._replace(height=each.height - math.log(len(axes))) for each in ridge]
     return found
 
@@ -157,11 +160,13 @@ def skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
     return axes[:_MOST_RIDGES]
 
 
-def _along_ridge(density: Density, peak: LocalNormal, axis: int, depth: float) -> list[LocalNormal]:
+def _along_ridge(
+    density: Density, peak: LocalNormal, axis: int, depth: float, crossed: bool
+) -> list[LocalNormal]:
     """Fix one coordinate at a series of values, and fit a normal to the others at each."""
     across = np.linalg.qr(peak.root[axis][:, None], "complete")[0][:, 1:]
     middle, step = peak._replace(root=peak.root @ across), _regressions(peak)[axis]
-    before, after = (list(_walk(density, middle, sign * step, depth)) for sign in (-1, 1))
+    before, after = (list(_walk(density, middle, sign * step, depth, crossed)) for sign in (-1, 1))
     sections = [*before[::-1], middle, *after]
     if len(sections) == 1:
         return [peak]
@@ -173,10 +178,11 @@ def _along_ridge(density: Density, peak: LocalNormal, axis: int, depth: float) -
     ]  # fmt: skip
 
 
-def _walk(density: Density, last: LocalNormal, step: Floats, depth: float) -> Iterator[LocalNormal]:
+def _walk(
+    density: Density, last: LocalNormal, step: Floats, depth: float, crossed: bool
+) -> Iterator[LocalNormal]:
     """Sections along a ridge, in steps that lengthen while it holds no surprise."""
-    floor, crossed, expected = last.log_mass - depth, len(step) <= _MOST_CROSSED, -0.5
-    retries = 0
+    floor, expected, retries = last.log_mass - depth, -0.5, 0
     for _ in range(_MOST_POINTS):
         here = summit(density, last.point + step, last.root, _RIDGE_GAIN, crossed)
         change, surprise = here.log_mass - last.log_mass, math.inf

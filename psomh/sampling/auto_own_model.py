@@ -20,7 +20,7 @@ from psomh.sampling.independence import (
 from psomh.sampling.independence_with_slices import IndependenceWithSlices
 from psomh.sampling.sampler import Choice, Job
 from psomh.sampling.samplers import SAMPLERS
-from psomh.sampling.tail_coverage import cover_tails, is_covered
+from psomh.sampling.tail_coverage import MOST_STRIDE, cover_tails, is_covered, tail_stride
 from psomh.sampling.tail_survey import TailSurvey, survey_tails
 
 _MOST_LAPLACE = 200
@@ -36,12 +36,6 @@ the work, and NUTS does that better."""
 _UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
 """With a lower effective sample size than the first, a run is often too short. It is thinned so
 that each draw rests on the second's worth of weights, and is nearly independent."""
-_SLOW_WEIGHT, _SLOW_VARIANCE = 3.0, 0.08
-"""If more of a variance than the second lies above the first, its estimate comes from a few stays
-in the tail, and is far more skewed than its standard error admits."""
-_SLOW_STRIDE, _GROWN_STRIDE, _MOST_STRIDE = 4, 8, 16
-"""Iterations per draw for such a tail; for a mixture that had to be grown, since a survey may
-overlook one of many tails; and for one that still leaves a tail uncovered."""
 _HARD_NUTS_STRIDE = 4
 """On a small posterior that no mixture could follow, NUTS too is slow to cross the tails."""
 
@@ -147,11 +141,9 @@ def _refitted(proposal: MixtureProposal, job: Job) -> tuple[MixtureProposal, Wei
 
 
 def _stride(weights: WeightDiagnostics, survey: TailSurvey, grown: bool) -> int:
-    if not is_covered(survey) or weights.efficiency * _MOST_STRIDE <= _WEIGHTS_PER_DRAW:
-        return _MOST_STRIDE
+    if weights.efficiency * MOST_STRIDE <= _WEIGHTS_PER_DRAW:
+        return MOST_STRIDE
     even = weights.efficiency >= _UNTHINNED
     return max(
-        1 if even else math.ceil(_WEIGHTS_PER_DRAW / weights.efficiency),
-        _SLOW_STRIDE if survey.variance_above(_SLOW_WEIGHT) > _SLOW_VARIANCE else 1,
-        _GROWN_STRIDE if grown else 1,
+        1 if even else math.ceil(_WEIGHTS_PER_DRAW / weights.efficiency), tail_stride(survey, grown)
     )

@@ -49,6 +49,8 @@ class IndependenceKernel(Kernel[_ScanState]):
     """
 
     proposes = True
+    harmless_weight = 0.0
+    """A multiple of the mean weight up to which a heavy tail does not fail a run."""
 
     def __init__(
         self,
@@ -112,7 +114,7 @@ class IndependenceKernel(Kernel[_ScanState]):
             log_evidence=log_evidence + self.proposal.target.offset,
             log_evidence_se=error,
         )
-        if weights.heavy_tailed:
+        if weights.heavy_tailed and weights.peak > self.harmless_weight:
             message = (
                 f"The proposal misses part of the posterior: its weights have Pareto k "
                 f"{weights.k:.2f}, and {report.acceptance_rate:.0%} of proposals were accepted."

@@ -31,6 +31,21 @@ _STEP, _LEAST_CURVATURE = 0.5, 0.1
 so it is held above this share of that along the steps."""
 _TAIL_FAVOUR = 0.4
 """A component's share is its mass to the power of one less this, so that tails get spare draws."""
+_SLOW_WEIGHT, _SLOW_VARIANCE = 3.0, 0.08
+"""If more of a variance than the second lies above the first, its estimate comes from a few stays
+in the tail, and is far more skewed than its standard error admits."""
+_SLOW_STRIDE, _GROWN_STRIDE, MOST_STRIDE = 4, 8, 16
+"""Iterations per draw for such a tail; for a mixture that had to be grown, since a survey may
+overlook one of many tails; and for one that still leaves a tail uncovered."""
+
+
+def tail_stride(survey: TailSurvey, grown: bool) -> int:
+    """The iterations for each draw that the surveyed tails call for."""
+    if not is_covered(survey):
+        return MOST_STRIDE
+    if grown:
+        return _GROWN_STRIDE
+    return _SLOW_STRIDE if survey.variance_above(_SLOW_WEIGHT) > _SLOW_VARIANCE else 1
 
 
 def is_covered(survey: TailSurvey) -> bool:

@@ -55,14 +55,16 @@ class NormalCase:
 
     def integrals(self, nodes):
         rows, prior = self.posterior.quadratic.likelihood, self.posterior.layout.prior
-        return GroupIntegrals(rows, prior, self.tree, nodes, self.posterior.start)
+        return GroupIntegrals(
+            rows, prior, self.tree, (nodes,) * len(self.tree.layers), self.posterior.start
+        )
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.sampled_from(list(TREES)), st.integers(0, 1000))
 def test_a_fine_grid_gives_the_integral(name, seed):
     case = NormalCase(name, seed)
-    integrals = case.integrals(16)
+    integrals = case.integrals(24)
     assert_allclose(integrals.at_modes(case.shared), case.mode, atol=1e-8)
     assert_allclose(integrals.log_density(case.shared), case.log_integral, atol=1e-5)
 

@@ -12,7 +12,7 @@ class GroupIntegrals(Target):
         likelihood: RowLikelihood,
         prior: LatentPrior,
         tree: object,
-        nodes: int,
+        nodes: tuple[int, ...],
         centre: Floats,
     ) -> None: ...
     def draw(self, shared: Floats, stream: Stream) -> tuple[Floats, Floats]: ...

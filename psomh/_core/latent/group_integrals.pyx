@@ -28,9 +28,9 @@ cdef enum:
 
 MOST_LAYERS = DEPTH
 
-# A grid of K nodes is nearly even over SPAN sqrt(K) standard deviations either way, which balances
-# the error of its spacing with that of its ends. FLARE then carries the ends out to infinity.
-cdef double SPAN = 1.45, FLARE = 0.08
+# A grid of K nodes is nearly even over MARGIN + SPAN sqrt(K) standard deviations either way, which
+# balances the error of its spacing with that of its ends. FLARE then carries the ends to infinity.
+cdef double MARGIN = 0.9, SPAN = 1.15, FLARE = 0.08
 # More nodes than this are needed only by groups whose likelihood is flat on one side, far beyond
 # what its curvature suggests. So each further EVEN_NODES stretch the ends by another span.
 cdef double EVEN_NODES = 6
@@ -66,6 +66,10 @@ cdef struct Space:
     double* scratch
 
 
+cdef inline double half_span(Py_ssize_t nodes) noexcept nogil:
+    return MARGIN + SPAN * sqrt(nodes)
+
+
 cdef inline double* take(double** free, Py_ssize_t count) noexcept nogil:
     free[0] += count
     return free[0] - count
@@ -75,7 +79,7 @@ cdef class GroupIntegrals(Target):
     """The posterior density of the `shared` coordinates, with the others summed out.
 
     `tree` is an `EffectTree`. Each unit of each of its layers, innermost first, has one variable
-    that is standard normal under the prior. Each has some `nodes`, placed by Laplace's
+    that is standard normal under the prior. Layer l has `nodes[l]` nodes, placed by Laplace's
     method. That starts from the rows' quadratics at the point `centre`, and so costs least near it.
     As a target, it uses fixed shifts and is not exact.
     """
@@ -84,8 +88,8 @@ cdef class GroupIntegrals(Target):
     cdef RowLikelihood likelihood, ordered
     cdef FamilyKernel family
     cdef LatentPrior prior
-    cdef Py_ssize_t depth, nodes, rows, predictors
-    cdef Py_ssize_t[DEPTH] units, term, first, columns, width, predictor
+    cdef Py_ssize_t depth, rows, predictors
+    cdef Py_ssize_t[DEPTH] units, nodes, term, first, columns, width, predictor
     cdef const Py_ssize_t[::1] shared
     cdef const int[:, ::1] unit_of_row
     cdef const int[:, :, ::1] ancestors
@@ -99,16 +103,16 @@ cdef class GroupIntegrals(Target):
         self.arguments = likelihood, prior, tree, nodes, centre
         self.likelihood, self.ordered, self.prior = likelihood, likelihood.take(tree.rows), prior
         self.family, self.centre, self.shared = self.ordered.family, centre, tree.shared
-        self.depth, self.dim, self.nodes = len(tree.layers), len(tree.shared), nodes
+        self.depth, self.dim = len(tree.layers), len(tree.shared)
         self.rows, self.predictors = self.family.rows, self.family.predictors
-        if not 0 < self.depth <= DEPTH or nodes < 1 or len(centre) != prior.dim:
+        if not 0 < len(nodes) == self.depth <= DEPTH or min(nodes) < 1 or len(centre) != prior.dim:
             raise ValueError("the nodes and the centre do not match the tree")
         self.unit_of_row, self.ancestors = tree.unit_of_row, tree.ancestors
         self.multipliers, self.predictor_units = tree.multipliers, tree.predictor_units
         for at, layer in enumerate(tree.layers):
             self.units[at], self.term[at], self.first[at] = layer.units, layer.term, layer.first
             self.columns[at], self.width[at] = layer.columns, layer.width
-            self.predictor[at] = layer.predictor
+            self.predictor[at], self.nodes[at] = layer.predictor, nodes[at]
         shift = self.ordered.design.product(centre[:prior.latent] - np.asarray(likelihood.anchor))
         parameters = centre[prior.dim - likelihood.parameter_count:]
         rows = self.family.averaged(parameters, shift, np.ones((1, len(shift))), np.ones(1), True)
@@ -138,9 +142,9 @@ cdef class GroupIntegrals(Target):
                     layer.curvature[a][b] = take(&free, units)
             layer.centre, layer.value = take(&free, units), take(&free, units)
             layer.total, layer.log_integral = take(&free, units), take(&free, units)
-            layer.nodes = take(&free, self.nodes * units)
-            layer.widths = take(&free, self.nodes * units)
-            layer.weights = take(&free, self.nodes * units)
+            layer.nodes = take(&free, self.nodes[at] * units)
+            layer.widths = take(&free, self.nodes[at] * units)
+            layer.weights = take(&free, self.nodes[at] * units)
         return free - work
 
     cdef double prepare(self, const double* shared, Space* space) noexcept nogil:
@@ -357,13 +361,13 @@ cdef class GroupIntegrals(Target):
         """Give each unit its own shift, which is fixed if `bits` is NULL."""
         cdef Layer* layer = &space.layers[at]
         cdef Py_ssize_t k, u, units = self.units[at]
-        cdef double place, flare, step = 2.0 / self.nodes, span = SPAN * sqrt(self.nodes)
-        cdef double stretch = max(self.nodes / EVEN_NODES - 1, 0.0)
+        cdef double place, flare, step = 2.0 / self.nodes[at], span = half_span(self.nodes[at])
+        cdef double stretch = max(self.nodes[at] / EVEN_NODES - 1, 0.0)
         cdef double* shifts = layer.total
         for u in range(units):
             place = (u + 1) * GOLDEN
             shifts[u] = place - <Py_ssize_t> place if bits == NULL else uniform(bits)
-        for k in range(self.nodes):
+        for k in range(self.nodes[at]):
             for u in range(units):
                 place = (k + shifts[u]) * step - 1
                 flare = 1 / max(1 - place * place, LEAST_GAP)
@@ -377,11 +381,11 @@ cdef class GroupIntegrals(Target):
     cdef void integrate(self, Py_ssize_t at, Space* space) noexcept nogil:
         """Fill a layer's weights and totals, given the present values of the layers outside it."""
         cdef Layer* layer = &space.layers[at]
-        cdef Py_ssize_t k, u, units = self.units[at], nodes = self.nodes
+        cdef Py_ssize_t k, u, units = self.units[at], nodes = self.nodes[at]
         cdef const double* sd = layer.curvature[at][at]
         cdef double* peak = layer.log_integral  # until the end
         cdef double* logs
-        cdef double spacing = 2 * SPAN / sqrt(nodes), fall
+        cdef double spacing = 2 * half_span(nodes) / nodes, fall
         self.find_centres(at, space)
         for u in range(units):
             peak[u], layer.total[u] = -INFINITY, 0
@@ -454,7 +458,7 @@ cdef class GroupIntegrals(Target):
             self.find_centres(at, space)
             for u in range(units):
                 left, chosen = uniform(bits) * layer.total[u], 0
-                for k in range(self.nodes - 1):
+                for k in range(self.nodes[at] - 1):
                     left -= layer.weights[k * units + u]
                     chosen += left >= 0
                 layer.value[u] = (

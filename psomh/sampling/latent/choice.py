@@ -14,9 +14,9 @@ from psomh.latent.latent_posterior import LatentPosterior
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.forks import cached_property
 from psomh.sampling.independence import IndependenceKernel
-from psomh.sampling.latent.group_quadrature import quadrature_cost, quadrature_pilot, summable_tree
+from psomh.sampling.latent.group_quadrature import CHEAP, Grid, quadrature_kernel, summable_tree
 from psomh.sampling.latent.nested import GroupwiseKernel, nested_kernel, theta_proposal
-from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, regression_pilot
+from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, RidgeKernel, regression_kernel
 from psomh.sampling.latent.weak_levels import level_moves
 from psomh.sampling.sampler import Choice, Job, Kernel
 from psomh.sampling.samplers import SAMPLERS
@@ -25,8 +25,11 @@ _GOOD, _USABLE, _LAST_RESORT = 0.8, 0.45, 0.08
 """Effective sample sizes of a pilot's weights, per proposal; a chain's own is about half of it."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
-_CHEAP = 2e4
-"""Nanoseconds for a proposal. Below this, the safest method takes no time worth saving."""
+_SWIFT_SHARED_RATE = 0.7
+"""With less, its chain has under one effective draw in four. Summing out single effects is then
+quicker, and otherwise it is thinned by two."""
+_AFFORDABLE = 5 * CHEAP
+"""Nanoseconds for a proposal of "quadrature", when it is only a precaution."""
 _LOOSE_LOG_SD = 0.2
 """With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
 
@@ -43,6 +46,8 @@ class Survey:
 
     def __init__(self, posterior: LatentPosterior, job: Job) -> None:
         self.posterior, self.job = posterior, job
+        self.tried: set[str] = set()
+        """The methods that have been run, and have failed."""
         self.findings: list[str] = []
         """A sentence on each pilot so far."""
 
@@ -56,6 +61,11 @@ class Survey:
     @property
     def gaussian(self) -> bool:
         return self.posterior.layout.family.quadratic
+
+    @property
+    def near_normal(self) -> bool:
+        """Whether one normal for the effects is affordable, and has not been shown to be unsafe."""
+        return self.factorises and not self.tried & {"imh", "quadrature"}
 
     @property
     def one_mode(self) -> bool:
@@ -75,25 +85,21 @@ class Survey:
         """Whether it costs next to nothing, or a quadratic may miss what no pilot would show."""
         if self.tree is None:
             return False
-        if (
-            self.posterior.quadratic.theta_modes
-            or quadrature_cost(self.posterior, self.tree) < _CHEAP
-        ):
+        quadratic, cost = self.posterior.quadratic, Grid.usual(self.posterior, self.tree).cost
+        if cost < CHEAP or quadratic.theta_modes:
             return True
-        log_sds = self.posterior.quadratic.root[self.posterior.layout.log_sds]
-        loose = np.linalg.norm(log_sds, axis=1).max() > _LOOSE_LOG_SD
-        return loose and self.factorises and level_moves(self.posterior) is not None
+        log_sds = quadratic.root[self.posterior.layout.log_sds]
+        if cost > _AFFORDABLE or np.linalg.norm(log_sds, axis=1).max() < _LOOSE_LOG_SD:
+            return False
+        return self.factorises and level_moves(self.posterior) is not None
 
     @property
     def small_regression(self) -> bool:
         """Whether it has no groups, and few enough coefficients and rows to explore its tails."""
-        layout, cheap = (
-            self.posterior.layout,
-            self.posterior.cost < _CHEAP and self.posterior.data.in_memory(),
-        )
-        return bool(cheap) and not (
-            self.gaussian or layout.sparse or layout.dim > MOST_COORDINATES / 2
-        )
+        posterior, layout = self.posterior, self.posterior.layout
+        if self.gaussian or layout.sparse or posterior.data.in_memory() is None:
+            return False
+        return posterior.cost < CHEAP and layout.dim <= MOST_COORDINATES / 2
 
     # Pilots
 
@@ -118,26 +124,29 @@ class Survey:
             f"A groupwise pilot accepted {kernel.shared_rate:.0%} of shared and "
             f"{kernel.group_rate:.0%} of group proposals."
         )
-        sound = kernel.shared_rate >= _LEAST_SHARED_RATE and kernel.group_rate >= _LEAST_GROUP_RATE
-        return Candidate(kernel) if sound else None
+        if kernel.shared_rate < _LEAST_SHARED_RATE or kernel.group_rate < _LEAST_GROUP_RATE:
+            return None
+        if kernel.shared_rate >= _SWIFT_SHARED_RATE:
+            return Candidate(kernel)
+        single_effects = self.tree is not None and len(self.tree.layers) == 1
+        return None if single_effects and self.quadrature(_USABLE) else Candidate(kernel, 2)
 
     @cached_property
-    def quadrature_pilot(self) -> tuple[IndependenceKernel, WeightDiagnostics]:
+    def quadrature_pilot(self) -> RidgeKernel:
         assert self.tree is not None
-        kernel, weights = quadrature_pilot(self.posterior, self.tree, self.job)
-        self.findings.append(f"With the groups summed out, a pilot gave {weights}.")
-        return kernel, weights
+        kernel = quadrature_kernel(self.posterior, self.tree, self.job)
+        self.findings.append(f"With the groups summed out, a pilot gave {kernel.weights}.")
+        return kernel
 
     def quadrature(self, least: float) -> Candidate | None:
-        kernel, weights = self.quadrature_pilot
-        return Candidate(kernel, weights.stride()) if weights.sound(least) else None
+        kernel = self.quadrature_pilot
+        return Candidate(kernel, kernel.stride) if kernel.usable(least) else None
 
-    def regression(self) -> Candidate | None:
-        if (found := regression_pilot(self.posterior, self.job)) is None:
+    def regression(self, if_skewed: bool) -> Candidate | None:
+        if (kernel := regression_kernel(self.posterior, self.job, if_skewed)) is None:
             return None
-        kernel, weights = found
-        self.findings.append(f"The posterior is skewed. A mixture along its ridges gave {weights}.")
-        return Candidate(kernel, weights.stride()) if weights.sound(_USABLE / 2) else None
+        self.findings.append(f"A mixture along the posterior's skew gave {kernel.weights}.")
+        return Candidate(kernel, kernel.stride) if kernel.usable(_LAST_RESORT) else None
 
     def unpiloted(self, name: str) -> Candidate:
         return Candidate(SAMPLERS.resolve(name)[1].prepare(self.job))
@@ -152,22 +161,23 @@ class Row(NamedTuple):
 
 
 TABLE = [
-    Row("imh", lambda s: s.small_regression, Survey.regression),
+    Row("imh", lambda s: s.small_regression, lambda s: s.regression(if_skewed=True)),
     Row(
-        "quadrature", lambda s: s.needs_quadrature, lambda s: s.quadrature(_USABLE / 2),
+        "quadrature", lambda s: s.needs_quadrature, lambda s: s.quadrature(_LAST_RESORT),
         "The groups have few effects each.",
     ),
     Row(
         "nested", lambda s: s.factorises and not s.one_mode, lambda s: Candidate(s.nested_pilot[0]),
         "The scales have several modes.",
     ),
-    Row("nested", lambda s: s.factorises, lambda s: s.nested(_GOOD)),
+    Row("nested", lambda s: s.near_normal, lambda s: s.nested(_GOOD)),
     Row(
-        "groupwise", lambda s: s.factorises and s.has_groups and s.one_mode and not s.gaussian,
+        "groupwise", lambda s: s.near_normal and s.has_groups and s.one_mode and not s.gaussian,
         Survey.groupwise,
     ),
-    Row("nested", lambda s: s.factorises, lambda s: s.nested(_USABLE)),
     Row("quadrature", lambda s: s.tree is not None, lambda s: s.quadrature(_LAST_RESORT)),
+    Row("imh", lambda s: s.small_regression, lambda s: s.regression(if_skewed=False)),
+    Row("nested", lambda s: s.near_normal, lambda s: s.nested(_USABLE)),
     Row(
         "nuts", lambda s: s.one_mode or not s.factorises, lambda s: s.unpiloted("nuts"),
         "No quicker method suits this model, so NUTS was used.",
@@ -178,9 +188,13 @@ TABLE = [
 
 def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     """The methods of `TABLE` that suit the model and pass their pilots."""
-    survey, tried = Survey(posterior, job), set()
+    survey = Survey(posterior, job)
     for row in TABLE:
-        if row.method not in tried and row.suits(survey) and (found := row.candidate(survey)):
-            tried.add(row.method)
+        if (
+            row.method not in survey.tried
+            and row.suits(survey)
+            and (found := row.candidate(survey))
+        ):
+            survey.tried.add(row.method)
             reason = " ".join([*survey.findings, row.remark]).strip()
             yield Choice(row.method, found.kernel, reason, stride=found.stride, lengthens=True)

@@ -1,5 +1,7 @@
 """The "quadrature" sampler: each group's effects are summed out, and the rest is proposed whole."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,25 +14,33 @@ from psomh.approx.proposals import Proposal, Proposed
 from psomh.latent.effect_tree import EffectTree, effect_tree
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.quadratic import Quadratic
-from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.numerics.ridge_mixture import LocalNormal
 from psomh.runtime.errors import NotApplicableError
-from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.nested import latent_posterior
-from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, peak_near, ridge_proposal
-from psomh.sampling.sampler import Job, Sampler
+from psomh.sampling.latent.ridge_proposal import (
+    MOST_COORDINATES,
+    RidgeKernel,
+    fit_ridges,
+    peak_near,
+)
+from psomh.sampling.sampler import Choice, Job, Sampler
 
-_NODES = {1: (3, 4, 5, 6, 8, 11, 15, 21, 30, 64), 2: (3, 4, 5, 6, 8, 11, 16), 3: (3, 4, 5, 6, 8)}
-"""By the number of layers: the nodes to try in each. The last grid only judges the others."""
-_USUAL_NODES = 5
-_CHEAP = 2e4
+_GRIDS = {
+    1: [(3,), (4,), (5,), (6,), (8,), (11,), (15,), (21,), (30,), (64,)],
+    2: [(3, 3), (4, 3), (4, 4), (5, 4), (6, 5), (8, 6), (11, 8), (16, 12)],
+    3: [(3, 3, 3), (4, 3, 3), (4, 4, 3), (5, 4, 4), (6, 5, 5), (8, 7, 7)],
+}
+"""By the number of layers: the nodes to try, innermost first. The last only judges the others."""
+CHEAP = 2e4
 """Nanoseconds. A default run of proposals that cost less takes under a tenth of a second."""
-_NOISE, _CHEAP_NOISE, _REPLICATES = 0.12, 0.01, 12
+_NOISE, _CHEAP_NOISE, _REPLICATES = 0.2, 0.01, 12
 """The mean squared error allowed in a log estimate. It costs about that share of the effective
-draws, and one more node in a layer adds about that share to the time."""
+draws, and the next finer grid adds about that share to the time."""
 _FAR_SDS, _SKEW = 2.0, 3.0
 """Wide groups are the hardest, so the noise is measured this far out in the scales, or up to twice
 as far if a log sd has a posterior sd of one over the second."""
+_FAR_LEEWAY = 3.0
+"""Few proposals fall that far out, so a costly grid may be this many times noisier there."""
 _ROW_COST, _UNIT_COST, _LAPLACE_NODES = 2.0, 8.0, 3
 """Nanoseconds at each node, besides the family's. Placing the nodes costs about three more."""
 
@@ -39,79 +49,69 @@ def summable_tree(posterior: LatentPosterior) -> EffectTree | None:
     """The effects that quadrature would sum out, if it applies."""
     if posterior.data.in_memory() is None:
         return None
-    tree = effect_tree(posterior.layout, posterior.compiled_rows("").design, posterior.start)
+    design = posterior.compiled_rows("'quadrature'").design
+    tree = effect_tree(posterior.layout, design, posterior.start)
     return tree if tree is not None and len(tree.shared) <= MOST_COORDINATES else None
 
 
-def quadrature_cost(
-    posterior: LatentPosterior, tree: EffectTree, nodes: int = _USUAL_NODES
-) -> float:
-    """Nanoseconds for one proposal, roughly."""
-    per_row = posterior.layout.family.kernel.row_cost + _ROW_COST
-    depth, per_node = len(tree.layers), per_row * len(tree.rows) + _UNIT_COST * tree.layers[0].units
-    return posterior.cost + (nodes**depth + _LAPLACE_NODES * depth) * per_node
-
-
-class QuadratureProposal(Proposal):
-    """The shared coordinates come from `mixture`, and `integrals` draws the others."""
-
-    spans_modes = True
-
-    def __init__(
-        self, posterior: LatentPosterior, integrals: GroupIntegrals, mixture: TMixture, cost: float
-    ) -> None:
-        self.target, self.integrals = posterior.target, integrals
-        self.mixture, self.cost = mixture, cost
-
-    def weighed(self, count: int, stream: Stream) -> Proposed:
-        shared, densities = self.mixture.sample(count, stream)
-        points, estimates = self.integrals.draw(shared, stream)
-        log_weights, thresholds = (
-            estimates - densities,
-            -stream.generator.standard_exponential(count),
-        )
-        return Proposed(
-            points, log_weights, np.zeros(count), thresholds, {"log_weight": log_weights}
-        )
-
-
 @dataclass(frozen=True)
-class _Grid:
-    """What makes a `GroupIntegrals`."""
+class Grid:
+    """Nodes for each layer of a tree, and the point near which it is quickest to place them."""
 
     posterior: LatentPosterior
     tree: EffectTree
     centre: Floats
-    nodes: int = _USUAL_NODES
+    nodes: tuple[int, ...]
+
+    @classmethod
+    def usual(cls, posterior: LatentPosterior, tree: EffectTree) -> "Grid":
+        return cls(posterior, tree, posterior.start, _GRIDS[len(tree.layers)][1])
 
     def integrals(self) -> GroupIntegrals:
-        rows, prior = self.posterior.compiled_rows(""), self.posterior.layout.prior
+        rows, prior = self.posterior.compiled_rows("'quadrature'"), self.posterior.layout.prior
         return GroupIntegrals(rows, prior, self.tree, self.nodes, self.centre)
 
     @property
     def cost(self) -> float:
-        return quadrature_cost(self.posterior, self.tree, self.nodes)
+        """Nanoseconds for one proposal, roughly."""
+        per_row = self.posterior.layout.family.kernel.row_cost + _ROW_COST
+        per_node = per_row * len(self.tree.rows) + _UNIT_COST * self.tree.layers[0].units
+        nodes = math.prod(self.nodes) + _LAPLACE_NODES * len(self.nodes)
+        return self.posterior.cost + nodes * per_node
 
-    def fine_enough(self, places: list[Floats], stream: Stream) -> "_Grid":
+    def fine_enough(self, places: list[Floats], leeway: list[float], stream: Stream) -> "Grid":
         """With the fewest nodes that keep the estimates' errors small at each of `places`.
 
         Their scatter alone would not do: a narrow grid is seldom wrong, but then by far.
         """
-        depth = len(self.tree.layers)
-        *grids, finest = (replace(self, nodes=nodes) for nodes in _NODES[depth])
-        exact = np.repeat(finest.integrals().log_density(np.array(places)), _REPLICATES)
+        *grids, finest = (replace(self, nodes=nodes) for nodes in _GRIDS[len(self.nodes)])
+        exact = finest.integrals().log_density(np.array(places))[:, None]
         replicates = np.repeat(places, _REPLICATES, axis=0)
         for grid in grids:
-            errors = (grid.integrals().draw(replicates, stream)[1] - exact).reshape(-1, _REPLICATES)
-            allowed = _CHEAP_NOISE if grid.cost < _CHEAP else _NOISE * depth
+            errors = grid.integrals().draw(replicates, stream)[1].reshape(-1, _REPLICATES) - exact
+            allowed = _CHEAP_NOISE if grid.cost < CHEAP else _NOISE * np.array(leeway)
             if not (np.square(errors).mean(axis=1) > allowed).any():
                 break
         return grid
 
 
-def _peak(grid: _Grid, fit: Quadratic, stream: Stream) -> tuple[LocalNormal, _Grid]:
+class QuadratureProposal(Proposal):
+    """The shared coordinates come from `mixture`, and the grid draws the others."""
+
+    def __init__(self, grid: Grid, mixture: TMixture) -> None:
+        self.target, self.integrals = grid.posterior.target, grid.integrals()
+        self.mixture, self.cost = mixture, grid.cost
+
+    def weighed(self, count: int, stream: Stream) -> Proposed:
+        shared, densities = self.mixture.sample(count, stream)
+        points, estimates = self.integrals.draw(shared, stream)
+        logs, thresholds = estimates - densities, -stream.generator.standard_exponential(count)
+        return Proposed(points, logs, np.zeros(count), thresholds, {"log_weight": logs})
+
+
+def _peak(grid: Grid, fit: Quadratic, stream: Stream) -> tuple[LocalNormal, Grid]:
     """The summed density's mode near a quadratic's, and a grid that is centred there."""
-    grid = replace(grid, centre=fit.point).fine_enough([fit.point[grid.tree.shared]], stream)
+    grid = replace(grid, centre=fit.point).fine_enough([fit.point[grid.tree.shared]], [1], stream)
     peak = peak_near(fit, integrals := grid.integrals(), grid.tree.shared)
     return peak, replace(grid, centre=integrals.at_modes(peak.point))
 
@@ -126,38 +126,37 @@ def _wide_place(posterior: LatentPosterior, peak: LocalNormal) -> Floats:
 
 
 @np.errstate(all="ignore")
-def quadrature_pilot(
-    posterior: LatentPosterior, tree: EffectTree, job: Job
-) -> tuple[IndependenceKernel, WeightDiagnostics]:
-    """The kernel, and the weights of the pilot that chose its proposal."""
+def quadrature_kernel(posterior: LatentPosterior, tree: EffectTree, job: Job) -> RidgeKernel:
     stream, quadratic = job.seeds.child("pilot", "quadrature").stream(), posterior.quadratic
-    grid = _Grid(posterior, tree, posterior.start)
-    found = [_peak(grid, fit, stream) for fit in (quadratic, *quadratic.theta_modes)]
+    usual = Grid.usual(posterior, tree)
+    found = [_peak(usual, fit, stream) for fit in (quadratic, *quadratic.theta_modes)]
     peaks = [peak for peak, _ in found]
+    places = [place for peak in peaks for place in (peak.point, _wide_place(posterior, peak))]
     grid = max(found, key=lambda each: each[0].log_mass)[1]
-    grid = grid.fine_enough([_wide_place(posterior, peak) for peak in peaks], stream)
+    grid = grid.fine_enough(places, [1, _FAR_LEEWAY] * len(peaks), stream)
     integrals = grid.integrals()
-    mixture, weights = ridge_proposal(
-        integrals,
-        lambda shared: integrals.draw(shared, stream)[1],
-        peaks,
-        len(quadratic.theta),
-        stream,
-    )
-    proposal = QuadratureProposal(posterior, integrals, mixture, grid.cost)
-    return IndependenceKernel(posterior, proposal, job, {"nodes": grid.nodes}), weights
+    ridges = fit_ridges(
+        integrals, lambda shared: integrals.draw(shared, stream)[1], usual.cost, peaks,
+        len(quadratic.theta), stream,
+    )  # fmt: skip
+    proposal = QuadratureProposal(grid, ridges.mixture)
+    return RidgeKernel(posterior, proposal, ridges, job, {"nodes": list(grid.nodes)})
 
 
 @dataclass(frozen=True)
 class QuadratureSampler(Sampler):
     """For small groups, whose effects are far from normal but few."""
 
-    def prepare(self, job: Job) -> IndependenceKernel:
+    def prepare(self, job: Job) -> RidgeKernel:
         posterior = latent_posterior(job, "quadrature")
-        posterior.compiled_rows("'quadrature'")
+        posterior.compiled_rows("'quadrature'")  # which refuses partitions
         if (tree := summable_tree(posterior)) is None:
             raise NotApplicableError(
                 "'quadrature' needs a grouped term with at most three columns, and at most "
                 f"{MOST_COORDINATES} parameters outside it and the terms that it is nested in"
             )
-        return quadrature_pilot(posterior, tree, job)[0]
+        return quadrature_kernel(posterior, tree, job)
+
+    def choices(self, name: str, job: Job) -> Iterator[Choice]:
+        kernel = self.prepare(job)
+        yield Choice(name, kernel, stride=kernel.stride)

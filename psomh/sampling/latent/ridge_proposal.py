@@ -1,7 +1,8 @@
 """Independent proposals for a few coordinates of a mixed model, fitted to their exact density."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,12 +11,12 @@ from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
-from psomh.approx.proposals import MixtureProposal
+from psomh.approx.proposals import MixtureProposal, Proposal
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.theta_search import scorer
 from psomh.numerics.importance_weights import WeightDiagnostics
-from psomh.numerics.mixture_adaptation import defended, fit_mixture
+from psomh.numerics.mixture_adaptation import Weigh, defended, fit_mixture
 from psomh.numerics.ridge_mixture import (
     LocalNormal,
     mixture_of,
@@ -26,11 +27,20 @@ from psomh.numerics.ridge_mixture import (
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.independence import IndependenceKernel, degrees_of_freedom
 from psomh.sampling.sampler import Job
+from psomh.sampling.tail_coverage import cover_tails, is_covered, tail_stride
+from psomh.sampling.tail_survey import survey_tails
 
 MOST_COORDINATES = 40
 """Their Hessian takes the square of this many values of the density."""
-_PILOT, _REFIT_DRAWS, _REFITS, _EM_STEPS, _WORTH_REFITTING = 400, 50, 3, 3, 0.55
+_PILOT, _REFIT_DRAWS, _REFITS, _EM_STEPS, _WORTH_REFITTING = 400, 50, 3, 3, 0.5
 """A refit takes these draws for each coordinate. A better proposal than this gains little by it."""
+_COSTLY = 6e4
+"""Nanoseconds for a value. With more data, only the scales are apt to be far from normal."""
+_LOOSE_LOG_SD = 0.45
+"""A log scale with a larger posterior sd leaves room for tails that no one ridge follows."""
+_HARMLESS_STAY = 20
+"""Draws. Once a survey has found no tail uncovered, a weight that holds a chain for fewer is not a
+sign of worse ones beyond."""
 _RIDGE_SHARE = 0.25
 """A refit knows only where its draws fell, so the ridges keep this share of the proposal."""
 
@@ -42,13 +52,43 @@ def peak_near(fit: Quadratic, target: Target, coordinates: Ints) -> LocalNormal:
     return summit(scorer(target), fit.point[coordinates], root)
 
 
-def ridge_proposal(
-    target: Target, estimate: Callable[[Floats], Floats], peaks: Sequence[LocalNormal], scales: int,
-    stream: Stream,
-) -> tuple[TMixture, WeightDiagnostics]:  # fmt: skip
-    """The best of a mixture along the ridges and a few refits of it, with its pilot's weights.
+class Ridges(NamedTuple):
+    """A fitted mixture, and what its pilot showed."""
 
-    The pilots use the log `estimate` of the target that the run will use.
+    mixture: TMixture
+    weights: WeightDiagnostics
+    stride: int
+    """The proposals to make for each draw."""
+    covered: bool = False
+    """Whether a survey by local moves found no tail that it misses."""
+
+
+class RidgeKernel(IndependenceKernel):
+    """For a `proposal` that is built on `ridges`."""
+
+    def __init__(
+        self, posterior: LatentPosterior, proposal: Proposal, ridges: Ridges, job: Job,
+        notes: Mapping[str, object] | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(posterior, proposal, job, notes)
+        self.weights, self.stride, self.spans_modes = ridges.weights, ridges.stride, True
+        self.harmless_weight = ridges.covered * _HARMLESS_STAY * ridges.stride
+        self.warmup = job.warmup_or(self.warmup * ridges.stride)
+
+    def usable(self, least: float) -> bool:
+        """Whether the pilot's weights have this efficiency, and no tail that could do harm."""
+        harmless = self.weights.peak < self.harmless_weight
+        return self.weights.efficiency >= least and (harmless or not self.weights.heavy_tailed)
+
+
+def fit_ridges(
+    target: Target, estimate: Callable[[Floats], Floats], cost: float,
+    peaks: Sequence[LocalNormal], scales: int, stream: Stream,
+) -> Ridges:  # fmt: skip
+    """A mixture along the ridges, refitted if it is poor and grown wherever it misses a tail.
+
+    The last coordinates, `scales` in number, are theta. Pilots use the log `estimate` of the target
+    that the run will use.
     """
 
     def weigh(mixture: TMixture, count: int) -> tuple[Floats, Floats]:
@@ -57,16 +97,33 @@ def ridge_proposal(
 
     if not (peaks := [peak for peak in peaks if math.isfinite(peak.height)]):
         raise NotApplicableError("the density is not finite near the mode")
-    components = ridge_components(scorer(target), peaks, scales)
-    core = ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
-    points, log_weights = weigh(best := defended(ridges), _PILOT)
+    widest = np.linalg.norm(peaks[0].root[target.dim - scales :], axis=1).max(initial=0)
+    loose = widest > _LOOSE_LOG_SD
+    thorough = loose or cost < _COSTLY
+    components = ridge_components(scorer(target), peaks, scales, thorough)
+    ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
+    mixture, weights = _refitted(ridges, weigh, _PILOT if thorough else _PILOT // 2)
+    proposal = MixtureProposal(target, mixture, cost)
+    suspect = loose or (thorough and (weights.heavy_tailed or not scales))
+    if not suspect or (survey := survey_tails(proposal, stream)) is None:
+        return Ridges(mixture, weights, weights.stride())
+    if grown := not is_covered(survey):
+        proposal, survey = cover_tails(proposal, survey, stream)
+        weights = WeightDiagnostics.of(weigh(proposal.mixture, _PILOT)[1])
+    stride = max(weights.stride(), tail_stride(survey, grown))
+    return Ridges(proposal.mixture, weights, stride, is_covered(survey))
+
+
+def _refitted(ridges: TMixture, weigh: Weigh, draws: int) -> tuple[TMixture, WeightDiagnostics]:
+    """The best of the mixture and a few refits of it, with the weights that chose it."""
+    core, (points, log_weights) = ridges, weigh(best := defended(ridges), draws)
     weights = WeightDiagnostics.of(log_weights)
     for _ in range(_REFITS):
-        if weights.sound(_WORTH_REFITTING) or not weights.efficiency:
+        if not 0 < weights.efficiency < _WORTH_REFITTING:
             break
         core = fit_mixture(points, log_weights, core, _EM_STEPS)
         mixture = defended(_blend(core, ridges))
-        points, log_weights = weigh(mixture, max(_PILOT, _REFIT_DRAWS * target.dim))
+        points, log_weights = weigh(mixture, max(_PILOT, _REFIT_DRAWS * ridges.dim))
         if not (found := WeightDiagnostics.of(log_weights)).efficiency > weights.efficiency:
             break
         best, weights = mixture, found
@@ -83,22 +140,14 @@ def _blend(refit: TMixture, ridges: TMixture) -> TMixture:
 
 
 @np.errstate(all="ignore")
-def regression_pilot(
-    posterior: LatentPosterior, job: Job
-) -> tuple[IndependenceKernel, WeightDiagnostics] | None:
-    """A proposal for all of a small model's coordinates, unless its posterior is nearly normal."""
-    target, quadratic, every = (
-        posterior.target,
-        posterior.quadratic,
-        np.arange(posterior.layout.dim),
-    )
+def regression_kernel(posterior: LatentPosterior, job: Job, if_skewed: bool) -> RidgeKernel | None:
+    """For all of a small model's coordinates. None if it is not skewed, and had to be."""
+    target, quadratic = posterior.target, posterior.quadratic
+    every = np.arange(target.dim)
     peaks = [peak_near(fit, target, every) for fit in (quadratic, *quadratic.theta_modes)]
-    if len(peaks) == 1 and not skewed_axes(target.log_density, peaks[0], 0):
+    if if_skewed and len(peaks) == 1 and not skewed_axes(target.log_density, peaks[0], 0):
         return None
-    stream = job.seeds.child("pilot", "ridges").stream()
-    mixture, weights = ridge_proposal(
-        target, target.log_density, peaks, len(quadratic.theta), stream
-    )
-    kernel = IndependenceKernel(posterior, MixtureProposal(target, mixture, posterior.cost), job)
-    kernel.spans_modes = True
-    return kernel, weights
+    stream, scales = job.seeds.child("pilot", "ridges").stream(), len(quadratic.theta)
+    ridges = fit_ridges(target, target.log_density, posterior.cost, peaks, scales, stream)
+    proposal = MixtureProposal(target, ridges.mixture, posterior.cost)
+    return RidgeKernel(posterior, proposal, ridges, job)
