@@ -63,7 +63,8 @@ def fit_mixture(points: Floats, log_weights: Floats, start: TMixture, rounds: in
     usable = np.isfinite(log_weights) & np.isfinite(points).all(axis=1)
     if usable.sum() < 2:
         return start
-    points, weights = points[usable], _flattened(log_weights[usable], start)
+    needed = _POINTS_PER_DIM * (start.dim + 1) * len(start.weights)
+    points, weights = points[usable], flattened(log_weights[usable], needed)
     counts = weights / np.sum(weights**2)  # these sum to the effective sample size
     mixture, kept = start, np.arange(len(start.weights))
     for _ in range(rounds):
@@ -87,10 +88,11 @@ def component_shares(mixture: TMixture, points: Floats) -> Floats:
     return np.exp(logs - log_sum_exp(logs.T))
 
 
-def _flattened(log_weights: Floats, start: TMixture) -> Floats:
-    """Normalised weights, raised to the power `_FLATTENING` until enough points count."""
-    needed = min(_POINTS_PER_DIM * (start.dim + 1) * len(start.weights), len(log_weights) / 2)
-    logs = np.maximum(log_weights - log_weights.max(), -1e12)
+def flattened(log_weights: Floats, needed: float) -> Floats:
+    """Normalised weights, raised to the power `_FLATTENING` until `needed` points count."""
+    finite = np.isfinite(log_weights)
+    needed = min(needed, finite.sum() / 2)
+    logs = np.where(finite, np.maximum(log_weights - log_weights.max(), -1e12), -np.inf)
     while importance_ess(logs) < needed:
         logs *= _FLATTENING
     return np.exp(logs - log_sum_exp(logs))

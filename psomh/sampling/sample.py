@@ -101,12 +101,13 @@ def sample(
         warmup=None if warmup is None else validate.integer("warmup", warmup, minimum=0),
         seeds=Seeds.from_user(seed),
         threads=thread_count(threads),
+        thin=validate.integer("thin", thin),
     )
     settings: RunSettings = {
         "version": __version__,
         "method": method,
         "warmup": job.warmup,
-        "thin": validate.integer("thin", thin),
+        "thin": job.thin,
         "keep": _kept(definition, keep),
         "target_ess": None if target_ess is None else validate.number("target_ess", target_ess, 0),
     }

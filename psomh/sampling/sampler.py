@@ -27,6 +27,7 @@ class Job(InferenceTask):
     chains: int
     warmup: int | None
     """Warm-up iterations per chain; None leaves the number to the method."""
+    thin: int = 1
 
     def warmup_or(self, default: int) -> int:
         return default if self.warmup is None else self.warmup

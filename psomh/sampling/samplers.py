@@ -9,6 +9,7 @@ _BY_MODULE = {
     "independence": {"imh": "IndependenceSampler"},
     "latent.nested": {"nested": "NestedSampler", "groupwise": "GroupwiseSampler"},
     "latent.group_quadrature": {"quadrature": "QuadratureSampler"},
+    "latent.lockstep": {"marginal": "MarginalSampler", "whitened": "WhitenedSampler"},
     "latent.within_gibbs": {
         "imhwg": "IndependenceWithinGibbs",
         "gibbs": "Gibbs",

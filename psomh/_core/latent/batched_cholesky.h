@@ -46,6 +46,8 @@ typedef struct {
 #endif
 
 #if defined(__GNUC__) && defined(__x86_64__)
+#include <immintrin.h>
+
 #define PSOMH_NAME(name) psomh_avx2_##name
 #define PSOMH_PART 4
 #define PSOMH_TILE 3

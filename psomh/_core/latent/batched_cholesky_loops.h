@@ -24,18 +24,29 @@ PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(assemble)(
         out[plan->entry_places[e]] += plan->entries[e] * ROW(weights, plan->entry_matrices[e]);
 }
 
+PSOMH_TARGET PSOMH_INLINE V PSOMH_NAME(reciprocal_root)(V x)
+{
+#if PSOMH_PART == 8 /* Two of Newton's steps take 14 bits to all 53, sooner than a root and a division. */
+    V y = _mm512_rsqrt14_pd(x);
+    y += 0.5 * y * (1 - x * y * y);
+    return y + 0.5 * y * (1 - x * y * y);
+#else
+    double lanes[PSOMH_PART];
+    memcpy(lanes, &x, sizeof lanes);
+    for (int l = 0; l < PSOMH_PART; l++) lanes[l] = 1 / sqrt(lanes[l]);
+    memcpy(&x, lanes, sizeof lanes);
+    return x;
+#endif
+}
+
 /* Column c of each block in a panel. The blocks are independent, so their square roots overlap. */
 PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(finish_column)(
     Py_ssize_t c, Py_ssize_t width, Py_ssize_t height, Py_ssize_t columns, V *block, V *pivots)
 {
     for (Py_ssize_t done = 0; done < columns; done += width, block += width * height) {
         V *column = block + c * height, left[PSOMH_PANEL_COLUMNS], pivot = column[c];
-        double lanes[PSOMH_PART];
         for (Py_ssize_t p = 0; p < c; p++) left[p] = block[p * height + c], pivot -= left[p] * left[p];
-        memcpy(lanes, &pivot, sizeof lanes);
-        for (int l = 0; l < PSOMH_PART; l++) lanes[l] = 1 / sqrt(lanes[l]);
-        memcpy(&pivot, lanes, sizeof lanes);
-        pivots[done + c] = column[c] = pivot;
+        pivots[done + c] = column[c] = pivot = PSOMH_NAME(reciprocal_root)(pivot);
         for (Py_ssize_t i = c + 1; i < height; i++) {
             V entry = column[i];
             for (Py_ssize_t p = 0; p < c; p++) entry -= block[p * height + i] * left[p];

@@ -101,6 +101,28 @@ def coordinates(const double[:, :, ::1] factor):
     return result
 
 
+def transformed_levels(const double[:, :] x, const double[:, ::1] matrix):
+    """The matrix times each run of as many coordinates in a row of x. BLAS is slow at this."""
+    cdef Py_ssize_t draw, first, i, j, k = matrix.shape[0]
+    if matrix.shape[1] != k or x.shape[1] % k:
+        raise ValueError("the matrix does not match the levels")
+    result = np.empty((x.shape[0], x.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double entry
+    with nogil:
+        for draw in range(x.shape[0]):
+            for i in range(k):
+                entry = matrix[i, i]
+                for first from 0 <= first < x.shape[1] by k:
+                    out[draw, first + i] = entry * x[draw, first + i]
+                for j in range(k):
+                    entry = matrix[i, j]
+                    if j != i and entry != 0:
+                        for first from 0 <= first < x.shape[1] by k:
+                            out[draw, first + i] += entry * x[draw, first + j]
+    return result
+
+
 def inverse_wishart(double df, scales, Stream stream not None):
     """The factor of one draw for each scale matrix; NaN where that is not positive definite."""
     result = np.ascontiguousarray(np.tril(scales), dtype=np.float64)

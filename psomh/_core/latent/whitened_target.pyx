@@ -28,6 +28,7 @@ cdef class Whitened(WideTarget):
     """
 
     cdef Target joint
+    cdef WideTarget wide_joint
     cdef ConditionalNormal conditional
     cdef BatchedNormal batched
     cdef bint reverses
@@ -57,6 +58,9 @@ cdef class Whitened(WideTarget):
             self.reverses = ALONE * batched.cholesky.cost < 2 * differences
             self.work_size = max(self.work_size, self.lane_size(1))
             self.wide_size = self.lane_size(WIDE)
+            if isinstance(joint, WideTarget):
+                self.wide_joint = joint
+                self.wide_size += self.wide_joint.wide_size
 
     def __reduce__(self):
         return Whitened, (
@@ -111,11 +115,14 @@ cdef class Whitened(WideTarget):
         cdef double[2 * WIDE] log_dets
         self.place_lanes(lanes, lanes, points, placed, shifts, log_dets, state)
         for lane in range(lanes):
+            if not isfinite(log_dets[lane]):  # the joint is given a point that it can score
+                memcpy(placed + lane * dim, &self.conditional.anchor[0], dim * sizeof(double))
+        if lanes > 1 and self.wide_joint is not None:
+            self.wide_joint.differentiate_wide(placed, values, gradients, scratch)
+        for lane in range(lanes):
             gradient = gradients + lane * dim
-            if isfinite(log_dets[lane]):
+            if lanes == 1 or self.wide_joint is None:
                 self.joint.differentiate(placed + lane * dim, values + lane, gradient, scratch)
-            else:
-                memset(gradient, 0, dim * sizeof(double))
             for j in range(latent):
                 pulls[j * lanes + lane] = gradient[order[j]]
             pulls[latent * lanes + lane] = 0
@@ -125,6 +132,7 @@ cdef class Whitened(WideTarget):
             gradient, theta = gradients + lane * dim, placed + lane * dim + latent
             if not isfinite(log_dets[lane]):
                 values[lane] = -INFINITY
+                memset(gradient, 0, dim * sizeof(double))
                 continue
             values[lane] -= log_dets[lane]
             for j in range(latent):

@@ -67,7 +67,7 @@ def _bridge_evidence(record: FitRecord) -> Evidence:
         draws = (_pooled(held) - centre) @ np.linalg.inv(root).T
         proposals = rng.standard_normal((max(len(draws), _LEAST_PROPOSALS), target.dim))
         at_draws = _log_ratios(target, draws).reshape(held.shape[:2])
-        value, error = optimal_bridge(at_draws, _log_ratios(target, proposals), _effective)
+        value, error = optimal_bridge(at_draws, _log_ratios(target, proposals), effective_draws)
     if not error <= _LARGEST_ERROR:
         warn(
             f"The log evidence by bridge sampling is unreliable, with a standard error of at least "
@@ -151,7 +151,7 @@ def optimal_bridge(
     return math.log(ratio) + shift, math.sqrt(variance) if converged else math.inf
 
 
-def _effective(chains: Floats) -> float:
+def effective_draws(chains: Floats) -> float:
     return float(np.fmin(chain_ess(chains[None])[0], chains.size))
 
 

@@ -15,13 +15,14 @@ from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.forks import cached_property
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.group_quadrature import CHEAP, Grid, quadrature_kernel, summable_tree
+from psomh.sampling.latent.lockstep import MarginalKernel
 from psomh.sampling.latent.nested import GroupwiseKernel, nested_kernel, theta_proposal
 from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, RidgeKernel, regression_kernel
 from psomh.sampling.latent.weak_levels import level_moves
 from psomh.sampling.sampler import Choice, Job, Kernel
 from psomh.sampling.samplers import SAMPLERS
 
-_GOOD, _USABLE, _LAST_RESORT = 0.8, 0.45, 0.08
+_EXCELLENT, _GOOD, _USABLE, _LAST_RESORT = 0.9, 0.8, 0.45, 0.08
 """Effective sample sizes of a pilot's weights, per proposal; a chain's own is about half of it."""
 _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
@@ -32,6 +33,12 @@ _AFFORDABLE = 5 * CHEAP
 """Nanoseconds for a proposal of "quadrature", when it is only a precaution."""
 _LOOSE_LOG_SD = 0.2
 """With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
+_FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
+"""Coordinates of theta: too few for a correlation, and those of three and four columns."""
+_CHEAP_MARGINAL = 5e3
+"""Nanoseconds for a value of theta's marginal. Below this, a fit's time is mostly its set-up."""
+_WELL_MEASURED = 20.0
+"""With more curvature than this for each effect, the effects are nearly normal."""
 
 
 class Candidate(NamedTuple):
@@ -75,6 +82,33 @@ class Survey:
     def has_groups(self) -> bool:
         return bool(self.posterior.data.in_memory() and self.posterior.layout.sparse)
 
+    @property
+    def in_lanes(self) -> bool:
+        """Whether a factor is small enough for several at once, and one mode holds the mass."""
+        return self.factorises and self.one_mode and bool(self.posterior.quadratic.marginal.batched)
+
+    @property
+    def integrates(self) -> bool:
+        return self.gaussian and self.in_lanes and bool(self.posterior.layout.sparse)
+
+    @property
+    def whitens(self) -> bool:
+        return not self.gaussian and self.in_lanes and self.has_groups
+
+    @property
+    def marginal_is_quicker(self) -> bool:
+        """Than "nested", whose proposal has the shorter set-up, but scores every effect."""
+        fitted = self.posterior.quadratic
+        return len(fitted.theta) > _FEW_SCALES or fitted.marginal.cost > _CHEAP_MARGINAL
+
+    @property
+    def far_from_normal(self) -> bool:
+        """Whether the pilots of independent proposals would be costly, and all but sure to fail."""
+        layout, fitted = self.posterior.layout, self.posterior.quadratic
+        unit = layout.family.units(fitted.point[layout.parameters])[0, 0]
+        measured = fitted.expansion.total_curvature * unit**2 > _WELL_MEASURED * layout.latent
+        return len(fitted.theta) >= (_VERY_MANY_SCALES if measured else _MANY_SCALES)
+
     @cached_property
     def tree(self) -> EffectTree | None:
         """The effects of small groups, if the data are not Gaussian and they can be summed out."""
@@ -105,7 +139,8 @@ class Survey:
 
     @cached_property
     def thetas(self) -> ThetaProposal:
-        return theta_proposal(self.posterior, self.job)
+        """Where "marginal" can take over, a poor proposal is not worth refitting."""
+        return theta_proposal(self.posterior, self.job, refits=not self.integrates)
 
     @cached_property
     def nested_pilot(self) -> tuple[IndependenceKernel, WeightDiagnostics]:
@@ -148,6 +183,12 @@ class Survey:
         self.findings.append(f"A mixture along the posterior's skew gave {kernel.weights}.")
         return Candidate(kernel, kernel.stride) if kernel.usable(_LAST_RESORT) else None
 
+    def marginal(self) -> Candidate:
+        kernel = MarginalKernel(self.posterior, self.job)
+        found = f"a pilot gave ESS {kernel.efficiency:.2f} per proposal"
+        self.findings.append(f"With the effects integrated out, {found}.")
+        return Candidate(kernel)
+
     def unpiloted(self, name: str) -> Candidate:
         return Candidate(SAMPLERS.resolve(name)[1].prepare(self.job))
 
@@ -170,6 +211,13 @@ TABLE = [
         "nested", lambda s: s.factorises and not s.one_mode, lambda s: Candidate(s.nested_pilot[0]),
         "The scales have several modes.",
     ),
+    Row("marginal", lambda s: s.integrates and s.marginal_is_quicker, Survey.marginal),
+    Row("nested", lambda s: s.integrates, lambda s: s.nested(_EXCELLENT)),
+    Row("marginal", lambda s: s.integrates, Survey.marginal),
+    Row(
+        "whitened", lambda s: s.whitens and s.far_from_normal, lambda s: s.unpiloted("whitened"),
+        "There are too many scales and correlations for independent proposals.",
+    ),
     Row("nested", lambda s: s.near_normal, lambda s: s.nested(_GOOD)),
     Row(
         "groupwise", lambda s: s.near_normal and s.has_groups and s.one_mode and not s.gaussian,
@@ -178,6 +226,10 @@ TABLE = [
     Row("quadrature", lambda s: s.tree is not None, lambda s: s.quadrature(_LAST_RESORT)),
     Row("imh", lambda s: s.small_regression, lambda s: s.regression(if_skewed=False)),
     Row("nested", lambda s: s.near_normal, lambda s: s.nested(_USABLE)),
+    Row(
+        "whitened", lambda s: s.whitens, lambda s: s.unpiloted("whitened"),
+        "No independent proposal suits this model, so paths followed the gradient.",
+    ),
     Row(
         "nuts", lambda s: s.one_mode or not s.factorises, lambda s: s.unpiloted("nuts"),
         "No quicker method suits this model, so NUTS was used.",

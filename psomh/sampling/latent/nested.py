@@ -52,8 +52,8 @@ def latent_posterior(job: Job, method: str, factorised: bool = False) -> LatentP
     return posterior
 
 
-def theta_proposal(posterior: LatentPosterior, job: Job) -> ThetaProposal:
-    return fit_theta_proposal(posterior.quadratic, job.seeds.child("scales").stream())
+def theta_proposal(posterior: LatentPosterior, job: Job, refits: bool = True) -> ThetaProposal:
+    return fit_theta_proposal(posterior.quadratic, job.seeds.child("scales").stream(), refits)
 
 
 def nested_kernel(

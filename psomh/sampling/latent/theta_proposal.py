@@ -39,8 +39,8 @@ _LEAST_SLOPE, _LEAST_END_SLOPE = 1e-3, 0.1
 """Of the knots, in sds per score. The map must increase, and it carries on at its end slopes."""
 
 
-def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
-    """Correlated normal scores, bent to each coordinate's profile; refitted if that falls short."""
+def fit_theta_proposal(quadratic: Quadratic, stream: Stream, refits: bool = True) -> ThetaProposal:
+    """Correlated normal scores, bent to each coordinate's profile. It `refits` any that is poor."""
     score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
     if quadratic.theta_modes:
         return _over_modes(score, [quadratic, *quadratic.theta_modes], stream)
@@ -48,7 +48,7 @@ def fit_theta_proposal(quadratic: Quadratic, stream: Stream) -> ThetaProposal:
     core = TMixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
     curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
     knots, mixture = _knots(score, quadratic.theta, covariance, curved), defended(core)
-    if len(sds) > 1:
+    if refits and len(sds) > 1:
         pilot = _weigh(score, knots, stream, mixture, _PILOT)[1]
         if WeightDiagnostics.of(pilot).efficiency < GOOD_ENOUGH:
             knots = knots if curved else _knots(score, quadratic.theta, covariance, True)

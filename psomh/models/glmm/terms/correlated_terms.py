@@ -205,8 +205,8 @@ class CorrelatedTerm(IndependentTerm):
         factors = covariance.factors(np.ascontiguousarray(points.theta), self.columns)
         if self.centring is None:
             return self._values(factors, self.effects(points.x))
-        by_level = points.x.reshape(-1, self.columns) @ self.centring.T
-        return self._values(self.centring @ factors, self.effects(by_level.reshape(points.x.shape)))
+        by_level = covariance.transformed_levels(points.x, np.ascontiguousarray(self.centring))
+        return self._values(self.centring @ factors, self.effects(by_level))
 
     def _values(self, factors: Floats, effects: Floats) -> Values:
         sds = np.sqrt(np.einsum("dij,dij->di", factors, factors))

@@ -1,0 +1,20 @@
+from typing import NamedTuple
+
+from psomh._core.axis_mixture import AxisMixture
+from psomh._core.stream import Stream
+from psomh._core.wide_target import WideTarget
+from psomh._typing import Floats, Values
+
+WALKERS: int
+
+class Moves(NamedTuple):
+    jumps: int
+    proposal: AxisMixture | None
+    steps: int
+    angle: float
+
+class Walkers:
+    def __init__(self, target: WideTarget, points: Floats, stream: Stream) -> None: ...
+    def run(
+        self, moves: Moves, iterations: int, with_gradients: bool = False
+    ) -> tuple[Floats, Values]: ...

@@ -1,0 +1,202 @@
+"""Separate Markov chains that move in step, on a target that is close to a standard normal.
+
+A `WideTarget` scores all these walkers for little more than the price of one. No walker's move
+depends on another's position.
+"""
+
+from collections import namedtuple
+
+import numpy as np
+
+from libc.math cimport INFINITY, cos, exp, isfinite, log, sin, sqrt
+from libc.string cimport memcpy
+
+from psomh._core.axis_mixture cimport AxisMixture
+from psomh._core.linalg cimport dot
+from psomh._core.normals cimport bulk_normal
+from psomh._core.simd cimport WIDE
+from psomh._core.stream cimport Stream, gamma, log_uniform, uniform
+from psomh._core.wide_target cimport WideTarget
+
+WALKERS = WIDE
+Moves = namedtuple("Moves", "jumps proposal steps angle", module=__name__)
+"""One iteration: some `jumps` from `proposal`, and a path of some `steps` through `angle`."""
+
+cdef enum:
+    LOCAL_EVERY = 3  # one jump in this many is local, to leave places that are seldom proposed
+    ACCEPTED = 0  # this and the following are the rows of the statistics
+    DIVERGING = 1
+    PROPOSED_WEIGHT = 2
+    HELD_WEIGHT = 3
+
+cdef double DIVERGENCE = 1000  # the rise in energy that NUTS takes for one
+# A local jump keeps a share of the position from this to 1, so that some are short enough anywhere.
+cdef double LEAST_KEPT = 0.5
+cdef double LOCAL_DF = 4  # so few that a local jump is not pulled back from a long tail
+cdef double JITTER = 0.25  # of a path's angle, so that none is a period of some coordinate
+# This share of the paths take steps this much shorter, which get through narrow parts.
+cdef double SHORT_SHARE = 0.1, SHORTENING = 0.3
+
+
+cdef class Walkers:
+    """Moves the WALKERS rows of `points`, in place. It serves one thread."""
+
+    cdef WideTarget target
+    cdef Stream stream
+    cdef Py_ssize_t dim
+    cdef double[:, ::1] points, gradients, moved, slopes, momenta
+    cdef double[::1] work
+    cdef double[WIDE] values, new_values
+    cdef double[4][WIDE] statistics
+    cdef bint scored, needs_gradients
+
+    def __init__(self, WideTarget target not None, points, Stream stream not None):
+        if points.shape != (WIDE, target.dim):
+            raise ValueError(f"there must be {WIDE} points, with {target.dim} coordinates")
+        self.target, self.stream, self.points, self.dim = target, stream, points, target.dim
+        self.gradients, self.moved, self.slopes, self.momenta = np.zeros((4, WIDE, self.dim))
+        self.work = np.empty(max(target.work_size, target.wide_size) + 1)
+
+    cdef inline void accept(self, Py_ssize_t k) noexcept nogil:
+        memcpy(&self.points[k, 0], &self.moved[k, 0], self.dim * sizeof(double))
+        memcpy(&self.gradients[k, 0], &self.slopes[k, 0], self.dim * sizeof(double))
+        self.values[k] = self.new_values[k]
+
+    cdef inline void decide(self, Py_ssize_t k, double log_ratio, double share) noexcept nogil:
+        if isfinite(self.new_values[k]) and log_uniform(self.stream.bits) < log_ratio:
+            self.accept(k)
+            self.statistics[ACCEPTED][k] += share
+
+    cdef int score_moved(self) except -1 nogil:
+        self.stream.poll()
+        if self.needs_gradients:
+            return self.target.differentiate_wide(
+                &self.moved[0, 0], self.new_values, &self.slopes[0, 0], &self.work[0]
+            )
+        return self.target.evaluate(&self.moved[0, 0], WIDE, self.new_values, &self.work[0])
+
+    cdef int jump(self, AxisMixture proposal, double share) except -1 nogil:
+        """An independence step. Each acceptance counts for `share`."""
+        cdef double held, weight
+        cdef Py_ssize_t k
+        for k in range(WIDE):
+            proposal.draw(self.stream.bits, &self.moved[k, 0])
+        self.score_moved()
+        for k in range(WIDE):
+            weight = self.new_values[k] - proposal.density(&self.moved[k, 0])
+            held = self.values[k] - proposal.density(&self.points[k, 0])
+            self.statistics[PROPOSED_WEIGHT][k], self.statistics[HELD_WEIGHT][k] = weight, held
+            self.decide(k, weight - held, share)
+        return 0
+
+    cdef int nudge(self, double share) except -1 nogil:
+        """A local step that is reversible for a standard t, so it is longer in the tails.
+
+        It draws the t's latent variance given the position, and makes a Crank-Nicolson step there.
+        """
+        cdef double kept, spread, power = 0.5 * (LOCAL_DF + self.dim)
+        cdef double[WIDE] before
+        cdef Py_ssize_t j, k
+        bulk_normal(self.stream.bits, WIDE * self.dim, &self.moved[0, 0])
+        for k in range(WIDE):
+            before[k] = LOCAL_DF + dot(self.dim, &self.points[k, 0], &self.points[k, 0])
+            kept = LEAST_KEPT + (1 - LEAST_KEPT) * uniform(self.stream.bits)
+            spread = sqrt((1 - kept * kept) * 0.5 * before[k] / gamma(self.stream.bits, power))
+            for j in range(self.dim):
+                self.moved[k, j] = kept * self.points[k, j] + spread * self.moved[k, j]
+        self.score_moved()
+        for k in range(WIDE):
+            spread = (LOCAL_DF + dot(self.dim, &self.moved[k, 0], &self.moved[k, 0])) / before[k]
+            self.decide(k, self.new_values[k] - self.values[k] + power * log(spread), share)
+        return 0
+
+    cdef int travel(self, Py_ssize_t steps, double angle) except -1 nogil:
+        """Hamiltonian Monte Carlo, split so that the standard normal's part is an exact rotation.
+
+        Only the target's departure from that normal then limits the step (Shahbaba et al., 2014).
+        """
+        cdef double[WIDE] step, cosine, sine, energies
+        cdef double* z
+        cdef double* momentum
+        cdef const double* slope
+        cdef double kicked, kick, rise
+        cdef Py_ssize_t i, j, k, dim = self.dim, size = WIDE * dim * sizeof(double)
+        memcpy(&self.moved[0, 0], &self.points[0, 0], size)
+        memcpy(&self.slopes[0, 0], &self.gradients[0, 0], size)
+        bulk_normal(self.stream.bits, WIDE * dim, &self.momenta[0, 0])
+        for k in range(WIDE):
+            step[k] = angle / steps * (1 + JITTER * (2 * uniform(self.stream.bits) - 1))
+            if uniform(self.stream.bits) < SHORT_SHARE:
+                step[k] *= SHORTENING
+            cosine[k], sine[k] = cos(step[k]), sin(step[k])
+            energies[k] = 0.5 * dot(dim, &self.momenta[k, 0], &self.momenta[k, 0]) - self.values[k]
+        for i in range(steps):
+            for k in range(WIDE):
+                z, momentum, slope = &self.moved[k, 0], &self.momenta[k, 0], &self.slopes[k, 0]
+                kick = step[k] if i else 0.5 * step[k]
+                for j in range(dim):
+                    kicked = momentum[j] + kick * (slope[j] + z[j])
+                    momentum[j] = cosine[k] * kicked - sine[k] * z[j]
+                    z[j] = cosine[k] * z[j] + sine[k] * kicked
+            self.score_moved()
+            for k in range(WIDE):
+                if not isfinite(self.new_values[k]):  # the reverse path would be rejected too
+                    energies[k] = -INFINITY
+        for k in range(WIDE):
+            z, momentum, slope = &self.moved[k, 0], &self.momenta[k, 0], &self.slopes[k, 0]
+            for j in range(dim):
+                momentum[j] += 0.5 * step[k] * (slope[j] + z[j])
+            rise = 0.5 * dot(dim, momentum, momentum) - self.new_values[k] - energies[k]
+            self.statistics[DIVERGING][k] = not rise < DIVERGENCE
+            self.statistics[ACCEPTED][k] = exp(min(-rise, 0.0)) if rise < DIVERGENCE else 0
+            if log_uniform(self.stream.bits) < -rise:
+                self.accept(k)
+        return 0
+
+    def run(self, moves, Py_ssize_t iterations, bint with_gradients=False):
+        """The points, shaped (walker, iteration, coordinate), and statistics shaped likewise.
+
+        "accepted" is the path's chance if there is one, and otherwise the share of the jumps. The
+        log weights are those of the last independent proposal, and of the point that it met.
+        """
+        cdef Py_ssize_t i, j, k, jumps = moves.jumps, steps = moves.steps
+        cdef double angle = moves.angle
+        cdef AxisMixture proposal = moves.proposal
+        if jumps and (proposal is None or proposal.dim != self.dim):
+            raise ValueError("jumps need a proposal with the target's coordinates")
+        cdef double[:, :, ::1] out = np.empty((WIDE, iterations, self.dim))
+        cdef double[:, :, ::1] slopes = np.empty((WIDE, iterations * with_gradients, self.dim))
+        cdef double[:, :, ::1] table = np.empty((4, WIDE, iterations))
+        cdef bint unscored = not self.scored or steps and not self.needs_gradients
+        self.scored, self.needs_gradients = True, steps > 0
+        with nogil:
+            if unscored:
+                memcpy(&self.moved[0, 0], &self.points[0, 0], WIDE * self.dim * sizeof(double))
+                self.score_moved()
+                for k in range(WIDE):
+                    self.accept(k)
+            for i in range(iterations):
+                for k in range(WIDE):
+                    self.statistics[ACCEPTED][k] = 0
+                for j in range(jumps):
+                    if j % LOCAL_EVERY == 1:
+                        self.nudge(1.0 / jumps)
+                    else:
+                        self.jump(proposal, 1.0 / jumps)
+                if steps:
+                    self.travel(steps, angle)
+                for k in range(WIDE):
+                    memcpy(&out[k, i, 0], &self.points[k, 0], self.dim * sizeof(double))
+                    if with_gradients:
+                        memcpy(&slopes[k, i, 0], &self.gradients[k, 0], self.dim * sizeof(double))
+                    for j in range(4):
+                        table[j, k, i] = self.statistics[j][k]
+        rows = np.asarray(table)
+        stats = {"accepted": rows[ACCEPTED]}
+        if jumps:
+            stats |= {"log_weight": rows[PROPOSED_WEIGHT], "held_log_weight": rows[HELD_WEIGHT]}
+        if steps:
+            stats["diverging"] = rows[DIVERGING] > 0
+        if with_gradients:
+            stats["gradient"] = np.asarray(slopes)
+        return np.asarray(out), stats

@@ -1,0 +1,225 @@
+"""The samplers whose chains are `Walkers` in standard coordinates: "marginal" and "whitened"."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from psomh._core.gradient.walkers import WALKERS, Moves, Walkers
+from psomh._core.latent.nested_draws import draw_effects
+from psomh._core.latent.row_likelihood import RowLikelihood
+from psomh._core.latent.whitened_target import Whitened
+from psomh._core.latent.wide_joint import WideJoint
+from psomh._core.stream import Stream
+from psomh._core.transport import Transported
+from psomh._typing import Floats, Values
+from psomh.latent.latent_posterior import LatentPosterior
+from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.results.checks.evidence import effective_draws, optimal_bridge
+from psomh.results.sampler_report import Problem, SamplerReport
+from psomh.runtime.driver import DrawBlock
+from psomh.runtime.errors import NotApplicableError
+from psomh.sampling.adaptation.walker_warmup import (
+    QUARTER_TURN,
+    restandardised,
+    steps_for,
+    tune_paths,
+)
+from psomh.sampling.latent.nested import latent_posterior
+from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
+from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
+
+_WARMUP = 4 * WALKERS
+"""Walkers start from the pilot's draws, so they need only forget the starts that they share."""
+_STRETCH, _LEAST_STRETCH = 64, 32
+"""The consecutive draws of one walker. They must be enough to show its autocorrelation."""
+_MOST_NUMBERS = 1 << 23
+"""A chain holds at most 64 MB of points that wait their turn, unless that is too few."""
+_NEARLY_NORMAL, _NORMAL = 0.8, 0.86
+"""Efficiencies of the proposal for theta. Below the first, the map tends to miss parts that hold a
+hundredth of the mass, which only a gradient finds. With the second, one jump serves for a draw."""
+_CHEAP = 5e3
+"""Nanoseconds for a value of the marginal. Below this, a second jump costs less than to refit."""
+_CAUTION = 0.7
+"""Where the map is rough, steps are this share of those that suit its centre."""
+_LEAST_STEPS = 2
+"""A path of one step is either too short to cross a tail, or too coarse to enter it."""
+_LONGEST_ANGLE = 1.9
+"""A little over a quarter turn makes up for rejections. Much more would slow the tails."""
+_PILOT_ITERATIONS = 15
+"""In each part of the pilot that tunes the paths."""
+_MOST_DIVERGING = 0.01
+"""The share of paths that may diverge. Those with short steps go where these could not."""
+
+
+@dataclass
+class _State:
+    points: Floats
+    """A row for each walker."""
+    warmup: int
+    walked: int = 0
+    """The iterations that each walker has made since warm-up."""
+    waiting: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    """Iterations that have been made, and not yet handed over."""
+    stats: Values = field(default_factory=dict)
+
+
+class _LockstepKernel(Kernel[_State]):
+    """A chain is several walkers, which take turns to give it a stretch of consecutive draws."""
+
+    posterior: LatentPosterior
+
+    def __init__(
+        self, posterior: LatentPosterior, target: Transported, moves: Moves, starts: Floats,
+        job: Job,
+    ) -> None:  # fmt: skip
+        self.posterior, self.target, self.moves, self.starts = posterior, target, moves, starts
+        self.block = block_size(posterior.quadratic.marginal.cost, len(posterior.start))
+        self.block = -(-self.block // WALKERS) * WALKERS  # so that no lane is idle
+        self.warmup = job.warmup_or(_WARMUP)
+        self.planned = math.ceil(job.draws * job.thin / WALKERS)
+        self.longest = max(_MOST_NUMBERS // (WALKERS * target.dim), _LEAST_STRETCH * job.thin)
+        stretches = math.ceil(self.planned / min(_STRETCH * job.thin, self.longest))
+        self.stretch = math.ceil(self.planned / stretches)
+
+    def natural(self, points: Floats, stream: Stream) -> Floats:
+        """The posterior's points, from those of the target that is transported."""
+        raise NotImplementedError
+
+    def start(self, chain: int, stream: Stream) -> _State:
+        rows = np.arange(chain * WALKERS, (chain + 1) * WALKERS) % len(self.starts)
+        return _State(self.starts[rows], self.warmup)
+
+    def warm(self, state: _State, stream: Stream) -> int:
+        count, state.warmup = state.warmup, 0
+        if count:
+            Walkers(self.target, state.points, stream).run(self.moves, math.ceil(count / WALKERS))
+        return count
+
+    def advance(self, state: _State, count: int, stream: Stream, proposals: None) -> DrawBlock:
+        while len(state.waiting) < count:
+            self._walk(state, stream)
+        points, state.waiting = state.waiting[:count], state.waiting[count:]
+        stats = {name: values[:count] for name, values in state.stats.items()}
+        state.stats = {name: values[count:] for name, values in state.stats.items()}
+        return DrawBlock(self.natural(self.target.to_inner(points)[0], stream), stats)
+
+    def _walk(self, state: _State, stream: Stream) -> None:
+        """A run that goes beyond its plan may be thinned, so its stretches grow with it."""
+        length = self.stretch if state.walked < self.planned else min(state.walked, self.longest)
+        points, stats = Walkers(self.target, state.points, stream).run(self.moves, length)
+        points, stats = (
+            points.reshape(-1, self.target.dim),
+            {k: v.ravel() for k, v in stats.items()},
+        )
+        if len(state.waiting):
+            points = np.concatenate([state.waiting, points])
+            stats = {name: np.concatenate([state.stats[name], stats[name]]) for name in stats}
+        state.waiting, state.stats, state.walked = points, stats, state.walked + length
+
+    def report(self, states: list[_State], stats: Values) -> SamplerReport:
+        report = super().report(states, stats)
+        report.stats["mean_steps"] = float(self.moves.steps)
+        if self.moves.steps:
+            report.stats["divergences"] = count = int(stats["diverging"].sum())
+            if count > _MOST_DIVERGING * stats["diverging"].size:
+                message = (
+                    f"{count} of {stats['diverging'].size} trajectories diverged, so the chains "
+                    "may miss a region of high curvature."
+                )
+                report.problems.append(Problem("curvature", message))
+        return report
+
+
+class MarginalKernel(_LockstepKernel):
+    """The walkers sample theta alone, and x is drawn from its exact conditional for each draw."""
+
+    def __init__(self, posterior: LatentPosterior, job: Job) -> None:
+        stream = job.seeds.child("pilot", "marginal").stream()
+        fitted = posterior.quadratic
+        wanted = _NEARLY_NORMAL if fitted.marginal.cost < _CHEAP else _NORMAL
+        target, proposal, self.efficiency, starts = fit_theta_transport(fitted, stream, wanted)
+        if self.efficiency >= _NEARLY_NORMAL:
+            moves = Moves(1 if self.efficiency >= _NORMAL else 2, proposal, 0, 0)
+        else:
+            paths = tune_paths(target, starts[:WALKERS], _PILOT_ITERATIONS, stream)
+            # The paths make up only for what the jumps leave undone.
+            step, angle = _CAUTION * paths.step, QUARTER_TURN * (1 - self.efficiency**2)
+            steps = max(steps_for(angle, step), _LEAST_STEPS)
+            moves = Moves(1, proposal, steps, min(steps * step, QUARTER_TURN))
+            starts = _latest(paths.points)
+        super().__init__(posterior, target, moves, starts, job)
+
+    def natural(self, points: Floats, stream: Stream) -> Floats:
+        marginal = self.posterior.quadratic.marginal
+        return draw_effects(points, marginal.conditional, stream, marginal.batched)[0]
+
+    def report(self, states: list[_State], stats: Values) -> SamplerReport:
+        report = super().report(states, stats)
+        weights = WeightDiagnostics.of(stats["log_weight"])
+        report.stats.update(
+            pareto_k=weights.k, weight_efficiency=weights.efficiency,
+            proposals_per_draw=self.moves.jumps,
+        )  # fmt: skip
+        value, error = optimal_bridge(
+            stats["held_log_weight"], stats["log_weight"], effective_draws
+        )
+        if math.isfinite(error):
+            report.log_evidence, report.log_evidence_se = value + self.target.offset, error
+        return report
+
+
+class WhitenedKernel(_LockstepKernel):
+    """The walkers sample theta together with x, which is standardised given theta."""
+
+    def __init__(self, posterior: LatentPosterior, job: Job) -> None:
+        stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
+        thetas, dim = fit_theta_transport(fitted, stream, _NEARLY_NORMAL), len(fitted.theta)
+        joint = posterior.target
+        if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
+            joint = WideJoint(joint, fitted.likelihood, posterior.layout.prior)
+        self.whitened = Whitened(
+            joint, fitted.conditional, np.zeros(dim), np.eye(dim), fitted.marginal.batched
+        )
+        target = transported(self.whitened, thetas.target.bend)
+        effects = stream.generator.standard_normal((WALKERS, posterior.layout.latent))
+        start = np.column_stack([effects, thetas.points[:WALKERS]])
+        paths = tune_paths(target, start, _PILOT_ITERATIONS, stream)
+        target, start = restandardised(target, paths)
+        paths = tune_paths(target, start, _PILOT_ITERATIONS, stream, paths.step)
+        step = paths.step * (_CAUTION if thetas.efficiency < _NEARLY_NORMAL else 1)
+        steps = max(steps_for(QUARTER_TURN, step), _LEAST_STEPS)
+        moves = Moves(0, None, steps, min(steps * step, _LONGEST_ANGLE))
+        super().__init__(posterior, target, moves, _latest(paths.points), job)
+
+    def natural(self, points: Floats, stream: Stream) -> Floats:
+        return self.whitened.to_natural(points, stream)
+
+
+def _latest(points: Floats) -> Floats:
+    """Starts for four chains. Each descends from its own two of the pilot's walkers."""
+    return points[:, ::-1][:, :8:2].reshape(-1, points.shape[2])
+
+
+@dataclass(frozen=True)
+class MarginalSampler(Sampler):
+    """For Gaussian data, whose effects integrate out exactly."""
+
+    def prepare(self, job: Job) -> MarginalKernel:
+        posterior = latent_posterior(job, "marginal", factorised=True)
+        if not posterior.layout.family.quadratic:
+            raise NotApplicableError(
+                "'marginal' integrates the effects out, which needs Gaussian data; use 'whitened'"
+            )
+        return MarginalKernel(posterior, job)
+
+
+@dataclass(frozen=True)
+class WhitenedSampler(Sampler):
+    """For any family, where the quadratic is too rough for independent proposals."""
+
+    def prepare(self, job: Job) -> WhitenedKernel:
+        posterior = latent_posterior(job, "whitened", factorised=True)
+        if not len(posterior.quadratic.theta):
+            raise NotApplicableError("'whitened' needs a scale to standardise by; use 'nuts'")
+        return WhitenedKernel(posterior, job)
