@@ -137,7 +137,9 @@ def saved_ranges(schema: "pyarrow.Schema") -> dict[str, range]:
 def pandas_type(schema: "pyarrow.Schema", name: str) -> str | None:
     """The type that a column had in pandas, such as "categorical", if pandas wrote the table."""
     described = (schema.pandas_metadata or {}).get("columns", ())
-    return next((each["pandas_type"] for each in described if each["name"] == name), None)
+    if not (note := next((each for each in described if each["name"] == name), None)):
+        return None
+    return "unicode" if note["numpy_type"] in ("str", "string") else note["pandas_type"]
 
 
 def _from_arrow_table(table: "pyarrow.Table", name: str) -> Column:

@@ -92,7 +92,7 @@ def test_a_folder_has_the_rows_that_pyarrow_finds(tmp_path):
 
 
 def test_hive_keys_and_saved_indexes_are_columns(tmp_path):
-    keys = {"code": ["007", "7"], "year": [9, 10], "size": [0.5, None], "path": ["a/b", "c d"]}
+    keys = {"code": ["10", "7"], "year": [9, 10], "size": [0.5, None], "path": ["a/b", "c d"]}
     frame = pd.DataFrame(keys | {"flag": [False, True], "x": [1, 2]})
     frame.to_parquet(tmp_path / "hive", partition_cols=[*keys, "flag"])
     found = shown(tmp_path / "hive", dict.fromkeys(frame, "label"))
@@ -127,3 +127,11 @@ def test_periods_keep_their_names(tmp_path):
     frame = pd.DataFrame({"month": pd.period_range("2020", periods=2, freq="M")})
     frame.to_parquet(path := tmp_path / "data")
     assert shown(path, {"month": "label"}) == {"month": ["2020-01", "2020-02"]}
+
+
+def test_numbers_that_were_categories_stay_a_factor(tmp_path):
+    pd.DataFrame({"y": [1, 2, 4], "f": pd.Categorical([1, 2, 3])}).to_parquet(
+        path := tmp_path / "a"
+    )
+    with pytest.warns(PsomhWarning, match="'f' was categorical"):
+        assert "f[T.3]" in str(GLMM.from_formula("y ~ f", path))

@@ -80,6 +80,12 @@ def check_predictor(name: str, column: Column) -> None:
     advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
     if column.kind == "dates":
         raise TypeError(f"the predictor {name} holds dates or times. {advice}")
+    if column.kind == "numbers":
+        warn(
+            f"the predictor {name!r} was categorical when it was saved, so it is a factor, but "
+            f"the file does not record its order. Write C({name}) for a factor in rising order, "
+            f"or I({name}) for a slope."
+        )
     if column.kind != "text":
         return
     labels = column.used_labels()

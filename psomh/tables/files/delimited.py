@@ -173,9 +173,11 @@ def _with_row_names(
         or not any(sheet.tidy(cells[-1]) for cells in body)
     ):
         return sample
-    if not (separator == "\t" or _starts_quoted(text, sample[start + 1 :])):
-        if separator != " " and names != [str(row + 1) for row in range(len(names))]:
-            return sample
+    quoted = _starts_quoted(text, sample[start + 1 :])
+    counted = names == [str(row + 1) for row in range(len(names))]
+    if not (quoted or counted or separator in " \t"):
+        return sample
+    if separator == "," or not (quoted or separator == "\t"):  # the comma may be a decimal mark
         warn(
             "the header has one field fewer than the rows, so the first of each is taken for a row "
             "name, as R writes them. If instead a value holds the separator, put it in quotes."

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +135,7 @@ class Sheet:
         if not body:
             raise ValueError("there are no rows below the header")
         self.unit, self._width = unit, len(body[0][1])
-        self.sample = list(zip(*(cells for _, cells in body), strict=False))
+        self.sample = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
         """The first cells of every column, wanted or not."""
         self._pieces: dict[str, list[Sequence[Cell]]] = {name: [] for name in wanted}
         self._lines: list[Ints] = []

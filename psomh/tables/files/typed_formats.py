@@ -158,7 +158,7 @@ def _without_blanks(column: Column) -> Column:
 _FORMATS = [
     TypedFormat("Parquet", rb"PAR1\x15", _parquet),
     TypedFormat("Feather", rb"ARROW1\0|FEA1[^\n]*\0", _feather),
-    TypedFormat("an Arrow stream", rb"\xff\xff\xff\xff..\0\0\x10\0\0\0", _arrow_stream),
+    TypedFormat("an Arrow stream", rb"\xff\xff\xff\xff..\0\0.\0\0\0", _arrow_stream),
     TypedFormat("a Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", _stata, True),
     TypedFormat("an SPSS file", rb"\$FL[23]@", partial(_by_readstat, "read_sav"), True),
     TypedFormat("an SPSS file", rb".{40}ASCII SPSS PORT", partial(_by_readstat, "read_por"), True),
