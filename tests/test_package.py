@@ -42,11 +42,13 @@ def python(script, folder):
 
 def test_a_fit_from_arrays_imports_nothing_heavy():
     script = """
-import sys, psomh
+import sys, scipy.linalg
+unavoidable = set(sys.modules)  # an old scipy.linalg imports scipy.sparse
+import psomh
 effects = {"g": psomh.Grouped([0, 0, 1, 1, 2, 2])}
 psomh.sample(psomh.GLMM([1, 2, 4, 3, 6, 8], [1] * 6, effects=effects), seed=1)
 heavy = "pandas formulaic tqdm scipy.stats scipy.optimize scipy.sparse scipy.special".split()
-print([name for name in heavy if name in sys.modules])
+print([name for name in heavy if name in sys.modules.keys() - unavoidable])
 """
     assert python(script, PACKAGE.parent).stdout == "[]\n"
 

@@ -39,7 +39,7 @@ def _run(given: Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         for_people = getattr(given, "format", None) == "table"
         sys.stdout.reconfigure(encoding=None if for_people else "utf-8", errors="backslashreplace")
-    with warnings.catch_warnings(), notices_to(_show_notice):
+    with warnings.catch_warnings(), notices_to(_show_notice):  # noqa: TID251
         warnings.simplefilter("default", PsomhWarning)
         warnings.filterwarnings("ignore", r".*See fit\.advice\(\)")  # the verdict says it
         warnings.showwarning = _show_warning
@@ -51,7 +51,7 @@ def _show_warning(message: Warning | str, *details: object, **more: object) -> N
 
 
 def _show_notice(message: str) -> None:
-    output.say(f"psomh: {message}")
+    output.say(f"psomh: {with_flags(message)}")
 
 
 def _fail(message: str, status: int = output.BAD_INPUT) -> int:

@@ -85,7 +85,7 @@ def _read(
 @contextmanager
 def _refusing_near_misses() -> Iterator[None]:
     """Refuse a new group like 7 where the fit has 007: in a script, a warning would go unread."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings():  # noqa: TID251
         warnings.filterwarnings("error", ".* is treated as a new group, although", PsomhWarning)
         try:
             yield

@@ -2,12 +2,14 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any, cast
 
 from psomh._typing import Floats
+from psomh.runtime.forks import SharedSetting
 
 TOO_FAR = (ArithmeticError, ValueError)  # a sound Python density may raise these far in the tails
 _PACKAGE = str(Path(__file__).parents[1])
@@ -71,6 +73,29 @@ class FunnelError(ModeError):
 
     mouth: tuple[Floats, Floats]
     """A point at the funnel's mouth, and a square root of the covariance there."""
+
+
+def ignoring_warnings_of(module: str, leaked: str | None = None) -> SharedSetting:
+    """A filter of another package's warnings, which any number of threads may hold at once.
+
+    `catch_warnings` restores the whole list of filters, and so undoes or revives the changes of
+    other threads. If the package uses that itself, `leaked` names the class that it filters.
+    """
+
+    def add_filter() -> Callable[[], None]:
+        before = list(warnings.filters)
+        warnings.filterwarnings("ignore", module=module)
+        ours = warnings.filters[0]
+
+        def undo() -> None:
+            filters = cast(list[Any], warnings.filters)
+            for each in list(filters):
+                if each not in before and (each == ours or each[2].__name__ == leaked):
+                    filters.remove(each)
+
+        return undo
+
+    return SharedSetting(add_filter)
 
 
 def warn(message: str, category: type[PsomhWarning] = PsomhWarning) -> None:

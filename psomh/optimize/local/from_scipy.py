@@ -1,41 +1,18 @@
 """The local optimisers that SciPy has."""
 
-import warnings
-from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
 
 import numpy as np
 from scipy import optimize
 
 from psomh._typing import Floats
 from psomh.optimize.local.local_optimizer import LEAST_GAIN, LocalOptimizer, LocalProblem, Path
-from psomh.runtime.forks import SharedSetting
+from psomh.runtime.errors import ignoring_warnings_of
 
 _OUT_OF_SUPPORT = 1e3  # SciPy's line searches cannot retreat from an infinite cost, only a high one
 _MOST_ITERATIONS = 10**9  # fits a C integer
 
-
-def _ignore_scipy() -> Callable[[], None]:
-    """Filter out the warnings of SciPy's optimisers, and return a function that ends this.
-
-    `catch_warnings` restores the whole list of filters, which undoes or revives the changes of
-    other threads. SciPy's line search uses it, so a filter of its own may be left to remove too.
-    """
-    before = list(warnings.filters)
-    warnings.filterwarnings("ignore", module="scipy.optimize")
-    ours = warnings.filters[0]
-
-    def undo() -> None:
-        filters = cast(list[Any], warnings.filters)
-        for each in list(filters):
-            if each not in before and (each == ours or each[2].__name__ == "LineSearchWarning"):
-                filters.remove(each)
-
-    return undo
-
-
-_QUIET_SCIPY = SharedSetting(_ignore_scipy)
+_QUIET_SCIPY = ignoring_warnings_of("scipy.optimize", leaked="LineSearchWarning")
 
 
 class ScipyMethod(LocalOptimizer):

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 
 from psomh._typing import Floats, Table
 from psomh.runtime import validate
+from psomh.runtime.errors import ignoring_warnings_of
 from psomh.runtime.extras import optional
 from psomh.tables.files import sheet
 from psomh.tables.files.sheet import Dialect
@@ -20,6 +20,7 @@ from psomh.tables.typed_column import Column
 
 ValueLabels = Mapping[Any, str]
 """The names that Stata and SPSS attach to a column's numeric codes."""
+_QUIET_RDATA = ignoring_warnings_of("rdata")
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def _r(file: BinaryIO, dialect: Dialect) -> _Contents:
     rdata, content = optional("rdata", "foreign"), file.read()
     classes = {"Date": partial(_r_time, "D"), "POSIXct": partial(_r_time, "s")}
     workspace = content.startswith(b"RD")
-    with warnings.catch_warnings(action="ignore"):  # of each class that it reads as its base
+    with _QUIET_RDATA.held():  # it warns of each class that it reads as its base
         found = rdata.conversion.convert(
             rdata.parser.parse_data(content, extension=".rda" if workspace else ".rds"),
             {**rdata.conversion.DEFAULT_CLASS_MAP, **classes, "integer64": _r_long_integers},
