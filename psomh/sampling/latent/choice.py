@@ -204,6 +204,10 @@ class Row(NamedTuple):
 TABLE = [
     Row("imh", lambda s: s.small_regression, lambda s: s.regression(if_skewed=True)),
     Row(
+        "whitened", lambda s: s.whitens and s.far_from_normal, lambda s: s.unpiloted("whitened"),
+        "There are too many scales and correlations for independent proposals.",
+    ),
+    Row(
         "quadrature", lambda s: s.needs_quadrature, lambda s: s.quadrature(_LAST_RESORT),
         "The groups have few effects each.",
     ),
@@ -214,10 +218,6 @@ TABLE = [
     Row("marginal", lambda s: s.integrates and s.marginal_is_quicker, Survey.marginal),
     Row("nested", lambda s: s.integrates, lambda s: s.nested(_EXCELLENT)),
     Row("marginal", lambda s: s.integrates, Survey.marginal),
-    Row(
-        "whitened", lambda s: s.whitens and s.far_from_normal, lambda s: s.unpiloted("whitened"),
-        "There are too many scales and correlations for independent proposals.",
-    ),
     Row("nested", lambda s: s.near_normal, lambda s: s.nested(_GOOD)),
     Row(
         "groupwise", lambda s: s.near_normal and s.has_groups and s.one_mode and not s.gaussian,
