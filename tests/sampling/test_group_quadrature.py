@@ -12,9 +12,8 @@ from support.quadrature import binomial_groups, summarise
 
 import psomh
 from psomh import GLMM, Grouped
-from psomh._core.latent.group_integrals import GroupIntegrals
 from psomh.runtime.seeds import Seeds
-from psomh.sampling.latent.group_quadrature import summable_tree
+from psomh.sampling.latent.group_quadrature import Grid, summable_tree
 
 TREES = {
     "intercepts": (1, lambda g, X: {"a": Grouped(g)}),
@@ -54,10 +53,8 @@ class NormalCase:
         self.posterior = posterior
 
     def integrals(self, nodes):
-        rows, prior = self.posterior.quadratic.likelihood, self.posterior.layout.prior
-        return GroupIntegrals(
-            rows, prior, self.tree, (nodes,) * len(self.tree.layers), self.posterior.start
-        )
+        nodes = (nodes,) * len(self.tree.layers)
+        return Grid(self.posterior, self.tree, self.posterior.start, nodes).integrals()
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -80,6 +77,23 @@ def test_a_coarse_grid_is_unbiased_and_its_weighted_draws_are_exact(name):
     for moment in (z.mean(axis=1), np.mean(z**2, axis=1) - 1, np.mean(z**4, axis=1) - 3):
         assert_expectation(weights * moment, 0)
     assert_expectation(weights * (z.sum(axis=1) ** 2 / z.shape[1] - 1), 0)
+
+
+@pytest.mark.parametrize(("family", "link"), [("poisson", "log"), ("bernoulli", "probit")])
+def test_the_grid_follows_empty_groups_to_a_huge_sd(family, link):
+    """Each group's likelihood is then a step, which keeps half of the effect's prior."""
+    priors = psomh.Priors(coef=psomh.Normal(0, 1), sd=psomh.HalfT(1, 1))
+    effects = {"g": Grouped(np.arange(20) // 4)}
+    posterior = natural(
+        GLMM(np.zeros(20), np.ones(20), effects=effects, family=family, link=link, priors=priors)
+    )
+    integrals = Grid(posterior, summable_tree(posterior), posterior.start, (15,)).integrals()
+    values = {"coef": np.zeros((1, 1)), "effect_g": np.zeros((1, 5)), "sd_g": np.array([2000.0])}
+    point = posterior.locate(values, None)
+    logs = integrals.draw(np.repeat(point[:, [0, -1]], 50, axis=0), Seeds(1).stream())[1]
+    prior = posterior.prior().log_density(point) + posterior.prior().offset
+    expected = prior + 5 * np.log(0.5 / stats.norm.pdf(0, 0, 2000))
+    assert np.sqrt(np.mean((logs + integrals.offset - expected) ** 2)) < 0.3
 
 
 def test_rare_events_keep_the_tail_of_the_sd():
@@ -141,3 +155,12 @@ def test_a_model_without_small_groups_is_refused(effects):
     model = GLMM(np.arange(40) % 3, np.ones(40), effects=effects, family="poisson")
     with pytest.raises(psomh.NotApplicableError, match="at most three columns"):
         psomh.sample(model, method="quadrature")
+
+
+def test_a_regression_with_one_event_keeps_its_long_tail():
+    y, priors = np.arange(200) == 0, psomh.Priors(coef=psomh.Normal(0, 10))
+    level = np.arange(-40, 0, 0.01)
+    logs = special.log_expit(level) + 199 * special.log_expit(-level) - level**2 / 200
+    fit = psomh.sample(GLMM(y, np.ones(200), family="bernoulli", priors=priors), seed=1)
+    assert fit.method == "imh"
+    assert_marginal(fit.draws["coef"][..., 0], *summarise(level, np.exp(logs)), least_ess=1000)

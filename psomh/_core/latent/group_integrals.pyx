@@ -37,10 +37,10 @@ cdef double EVEN_NODES = 6
 cdef double LEAST_GAP = 1e-12  # keeps a node finite if its shift rounds to the very end
 cdef double LEAST_LOG_WEIGHT = -700  # of a node beside the best one; exp would underflow
 cdef double LONGEST_MOVE = 1.5  # in the family's units; Newton's method for a logit cycles at 2.2
-# Newton's method stops within this many units. Where it takes one more step the nodes jump, which
-# does no harm to an estimate, but would spoil a finite difference.
-cdef double TOLERANCE = 1.2, SMOOTH_TOLERANCE = 0.15
-cdef double NOTABLE_CHANGE = 0.2  # in a log parameter: it changes a grid's width by a tenth
+# Newton's method stops within TOLERANCE units. It must be small, because on the flat side of a
+# likelihood every step is short, however far off the mode is. But while theta is NEAR the centre,
+# the centre's quadratics serve for a draw unless a predictor moves by more than REACH.
+cdef double TOLERANCE = 0.15, NEAR = 0.4, REACH = 1.2
 cdef double GOLDEN = 0.6180339887498949  # its multiples spread evenly, as fixed shifts should
 
 
@@ -197,16 +197,20 @@ cdef class GroupIntegrals(Target):
             out + column - column % self.width[at], space.scratch,
         )
 
-    cdef void fit_laplace(self, Space* space, double tolerance) noexcept nogil:
-        """Newton's method in every group at once. It leaves each variable at its mode."""
+    cdef void fit_laplace(self, Space* space, bint smooth) noexcept nogil:
+        """Newton's method in every group at once. It leaves each variable at its mode.
+
+        The nodes jump where a shortcut begins. That does no harm to an estimate, but would spoil
+        a finite difference, so a `smooth` fit takes none.
+        """
         cdef Py_ssize_t j, step
         cdef Layer* layer
-        cdef bint stale = False
-        for j in range(self.prior.dim - self.likelihood.parameter_count, self.prior.dim):
-            stale |= fabs(space.point[j] - self.centre[j]) > NOTABLE_CHANGE * tolerance
+        cdef bint shortcut = not smooth
+        for j in range(self.prior.latent, self.prior.dim):
+            shortcut &= fabs(space.point[j] - self.centre[j]) < NEAR
         memcpy(space.around, &self.centre_shift[0, 0], self.predictors * self.rows * sizeof(double))
         for step in range(MOST_NEWTON_STEPS):
-            self.sum_quadratics(space, stale or step > 0)
+            self.sum_quadratics(space, not shortcut)
             self.eliminate(space)
             for j in range(self.depth - 1, -1, -1):
                 self.find_centres(j, space)
@@ -214,8 +218,9 @@ cdef class GroupIntegrals(Target):
                 memcpy(layer.value, layer.centre, self.units[j] * sizeof(double))
                 if j:
                     self.shift_inward(j, space)
-            if not self.move_expansion(space, tolerance):
+            if not self.move_expansion(space, REACH if shortcut else TOLERANCE):
                 break
+            shortcut = False
 
     cdef void sum_quadratics(self, Space* space, bint fresh) noexcept nogil:
         """The rows' quadratics as functions of the variables, summed for each innermost unit."""
@@ -437,7 +442,7 @@ cdef class GroupIntegrals(Target):
         cdef Py_ssize_t at, u, top = self.depth - 1
         if not isfinite(total):
             return -INFINITY
-        self.fit_laplace(space, SMOOTH_TOLERANCE if bits == NULL else TOLERANCE)
+        self.fit_laplace(space, bits == NULL)
         for at in range(self.depth):
             self.place_nodes(at, space, bits)
         self.integrate(top, space)
@@ -519,6 +524,6 @@ cdef class GroupIntegrals(Target):
         with nogil:
             self.lay_out(&work[0], &space)
             self.prepare(&shared[0], &space)
-            self.fit_laplace(&space, SMOOTH_TOLERANCE)
+            self.fit_laplace(&space, True)
             self.write_point(&space, &point[0])
         return np.asarray(point)

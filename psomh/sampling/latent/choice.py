@@ -72,7 +72,8 @@ class Survey:
     @property
     def near_normal(self) -> bool:
         """Whether one normal for the effects is affordable, and has not been shown to be unsafe."""
-        return self.factorises and not self.tried & {"imh", "quadrature"}
+        unsafe = self.needs_quadrature or self.tried & {"imh", "quadrature"}
+        return self.factorises and not unsafe
 
     @property
     def one_mode(self) -> bool:

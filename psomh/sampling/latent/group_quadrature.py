@@ -21,6 +21,7 @@ from psomh.sampling.latent.ridge_proposal import (
     MOST_COORDINATES,
     RidgeKernel,
     fit_ridges,
+    is_loose,
     peak_near,
 )
 from psomh.sampling.sampler import Choice, Job, Sampler
@@ -31,6 +32,8 @@ _GRIDS = {
     3: [(3, 3, 3), (4, 3, 3), (4, 4, 3), (5, 4, 4), (6, 5, 5), (8, 7, 7)],
 }
 """By the number of layers: the nodes to try, innermost first. The last only judges the others."""
+_GENEROUS_GRIDS = 7
+"""The finest of these reaches the prior's tails from a group whose likelihood is a step."""
 CHEAP = 2e4
 """Nanoseconds. A default run of proposals that cost less takes under a tenth of a second."""
 _NOISE, _CHEAP_NOISE, _REPLICATES = 0.2, 0.01, 12
@@ -78,6 +81,11 @@ class Grid:
         per_node = per_row * len(self.tree.rows) + _UNIT_COST * self.tree.layers[0].units
         nodes = math.prod(self.nodes) + _LAPLACE_NODES * len(self.nodes)
         return self.posterior.cost + nodes * per_node
+
+    def generous(self) -> "Grid":
+        """With more nodes, as far as they cost next to nothing."""
+        ladder = (replace(self, nodes=nodes) for nodes in _GRIDS[len(self.nodes)][:_GENEROUS_GRIDS])
+        return max([self, *(g for g in ladder if g.cost < CHEAP / 2)], key=lambda grid: grid.nodes)
 
     def fine_enough(self, places: list[Floats], leeway: list[float], stream: Stream) -> "Grid":
         """With the fewest nodes that keep the estimates' errors small at each of `places`.
@@ -134,6 +142,8 @@ def quadrature_kernel(posterior: LatentPosterior, tree: EffectTree, job: Job) ->
     places = [place for peak in peaks for place in (peak.point, _wide_place(posterior, peak))]
     grid = max(found, key=lambda each: each[0].log_mass)[1]
     grid = grid.fine_enough(places, [1, _FAR_LEEWAY] * len(peaks), stream)
+    if is_loose(peaks[0], len(quadratic.theta)):  # the hardest groups may then be at neither place
+        grid = grid.generous()
     integrals = grid.integrals()
     ridges = fit_ridges(
         integrals, lambda shared: integrals.draw(shared, stream)[1], usual.cost, peaks,

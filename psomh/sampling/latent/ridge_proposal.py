@@ -52,6 +52,12 @@ def peak_near(fit: Quadratic, target: Target, coordinates: Ints) -> LocalNormal:
     return summit(scorer(target), fit.point[coordinates], root)
 
 
+def is_loose(peak: LocalNormal, scales: int) -> bool:
+    """Whether any of the last coordinates, `scales` in number, is poorly known."""
+    sds = np.linalg.norm(peak.root[len(peak.point) - scales :], axis=1)
+    return bool((sds > _LOOSE_LOG_SD).any())
+
+
 class Ridges(NamedTuple):
     """A fitted mixture, and what its pilot showed."""
 
@@ -97,8 +103,7 @@ def fit_ridges(
 
     if not (peaks := [peak for peak in peaks if math.isfinite(peak.height)]):
         raise NotApplicableError("the density is not finite near the mode")
-    widest = np.linalg.norm(peaks[0].root[target.dim - scales :], axis=1).max(initial=0)
-    loose = widest > _LOOSE_LOG_SD
+    loose = is_loose(peaks[0], scales)
     thorough = loose or cost < _COSTLY
     components = ridge_components(scorer(target), peaks, scales, thorough)
     ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
