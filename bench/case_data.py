@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 COUNTIES_SHOWN = ("06037", "17031", "36061", "48301", "30055")
 """The counties whose linear predictors are in reference.json."""
@@ -26,6 +28,18 @@ def counties() -> tuple[pd.DataFrame, np.ndarray]:
     table = pd.read_csv(data_folder() / "county_population.csv", dtype={"fips": str}, index_col=0)
     pairs = pd.read_csv(data_folder() / "county_adjacency.csv", dtype=str)
     return table, np.column_stack([table.index.get_indexer(pairs[end]) for end in pairs])
+
+
+def county_counts() -> pd.DataFrame:
+    """Simulated Poisson counts `y` that average 5, from a predictor `x` and an ICAR of sd 0.7."""
+    table, pairs = counties()
+    rng, areas = np.random.default_rng(0), sparse.eye_array(len(table), format="csr")
+    differences = areas[pairs[:, 0]] - areas[pairs[:, 1]]
+    precision = differences.T @ differences + 1e-8 * areas  # the ridge only makes it regular
+    effects = 0.7 * spsolve(precision.tocsc(), differences.T @ rng.standard_normal(len(pairs)))
+    x = rng.standard_normal(len(table))
+    rates = np.exp(effects + 0.2 * x)
+    return pd.DataFrame({"x": x, "y": rng.poisson(5 * rates / rates.mean())})
 
 
 def polls(all_polls: bool) -> pd.DataFrame:

@@ -83,6 +83,14 @@ def quine() -> GLMM:
     return GLMM.from_formula(formula, data, family="negative_binomial", priors=priors)
 
 
+def county_icar() -> GLMM:
+    """Simulated counts, with an effect for every county."""
+    data, pairs = case_data.county_counts(), case_data.counties()[1]
+    area = psomh.Grouped(np.arange(len(data)), precision=psomh.icar(pairs, n=len(data)))
+    X, names = np.c_[np.ones(len(data)), data.x], ["Intercept", "x"]
+    return GLMM(data.y, X, effects={"area": area}, family="poisson", priors=_UNIT, names=names)
+
+
 def insteval() -> GLMM:
     formula = "y ~ service + (1|s) + (1|d) + (1|dept)"
     return GLMM.from_formula(formula, case_data.from_r("lme4", "InstEval"), priors=_UNIT)
@@ -100,7 +108,7 @@ R_CASES: dict[str, Callable[[], GLMM]] = {
     case.__name__: case
     for case in (cbpp, contraception, epil, grouseticks, verbagg, sleepstudy, quine, insteval)
 }
-CASES = REFERENCE_CASES | R_CASES
+CASES = REFERENCE_CASES | R_CASES | {"county_icar": county_icar}
 
 
 def quantities(fit: psomh.Fit) -> dict[str, np.ndarray]:

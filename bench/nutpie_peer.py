@@ -22,6 +22,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 
@@ -145,6 +146,37 @@ def county(family, rank, covariance, peer):
     peer.start = {"intercept": mode[0], "basis": mode[1:]}
 
 
+def county_icar(peer):
+    """Each connected group sums to zero, and a county without neighbours is independent."""
+    data, pairs = case_data.county_counts(), case_data.counties()[1]
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(data),) * 2)
+    group = connected_components(graph, directed=False)[1]
+    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    position, sd = np.argsort(order), peer.scale("sd_area", 2)
+    free = [pm.Flat(f"group_{j}", shape=max(n - 1, 1)) for j, n in enumerate(sizes.tolist())]
+
+    def summing_to_zero(v, xp):
+        """Householder's isometry, as in PyMC's ZeroSumNormal."""
+        size, total = v.shape[-1] + 1, v.sum(axis=-1, keepdims=True)
+        return xp.concatenate([v - total / (size + size**0.5), -total / size**0.5], axis=-1)
+
+    def effects(parts, xp):
+        pieces = zip(parts, sizes, strict=True)
+        return xp.concatenate([summing_to_zero(v, xp) if n > 1 else v for v, n in pieces], axis=-1)
+
+    def reported(p):
+        values = effects([p[each.name] for each in free], np)[..., position]
+        return values if peer.centred else values * p["sd_area"][..., None]
+
+    u, (first, second) = effects(free, pt), position[pairs.T]
+    squares = ((u[first] - u[second]) ** 2).sum() + (u[position[sizes[group] == 1]] ** 2).sum()
+    rank = np.maximum(sizes - 1, 1).sum()
+    pm.Potential("icar", -squares / 2 / sd**2 - rank * pt.log(sd) if peer.centred else -squares / 2)
+    peer.report("effect_area", range(len(data)), reported)
+    data = data.iloc[order]
+    poisson(peer.fixed(data[["x"]], 5) + (u if peer.centred else sd * u), data.y)
+
+
 def election(all_polls, peer):
     data = case_data.polls(all_polls)
     states = pd.read_csv(case_data.data_folder() / "election88_states.csv")
@@ -259,6 +291,7 @@ CASES = {
     "sleepstudy": (sleepstudy, True, "low_rank"),
     "quine": (quine, True, "low_rank"),
     "insteval": (insteval, True, "diag"),
+    "county_icar": (county_icar, True, "diag"),
 }
 TARGET_ACCEPT = {"grouseticks": 0.95}
 """At nutpie's default of 0.8, a twelfth of its trajectories diverge."""

@@ -21,8 +21,8 @@ import numpy as np
 
 import psomh
 
-MOST_DRAWS = {"insteval": 2000}
-"""Draws of its 4,100 effects would otherwise fill the memory."""
+MOST_DRAWS = {"insteval": 2000, "county_icar": 4000}
+"""Draws of their thousands of effects would otherwise fill the memory."""
 LIMIT = 5.0
 """Standard errors by which two right samplers differ once in 1.7 million comparisons."""
 

@@ -10,6 +10,7 @@ from psomh._typing import Floats, Ints, Values
 from psomh.latent.effect_modes import NOTABLE_SHARE, effect_modes
 from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
+from psomh.latent.quadratic_search import fit_quadratic
 from psomh.numerics.finite_differences import changes
 from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
@@ -126,6 +127,12 @@ class LatentPosterior(Posterior):
     def likelihood(self, rows: slice) -> Target:
         whole = rows == slice(None)
         return self.quadratic.likelihood if whole else self.data.of_rows(rows, self.start)
+
+    def factorised(self) -> "LatentPosterior | None":
+        """With an exact factor of the effects' precision, which may mean fitting it again."""
+        if (data := self.data.factorised()) is None:
+            return None
+        return self if data is self.data else LatentPosterior(data, fit_quadratic(data))
 
     def compiled_rows(self, what: str) -> RowLikelihood:
         """The likelihood of the rows in memory, for a method that works on them directly."""

@@ -1,5 +1,6 @@
 """A model's rows in compiled form: their likelihood, and the quadratics that stand in for it."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,9 +26,10 @@ from psomh._typing import Floats, Ints
 from psomh.latent.design import design_matrix
 from psomh.latent.layout import Layout
 from psomh.latent.pooling import cells
-from psomh.latent.rows import Rows
-from psomh.latent.sparsity import FACTOR_PASSES, choose_pattern, dense_pattern
+from psomh.latent.rows import Rows, TermRows
+from psomh.latent.sparsity import choose_pattern, dense_pattern, factor_budget
 from psomh.runtime.forks import cached_property
+from psomh.runtime.state_pickling import without_cache
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -110,6 +112,10 @@ class RowSums:
     def in_memory(self) -> "Observations | None":
         """The rows themselves, unless they are in partitions."""
         return None
+
+    def factorised(self) -> "RowSums | None":
+        """The same rows with an exact `pattern`, unless that is too costly to be of any use."""
+        return self if self.pattern.exact else None
 
     def by_rows(self, anchor: Floats) -> Target:
         """The likelihood, evaluated row by row and most accurately near `anchor`."""
@@ -208,12 +214,12 @@ class Observations(RowSums):
         order = np.argsort(sums[0], kind="stable")  # a kernel can be quicker on runs of equal n
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
         self.design, self.offset = design_matrix(rows, first[order], layout)
+        self._chosen = None if pattern else np.flatnonzero(informative)[first[order]]
         self.pooled_rows = self.design.rows
         per_row = family.kernel.row_cost + _SLOT_COST * len(self.design.indices)
         per_row += _COLUMN_COST * layout.dense_size
         self.cost = per_row * self.pooled_rows + _TABLE_COST * len(self.table.weights)
-        # With a quadratic family an exact factor gives exact draws, so it is worth ten times more.
-        budget = FACTOR_PASSES * (10 if family.quadratic else 1) * self.cost
+        budget = factor_budget(layout, self.cost, required=False)
         self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)
 
     @property
@@ -229,6 +235,19 @@ class Observations(RowSums):
 
     def in_memory(self) -> "Observations":
         return self
+
+    def factorised(self) -> "Observations | None":
+        if self.pattern.exact:
+            return self
+        budget, other = factor_budget(self.layout, self.cost, required=True), copy.copy(self)
+        other.__dict__ = without_cache(self)
+        other.pattern = choose_pattern(self.layout, self.design.indices, budget)
+        return other if other.pattern.exact else None
+
+    def term_rows(self, variable: str) -> TermRows:
+        """One term's data for the pooled rows, unless these are a part of a larger whole."""
+        assert self._rows is not None and self._chosen is not None
+        return self._rows.terms[variable].take(self._chosen)
 
     def kernel_at(self, point: Floats) -> FamilyKernel:
         """The family's kernel, with its base at `point`."""

@@ -15,6 +15,21 @@ _ALWAYS_AFFORDABLE = 3e5
 """Nanoseconds for one factorisation: a few thousand of them then take about a second."""
 FACTOR_PASSES = 30.0
 """An exact factor may cost this many passes over the rows, which NUTS would spend on a draw."""
+_QUADRATIC_WORTH = 10
+"""With a quadratic family an exact factor gives exact draws, so it is worth this much more."""
+_SWEEP_PASSES, _QUADRATIC_SWEEP_PASSES, _QUICKER_THAN_SWEEPS = 10.0, 4.0, 1e5
+"""The passes that "collapsed" spends on a draw, and the nanoseconds of a factorisation that is too
+quick for that method's pilot to repay."""
+
+
+def factor_budget(layout: Layout, pass_cost: float, required: bool) -> float:
+    """Nanoseconds for an exact factor that beats sweeps, or that is bearable if `required`."""
+    quadratic = layout.family.quadratic
+    if required:
+        passes = FACTOR_PASSES * (_QUADRATIC_WORTH if quadratic else 1)
+        return max(passes * pass_cost, _ALWAYS_AFFORDABLE)
+    passes = _QUADRATIC_SWEEP_PASSES if quadratic else _SWEEP_PASSES
+    return max(passes * pass_cost, _QUICKER_THAN_SWEEPS)
 
 
 def dense_pattern(latent: int) -> CholeskyPattern:
@@ -33,7 +48,6 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
         return dense_pattern(layout.latent)
     by_size = sorted(layout.sparse, key=lambda each: -each.term.size)
     large = by_size[:1] + [each for each in by_size[1:] if each.term.size > _SMALL]
-    budget = max(budget, _ALWAYS_AFFORDABLE)
     inexact = _block_diagonal(layout, large)
     if inexact.exact:
         return inexact
@@ -79,7 +93,9 @@ def _exact(
 ) -> CholeskyPattern | None:
     size, tail_size = (sum(each.term.size for each in group) for group in (sparse, tail))
     border = layout.latent - size
-    if size * (border - tail_size) + border**2 > budget:
+    matrices = [m.shifted(each.x.start) for each in sparse for m in each.term.matrices()]
+    entries = max(len(matrix.values) for matrix in matrices)  # a factor has at least as many
+    if size * (border - tail_size) + border**2 + 0.5 * entries**2 / size > budget:
         return None
     structured_last = sorted(sparse, key=lambda each: not each.term.independent_width)
     order = _order(
@@ -88,7 +104,6 @@ def _exact(
         np.concatenate([_NONE, *(np.arange(each.x.start, each.x.stop) for each in tail)]),
     )
     slots = [s for s in indices if any(each.owns(s) for each in (*sparse, *tail))]
-    matrices = [m.shifted(each.x.start) for each in sparse for m in each.term.matrices()]
     pairs = [(matrix.rows, matrix.columns) for matrix in matrices]
     filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
     if filled is None:

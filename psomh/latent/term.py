@@ -1,7 +1,7 @@
 """The declaration of a term: normal effects that add to one linear predictor."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,9 @@ from psomh.latent.rows import TermRows
 from psomh.posterior import Variable
 from psomh.priors import LogForm, Priors
 from psomh.runtime.state_pickling import without_cache
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 class SparseMatrix(NamedTuple):
@@ -39,6 +42,17 @@ class DesignSlot(NamedTuple):
     coordinates: Ints
     multipliers: Floats | None
     """None for ones."""
+
+
+class LevelForm(NamedTuple):
+    """A term in other coordinates, `basis` @ x, in which its design and precision are sparser."""
+
+    basis: "sparse.csr_array"
+    """Its columns are orthonormal, and span all that the `zero_sums` allow."""
+    slots: list[DesignSlot]
+    matrices: list[SparseMatrix]
+    zero_sums: list[Ints]
+    """Groups of coordinates that each sum to zero. No matrix or row links one to anything else."""
 
 
 class TermPoints(NamedTuple):
@@ -120,6 +134,10 @@ class Term:
     def elimination_order(self) -> Ints:
         """An order of its coordinates that keeps a Cholesky factor sparse."""
         return np.arange(self.size)
+
+    def level_form(self, rows: TermRows) -> LevelForm | None:
+        """For speed, if its coordinates were chosen to build constraints in."""
+        return None
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
         """Its share of the predictor, (draw, row), from draws of its `variable`."""

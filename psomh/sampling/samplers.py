@@ -10,6 +10,7 @@ _BY_MODULE = {
     "latent.nested": {"nested": "NestedSampler", "groupwise": "GroupwiseSampler"},
     "latent.group_quadrature": {"quadrature": "QuadratureSampler"},
     "latent.lockstep": {"marginal": "MarginalSampler", "whitened": "WhitenedSampler"},
+    "latent.collapsed.collapsed_sampler": {"collapsed": "CollapsedSampler"},
     "latent.within_gibbs": {
         "imhwg": "IndependenceWithinGibbs",
         "gibbs": "Gibbs",

@@ -101,7 +101,9 @@ def reference(model):
 # Fisher's stand-in leaves out how the predictors interact, so a chain may stick and say so.
 @pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "method", ["nested", "groupwise", "quadrature", psomh.Method("imhwg", laplace="local")], ids=str
+    "method",
+    ["nested", "groupwise", "quadrature", "collapsed", psomh.Method("imhwg", laplace="local")],
+    ids=str,
 )
 def test_the_structured_samplers_agree_with_nuts(model, reference, method, monkeypatch):
     monkeypatch.setattr(weak_levels, "NOTABLE_EXCESS", -1)  # so that the local move runs too

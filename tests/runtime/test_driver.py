@@ -24,7 +24,7 @@ from psomh.runtime import driver, limits
 from psomh.runtime.state_pickling import StatePickler
 
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
-METHODS = ["auto", "quadrature", "groupwise", "nuts", "imhwg", "asmc"]
+METHODS = ["auto", "quadrature", "groupwise", "collapsed", "nuts", "imhwg", "asmc"]
 
 
 def fit(method="auto", **options):

@@ -131,12 +131,11 @@ def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
 def test_crossed_terms_agree_with_nuts_on_an_inexact_factor(monkeypatch):
     groupwise = psomh.sample(crossed(), method="groupwise", draws=2500, seed=1)
     monkeypatch.setattr(sparsity, "_exact", lambda *_: None)
-    fit = psomh.sample(crossed(), draws=1200, chains=2, seed=1)
-    assert fit.method == "nuts"
+    fit = psomh.sample(crossed(), method="nuts", draws=1200, chains=2, seed=1)
     scales = [name for name in fit.draws if name not in ("effect_inner", "effect_outer")]
     fit.draws = {name: fit.draws[name] for name in scales}
     assert_same_posterior(fit, groupwise)
-    with pytest.raises(psomh.NotApplicableError, match="Use 'nuts'"):
+    with pytest.raises(psomh.NotApplicableError, match="Use the default"):
         psomh.sample(fit.model, method="nested")
 
 

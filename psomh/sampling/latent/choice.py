@@ -12,8 +12,10 @@ from psomh._core.latent.theta_draws import ThetaProposal
 from psomh.latent.effect_tree import EffectTree
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
 from psomh.sampling.independence import IndependenceKernel
+from psomh.sampling.latent.collapsed.collapsed_sampler import CollapsedKernel
 from psomh.sampling.latent.group_quadrature import CHEAP, Grid, quadrature_kernel, summable_tree
 from psomh.sampling.latent.lockstep import MarginalKernel
 from psomh.sampling.latent.nested import GroupwiseKernel, nested_kernel, theta_proposal
@@ -190,6 +192,14 @@ class Survey:
         self.findings.append(f"With the effects integrated out, {found}.")
         return Candidate(kernel)
 
+    def collapsed(self) -> Candidate | None:
+        try:
+            kernel = CollapsedKernel(self.posterior, self.job)
+        except NotApplicableError:
+            return None
+        self.findings.append(f"Collapsed sweeps had an autocorrelation time of {kernel.time:.1f}.")
+        return Candidate(kernel)
+
     def unpiloted(self, name: str) -> Candidate:
         return Candidate(SAMPLERS.resolve(name)[1].prepare(self.job))
 
@@ -216,6 +226,10 @@ TABLE = [
         "nested", lambda s: s.factorises and not s.one_mode, lambda s: Candidate(s.nested_pilot[0]),
         "The scales have several modes.",
     ),
+    Row(
+        "collapsed", lambda s: s.has_groups and not s.factorises, Survey.collapsed,
+        "Large crossed or structured terms make a factorisation for each draw too costly.",
+    ),
     Row("marginal", lambda s: s.integrates and s.marginal_is_quicker, Survey.marginal),
     Row("nested", lambda s: s.integrates, lambda s: s.nested(_EXCELLENT)),
     Row("marginal", lambda s: s.integrates, Survey.marginal),
@@ -241,6 +255,8 @@ TABLE = [
 
 def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     """The methods of `TABLE` that suit the model and pass their pilots."""
+    if posterior.distant_modes():  # only independent proposals visit them all, whatever they cost
+        posterior = posterior.factorised() or posterior
     survey = Survey(posterior, job)
     for row in TABLE:
         if (

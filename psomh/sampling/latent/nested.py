@@ -44,10 +44,10 @@ def latent_posterior(job: Job, method: str, factorised: bool = False) -> LatentP
     """The posterior, for a method that needs a mixed model, and perhaps its exact factor."""
     if (posterior := latent_structure(job.posterior)) is None:
         raise NotApplicableError(f"{method!r} needs the structure of a mixed model, a psomh.GLMM")
-    if factorised and not posterior.data.pattern.exact:
+    if factorised and (posterior := posterior.factorised()) is None:
         raise NotApplicableError(
             f"{method!r} factorises the effects' precision for every draw, which this model's "
-            "large crossed or structured terms make too slow. Use 'nuts', as the default does."
+            "large crossed or structured terms make too slow. Use the default method."
         )
     return posterior
 

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, splu
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, SparseMatrix, TermPoints
+from psomh.latent.term import DesignSlot, LevelForm, SparseMatrix, TermPoints
 from psomh.models.glmm.terms.random_term import RandomTerm
+from psomh.numerics.sparse_factor import symmetric_lu
 
 # Each is relative to the matrix's own entries, and is what rounding in a user's matrix could leave.
 _LEAST_PIVOT, _ASYMMETRY, _ZERO_ROW_SUM = 1e-10, 1e-8, 1e-9
@@ -34,16 +34,20 @@ class KnownPrecisionTerm(RandomTerm):
         if self.columns > 1:
             raise ValueError("a term with a known precision must have one effect per level")
         self.given = _symmetric(precision, len(labels))
-        matrix = self.given + sparse.diags_array((abs(self.given).sum(axis=1) == 0) * 1.0)
-        self.basis = _basis(matrix.tocsr())
+        matrix = self._level_matrix()
+        self.basis = _basis(matrix)
         self.matrix = (self.basis.T @ matrix @ self.basis).tocsc()
         self.size = self.basis.shape[1]
         self.half_log_det = float(np.log(self._factor()[0].diagonal()).sum())
 
+    def _level_matrix(self) -> sparse.csr_array:
+        alone = abs(self.given).sum(axis=1) == 0
+        return (self.given + sparse.diags_array(alone * 1.0)).tocsr()
+
     def _factor(self) -> tuple[sparse.sparray, Ints]:
         """L and the position of each coordinate in it, with `matrix` = L L' in that order."""
         try:
-            factor = _symmetric_lu(self.matrix)
+            factor = symmetric_lu(self.matrix)
             pivots = factor.U.diagonal()
             scale = self.matrix.diagonal()[np.argsort(factor.perm_c)]
             definite = (factor.perm_r == factor.perm_c).all() and (
@@ -65,7 +69,7 @@ class KnownPrecisionTerm(RandomTerm):
         """An order of the coordinates that keeps a Cholesky factor sparse, data included."""
         links = abs(self.matrix) + abs(self.basis).T @ abs(self.basis)
         dominant = links + sparse.diags_array(links.sum(axis=1))
-        return np.argsort(_symmetric_lu(dominant.tocsc()).perm_c)
+        return np.argsort(symmetric_lu(dominant.tocsc()).perm_c)
 
     def slots(self, rows: TermRows) -> list[DesignSlot]:
         """A slot for each wavelet that covers a level. Levels with fewer are padded with zeros."""
@@ -80,6 +84,13 @@ class KnownPrecisionTerm(RandomTerm):
         )
         return [DesignSlot(at[rows.codes], scale * values[rows.codes]) for at, values in pairs]
 
+    def level_form(self, rows: TermRows) -> LevelForm:
+        matrix = self._level_matrix()
+        group, proper = _groups(matrix)
+        members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+        zero_sums: list[Ints] = [members[j] for j in np.flatnonzero(~proper)]
+        return LevelForm(self.basis, super().slots(rows), [_lower(matrix)], zero_sums)
+
     def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
         raise ValueError(
             f"{self.name!r} has a known precision, which says nothing of an unseen level. Include "
@@ -87,9 +98,7 @@ class KnownPrecisionTerm(RandomTerm):
         )
 
     def matrices(self) -> Iterator[SparseMatrix]:
-        matrix = self.matrix.tocoo()
-        lower = matrix.row >= matrix.col
-        yield SparseMatrix(matrix.row[lower], matrix.col[lower], matrix.data[lower])
+        yield _lower(self.matrix)
 
     def log_constant(self) -> float:
         return self.half_log_det
@@ -97,7 +106,7 @@ class KnownPrecisionTerm(RandomTerm):
     def sample_prior(self, count: int, rng: np.random.Generator) -> TermPoints:
         theta, (lower, position) = self.hyperpriors()[0].sample(count, rng)[:, None], self._factor()
         z = np.exp(theta) * rng.standard_normal((count, self.size))
-        return TermPoints(_symmetric_lu(self.matrix).solve((lower @ z.T)[position]).T, theta)
+        return TermPoints(symmetric_lu(self.matrix).solve((lower @ z.T)[position]).T, theta)
 
     def effects(self, x: Floats) -> Floats:
         return x @ self.basis.T
@@ -112,9 +121,10 @@ class KnownPrecisionTerm(RandomTerm):
         return {**self.saved_design(rows), "precision": entries}
 
 
-def _symmetric_lu(matrix: sparse.sparray) -> SuperLU:
-    options = {"SymmetricMode": True}
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+def _lower(matrix: sparse.sparray) -> SparseMatrix:
+    entries = matrix.tocoo()
+    lower = entries.row >= entries.col
+    return SparseMatrix(entries.row[lower], entries.col[lower], entries.data[lower])
 
 
 def _symmetric(precision: ArrayLike, levels: int) -> sparse.csr_array:
@@ -133,11 +143,16 @@ def _symmetric(precision: ArrayLike, levels: int) -> sparse.csr_array:
     return matrix
 
 
-def _basis(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Unit vectors for the levels of proper groups, and wavelets for those that sum to zero."""
+def _groups(matrix: sparse.csr_array) -> tuple[Ints, NDArray[np.bool_]]:
+    """Each level's connected group, and whether each group is proper: not every row sums to 0."""
     count, group = connected_components(matrix, directed=False)
     anchored = abs(matrix.sum(axis=1)) > _ZERO_ROW_SUM * abs(matrix.diagonal())
-    proper = np.bincount(group, anchored, count) > 0
+    return group, np.bincount(group, anchored, count) > 0
+
+
+def _basis(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Unit vectors for the levels of proper groups, and wavelets for those that sum to zero."""
+    group, proper = _groups(matrix)
     fixed = np.flatnonzero(proper[group])
     parts = [(fixed, np.arange(len(fixed)), np.ones(len(fixed)))]
     size = len(fixed)

@@ -1,0 +1,1 @@
+"""The "collapsed" sampler, whose sweeps cost time in proportion to the data."""

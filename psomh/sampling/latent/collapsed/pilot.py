@@ -1,0 +1,114 @@
+"""One short chain that centres and tunes a sweep, and measures how many sweeps a draw needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psomh._core.diagnostics.effective_size import effective_size
+from psomh._core.stream import Stream
+from psomh._typing import Floats, Ints
+from psomh.latent.quadratic import Quadratic
+from psomh.sampling.latent.collapsed.anchor import Anchor
+from psomh.sampling.latent.collapsed.sweep_plan import FAR_OVERRELAXED, OVERRELAXED, SweepPlan
+from psomh.sampling.latent.collapsed.working_model import WorkingModel
+
+_BATCH, _BATCHES, _FORGOTTEN = 5, 12, 20
+"""A round of tuning is some batches of sweeps. The first sweeps are left out of its averages."""
+_MOST_ROUNDS, _SETTLED = 6, 2.0
+"""Rounds go on until theta's mean is within this many sds of the anchor that the round used."""
+_EARLIER_WEIGHT = 0.25
+"""The share of its covariance that theta keeps, since a short chain understates the spread."""
+_SEGMENT, _LEAST_SWEEPS, _LENGTH_IN_TIMES = 50, 150, 80
+"""The measuring chain runs for this many autocorrelation times, which fixes them to a third."""
+_TIME_PER_DRAW = 2.6
+"""Autocorrelation time, in draws. The noisiest of thousands of estimates then still gives about
+1,000 effective draws in 4,000."""
+_LONGEST_TIME = 100.0
+"""In sweeps. A slower chain is left to the final check, which may have it lengthened."""
+_SLOW = 10.0
+"""With a longer autocorrelation time, further overrelaxation is tried."""
+_WATCHED, _SLOW_QUANTILE = 8, 0.8
+"""Of each term's effects. The longest of their times is partly noise, so a quantile is used."""
+_SCREENING_SWEEPS = 2
+"""Between the points that pick those effects. An even lag hides what overrelaxation adds."""
+
+
+@dataclass(frozen=True)
+class Pilot:
+    plan: SweepPlan
+    time: float
+    """The longest autocorrelation time, in sweeps."""
+    starts: Floats
+    """Points of the chain that lie far apart."""
+
+    @property
+    def sweeps(self) -> int:
+        """For each draw."""
+        return math.ceil(min(self.time, _LONGEST_TIME) / _TIME_PER_DRAW)
+
+
+def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream) -> Pilot:
+    anchor, start = Anchor.of_quadratic(model, fitted), fitted.point.copy()
+    z = stream.generator.standard_normal((1, fitted.conditional.latent))
+    start[: z.size] += fitted.conditional.deviations(fitted.theta, z)[0]
+    point, plan = model.coordinates().from_layout(start), SweepPlan(anchor)
+    for _ in range(_MOST_ROUNDS):
+        points = _tuning_round(plan, point, stream)
+        theta = points[:, model.latent :]
+        deviations = theta - theta.mean(axis=0)
+        covariance = _EARLIER_WEIGHT * plan.anchor.covariance
+        covariance += (1 - _EARLIER_WEIGHT) * deviations.T @ deviations / len(theta)
+        moved = np.abs(theta.mean(axis=0) - plan.anchor.point[model.latent :])
+        plan = SweepPlan(Anchor.of_draws(model, points, covariance), plan.angles)
+        if (moved < _SETTLED * plan.anchor.sds).all():
+            break
+    if not model.family.quadratic:
+        _tuning_round(plan, point, stream)
+    watched = _watched(plan, point, stream)
+    pilot = _measure(plan, watched, point, stream)
+    if model.family.quadratic and pilot.time > _SLOW:
+        plan.correlation[0] = FAR_OVERRELAXED
+        if (other := _measure(plan, watched, point, stream)).time < pilot.time:
+            return other
+        plan.correlation[0] = OVERRELAXED
+    return pilot
+
+
+def _tuning_round(plan: SweepPlan, point: Floats, stream: Stream) -> Floats:
+    runs = []
+    for batch in range(_BATCHES):
+        runs.append(plan.sweep.run(point, _BATCH, 1, stream))
+        plan.tune_angles(runs[-1].statistics, 2 / (1 + batch / 2))
+        if batch in (_BATCHES // 2, _BATCHES - 1):
+            plan.tune_tilts(np.concatenate([run.statistics for run in runs[1:]]))
+    return np.concatenate([run.points for run in runs])[_FORGOTTEN:]
+
+
+def _watched(plan: SweepPlan, point: Floats, stream: Stream) -> list[Ints]:
+    """Groups of coordinates: each one of theta alone, and each term's effects that look slowest.
+
+    They are picked from a stretch of their own, so the picking does not bias their measurement.
+    """
+    model = plan.anchor.model
+    points = plan.sweep.run(point, _SEGMENT, _SCREENING_SWEEPS, stream).points
+    with np.errstate(invalid="ignore"):
+        roughness = np.square(np.diff(points, axis=0)).mean(axis=0) / points.var(axis=0)
+    effects = [t.x.start + roughness[t.x].argsort()[:_WATCHED] for t in model.terms if t.size]
+    return [*np.arange(model.latent, model.prior.dim)[:, None], *effects]
+
+
+def _measure(plan: SweepPlan, groups: list[Ints], point: Floats, stream: Stream) -> Pilot:
+    watched, ends = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
+    series: list[Floats] = []
+    starts: list[Floats] = []
+    length, time = 0, 0.0
+    while length < max(_LEAST_SWEEPS, _LENGTH_IN_TIMES * time) and time < _LONGEST_TIME:
+        for _ in range(max(length // 4, _SEGMENT) // _SEGMENT):
+            series.append(plan.sweep.run(point, _SEGMENT, 1, stream).points[:, watched])
+            starts = [*starts[-3:], point.copy()]
+        length = _SEGMENT * len(series)
+        chain = np.ascontiguousarray(np.concatenate(series).T[:, None])
+        times = np.nan_to_num(length / effective_size(chain), nan=1.0)
+        time = max(np.quantile(each, _SLOW_QUANTILE) for each in np.split(times, ends))
+    return Pilot(plan, time, np.array(starts))

@@ -1,0 +1,106 @@
+"""The collapsed sampler, on models small enough for another method to give the answer.
+
+The groups are small and the counts low, so that every correction to a quadratic matters.
+"""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from support import mixed
+from support.models import natural
+from support.montecarlo import assert_same_posterior
+
+import psomh
+from psomh import GLMM, Basis, Grouped, HalfNormal, Normal, Priors
+from psomh.sampling.latent.collapsed import fields, subspace
+
+PRIORS = Priors(coef=Normal(0, 2), sd=HalfNormal(1.5))
+
+
+def response(family, eta, rng):
+    link = dict(reversed(mixed.KINDS))[family]
+    values = {"sd_residual": 0.8} | dict.fromkeys(mixed.shapes(family), 3.0)
+    return mixed.response(family, link, eta, values).rvs(random_state=rng)
+
+
+def layered(family, slopes):
+    """Pupils lie within schools, except for one who moves. Raters are crossed with both."""
+    rng = np.random.default_rng(3)
+    pupil, rater, x = np.arange(32) // 4, rng.integers(3, size=32), rng.normal(size=32)
+    school = np.where(np.arange(32) == 0, 1, pupil // 3)
+    eta = 0.5 * x + rng.normal(size=8)[pupil] + np.array([-1, 0, 0.5])[school] + 0.5 * rater - 0.5
+    X = np.c_[np.ones(32), x]
+    effects = {"pupil": Grouped(pupil, n_levels=9), "rater": Grouped(rater)}
+    effects["school"] = Grouped(school, values=X) if slopes else Grouped(school)
+    return GLMM(response(family, eta, rng), X, effects=effects, family=family, priors=PRIORS)
+
+
+def spatial(family, basis):
+    """Three connected groups of areas, one of them without rows, and an island."""
+    rng = np.random.default_rng(4)
+    pairs = [(0, 2), (2, 3), (3, 0), (3, 5), (5, 6), (1, 4), (8, 9)]
+    area = np.arange(16) % 8
+    effects = {"area": Grouped(area, n_levels=10, precision=psomh.icar(pairs))}
+    if basis:
+        effects["smooth"] = Basis(rng.normal(size=(16, 3)))
+    y = response(family, rng.normal(size=8)[area] - 0.3, rng)
+    return GLMM(y, np.ones(16), effects=effects, family=family, priors=PRIORS)
+
+
+def crossed(family, rows, levels):
+    rng = np.random.default_rng(5)
+    data = dict(zip("ab", rng.integers(levels, size=(2, rows)), strict=True))
+    eta = sum(rng.normal(size=levels)[data[name]] for name in "ab")
+    return GLMM.from_formula(
+        "y ~ (1|a) + (1|b)", data | {"y": response(family, eta, rng)}, family=family
+    )
+
+
+@pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
+@pytest.mark.parametrize(
+    ("build", "family", "more", "reference"),
+    [
+        (layered, "gaussian", True, "nested"),
+        (layered, "negative_binomial", False, "nuts"),
+        (spatial, "poisson", False, "nuts"),
+        (spatial, "gaussian", True, "nested"),
+    ],
+)
+def test_it_agrees_with_another_method(build, family, more, reference, monkeypatch):
+    # As in a large model: some terms only mimic the shared ones, and the factor is incomplete.
+    monkeypatch.setattr(subspace, "_ALWAYS_SMALL", 3)
+    monkeypatch.setattr(subspace, "_NUMBERS_PER_SLOT", 0)
+    monkeypatch.setattr(fields, "_DROPS", (0.2,))
+    model, draws = build(family, more), {"nested": 5000, "nuts": 1500}[reference]
+    fit = psomh.sample(model, method="collapsed", draws=2000, seed=1, threads=1)
+    assert fit.ok
+    assert_same_posterior(fit, psomh.sample(model, method=reference, draws=draws, seed=2))
+
+
+def test_the_default_uses_it_for_large_crossed_terms_and_mixes_well():
+    """One term at a time, the intercept and the terms' means would take about 40 sweeps to mix."""
+    fit = psomh.sample(crossed("gaussian", 4000, 200), draws=400, seed=1)
+    assert (fit.method, fit.ok) == ("collapsed", True)
+    assert fit.stats["sweeps_per_iteration"] <= 2
+    assert fit.summary(["coef", "sd_a", "sd_b", "sd_residual"]).ess_bulk.min() > 500
+
+
+def test_a_method_that_factorises_still_may_where_sweeps_are_only_quicker():
+    model = crossed("gaussian", 2000, 200)
+    assert not natural(model).data.pattern.exact
+    assert psomh.sample(model, method="nested", draws=150, seed=1).acceptance_rate > 0.7
+
+
+@pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
+def test_a_spatial_term_resumes_from_a_checkpoint(tmp_path):
+    def run(**options):
+        return psomh.sample(model, method="collapsed", draws=50, seed=1, **options).extend(20)
+
+    model, file = spatial("poisson", True), tmp_path / "run"
+    first, resumed = run(threads=1, checkpoint=file), run(threads=3, checkpoint=file)
+    assert_array_equal(resumed.draws["effect_area"], first.draws["effect_area"])
+
+
+def test_it_refuses_a_model_without_groups():
+    with pytest.raises(psomh.NotApplicableError, match="needs a grouped term"):
+        psomh.sample(GLMM([2, 3, 4], np.ones(3), family="poisson"), method="collapsed")
