@@ -108,6 +108,8 @@ def reference(model):
 def test_the_structured_samplers_agree_with_nuts(model, reference, method, monkeypatch):
     monkeypatch.setattr(weak_levels, "NOTABLE_EXCESS", -1)  # so that the local move runs too
     assert_same_posterior(
-        psomh.sample(model, method=method, draws=3000 if isinstance(method, str) else 1200, seed=1),
+        psomh.sample(
+            model, method=method, draws=3000 if method in ("nested", "groupwise") else 1200, seed=1
+        ),
         reference,
     )

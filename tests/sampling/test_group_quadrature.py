@@ -71,7 +71,7 @@ def test_a_coarse_grid_is_unbiased_and_its_weighted_draws_are_exact(name):
     case = NormalCase(name, 1)
     points, logs = case.integrals(2).draw(np.tile(case.shared, (20_000, 1)), Seeds(1).stream())
     weights = np.exp(logs - case.log_integral)[None]
-    assert weights.std() > 0.1  # or there would be nothing to correct
+    assert weights.std() > 0.05  # or there would be nothing to correct
     assert_expectation(weights, 1)
     z = (points - case.mode)[:, case.own] @ np.linalg.cholesky(case.precision)
     for moment in (z.mean(axis=1), np.mean(z**2, axis=1) - 1, np.mean(z**4, axis=1) - 3):

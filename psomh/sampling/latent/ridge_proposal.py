@@ -35,7 +35,8 @@ MOST_COORDINATES = 40
 _PILOT, _REFIT_DRAWS, _REFITS, _EM_STEPS, _WORTH_REFITTING = 400, 50, 3, 3, 0.5
 """A refit takes these draws for each coordinate. A better proposal than this gains little by it."""
 _COSTLY = 6e4
-"""Nanoseconds for a value. With more data, only the scales are apt to be far from normal."""
+"""Nanoseconds for a value. With more data, only the scales are apt to be far from normal. If they are
+loose, a thorough search is worth twice as much."""
 _LOOSE_LOG_SD = 0.45
 """A log scale with a larger posterior sd leaves room for tails that no one ridge follows."""
 _HARMLESS_STAY = 20
@@ -104,12 +105,12 @@ def fit_ridges(
     if not (peaks := [peak for peak in peaks if math.isfinite(peak.height)]):
         raise NotApplicableError("the density is not finite near the mode")
     loose = is_loose(peaks[0], scales)
-    thorough = loose or cost < _COSTLY
+    thorough = cost < _COSTLY * (1 + loose)
     components = ridge_components(scorer(target), peaks, scales, thorough)
     ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
     mixture, weights = _refitted(ridges, weigh, _PILOT if thorough else _PILOT // 2)
     proposal = MixtureProposal(target, mixture, cost)
-    suspect = loose or (thorough and (weights.heavy_tailed or not scales))
+    suspect = thorough and (loose or weights.heavy_tailed or not scales)
     if not suspect or (survey := survey_tails(proposal, stream)) is None:
         return Ridges(mixture, weights, weights.stride())
     if grown := not is_covered(survey):
