@@ -45,6 +45,11 @@ _COVERED = 1.5
 """A peak within this many standard deviations of a component is already part of the mixture."""
 
 
+def _triangle(matrix: Floats) -> Floats:
+    """The upper triangular R with R'R the matrix's cross-product."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 class LocalNormal(NamedTuple):
     """A normal that is fitted to the density, at a peak or in a section through a ridge."""
 
@@ -56,7 +61,7 @@ class LocalNormal(NamedTuple):
     @property
     def log_mass(self) -> float:
         """Up to a constant that depends on the number of directions."""
-        return self.height + float(np.log(np.abs(np.linalg.qr(self.root, "r").diagonal())).sum())
+        return self.height + float(np.log(np.abs(_triangle(self.root).diagonal())).sum())
 
     def distance(self, point: Floats) -> float:
         """In standard deviations."""
@@ -135,7 +140,7 @@ def ridge_components(
 def mixture_of(components: Sequence[LocalNormal], df: float) -> TMixture:
     """A t for each component, with the lesser ones favoured a little."""
     masses = np.array([each.log_mass for each in components])
-    factors = [np.linalg.qr(each.root.T, "r").T for each in components]
+    factors = [_triangle(each.root.T).T for each in components]
     weights = np.exp(_TEMPERING * (masses - masses.max()))
     return TMixture(weights, [each.point for each in components], factors, df)
 
@@ -153,9 +158,10 @@ def skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
     normal = (_NORMAL_FALLS[0] < falls) & (falls < _NORMAL_FALLS[1])
     first = len(regressions) - scales  # a funnel leaves the line through its peak nearly normal
     normal[:, first:] &= first * regressions.diagonal()[first:] ** 2 < _SLIGHT_FUNNEL
-    correlations, axes = np.abs(regressions / regressions.diagonal()), []
+    correlations = np.abs(regressions / regressions.diagonal())
+    axes: list[int] = []
     for axis in np.flatnonzero(~normal.all(axis=0))[::-1]:
-        if not (correlations[axis, axes] > _SAME_RIDGE).any():
+        if not (correlations[axis][axes] > _SAME_RIDGE).any():
             axes.append(int(axis))
     return axes[:_MOST_RIDGES]
 
@@ -187,7 +193,7 @@ def _walk(
         here = summit(density, last.point + step, last.root, _RIDGE_GAIN, crossed)
         change, surprise = here.log_mass - last.log_mass, math.inf
         if math.isfinite(change):
-            swerve = np.linalg.norm(np.linalg.lstsq(here.root, here.point - last.point - step)[0])
+            swerve = math.hypot(*np.linalg.lstsq(here.root, here.point - last.point - step)[0])
             widening = change - (here.height - last.height)
             surprise = max(
                 abs(change - expected), (change / _STEP_FALL) ** 2, swerve, 4 * widening**2

@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
     stride: int = 1
 
 
-class Survey:
+class Pilots:
     """What is known of a model. Each pilot runs at most once, and only if a row asks for it."""
 
     def __init__(self, posterior: LatentPosterior, job: Job) -> None:
@@ -206,9 +206,9 @@ class Survey:
 
 class Row(NamedTuple):
     method: str
-    suits: Callable[[Survey], bool]
+    suits: Callable[[Pilots], bool]
     """A question about structure, which costs little."""
-    candidate: Callable[[Survey], Candidate | None]
+    candidate: Callable[[Pilots], Candidate | None]
     remark: str = ""
 
 
@@ -227,16 +227,16 @@ TABLE = [
         "The scales have several modes.",
     ),
     Row(
-        "collapsed", lambda s: s.has_groups and not s.factorises, Survey.collapsed,
+        "collapsed", lambda s: s.has_groups and not s.factorises, Pilots.collapsed,
         "Large crossed or structured terms make a factorisation for each draw too costly.",
     ),
-    Row("marginal", lambda s: s.integrates and s.marginal_is_quicker, Survey.marginal),
+    Row("marginal", lambda s: s.integrates and s.marginal_is_quicker, Pilots.marginal),
     Row("nested", lambda s: s.integrates, lambda s: s.nested(_EXCELLENT)),
-    Row("marginal", lambda s: s.integrates, Survey.marginal),
+    Row("marginal", lambda s: s.integrates, Pilots.marginal),
     Row("nested", lambda s: s.near_normal, lambda s: s.nested(_GOOD)),
     Row(
         "groupwise", lambda s: s.near_normal and s.has_groups and s.one_mode and not s.gaussian,
-        Survey.groupwise,
+        Pilots.groupwise,
     ),
     Row("quadrature", lambda s: s.tree is not None, lambda s: s.quadrature(_LAST_RESORT)),
     Row("imh", lambda s: s.small_regression, lambda s: s.regression(if_skewed=False)),
@@ -257,7 +257,7 @@ def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     """The methods of `TABLE` that suit the model and pass their pilots."""
     if posterior.distant_modes():  # only independent proposals visit them all, whatever they cost
         posterior = posterior.factorised() or posterior
-    survey = Survey(posterior, job)
+    survey = Pilots(posterior, job)
     for row in TABLE:
         if (
             row.method not in survey.tried

@@ -26,7 +26,7 @@ from psomh.sampling.latent.ridge_proposal import (
 )
 from psomh.sampling.sampler import Choice, Job, Sampler
 
-_GRIDS = {
+_GRIDS: dict[int, list[tuple[int, ...]]] = {
     1: [(3,), (4,), (5,), (6,), (8,), (11,), (15,), (21,), (30,), (64,)],
     2: [(3, 3), (4, 3), (4, 4), (5, 4), (6, 5), (8, 6), (11, 8), (16, 12)],
     3: [(3, 3, 3), (4, 3, 3), (4, 4, 3), (5, 4, 4), (6, 5, 5), (8, 7, 7)],

@@ -35,8 +35,8 @@ MOST_COORDINATES = 40
 _PILOT, _REFIT_DRAWS, _REFITS, _EM_STEPS, _WORTH_REFITTING = 400, 50, 3, 3, 0.5
 """A refit takes these draws for each coordinate. A better proposal than this gains little by it."""
 _COSTLY = 6e4
-"""Nanoseconds for a value. With more data, only the scales are apt to be far from normal. If they are
-loose, a thorough search is worth twice as much."""
+"""Nanoseconds for a value. With more data, only the scales are apt to be far from normal. If
+they are loose, a thorough search is worth twice as much."""
 _LOOSE_LOG_SD = 0.45
 """A log scale with a larger posterior sd leaves room for tails that no one ridge follows."""
 _HARMLESS_STAY = 20
