@@ -158,7 +158,13 @@ def test_the_default_for_four_columns_is_the_same_however_it_is_run(family, meth
 @pytest.mark.parametrize("thin", [1, 20])
 def test_walkers_that_hardly_move_fail_the_check(thin, monkeypatch):
     """They start from good draws, so taken in rotation they would look independent."""
-    monkeypatch.setattr(lockstep, "Moves", lambda *_: Moves(0, None, 1, 0.1 / thin**0.5))
+    tuned = lockstep.tuned_moves
+
+    def with_tiny_paths(*arguments):
+        target, _, points = tuned(*arguments)
+        return target, Moves(0, None, 1, 0.1 / thin**0.5), points
+
+    monkeypatch.setattr(lockstep, "tuned_moves", with_tiny_paths)
     model = quadrature.one_way("binomial", "logit", conjugate=False).model
     with pytest.warns(psomh.ConvergenceWarning, match="mix slowly"):
         psomh.sample(model, method="whitened", draws=500, thin=thin, seed=1)

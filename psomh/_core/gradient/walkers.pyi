@@ -12,6 +12,7 @@ class Moves(NamedTuple):
     proposal: AxisMixture | None
     steps: int
     angle: float
+    paths: int = 1
 
 class Walkers:
     def __init__(self, target: WideTarget, points: Floats, stream: Stream) -> None: ...

@@ -19,8 +19,8 @@ from psomh._core.stream cimport Stream, gamma, log_uniform, uniform
 from psomh._core.wide_target cimport WideTarget
 
 WALKERS = WIDE
-Moves = namedtuple("Moves", "jumps proposal steps angle", module=__name__)
-"""One iteration: some `jumps` from `proposal`, and a path of some `steps` through `angle`."""
+Moves = namedtuple("Moves", "jumps proposal steps angle paths", defaults=[1], module=__name__)
+"""One iteration: `jumps` from `proposal`, and then `paths` of some `steps` through `angle`."""
 
 cdef enum:
     LOCAL_EVERY = 3  # one jump in this many is local, to leave places that are seldom proposed
@@ -147,7 +147,7 @@ cdef class Walkers:
             for j in range(dim):
                 momentum[j] += 0.5 * step[k] * (slope[j] + z[j])
             rise = 0.5 * dot(dim, momentum, momentum) - self.new_values[k] - energies[k]
-            self.statistics[DIVERGING][k] = not rise < DIVERGENCE
+            self.statistics[DIVERGING][k] += not rise < DIVERGENCE
             self.statistics[ACCEPTED][k] = exp(min(-rise, 0.0)) if rise < DIVERGENCE else 0
             if log_uniform(self.stream.bits) < -rise:
                 self.accept(k)
@@ -156,10 +156,11 @@ cdef class Walkers:
     def run(self, moves, Py_ssize_t iterations, bint with_gradients=False):
         """The points, shaped (walker, iteration, coordinate), and statistics shaped likewise.
 
-        "accepted" is the path's chance if there is one, and otherwise the share of the jumps. The
+        "accepted" is the last path's chance if there is one, and otherwise the share of the jumps. The
         log weights are those of the last independent proposal, and of the point that it met.
         """
         cdef Py_ssize_t i, j, k, jumps = moves.jumps, steps = moves.steps
+        cdef Py_ssize_t paths = moves.paths if steps else 0
         cdef double angle = moves.angle
         cdef AxisMixture proposal = moves.proposal
         if jumps and (proposal is None or proposal.dim != self.dim):
@@ -177,13 +178,13 @@ cdef class Walkers:
                     self.accept(k)
             for i in range(iterations):
                 for k in range(WIDE):
-                    self.statistics[ACCEPTED][k] = 0
+                    self.statistics[ACCEPTED][k] = self.statistics[DIVERGING][k] = 0
                 for j in range(jumps):
                     if j % LOCAL_EVERY == 1:
                         self.nudge(1.0 / jumps)
                     else:
                         self.jump(proposal, 1.0 / jumps)
-                if steps:
+                for j in range(paths):
                     self.travel(steps, angle)
                 for k in range(WIDE):
                     memcpy(&out[k, i, 0], &self.points[k, 0], self.dim * sizeof(double))

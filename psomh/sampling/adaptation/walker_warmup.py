@@ -23,6 +23,17 @@ _WINDOW = 3
 """Iterations between changes of the step. With all the walkers, that is two dozen paths."""
 _SHARPEST_CUT = 0.5
 """Of the step in one window, since a few divergences can ask for any cut."""
+PILOT_ITERATIONS = 15
+"""In one stage of a pilot. With all the walkers, that finds an autocorrelation to about 0.1."""
+LEAST_STEPS = 2
+"""A path of one step is either too short to cross a tail, or too coarse to enter it."""
+CAUTION = 0.7
+"""Where the map is rough, steps are this share of those that suit its centre."""
+_LONGEST_ANGLE = 1.9
+"""A little over a quarter turn makes up for rejections. Much more would slow a normal's tails."""
+_SLOW, _LONGER, _MOST_PATHS = 0.55, 1.6, 6
+"""With this autocorrelation, under a third of the draws are effective. The slowest direction is
+then wider than a standard normal, so paths are made longer, and if need be there are several."""
 
 
 class Paths(NamedTuple):
@@ -55,7 +66,7 @@ def tune_paths(
     return Paths(float(step), np.concatenate(points, axis=1), np.concatenate(gradients, axis=1))
 
 
-def restandardised(target: Transported, paths: Paths) -> tuple[Transported, Floats]:
+def _restandardised(target: Transported, paths: Paths) -> tuple[Transported, Floats]:
     """The target with each coordinate centred and scaled anew, and the walkers' last points there.
 
     With the gradients' help, both are exact for a normal whatever the draws, so few are needed.
@@ -67,3 +78,37 @@ def restandardised(target: Transported, paths: Paths) -> tuple[Transported, Floa
         target.inner, target.bend, target.centre + target.scale * centre, target.scale * scale
     )
     return moved, (paths.points[:, -1] - centre) / scale
+
+
+def tuned_moves(
+    target: Transported, start: Floats, rough: bool, stream: Stream
+) -> tuple[Transported, Moves, Floats]:
+    """The target standardised anew, moves that mix in it, and the walkers' draws by those moves.
+
+    Args:
+        rough: Whether the map of `target` is known to fit poorly.
+    """
+    paths = tune_paths(target, start, PILOT_ITERATIONS, stream)
+    target, start = _restandardised(target, paths)
+    paths = tune_paths(target, start, PILOT_ITERATIONS, stream, paths.step)
+    step, points, bent = paths.step * (CAUTION if rough else 1), paths.points, target.bend.dim
+    steps = max(steps_for(QUARTER_TURN, step), LEAST_STEPS)
+    moves = Moves(0, None, steps, min(steps * step, _LONGEST_ANGLE))
+    if _autocorrelation(points[..., -bent:]) > _SLOW:  # perhaps by chance, so look for longer
+        points = Walkers(target, points[:, -1].copy(), stream).run(moves, 2 * PILOT_ITERATIONS)[0]
+    if _autocorrelation(points[..., -bent:]) <= _SLOW:
+        return target, moves, points
+    paths = tune_paths(target, points[:, -1], 3 * PILOT_ITERATIONS, stream, paths.step)
+    target, start = _restandardised(target, paths)
+    steps = max(steps_for(_LONGER * QUARTER_TURN, CAUTION * paths.step), LEAST_STEPS)
+    moves = Moves(0, None, steps, steps * CAUTION * paths.step)
+    points = Walkers(target, start, stream).run(moves, 3 * PILOT_ITERATIONS)[0]
+    left = max(_autocorrelation(points[..., -bent:]), _SLOW**2)
+    needed = math.log(_SLOW**2) / math.log(left) if left < 1 else _MOST_PATHS
+    return target, moves._replace(paths=min(round(needed), _MOST_PATHS)), points
+
+
+def _autocorrelation(points: Floats) -> float:
+    """The largest among the coordinates, at a lag of one. Walkers that stay apart raise it."""
+    changes = np.square(np.diff(points, axis=1)).mean(axis=(0, 1))
+    return float(np.max(1 - changes / (2 * points.var(axis=(0, 1)))))

@@ -20,10 +20,13 @@ from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.walker_warmup import (
+    CAUTION,
+    LEAST_STEPS,
+    PILOT_ITERATIONS,
     QUARTER_TURN,
-    restandardised,
     steps_for,
     tune_paths,
+    tuned_moves,
 )
 from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
@@ -40,14 +43,6 @@ _NEARLY_NORMAL, _NORMAL = 0.8, 0.86
 hundredth of the mass, which only a gradient finds. With the second, one jump serves for a draw."""
 _CHEAP = 5e3
 """Nanoseconds for a value of the marginal. Below this, a second jump costs less than to refit."""
-_CAUTION = 0.7
-"""Where the map is rough, steps are this share of those that suit its centre."""
-_LEAST_STEPS = 2
-"""A path of one step is either too short to cross a tail, or too coarse to enter it."""
-_LONGEST_ANGLE = 1.9
-"""A little over a quarter turn makes up for rejections. Much more would slow the tails."""
-_PILOT_ITERATIONS = 15
-"""In each part of the pilot that tunes the paths."""
 _MOST_DIVERGING = 0.01
 """The share of paths that may diverge. Those with short steps go where these could not."""
 
@@ -119,7 +114,7 @@ class _LockstepKernel(Kernel[_State]):
 
     def report(self, states: list[_State], stats: Values) -> SamplerReport:
         report = super().report(states, stats)
-        report.stats["mean_steps"] = float(self.moves.steps)
+        report.stats["mean_steps"] = float(self.moves.steps * self.moves.paths)
         if self.moves.steps:
             report.stats["divergences"] = count = int(stats["diverging"].sum())
             if count > _MOST_DIVERGING * stats["diverging"].size:
@@ -142,10 +137,10 @@ class MarginalKernel(_LockstepKernel):
         if self.efficiency >= _NEARLY_NORMAL:
             moves = Moves(1 if self.efficiency >= _NORMAL else 2, proposal, 0, 0)
         else:
-            paths = tune_paths(target, starts[:WALKERS], _PILOT_ITERATIONS, stream)
+            paths = tune_paths(target, starts[:WALKERS], PILOT_ITERATIONS, stream)
             # The paths make up only for what the jumps leave undone.
-            step, angle = _CAUTION * paths.step, QUARTER_TURN * (1 - self.efficiency**2)
-            steps = max(steps_for(angle, step), _LEAST_STEPS)
+            step, angle = CAUTION * paths.step, QUARTER_TURN * (1 - self.efficiency**2)
+            steps = max(steps_for(angle, step), LEAST_STEPS)
             moves = Moves(1, proposal, steps, min(steps * step, QUARTER_TURN))
             starts = _latest(paths.points)
         super().__init__(posterior, target, moves, starts, job)
@@ -184,13 +179,9 @@ class WhitenedKernel(_LockstepKernel):
         target = transported(self.whitened, thetas.target.bend)
         effects = stream.generator.standard_normal((WALKERS, posterior.layout.latent))
         start = np.column_stack([effects, thetas.points[:WALKERS]])
-        paths = tune_paths(target, start, _PILOT_ITERATIONS, stream)
-        target, start = restandardised(target, paths)
-        paths = tune_paths(target, start, _PILOT_ITERATIONS, stream, paths.step)
-        step = paths.step * (_CAUTION if thetas.efficiency < _NEARLY_NORMAL else 1)
-        steps = max(steps_for(QUARTER_TURN, step), _LEAST_STEPS)
-        moves = Moves(0, None, steps, min(steps * step, _LONGEST_ANGLE))
-        super().__init__(posterior, target, moves, _latest(paths.points), job)
+        rough = thetas.efficiency < _NEARLY_NORMAL
+        target, moves, points = tuned_moves(target, start, rough, stream)
+        super().__init__(posterior, target, moves, _latest(points), job)
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
         return self.whitened.to_natural(points, stream)
