@@ -23,6 +23,7 @@ from psomh.numerics.triangular_fit import fit_triangular_map, linear_map
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.latent import lockstep
 from psomh.sampling.latent.theta_transport import transported
+from psomh.sampling.latent.whitening import Whitening
 
 
 def maximal(family, columns=3, others=True):
@@ -83,6 +84,21 @@ def test_the_gradient_through_the_factor_and_the_map_matches_differences(family)
     for point, gradient in zip(points[::7], gradients[::7], strict=True):
         assert_allclose(gradient, central_differences(target, point), atol=2e-5)
         assert_allclose(target.gradient(point)[1], gradient, atol=1e-8)
+
+
+def test_groups_that_follow_a_wide_border_are_white_and_keep_the_density():
+    rng = np.random.default_rng(0)
+    group, item = np.divmod(np.arange(100 * 12), 12)
+    y = rng.poisson(np.exp(2 + rng.normal(size=100)[group] + rng.normal(size=12)[item] / 3))
+    posterior = natural(GLMM(y, np.eye(12)[item], effects={"g": Grouped(group)}, family="poisson"))
+    whitening, theta = Whitening(posterior), posterior.quadratic.theta
+    assert whitening.shear is not None
+    points = np.c_[rng.normal(size=(WALKERS, 112)), np.tile(theta, WALKERS)]
+    values, gradients = whitening.target.gradients(points)
+    exact = posterior.target.log_density(whitening.natural(points, Seeds(1).stream()))
+    assert np.ptp(values - exact) < 1e-8
+    assert_allclose(gradients[3], central_differences(whitening.target, points[3]), atol=2e-5)
+    assert np.std((gradients + points)[:, :112]) < 0.2
 
 
 def test_the_map_straightens_a_skewed_funnel_and_inverts():

@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, cos, exp, isfinite, log, sin, sqrt
 from libc.string cimport memcpy
 
 from psomh._core.axis_mixture cimport AxisMixture
-from psomh._core.linalg cimport dot
+from psomh._core.linalg cimport add_scaled, dot
 from psomh._core.normals cimport bulk_normal
 from psomh._core.simd cimport WIDE
 from psomh._core.stream cimport Stream, gamma, log_uniform, uniform
@@ -44,35 +44,28 @@ cdef class Walkers:
     cdef WideTarget target
     cdef Stream stream
     cdef Py_ssize_t dim
-    cdef double[:, ::1] points, gradients, moved, slopes, momenta
+    cdef double[:, ::1] points, moved, slopes, momenta
     cdef double[::1] work
     cdef double[WIDE] values, new_values
     cdef double[4][WIDE] statistics
-    cdef bint scored, needs_gradients
 
     def __init__(self, WideTarget target not None, points, Stream stream not None):
         if points.shape != (WIDE, target.dim):
             raise ValueError(f"there must be {WIDE} points, with {target.dim} coordinates")
         self.target, self.stream, self.points, self.dim = target, stream, points, target.dim
-        self.gradients, self.moved, self.slopes, self.momenta = np.zeros((4, WIDE, self.dim))
+        self.moved, self.slopes, self.momenta = np.zeros((3, WIDE, self.dim))
         self.work = np.empty(max(target.work_size, target.wide_size) + 1)
-
-    cdef inline void accept(self, Py_ssize_t k) noexcept nogil:
-        memcpy(&self.points[k, 0], &self.moved[k, 0], self.dim * sizeof(double))
-        memcpy(&self.gradients[k, 0], &self.slopes[k, 0], self.dim * sizeof(double))
-        self.values[k] = self.new_values[k]
+        with nogil:
+            target.evaluate(&self.points[0, 0], WIDE, self.values, &self.work[0])
 
     cdef inline void decide(self, Py_ssize_t k, double log_ratio, double share) noexcept nogil:
         if isfinite(self.new_values[k]) and log_uniform(self.stream.bits) < log_ratio:
-            self.accept(k)
+            memcpy(&self.points[k, 0], &self.moved[k, 0], self.dim * sizeof(double))
+            self.values[k] = self.new_values[k]
             self.statistics[ACCEPTED][k] += share
 
     cdef int score_moved(self) except -1 nogil:
         self.stream.poll()
-        if self.needs_gradients:
-            return self.target.differentiate_wide(
-                &self.moved[0, 0], self.new_values, &self.slopes[0, 0], &self.work[0]
-            )
         return self.target.evaluate(&self.moved[0, 0], WIDE, self.new_values, &self.work[0])
 
     cdef int jump(self, AxisMixture proposal, double share) except -1 nogil:
@@ -110,50 +103,57 @@ cdef class Walkers:
             self.decide(k, self.new_values[k] - self.values[k] + power * log(spread), share)
         return 0
 
+    cdef inline void rotate(self, Py_ssize_t k, double angle) noexcept nogil:
+        """Hamilton's flow under a standard normal."""
+        cdef double* z = &self.moved[k, 0]
+        cdef double* momentum = &self.momenta[k, 0]
+        cdef double cosine = cos(angle), sine = sin(angle), old
+        cdef Py_ssize_t j
+        for j in range(self.dim):
+            old = z[j]
+            z[j] = cosine * old + sine * momentum[j]
+            momentum[j] = cosine * momentum[j] - sine * old
+
+    cdef inline double kinetic(self, Py_ssize_t k) noexcept nogil:
+        return 0.5 * dot(self.dim, &self.momenta[k, 0], &self.momenta[k, 0])
+
     cdef int travel(self, Py_ssize_t steps, double angle) except -1 nogil:
         """Hamiltonian Monte Carlo, split so that the standard normal's part is an exact rotation.
 
-        Only the target's departure from that normal then limits the step (Shahbaba et al., 2014).
+        Only the target's departure from that normal then limits the step. Kicks come in the middle
+        of each step, which halves the error of kicks at its ends, and needs no gradient there.
         """
-        cdef double[WIDE] step, cosine, sine, energies
-        cdef double* z
-        cdef double* momentum
-        cdef const double* slope
-        cdef double kicked, kick, rise
-        cdef Py_ssize_t i, j, k, dim = self.dim, size = WIDE * dim * sizeof(double)
-        memcpy(&self.moved[0, 0], &self.points[0, 0], size)
-        memcpy(&self.slopes[0, 0], &self.gradients[0, 0], size)
+        cdef double[WIDE] step, energies
+        cdef double rise
+        cdef Py_ssize_t i, k, dim = self.dim
+        memcpy(&self.moved[0, 0], &self.points[0, 0], WIDE * dim * sizeof(double))
         bulk_normal(self.stream.bits, WIDE * dim, &self.momenta[0, 0])
         for k in range(WIDE):
             step[k] = angle / steps * (1 + JITTER * (2 * uniform(self.stream.bits) - 1))
             if uniform(self.stream.bits) < SHORT_SHARE:
                 step[k] *= SHORTENING
-            cosine[k], sine[k] = cos(step[k]), sin(step[k])
-            energies[k] = 0.5 * dot(dim, &self.momenta[k, 0], &self.momenta[k, 0]) - self.values[k]
+            energies[k] = self.kinetic(k) - self.values[k]
+            self.rotate(k, 0.5 * step[k])
         for i in range(steps):
-            for k in range(WIDE):
-                z, momentum, slope = &self.moved[k, 0], &self.momenta[k, 0], &self.slopes[k, 0]
-                kick = step[k] if i else 0.5 * step[k]
-                for j in range(dim):
-                    kicked = momentum[j] + kick * (slope[j] + z[j])
-                    momentum[j] = cosine[k] * kicked - sine[k] * z[j]
-                    z[j] = cosine[k] * z[j] + sine[k] * kicked
-            self.score_moved()
+            self.stream.poll()
+            self.target.differentiate_wide(
+                &self.moved[0, 0], self.new_values, &self.slopes[0, 0], &self.work[0]
+            )
             for k in range(WIDE):
                 if not isfinite(self.new_values[k]):  # the reverse path would be rejected too
                     energies[k] = -INFINITY
+                add_scaled(dim, 1.0, &self.moved[k, 0], &self.slopes[k, 0])
+                add_scaled(dim, step[k], &self.slopes[k, 0], &self.momenta[k, 0])
+                self.rotate(k, step[k] if i + 1 < steps else 0.5 * step[k])
+        self.score_moved()
         for k in range(WIDE):
-            z, momentum, slope = &self.moved[k, 0], &self.momenta[k, 0], &self.slopes[k, 0]
-            for j in range(dim):
-                momentum[j] += 0.5 * step[k] * (slope[j] + z[j])
-            rise = 0.5 * dot(dim, momentum, momentum) - self.new_values[k] - energies[k]
+            rise = self.kinetic(k) - self.new_values[k] - energies[k]
             self.statistics[DIVERGING][k] += not rise < DIVERGENCE
+            self.decide(k, -rise, 0)
             self.statistics[ACCEPTED][k] = exp(min(-rise, 0.0)) if rise < DIVERGENCE else 0
-            if log_uniform(self.stream.bits) < -rise:
-                self.accept(k)
         return 0
 
-    def run(self, moves, Py_ssize_t iterations, bint with_gradients=False):
+    def run(self, moves, Py_ssize_t iterations):
         """The points, shaped (walker, iteration, coordinate), and statistics shaped likewise.
 
         "accepted" is the last path's chance if there is one, and otherwise the share of the jumps. The
@@ -166,16 +166,8 @@ cdef class Walkers:
         if jumps and (proposal is None or proposal.dim != self.dim):
             raise ValueError("jumps need a proposal with the target's coordinates")
         cdef double[:, :, ::1] out = np.empty((WIDE, iterations, self.dim))
-        cdef double[:, :, ::1] slopes = np.empty((WIDE, iterations * with_gradients, self.dim))
         cdef double[:, :, ::1] table = np.empty((4, WIDE, iterations))
-        cdef bint unscored = not self.scored or steps and not self.needs_gradients
-        self.scored, self.needs_gradients = True, steps > 0
         with nogil:
-            if unscored:
-                memcpy(&self.moved[0, 0], &self.points[0, 0], WIDE * self.dim * sizeof(double))
-                self.score_moved()
-                for k in range(WIDE):
-                    self.accept(k)
             for i in range(iterations):
                 for k in range(WIDE):
                     self.statistics[ACCEPTED][k] = self.statistics[DIVERGING][k] = 0
@@ -188,8 +180,6 @@ cdef class Walkers:
                     self.travel(steps, angle)
                 for k in range(WIDE):
                     memcpy(&out[k, i, 0], &self.points[k, 0], self.dim * sizeof(double))
-                    if with_gradients:
-                        memcpy(&slopes[k, i, 0], &self.gradients[k, 0], self.dim * sizeof(double))
                     for j in range(4):
                         table[j, k, i] = self.statistics[j][k]
         rows = np.asarray(table)
@@ -198,6 +188,4 @@ cdef class Walkers:
             stats |= {"log_weight": rows[PROPOSED_WEIGHT], "held_log_weight": rows[HELD_WEIGHT]}
         if steps:
             stats["diverging"] = rows[DIVERGING] > 0
-        if with_gradients:
-            stats["gradient"] = np.asarray(slopes)
         return np.asarray(out), stats

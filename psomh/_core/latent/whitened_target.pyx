@@ -56,7 +56,7 @@ cdef class Whitened(WideTarget):
                 raise ValueError("the batched normal is that of another conditional")
             differences = (1 + self.thetas) * conditional.pattern.cost
             self.reverses = ALONE * batched.cholesky.cost < 2 * differences
-            self.work_size = max(self.work_size, self.lane_size(1))
+            self.work_size = max(self.work_size, self.lane_size(WIDE))
             self.wide_size = self.lane_size(WIDE)
             if isinstance(joint, WideTarget):
                 self.wide_joint = joint
@@ -96,6 +96,9 @@ cdef class Whitened(WideTarget):
                 self.place_theta(point, placed + lane * self.dim)
         self.batched.prepare(lanes, count, placed + self.latent, self.dim, True, results, state)
         self.batched.place(lanes, count, shifts, placed, state)
+        for lane in range(count):
+            if not isfinite(results[lane]):  # the joint is given a point that it can score
+                memcpy(placed + lane * self.dim, &self.conditional.anchor[0], 8 * self.dim)
 
     cdef int reverse(
         self, Py_ssize_t lanes, const double* points, double* values, double* gradients,
@@ -114,9 +117,6 @@ cdef class Whitened(WideTarget):
         cdef const double* theta
         cdef double[2 * WIDE] log_dets
         self.place_lanes(lanes, lanes, points, placed, shifts, log_dets, state)
-        for lane in range(lanes):
-            if not isfinite(log_dets[lane]):  # the joint is given a point that it can score
-                memcpy(placed + lane * dim, &self.conditional.anchor[0], dim * sizeof(double))
         if lanes > 1 and self.wide_joint is not None:
             self.wide_joint.differentiate_wide(placed, values, gradients, scratch)
         for lane in range(lanes):
@@ -169,9 +169,26 @@ cdef class Whitened(WideTarget):
         add_scaled(self.latent, 1.0, &self.conditional.anchor[0], out)
         return log_det
 
+    cdef int evaluate_in_lanes(
+        self, const double* points, Py_ssize_t count, double* out, double* work
+    ) except -1 nogil:
+        cdef double* shifts = work + WIDE * self.dim
+        cdef double* state = shifts + WIDE * (self.dim + 1)
+        cdef double[2 * WIDE] log_dets
+        cdef Py_ssize_t k, first, size
+        for first from 0 <= first < count by WIDE:
+            size = min(<Py_ssize_t> WIDE, count - first)
+            self.place_lanes(WIDE, size, points + first * self.dim, work, shifts, log_dets, state)
+            self.joint.evaluate(work, size, out + first, state + self.batched.work_size(WIDE))
+            for k in range(size):
+                out[first + k] -= log_dets[k] if isfinite(log_dets[k]) else INFINITY
+        return 0
+
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
+        if self.batched is not None and count >= WIDE:
+            return self.evaluate_in_lanes(points, count, out, work)
         cdef double* placed = work + self.conditional.state_size
         cdef double* log_dets = placed + self.batch * self.dim
         cdef Py_ssize_t k, size

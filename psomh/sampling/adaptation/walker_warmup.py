@@ -13,7 +13,7 @@ from psomh.sampling.adaptation.metric import diagonal_scale
 
 QUARTER_TURN = math.pi / 2
 """The angle of a path that makes draws of a standard normal independent."""
-_FIRST_STEP, _MOST_STEPS = 0.5, 32
+_FIRST_STEP, _MOST_STEPS = 0.7, 32
 """A target that needs more steps than this is too far from normal for paths of one length."""
 _REJECTED = 0.2
 """The share of paths to be rejected. With more, walkers linger in the tails."""
@@ -25,9 +25,9 @@ _SHARPEST_CUT = 0.5
 """Of the step in one window, since a few divergences can ask for any cut."""
 PILOT_ITERATIONS = 15
 """In one stage of a pilot. With all the walkers, that finds an autocorrelation to about 0.1."""
-LEAST_STEPS = 2
-"""A path of one step is either too short to cross a tail, or too coarse to enter it."""
-CAUTION = 0.7
+_LEAST_STEPS = 2
+"""With no jumps beside it, a path of one step is too short to cross a tail, or else too coarse."""
+_CAUTION = 0.7
 """Where the map is rough, steps are this share of those that suit its centre."""
 _LONGEST_ANGLE = 1.9
 """A little over a quarter turn makes up for rejections. Much more would slow a normal's tails."""
@@ -37,11 +37,10 @@ then wider than a standard normal, so paths are made longer, and if need be ther
 
 
 class Paths(NamedTuple):
-    """The end of a warm-up. The arrays are (walker, iteration, coordinate)."""
+    """The end of a warm-up. The points are (walker, iteration, coordinate)."""
 
     step: float
     points: Floats
-    gradients: Floats
 
 
 def steps_for(angle: float, step: float) -> int:
@@ -52,18 +51,17 @@ def tune_paths(
     target: Transported, start: Floats, iterations: int, stream: Stream, step: float = _FIRST_STEP
 ) -> Paths:
     """Walk from `start`, and steer the step. The share of rejections goes as its square."""
-    walkers, points, gradients = Walkers(target, start.copy(), stream), [], []
+    walkers, points = Walkers(target, start.copy(), stream), []
     for window in range(math.ceil(iterations / _WINDOW)):
         steps = steps_for(QUARTER_TURN, step)
         moves = Moves(0, None, steps, steps * step)
-        visited, stats = walkers.run(moves, _WINDOW, with_gradients=True)
+        visited, stats = walkers.run(moves, _WINDOW)
         rejected = 1 - stats["accepted"].mean() + (_DIVERGENCE_COST - 1) * stats["diverging"].mean()
         # Linear in the rejections, so that it is their mean that settles at the target.
         change = 0.5 * (1 - rejected / _REJECTED) / (1 + window / 2)
         step = min(step * max(math.exp(change), _SHARPEST_CUT), QUARTER_TURN)
         points.append(visited)
-        gradients.append(stats["gradient"])
-    return Paths(float(step), np.concatenate(points, axis=1), np.concatenate(gradients, axis=1))
+    return Paths(float(step), np.concatenate(points, axis=1))
 
 
 def _restandardised(target: Transported, paths: Paths) -> tuple[Transported, Floats]:
@@ -71,7 +69,8 @@ def _restandardised(target: Transported, paths: Paths) -> tuple[Transported, Flo
 
     With the gradients' help, both are exact for a normal whatever the draws, so few are needed.
     """
-    points, gradients = (a[:, a.shape[1] // 4 :].reshape(-1, target.dim) for a in paths[1:])
+    points = paths.points[:, paths.points.shape[1] // 4 :].reshape(-1, target.dim)
+    gradients = target.gradients(points)[1]
     scale = diagonal_scale(points, gradients, np.ones(target.dim))
     centre = points.mean(axis=0) + np.square(scale) * gradients.mean(axis=0)
     moved = Transported(
@@ -91,8 +90,8 @@ def tuned_moves(
     paths = tune_paths(target, start, PILOT_ITERATIONS, stream)
     target, start = _restandardised(target, paths)
     paths = tune_paths(target, start, PILOT_ITERATIONS, stream, paths.step)
-    step, points, bent = paths.step * (CAUTION if rough else 1), paths.points, target.bend.dim
-    steps = max(steps_for(QUARTER_TURN, step), LEAST_STEPS)
+    step, points, bent = paths.step * (_CAUTION if rough else 1), paths.points, target.bend.dim
+    steps = max(steps_for(QUARTER_TURN, step), _LEAST_STEPS)
     moves = Moves(0, None, steps, min(steps * step, _LONGEST_ANGLE))
     if _autocorrelation(points[..., -bent:]) > _SLOW:  # perhaps by chance, so look for longer
         points = Walkers(target, points[:, -1].copy(), stream).run(moves, 2 * PILOT_ITERATIONS)[0]
@@ -100,8 +99,8 @@ def tuned_moves(
         return target, moves, points
     paths = tune_paths(target, points[:, -1], 3 * PILOT_ITERATIONS, stream, paths.step)
     target, start = _restandardised(target, paths)
-    steps = max(steps_for(_LONGER * QUARTER_TURN, CAUTION * paths.step), LEAST_STEPS)
-    moves = Moves(0, None, steps, steps * CAUTION * paths.step)
+    steps = max(steps_for(_LONGER * QUARTER_TURN, _CAUTION * paths.step), _LEAST_STEPS)
+    moves = Moves(0, None, steps, steps * _CAUTION * paths.step)
     points = Walkers(target, start, stream).run(moves, 3 * PILOT_ITERATIONS)[0]
     left = max(_autocorrelation(points[..., -bent:]), _SLOW**2)
     needed = math.log(_SLOW**2) / math.log(left) if left < 1 else _MOST_PATHS

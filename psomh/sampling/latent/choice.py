@@ -30,7 +30,7 @@ _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.35, 0.5
 """Acceptance rates that "groupwise" must reach: with lower ones its chain repeats itself."""
 _SWIFT_SHARED_RATE = 0.7
 """With less, its chain has under one effective draw in four. Summing out single effects is then
-quicker, and otherwise it is thinned by two."""
+quicker, and so is "whitened" where nothing can be summed out. Otherwise it is thinned by two."""
 _AFFORDABLE = 5 * CHEAP
 """Nanoseconds for a proposal of "quadrature", when it is only a precaution."""
 _LOOSE_LOG_SD = 0.2
@@ -166,6 +166,8 @@ class Pilots:
             return None
         if kernel.shared_rate >= _SWIFT_SHARED_RATE:
             return Candidate(kernel)
+        if self.tree is None and self.whitens:
+            return None
         single_effects = self.tree is not None and len(self.tree.layers) == 1
         return None if single_effects and self.quadrature(_USABLE) else Candidate(kernel, 2)
 

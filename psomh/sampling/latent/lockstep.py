@@ -7,9 +7,6 @@ import numpy as np
 
 from psomh._core.gradient.walkers import WALKERS, Moves, Walkers
 from psomh._core.latent.nested_draws import draw_effects
-from psomh._core.latent.row_likelihood import RowLikelihood
-from psomh._core.latent.whitened_target import Whitened
-from psomh._core.latent.wide_joint import WideJoint
 from psomh._core.stream import Stream
 from psomh._core.transport import Transported
 from psomh._typing import Floats, Values
@@ -20,8 +17,6 @@ from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.walker_warmup import (
-    CAUTION,
-    LEAST_STEPS,
     PILOT_ITERATIONS,
     QUARTER_TURN,
     steps_for,
@@ -30,6 +25,7 @@ from psomh.sampling.adaptation.walker_warmup import (
 )
 from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
+from psomh.sampling.latent.whitening import Whitening
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
 _WARMUP = 4 * WALKERS
@@ -139,9 +135,8 @@ class MarginalKernel(_LockstepKernel):
         else:
             paths = tune_paths(target, starts[:WALKERS], PILOT_ITERATIONS, stream)
             # The paths make up only for what the jumps leave undone.
-            step, angle = CAUTION * paths.step, QUARTER_TURN * (1 - self.efficiency**2)
-            steps = max(steps_for(angle, step), LEAST_STEPS)
-            moves = Moves(1, proposal, steps, min(steps * step, QUARTER_TURN))
+            steps = steps_for(QUARTER_TURN * (1 - self.efficiency**2), paths.step)
+            moves = Moves(1, proposal, steps, min(steps * paths.step, QUARTER_TURN))
             starts = _latest(paths.points)
         super().__init__(posterior, target, moves, starts, job)
 
@@ -169,14 +164,9 @@ class WhitenedKernel(_LockstepKernel):
 
     def __init__(self, posterior: LatentPosterior, job: Job) -> None:
         stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
-        thetas, dim = fit_theta_transport(fitted, stream, _NEARLY_NORMAL), len(fitted.theta)
-        joint = posterior.target
-        if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
-            joint = WideJoint(joint, fitted.likelihood, posterior.layout.prior)
-        self.whitened = Whitened(
-            joint, fitted.conditional, np.zeros(dim), np.eye(dim), fitted.marginal.batched
-        )
-        target = transported(self.whitened, thetas.target.bend)
+        thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
+        self.whitening = Whitening(posterior)
+        target = transported(self.whitening.target, thetas.target.bend)
         effects = stream.generator.standard_normal((WALKERS, posterior.layout.latent))
         start = np.column_stack([effects, thetas.points[:WALKERS]])
         rough = thetas.efficiency < _NEARLY_NORMAL
@@ -184,7 +174,7 @@ class WhitenedKernel(_LockstepKernel):
         super().__init__(posterior, target, moves, _latest(points), job)
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
-        return self.whitened.to_natural(points, stream)
+        return self.whitening.natural(points, stream)
 
 
 def _latest(points: Floats) -> Floats:

@@ -56,7 +56,7 @@ class _Pool:
     """The draws of all the rounds, weighed against the mixture of their proposals.
 
     A point that was too rare under one proposal then loses its great weight once a later one covers
-    it, and no round's draws are wasted (Cornuet et al., 2012).
+    it, and no round's draws are wasted.
     """
 
     def __init__(self, marginal: WideTarget) -> None:
