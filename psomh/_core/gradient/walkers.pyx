@@ -156,8 +156,8 @@ cdef class Walkers:
     def run(self, moves, Py_ssize_t iterations):
         """The points, shaped (walker, iteration, coordinate), and statistics shaped likewise.
 
-        "accepted" is the last path's chance if there is one, and otherwise the share of the jumps. The
-        log weights are those of the last independent proposal, and of the point that it met.
+        "accepted" is the last path's chance if there is one, and otherwise the share of the jumps.
+        The log weights are those of the last independent proposal, and of the point that it met.
         """
         cdef Py_ssize_t i, j, k, jumps = moves.jumps, steps = moves.steps
         cdef Py_ssize_t paths = moves.paths if steps else 0
@@ -176,7 +176,7 @@ cdef class Walkers:
                         self.nudge(1.0 / jumps)
                     else:
                         self.jump(proposal, 1.0 / jumps)
-                for j in range(paths):
+                for _ in range(paths):
                     self.travel(steps, angle)
                 for k in range(WIDE):
                     memcpy(&out[k, i, 0], &self.points[k, 0], self.dim * sizeof(double))
