@@ -4,7 +4,7 @@ from typing import NamedTuple
 from psomh._core.latent.latent_prior import LatentPrior
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.stream import Stream
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 
 class SweepRun(NamedTuple):
     points: Floats
@@ -17,8 +17,8 @@ class Update:
 class Sweep:
     def __init__(
         self, prior: LatentPrior, likelihood: RowLikelihood, quadratic: bool,
-        updates: Sequence[Update], /,
+        updates: Sequence[Update], periods: Ints, /,
     ) -> None: ...  # fmt: skip
-    def run(self, point: Floats, count: int, sweeps: int, stream: Stream) -> SweepRun: ...
+    def run(self, point: Floats, count: int, sweeps: float, stream: Stream) -> SweepRun: ...
 
 def matrix_weights(prior: LatentPrior, point: Floats) -> Floats: ...

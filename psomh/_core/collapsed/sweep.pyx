@@ -132,33 +132,43 @@ cdef class Update(PickledByArguments):
 
 
 cdef class Sweep(PickledByArguments):
-    """Some `updates` in turn, for the posterior `prior` times `likelihood`."""
+    """Some `updates` in turn, for the posterior `prior` times `likelihood`.
+
+    Update j is made once in `periods[j]` sweeps.
+    """
 
     cdef LatentPrior prior
     cdef RowLikelihood likelihood
     cdef bint quadratic
     cdef tuple updates
+    cdef const Py_ssize_t[::1] periods
 
-    def __init__(self, LatentPrior prior not None, RowLikelihood likelihood not None, quadratic,
-                 updates):
+    def __init__(
+        self, LatentPrior prior not None, RowLikelihood likelihood not None, quadratic, updates,
+        periods,
+    ):
+        if len(periods) != len(updates) or min(periods) < 1:
+            raise ValueError("every update needs a period of one or more")
+        self.periods = periods
         if (prior.dim, prior.latent) != (likelihood.dim, likelihood.design.dim):
             raise ValueError("the prior does not match the likelihood")
         self.prior, self.likelihood, self.quadratic = prior, likelihood, quadratic
         self.updates = tuple([<Update?> update for update in updates])
 
-    def run(self, double[::1] point, Py_ssize_t count, Py_ssize_t sweeps, Stream stream not None):
+    def run(self, double[::1] point, Py_ssize_t count, double sweeps, Stream stream not None):
         """Move `point` by `count` times `sweeps` sweeps.
 
-        Returns the point after every `sweeps` of them, and the statistics of that last sweep.
+        Returns the point after every `sweeps` of them, and each update's latest statistics. A
+        fraction is rounded at random each time.
         """
-        if point.shape[0] != self.prior.dim or sweeps < 1:
+        if point.shape[0] != self.prior.dim or not sweeps >= 1:
             raise ValueError("the point does not match the prior, or there are no sweeps")
         cdef SweepState state = SweepState(
             self.prior, self.likelihood, self.quadratic, max([u.work_size for u in self.updates])
         )
         cdef double[:, ::1] points = np.empty((count, state.dim))
         cdef double[:, ::1] statistics = np.ones((count, sum([u.statistics for u in self.updates])))
-        cdef Py_ssize_t draw, j, start, latent = state.latent, updates = len(self.updates)
+        cdef Py_ssize_t draw, j, start, done = 0, latent = state.latent, updates = len(self.updates)
         cdef PyObject* update
         state.point = &point[0]
         with nogil:
@@ -170,7 +180,9 @@ cdef class Sweep(PickledByArguments):
                 )
             self.prior.weights(state.point + latent, state.weights, state.prior_work)
             for draw in range(count):
-                for _ in range(sweeps):
+                for j in range(statistics.shape[1] if draw else 0):
+                    statistics[draw, j] = statistics[draw - 1, j]
+                for _ in range(<Py_ssize_t> (sweeps + uniform(stream.bits))):
                     state.statistics = &statistics[draw, 0]
                     for j in range(updates):
                         memcpy(
@@ -178,9 +190,11 @@ cdef class Sweep(PickledByArguments):
                             (state.dim - latent) * sizeof(double),
                         )
                         update = PyTuple_GET_ITEM(<PyObject*> self.updates, j)
-                        (<Update> update).apply(state, stream)
+                        if done % self.periods[j] == 0:
+                            (<Update> update).apply(state, stream)
                         state.statistics += (<Update> update).statistics
                         stream.poll()
+                    done += 1
                 memcpy(&points[draw, 0], state.point, state.dim * sizeof(double))
         return SweepRun(np.asarray(points), np.asarray(statistics))
 

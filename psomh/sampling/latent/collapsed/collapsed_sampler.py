@@ -51,7 +51,7 @@ class CollapsedKernel(Kernel[_State]):
         self.time = pilot.time
         self.rate_columns, self.warmup = pilot.plan.rate_columns, job.warmup_or(_WARMUP)
         cost = self.sweeps * len(pilot.plan.updates) * data.cost
-        self.block = max(block_size(cost, model.prior.dim), _SHORTEST_BLOCK // self.sweeps)
+        self.block = max(block_size(cost, model.prior.dim), int(_SHORTEST_BLOCK / self.sweeps))
 
     def start(self, chain: int, stream: Stream) -> _State:
         return _State(self.starts[chain % len(self.starts)].copy(), self.warmup)

@@ -1,6 +1,5 @@
 """One short chain that centres and tunes a sweep, and measures how many sweeps a draw needs."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +20,9 @@ _EARLIER_WEIGHT = 0.25
 """The share of its covariance that theta keeps, since a short chain understates the spread."""
 _SEGMENT, _LEAST_SWEEPS, _LENGTH_IN_TIMES = 50, 150, 80
 """The measuring chain runs for this many autocorrelation times, which fixes them to a third."""
-_TIME_PER_DRAW = 2.6
-"""Autocorrelation time, in draws. The noisiest of thousands of estimates then still gives about
-1,000 effective draws in 4,000."""
+_TIME_PER_DRAW = 2.5
+"""Autocorrelation time, in draws. If the pilot understates it by a third, 4,000 draws are still
+worth 1,000."""
 _LONGEST_TIME = 100.0
 """In sweeps. A slower chain is left to the final check, which may have it lengthened."""
 _SLOW = 10.0
@@ -43,9 +42,9 @@ class Pilot:
     """Points of the chain that lie far apart."""
 
     @property
-    def sweeps(self) -> int:
-        """For each draw."""
-        return math.ceil(min(self.time, _LONGEST_TIME) / _TIME_PER_DRAW)
+    def sweeps(self) -> float:
+        """For each draw, on average."""
+        return max(round(min(self.time, _LONGEST_TIME) / _TIME_PER_DRAW, 1), 1.0)
 
 
 def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream) -> Pilot:
@@ -65,6 +64,7 @@ def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream) -> Pilot:
             break
     if not model.family.quadratic:
         _tuning_round(plan, point, stream)
+    plan.ration_subspace()
     watched = _watched(plan, point, stream)
     pilot = _measure(plan, watched, point, stream)
     if model.family.quadratic and pilot.time > _SLOW:

@@ -19,6 +19,9 @@ slows the effects' squares. The second slows them six times, and suits a chain t
 _TARGET_RATE = 0.75
 """Of a Hamiltonian path. A little above the optimum, since a rejection also holds theta back."""
 _FIRST_ANGLE = math.pi / 4
+_MANY_COLUMNS = 3
+"""Dense columns for each slot. With more, the subspace costs as much as all the other updates. It
+gives nearly independent draws, so half as many are enough."""
 _CLEAR_SLOPE = 2.0
 """Standard errors. A smaller slope of a departure in theta is taken for noise."""
 
@@ -48,12 +51,20 @@ class SweepPlan:
         solvers = {each.term: each.solve for each in levels}
         solvers |= {each.term: each.solve for each in fields if each.term.slots}
         angle = self.angles.setdefault(-1, np.array([_FIRST_ANGLE]))
-        if update := subspace_update(anchor, solvers, angle):
-            self._angles[self._add(update)] = angle
+        self._subspace = subspace_update(anchor, solvers, angle)
+        if self._subspace is not None:
+            self._angles[self._add(self._subspace)] = angle
         parameters = range(model.thetas - len(model.family.parameters), model.thetas)
         if left := [j for j in parameters if not any(each.moves(j) for each in self.updates)]:
             self._add(ParameterUpdate(anchor.axes(left)))
-        self.sweep = Sweep(model.prior, anchor.likelihood, model.family.quadratic, self.updates)
+        self._periods, quadratic = np.ones(len(self.updates), np.intp), model.family.quadratic
+        self.sweep = Sweep(model.prior, anchor.likelihood, quadratic, self.updates, self._periods)
+
+    def ration_subspace(self) -> None:
+        """Once it is tuned, leave it out of every other sweep if it is most of their cost."""
+        design = self.anchor.model.design
+        if self._subspace is not None and len(design.dense) > _MANY_COLUMNS * len(design.indices):
+            self._periods[self.updates.index(self._subspace)] = 2
 
     def _add(self, update: Update) -> int:
         self.updates.append(update)
