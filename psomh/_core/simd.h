@@ -15,10 +15,6 @@ typedef struct {
     void (*logistic)(Py_ssize_t, const double *, double *, double *, double *);
     double (*dot)(Py_ssize_t, const double *, const double *);
     double (*softplus_sum)(Py_ssize_t, const double *);
-    void (*wide_spread)(Py_ssize_t, const double *, const double *, double *);
-    void (*wide_scale)(Py_ssize_t, const double *, double *, Py_ssize_t);
-    void (*wide_update)(Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, const double *,
-                        Py_ssize_t, Py_ssize_t, double *, Py_ssize_t);
     void (*wide_form)(Py_ssize_t, Py_ssize_t, const double *, const double *, const double *, double *);
 } psomh_table;
 

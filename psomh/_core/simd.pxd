@@ -19,23 +19,9 @@ cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil
 # The sum of softplus, with one logarithm per 512 terms. Its error is absolute, about n * 1e-16.
 cdef double softplus_sum(Py_ssize_t n, const double* x) noexcept nogil
 
-# A wide number is WIDE doubles, for as many separate problems. Steps count wide numbers.
+# A wide number is WIDE doubles, for as many separate problems.
 cdef enum:
     WIDE = 8
-
-# out[i] = x[i] * scale, where only x is plain.
-cdef void wide_spread(
-    Py_ssize_t n, const double* x, const double* scale, double* out
-) noexcept nogil
-
-# x[i * step] *= scale
-cdef void wide_scale(Py_ssize_t n, const double* scale, double* x, Py_ssize_t step) noexcept nogil
-
-# out[i * out_row] -= the sum over k < n of a[k * a_step] * b[i * b_row + k * b_step], for i < m.
-cdef void wide_update(
-    Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t a_step, const double* b,
-    Py_ssize_t b_row, Py_ssize_t b_step, double* out, Py_ssize_t out_row,
-) noexcept nogil
 
 # out = left' matrix right, where only the m by n matrix is plain.
 cdef void wide_form(

@@ -11,12 +11,6 @@ cdef extern from "simd.h" nogil:
         void (*logistic)(Py_ssize_t, const double*, double*, double*, double*) noexcept nogil
         double (*dot)(Py_ssize_t, const double*, const double*) noexcept nogil
         double (*softplus_sum)(Py_ssize_t, const double*) noexcept nogil
-        void (*wide_spread)(Py_ssize_t, const double*, const double*, double*) noexcept nogil
-        void (*wide_scale)(Py_ssize_t, const double*, double*, Py_ssize_t) noexcept nogil
-        void (*wide_update)(
-            Py_ssize_t, Py_ssize_t, const double*, Py_ssize_t, const double*, Py_ssize_t,
-            Py_ssize_t, double*, Py_ssize_t,
-        ) noexcept nogil
         void (*wide_form)(
             Py_ssize_t, Py_ssize_t, const double*, const double*, const double*, double*
         ) noexcept nogil
@@ -77,23 +71,6 @@ cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil:
 
 cdef double softplus_sum(Py_ssize_t n, const double* x) noexcept nogil:
     return active.softplus_sum(n, x)
-
-
-cdef void wide_spread(
-    Py_ssize_t n, const double* x, const double* scale, double* out
-) noexcept nogil:
-    active.wide_spread(n, x, scale, out)
-
-
-cdef void wide_scale(Py_ssize_t n, const double* scale, double* x, Py_ssize_t step) noexcept nogil:
-    active.wide_scale(n, scale, x, step)
-
-
-cdef void wide_update(
-    Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t a_step, const double* b,
-    Py_ssize_t b_row, Py_ssize_t b_step, double* out, Py_ssize_t out_row,
-) noexcept nogil:
-    active.wide_update(m, n, a, a_step, b, b_row, b_step, out, out_row)
 
 
 cdef void wide_form(

@@ -92,52 +92,8 @@ PSOMH_TARGET static double PSOMH_NAME(softplus_sum)(Py_ssize_t n, const double *
     return total;
 }
 
-PSOMH_TARGET static void PSOMH_NAME(wide_spread)(
-    Py_ssize_t n, const double *__restrict x, const double *__restrict scale, double *__restrict out)
-{
-    for (Py_ssize_t i = 0; i < n; i++)
-        for (int p = 0; p < PSOMH_WIDE; p += PSOMH_PART)
-            *(PSOMH_VECTOR *)(out + i * PSOMH_WIDE + p) = x[i] * *(const PSOMH_VECTOR *)(scale + p);
-}
-
-PSOMH_TARGET static void PSOMH_NAME(wide_scale)(
-    Py_ssize_t n, const double *__restrict scale, double *__restrict x, Py_ssize_t step)
-{
-    for (Py_ssize_t i = 0; i < n; i++, x += step * PSOMH_WIDE)
-        for (int p = 0; p < PSOMH_WIDE; p += PSOMH_PART)
-            *(PSOMH_VECTOR *)(x + p) *= *(const PSOMH_VECTOR *)(scale + p);
-}
-
-/* `rows` results of wide_update. It is a constant once this is inlined, so they stay in registers. */
-PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(wide_rows)(
-    int rows, Py_ssize_t n, const double *a, Py_ssize_t a_step, const double *b, Py_ssize_t b_row,
-    Py_ssize_t b_step, double *out, Py_ssize_t out_row)
-{
-    enum { PARTS = PSOMH_WIDE / PSOMH_PART };
-    PSOMH_VECTOR sums[4][PARTS];
-    for (int r = 0; r < rows; r++)
-        for (int p = 0; p < PARTS; p++) sums[r][p] = ((PSOMH_VECTOR *)(out + r * out_row))[p];
-    for (Py_ssize_t k = 0; k < n; k++, a += a_step, b += b_step)
-        for (int p = 0; p < PARTS; p++)
-            for (int r = 0; r < rows; r++)
-                sums[r][p] -= ((const PSOMH_VECTOR *)a)[p] * ((const PSOMH_VECTOR *)(b + r * b_row))[p];
-    for (int r = 0; r < rows; r++)
-        for (int p = 0; p < PARTS; p++) ((PSOMH_VECTOR *)(out + r * out_row))[p] = sums[r][p];
-}
-
-PSOMH_TARGET static void PSOMH_NAME(wide_update)(
-    Py_ssize_t m, Py_ssize_t n, const double *a, Py_ssize_t a_step, const double *b,
-    Py_ssize_t b_row, Py_ssize_t b_step, double *out, Py_ssize_t out_row)
-{
-    a_step *= PSOMH_WIDE, b_row *= PSOMH_WIDE, b_step *= PSOMH_WIDE, out_row *= PSOMH_WIDE;
-    for (; m >= 4; m -= 4, b += 4 * b_row, out += 4 * out_row)
-        PSOMH_NAME(wide_rows)(4, n, a, a_step, b, b_row, b_step, out, out_row);
-    if (m == 3) PSOMH_NAME(wide_rows)(3, n, a, a_step, b, b_row, b_step, out, out_row);
-    if (m == 2) PSOMH_NAME(wide_rows)(2, n, a, a_step, b, b_row, b_step, out, out_row);
-    if (m == 1) PSOMH_NAME(wide_rows)(1, n, a, a_step, b, b_row, b_step, out, out_row);
-}
-
-/* The share of `rows` rows in wide_form, likewise. */
+/* The share of `rows` rows in wide_form. It is a constant once this is inlined, so their sums stay
+   in registers. */
 PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(form_rows)(
     int rows, Py_ssize_t n, const double *matrix, const double *left, const double *right, double *out)
 {
@@ -170,7 +126,7 @@ PSOMH_TARGET static void PSOMH_NAME(wide_form)(
 static const psomh_table PSOMH_NAME(table) = {
     PSOMH_NAME(exp), PSOMH_NAME(log), PSOMH_NAME(exp_excess), PSOMH_NAME(softplus),
     PSOMH_NAME(logistic), PSOMH_NAME(dot), PSOMH_NAME(softplus_sum),
-    PSOMH_NAME(wide_spread), PSOMH_NAME(wide_scale), PSOMH_NAME(wide_update), PSOMH_NAME(wide_form),
+    PSOMH_NAME(wide_form),
 };
 
 #undef PSOMH_NAME
