@@ -121,7 +121,7 @@ def quadrature_model():
 
 
 @pytest.mark.parametrize(
-    ("jumps", "steps"), [(1, 0), (2, 0), (0, 2), (1, 1)], ids=["far", "local", "path", "both"]
+    ("jumps", "steps"), [(1, 0), (2, 0), (0, 1), (1, 2)], ids=["far", "local", "path", "both"]
 )
 def test_each_move_keeps_the_prior_under_a_poor_map(jumps, steps):
     """Slopes that multiply zeros keep their prior. So poor a map makes every ratio matter."""
@@ -129,13 +129,15 @@ def test_each_move_keeps_the_prior_under_a_poor_map(jumps, steps):
     priors = psomh.Priors(sd=psomh.HalfNormal(1), correlation=psomh.LKJ(2))
     posterior = natural(GLMM([0.1, -0.4, 1.0], np.ones(3), effects={"g": term}, priors=priors))
     fitted = posterior.quadratic
-    target = transported(fitted.marginal, linear_map(fitted.theta - 0.3, 1.3 * fitted.root))
+    root = (1.8 if steps else 1.3) * fitted.root
+    target = transported(fitted.marginal, linear_map(fitted.theta - 0.3, root))
     walkers = Walkers(target, np.zeros((WALKERS, target.dim)), Seeds(1).stream())
     moves = Moves(jumps, AxisMixture(target.dim, 8, 0.3), steps, 0.8 * steps)
-    z = walkers.run(moves, 2000 if steps else 4000)[0][:, 100:]
+    z = walkers.run(moves, 2000 if jumps and steps else 4000)[0][:, 100:]
     theta = target.to_inner(z.reshape(-1, target.dim))[0].reshape(z.shape)
     assert_distribution(np.exp(theta[..., 1]), stats.halfnorm(), "sd")
     assert_distribution(np.tanh(theta[..., 3]), stats.beta(2.5, 2.5, -1, 2), "correlation")
+    assert_distribution(np.tanh(theta[..., 5]), stats.beta(2, 2, -1, 2), "partial correlation")
 
 
 @pytest.mark.parametrize("nearly_normal", [0.0, 1.0], ids=["jumps", "paths"])
