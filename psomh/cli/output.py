@@ -32,20 +32,12 @@ def say_method(record: FitRecord) -> None:
     say(f"{display.method_line(record)}, seed {record.settings['seed']}")
 
 
-def _problems(record: FitRecord) -> list[str]:
-    return [with_flags(problem.message) for problem in record.problems]
-
-
-def _cautions(record: FitRecord) -> list[str]:
-    return [with_flags(caution) for caution in record.cautions]
-
-
 def verdict_lines(record: FitRecord) -> list[str]:
-    lines = display.caution_lines(replace(record, cautions=_cautions(record)))
+    lines = display.caution_lines(replace(record, cautions=list(map(with_flags, record.cautions))))
     if record.ok:
         return [*lines, "Verdict: ok"]
     lines += ["Verdict: NOT OK. These draws cannot be trusted."]
-    lines += [f"- {problem}" for problem in _problems(record)]
+    lines += [f"- {with_flags(problem.message)}" for problem in record.problems]
     if record.problem_kinds == {"short"}:
         return [*lines, "Fit again with more --draws, or with --target-ess 1000."]
     return [*lines, "For the likely cause and a remedy, run psomh.load(FILE).advice() in Python."]
@@ -95,8 +87,9 @@ def write(
         document = {
             "ok": record.ok,
             "method": record.method,
-            "problems": _problems(record),
-            "cautions": _cautions(record),
+            # Programs match these, so they are the fit's own words, without the flags.
+            "problems": [problem.message for problem in record.problems],
+            "cautions": record.cautions,
             key: [dict(zip(header, row, strict=True)) for row in rows],
         }
         print(json.dumps(document, allow_nan=False))

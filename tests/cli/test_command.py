@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -143,6 +144,12 @@ def test_a_mistake_is_explained_before_the_fit(run, message):
 )  # fmt: skip
 def test_only_arguments_are_spelt_as_flags(message, expected):
     assert with_flags(message) == (expected or message)
+
+
+def test_the_verdict_names_flags_and_json_keeps_the_fits_words(run):
+    path = Path(__file__).parents[1] / "released/v0_1_0/fits/mixture-smc.psomh"
+    _, out, err = run("summary", path, "--format", "json")
+    assert "raise draws" in out and "raise --draws" in " ".join(err.split())
 
 
 def test_a_partial_fit_replaces_nothing(run, monkeypatch, tmp_path):
