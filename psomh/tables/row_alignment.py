@@ -22,7 +22,8 @@ def warn_if_misaligned(indexes: Indexes) -> Indexes:
     (first, reference), *others = indexes.items()
     for name, index in others:
         if len(index) == len(reference) and not index.equals(reference):
-            how = "is in another order than" if index.isin(reference).all() else "differs from"
+            shuffled = index.nlevels == reference.nlevels and index.isin(reference).all()
+            how = "is in another order than" if shuffled else "differs from"
             warn(
                 f"the index of {name} {how} that of {first}, but rows are paired by position. "
                 "Align them with reindex(), or pass to_numpy() if the positions are right."

@@ -6,6 +6,7 @@ import numpy as np
 
 from psomh._typing import Table, Values
 from psomh.runtime import validate
+from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 
 
 def columns(argument: str, data: Table, wanted: Collection[str] | None = None) -> Values:
@@ -30,6 +31,7 @@ def columns(argument: str, data: Table, wanted: Collection[str] | None = None) -
                 f"{len(arrays[first])}"
             )
         array.flags.writeable = False
+    warn_if_misaligned(indexes_of({f"{argument}[{name!r}]": data[name] for name in arrays}))
     return arrays
 
 

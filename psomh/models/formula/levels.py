@@ -127,7 +127,9 @@ def failure_and_success(name: str, column: Column) -> list[str]:
             f"the response {name} must have two levels, but has {len(used)}: "
             f"{', '.join(map(repr, used[:10]))}. Name the success, as in {name} == {used[-1]!r}."
         )
-    if column.lost_order:
+    if meanings in ([True, True], [False, False]):
+        warn(f"the success is {used[1]!r}, although {used[0]!r} seems to mean the same. {choose}")
+    elif column.lost_order:
         warn(
             f"the success is {used[1]!r}: the categories of {name} are sorted, because their "
             f"source does not record an order. {choose}"

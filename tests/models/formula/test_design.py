@@ -334,3 +334,12 @@ def test_indexes_that_disagree_are_pointed_out(data):
     ):
         with pytest.warns(psomh.PsomhWarning, match="index of .* is in another order"):
             assert_array_equal(rows(build()).y, data.y)
+    with pytest.warns(psomh.PsomhWarning, match="index of X differs"):
+        GLMM(data.y, data.set_index(["g", "f"])[["x"]])
+    with pytest.warns(psomh.PsomhWarning, match=r"index of data\['x'\] is in another order"):
+        psomh.Model(lambda a: -a * a, {"a": psomh.Real()}, data={"y": data.y, "x": other.x})
+
+
+def test_two_spellings_of_one_answer_are_pointed_out():
+    with pytest.warns(psomh.PsomhWarning, match="'no', although 'NO' seems to mean the same"):
+        GLMM.from_formula("y ~ 1", {"y": ["no", "NO"]}, family="bernoulli")
