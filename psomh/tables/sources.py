@@ -69,7 +69,8 @@ def loaded(
         from psomh.tables.files.reader import read_table
         from psomh.tables.files.sheet import Dialect
 
-        table = read_table(paths_in(data), roles, Dialect(prefix="the command's --"), levels)
+        dialect = Dialect(prefix="the command's --", keeps_text=True)
+        table = read_table(paths_in(data), roles, dialect, levels)
         if not gaps_allowed:
             table.refuse_gaps(
                 "Fill in the gaps or drop those rows, as missing='drop' does when a model is built."

@@ -211,6 +211,18 @@ def test_an_absent_reader_says_what_to_install(read, monkeypatch, module, extra,
         read(content)
 
 
+@pytest.mark.parametrize("separator", [" ", "\t", ";"])
+def test_write_table_of_one_column(read, separator):
+    assert read(f'"x"\n"1"{separator}7\n"2"{separator}9\n', {"x": "number"}) == {"x": [7, 9]}
+
+
+def test_a_code_with_grouped_digits_is_not_its_first_group(read):
+    roles = {"g": "label"}
+    assert read('g,x\n1,0\n"1,000",0\n', roles) == {"g": ["1", "1,000"]}
+    assert read("g;x\n1;0\n1.000;0\n", roles) == {"g": ["1", "1.000"]}
+    assert read("g,x\n1,0\n1.000,0\n", roles) == {"g": [1, 1]}
+
+
 def test_answers_in_any_spelling(read):
     assert read("y\nJa\nNEIN\nja\n", {"y": "outcome"}) == {"y": [1, 0, 1]}
 

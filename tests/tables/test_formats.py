@@ -135,3 +135,15 @@ def test_numbers_that_were_categories_stay_a_factor(tmp_path):
     )
     with pytest.warns(PsomhWarning, match="'f' was categorical"):
         assert "f[T.3]" in str(GLMM.from_formula("y ~ f", path))
+
+
+@pytest.mark.parametrize("writer", ["to_parquet", "to_feather", "to_stata"])
+def test_digits_stored_as_text_are_labels_as_in_a_frame(writer, tmp_path):
+    frame = pd.DataFrame({"y": list("1221"), "f": list("1233"), "x": [1, 2, 4, 8]})
+    getattr(frame, writer)(path := tmp_path / "data")
+    with pytest.warns(PsomhWarning, match="'f' seems to hold numbers"):
+        in_memory, from_file = (  # scale() has even Parquet read at once
+            str(GLMM.from_formula("y ~ f + scale(x)", source, family="bernoulli"))
+            for source in (frame, path)
+        )
+    assert from_file == in_memory

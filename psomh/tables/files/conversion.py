@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -87,7 +88,8 @@ class Converter:
         codes = np.where(column.missing, len(labels), column.positions(labels))
         cells, tidied = CodedCells([*labels, ""], codes), [tidy(text) for text in labels]
         present = self._present(tidied, role, ())
-        if role == "number" or (role != "label" and all(map(is_number, present)) and present):
+        numeric = role != "label" and present and all(map(is_number, present))
+        if role == "number" or (numeric and not self.dialect.keeps_text):
             numbers = self.from_cells(name, cells, role, levels)
             warn(f"{name!r} is stored as text, and was read as numbers")
             return numbers
@@ -219,9 +221,8 @@ class Converter:
         if levels is not None:
             known = _known_spellings(levels)
             return {cell: known.get(str(cell), label(code)) for cell, code in codes.items()}
-        numbers = [code for code in codes.values() if not isinstance(code, str)]
-        fractions = [number for number in numbers if "." in label(number)]
-        if len(set(fractions)) < len(fractions):  # labels like 1.1 and 1.10 must stay apart
+        numbers = {cell: code for cell, code in codes.items() if not isinstance(code, str)}
+        if self._would_merge_labels(numbers):
             return {cell: label(cell) for cell in cells}
         if len(numbers) == len(codes):
             return codes
@@ -229,6 +230,15 @@ class Converter:
         _warn_of_twins(name, labels.values())
         self._warn_of_gaps_taken_for_labels(name, labels.values(), _MISSING_AMONG_NUMBERS)
         return labels
+
+    def _would_merge_labels(self, numbers: Mapping[Cell, object]) -> bool:
+        """Whether cells like 1.1 and 1.10, or 1 and 1,000, were read as the same number."""
+        counts, mark = Counter(numbers.values()), self.dialect.decimal or self.usual_mark
+        return any(
+            "." in label(number) or (_needs_mark(cell) and mark not in str(cell))
+            for cell, number in numbers.items()
+            if counts[number] > 1
+        )
 
     def _warn_of_labels_taken_for_gaps(self, name: str, gaps: Collection[Cell]) -> None:
         if gaps:

@@ -146,11 +146,13 @@ def _find_separator(text: str, wanted: Collection[str]) -> str:
 
 def _fitness(text: str, separator: str, wanted: Collection[str]) -> tuple[int, float, bool]:
     """The right separator reveals the wanted names, and gives rows as wide as the header."""
-    rows = sheet.without_empty(enumerate(_reader(_lines(text, separator), separator, strict=False)))
-    if not (sample := list(islice(rows, sheet.SAMPLE_ROWS))):
+    rows = enumerate(_reader(_lines(text, separator), separator, strict=False), start=1)
+    if not (sample := list(islice(sheet.without_empty(rows), sheet.SAMPLE_ROWS))):
         return 0, 0, False
     header = sheet.find_header(sample, wanted)
     widths = [len(cells) for _, cells in sample[header.position :]]
+    if set(widths[1:]) == {widths[0] + 1} and _starts_quoted(text, sample[header.position + 1 :]):
+        widths[0] += 1  # the header has no field for R's row names
     regular = widths.count(widths[0]) / len(widths)
     return header.matches, regular + (widths[0] > 1 and len(widths) > 1), separator != " "
 

@@ -40,6 +40,8 @@ class Dialect:
     """The spellings of a missing value, in place of the usual ones."""
     prefix: str = ""
     """Put before a field's name when a message asks the user to set it."""
+    keeps_text: bool = False
+    """Whether digits that a typed file stores as text are labels, as in a table in memory."""
 
 
 class CodedCells(NamedTuple):
