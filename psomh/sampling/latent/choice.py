@@ -114,8 +114,13 @@ class Pilots:
 
     @cached_property
     def tree(self) -> EffectTree | None:
-        """The effects of small groups, if the data are not Gaussian and they can be summed out."""
-        return None if self.gaussian else summable_tree(self.posterior)
+        """The effects of small groups, if the data are not Gaussian and they can all be summed out."""
+        if self.gaussian or (tree := summable_tree(self.posterior)) is None:
+            return None
+        # The effects of a term that is left out would form a funnel with its scale.
+        summed = {layer.term for layer in tree.layers}
+        others = [each for each in self.posterior.layout.placed if each.index not in summed]
+        return None if any(each.term.log_sds for each in others) else tree
 
     @cached_property
     def needs_quadrature(self) -> bool:

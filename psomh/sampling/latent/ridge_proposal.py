@@ -37,6 +37,9 @@ _PILOT, _REFIT_DRAWS, _REFITS, _EM_STEPS, _WORTH_REFITTING = 400, 50, 3, 3, 0.5
 _COSTLY = 6e4
 """Nanoseconds for a value. With more data, only the scales are apt to be far from normal. If
 they are loose, a thorough search is worth twice as much."""
+_TINY = 4e4
+"""Nanoseconds for a value, times the coordinates. A survey of a larger model takes longer than a
+fit should, and is made only if the pilot is in doubt."""
 _LOOSE_LOG_SD = 0.45
 """A log scale with a larger posterior sd leaves room for tails that no one ridge follows."""
 _HARMLESS_STAY = 20
@@ -110,7 +113,8 @@ def fit_ridges(
     ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
     mixture, weights = _refitted(ridges, weigh, _PILOT if thorough else _PILOT // 2)
     proposal = MixtureProposal(target, mixture, cost)
-    suspect = thorough and (loose or weights.heavy_tailed or not scales)
+    tiny = cost * target.dim < _TINY
+    suspect = (thorough and weights.heavy_tailed) or (tiny and (loose or not scales))
     if not suspect or (survey := survey_tails(proposal, stream)) is None:
         return Ridges(mixture, weights, weights.stride())
     if grown := not is_covered(survey):
