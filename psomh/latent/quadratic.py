@@ -17,6 +17,7 @@ from psomh._core.latent.theta_marginal import ThetaMarginal
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.latent.effect_search import settle_effects
+from psomh.latent.layout import Layout
 from psomh.latent.observations import Expansion, RowSums
 from psomh.latent.theta_search import SETTLED, ThetaMode, climb, scorer
 
@@ -53,6 +54,11 @@ class Quadratic:
         """Each of `others`, with its share of the mass that they and this fit hold."""
         masses = np.array([fit.log_mass for fit in (*others, self)] if others else [0.0])
         return list(zip(others, np.exp(masses - np.logaddexp.reduce(masses)), strict=False))
+
+    def curvature_per_effect(self, layout: Layout) -> float:
+        """How much the rows say of each effect, in the family's units. A binary row gives 0.25."""
+        unit = layout.family.units(self.point[layout.parameters])[0, 0]
+        return float(self.expansion.total_curvature * unit**2 / layout.latent)
 
     def nearest_mode(self, points: Floats) -> Ints:
         """For each point, the fit that its theta is nearest: 0 for this one, then `theta_modes`."""

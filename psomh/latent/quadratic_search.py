@@ -114,8 +114,7 @@ def _far_starts(data: RowSums, fit: Quadratic) -> Iterator[Floats]:
     A quadratic that was made here need not show a mode there at all.
     """
     layout = data.layout
-    unit = layout.family.units(fit.point[layout.parameters])[0, 0]
-    measured = fit.expansion.total_curvature * unit**2 > _WELL_MEASURED * layout.latent
+    measured = fit.curvature_per_effect(layout) > _WELL_MEASURED
     if layout.family.quadratic or (measured and data.cost > _TALL_PASS):
         return
     sds, usual = layout.latent + np.array(layout.log_sds, np.intp), layout.start()

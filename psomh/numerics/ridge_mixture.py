@@ -120,15 +120,16 @@ def ridge_components(
     """Normals whose masses, together, are about those of the density around its `peaks`.
 
     The last coordinates, `scales` in number, are logarithms that may scale the others. Unless the
-    search is `thorough`, it follows only those, and half as deep.
+    search is `thorough`, it follows hardly any others, and half as deep.
     """
     found: list[LocalNormal] = []
     floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL * (1 if thorough else 0.5)
     for peak in sorted(peaks, key=lambda each: -each.log_mass):
         if peak.log_mass < floor or any(each.distance(peak.point) < _COVERED for each in found):
             continue
-        first = 0 if thorough else len(peak.point) - scales
-        axes = [axis for axis in skewed_axes(density, peak, scales) if axis >= first]
+        axes = skewed_axes(density, peak, scales)
+        if not thorough:  # a scale's ridge, or else the one of the others that comes first
+            axes = [axis for axis in axes if axis >= len(peak.point) - scales] or axes[:1]
         crossed = thorough and len(peak.point) <= _MOST_CROSSED
         found += [peak] * (not axes)
         for axis in axes:  # each ridge stands for the whole peak

@@ -61,6 +61,17 @@ def level_moves(posterior: LatentPosterior) -> LevelMoves | None:
     return LevelMoves(likelihood.take(rows), conditional, by_row.take(rows), levels)
 
 
+def weak_share(posterior: LatentPosterior) -> float:
+    """The share of all independent levels whose tails the quadratic cuts off notably."""
+    likelihood = posterior.compiled_rows("a search for weak levels")
+    excesses = [
+        _tail_excess(posterior, likelihood, each, LevelAxes(posterior.quadratic, likelihood, each))
+        for each in posterior.layout.sparse
+        if each.term.independent_width
+    ]
+    return float(np.mean(np.concatenate(excesses) > NOTABLE_EXCESS)) if excesses else 0.0
+
+
 def _tail_excess(
     posterior: LatentPosterior, likelihood: RowLikelihood, placed: PlacedTerm, axes: LevelAxes
 ) -> Floats:

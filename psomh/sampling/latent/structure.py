@@ -1,0 +1,97 @@
+"""The questions about a mixed model that choose its default method. None of them draws anything."""
+
+import numpy as np
+
+from psomh.latent.effect_tree import EffectTree
+from psomh.latent.latent_posterior import LatentPosterior
+from psomh.runtime.forks import cached_property
+from psomh.sampling.latent.group_quadrature import CHEAP, Grid, summable_tree
+from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
+from psomh.sampling.latent.weak_levels import weak_share
+
+_FEW_ROWS = 5e3
+"""Nanoseconds for a density. Below this, a fit by any method is mostly its set-up."""
+_LOOSE_LOG_SD = 0.2
+"""With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
+_FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
+"""Coordinates of theta: too few for a correlation, and those of three and four columns."""
+_BARELY_MEASURED, _WELL_MEASURED = 1.0, 20.0
+"""Curvature for each effect. Below the first, even a gradient's path stumbles on the effects' skew.
+Above the second, they are nearly normal."""
+_FEW_SHARED = 8
+"""With more parameters outside the groups, fitting their proposal costs more than gradients do."""
+
+
+class Structure:
+    """The answers for one posterior."""
+
+    def __init__(self, posterior: LatentPosterior) -> None:
+        self.posterior, self.layout, self.fitted = posterior, posterior.layout, posterior.quadratic
+        self.gaussian = self.layout.family.quadratic
+        self.factorises = posterior.data.pattern.exact
+        """Whether the effects' precision is cheap enough to factorise for every draw."""
+        self.in_memory = posterior.data.in_memory() is not None
+        self.has_groups = self.in_memory and bool(self.layout.sparse)
+        self.one_mode = not posterior.distant_modes()
+        in_lanes = self.factorises and self.one_mode and bool(self.fitted.marginal.batched)
+        self.integrates = in_lanes and self.gaussian and bool(self.layout.sparse)
+        """Whether "marginal" applies."""
+        self.whitens = in_lanes and not self.gaussian and self.has_groups
+        """Whether "whitened" applies."""
+
+    @property
+    def small_regression(self) -> bool:
+        """Whether it has no groups, and few enough coefficients and rows to explore its tails."""
+        if self.gaussian or self.layout.sparse or self.layout.log_sds or not self.in_memory:
+            return False
+        return self.posterior.cost < CHEAP and self.layout.dim <= MOST_COORDINATES / 2
+
+    @property
+    def costly_effects(self) -> bool:
+        """Whether "marginal" is quicker than "nested", which has the shorter set-up."""
+        return len(self.fitted.theta) > _FEW_SCALES or self.fitted.marginal.cost > _FEW_ROWS
+
+    @property
+    def many_scales(self) -> bool:
+        """Whether the pilots of independent proposals would be costly, and all but sure to fail."""
+        measured = self.fitted.curvature_per_effect(self.layout) > _WELL_MEASURED
+        return len(self.fitted.theta) >= (_VERY_MANY_SCALES if measured else _MANY_SCALES)
+
+    @cached_property
+    def hidden_tails(self) -> bool:
+        """Whether a normal proposal may cut off tails in a way that no pilot would show."""
+        if self.gaussian or not self.has_groups:
+            return False
+        spreads = np.linalg.norm(self.fitted.root[self.layout.log_sds], axis=1)
+        if spreads.max(initial=0) < _LOOSE_LOG_SD:
+            return False
+        # Among many rows, the local moves of "nested" take care of a few weak levels.
+        return weak_share(self.posterior) > (0 if self.posterior.cost < _FEW_ROWS else 0.5)
+
+    @cached_property
+    def tree(self) -> EffectTree | None:
+        """The effects of the groups, if the data are not Gaussian and all can be summed out."""
+        if self.gaussian or (tree := summable_tree(self.posterior)) is None:
+            return None
+        # The effects of a term that is left out would form a funnel with its scale.
+        summed = {layer.term for layer in tree.layers}
+        others = [each for each in self.layout.placed if each.index not in summed]
+        return None if any(each.term.log_sds for each in others) else tree
+
+    @property
+    def tiny_groups(self) -> bool:
+        """Whether summing the groups out is quicker than following the gradient."""
+        if self.tree is None:
+            return False
+        if len(self.tree.layers) == 1 and len(self.tree.shared) <= _FEW_SHARED:
+            return True
+        barely = self.fitted.curvature_per_effect(self.layout) < _BARELY_MEASURED
+        return not self.whitens or (barely and self.posterior.cost > _FEW_ROWS)
+
+    @property
+    def needs_quadrature(self) -> bool:
+        """Whether the safest method is called for, or else costs next to nothing."""
+        if self.tree is None:
+            return False
+        cheap = Grid.usual(self.posterior, self.tree).cost < CHEAP
+        return bool(self.fitted.theta_modes) or (self.tiny_groups and (cheap or self.hidden_tails))
