@@ -4,15 +4,17 @@ from collections import namedtuple
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, isfinite, log, log1p
+from libc.math cimport INFINITY, isfinite, log
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 
+from psomh._core cimport simd
 from psomh._core.latent.conditional_normal cimport ConditionalNormal
 from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE
 from psomh._core.latent.row_likelihood cimport RowLikelihood
 from psomh._core.latent.latent_prior cimport LatentPrior
 from psomh._core.latent.theta_draws cimport ThetaProposal
+from psomh._core.linalg cimport add_scaled
 from psomh._core.normals cimport bulk_normal
 from psomh._core.stream cimport Stream, log_uniform, uniform
 
@@ -50,7 +52,7 @@ cdef class Groupwise:
     cdef ThetaProposal thetas
     cdef Py_ssize_t groups, latent, sparse, dim
     cdef const int[::1] group_at, row_group, entry_group
-    cdef const double[::1] centre, widths, log_odds
+    cdef const double[::1] centre, widths, log_odds, narrowing
 
     def __init__(
         self, RowLikelihood likelihood not None, ConditionalNormal conditional not None,
@@ -71,14 +73,20 @@ cdef class Groupwise:
         sizes = np.bincount(group, minlength=self.groups + 1)
         self.widths = 1 + WIDENING / np.sqrt(np.maximum(sizes, 1))
         self.log_odds = log(WIDE_SHARE / (1 - WIDE_SHARE)) - sizes * np.log(self.widths)
+        self.narrowing = 0.5 - 0.5 / np.square(self.widths)
 
     def __reduce__(self):
         return Groupwise, self.arguments
 
-    cdef inline double log_proposal(self, Py_ssize_t group, double square) noexcept nogil:
-        cdef double wide = self.log_odds[group] - 0.5 * square / self.widths[group] ** 2
-        cdef double narrow = -0.5 * square
-        return max(wide, narrow) + log1p(exp(min(wide, narrow) - max(wide, narrow)))
+    cdef void log_proposals(
+        self, Py_ssize_t first, Py_ssize_t count, const double* squares, double* out
+    ) noexcept nogil:
+        """The log densities of some groups' z, up to a constant, from their squared lengths."""
+        cdef Py_ssize_t j
+        for j in range(count):  # the log odds that the proposal was a wide one
+            out[j] = self.log_odds[first + j] + squares[j] * self.narrowing[first + j]
+        simd.softplus(count, out, out)
+        add_scaled(count, -0.5, squares, out)
 
     cdef inline double stretch(self, Py_ssize_t group, bitgen_t* bits) noexcept nogil:
         return self.widths[group] if uniform(bits) < WIDE_SHARE else 1
@@ -133,16 +141,18 @@ cdef class Groupwise:
         for j in range(self.sparse, self.latent):
             square += (stretch * side.z[j]) ** 2
             side.z[j] = self.centre[j - self.sparse] + stretch * side.z[j]
-        return density + self.log_proposal(self.groups, square)
+        self.log_proposals(self.groups, 1, &square, work)
+        return density + work[0]
 
     cdef Py_ssize_t update_groups(
         self, Side* now, Side* new, double* densities, bitgen_t* bits, double* work
     ) noexcept nogil:
-        """`densities` holds each group's current log proposal density, then 2 scratch rows."""
+        """`densities` holds each group's current log proposal density, then 3 scratch rows."""
         cdef double* stretches = densities + self.groups
         cdef double* squares = stretches + self.groups
+        cdef double* proposed = squares + self.groups
         cdef Side trial = new[0]
-        cdef double density
+        cdef double log_ratio
         cdef Py_ssize_t j, group, accepted = 0
         for group in range(self.groups):
             stretches[group], squares[group] = self.stretch(group, bits), 0
@@ -156,12 +166,11 @@ cdef class Groupwise:
             trial.point[j] = now.point[j]
         trial.factor = now.factor
         self.score(&trial, work)
+        self.log_proposals(0, self.groups, squares, proposed)
         for group in range(self.groups):
-            density = self.log_proposal(group, squares[group])
-            if log_uniform(bits) < trial.scores[group] - density - (
-                now.scores[group] - densities[group]
-            ):
-                now.scores[group], densities[group] = trial.scores[group], density
+            log_ratio = trial.scores[group] - proposed[group] - now.scores[group] + densities[group]
+            if log_ratio >= 0 or log_uniform(bits) < log_ratio:
+                now.scores[group], densities[group] = trial.scores[group], proposed[group]
                 accepted += 1
             else:
                 stretches[group] = 0
@@ -197,7 +206,7 @@ cdef class Groupwise:
         accepted, group_shares, log_ratios = np.empty((3, count))
         cdef double[:, ::1] sides = np.zeros((2, 2 * self.dim + self.groups + size))
         cdef double[::1] work = np.empty(2 * (self.prior.work_size + self.dim))
-        cdef double[::1] densities = np.zeros(3 * self.groups)
+        cdef double[::1] densities = np.zeros(4 * self.groups)
         cdef Side now = self.side(&sides[0, 0]), new = self.side(&sides[1, 0])
         cdef double density, log_ratio
         with nogil:
@@ -205,9 +214,8 @@ cdef class Groupwise:
             memcpy(now.point, &state[0], self.dim * sizeof(double))
             self.settle(&now, state[self.dim], &work[0])
             for j in range(self.sparse):
-                densities[self.group_at[j]] += now.z[j] * now.z[j]
-            for j in range(self.groups):
-                densities[j] = self.log_proposal(j, densities[j])
+                densities[self.groups + self.group_at[j]] += now.z[j] * now.z[j]
+            self.log_proposals(0, self.groups, &densities[self.groups], &densities[0])
             for i in range(count):
                 memcpy(new.z, now.z, self.sparse * sizeof(double))
                 density = self.propose_shared(&new, stream.bits, &work[0])

@@ -41,6 +41,15 @@ cdef class PoissonKernel(FamilyKernel):
             out.score[0][i] = self.residual[start + i] - mean * (excess + shift[i])
             out.curvature[0][0][i] = mean * (1 + (excess + shift[i]))
 
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        cdef double[TILE] excess
+        cdef Py_ssize_t i
+        simd.exp_excess(size, shift, excess)
+        for i in range(size):
+            shift[i] = self.residual[start + i] * shift[i] - self.mean[start + i] * excess[i]
+
     cdef double total(
         self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
     ) noexcept nogil:
