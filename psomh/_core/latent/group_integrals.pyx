@@ -203,13 +203,13 @@ cdef class GroupIntegrals(Target):
         The nodes jump where a shortcut begins. That does no harm to an estimate, but would spoil
         a finite difference, so a `smooth` fit takes none.
         """
-        cdef Py_ssize_t j, step
+        cdef Py_ssize_t j
         cdef Layer* layer
         cdef bint shortcut = not smooth
         for j in range(self.prior.latent, self.prior.dim):
             shortcut &= fabs(space.point[j] - self.centre[j]) < NEAR
         memcpy(space.around, &self.centre_shift[0, 0], self.predictors * self.rows * sizeof(double))
-        for step in range(MOST_NEWTON_STEPS):
+        for _ in range(MOST_NEWTON_STEPS):
             self.sum_quadratics(space, not shortcut)
             self.eliminate(space)
             for j in range(self.depth - 1, -1, -1):
