@@ -22,7 +22,6 @@ TREES = {
     "three columns": (3, lambda g, X: {"a": Grouped(g, values=X)}),
     "three deep": (3, lambda g, X: {"b": Grouped(g), "c": Grouped(g // 2), "a": Grouped(g // 4)}),
     "slopes outside": (3, lambda g, X: {"a": Grouped(g), "b": Grouped(g // 3, values=X[:, :2])}),
-    "crossed": (1, lambda g, X: {"a": Grouped(g), "b": Grouped(np.arange(len(g)) % 3)}),
 }  # fmt: skip
 
 
@@ -149,9 +148,19 @@ def test_the_evidence_does_not_depend_on_the_grid():
 
 
 @pytest.mark.parametrize(
-    "effects", [{}, {"g": Grouped(np.arange(40) % 8, values=np.eye(4)[np.arange(40) % 4])}]
+    "effects",
+    [
+        {},
+        {"g": Grouped(np.arange(40) % 8, values=np.eye(4)[np.arange(40) % 4])},
+        {"g": Grouped(np.arange(40) % 8), "crossed": Grouped(np.arange(40) % 5)},
+        {
+            "g": Grouped(np.arange(40) % 8),
+            "walk": Grouped(np.arange(40) % 8, precision=psomh.random_walk(8)),
+        },
+    ],
 )
-def test_a_model_without_small_groups_is_refused(effects):
+def test_a_model_whose_effects_cannot_all_be_summed_out_is_refused(effects):
+    """With a term left among the proposed parameters, a fit can be ok and lack its sd's tail."""
     model = GLMM(np.arange(40) % 3, np.ones(40), effects=effects, family="poisson")
     with pytest.raises(psomh.NotApplicableError, match="at most three columns"):
         psomh.sample(model, method="quadrature")

@@ -49,12 +49,19 @@ _ROW_COST, _UNIT_COST, _LAPLACE_NODES = 2.0, 8.0, 3
 
 
 def summable_tree(posterior: LatentPosterior) -> EffectTree | None:
-    """The effects that quadrature would sum out, if it applies."""
+    """The effects that quadrature would sum out, if it applies.
+
+    They must be all that have a scale. Any others would form a funnel with theirs, and a proposal
+    can miss its neck without a sign in the weights.
+    """
     if posterior.data.in_memory() is None:
         return None
     design = posterior.compiled_rows("'quadrature'").design
     tree = effect_tree(posterior.layout, design, posterior.start)
-    return tree if tree is not None and len(tree.shared) <= MOST_COORDINATES else None
+    if tree is None or len(tree.shared) > MOST_COORDINATES:
+        return None
+    scaled = {each.index for each in posterior.layout.placed if each.term.log_sds}
+    return tree if scaled <= {layer.term for layer in tree.layers} else None
 
 
 @dataclass(frozen=True)
@@ -162,8 +169,9 @@ class QuadratureSampler(Sampler):
         posterior.compiled_rows("'quadrature'")  # which refuses partitions
         if (tree := summable_tree(posterior)) is None:
             raise NotApplicableError(
-                "'quadrature' needs a grouped term with at most three columns, and at most "
-                f"{MOST_COORDINATES} parameters outside it and the terms that it is nested in"
+                "'quadrature' needs grouped terms that are nested in one another, with at most "
+                f"three columns in all, no other random term, and at most {MOST_COORDINATES} other "
+                "parameters. Use the default method."
             )
         return quadrature_kernel(posterior, tree, job)
 
