@@ -199,8 +199,12 @@ def _from_dictionary(
     if hasattr(array, "combine_chunks"):
         array = array.combine_chunks()
     codes, known = array.indices.cast("int64").fill_null(-1).to_numpy(), array.dictionary
-    floats = types.is_floating(known.type)
-    distinct = list(known.to_numpy(zero_copy_only=False)) if floats else known.to_pylist()
+    if types.is_floating(known.type):
+        distinct = list(known.to_numpy(zero_copy_only=False))
+    elif getattr(known.type, "extension_name", "").startswith("pandas."):  # as from pandas.cut
+        distinct = list(known.to_pandas())
+    else:
+        distinct = known.to_pylist()
     column = from_codes(codes, distinct, ordered)
     resorted = column.kind == "text" and list(column.labels) != distinct
     return replace(column, lost_order=resorted)

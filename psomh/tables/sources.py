@@ -4,12 +4,16 @@ The readers of files are imported only when there is a file to read.
 """
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from psomh._typing import Table
 from psomh.tables.partitions import Partitions, Streamed, dask_partitions, gathered
+from psomh.tables.summary_rows import Marks
 from psomh.tables.typed_column import Role
+
+MarkSearch = Callable[[int], Marks]
+"""Finds the summary words in all the columns of the partition that has this index."""
 
 
 def is_dask(data: Table) -> bool:
@@ -43,13 +47,18 @@ def is_partitioned(data: Table) -> bool:
     return names_parquet(paths) or not os.path.exists(paths[0])
 
 
-def open_partitions(data: Table, names: list[str]) -> Partitions[Table]:
-    """A source that `is_partitioned`, as tables in memory that have the named columns."""
-    if is_dask(data):
-        return dask_partitions(data, names)
-    from psomh.tables.files.parquet import parquet_loaders
+def open_partitions(data: Table, names: list[str]) -> tuple[Partitions[Table], MarkSearch | None]:
+    """A source that `is_partitioned`, as tables in memory that have the named columns.
 
-    return Streamed(parquet_loaders(paths_in(data), names))
+    Only files are searched beyond those columns.
+    """
+    if is_dask(data):
+        return dask_partitions(data, names), None
+    from psomh.tables.files.parquet import parquet_loaders
+    from psomh.tables.files.typed_marks import joined_marks
+
+    loaders = parquet_loaders(paths_in(data), names)
+    return Streamed(loaders), lambda index: joined_marks(loaders[index].search())
 
 
 @contextmanager

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from psomh._typing import Floats, Ints
+from psomh.tables.subtotals import unlabelled_subtotals
 from psomh.tables.typed_column import Column
 
-_SUMS = r"(?:grand |sub[- ]?)?(?:totals?|totale|totaal|sum|(?:zwischen)?summe|gesamt[a-z]*)"
+_SUMS = r"(?:grand |sub[- ]?)?(?:totals?|totale|totaal|sum|(?:zwischen)?summe|(?:ins)?gesamt[a-z]*)"
 _OTHERS = r"means?|averages?|all|overall"
-SUMMARY_WORD = rf"(?i)\b(?:{_SUMS}|{_OTHERS})\b"
+SUMMARY_WORD = rf"(?i)(?:\b|_)(?:{_SUMS}|{_OTHERS})(?:\b|_)"
 """Occurs in the label of such a row. Both Python and Arrow can search for it."""
 find_summary_word = re.compile(SUMMARY_WORD).search
 _SUM_WORD = re.compile(rf"\b{_SUMS}\b", re.IGNORECASE)
+"""Not in a name such as fat_total, whose rows must add up to be taken for a summary."""
 _NOTHING_ELSE = re.compile(rf"\W*(?:{_SUMS}|{_OTHERS})\W*", re.IGNORECASE)
 
 _RARE = 0.1
@@ -43,6 +45,8 @@ class SummaryRows(NamedTuple):
         """`first` is where the first of the rows stands."""
         sign = f"says {self.text!r}" if self.text else "is the sum of the other rows"
         more = f", as do {len(self.rows) - 1:,} more" * (len(self.rows) > 1)
+        if more and not self.text:  # the search for these stops when it has enough
+            sign, more = "is the sum of the rows next to it", ", as do others"
         return (
             f"{first} {sign} and looks like a total or other summary{more}. Such rows are read "
             "as observations: remove them if they are not."
@@ -73,6 +77,8 @@ def find_summary_rows(columns: Mapping[str, Column], elsewhere: Marks) -> Summar
             rows = np.unique(np.concatenate([marks[text] for text in texts]))
             if any(_summarise_the_rest(values.astype(float), rows) for values in amounts):
                 return SummaryRows(rows, min(texts, key=lambda text: marks[text][0]))
+        if (subtotals := unlabelled_subtotals(amounts)) is not None:
+            return SummaryRows(subtotals, None)
         return _unlabelled_total(amounts)
 
 

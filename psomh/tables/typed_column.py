@@ -49,6 +49,8 @@ class Column:
     """Whether the labels name numbers or times, so that 1.10 is 1.1."""
     lost_order: bool = False
     """Whether it was categorical, in an order that its source did not keep or vouch for."""
+    named_codes: bool = False
+    """Whether its numbers are codes that all have value labels, kept for a formula's arithmetic."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -56,7 +58,7 @@ class Column:
     @property
     def is_factor(self) -> bool:
         """Whether it has levels even where a formula does not mark it with C()."""
-        return self.kind != "numbers" or self.lost_order
+        return self.kind != "numbers" or self.lost_order or self.named_codes
 
     def take(self, rows: Ints | slice) -> "Column":
         """Some of the rows."""

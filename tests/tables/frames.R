@@ -10,3 +10,12 @@ frame <- data.frame(
 other <- frame[1, ]
 saveRDS(frame, "frame.rds")
 save(frame, other, file = "frames.RData", compress = "xz")
+
+odd <- data.frame(id = c(3, 1, 2), row.names = c(3, 1, 2))
+odd$series <- ts(c(30, 10, 20))
+odd$scaled <- scale(c(3, 1, 2))
+odd$kept <- addNA(factor(c("a", NA, "a")))
+odd$wide <- matrix(1:6, 3)
+odd$nested <- list(1, 2:3, "a")
+odd$note <- c("a", "Total", NA)
+saveRDS(odd, "odd.rds")

@@ -30,6 +30,7 @@ CELLS = [
         ".5",
     ),
     *("Total", '"a\nb"', '"open', '5" nail', '"a"b', ' "7" ', '"x ""y"""', "é", "\u00a0"),
+    *('"a\r\n\rb"', '"5\\" nail"', '5"', '"C:\\"'),
 ]
 
 
@@ -76,3 +77,9 @@ def test_the_values_lines_and_messages_are_the_same(tmp_path, monkeypatch):
             patch.setattr(delimited, "_BLOCK_CHARACTERS", 200)
             assert_equal(outcome(path, dialect), expected, repr(text))
     assert np.count_nonzero(in_bulk) > len(in_bulk) / 2 > 60
+
+
+def test_line_breaks_and_inches_are_read_in_bulk():
+    found = bulk_text.BulkSheet(iter([(1, ["x", "note"]), (2, ["1", "a"])]), ["x"], "line")
+    assert found.add_regular_lines('2,"a\r\nb\nc"\n3,5" pipe\n4,d\n', ",", 3) == 5
+    assert found.lines().tolist() == [2, 3, 6, 7]

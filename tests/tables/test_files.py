@@ -20,6 +20,7 @@ from psomh import PsomhWarning
 from psomh.tables.files import number_formats
 from psomh.tables.files.reader import read_table
 from psomh.tables.files.sheet import Dialect
+from psomh.tables.subtotals import unlabelled_subtotals
 
 
 def zipped(members):
@@ -287,3 +288,41 @@ def test_a_summary_word_may_be_a_label(read):
     words = rng.choice(["total", "subtotal", "average", "other"], (200, 2))
     frame = pd.DataFrame({"a": words[:, 0], "b": words[:, 1], "x": rng.normal(5, 1, 200)})
     assert len(read(frame.to_csv(), {"a": "label", "x": "number"})["x"]) == 200
+
+
+@pytest.mark.parametrize("at", ["before", "after"])
+@pytest.mark.parametrize("label", ["", "{}_total", "Insgesamt", "合計"])
+def test_exact_subtotals_need_no_known_word(read, label, at):
+    with pytest.warns(PsomhWarning, match=f"line {2 if at == 'before' else 6} .* like a total"):
+        read(with_summaries(label, "sum", at).to_csv(index=False), {"x": "number"})
+
+
+def test_sums_by_chance_or_design_are_no_subtotals():
+    rng = np.random.default_rng(0)
+    for size in rng.integers(6, 60, 100):
+        for values in (rng.poisson(2, size), rng.geometric(0.2, size), rng.integers(-9, 9, size)):
+            assert unlabelled_subtotals([values]) is None
+    assert unlabelled_subtotals([np.tile([1, 2, 3], 40)]) is None
+    doses = np.outer(rng.uniform(50, 90, 20), [1, 2, 3]).ravel()
+    assert unlabelled_subtotals([doses, rng.normal(size=60)]) is None
+
+
+def test_na_is_pointed_out_only_where_it_may_be_a_label(read):
+    roles, expected = {"f": "label"}, {"f": ["Asia", np.nan]}
+    assert_equal(read('f,x\n"Asia",1\nNA,2\n', roles), expected)
+    for text in ('f,x\n"Asia",1\n"NA",2\n', "f,x\nEU,1\nNA,2\n"):
+        with pytest.warns(PsomhWarning, match="'NA' is taken for a gap"):
+            read(text, roles)
+
+
+def test_levels_that_differ_in_spaces_stay_apart_in_new_rows(read):
+    with pytest.warns(PsomhWarning, match="both 'a' and 'a '"):
+        found = read("f,x\na ,1\na,2\nb ,3\n", {"f": "label"}, {"f": ["a", "a ", "b"]})
+    assert found == {"f": ["a ", "a", "b"]}
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ","])
+def test_a_backslash_may_escape_a_quote_or_end_a_cell(read, separator):
+    for cell, meant in [(r'"5\" pipe"', '5" pipe'), (r'"5\""', '5"'), (r'"C:\"', "C:\\")]:
+        text = "\n".join(map(separator.join, [['"f"', '"x"'], [cell, "1"], ['"b"', "2"]]))
+        assert read(text, {"f": "label", "x": "number"}) == {"f": [meant, "b"], "x": [1, 2]}

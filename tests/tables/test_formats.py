@@ -67,6 +67,10 @@ def test_value_labels(write, tmp_path):
         assert read(path, {"arm": "outcome"}, na=[gap])["arm"].labels == ["placebo", "drug"]
     with pytest.warns(PsomhWarning, match="calls 99 'refused'"):
         assert shown(path, {"age": "predictor"}) == {"age": [30, 99, 41]}
+    with pytest.warns(PsomhWarning, match="twin is read as numbers.*several of its codes 'a'"):
+        assert shown(path, {"twin": "predictor"}) == {"twin": [1, 2, 2]}
+    with pytest.warns(PsomhWarning, match="'arm' has value labels, so it is a factor"):
+        assert "arm[T.9]" in str(GLMM.from_formula("twin ~ arm + I(twin * (arm == 2))", path))
 
 
 def test_a_folder_has_the_rows_that_pyarrow_finds(tmp_path):
@@ -147,3 +151,73 @@ def test_digits_stored_as_text_are_labels_as_in_a_frame(writer, tmp_path):
             for source in (frame, path)
         )
     assert from_file == in_memory
+
+
+def test_only_in_parquet_does_the_command_read_text_as_numbers(tmp_path):
+    frame, roles = pd.DataFrame({"f": list("123")}), {"f": "predictor"}
+    frame.to_parquet(path := tmp_path / "data")
+    with pytest.warns(PsomhWarning, match="read as numbers. In Python it is a factor"):
+        assert shown(path, roles) == {"f": [1, 2, 3]}
+    for write in (frame.to_feather, frame.to_stata):
+        write(path)
+        assert shown(path, roles) == {"f": ["1", "2", "3"]}
+
+
+def test_odd_columns_of_r():
+    roles = {"series": "number", "scaled": "number", "kept": "label"}
+    with pytest.warns(PsomhWarning, match="row 2 .* says 'Total'"):
+        found = shown(HERE / "odd.rds", roles)
+    assert found == {"series": [30, 10, 20], "scaled": [1, -1, 0], "kept": ["a", "<NA>", "a"]}
+    for name, cause in (("wide", "matrix"), ("nested", "list")):
+        with pytest.raises(ValueError, match=f"'{name}' cannot be used: it is a {cause}"):
+            read(HERE / "odd.rds", {name: "number"})
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+@pytest.mark.parametrize("writer", ["to_parquet", "to_feather", "to_stata"])
+def test_a_total_is_found_by_a_column_that_is_not_used(writer, kind, tmp_path):
+    frame = pd.DataFrame(
+        {"y": [1, 5, 3, 2], "shop": pd.Series(["a", "b", "Total", "a"], dtype=kind)}
+    )
+    options = {"to_parquet": {"row_group_size": 2}, "to_feather": {"chunksize": 2}}
+    getattr(frame, writer)(path := tmp_path / "data", **options.get(writer, {}))
+    with pytest.warns(PsomhWarning, match="row 3 .* says 'Total'"):
+        read(path, {"y": "number"})
+    with pytest.warns(PsomhWarning, match="says 'Total'"):
+        GLMM.from_formula("y ~ 1", path)
+
+
+@pytest.mark.parametrize("term", ["f", "C(n)"])
+def test_a_lost_order_of_a_predictor_is_pointed_out(term, tmp_path):
+    orders = {"f": ["low", "high"], "n": [1, 0]}
+    frame = pd.DataFrame({k: pd.Categorical(v, v) for k, v in orders.items()} | {"y": [1, 2]})
+    frame.to_parquet(tmp_path, partition_cols=["f"])
+    with pytest.warns(PsomhWarning, match="the first level is '(high|0)'.*levels="):
+        GLMM.from_formula(f"y ~ {term}", tmp_path)
+    GLMM.from_formula("y ~ f + C(n)", tmp_path, levels=orders)
+
+
+def test_intervals_keep_their_names_in_arrow():
+    frame = pd.DataFrame({"y": [1, 2, 4], "f": pd.cut([1, 7, 12], [0, 5, 10, 15])})
+    assert "f[T.(10, 15]]" in str(GLMM.from_formula("y ~ f", pa.Table.from_pandas(frame)))
+
+
+def test_numbers_as_text_that_a_csv_file_would_order_otherwise():
+    data = {"y": [1, 2, 4], "z": ["2", "10", "2"]}
+    with pytest.warns(PsomhWarning, match="the first level is '10'"):
+        assert "[T.2]" in str(GLMM.from_formula("y ~ C(z)", data))
+    with pytest.warns(PsomhWarning, match="the success is '2'"):
+        GLMM.from_formula("z ~ 1", data, family="bernoulli")
+    GLMM.from_formula("y ~ C(z, ref='2')", data)
+    GLMM.from_formula("y ~ C(z)", data | {"z": ["1", "10", "2"]})
+
+
+def test_a_reference_that_r_takes_for_a_position():
+    def model(reference, levels):
+        data = {"y": [1, 2, 4], "i": levels}
+        return str(GLMM.from_formula(f"y ~ relevel(factor(i), ref={reference})", data))
+
+    with pytest.warns(PsomhWarning, match="is the level '2'. R would .* the level '1'"):
+        assert "[T.2]" not in model(2, [0, 1, 2])
+    assert "[T.2]" not in model("'2'", [0, 1, 2]) + model(2, [1, 2, 3])
+    assert "[T.6]" not in model(2, [4, 6, 8])

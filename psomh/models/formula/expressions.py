@@ -57,7 +57,8 @@ class Expression:
         contrast: How its levels are coded, if it has any.
         levels: Its levels, if it lists them.
         reference: The level that others are compared with, if not the first.
-        reference_position: Where that is, if patsy's `Treatment` gave a number that is no level.
+        reference_position: Where that is, from 0, if it was given as a number that is no level.
+        position_in_r: Whether R takes that number for a position even if it is a level.
         condition: The comparison that it is, if its values are true and false.
     """
 
@@ -70,6 +71,7 @@ class Expression:
         self.levels: list[object] | None = None
         self.reference: str | None = None
         self.reference_position: int | None = None
+        self.position_in_r = False
         self._tokens = list(flatten(tokens))
         tree = self._unwrap(self._parse())
         root = self._translate(tree)
@@ -163,7 +165,7 @@ class Expression:
         if "contrasts" in given:
             self._note_contrast(given["contrasts"])
         if "ref" in given:
-            self.reference = label(self._literal(given["ref"], exact=True))
+            self._note_reference(given["ref"], first=1 if function == "relevel" else None)
         return inner
 
     def _note_contrast(self, node: ast.expr) -> None:
@@ -176,10 +178,17 @@ class Expression:
         if self.contrast != transforms.CONTRASTS[0]:
             raise self._refusal(f"{self._function(node)} takes no arguments")
         option = "reference" if by_patsy else "base"
-        reference = self._literal(self._arguments(node, [option])[option], exact=True)
-        self.reference = label(reference)
-        if by_patsy and isinstance(reference, Decimal) and reference == int(reference):
-            self.reference_position = int(reference)
+        first = 0 if by_patsy else 1 if node.keywords else None
+        self._note_reference(self._arguments(node, [option])[option], first)
+
+    def _note_reference(self, node: ast.expr, first: int | None) -> None:
+        """A whole number may be a position if `first` is given: 0 in patsy, and 1 in R."""
+        reference, moved = self._literal(node, exact=True), self.reference is not None
+        self.reference, self.reference_position, self.position_in_r = label(reference), None, False
+        whole = isinstance(reference, Decimal) and reference == int(reference)
+        position = int(self.reference) if whole and not moved else None
+        if position is not None and first is not None and (first == 0 or position > 0):
+            self.reference_position, self.position_in_r = position - first, first == 1
 
     def _literal(self, node: ast.expr, exact: bool = False) -> object:
         """An option's value. An `exact` number keeps all its digits, as a level must."""

@@ -20,7 +20,7 @@ from psomh.models.formula.model_matrix import (
     model_matrix,
     spans_more_as_factor,
 )
-from psomh.models.formula.transforms import TransformState
+from psomh.models.formula.transforms import CONTRASTS, TransformState
 from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.runtime.forks import cached_property
@@ -146,11 +146,12 @@ class FormulaDesign:
         if not (column.is_factor or factor.categorical):
             self.predictors[factor.text] = None
             return []
-        if not factor.categorical and factor.subject not in declared:
+        listed = declared.get(factor.subject) or _listed(factor)
+        found = listed or _coded(factor, column).used_labels()
+        if not (listed or factor.categorical):
             levels.check_predictor(factor.text, column)
-        found = (
-            declared.get(factor.subject) or _listed(factor) or _coded(factor, column).used_labels()
-        )
+        elif not listed and (factor.reference is None or factor.contrast != CONTRASTS[0]):
+            levels.check_order(factor.subject, column, factor.contrast == CONTRASTS[0])
         if len(found) < 2:
             raise ValueError(f"the predictor {factor.text} has only one level, {found[0]!r}")
         self.predictors[factor.text] = _reference_first(factor, found)
@@ -307,6 +308,12 @@ def _reference_first(factor: Expression, found: list[str]) -> list[str]:
             equal = [found[position]]
         first = equal[0] if len(equal) == 1 else first
     validate.choice(f"the reference in {factor.text}", first, found)
+    in_r = found[factor.reference_position :][:1] if factor.position_in_r else []
+    if in_r and in_r[0] != first:
+        warn(
+            f"the reference in {factor.text} is the level {first!r}. R would take the number for "
+            f"a position, and so the level {in_r[0]!r}. Put the level that you mean in quotes."
+        )
     return sorted(found, key=lambda text: text != first)
 
 

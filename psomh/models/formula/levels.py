@@ -9,7 +9,7 @@ import numpy as np
 from psomh._typing import Ints
 from psomh.runtime.errors import warn
 from psomh.runtime.validate import label_list
-from psomh.tables.level_values import ANSWERS, label
+from psomh.tables.level_values import ANSWERS, label, number_key
 from psomh.tables.typed_column import Column
 from psomh.tables.written_values import disguised_values, is_float
 
@@ -80,11 +80,16 @@ def check_predictor(name: str, column: Column) -> None:
     advice = f"Convert it to numbers, or write C({name}) for a coefficient per level."
     if column.kind == "dates":
         raise TypeError(f"the predictor {name} holds dates or times. {advice}")
-    if column.kind == "numbers":
+    if column.named_codes:
+        warn(
+            f"the predictor {name!r} has value labels, so it is a factor, although the formula "
+            f"computes with its codes. Write C({name}) for a factor, or I({name}) for a slope."
+        )
+    elif column.kind == "numbers":
         warn(
             f"the predictor {name!r} was categorical when it was saved, so it is a factor, but "
-            f"the file does not record its order. Write C({name}) for a factor in rising order, "
-            f"or I({name}) for a slope."
+            "the file does not record its order. Give the order with levels=, or write "
+            f"I({name}) for a slope."
         )
     if column.kind != "text":
         return
@@ -104,6 +109,31 @@ def check_predictor(name: str, column: Column) -> None:
             f"the predictor {name!r} seems to hold {found[0]} written as text, such as "
             f"{found[1]!r}, and is taken for a factor of {len(labels):,} levels. {advice}"
         )
+    else:
+        check_order(name, column)
+
+
+def check_order(name: str, column: Column, first_only: bool = True) -> None:
+    """Warn if another route would order a predictor's levels otherwise, and so change its signs."""
+    if not (column.lost_order or column.kind == "text"):
+        return
+    used = column.coded().used_labels()
+    if len(used) > 1 and (doubt := _doubt_of_order(name, column, used, first_only)):
+        warn(f"the first level is {used[0]!r}: {doubt}. Give the order with levels=.")
+
+
+def _doubt_of_order(name: str, column: Column, used: list[str], first_only: bool) -> str | None:
+    if column.lost_order:
+        return f"the categories of {name} are sorted, because their source does not record an order"
+    numbers = {
+        text: key for text in used if is_float(text) and (key := number_key(text)) is not None
+    }
+    if column.kind != "text" or len(set(numbers.values())) < len(used):
+        return None
+    rising, compared = sorted(used, key=numbers.__getitem__), 1 if first_only else len(used)
+    if rising[:compared] == used[:compared]:
+        return None
+    return f"{name} holds numbers as text, which are not sorted by value as those of a CSV file are"
 
 
 def failure_and_success(name: str, column: Column) -> list[str]:
@@ -129,11 +159,8 @@ def failure_and_success(name: str, column: Column) -> list[str]:
         )
     if meanings in ([True, True], [False, False]):
         warn(f"the success is {used[1]!r}, although {used[0]!r} seems to mean the same. {choose}")
-    elif column.lost_order:
-        warn(
-            f"the success is {used[1]!r}: the categories of {name} are sorted, because their "
-            f"source does not record an order. {choose}"
-        )
+    elif doubt := _doubt_of_order(name, column, used, first_only=True):
+        warn(f"the success is {used[1]!r}: {doubt}. {choose}")
     return used
 
 

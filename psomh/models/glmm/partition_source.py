@@ -22,7 +22,7 @@ from psomh.models.glmm.specification import RowStore, Specification, Survey, sur
 from psomh.runtime.errors import NotApplicableError, warn
 from psomh.tables.in_memory import read_columns, row_count
 from psomh.tables.partitions import Partitions
-from psomh.tables.sources import open_partitions
+from psomh.tables.sources import MarkSearch, open_partitions
 from psomh.tables.summary_rows import find_summary_rows
 from psomh.tables.typed_column import Column, concatenated
 
@@ -72,7 +72,7 @@ def from_partitions(
                 "not allow. Compute it as a column, or write its constants out, as in "
                 "I((x - 40) / 10)."
             )
-    tables = open_partitions(data, names := _needed_columns(design))
+    tables, search = open_partitions(data, names := _needed_columns(design))
     if not (shown := [part for part in tables.map(_rows_showing_levels, design) if part]):
         raise ValueError("the data are empty")
     frame = design.read(
@@ -80,7 +80,7 @@ def from_partitions(
     )
     fixed, others = learn_terms(design, frame, options)
     empty = formula_rows(design, frame, {}).take(np.arange(0))
-    parts = tables.map(_survey, design, empty, family, (fixed, *others))
+    parts = tables.map(_survey, design, empty, family, (fixed, *others), search)
     if doubt := next((part.doubt for part in parts if part.doubt), None):
         warn(doubt)
     design.dropped = sum(part.dropped for part in parts)
@@ -140,12 +140,12 @@ def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
 
 def _survey(
     index: int, table: Table, design: FormulaDesign, empty: Rows, family: Family,
-    terms: Sequence[Term],
+    terms: Sequence[Term], search: MarkSearch | None,
 ) -> _PartitionSurvey:  # fmt: skip
     columns = read_columns(table, _needed_columns(design))
     rows = _rows(index, columns, design, empty)
     with _in_partition(index):
         found = survey(family, terms, rows, design.formula.response[0].text)
-    summary = find_summary_rows(columns, {})
+    summary = find_summary_rows(columns, search(index) if search else {})
     doubt = summary and summary.message(f"row {summary.rows[0]} of partition {index}")
     return _PartitionSurvey(len(rows), row_count(columns, columns) - len(rows), found, doubt)

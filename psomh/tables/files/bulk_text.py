@@ -53,9 +53,12 @@ class BulkSheet(Sheet):
                 rows = len(self) + np.flatnonzero(_mask(marked))
                 for cell, where in rows_by_text(texts.to_pylist(), rows, codes).items():
                     self._mark(cell, where.tolist())
-        lines = np.arange(len(columns[0])) + first_line
+        heights = np.ones(len(columns[0]), int)
+        for column in filter(_has_line_breaks, columns if b'"' in content else ()):
+            heights += as_numpy(pc.count_substring_regex(column, r"\r\n?|\n"), np.int64)
+        lines = first_line + np.cumsum(heights) - heights
         self._append(lines, {name: columns[place] for name, place in self._places.items()})
-        return len(lines)
+        return int(heights.sum())
 
     def close(self) -> None:
         pa.default_memory_pool().release_unused()
@@ -160,6 +163,11 @@ def _may_have_words(text: pa.Array) -> bool:
     return bool((text_buffers(text)[1] | ord(" ")).max(initial=0) > ord("e"))
 
 
+def _has_line_breaks(text: pa.Array) -> bool:
+    content = text_buffers(text)[1].tobytes()
+    return b"\n" in content or b"\r" in content
+
+
 def _never_blank(text: pa.Array) -> bool:
     """A quick test: whether each cell starts with a visible ASCII character."""
     ends, content = text_buffers(text)
@@ -170,21 +178,25 @@ def _never_blank(text: pa.Array) -> bool:
 
 
 def _well_quoted(content: bytes, separator: str) -> bool:
-    """Whether pyarrow and the csv module split these lines alike, each into one row."""
+    """Whether pyarrow and the csv module split these lines alike, and end outside quotes."""
     mark = rf"\x{ord(separator):02x}"
-    bare = rf'[^"{mark}\r\n]' + ("+" if separator == " " else "*")  # many spaces count as one
-    pattern = rf'^(?:(?:"(?:[^"\r\n]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
+    bare = rf'[^" {mark}\r\n][^{mark}\r\n]*'  # both keep a quote that follows text, as in 5" pipe
+    if separator != " ":  # of which many count as one
+        bare = f" *(?:{bare})?"
+    pattern = rf'^(?:(?:"(?:[^"]|"")*"|{bare})(?:{mark}|\r\n|\r|\n))*$'
     return bool(pc.match_substring_regex(text_array([content]), pattern).true_count)
 
 
 def _split(content: bytes, separator: str, width: int) -> list[pa.Array] | None:
-    """The columns as text, or None unless every line has `width` fields."""
+    """The columns as text, or None unless every row has `width` fields."""
     names = [str(place) for place in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content)),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
         )
     except pa.ArrowInvalid:

@@ -22,7 +22,7 @@ from psomh.tables.files.number_formats import (
     proven_marks,
 )
 from psomh.tables.files.sheet import SAMPLE_ROWS, Cell, CodedCells, Dialect, tidy
-from psomh.tables.files.typed_formats import ValueLabels
+from psomh.tables.files.typed_formats import TypedFile, ValueLabels
 from psomh.tables.level_values import ANSWERS, TRUTH, label, time_key
 from psomh.tables.typed_column import Column, Role, from_codes
 from psomh.tables.written_values import formatted_cell
@@ -36,6 +36,7 @@ _GAPS = (
 _MISSING = {"", *_GAPS.split()}
 _MISSING_AMONG_NUMBERS = {"none", "missing"}
 _ZERO_PADDED = re.compile(r"0\d+")
+_TWO_CAPITALS = re.compile(r"[A-Z]{2}")
 _ROUNDED_CODE = re.compile(r"\d([.,]\d{1,6})?E\+[1-9]\d")
 
 
@@ -48,16 +49,19 @@ class Converter:
         place: Names the line or the row that has a position.
         usual_mark: The decimal mark that goes with this kind of file.
         sample: The first cells of every column, wanted or not.
+        quotes_na: Whether it has "NA" in quotes.
     """
 
     dialect: Dialect
     place: Callable[[int], str]
     usual_mark: str = "."
     sample: Sequence[Sequence[Cell]] = ()
+    quotes_na: bool = False
 
     def from_cells(self, name: str, coded: CodedCells, role: Role, levels: Levels) -> Column:
         """A column of a text file or a workbook."""
-        cells = [tidy(cell) for cell in coded.distinct]
+        twins = _levels_alike_when_tidied(name, levels or ())
+        cells = [cell if cell in twins else tidy(cell) for cell in coded.distinct]
         present = self._present(dict.fromkeys(cells), role, levels or ())
         try:
             if role != "label" and (answers := _answers(present, role)) is not None:
@@ -72,26 +76,34 @@ class Converter:
             raise ValueError(f"{name} is {bad.cell!r} in {where}, {bad.reason}") from None
         column = from_codes(coded.codes, [meanings.get(cell) for cell in cells])
         if (column.labels or not present) and self.dialect.na is None:
-            self._warn_of_labels_taken_for_gaps(name, set(cells).difference(present, [""]))
+            # NA is the usual gap, but beside US or EU it may be Namibia or North America.
+            doubtful = self.quotes_na or any(map(_TWO_CAPITALS.fullmatch, column.labels))
+            gaps = set(cells).difference(present, [""] if doubtful else ["", "NA"])
+            self._warn_of_labels_taken_for_gaps(name, gaps)
         # New rows have codes such as 1.0 or TRUE, which the model knows by their values.
         return replace(column, typed=True) if column.labels and levels is not None else column
 
-    def from_typed(
-        self, name: str, column: Column, role: Role, levels: Levels, names: ValueLabels | None
-    ) -> Column:
-        """A column that has a type keeps it, as in a table in memory. `names` label its codes."""
-        column = self._without_listed_gaps(column)
-        if names and column.kind == "numbers" and role != "number":
-            return self._without_listed_gaps(self._named(name, column, levels, names))
+    def from_typed(self, name: str, file: TypedFile, role: Role, levels: Levels) -> Column:
+        """A column that has a type keeps it, as in a table in memory."""
+        column, names = self._without_listed_gaps(file.columns[name]), file.value_labels.get(name)
+        if names and column.kind == "numbers":
+            if role == "number":
+                texts = _names_of_codes(column, names)
+                return replace(column, named_codes=_are_distinct(texts.values()))
+            return self._without_listed_gaps(self._named(name, column, role, levels, names))
         if column.kind != "text" or column.typed or not (labels := column.used_labels()):
             return column
         codes = np.where(column.missing, len(labels), column.positions(labels))
         cells, tidied = CodedCells([*labels, ""], codes), [tidy(text) for text in labels]
         present = self._present(tidied, role, ())
         numeric = role != "label" and present and all(map(is_number, present))
-        if role == "number" or (numeric and not self.dialect.keeps_text):
+        as_released = name in file.parquet_text and not self.dialect.keeps_text
+        if role == "number" or (numeric and as_released):
             numbers = self.from_cells(name, cells, role, levels)
-            warn(f"{name!r} is stored as text, and was read as numbers")
+            unlike = f". In Python it is a factor: write C({name}) for that, or store numbers."
+            warn(
+                f"{name!r} is stored as text, and was read as numbers{unlike * (role != 'number')}"
+            )
             return numbers
         if levels is not None:
             known = _known_spellings(levels)
@@ -101,19 +113,29 @@ class Converter:
             self._warn_of_gaps_taken_for_labels(name, labels, _MISSING)
         return column
 
-    def _named(self, name: str, column: Column, levels: Levels, names: ValueLabels) -> Column:
+    def _named(
+        self, name: str, column: Column, role: Role, levels: Levels, names: ValueLabels
+    ) -> Column:
         """Categories in the order of their codes, if each code that occurs has its own name."""
-        used, codes = np.unique(column.values[~column.missing], return_inverse=True)
-        texts = [names.get(code) for code in used.tolist()]
+        texts = _names_of_codes(column, names)
         if levels is None:
-            by_name = None not in texts and len(set(texts)) == len(texts)
+            by_name = _are_distinct(texts.values())
         else:
             by_name = not set(levels).isdisjoint(names.values())
         if by_name:
-            rows = np.full(len(column), -1)
-            rows[~column.missing] = codes
-            return from_codes(rows, [names.get(code, code) for code in used.tolist()], ordered=True)
-        if levels is None and (code := next((c for c in used if names.get(c)), None)) is not None:
+            rows = np.where(column.missing, -1, np.searchsorted(list(texts), column.values))
+            return from_codes(rows, [names.get(code, code) for code in texts], ordered=True)
+        if levels is not None:
+            return column
+        if None not in texts.values():
+            if role == "label":  # a level per code is what was asked for
+                return column
+            shared = Counter(texts.values()).most_common(1)[0][0]
+            warn(
+                f"{name} is read as numbers, because the file calls several of its codes "
+                f"{shared!r}. Write C({name}) for a level per code, or I({name}) for a slope."
+            )
+        elif (code := next((code for code, text in texts.items() if text), None)) is not None:
             warn(
                 f"{name} is read as numbers, although the file calls {label(code)} "
                 f"{names[code]!r}. If such a code is a gap, list it with {self._na_option}."
@@ -282,6 +304,29 @@ def _answers(cells: list[Cell], role: Role) -> Mapping[Cell, object] | None:
     if role == "outcome" and consistent and not any(_word(cell) in TRUTH for cell in cells):
         return {cell: cell for cell in cells}
     return meanings
+
+
+def _names_of_codes(column: Column, names: ValueLabels) -> dict[float, str | None]:
+    """For each code that occurs, in rising order."""
+    return {code: names.get(code) for code in np.unique(column.values[~column.missing]).tolist()}
+
+
+def _are_distinct(texts: Collection[str | None]) -> bool:
+    return None not in texts and len(set(texts)) == len(texts)
+
+
+def _levels_alike_when_tidied(name: str, levels: Collection[str]) -> set[str]:
+    """Those of a model's levels that a cell can name only by its exact spelling."""
+    alike: dict[Cell, list[str]] = {}
+    for level in levels:
+        alike.setdefault(tidy(level), []).append(level)
+    twins = [sorted(group) for group in alike.values() if len(group) > 1]
+    if twins:
+        warn(
+            f"the model has both {twins[0][0]!r} and {twins[0][1]!r} for {name}. Cells are matched "
+            "to them as they are spelt, but a text file may lose spaces: put such labels in quotes."
+        )
+    return {level for group in twins for level in group}
 
 
 def _known_spellings(levels: Collection[str]) -> dict[str, str]:

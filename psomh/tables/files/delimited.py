@@ -49,7 +49,7 @@ class _TextBlocks:
     """Blocks of whole lines. `line` is the number of the first that has not been parsed."""
 
     def __init__(self, text: TextIO) -> None:
-        self._text, self.line = text, 1
+        self._text, self.line, self.quotes_na = text, 1, False
 
     def first_block(self) -> str:
         """Enough lines for a sample of rows, and no more, since Python parses them."""
@@ -67,6 +67,7 @@ class _TextBlocks:
     def _cleaned(self, block: str) -> str:
         # Files that were joined end to end have a byte-order mark at each start.
         block = block.rstrip(END_PADDING).replace("\ufeff", "")
+        self.quotes_na |= '"NA"' in block
         if "\0" in block:
             line = self.line + block.count("\n", 0, block.index("\0"))
             raise ValueError(f"line {line} has a zero byte: the file is damaged, or is {BINARY}")
@@ -74,7 +75,7 @@ class _TextBlocks:
 
     def rows(self, block: str, separator: str) -> Iterator[Row]:
         """A quoted cell may run on beyond the block."""
-        lines = _lines(_with_doubled_quotes(block, separator), separator)
+        lines = _lines(block, separator)
         beyond = (
             part for line in iter(self._text.readline, "") for part in _lines(line, separator)
         )
@@ -92,6 +93,7 @@ class _TextBlocks:
 def _read_text(blocks: _TextBlocks, wanted: Collection[str], dialect: Dialect, bulk: bool) -> Sheet:
     start = blocks.first_block()
     separator = dialect.separator or _find_separator(start, wanted)
+    start = _with_doubled_quotes(start, separator)
     rows = sheet.without_empty(blocks.rows(start, separator))
     sample = _with_row_names(list(islice(rows, sheet.SAMPLE_ROWS)), start, separator, wanted)
     if bulk:
@@ -104,10 +106,12 @@ def _read_text(blocks: _TextBlocks, wanted: Collection[str], dialect: Dialect, b
     for count, block in enumerate(iter(blocks.next_block, ""), start=1):
         if count == _SLOW_BLOCKS and not bulk:
             notify("Large files are read faster with pyarrow: run `pip install 'psomh[files]'`.")
+        block = _with_doubled_quotes(block, separator)
         if lines := found.add_regular_lines(block, separator, blocks.line):
             blocks.line += lines
         else:
             found.add_rows(sheet.without_empty(blocks.rows(block, separator)))
+    found.quotes_na = blocks.quotes_na
     return found
 
 
@@ -130,14 +134,16 @@ def _reader(lines: Iterable[str], separator: str, strict: bool) -> "Reader":
 
 
 def _with_doubled_quotes(block: str, separator: str) -> str:
-    """R's write.table puts a backslash before a quote. That is assumed if nothing else parses."""
-    for text in (block, block.replace('\\"', '""')) if '\\"' in block else ():
-        try:
-            list(_reader(_lines(text, separator), separator, strict=True))
-        except csv.Error:
-            continue
-        return text
-    return block
+    """R's write.table puts a backslash before a quote. Elsewhere a cell may end in a backslash.
+
+    The reading that leaves fewer quotes outside well-formed cells is taken.
+    """
+    if '\\"' not in block:
+        return block
+    inside = f"[^{re.escape(separator)}\r\n]"
+    quoted_cell = re.compile(f'(?<!{inside}) *+"(?:[^"]++|"")*+" *(?!{inside})')
+    readings = (block, block.replace('\\"', '""'))
+    return min(readings, key=lambda text: quoted_cell.sub("", text).count('"'))
 
 
 def _find_separator(text: str, wanted: Collection[str]) -> str:
@@ -146,6 +152,7 @@ def _find_separator(text: str, wanted: Collection[str]) -> str:
 
 def _fitness(text: str, separator: str, wanted: Collection[str]) -> tuple[int, float, bool]:
     """The right separator reveals the wanted names, and gives rows as wide as the header."""
+    text = _with_doubled_quotes(text, separator)
     rows = enumerate(_reader(_lines(text, separator), separator, strict=False), start=1)
     if not (sample := list(islice(sheet.without_empty(rows), sheet.SAMPLE_ROWS))):
         return 0, 0, False

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,12 +16,15 @@ from psomh.runtime.errors import warn
 from psomh.runtime.extras import optional
 from psomh.tables.files import sheet
 from psomh.tables.files.number_formats import code_value
+from psomh.tables.files.typed_marks import Found, is_plain_text, search_arrow, text_columns
 from psomh.tables.in_memory import pandas_type, read_column, read_columns, saved_ranges
 from psomh.tables.level_values import TRUTH, time_key
+from psomh.tables.summary_rows import find_summary_word
 from psomh.tables.typed_column import Column, from_codes
 
 if TYPE_CHECKING:
     import pyarrow
+    import pyarrow.parquet
 
 _MAGIC = b"PAR1"
 _SUFFIXES = (".parquet", ".parq", ".pq")
@@ -112,13 +116,17 @@ def parquet_loaders(paths: Sequence[str], wanted: Collection[str]) -> list["Parq
         constants = {
             key: _one_value(by_folder[key], number) for key in set(names.values()).difference(own)
         }
+        plain = {field.name for field in schema if is_plain_text(field.type)}
+        texts = [name for name, key in names.items() if key in plain]
         groups, start, stop = [], 0, 0
         for group in range(metadata.num_row_groups):
             groups.append(group)
             stop += metadata.row_group(group).num_rows
             if stop - start >= _LEAST_ROWS or group == metadata.num_row_groups - 1:
                 rows = range(start, stop)
-                loaders.append(ParquetPart(path, path.stat(), groups, rows, names, constants))
+                loaders.append(
+                    ParquetPart(path, path.stat(), groups, rows, names, constants, texts)
+                )
                 groups, start = [], stop
     return loaders
 
@@ -166,21 +174,42 @@ class ParquetPart:
     """What the file calls each wanted column."""
     constants: Mapping[str, Column]
     """One row of each column that comes from the names of its folders."""
+    texts: Collection[str]
+    """The wanted columns that are plain text, and not dictionaries."""
 
-    def __call__(self) -> dict[str, Column]:
+    @contextmanager
+    def _opened(self, dictionaries: Sequence[str] = ()) -> Iterator["pyarrow.parquet.ParquetFile"]:
         from pyarrow import ArrowException
         from pyarrow.parquet import ParquetFile
 
-        path, now, names = self.path, self.path.stat(), dict.fromkeys(self.names.values())
+        now = self.path.stat()
         if (now.st_size, now.st_mtime_ns) != (self.status.st_size, self.status.st_mtime_ns):
-            raise ValueError(f"{path} has changed since the model was built")
+            raise ValueError(f"{self.path} has changed since the model was built")
         try:
-            with ParquetFile(path) as file:
-                schema, count = file.schema_arrow, file.metadata.num_rows
-                stored = [name for name in names if name in schema.names]
-                table = file.read_row_groups(self.groups, stored, use_threads=False)
+            with ParquetFile(self.path, read_dictionary=dictionaries) as file:
+                yield file
         except (ArrowException, OSError) as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
+            raise ValueError(f"{self.path} is damaged: {error}") from None
+
+    def search(self) -> Found:
+        """The summary words in all of its text, wanted or not, read a column at a time."""
+        for text in _hive_keys(self.path).values():
+            if text and self.rows and find_summary_word(text):
+                yield text, np.arange(len(self.rows))
+        with self._opened() as file:
+            schema = file.schema_arrow
+        names = [schema.names[place] for place in text_columns(schema)]
+        with self._opened(dictionaries=names) as file:
+            for name in names:
+                table = file.read_row_groups(self.groups, [name], use_threads=False)
+                yield from search_arrow(table)
+
+    def __call__(self) -> dict[str, Column]:
+        path, names = self.path, dict.fromkeys(self.names.values())
+        with self._opened() as file:
+            schema, count = file.schema_arrow, file.metadata.num_rows
+            stored = [name for name in names if name in schema.names]
+            table = file.read_row_groups(self.groups, stored, use_threads=False)
         columns = read_columns(table.replace_schema_metadata(schema.metadata), stored)
         for name, index in saved_ranges(schema).items():
             if name in names:

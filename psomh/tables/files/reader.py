@@ -19,8 +19,9 @@ from psomh.tables.files.delimited import read_delimited
 from psomh.tables.files.parquet import names_parquet, parquet_loaders
 from psomh.tables.files.sheet import Dialect, Sheet
 from psomh.tables.files.typed_formats import TypedFile, typed_format
+from psomh.tables.files.typed_marks import joined_marks
 from psomh.tables.files.workbook import WORKBOOK_STARTS, read_workbook
-from psomh.tables.summary_rows import Marks, find_summary_rows
+from psomh.tables.summary_rows import find_summary_rows
 from psomh.tables.typed_column import Column, Role, concatenated
 
 _KnownLabels = Mapping[str, Collection[str]] | None
@@ -94,7 +95,7 @@ def read_table(
             table = _from_typed(name, found, roles, dialect, levels)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
-    marks: Marks = found.marks() if isinstance(found, Sheet) else {}
+    marks = found.marks() if isinstance(found, Sheet) else found.marks
     if summary := find_summary_rows(table.columns, marks):
         warn(summary.message(f"{table.place(summary.rows[0])} of {name}"))
     return table
@@ -104,7 +105,7 @@ def _from_sheet(
     name: str, sheet: Sheet, roles: Mapping[str, Role], dialect: Dialect, levels: _KnownLabels
 ) -> FileTable:
     table = FileTable({}, sheet.lines(), sheet.unit, name)
-    converter = Converter(dialect, table.place, sheet.usual_mark, sheet.sample)
+    converter = Converter(dialect, table.place, sheet.usual_mark, sheet.sample, sheet.quotes_na)
     for key, role in roles.items():
         cells = sheet.take_cells(key, role != "label", dialect.na or ())
         table.columns[key] = converter.from_cells(key, cells, role, (levels or {}).get(key))
@@ -121,9 +122,7 @@ def _from_typed(
     table = FileTable({}, np.arange(1, file.count + 1), "row", name)
     converter = Converter(dialect, table.place)
     for key, role in roles.items():
-        table.columns[key] = converter.from_typed(
-            key, file.columns[key], role, (levels or {}).get(key), file.value_labels.get(key)
-        )
+        table.columns[key] = converter.from_typed(key, file, role, (levels or {}).get(key))
     return table
 
 
@@ -135,7 +134,13 @@ def _read(paths: Sequence[str], wanted: Collection[str], dialect: Dialect) -> Sh
         if not (parts := [load() for load in loaders]):
             raise ValueError("there are no rows")
         columns = {name: concatenated(name, [part.pop(name) for part in parts]) for name in wanted}
-        return TypedFile(columns, sum(len(loader.rows) for loader in loaders))
+        starts = np.cumsum([0, *(len(loader.rows) for loader in loaders)]).tolist()
+        marks = joined_marks(
+            (text, start + rows)
+            for loader, start in zip(loaders, starts, strict=False)
+            for text, rows in loader.search()
+        )
+        return TypedFile(columns, starts[-1], marks, parquet_text=loaders[0].texts)
     with open(paths[0], "rb") as file:
         return _read_content(file if file.seekable() else io.BytesIO(file.read()), wanted, dialect)
 

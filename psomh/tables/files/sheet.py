@@ -41,7 +41,7 @@ class Dialect:
     prefix: str = ""
     """Put before a field's name when a message asks the user to set it."""
     keeps_text: bool = False
-    """Whether digits that a typed file stores as text are labels, as in a table in memory."""
+    """Whether digits that Parquet stores as text are labels, as they are in other typed files."""
 
 
 class CodedCells(NamedTuple):
@@ -127,6 +127,8 @@ class Sheet:
     usual_mark = "."
     """The decimal mark that goes with this kind of file."""
     guessed_encoding: str | None = None
+    quotes_na = False
+    """Whether the file has "NA" in quotes, which is how R writes that label and not a gap."""
 
     def __init__(self, rows: Iterator[Row], wanted: Collection[str], unit: str) -> None:
         if not (sample := list(islice(rows, SAMPLE_ROWS))):
@@ -173,7 +175,7 @@ class Sheet:
         self._append(np.array(lines, int), {k: self._packed(v) for k, v in columns.items()})
 
     def add_regular_lines(self, text: str, separator: str, first_line: int) -> int:
-        """Keep the wanted cells of these lines if that can be done in bulk. Returns their count."""
+        """Keep the wanted cells of these lines in bulk, if possible. Returns the lines kept."""
         return 0
 
     def take_cells(self, name: str, numeric: bool, na: Collection[str]) -> CodedCells:

@@ -5,22 +5,19 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
-
-from psomh._typing import Floats, Table
-from psomh.runtime import validate
-from psomh.runtime.errors import ignoring_warnings_of
+from psomh._typing import Table
 from psomh.runtime.extras import optional
 from psomh.tables.files import sheet
 from psomh.tables.files.sheet import Dialect
+from psomh.tables.files.typed_marks import is_plain_text, joined_marks, search_arrow, search_pandas
 from psomh.tables.in_memory import column_names, read_columns
+from psomh.tables.summary_rows import Marks
 from psomh.tables.typed_column import Column
 
 ValueLabels = Mapping[Any, str]
 """The names that Stata and SPSS attach to a column's numeric codes."""
-_QUIET_RDATA = ignoring_warnings_of("rdata")
 
 
 @dataclass(frozen=True)
@@ -29,25 +26,34 @@ class TypedFile:
 
     columns: dict[str, Column]
     count: int
+    marks: Marks
+    """From all of its columns."""
     value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)
+    parquet_text: Collection[str] = ()
+    """Parquet's columns of plain text, in which the command of release 0.1.0 read numbers."""
 
 
-_Contents = tuple[Table, Mapping[str, ValueLabels]]
+class _Contents(NamedTuple):
+    table: Table
+    """Arrow's or pandas'."""
+    value_labels: Mapping[str, ValueLabels] = {}
+    faults: Mapping[str, str] = {}
+    """Why a column cannot be used, by its name."""
 
 
 def _parquet(file: BinaryIO, dialect: Dialect) -> _Contents:
     """Only a file that was packed or piped comes here. Others are read from the disk in parts."""
     arrow, parquet = optional("pyarrow", "files"), optional("pyarrow.parquet", "files")
-    return parquet.ParquetFile(arrow.BufferReader(file.read())).read(), {}
+    return _Contents(parquet.ParquetFile(arrow.BufferReader(file.read())).read())
 
 
 def _feather(file: BinaryIO, dialect: Dialect) -> _Contents:
     arrow, feather = optional("pyarrow", "files"), optional("pyarrow.feather", "files")
-    return feather.read_table(arrow.BufferReader(file.read())), {}
+    return _Contents(feather.read_table(arrow.BufferReader(file.read())))
 
 
 def _arrow_stream(file: BinaryIO, dialect: Dialect) -> _Contents:
-    return optional("pyarrow", "files").ipc.open_stream(file.read()).read_all(), {}
+    return _Contents(optional("pyarrow", "files").ipc.open_stream(file.read()).read_all())
 
 
 def _stata(file: BinaryIO, dialect: Dialect) -> _Contents:
@@ -55,74 +61,30 @@ def _stata(file: BinaryIO, dialect: Dialect) -> _Contents:
 
     content = file.read()
     codes, value_labels = pd.read_stata(io.BytesIO(content), convert_categoricals=False), {}
-    try:
-        named = pd.read_stata(io.BytesIO(content))
-    except ValueError:  # some column has one name for two codes, so take the columns singly
-        named = pd.DataFrame({name: _stata_column(content, codes[name]) for name in codes})
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        # pandas does not tell which set of labels a column has, and refuses to apply a set that
+        # has one label for two codes. So each label is first made distinct by its code.
+        for labels in reader.value_labels().values():
+            labels.update({code: f"{code} {text}" for code, text in labels.items()})
+        named = reader.read()
     for name in named.select_dtypes("category"):
-        first = codes[name].dropna().drop_duplicates()
-        pairs = zip(first, named[name][first.index], strict=True)
-        value_labels[name] = {code: text for code, text in pairs if isinstance(text, str)}
-    return codes, value_labels
-
-
-def _stata_column(content: bytes, codes: Any) -> Any:
-    import pandas as pd
-
-    try:
-        return pd.read_stata(io.BytesIO(content), columns=[codes.name])[codes.name]
-    except ValueError:
-        return codes
+        texts = (text for text in named[name].cat.categories if isinstance(text, str))
+        pairs = (text.split(" ", 1) for text in texts)
+        value_labels[name] = {int(code): text for code, text in pairs}
+    return _Contents(codes, value_labels)
 
 
 def _by_readstat(function: str, file: BinaryIO, dialect: Dialect) -> _Contents:
     options = {"encoding": dialect.encoding} if dialect.encoding else {}
     frame, notes = getattr(optional("pyreadstat", "foreign"), function)(file, **options)
-    return frame, notes.variable_value_labels
-
-
-def _r_time(unit: str, values: Any, attributes: Mapping[str, Any]) -> Any:
-    """R counts a Date in days and a POSIXct in seconds, from 1970."""
-    import pandas as pd
-
-    counts: Floats = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    times = pd.to_datetime(counts, unit=unit).round("us")
-    if unit == "D":
-        return times.array
-    zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
-    return times.tz_localize("UTC").tz_convert(zone).array
-
-
-def _r_long_integers(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """The package bit64 keeps each in the bytes of a double, and its least value is NA."""
-    import pandas as pd
-
-    numbers = np.ma.getdata(values).astype(np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)
+    return _Contents(frame, notes.variable_value_labels)
 
 
 def _r(file: BinaryIO, dialect: Dialect) -> _Contents:
-    """An .rds file's data frame, or the one in an .RData file. rdata runs no code of R's."""
-    import pandas as pd
+    from psomh.tables.files.r_frames import read_frame
 
-    rdata, content = optional("rdata", "foreign"), file.read()
-    classes = {"Date": partial(_r_time, "D"), "POSIXct": partial(_r_time, "s")}
-    workspace = content.startswith(b"RD")
-    with _QUIET_RDATA.held():  # it warns of each class that it reads as its base
-        found = rdata.conversion.convert(
-            rdata.parser.parse_data(content, extension=".rda" if workspace else ".rds"),
-            {**rdata.conversion.DEFAULT_CLASS_MAP, **classes, "integer64": _r_long_integers},
-            default_encoding=dialect.encoding or "utf-8",
-        )
-    objects = found if workspace else {"": found}
-    frames = {str(k): value for k, value in objects.items() if isinstance(value, pd.DataFrame)}
-    option = f"{dialect.prefix}sheet"
-    if workspace and dialect.sheet:
-        return frames[validate.choice(option, dialect.sheet, frames)], {}
-    if len(frames) != 1:
-        choose = f": choose among {', '.join(map(repr, frames))} with {option}" * bool(frames)
-        raise ValueError(f"it holds {len(frames) or 'no'} data frames{choose}")
-    return next(iter(frames.values())), {}
+    frame, faults = read_frame(file.read(), dialect)
+    return _Contents(frame, faults=faults)
 
 
 @dataclass(frozen=True)
@@ -136,18 +98,25 @@ class TypedFormat:
 
     def read(self, file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> TypedFile:
         try:
-            table, value_labels = self.load(file, dialect)
+            table, value_labels, faults = self.load(file, dialect)
         except (ImportError, MemoryError):
             raise
         except Exception as error:  # on damaged files, these libraries raise errors of every kind
             raise ValueError(f"this is not {self.name} that can be read: {error}") from error
         names = sheet.stored_names([str(name) for name in column_names(table)], wanted)
+        if key := next((key for key in names.values() if key in faults), None):
+            raise ValueError(f"the column {key!r} cannot be used: {faults[key]}")
         stored = read_columns(table, names.values())
         if self.blank_is_gap:
             stored = {name: _without_blanks(column) for name, column in stored.items()}
         columns = {name: stored[key] for name, key in names.items()}
         labelled = {name: value_labels[key] for name, key in names.items() if key in value_labels}
-        return TypedFile(columns, len(table), labelled)
+        in_arrow = hasattr(type(table), "schema")
+        found = search_arrow(table) if in_arrow else search_pandas(table, value_labels)
+        fields = table.schema if self.load is _parquet else ()
+        plain = {each.name for each in fields if is_plain_text(each.type)}
+        texts = [name for name, key in names.items() if key in plain]
+        return TypedFile(columns, len(table), joined_marks(found), labelled, texts)
 
 
 def _without_blanks(column: Column) -> Column:
