@@ -160,7 +160,8 @@ def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     """The methods of `TABLE` that suit the model and pass their pilots."""
     if posterior.distant_modes():  # only independent proposals visit them all, whatever they cost
         posterior = posterior.factorised() or posterior
-    pilots, tried = Pilots(structure := Structure(posterior), job), set()
+    pilots = Pilots(structure := Structure(posterior), job)
+    tried: set[str] = set()
     for row in TABLE:
         found = None
         if row.method not in tried and row.suits(structure):
