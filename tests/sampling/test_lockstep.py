@@ -1,6 +1,7 @@
 """The methods "marginal" and "whitened", and the derivatives and the map that they rest on."""
 
 import pickle
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -186,6 +187,22 @@ def test_walkers_that_hardly_move_fail_the_check(thin, monkeypatch):
     model = quadrature.one_way("binomial", "logit", conjugate=False).model
     with pytest.warns(psomh.ConvergenceWarning, match="mix slowly"):
         psomh.sample(model, method="whitened", draws=500, thin=thin, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_points_that_thinning_drops_take_no_memory():
+    y, group = np.random.default_rng(0).poisson(3, 300), np.arange(300) // 3
+    model = GLMM(y, np.ones(300), effects={"g": Grouped(group)}, family="poisson")
+    tracemalloc.start()
+    try:
+        fit = psomh.sample(model, method="whitened", draws=64, chains=1, thin=501, seed=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 64 * 501 * 100 * 8 / 2
+    longer = fit.extend(3).extend(3)
+    assert np.isfinite(longer.draws["effect_g"]).all()
+    assert longer.sample_stats["accepted"].shape == (1, 70 * 501)
 
 
 def test_they_say_what_they_need():

@@ -153,9 +153,10 @@ cdef class Walkers:
             self.statistics[ACCEPTED][k] = exp(min(-rise, 0.0)) if rise < DIVERGENCE else 0
         return 0
 
-    def run(self, moves, Py_ssize_t iterations):
-        """The points, shaped (walker, iteration, coordinate), and statistics shaped likewise.
+    def run(self, moves, Py_ssize_t draws, Py_ssize_t thin=1):
+        """The points, shaped (walker, draw, coordinate), and statistics by (walker, iteration).
 
+        A draw is the first of `thin` iterations.
         "accepted" is the last path's chance if there is one, and otherwise the share of the jumps.
         The log weights are those of the last independent proposal, and of the point that it met.
         """
@@ -165,10 +166,10 @@ cdef class Walkers:
         cdef AxisMixture proposal = moves.proposal
         if jumps and (proposal is None or proposal.dim != self.dim):
             raise ValueError("jumps need a proposal with the target's coordinates")
-        cdef double[:, :, ::1] out = np.empty((WIDE, iterations, self.dim))
-        cdef double[:, :, ::1] table = np.empty((4, WIDE, iterations))
+        cdef double[:, :, ::1] out = np.empty((WIDE, draws, self.dim))
+        cdef double[:, :, ::1] table = np.empty((4, WIDE, draws * thin))
         with nogil:
-            for i in range(iterations):
+            for i in range(draws * thin):
                 for k in range(WIDE):
                     self.statistics[ACCEPTED][k] = self.statistics[DIVERGING][k] = 0
                 for j in range(jumps):
@@ -179,7 +180,8 @@ cdef class Walkers:
                 for _ in range(paths):
                     self.travel(steps, angle)
                 for k in range(WIDE):
-                    memcpy(&out[k, i, 0], &self.points[k, 0], self.dim * sizeof(double))
+                    if i % thin == 0:
+                        memcpy(&out[k, i // thin, 0], &self.points[k, 0], self.dim * sizeof(double))
                     for j in range(4):
                         table[j, k, i] = self.statistics[j][k]
         rows = np.asarray(table)

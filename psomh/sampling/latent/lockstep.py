@@ -49,10 +49,13 @@ class _State:
     """A row for each walker."""
     warmup: int
     walked: int = 0
-    """The iterations that each walker has made since warm-up."""
+    """The draws that each walker has made since warm-up."""
+    handed: int = 0
+    """The iterations that the driver has been given."""
     waiting: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """Iterations that have been made, and not yet handed over."""
+    """Draws that have been made, and not yet handed over."""
     stats: Values = field(default_factory=dict)
+    """Likewise, but of every iteration."""
 
 
 class _LockstepKernel(Kernel[_State]):
@@ -67,10 +70,10 @@ class _LockstepKernel(Kernel[_State]):
         self.posterior, self.target, self.moves, self.starts = posterior, target, moves, starts
         self.block = block_size(posterior.quadratic.marginal.cost, len(posterior.start))
         self.block = -(-self.block // WALKERS) * WALKERS  # so that no lane is idle
-        self.warmup = job.warmup_or(_WARMUP)
-        self.planned = math.ceil(job.draws * job.thin / WALKERS)
-        self.longest = max(_MOST_NUMBERS // (WALKERS * target.dim), _LEAST_STRETCH * job.thin)
-        stretches = math.ceil(self.planned / min(_STRETCH * job.thin, self.longest))
+        self.warmup, self.thin = job.warmup_or(_WARMUP), job.thin
+        self.planned = math.ceil(job.draws / WALKERS)
+        self.longest = max(_MOST_NUMBERS // (WALKERS * target.dim), _LEAST_STRETCH)
+        stretches = math.ceil(self.planned / min(_STRETCH, self.longest))
         self.stretch = math.ceil(self.planned / stretches)
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
@@ -88,22 +91,29 @@ class _LockstepKernel(Kernel[_State]):
         return count
 
     def advance(self, state: _State, count: int, stream: Stream, proposals: None) -> DrawBlock:
-        while len(state.waiting) < count:
+        """The points that `thin` drops are never stored, and are NaN here."""
+        first = -state.handed % self.thin
+        draws = len(range(first, count, self.thin))
+        while len(state.waiting) < draws:
             self._walk(state, stream)
-        points, state.waiting = state.waiting[:count], state.waiting[count:]
+        kept, state.waiting = state.waiting[:draws], state.waiting[draws:]
         stats = {name: values[:count] for name, values in state.stats.items()}
         state.stats = {name: values[count:] for name, values in state.stats.items()}
-        return DrawBlock(self.natural(self.target.to_inner(points)[0], stream), stats)
+        state.handed += count
+        points = placed = self.natural(self.target.to_inner(kept)[0], stream)
+        if self.thin > 1:
+            points = np.full((count, placed.shape[1]), np.nan)
+            points[first :: self.thin] = placed
+        return DrawBlock(points, stats)
 
     def _walk(self, state: _State, stream: Stream) -> None:
         """A run that goes beyond its plan may be thinned, so its stretches grow with it."""
         length = self.stretch if state.walked < self.planned else min(state.walked, self.longest)
-        points, stats = Walkers(self.target, state.points, stream).run(self.moves, length)
-        points, stats = (
-            points.reshape(-1, self.target.dim),
-            {k: v.ravel() for k, v in stats.items()},
-        )
-        if len(state.waiting):
+        walkers = Walkers(self.target, state.points, stream)
+        points, stats = walkers.run(self.moves, length, self.thin)
+        points = points.reshape(-1, self.target.dim)
+        stats = {name: values.ravel() for name, values in stats.items()}
+        if state.walked:
             points = np.concatenate([state.waiting, points])
             stats = {name: np.concatenate([state.stats[name], stats[name]]) for name in stats}
         state.waiting, state.stats, state.walked = points, stats, state.walked + length
