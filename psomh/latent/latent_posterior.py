@@ -98,8 +98,8 @@ class LatentPosterior(Posterior):
     def unvisited_modes(self, values: Values, rng: np.random.Generator) -> list[str]:
         quadratic, messages = self.quadratic, []
         modes = [] if self.layout.family.one_mode else effect_modes(self.data, quadratic)
-        # keep= may have left out what is needed to tell where the draws lie.
-        if (modes or quadratic.theta_modes) and len(values) == len(self.record(self.start[None])):
+        whole = len(values) == len(self.record(self.start[None]))  # keep= left nothing out
+        if (modes or quadratic.theta_modes) and whole:
             some = {name: x[:: max(len(x) // _MODE_DRAWS, 1)] for name, x in values.items()}
             points = self.locate(some, rng)
             shifts = (points - self.start)[:, : self.layout.latent].copy()
@@ -109,9 +109,10 @@ class LatentPosterior(Posterior):
             expected = len(points) * np.array([1 - sum(shares), *shares])
             if ((visits == 0) & (expected > _SURE_VISITS)).any():
                 messages = ["The scales have several modes, and the draws do not show them all."]
+        unseen = "the draws do not show" if whole else "cannot be checked unless keep= is left out"
         return messages + [
             f"Some rows disagree with others, so {mode.subject} has another mode, with about "
-            f"{mode.share:.0%} of the mass, which the draws do not show."
+            f"{mode.share:.0%} of the mass, which {unseen}."
             for mode in list({mode.subject: mode for mode in modes}.values())[:_MOST_MESSAGES]
         ]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -27,6 +28,9 @@ _ERROR_PER_EFFECT = 0.2
 """About the most by which a quadratic that was made elsewhere misjudges one effect's log mass."""
 _WIDE_LOG_SD, _FAR = 2.0, 3.5
 """Far starts: the sds this much above their usual start, or else this far from their mode."""
+_UNLIKE, _SWAP_MARGIN = 2.0, 100.0
+"""Two log sds are swapped if they differ by the first. The swap only comes near a mode, so it may
+lose the second in log density."""
 _SAME_SIDE = 1.0
 """A search that comes this near a known mode in every logarithm is on its way there."""
 _TALL_PASS, _WELL_MEASURED = 2e5, 20.0
@@ -67,12 +71,16 @@ def _best_mode(data: RowSums) -> Quadratic:
         with suppress(np.linalg.LinAlgError):
             keep(alternate(data, robust_start(data, fits[0].point)))
     for start in _starts_on_ridges(data, fits[0]):
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError, ModeError):
             keep(alternate(data, start))
     for start in _far_starts(data, fits[0]):
         with suppress(np.linalg.LinAlgError, ModeError):
             if not known(start[latent:]) and (new := alternate(data, start, known)).settled:
                 keep(new)
+    for start in [start for fit in fits for start in _swapped_starts(data, fit, fit.theta)]:
+        with suppress(np.linalg.LinAlgError, ModeError):
+            if not known(start[latent:]):
+                keep(alternate(data, start))
     best, *others = fits
     others = [fit for fit in others if fit.log_mass > best.log_mass - _NEGLIGIBLE_LOG_MASS]
     elsewhere = tuple(fit for fit in others if differ_in_x(best, fit))
@@ -105,7 +113,10 @@ def _starts_on_ridges(data: RowSums, fit: Quadratic) -> list[Floats]:
     drops = score(fit.theta[None]) - score(np.array(thetas))
     margin = 3 * _NEGLIGIBLE_LOG_MASS + (0 if exact else _ERROR_PER_EFFECT * layout.latent)
     hopeful = [j for j in np.argsort(drops)[:_MOST_REFITS] if drops[j] < margin]
-    return [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
+    starts = [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
+    if not data.pattern.exact:  # only the largest term's ridge is right, so the others borrow it
+        starts += [start for theta in thetas for start in _swapped_starts(data, fit, theta)]
+    return starts
 
 
 def _far_starts(data: RowSums, fit: Quadratic) -> Iterator[Floats]:
@@ -129,6 +140,30 @@ def _far_starts(data: RowSums, fit: Quadratic) -> Iterator[Floats]:
         yield from (wide, narrow)
     if layout.family.parameters:
         yield from (noisy, quiet)
+
+
+def _swapped_starts(data: RowSums, fit: Quadratic, theta: Floats) -> list[Floats]:
+    """Starts where two standard deviations of unlike sizes in `theta` have changed places.
+
+    One term may do another's work, or the residual's. No ridge leads there if both must move.
+    """
+    layout = data.layout
+    usual = layout.start()[layout.latent :]
+    sizes, thetas, absorbing = theta - usual, [], []
+    for pair in map(
+        list, combinations(_scales(data) if layout.family.quadratic else layout.log_sds, 2)
+    ):
+        if np.ptp(sizes[pair]) > _UNLIKE:
+            thetas.append(theta.copy())
+            thetas[-1][pair] = usual[pair] + sizes[pair[::-1]]
+            # Such a term stands in for a coefficient, which an inexact factor may not show.
+            absorbing.append(sizes[pair].max() > _WIDE_LOG_SD and not data.pattern.exact)
+    if not thetas:
+        return []
+    score = scorer(fit.marginal)
+    drops = np.where(absorbing, 0, score(fit.theta[None]) - score(np.array(thetas)))
+    hopeful = [j for j in np.argsort(drops)[:_MOST_REFITS] if drops[j] < _SWAP_MARGIN]
+    return [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
 
 
 def _separated(best: Quadratic, other: Quadratic) -> bool:

@@ -152,11 +152,16 @@ def _regressions(peak: LocalNormal) -> Floats:
     return covariance / np.sqrt(covariance.diagonal())[:, None]
 
 
-def skewed_axes(density: Density, peak: LocalNormal, scales: int) -> list[int]:
+def skewed_axes(
+    density: Density,
+    peak: LocalNormal,
+    scales: int,
+    normal_falls: tuple[float, float] = _NORMAL_FALLS,
+) -> list[int]:
     """The coordinates along which the density is far from normal, the last first."""
     regressions = _regressions(peak)
     falls = peak.height - both_ways(density, peak.point, _PROBE_SDS * regressions)
-    normal = (_NORMAL_FALLS[0] < falls) & (falls < _NORMAL_FALLS[1])
+    normal = (normal_falls[0] < falls) & (falls < normal_falls[1])
     first = len(regressions) - scales  # a funnel leaves the line through its peak nearly normal
     normal[:, first:] &= first * regressions.diagonal()[first:] ** 2 < _SLIGHT_FUNNEL
     correlations = np.abs(regressions / regressions.diagonal())

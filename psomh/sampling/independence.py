@@ -31,6 +31,8 @@ _PILOT_DRAWS, _FIRST_DRAWS, _HOPELESS = 512, 64, 0.1
 first few when those have an effective sample size, per draw, that is hopeless."""
 _DF_PER_COORDINATE, _LEAST_DF, _MOST_DF = 4, 6, 100
 """Heavy tails make a proposal safe, but waste more draws the more dimensions there are."""
+_HARMLESS_SHARE = 0.05
+"""Of a variance. To miss less moves an sd by about its Monte Carlo error in a usual run."""
 _MOST_SHORTFALL = 0.7
 """Standard errors by which a variance may be expected to fall short. A run that misses a tail also
 understates its error, so with more than this it is often several errors off."""
@@ -136,7 +138,7 @@ class _SurveyedKernel(IndependenceKernel):
         if self.survey is None or report.problems:
             return report
         coordinate, share, errors = self.survey.shortfall(stats["accepted"].size)
-        if errors > _MOST_SHORTFALL:
+        if errors > _MOST_SHORTFALL and share > _HARMLESS_SHARE:
             name = self.posterior.names[coordinate]
             message = (
                 f"The proposal misses part of the posterior: local moves found {share:.0%} of the "

@@ -195,6 +195,7 @@ class LiveChains:
         if not kernel.spans_modes:
             report.problems += [Problem("modes", m) for m in job.posterior.distant_modes()]
         report.problems += [Problem("search", doubt) for doubt in self.choice.doubts]
+        report.problems += [Problem("tail", flaw) for flaw in self.choice.flaws]
         if report.log_evidence is not None and improper_coordinate(job.posterior):
             report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
         if earlier is not None and "reason" in earlier.report.stats:

@@ -73,6 +73,8 @@ class Choice:
     """The iterations for each one that the user asked for. Only the first of them is kept."""
     lengthens: bool = False
     """Whether chains that fail only for want of iterations go on, and are thinned to `draws`."""
+    flaws: tuple[str, ...] = ()
+    """What it is known not to manage in this model. Each one fails the fit."""
 
 
 def number_in(low: float, high: float = float("inf"), ends: str = "()") -> partial[float]:

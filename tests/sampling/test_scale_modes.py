@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
+from support.models import natural
 from support.montecarlo import LIMIT, assert_expectation, assert_marginal
 from support.quadrature import binomial_groups, summarise
 
@@ -131,3 +132,54 @@ def test_the_shape_can_have_a_second_mode():
     assert 0.1 < share < 0.9
     fit = psomh.sample(psomh.GLMM(y, np.ones(12), family="gamma", priors=priors), seed=1)
     assert_expectation(np.log(fit.draws["shape"]) > 0.525, share)
+
+
+def test_a_term_can_take_the_place_of_the_residual():
+    """With one row in each group, and like priors, the two sds are exchangeable."""
+    y = np.random.default_rng(1).normal(size=30)
+    priors = psomh.Priors(variance=psomh.InverseGamma(1, 5e-5))
+    model = psomh.GLMM(y, np.ones(30), effects={"g": psomh.Grouped(range(30))}, priors=priors)
+    draws = psomh.sample(model, seed=1).draws
+    assert_expectation(draws["sd_g"] > draws["sd_residual"], 0.5)
+
+
+def test_the_smaller_of_two_large_crossed_terms_can_take_over_the_intercept():
+    rng = np.random.default_rng(0)
+    g, h = np.arange(1600) // 4, rng.integers(200, size=1600)
+    y = 45 + rng.normal(0, 0.5, 400)[g] + rng.normal(0, 0.5, 200)[h] + rng.normal(size=1600)
+    priors = psomh.Priors(coef=psomh.Normal(0, 1), sd=psomh.HalfT(1, 1))
+    model = psomh.GLMM.from_formula("y ~ (1|g) + (1|h)", {"y": y, "g": g, "h": h}, priors=priors)
+    # Stretching 200 effects costs about 200 log(40 / 0.5), less than the prior's 45² / 2.
+    assert 30 < psomh.sample(model, seed=1).draws["sd_h"].mean() < 50
+
+
+def test_an_sd_that_may_vanish_keeps_that_tail():
+    grid = np.arange(-14, 4, 0.02)
+    model, logs = one_way(balanced(15, 2, 0, 1.4, 3), 10, 0.001, 1e-8, grid)
+    masses = np.exp(logs - logsumexp(logs))
+    draws = np.log(psomh.sample(model, draws=4000, seed=1).draws["sd_g"])
+    assert_marginal(draws, *summarise(grid, masses))
+
+
+@pytest.mark.parametrize(
+    ("prior", "crossed"),
+    [({"variance": psomh.InverseGamma(0.001, 0.001)}, False), ({"sd": psomh.HalfT(1, 1)}, True)],
+)
+def test_a_tail_that_only_a_heavy_prior_bounds_fails_the_fit(prior, crossed):
+    data = {"y": np.arange(24) // 4 % 2, "g": np.arange(24) // 4, "h": np.arange(24) % 4}
+    formula = "y ~ (1|g)" + " + (1|h)" * crossed
+    model = psomh.GLMM.from_formula(formula, data, family="bernoulli", priors=psomh.Priors(**prior))
+    with pytest.warns(psomh.ConvergenceWarning, match="only its prior bounds sd_g"):
+        fit = psomh.sample(model, draws=300, seed=1)
+    scope = {"fit": fit, "psomh": psomh}
+    exec(fit.advice().code, scope)
+    assert scope["fit"].ok
+
+
+def test_a_trial_start_that_runs_away_does_not_end_the_fit():
+    priors = psomh.Priors(variance=psomh.InverseGamma(0.001, 0.001))
+    for seed in range(6):
+        y = np.random.default_rng(seed).exponential(size=12)
+        effects = {"g": psomh.Grouped(range(12))}
+        model = psomh.GLMM(y, np.ones(12), effects=effects, family="gamma", priors=priors)
+        assert np.isfinite(natural(model).start).all()

@@ -24,7 +24,7 @@ from psomh._core.target cimport Target
 
 cdef enum:
     DEPTH = 3  # the most layers: the cost is the product of their numbers of nodes
-    MOST_NEWTON_STEPS = 25  # enough to move a predictor by 37 units
+    MOST_NEWTON_STEPS = 80  # an empty group takes two for each unit of its log sd
 
 MOST_LAYERS = DEPTH
 

@@ -111,6 +111,14 @@ class _Diagnosis:
                 "names them.",
                 "print(psomh.find_mode(fit.model))",
             )
+        if "tail" in kinds:
+            return (
+                "the data cannot tell a large sd from a huge one, and its prior allows both. Add "
+                "any other priors of yours to this one.",
+                self._resample("auto").replace(
+                    "fit.model", "fit.model.with_priors(psomh.Priors(sd=psomh.HalfNormal(2)))"
+                ),
+            )
         if "modes" in kinds:
             cause = "the scales have separate modes, and this method stays in one."
             return cause, self._resample("nested")

@@ -137,7 +137,7 @@ TABLE = [
     Row("whitened", lambda s: s.whitens and (s.many_scales or s.hidden_tails), Pilots.whitened,
         "The scales are too many or too uncertain for independent proposals."),
     # Gaussian data
-    Row("nested", lambda s: s.integrates and not s.costly_effects, lambda p: p.nested(_EXCELLENT)),
+    Row("nested", lambda s: s.integrates and s.plain_gaussian, lambda p: p.nested(_EXCELLENT)),
     Row("marginal", lambda s: s.integrates, Pilots.marginal),
     # The quickest methods, if their pilots are good
     Row("nested", _near_normal, lambda p: p.nested(_GOOD)),
@@ -154,6 +154,15 @@ TABLE = [
         "No quicker method suits this model, so NUTS was used."),
 ]  # fmt: skip
 """In the order in which they are tried. No method is run twice."""
+
+
+def _flaws(structure: Structure, method: str) -> tuple[str, ...]:
+    return tuple(
+        f"Hardly any group has outcomes on both sides, so only its prior bounds {tail.name}, and "
+        "the draws may miss its upper tail. Give it a lighter prior, such as HalfNormal."
+        for tail in structure.open_tails
+        if tail.endless or method != "quadrature"
+    )
 
 
 def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
@@ -173,4 +182,9 @@ def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
         if found is not None:
             tried.add(row.method)
             reason = " ".join([*pilots.findings, row.remark]).strip()
-            yield Choice(row.method, found.kernel, reason, stride=found.stride, lengthens=True)
+            flaws = _flaws(structure, row.method)
+            yield Choice(
+                row.method, found.kernel, reason, stride=found.stride, lengthens=True, flaws=flaws
+            )
+            if flaws:  # the later rows would share them
+                return

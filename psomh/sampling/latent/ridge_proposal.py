@@ -45,6 +45,8 @@ _LOOSE_LOG_SD = 0.45
 _HARMLESS_STAY = 20
 """Draws. Once a survey has found no tail uncovered, a weight that holds a chain for fewer is not a
 sign of worse ones beyond."""
+_NEARLY_NORMAL = (7.0, 9.5)
+"""Falls in log density at four sds that a normal proposal can serve, although it has no tails."""
 _RIDGE_SHARE = 0.25
 """A refit knows only where its draws fell, so the ridges keep this share of the proposal."""
 
@@ -155,7 +157,11 @@ def regression_kernel(posterior: LatentPosterior, job: Job, if_skewed: bool) -> 
     target, quadratic = posterior.target, posterior.quadratic
     every = np.arange(target.dim)
     peaks = [peak_near(fit, target, every) for fit in (quadratic, *quadratic.theta_modes)]
-    if if_skewed and len(peaks) == 1 and not skewed_axes(target.log_density, peaks[0], 0):
+    if (
+        if_skewed
+        and len(peaks) == 1
+        and not skewed_axes(target.log_density, peaks[0], 0, _NEARLY_NORMAL)
+    ):
         return None
     stream, scales = job.seeds.child("pilot", "ridges").stream(), len(quadratic.theta)
     ridges = fit_ridges(target, target.log_density, posterior.cost, peaks, scales, stream)

@@ -4,6 +4,8 @@ import numpy as np
 
 from psomh.latent.effect_tree import EffectTree
 from psomh.latent.latent_posterior import LatentPosterior
+from psomh.latent.open_tails import OpenTail, open_tails
+from psomh.latent.theta_search import ridge, scorer
 from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.group_quadrature import CHEAP, Grid, summable_tree
 from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
@@ -18,6 +20,8 @@ _FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
 _BARELY_MEASURED, _WELL_MEASURED = 1.0, 20.0
 """Curvature for each effect. Below the first, even a gradient's path stumbles on the effects' skew.
 Above the second, they are nearly normal."""
+_TINY_LOG_SD, _NEGLIGIBLE_FALL = 2.0, 11.0
+"""An sd this far below its mode is tiny. With a smaller fall there, a run should visit it."""
 _FEW_SHARED = 8
 """With more parameters outside the groups, fitting their proposal costs more than gradients do."""
 
@@ -47,9 +51,18 @@ class Structure:
         return self.posterior.cost < CHEAP and self.layout.dim <= MOST_COORDINATES / 2
 
     @property
-    def costly_effects(self) -> bool:
-        """Whether "marginal" is quicker than "nested", which has the shorter set-up."""
-        return len(self.fitted.theta) > _FEW_SCALES or self.fitted.marginal.cost > _FEW_ROWS
+    def plain_gaussian(self) -> bool:
+        """Whether "nested" is quicker than "marginal", and no sd has a long tail toward zero."""
+        cheap = len(self.fitted.theta) <= _FEW_SCALES and self.fitted.marginal.cost <= _FEW_ROWS
+        return cheap and not self.may_vanish
+
+    @property
+    def may_vanish(self) -> bool:
+        """Whether the marginal is still high where an sd is tiny and the other scales make up."""
+        axes, score = self.layout.log_sds, scorer(self.fitted.marginal)
+        low = self.fitted.theta - _TINY_LOG_SD * np.eye(len(self.fitted.theta))[axes]
+        heights = ridge(score, low, np.array(axes, np.intp), list(range(low.shape[1])), 2)[1]
+        return bool((heights > score(self.fitted.theta[None]) - _NEGLIGIBLE_FALL).any())
 
     @property
     def many_scales(self) -> bool:
@@ -67,6 +80,11 @@ class Structure:
             return False
         # Among many rows, the local moves of "nested" take care of a few weak levels.
         return weak_share(self.posterior) > (0 if self.posterior.cost < _FEW_ROWS else 0.5)
+
+    @cached_property
+    def open_tails(self) -> list[OpenTail]:
+        """The sds that hardly any level bounds. Only "quadrature" is sure to reach their tails."""
+        return open_tails(self.fitted, self.layout) if self.has_groups and not self.gaussian else []
 
     @cached_property
     def tree(self) -> EffectTree | None:
@@ -94,4 +112,6 @@ class Structure:
         if self.tree is None:
             return False
         cheap = Grid.usual(self.posterior, self.tree).cost < CHEAP
-        return bool(self.fitted.theta_modes) or (self.tiny_groups and (cheap or self.hidden_tails))
+        if self.fitted.theta_modes or self.open_tails:
+            return True
+        return self.tiny_groups and (cheap or self.hidden_tails)

@@ -58,7 +58,7 @@ def test_a_prior_below_the_bound_is_refused():
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 def test_the_unit_of_the_response_does_not_matter(unit):
     plain, fit = (psomh.sample(model(y), seed=1) for y in (Y, unit * Y))
-    assert fit.method == plain.method == "nested"
+    assert fit.method == plain.method
     assert_allclose(fit.draws["coef"].mean((0, 1)) / unit, plain.draws["coef"].mean((0, 1)), 1e-3)
 
 
