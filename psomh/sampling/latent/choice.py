@@ -172,12 +172,12 @@ def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     pilots = Pilots(structure := Structure(posterior), job)
     tried: set[str] = set()
     for row in TABLE:
-        found = None
-        if row.method not in tried and row.suits(structure):
+        found, only_hope = None, row is TABLE[-1] and not tried
+        if only_hope or (row.method not in tried and row.suits(structure)):
             try:
                 found = row.candidate(pilots)
             except NotApplicableError:
-                if not tried and row is TABLE[-1]:
+                if only_hope:
                     raise
         if found is not None:
             tried.add(row.method)

@@ -89,12 +89,7 @@ class Structure:
     @cached_property
     def tree(self) -> EffectTree | None:
         """The effects of the groups, if the data are not Gaussian and all can be summed out."""
-        if self.gaussian or (tree := summable_tree(self.posterior)) is None:
-            return None
-        # The effects of a term that is left out would form a funnel with its scale.
-        summed = {layer.term for layer in tree.layers}
-        others = [each for each in self.layout.placed if each.index not in summed]
-        return None if any(each.term.log_sds for each in others) else tree
+        return None if self.gaussian else summable_tree(self.posterior)
 
     @property
     def tiny_groups(self) -> bool:
