@@ -36,7 +36,7 @@ _GENEROUS_GRIDS = 7
 """The finest of these reaches the prior's tails from a group whose likelihood is a step."""
 CHEAP = 2e4
 """Nanoseconds. A default run of proposals that cost less takes under a tenth of a second."""
-_NOISE, _CHEAP_NOISE, _REPLICATES = 0.2, 0.01, 12
+_NOISE, _CHEAP_NOISE, _REPLICATES = 0.08, 0.01, 12
 """The mean squared error allowed in a log estimate. It costs about that share of the effective
 draws, and the next finer grid adds about that share to the time."""
 _FAR_SDS, _SKEW = 2.0, 3.0
