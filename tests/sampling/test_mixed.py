@@ -244,7 +244,7 @@ def test_auto_falls_back_when_its_final_check_fails(monkeypatch):
         return block
 
     monkeypatch.setattr(nested_proposal.NestedProposal, "_weigh", with_a_trap)
-    fit = psomh.sample(one_way("gaussian"), seed=1)
+    fit = psomh.sample(one_way("gaussian", groups=30), seed=1)  # its sd cannot vanish
     assert fit.ok and fit.method == "marginal"
     assert "'nested' failed its final check" in fit.stats["reason"]
 
