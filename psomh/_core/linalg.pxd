@@ -32,6 +32,16 @@ cdef inline void add_scaled(Py_ssize_t n, double scale, const double* x, double*
         y[i] += scale * x[i]
 
 
+cdef inline double add_up(Py_ssize_t size, double* values) noexcept nogil:
+    """The sum of one or more, by halves so that it vectorises. `values` are destroyed."""
+    cdef Py_ssize_t half
+    while size > 1:
+        half = size // 2
+        size -= half
+        add_scaled(half, 1.0, values + size, values)
+    return values[0]
+
+
 cdef inline void multiply(
     bint flip_a, bint flip_b, int rows, int columns, int inner, double alpha,
     const double* a, int stride_a, const double* b, int stride_b,

@@ -6,10 +6,10 @@ from libc.math cimport M_PI_2, exp, sin, tan
 from libc.string cimport memcpy, memset
 
 from psomh._core cimport simd
-from psomh._core.collapsed.sweep cimport SweepState, Update, acceptance_chance, add_up
+from psomh._core.collapsed.sweep cimport SweepState, Update, acceptance_chance
 from psomh._core.latent.design_matrix cimport DesignMatrix
 from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE, Derivatives
-from psomh._core.linalg cimport add_scaled, cholesky, solve_lower
+from psomh._core.linalg cimport add_scaled, add_up, cholesky, solve_lower
 from psomh._core.normals cimport bulk_normal
 from psomh._core.stream cimport Stream, uniform
 

@@ -9,10 +9,10 @@ from numpy.random cimport bitgen_t
 from psomh._core cimport simd
 from psomh._core.collapsed cimport level_normals
 from psomh._core.collapsed.level_normals cimport LevelNormals
-from psomh._core.collapsed.sweep cimport SweepState, Update, acceptance_chance, add_up
+from psomh._core.collapsed.sweep cimport SweepState, Update, acceptance_chance
 from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE
 from psomh._core.latent.precisions cimport Precision
-from psomh._core.linalg cimport add_scaled, dot
+from psomh._core.linalg cimport add_scaled, add_up, dot
 from psomh._core.moves.chain cimport PickledByArguments
 from psomh._core.normals cimport bulk_normal
 from psomh._core.stream cimport Stream, gamma, log_uniform, uniform

@@ -4,7 +4,6 @@ from numpy.random cimport bitgen_t
 from psomh._core.latent.family_kernel cimport FamilyKernel
 from psomh._core.latent.latent_prior cimport LatentPrior
 from psomh._core.latent.row_likelihood cimport RowLikelihood
-from psomh._core.linalg cimport add_scaled
 from psomh._core.moves.chain cimport PickledByArguments
 from psomh._core.stream cimport Stream
 
@@ -47,13 +46,3 @@ cdef class Update(PickledByArguments):
 
 cdef inline double acceptance_chance(double log_ratio) noexcept nogil:
     return 1 if log_ratio >= 0 else exp(log_ratio) if log_ratio < 0 else 0
-
-
-cdef inline double add_up(Py_ssize_t size, double* values) noexcept nogil:
-    """The sum of one or more, by halves so that it vectorises. `values` are destroyed."""
-    cdef Py_ssize_t half
-    while size > 1:
-        half = size // 2
-        size -= half
-        add_scaled(half, 1.0, values + size, values)
-    return values[0]

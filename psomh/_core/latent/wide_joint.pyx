@@ -3,7 +3,7 @@
 from psomh._core.latent.design_matrix cimport DesignMatrix
 from psomh._core.latent.family_kernel cimport TILE, Derivatives
 from psomh._core.latent.row_likelihood cimport RowLikelihood
-from psomh._core.linalg cimport add_scaled, multiply
+from psomh._core.linalg cimport add_scaled, add_up, multiply
 from psomh._core.simd cimport WIDE
 from psomh._core.target cimport Target
 from psomh._core.wide_target cimport WideTarget
@@ -54,22 +54,12 @@ cdef class WideJoint(WideTarget):
                     start, size, tiles + k * step, points + k * dim + first, &found
                 )
                 add_scaled(dim - first, 1.0, found.slope, gradients + k * dim + first)
-                values[k] += total(size, found.value)
+                values[k] += add_up(size, found.value)
                 for j in range(self.rows.design.predictors):
                     for i in range(size):
                         tiles[k * step + j * TILE + i] = found.score[j][i]
             add_transposed(self.rows.design, start, size, tiles, gradients, dim)
         return 0
-
-
-cdef inline double total(Py_ssize_t n, double* x) noexcept nogil:
-    """The sum, by folding `x` in half, which unlike one running sum can be vectorised."""
-    cdef Py_ssize_t half
-    while n > 1:
-        half = n // 2
-        n -= half
-        add_scaled(half, 1.0, x + n, x)
-    return x[0]
 
 
 cdef void add_transposed(
