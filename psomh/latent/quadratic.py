@@ -21,6 +21,8 @@ from psomh.latent.layout import Layout
 from psomh.latent.observations import Expansion, RowSums
 from psomh.latent.theta_search import SETTLED, ThetaMode, climb, scorer
 
+WELL_MEASURED = 20.0
+"""With a larger `curvature_per_effect`, the effects are nearly normal."""
 _ROUNDS = 40
 """Most models settle in three to six."""
 _PROBES = 48

@@ -11,7 +11,7 @@ import numpy as np
 from psomh._typing import Floats
 from psomh.latent.level_profiles import log_excess_mass
 from psomh.latent.observations import RowSums
-from psomh.latent.quadratic import Quadratic, alternate
+from psomh.latent.quadratic import WELL_MEASURED, Quadratic, alternate
 from psomh.latent.robust_start import robust_start
 from psomh.latent.theta_search import other_theta_modes, scorer
 from psomh.runtime.errors import ModeError
@@ -33,8 +33,8 @@ _UNLIKE, _SWAP_MARGIN = 2.0, 100.0
 lose the second in log density."""
 _SAME_SIDE = 1.0
 """A search that comes this near a known mode in every logarithm is on its way there."""
-_TALL_PASS, _WELL_MEASURED = 2e5, 20.0
-"""Nanoseconds, and curvature for each effect. With more of both, every effect is nearly normal."""
+_TALL_PASS = 2e5
+"""Nanoseconds. With more rows than that, well measured effects get no far starts."""
 
 
 def fit_quadratic(data: RowSums) -> Quadratic:
@@ -102,18 +102,30 @@ def _scales(data: RowSums) -> list[int]:
     )
 
 
+def _trusted_scales(data: RowSums) -> list[int]:
+    """Far from its anchor, only a quadratic family's marginal is right in the family's noise."""
+    return _scales(data) if data.layout.family.quadratic else data.layout.log_sds
+
+
+def _hopeful_starts(
+    fit: Quadratic, thetas: list[Floats], drops: Floats, margin: float
+) -> list[Floats]:
+    """The fit's x with each of the few `thetas` that lose least, if that is under `margin`."""
+    x = fit.point[: fit.conditional.latent]
+    best = np.argsort(drops)[:_MOST_REFITS]
+    return [np.concatenate([x, thetas[j]]) for j in best if drops[j] < margin]
+
+
 def _starts_on_ridges(data: RowSums, fit: Quadratic) -> list[Floats]:
     """theta can have several modes: a term may take over from a predictor or a tight prior."""
     layout, exact = data.layout, data.layout.family.quadratic
-    # Far from its anchor, only a quadratic family's marginal is right in the family's parameter.
-    if not (axes := _scales(data) if exact else layout.log_sds):
+    if not (axes := _trusted_scales(data)):
         return []
     score = scorer(fit.marginal)
     thetas = other_theta_modes(score, fit.mode, axes)
     drops = score(fit.theta[None]) - score(np.array(thetas))
     margin = 3 * _NEGLIGIBLE_LOG_MASS + (0 if exact else _ERROR_PER_EFFECT * layout.latent)
-    hopeful = [j for j in np.argsort(drops)[:_MOST_REFITS] if drops[j] < margin]
-    starts = [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
+    starts = _hopeful_starts(fit, thetas, drops, margin)
     if not data.pattern.exact:  # only the largest term's ridge is right, so the others borrow it
         starts += [start for theta in thetas for start in _swapped_starts(data, fit, theta)]
     return starts
@@ -125,7 +137,7 @@ def _far_starts(data: RowSums, fit: Quadratic) -> Iterator[Floats]:
     A quadratic that was made here need not show a mode there at all.
     """
     layout = data.layout
-    measured = fit.curvature_per_effect(layout) > _WELL_MEASURED
+    measured = fit.curvature_per_effect(layout) > WELL_MEASURED
     if layout.family.quadratic or (measured and data.cost > _TALL_PASS):
         return
     sds, usual = layout.latent + np.array(layout.log_sds, np.intp), layout.start()
@@ -150,9 +162,7 @@ def _swapped_starts(data: RowSums, fit: Quadratic, theta: Floats) -> list[Floats
     layout = data.layout
     usual = layout.start()[layout.latent :]
     sizes, thetas, absorbing = theta - usual, [], []
-    for pair in map(
-        list, combinations(_scales(data) if layout.family.quadratic else layout.log_sds, 2)
-    ):
+    for pair in map(list, combinations(_trusted_scales(data), 2)):
         if np.ptp(sizes[pair]) > _UNLIKE:
             thetas.append(theta.copy())
             thetas[-1][pair] = usual[pair] + sizes[pair[::-1]]
@@ -162,8 +172,7 @@ def _swapped_starts(data: RowSums, fit: Quadratic, theta: Floats) -> list[Floats
         return []
     score = scorer(fit.marginal)
     drops = np.where(absorbing, 0, score(fit.theta[None]) - score(np.array(thetas)))
-    hopeful = [j for j in np.argsort(drops)[:_MOST_REFITS] if drops[j] < _SWAP_MARGIN]
-    return [np.concatenate([fit.point[: layout.latent], thetas[j]]) for j in hopeful]
+    return _hopeful_starts(fit, thetas, drops, _SWAP_MARGIN)
 
 
 def _separated(best: Quadratic, other: Quadratic) -> bool:

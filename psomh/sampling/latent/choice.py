@@ -50,7 +50,7 @@ class Pilots:
 
     @cached_property
     def _nested(self) -> tuple[IndependenceKernel, WeightDiagnostics]:
-        kernel = nested_kernel(self.posterior, self._thetas, self.job)
+        kernel = nested_kernel(self.posterior, lambda: self._thetas, self.job)
         weights = kernel.pilot(self.job, "nested")
         self.findings.append(f"The nested proposal's pilot gave {weights}.")
         return kernel, weights

@@ -1,5 +1,6 @@
 """The two samplers that build on a mixed model's quadratic: "nested" and "groupwise"."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,13 +58,14 @@ def theta_proposal(posterior: LatentPosterior, job: Job, refits: bool = True) ->
 
 
 def nested_kernel(
-    posterior: LatentPosterior, thetas: ThetaProposal, job: Job
+    posterior: LatentPosterior, thetas: Callable[[], ThetaProposal], job: Job
 ) -> IndependenceKernel:
+    """`thetas` fits the proposal for theta, which a mixture over modes does not need."""
     proposal: Proposal
     if posterior.quadratic.theta_modes and not posterior.layout.family.quadratic:
         proposal = ModeMixture(posterior)
     else:
-        proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
+        proposal = NestedProposal(posterior, thetas(), job.draws * job.chains)
     return IndependenceKernel(posterior, proposal, job)
 
 
@@ -73,7 +75,7 @@ class NestedSampler(Sampler):
 
     def prepare(self, job: Job) -> IndependenceKernel:
         posterior = latent_posterior(job, "nested", factorised=True)
-        return nested_kernel(posterior, theta_proposal(posterior, job), job)
+        return nested_kernel(posterior, lambda: theta_proposal(posterior, job), job)
 
 
 @dataclass

@@ -5,6 +5,7 @@ import numpy as np
 from psomh.latent.effect_tree import EffectTree
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.open_tails import OpenTail, open_tails
+from psomh.latent.quadratic import WELL_MEASURED
 from psomh.latent.theta_search import ridge, scorer
 from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.group_quadrature import CHEAP, Grid, summable_tree
@@ -17,9 +18,8 @@ _LOOSE_LOG_SD = 0.2
 """With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
 _FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
 """Coordinates of theta: too few for a correlation, and those of three and four columns."""
-_BARELY_MEASURED, _WELL_MEASURED = 1.0, 20.0
-"""Curvature for each effect. Below the first, even a gradient's path stumbles on the effects' skew.
-Above the second, they are nearly normal."""
+_BARELY_MEASURED = 1.0
+"""With less curvature for each effect, even a gradient's path stumbles on the effects' skew."""
 _TINY_LOG_SD, _NEGLIGIBLE_FALL = 2.0, 11.0
 """An sd this far below its mode is tiny. With a smaller fall there, a run should visit it."""
 _FEW_SHARED = 8
@@ -67,7 +67,7 @@ class Structure:
     @property
     def many_scales(self) -> bool:
         """Whether the pilots of independent proposals would be costly, and all but sure to fail."""
-        measured = self.fitted.curvature_per_effect(self.layout) > _WELL_MEASURED
+        measured = self.fitted.curvature_per_effect(self.layout) > WELL_MEASURED
         return len(self.fitted.theta) >= (_VERY_MANY_SCALES if measured else _MANY_SCALES)
 
     @cached_property
