@@ -10,6 +10,7 @@ import numpy as np
 
 from psomh._typing import Floats, Ints
 from psomh.models.formula.grammar import MAX_TERMS, Interaction
+from psomh.models.formula.transforms import CONTRASTS
 
 INTERCEPT = "Intercept"
 MAX_ENTRIES = 2_000_000_000  # 16 GB of doubles: better refused than attempted
@@ -41,14 +42,47 @@ def model_matrix(
     used = {name: factors[name] for term in terms for name in term}
     _check_size(terms, used, rows)
     with np.errstate(all="ignore"):  # an overflow is reported later, with its row
-        if any(factor.levels is not None or factor.values.ndim > 1 for factor in used.values()):
-            return _by_formulaic(terms, used, rows)
-        # Importing formulaic and pandas would take longer than many fits.
-        matrix = np.empty((rows, len(terms)))
-        for j, term in enumerate(terms):
-            matrix[:, j] = math.prod(used[name].values for name in term)
-    degrees = [sum(used[name].degree for name in term) for term in terms]
-    return ModelMatrix(matrix, [":".join(term) or INTERCEPT for term in terms], degrees)
+        make = _products if _is_plain(terms, used) else _by_formulaic
+        return make(terms, used, rows)
+
+
+def _is_plain(terms: Sequence[Interaction], factors: Mapping[str, FactorValues]) -> bool:
+    """Whether every factor is a vector, or leaves out its first level wherever it appears."""
+    categorical = [name for name, factor in factors.items() if factor.levels is not None]
+    if any(factor.values.ndim > 1 for factor in factors.values()):
+        return False
+    if any(factors[name].contrast != CONTRASTS[0] for name in categorical):
+        return False
+    stated = set(map(frozenset, terms))
+    return all(_margins(term, categorical) <= stated for term in terms)
+
+
+def _products(
+    terms: Sequence[Interaction], factors: Mapping[str, FactorValues], rows: int
+) -> ModelMatrix:
+    """The usual formulas, for which formulaic would take longer than many fits."""
+
+    def coded(name: str) -> list[tuple[str, int]]:
+        """The name and the code of each of a factor's columns. A number has the code 0."""
+        if (levels := factors[name].levels) is None:
+            return [(name, 0)]
+        return [(f"{name}[T.{level}]", code) for code, level in enumerate(levels) if code]
+
+    # As in R, the first factor of a term varies fastest.
+    columns = [
+        (term, parts[::-1])
+        for term in terms
+        for parts in itertools.product(*map(coded, reversed(term)))
+    ]
+    matrix = np.empty((len(columns), rows))
+    for column, (term, parts) in zip(matrix, columns, strict=True):
+        column[:] = math.prod(
+            factors[name].values == code if code else factors[name].values
+            for name, (_, code) in zip(term, parts, strict=True)
+        )
+    names = [":".join(label for label, _ in parts) or INTERCEPT for _, parts in columns]
+    degrees = [sum(factors[name].degree for name in term) for term, _ in columns]
+    return ModelMatrix(np.ascontiguousarray(matrix.T), names, degrees)
 
 
 def _margins(term: Interaction, categorical: Collection[str]) -> set[frozenset[str]]:
