@@ -41,18 +41,25 @@ PSOMH_TARGET static void PSOMH_NAME(exp_excess)(Py_ssize_t n, const double *x, d
     }
 }
 
+/* This and `logistic` take two passes. In one, each number's chain of steps would be too long for
+   the processor to overlap it with the next ones'. */
 PSOMH_TARGET static void PSOMH_NAME(softplus)(Py_ssize_t n, const double *x, double *out)
 {
-    for (Py_ssize_t i = 0; i < n; i++)
-        out[i] = (x[i] < 0 ? 0 : x[i]) + psomh_log1p_unit(psomh_decay(x[i]));
+    for (; n > 0; n -= 256, x += 256, out += 256) {
+        double decay[256];
+        Py_ssize_t i, size = n < 256 ? n : 256;
+        for (i = 0; i < size; i++) decay[i] = psomh_decay(x[i]);
+        for (i = 0; i < size; i++) out[i] = (x[i] < 0 ? 0 : x[i]) + psomh_log1p_unit(decay[i]);
+    }
 }
 
 PSOMH_TARGET static void PSOMH_NAME(logistic)(
     Py_ssize_t n, const double *__restrict x, double *__restrict softplus,
     double *__restrict mean, double *__restrict variance)
 {
+    for (Py_ssize_t i = 0; i < n; i++) variance[i] = psomh_decay(x[i]);
     for (Py_ssize_t i = 0; i < n; i++) {
-        double u = psomh_decay(x[i]), larger = 1 / (1 + u);
+        double u = variance[i], larger = 1 / (1 + u);
         softplus[i] = (x[i] < 0 ? 0 : x[i]) + psomh_log1p_unit(u);
         mean[i] = x[i] < 0 ? u * larger : larger;
         variance[i] = u * larger * larger;

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from psomh._core.latent.design_matrix import DesignMatrix
 from psomh._core.latent.group_integrals import MOST_LAYERS
@@ -32,13 +31,11 @@ class EffectTree:
     layers: list[TreeLayer]
     shared: Ints
     """The coordinates of a point that are not in the tree. They end with theta."""
-    rows: Ints
-    """The order of the rows in the arrays below. Neighbours differ in their unit, for speed."""
-    unit_of_row: NDArray[np.intc]
+    unit_of_row: Ints
     """(layer, row)"""
     multipliers: Floats
     """(layer, row): what the row's effect is multiplied by."""
-    ancestors: NDArray[np.intc]
+    ancestors: Ints
     """(layer, later layer, unit)"""
     predictor_units: Floats
 
@@ -68,7 +65,7 @@ def effect_tree(layout: Layout, design: DesignMatrix, point: Floats) -> EffectTr
     if not layers:
         return None
     # A level without rows may lie in any unit, so long as all later layers agree on it.
-    ancestors = np.zeros((len(layers), len(layers), layers[0].units), np.intc)
+    ancestors = np.zeros((len(layers), len(layers), layers[0].units), np.intp)
     for inner in reversed(range(len(layers) - 1)):
         parents = ancestors[inner, inner + 1]
         parents[levels[inner]] = levels[inner + 1]
@@ -78,16 +75,11 @@ def effect_tree(layout: Layout, design: DesignMatrix, point: Floats) -> EffectTr
     shared = np.ones(layout.dim, dtype=bool)
     for layer in layers:
         shared[layout.placed[layer.term].x] = False
-    rows = _dealt(levels[0])
+    units = layout.family.units(point[layout.parameters]).ravel()
     return EffectTree(
-        layers,
-        np.flatnonzero(shared),
-        rows,
-        np.array([level[rows] for level in levels], np.intc),
-        np.array([column[rows] for column in multipliers]),
-        ancestors,
-        layout.family.units(point[layout.parameters]).ravel(),
-    )
+        layers, np.flatnonzero(shared), np.array(levels, np.intp), np.array(multipliers), ancestors,
+        units,
+    )  # fmt: skip
 
 
 def _levels(placed: PlacedTerm) -> int:
@@ -110,10 +102,3 @@ def _nests(inner: Ints, outer: Ints) -> bool:
     parents = np.zeros(inner.max() + 1, outer.dtype)
     parents[inner] = outer
     return bool((parents[inner] == outer).all())
-
-
-def _dealt(level: Ints) -> Ints:
-    """Every level's first row, then every level's second, and so on."""
-    by_level = np.argsort(level, kind="stable")
-    ranks = np.arange(len(level)) - np.searchsorted(level[by_level], level[by_level])
-    return by_level[np.argsort(ranks, kind="stable")]

@@ -1,5 +1,7 @@
 """Groups that are summed out: the sums against closed forms, and the default on awkward counts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -53,7 +55,7 @@ class NormalCase:
 
     def integrals(self, nodes):
         nodes = (nodes,) * len(self.tree.layers)
-        return Grid(self.posterior, self.tree, self.posterior.start, nodes).integrals()
+        return replace(Grid.usual(self.posterior, self.tree), nodes=nodes).integrals()
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -86,7 +88,7 @@ def test_the_grid_follows_empty_groups_to_a_huge_sd(family, link):
     posterior = natural(
         GLMM(np.zeros(20), np.ones(20), effects=effects, family=family, link=link, priors=priors)
     )
-    integrals = Grid(posterior, summable_tree(posterior), posterior.start, (15,)).integrals()
+    integrals = replace(Grid.usual(posterior, summable_tree(posterior)), nodes=(15,)).integrals()
     values = {"coef": np.zeros((1, 1)), "effect_g": np.zeros((1, 5)), "sd_g": np.array([2000.0])}
     point = posterior.locate(values, None)
     logs = integrals.draw(np.repeat(point[:, [0, -1]], 50, axis=0), Seeds(1).stream())[1]

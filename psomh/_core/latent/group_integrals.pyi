@@ -11,9 +11,9 @@ class GroupIntegrals(Target):
         self,
         likelihood: RowLikelihood,
         prior: LatentPrior,
-        tree: object,
+        blocks: object,
         nodes: tuple[int, ...],
-        centre: Floats,
+        central: object,
     ) -> None: ...
     def draw(self, shared: Floats, stream: Stream) -> tuple[Floats, Floats]: ...
     def at_modes(self, shared: Floats) -> Floats: ...

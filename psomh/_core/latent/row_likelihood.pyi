@@ -15,6 +15,7 @@ NO_TABLE: ParameterTable
 class RowLikelihood(Target):
     design: DesignMatrix
     family: FamilyKernel
+    parameter_count: int
     def __init__(
         self,
         dim: int,
@@ -26,6 +27,7 @@ class RowLikelihood(Target):
         constant: float,
     ) -> None: ...
     def polled(self, points: Floats, stream: Stream) -> Floats: ...
+    def shifts(self, point: Floats) -> Floats: ...
     def take(self, rows: Ints) -> RowLikelihood: ...
 
 class GramLikelihood(RowLikelihood):

@@ -59,6 +59,10 @@ cdef class RowLikelihood(Target):
             self.parameter_count, NO_TABLE, 0.0,
         )
 
+    def shifts(self, point):
+        """The change in the rows' predictors from their base, shaped (predictor, row)."""
+        return self.design.product(point[:self.design.dim] - np.asarray(self.anchor))
+
     cdef double parameter_terms(self, const double* point, double* gradient) noexcept nogil:
         """Their total. Unless `gradient` is NULL, their derivatives are added to it."""
         cdef double[MOST_PARAMETERS] slope

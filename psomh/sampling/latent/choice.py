@@ -125,6 +125,11 @@ def _many_groups(s: Structure) -> bool:
     return _near_normal(s) and s.has_groups and not s.gaussian
 
 
+def _hopeful(s: Structure) -> bool:
+    """Whether the pilots of normal proposals are worth running before a surer method."""
+    return not (s.whitens and s.skewed_effects)
+
+
 TABLE = [
     # What the structure alone decides
     Row("imh", lambda s: s.small_regression, lambda p: p.regression(if_skewed=True)),
@@ -140,8 +145,9 @@ TABLE = [
     Row("nested", lambda s: s.integrates and s.plain_gaussian, lambda p: p.nested(_EXCELLENT)),
     Row("marginal", lambda s: s.integrates, Pilots.marginal),
     # The quickest methods, if their pilots are good
-    Row("nested", _near_normal, lambda p: p.nested(_GOOD)),
-    Row("groupwise", _many_groups, lambda p: p.groupwise(_SWIFT_SHARED_RATE)),
+    Row("nested", lambda s: _near_normal(s) and _hopeful(s), lambda p: p.nested(_GOOD)),
+    Row("groupwise", lambda s: _many_groups(s) and _hopeful(s),
+        lambda p: p.groupwise(_SWIFT_SHARED_RATE)),
     # Surer ones
     Row("imh", lambda s: s.small_regression, lambda p: p.regression(if_skewed=False)),
     Row("quadrature", lambda s: s.tiny_groups, lambda p: p.quadrature(_LAST_RESORT)),

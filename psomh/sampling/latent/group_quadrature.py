@@ -1,7 +1,7 @@
 """The "quadrature" sampler: each group's effects are summed out, and the rest is proposed whole."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
 from psomh.approx.proposals import Proposal, Proposed
 from psomh.latent.effect_tree import EffectTree, effect_tree
+from psomh.latent.group_blocks import CentralQuadratics, GroupBlocks
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.quadratic import Quadratic
 from psomh.numerics.ridge_mixture import LocalNormal
@@ -28,7 +29,7 @@ from psomh.sampling.sampler import Choice, Job, Sampler
 
 _GRIDS: dict[int, list[tuple[int, ...]]] = {
     1: [(3,), (4,), (5,), (6,), (8,), (11,), (15,), (21,), (30,), (64,)],
-    2: [(3, 3), (4, 3), (4, 4), (5, 4), (6, 5), (8, 6), (11, 8), (16, 12)],
+    2: [(3, 3), (4, 3), (5, 3), (4, 4), (5, 4), (6, 5), (8, 6), (11, 8), (16, 12)],
     3: [(3, 3, 3), (4, 3, 3), (4, 4, 3), (5, 4, 4), (6, 5, 5), (8, 7, 7)],
 }
 """By the number of layers: the nodes to try, innermost first. The last only judges the others."""
@@ -64,30 +65,42 @@ def summable_tree(posterior: LatentPosterior) -> EffectTree | None:
     return tree if scaled <= {layer.term for layer in tree.layers} else None
 
 
+def proposal_cost(posterior: LatentPosterior, tree: EffectTree, nodes: Sequence[int] = ()) -> float:
+    """Nanoseconds for one proposal, roughly. By default, the grid is the usual one."""
+    nodes = nodes or _usual_nodes(tree)
+    per_row = posterior.layout.family.kernel.row_cost + _ROW_COST
+    per_node = per_row * tree.unit_of_row.shape[1] + _UNIT_COST * tree.layers[0].units
+    return posterior.cost + (math.prod(nodes) + _LAPLACE_NODES * len(nodes)) * per_node
+
+
+def _usual_nodes(tree: EffectTree) -> tuple[int, ...]:
+    return _GRIDS[len(tree.layers)][1]
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Nodes for each layer of a tree, and the point near which it is quickest to place them."""
+    """Nodes for each layer of a tree, and the quadratics from which they are placed."""
 
     posterior: LatentPosterior
-    tree: EffectTree
-    centre: Floats
+    blocks: GroupBlocks
+    central: CentralQuadratics
     nodes: tuple[int, ...]
 
     @classmethod
     def usual(cls, posterior: LatentPosterior, tree: EffectTree) -> "Grid":
-        return cls(posterior, tree, posterior.start, _GRIDS[len(tree.layers)][1])
+        blocks = GroupBlocks(tree, posterior.compiled_rows("'quadrature'"))
+        return cls(posterior, blocks, blocks.quadratics(posterior.start), _usual_nodes(tree))
+
+    def centred(self, point: Floats) -> "Grid":
+        return replace(self, central=self.blocks.quadratics(point))
 
     def integrals(self) -> GroupIntegrals:
         rows, prior = self.posterior.compiled_rows("'quadrature'"), self.posterior.layout.prior
-        return GroupIntegrals(rows, prior, self.tree, self.nodes, self.centre)
+        return GroupIntegrals(rows, prior, self.blocks, self.nodes, self.central)
 
     @property
     def cost(self) -> float:
-        """Nanoseconds for one proposal, roughly."""
-        per_row = self.posterior.layout.family.kernel.row_cost + _ROW_COST
-        per_node = per_row * len(self.tree.rows) + _UNIT_COST * self.tree.layers[0].units
-        nodes = math.prod(self.nodes) + _LAPLACE_NODES * len(self.nodes)
-        return self.posterior.cost + nodes * per_node
+        return proposal_cost(self.posterior, self.blocks.tree, self.nodes)
 
     def generous(self) -> "Grid":
         """With more nodes, as far as they cost next to nothing."""
@@ -126,9 +139,10 @@ class QuadratureProposal(Proposal):
 
 def _peak(grid: Grid, fit: Quadratic, stream: Stream) -> tuple[LocalNormal, Grid]:
     """The summed density's mode near a quadratic's, and a grid that is centred there."""
-    grid = replace(grid, centre=fit.point).fine_enough([fit.point[grid.tree.shared]], [1], stream)
-    peak = peak_near(fit, integrals := grid.integrals(), grid.tree.shared)
-    return peak, replace(grid, centre=integrals.at_modes(peak.point))
+    shared = grid.blocks.tree.shared
+    grid = grid.centred(fit.point).fine_enough([fit.point[shared]], [1], stream)
+    peak = peak_near(fit, integrals := grid.integrals(), shared)
+    return peak, grid.centred(integrals.at_modes(peak.point))
 
 
 def _wide_place(posterior: LatentPosterior, peak: LocalNormal) -> Floats:

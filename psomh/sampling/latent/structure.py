@@ -8,7 +8,7 @@ from psomh.latent.open_tails import OpenTail, open_tails
 from psomh.latent.quadratic import WELL_MEASURED
 from psomh.latent.theta_search import ridge, scorer
 from psomh.runtime.forks import cached_property
-from psomh.sampling.latent.group_quadrature import CHEAP, Grid, summable_tree
+from psomh.sampling.latent.group_quadrature import CHEAP, proposal_cost, summable_tree
 from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
 from psomh.sampling.latent.weak_levels import weak_share
 
@@ -20,6 +20,8 @@ _FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
 """Coordinates of theta: too few for a correlation, and those of three and four columns."""
 _BARELY_MEASURED = 1.0
 """With less curvature for each effect, even a gradient's path stumbles on the effects' skew."""
+_MOSTLY_WEAK = 0.5
+"""With a larger share of weak levels, local moves for the worst few are no remedy."""
 _TINY_LOG_SD, _NEGLIGIBLE_FALL = 2.0, 11.0
 """An sd this far below its mode is tiny. With a smaller fall there, a run should visit it."""
 _FEW_SHARED = 8
@@ -79,7 +81,21 @@ class Structure:
         if spreads.max(initial=0) < _LOOSE_LOG_SD:
             return False
         # Among many rows, the local moves of "nested" take care of a few weak levels.
-        return weak_share(self.posterior) > (0 if self.posterior.cost < _FEW_ROWS else 0.5)
+        return self.weak_share > (0 if self.posterior.cost < _FEW_ROWS else _MOSTLY_WEAK)
+
+    @cached_property
+    def weak_share(self) -> float:
+        """Of the levels, those whose tails a normal cuts off."""
+        return weak_share(self.posterior)
+
+    @property
+    def barely_measured(self) -> bool:
+        return self.fitted.curvature_per_effect(self.layout) < _BARELY_MEASURED
+
+    @property
+    def skewed_effects(self) -> bool:
+        """Whether most effects are so far from normal that a pilot of normal ones would fail."""
+        return self.has_groups and self.barely_measured and self.weak_share > _MOSTLY_WEAK
 
     @cached_property
     def open_tails(self) -> list[OpenTail]:
@@ -98,15 +114,14 @@ class Structure:
             return False
         if len(self.tree.layers) == 1 and len(self.tree.shared) <= _FEW_SHARED:
             return True
-        barely = self.fitted.curvature_per_effect(self.layout) < _BARELY_MEASURED
-        return not self.whitens or (barely and self.posterior.cost > _FEW_ROWS)
+        return not self.whitens or (self.barely_measured and self.posterior.cost > _FEW_ROWS)
 
     @property
     def needs_quadrature(self) -> bool:
         """Whether the safest method is called for, or else costs next to nothing."""
         if self.tree is None:
             return False
-        cheap = Grid.usual(self.posterior, self.tree).cost < CHEAP
         if self.fitted.theta_modes or self.open_tails:
             return True
-        return self.tiny_groups and (cheap or self.hidden_tails)
+        cost = proposal_cost(self.posterior, self.tree)
+        return self.tiny_groups and (cost < CHEAP or self.hidden_tails or self.skewed_effects)
