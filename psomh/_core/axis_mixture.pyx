@@ -13,6 +13,19 @@ from psomh._core.stream cimport Stream, below, gamma, uniform
 cdef double STRETCH = 3.5  # its draws then reach to about eight standard deviations
 
 
+cdef inline double inverse_power(double x, double halves) noexcept nogil:
+    """x to the power of minus so many `halves`. If they are whole, squaring is far quicker."""
+    cdef unsigned int left = <unsigned int> min(halves, 1e6)
+    if left != halves:
+        return pow(x, -0.5 * halves)
+    cdef double product = sqrt(x) if left & 1 else 1
+    while left > 1:
+        left >>= 1
+        product *= x if left & 1 else 1
+        x *= x
+    return 1 / product
+
+
 cdef class AxisMixture(Target):
     """A standard t with `df`, in a `share` of whose draws one coordinate is stretched.
 
@@ -35,7 +48,7 @@ cdef class AxisMixture(Target):
         cdef double shrink = (1 - 1 / (STRETCH * STRETCH)) / (self.df + squares), total = 0
         cdef Py_ssize_t j
         for j in range(self.dim):
-            total += pow(1 - shrink * point[j] * point[j], power)
+            total += inverse_power(1 - shrink * point[j] * point[j], self.df + self.dim)
         total = 1 - self.share + self.share * total / (STRETCH * self.dim)
         return self.constant + power * log1p(squares / self.df) + log(total)
 

@@ -94,7 +94,7 @@ cdef class TriangularMap:
         cdef double* sds = c + self.dim
         cdef double* noises = sds + self.dim
         cdef const double* bend
-        cdef double r, p, n, log_sd, total = 0
+        cdef double r, p, n, log_sd, total = 0, product = 1
         cdef Py_ssize_t j, e = 0
         for j in range(self.dim):
             log_sd = self.log_sds[j, j] + dot(j, &self.log_sds[j, 0], c)
@@ -105,8 +105,10 @@ cdef class TriangularMap:
             r, bend = sqrt(u[j] * u[j] + knee * knee), &self.bends[j, 0]
             p, n = 0.5 * (r + u[j]), 0.5 * (r - u[j])
             theta[j] = bent(bend, p, n)
-            total += log_sd + log(bend_rate(bend, p, n) / r)
-        return total
+            total, product = total + log_sd, product * bend_rate(bend, p, n) / r
+            if not 1e-100 < product < 1e100:  # otherwise one logarithm serves all the slopes
+                total, product = total + log(product), 1
+        return total + log(product)
 
     cdef void pull(self, double* gradient, double* work) noexcept nogil:
         """After `push`, turn a gradient in theta into one in z, and add the log Jacobian's."""

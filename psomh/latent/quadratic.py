@@ -19,7 +19,7 @@ from psomh._typing import Floats, Ints
 from psomh.latent.effect_search import settle_effects
 from psomh.latent.layout import Layout
 from psomh.latent.observations import Expansion, RowSums
-from psomh.latent.theta_search import SETTLED, ThetaMode, climb, scorer
+from psomh.latent.theta_search import SETTLED, ThetaMode, climb
 
 WELL_MEASURED = 20.0
 """With a larger `curvature_per_effect`, the effects are nearly normal."""
@@ -98,18 +98,19 @@ def alternate(
 ) -> Quadratic:
     """The fit at the mode that `point` leads to. It ends early if `give_up(theta)` is true."""
     layout, latent, spread = data.layout, data.layout.latent, None
-    probes = _probes(latent, _PROBES if data.cost < _COSTLY_PASS else _PROBES // 4)
-    settled = False
+    count = _PROBES if data.cost < _COSTLY_PASS else _PROBES // 4
+    probes, settled = _probes(latent, 0 if layout.family.quadratic else count), False
     for done in range(_ROUNDS + 1):
         effects = settle_effects(data, point, spread)
         point, conditional = np.concatenate([effects.point, point[latent:]]), effects.conditional
         likelihood = data.likelihood(point)
         marginal = ThetaMarginal(conditional, data.with_x_held(likelihood, point))
-        mode = climb(scorer(marginal), point[latent:])
+        mode = climb(marginal, point[latent:], layout.family.quadratic and data.pattern.exact)
         theta, distance = mode.theta, mode.distance(point[latent:])
         if give_up is not None and give_up(theta):
             settled = False
             break
+        settled |= layout.family.quadratic and distance < SETTLED  # there is no spread to settle
         if done == _ROUNDS or (settled and distance < SETTLED):
             break
         settled = distance < 1 and (spread is not None or layout.family.quadratic)
@@ -125,6 +126,8 @@ def alternate(
 
 def _probes(latent: int, count: int) -> Floats:
     """Rows whose cross-product is the identity, or close to it with a unit diagonal."""
+    if not count:
+        return np.empty((0, latent))
     if latent <= 2 * count:
         return np.eye(latent)
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, latent)) / math.sqrt(count)

@@ -122,7 +122,7 @@ def _starts_on_ridges(data: RowSums, fit: Quadratic) -> list[Floats]:
     if not (axes := _trusted_scales(data)):
         return []
     score = scorer(fit.marginal)
-    thetas = other_theta_modes(score, fit.mode, axes)
+    thetas = other_theta_modes(fit.marginal, fit.mode, axes)
     drops = score(fit.theta[None]) - score(np.array(thetas))
     margin = 3 * _NEGLIGIBLE_LOG_MASS + (0 if exact else _ERROR_PER_EFFECT * layout.latent)
     starts = _hopeful_starts(fit, thetas, drops, margin)

@@ -77,14 +77,37 @@ def _order(layout: Layout, sparse: Ints, tail: Ints = _NONE) -> Ints:
     return np.concatenate([sparse, np.flatnonzero(middle), tail])
 
 
+def _distinct(keys: Ints) -> Ints:
+    """Sorted. `np.unique` hashes integers, which is many times slower."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _term_order(placed: PlacedTerm, slots: list[Ints]) -> Ints:
+    """Levels that meet the same level of another term are eliminated side by side.
+
+    Their columns of the factor then share their rows, and form one block. `slots` are those of the
+    terms that are not in the dense part of the border.
+    """
+    term = placed.term
+    others = [slot for slot in slots if not placed.owns(slot)]
+    if not (others and term.independent_width):
+        return placed.x.start + term.elimination_order()
+    met = np.zeros(term.size // term.columns, np.intp)
+    own = next(slot for slot in slots if placed.owns(slot))
+    met[(own - placed.x.start) // term.columns] = max(others, key=np.ptp)
+    by_level = np.arange(placed.x.start, placed.x.stop).reshape(len(met), -1)
+    return by_level[np.argsort(met, kind="stable")].ravel()
+
+
 def _rows(pairs: list[tuple[Ints, Ints]], order: Ints) -> tuple[Ints, Ints]:
     """Pairs of coordinates as the compressed rows of a lower triangle, in `order`."""
     size, position, keys = len(order), np.argsort(order), [_NONE]
     for first, second in pairs:
         row = np.maximum(position[first], position[second])
         column = np.minimum(position[first], position[second])
-        keys.append(np.unique((row * size + column)[column < row]))
-    row, column = np.divmod(np.unique(np.concatenate(keys)), size)
+        keys.append(_distinct((row * size + column)[column < row]))
+    row, column = np.divmod(_distinct(np.concatenate(keys)), size)
     return np.searchsorted(row, np.arange(size + 1)).astype(np.intc), column.astype(np.intc)
 
 
@@ -98,12 +121,12 @@ def _exact(
     if size * (border - tail_size) + border**2 + 0.5 * entries**2 / size > budget:
         return None
     structured_last = sorted(sparse, key=lambda each: not each.term.independent_width)
+    slots = [s for s in indices if any(each.owns(s) for each in (*sparse, *tail))]
     order = _order(
         layout,
-        np.concatenate([each.x.start + each.term.elimination_order() for each in structured_last]),
+        np.concatenate([_term_order(each, slots) for each in structured_last]),
         np.concatenate([_NONE, *(np.arange(each.x.start, each.x.stop) for each in tail)]),
     )
-    slots = [s for s in indices if any(each.owns(s) for each in (*sparse, *tail))]
     pairs = [(matrix.rows, matrix.columns) for matrix in matrices]
     filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
     if filled is None:

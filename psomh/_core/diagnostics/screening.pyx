@@ -2,10 +2,24 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
+
+from psomh._core import simd
+
+
+cdef extern from "diagnostics/screening_loops.h" nogil:
+    enum:
+        TILE "PSOMH_COLUMNS"
+
+    ctypedef struct Tile "psomh_tile":
+        double[TILE] low, high, centre, unit, last, run, longest, repeats, steps
+        double[TILE] first, second, third, fourth
+
+    void add_draws "psomh_add_draws_at" (
+        int level, Tile*, const double* rows, Py_ssize_t count, Py_ssize_t step, Py_ssize_t width
+    )
 
 cdef enum:
-    TILE = 64  # columns at a time, so that their running sums stay in the first cache
     PILOT = 32  # draws that set a column's clipping bounds
 
 FIELDS = ("variation", "batch_share", "half_share", "chain_share", "longest", "repeats")
@@ -18,24 +32,21 @@ equal draws in a chain, and `repeats` counts the draws that equal the one before
 """
 
 
-cdef struct Tile:
-    double[TILE] low, high, centre, unit  # x is clipped, and then u = (x - centre) * unit
-    double[TILE] last, run, longest, repeats, steps
-    double[TILE] first, second, third, fourth  # sums of powers of u; the first two, over one batch
-
-
 cdef void _set_clipping(
     Tile* tile, const double[:, :, :] draws, Py_ssize_t start, Py_ssize_t width
 ) noexcept nogil:
     """Clip near the 6% and 94% points, so that a heavy tail cannot hide what the bulk does."""
     cdef Py_ssize_t length = draws.shape[1], total = draws.shape[0] * length, i, j, place
+    cdef const double* rows[PILOT]
     cdef double least, low, high, most, x
+    for i in range(PILOT):
+        place = (2 * i + 1) * total // (2 * PILOT)
+        rows[i] = &draws[place // length, place % length, start]
     for j in range(width):
         least = low = INFINITY
         most = high = -INFINITY
         for i in range(PILOT):
-            place = (2 * i + 1) * total // (2 * PILOT)
-            x = draws[place // length, place % length, start + j]
+            x = rows[i][j]
             low, least = min(low, max(least, x)), min(least, x)
             high, most = max(high, min(most, x)), max(most, x)
         tile.centre[j] = low / 2 + high / 2
@@ -43,24 +54,6 @@ cdef void _set_clipping(
         tile.low[j] = low if high > low else -INFINITY
         tile.high[j] = high if high > low else INFINITY
         tile.longest[j] = tile.repeats[j] = tile.steps[j] = tile.third[j] = tile.fourth[j] = 0
-
-
-cdef inline void _add(Tile* tile, const double* row, Py_ssize_t width) noexcept nogil:
-    cdef Py_ssize_t j
-    cdef double x, same, u
-    for j in range(width):
-        x = row[j]
-        same = 1.0 if x == tile.last[j] else 0.0
-        tile.steps[j] += fabs(x - tile.last[j])
-        tile.last[j] = x
-        tile.repeats[j] += same
-        tile.run[j] = tile.run[j] * same + 1
-        tile.longest[j] = max(tile.longest[j], tile.run[j])
-        u = (min(max(x, tile.low[j]), tile.high[j]) - tile.centre[j]) * tile.unit[j]
-        tile.first[j] += u
-        tile.second[j] += u * u
-        tile.third[j] += u * u * u
-        tile.fourth[j] += u * u * u * u
 
 
 cdef double _group_variance(const double* means, Py_ssize_t count, Py_ssize_t group) noexcept nogil:
@@ -99,9 +92,10 @@ cdef void _shares(
 
 cdef void _scan(
     Tile* tile, const double[:, :, :] draws, Py_ssize_t start, Py_ssize_t width,
-    Py_ssize_t per_chain, double[:, :, ::1] means,
+    Py_ssize_t per_chain, double[:, :, ::1] means, int level,
 ) noexcept nogil:
-    cdef Py_ssize_t length = draws.shape[1], chain, batch, begin, end, i, j
+    cdef Py_ssize_t step = draws.strides[1] // <Py_ssize_t> sizeof(double)
+    cdef Py_ssize_t length = draws.shape[1], chain, batch, begin, end, j
     for chain in range(draws.shape[0]):
         for j in range(width):
             tile.last[j], tile.run[j] = draws[chain, 0, start + j], 0
@@ -110,8 +104,7 @@ cdef void _scan(
             begin, end = batch * length // per_chain, (batch + 1) * length // per_chain
             for j in range(width):
                 tile.first[j] = tile.second[j] = 0
-            for i in range(begin, end):
-                _add(tile, &draws[chain, i, start], width)
+            add_draws(level, tile, &draws[chain, begin, start], end - begin, step, width)
             for j in range(width):
                 means[0, j, chain * per_chain + batch] = tile.first[j] / (end - begin)
                 means[1, j, chain * per_chain + batch] = tile.second[j] / (end - begin)
@@ -122,18 +115,19 @@ def screen(const double[:, :, :] draws, Py_ssize_t per_half):
     cdef Py_ssize_t columns = draws.shape[2], count = 2 * per_half * draws.shape[0]
     if count < 1 or draws.shape[1] < 2 * per_half:
         raise ValueError("each batch needs a draw")
-    if columns > 1 and draws.strides[2] != sizeof(double):
+    if (columns > 1 and draws.strides[2] != sizeof(double)) or draws.strides[1] % sizeof(double):
         raise ValueError("the columns must be adjacent in memory")
     cdef double total = draws.shape[0] * draws.shape[1]
     cdef double[:, ::1] out = np.empty((len(FIELDS), columns))
-    cdef double[:, :, ::1] means = np.empty((2, TILE, count))
+    cdef double[:, :, ::1] means = np.empty((2, min(<Py_ssize_t> TILE, columns), count))
+    cdef int level = simd.level()
     cdef Tile tile
     cdef Py_ssize_t start = 0, width, j
     with nogil:
         while start < columns:
             width = min(<Py_ssize_t> TILE, columns - start)
             _set_clipping(&tile, draws, start, width)
-            _scan(&tile, draws, start, width, 2 * per_half, means)
+            _scan(&tile, draws, start, width, 2 * per_half, means, level)
             for j in range(width):
                 _shares(
                     &means[0, j, 0], &means[1, j, 0], count, tile.third[j] / total,

@@ -8,7 +8,7 @@ from collections import namedtuple
 
 import numpy as np
 
-from libc.math cimport INFINITY, cos, exp, isfinite, log, sin, sqrt
+from libc.math cimport INFINITY, NAN, cos, exp, isfinite, log, sin, sqrt
 from libc.string cimport memcpy
 
 from psomh._core.axis_mixture cimport AxisMixture
@@ -47,6 +47,7 @@ cdef class Walkers:
     cdef double[:, ::1] points, moved, slopes, momenta
     cdef double[::1] work
     cdef double[WIDE] values, new_values
+    cdef double[WIDE] held_densities  # of the proposal at the points, or NaN if they are not known
     cdef double[4][WIDE] statistics
 
     def __init__(self, WideTarget target not None, points, Stream stream not None):
@@ -58,11 +59,13 @@ cdef class Walkers:
         with nogil:
             target.evaluate(&self.points[0, 0], WIDE, self.values, &self.work[0])
 
-    cdef inline void decide(self, Py_ssize_t k, double log_ratio, double share) noexcept nogil:
-        if isfinite(self.new_values[k]) and log_uniform(self.stream.bits) < log_ratio:
-            memcpy(&self.points[k, 0], &self.moved[k, 0], self.dim * sizeof(double))
-            self.values[k] = self.new_values[k]
-            self.statistics[ACCEPTED][k] += share
+    cdef inline bint decide(self, Py_ssize_t k, double log_ratio, double share) noexcept nogil:
+        if not (isfinite(self.new_values[k]) and log_uniform(self.stream.bits) < log_ratio):
+            return False
+        memcpy(&self.points[k, 0], &self.moved[k, 0], self.dim * sizeof(double))
+        self.values[k], self.held_densities[k] = self.new_values[k], NAN
+        self.statistics[ACCEPTED][k] += share
+        return True
 
     cdef int score_moved(self) except -1 nogil:
         self.stream.poll()
@@ -70,16 +73,19 @@ cdef class Walkers:
 
     cdef int jump(self, AxisMixture proposal, double share) except -1 nogil:
         """An independence step. Each acceptance counts for `share`."""
-        cdef double held, weight
+        cdef double density, held, weight
         cdef Py_ssize_t k
         for k in range(WIDE):
             proposal.draw(self.stream.bits, &self.moved[k, 0])
         self.score_moved()
         for k in range(WIDE):
-            weight = self.new_values[k] - proposal.density(&self.moved[k, 0])
-            held = self.values[k] - proposal.density(&self.points[k, 0])
+            if not isfinite(self.held_densities[k]):
+                self.held_densities[k] = proposal.density(&self.points[k, 0])
+            density = proposal.density(&self.moved[k, 0])
+            weight, held = self.new_values[k] - density, self.values[k] - self.held_densities[k]
             self.statistics[PROPOSED_WEIGHT][k], self.statistics[HELD_WEIGHT][k] = weight, held
-            self.decide(k, weight - held, share)
+            if self.decide(k, weight - held, share):
+                self.held_densities[k] = density
         return 0
 
     cdef int nudge(self, double share) except -1 nogil:
@@ -169,6 +175,8 @@ cdef class Walkers:
         cdef double[:, :, ::1] out = np.empty((WIDE, draws, self.dim))
         cdef double[:, :, ::1] table = np.empty((4, WIDE, draws * thin))
         with nogil:
+            for k in range(WIDE):
+                self.held_densities[k] = NAN
             for i in range(draws * thin):
                 for k in range(WIDE):
                     self.statistics[ACCEPTED][k] = self.statistics[DIVERGING][k] = 0

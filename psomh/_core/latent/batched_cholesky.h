@@ -1,4 +1,6 @@
 /* The storage that batched_cholesky.pyx describes, and its loops for each instruction set. */
+#include <float.h>
+
 #include "simd_scalar.h"
 
 #define PSOMH_PANEL_COLUMNS 16 /* enough to keep the sums of an update in registers for a while */

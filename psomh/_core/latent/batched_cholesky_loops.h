@@ -19,6 +19,7 @@ PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(assemble)(
     const V scale = ROW(weights, 0);
     const double *first = plan->first + panel->start;
     const Py_ssize_t size = panel->columns * (panel->width + panel->rows);
+#pragma GCC unroll 4
     for (Py_ssize_t i = 0; i < size; i++) out[i] = first[i] * scale;
     for (Py_ssize_t e = panel->entry_start, stop = panel->entry_stop; e < stop; e++)
         out[plan->entry_places[e]] += plan->entries[e] * ROW(weights, plan->entry_matrices[e]);
@@ -83,6 +84,35 @@ PSOMH_TARGET PSOMH_INLINE void PSOMH_NAME(update_rows)(
     PSOMH_NAME(update_tile)(m, m, 1, i, i, below, height, columns, places, factor);
 }
 
+/* The log of the product of some `pairs` of reciprocal roots, or NaN if one is not positive and finite.
+   A pair's product cannot overflow. Its exponent is set aside, so that they all need one logarithm. */
+PSOMH_TARGET PSOMH_INLINE V PSOMH_NAME(log_product)(const V *roots, Py_ssize_t pairs)
+{
+    const uint64_t fraction = 0x000fffffffffffffULL, one = 0x3ff0000000000000ULL;
+    uint64_t exponents[PSOMH_PART] = {0};
+    double lanes[PSOMH_PART], products[PSOMH_PART];
+    V result;
+    for (int l = 0; l < PSOMH_PART; l++) products[l] = 1;
+    for (Py_ssize_t i = 0; i < pairs; i++) {
+        result = roots[2 * i] * roots[2 * i + 1];
+        memcpy(lanes, &result, sizeof lanes);
+#pragma GCC unroll 1 /* or it is unrolled first, and then stays scalar */
+        for (int l = 0; l < PSOMH_PART; l++) {
+            const uint64_t bits = psomh_bits(lanes[l]);
+            const double mantissa = psomh_double((bits & fraction) | one);
+            exponents[l] += bits >> 52;
+            products[l] *= (lanes[l] >= DBL_MIN) & (lanes[l] <= DBL_MAX) ? mantissa : NAN;
+        }
+    }
+#pragma GCC unroll 1
+    for (int l = 0; l < PSOMH_PART; l++) {
+        const double exponent = (int)exponents[l] - 1023 * (int)pairs;
+        lanes[l] = psomh_log(products[l]) + exponent * 0.69314718055994530942;
+    }
+    memcpy(&result, lanes, sizeof lanes);
+    return result;
+}
+
 PSOMH_TARGET static void PSOMH_NAME(factorise)(
     const psomh_plan *plan, const double *weights, int keep, double *storage, double *scratch,
     double *results, Py_ssize_t step)
@@ -115,13 +145,8 @@ PSOMH_TARGET static void PSOMH_NAME(factorise)(
         if (rows - i == 1) UPDATE(1);
 #undef UPDATE
         if ((pending += columns) >= PENDING || panel + 1 == end) {
-            /* Two reciprocal roots have a product that cannot overflow. */
-            double logs[(PENDING + PSOMH_PANEL_COLUMNS) / 2 * PSOMH_PART];
-            const Py_ssize_t pairs = (pending + 1) / 2;
             pivots[pending] = zero + 1;
-            for (i = 0; i < pairs; i++) ((V *)logs)[i] = pivots[2 * i] * pivots[2 * i + 1];
-            for (i = 0; i < pairs * PSOMH_PART; i++) logs[i] = psomh_log(logs[i]);
-            for (i = 0; i < pairs; i++) log_det -= ((V *)logs)[i];
+            log_det -= PSOMH_NAME(log_product)(pivots, (pending + 1) / 2);
             pending = 0;
         }
     }

@@ -7,23 +7,25 @@ triangular, with covariance F F'.
 
 import numpy as np
 
-from libc.math cimport asinh, cosh, exp, hypot, log, sqrt, tanh
+from libc.math cimport asinh, copysign, exp, fabs, hypot, log, sqrt
 from numpy.random cimport bitgen_t
 
-from psomh._core.linalg cimport cholesky
+from psomh._core.linalg cimport cholesky, dot
 from psomh._core.stream cimport Stream, gamma, normal
 
 
 cdef void covariance_factor(Py_ssize_t k, const double* theta, double* factor) noexcept nogil:
     cdef const double* angle = theta + k
-    cdef double left
+    cdef double left, decay, share
     cdef Py_ssize_t i, j
     for i in range(k):
         left = exp(theta[i])
         for j in range(i):
-            factor[i * k + j] = left * tanh(angle[j])
+            decay = exp(-fabs(angle[j]))  # it gives both tanh and 1 / cosh
+            share = left / (1 + decay * decay)
+            factor[i * k + j] = copysign(share * (1 - decay * decay), angle[j])
             factor[j * k + i] = 0
-            left /= cosh(angle[j])
+            left = 2 * decay * share
         factor[i * k + i] = left
         angle += i
 
@@ -101,25 +103,30 @@ def coordinates(const double[:, :, ::1] factor):
     return result
 
 
+cdef inline void transform_levels(
+    Py_ssize_t k, Py_ssize_t size, const double* matrix, const double* x, double* out
+) noexcept nogil:
+    cdef Py_ssize_t first, i
+    for first from 0 <= first < size by k:
+        for i in range(k):
+            out[first + i] = dot(k, matrix + i * k, x + first)
+
+
 def transformed_levels(const double[:, :] x, const double[:, ::1] matrix):
     """The matrix times each run of as many coordinates in a row of x. BLAS is slow at this."""
-    cdef Py_ssize_t draw, first, i, j, k = matrix.shape[0]
+    cdef Py_ssize_t draw, k = matrix.shape[0]
     if matrix.shape[1] != k or x.shape[1] % k:
         raise ValueError("the matrix does not match the levels")
     result = np.empty((x.shape[0], x.shape[1]))
     cdef double[:, ::1] out = result
-    cdef double entry
+    if x.shape[1] > 1 and x.strides[1] != sizeof(double):
+        x = np.ascontiguousarray(x)
     with nogil:
         for draw in range(x.shape[0]):
-            for i in range(k):
-                entry = matrix[i, i]
-                for first from 0 <= first < x.shape[1] by k:
-                    out[draw, first + i] = entry * x[draw, first + i]
-                for j in range(k):
-                    entry = matrix[i, j]
-                    if j != i and entry != 0:
-                        for first from 0 <= first < x.shape[1] by k:
-                            out[draw, first + i] += entry * x[draw, first + j]
+            if k == 2:  # a literal width lets the compiler unroll the usual case
+                transform_levels(2, x.shape[1], &matrix[0, 0], &x[draw, 0], &out[draw, 0])
+            else:
+                transform_levels(k, x.shape[1], &matrix[0, 0], &x[draw, 0], &out[draw, 0])
     return result
 
 

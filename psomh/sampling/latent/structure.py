@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from psomh._core.latent.theta_climbs import ridge
 from psomh.latent.effect_tree import EffectTree
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.open_tails import OpenTail, open_tails
 from psomh.latent.quadratic import WELL_MEASURED
-from psomh.latent.theta_search import ridge, scorer
 from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.group_quadrature import CHEAP, proposal_cost, summable_tree
 from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
@@ -61,10 +61,10 @@ class Structure:
     @property
     def may_vanish(self) -> bool:
         """Whether the marginal is still high where an sd is tiny and the other scales make up."""
-        axes, score = self.layout.log_sds, scorer(self.fitted.marginal)
+        axes, marginal = self.layout.log_sds, self.fitted.marginal
         low = self.fitted.theta - _TINY_LOG_SD * np.eye(len(self.fitted.theta))[axes]
-        heights = ridge(score, low, np.array(axes, np.intp), list(range(low.shape[1])), 2)[1]
-        return bool((heights > score(self.fitted.theta[None]) - _NEGLIGIBLE_FALL).any())
+        heights = ridge(marginal, low, np.array(axes, np.intp), list(range(low.shape[1])), 2)[1]
+        return bool((heights > marginal.log_density(self.fitted.theta) - _NEGLIGIBLE_FALL).any())
 
     @property
     def many_scales(self) -> bool:

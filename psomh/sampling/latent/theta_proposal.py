@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from psomh._core.latent.theta_climbs import ridge, scores
 from psomh._core.latent.theta_draws import SCORES, ThetaProposal
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
+from psomh._core.target import Target
 from psomh._typing import Floats
 from psomh.latent.quadratic import Quadratic
-from psomh.latent.theta_search import Score, ridge, scorer
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.numerics.mixture_adaptation import GOOD_ENOUGH, adapt_mixture, defended
 
@@ -41,36 +42,36 @@ _LEAST_SLOPE, _LEAST_END_SLOPE = 1e-3, 0.1
 
 def fit_theta_proposal(quadratic: Quadratic, stream: Stream, refits: bool = True) -> ThetaProposal:
     """Correlated normal scores, bent to each coordinate's profile. It `refits` any that is poor."""
-    score, covariance = scorer(quadratic.marginal), quadratic.root @ quadratic.root.T
+    marginal, covariance = quadratic.marginal, quadratic.root @ quadratic.root.T
     if quadratic.theta_modes:
-        return _over_modes(score, [quadratic, *quadratic.theta_modes], stream)
+        return _over_modes(marginal, [quadratic, *quadratic.theta_modes], stream)
     sds = np.sqrt(covariance.diagonal())
     core = TMixture([1], np.zeros((1, len(sds))), [quadratic.root / sds[:, None]], _DF)
     curved = np.abs(np.tril(covariance / sds / sds[:, None], -1)).max(initial=0) > _CORRELATED
-    knots, mixture = _knots(score, quadratic.theta, covariance, curved), defended(core)
+    knots, mixture = _knots(marginal, quadratic.theta, covariance, curved), defended(core)
     if refits and len(sds) > 1:
-        pilot = _weigh(score, knots, stream, mixture, _PILOT)[1]
+        pilot = _weigh(marginal, knots, stream, mixture, _PILOT)[1]
         if WeightDiagnostics.of(pilot).efficiency < GOOD_ENOUGH:
-            knots = knots if curved else _knots(score, quadratic.theta, covariance, True)
-            mixture = adapt_mixture(partial(_weigh, score, knots, stream), mixture, core, stream)
+            knots = knots if curved else _knots(marginal, quadratic.theta, covariance, True)
+            mixture = adapt_mixture(partial(_weigh, marginal, knots, stream), mixture, core, stream)
     return ThetaProposal(mixture, knots)
 
 
-def _over_modes(score: Score, modes: list[Quadratic], stream: Stream) -> ThetaProposal:
+def _over_modes(marginal: Target, modes: list[Quadratic], stream: Stream) -> ThetaProposal:
     """A t at each mode, refitted, with no bending."""
     masses = np.array([mode.log_mass for mode in modes])
     shares = np.exp(masses - masses.max()) + _LEAST_MODE_SHARE
     core = TMixture(shares, [m.theta for m in modes], [m.root for m in modes], _MODES_DF)
     knots = np.tile(SCORES, (core.dim, 1))
-    weigh = partial(_weigh, score, knots, stream)
+    weigh = partial(_weigh, marginal, knots, stream)
     return ThetaProposal(adapt_mixture(weigh, defended(core), core, stream), knots)
 
 
-def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floats:
+def _knots(marginal: Target, mode: Floats, covariance: Floats, curved: bool) -> Floats:
     """Each coordinate's quantiles, from its profile: along a line, or else along the ridge."""
     knots = np.empty((len(mode), len(SCORES)))
     for j, sd in enumerate(np.sqrt(covariance.diagonal())):
-        profile = partial(_profile, score, mode, j, covariance[j] / sd, curved)
+        profile = partial(_profile, marginal, mode, j, covariance[j] / sd, curved)
         offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS]) * min(1.0, _WIDEST_UNIT / sd)
         heights = profile(offsets)
         for _ in range(_MOST_GROWTHS):
@@ -90,15 +91,15 @@ def _knots(score: Score, mode: Floats, covariance: Floats, curved: bool) -> Floa
 
 
 def _profile(
-    score: Score, mode: Floats, j: int, slope: Floats, curved: bool, offsets: Floats
+    marginal: Target, mode: Floats, j: int, slope: Floats, curved: bool, offsets: Floats
 ) -> Floats:
     """The log marginal of coordinate j, at offsets in its standard deviations."""
     theta = mode + np.clip(offsets, -_LINEAR_SDS, _LINEAR_SDS)[:, None] * slope
     theta[:, j] = mode[j] + offsets * slope[j]
     if not curved:
-        return score(theta)
+        return scores(marginal, theta)
     fixed, free = np.full(len(theta), j), list(range(len(mode)))
-    _, heights, log_widths = ridge(score, theta, fixed, free, _RIDGE_SWEEPS)
+    _, heights, log_widths = ridge(marginal, theta, fixed, free, _RIDGE_SWEEPS)
     return heights + log_widths
 
 
@@ -116,8 +117,8 @@ def _quantiles(grid: Floats, heights: Floats) -> Floats:
 
 
 def _weigh(
-    score: Score, knots: Floats, stream: Stream, mixture: TMixture, count: int
+    marginal: Target, knots: Floats, stream: Stream, mixture: TMixture, count: int
 ) -> tuple[Floats, Floats]:
     """Points of the mixture, and the log weights of the thetas that they are bent to."""
-    theta, densities, scores = ThetaProposal(mixture, knots).sample(count, stream)
-    return scores, score(theta) - densities
+    theta, densities, points = ThetaProposal(mixture, knots).sample(count, stream)
+    return points, scores(marginal, theta) - densities
