@@ -1,6 +1,7 @@
 /* Compiles simd_loops.h for each instruction set, and says which of them this processor runs.
    The baseline is SSE2 on x86-64 and NEON on ARM64. */
 #include "simd_scalar.h"
+#include "simd_special.h"
 
 /* Sums are kept in separate lanes, because a compiler may not reorder a single sum. */
 #define PSOMH_LANES 16
@@ -10,9 +11,12 @@
 
 typedef void (*psomh_map)(Py_ssize_t, const double *, double *);
 
+typedef void (*psomh_curves)(Py_ssize_t, const double *, double *, double *, double *);
+
 typedef struct {
     psomh_map exp, log, exp_excess, softplus;
-    void (*logistic)(Py_ssize_t, const double *, double *, double *, double *);
+    psomh_curves logistic, log_gamma, log_normal_cdf;
+    void (*log_rising)(Py_ssize_t, const double *, const double *, double *, double *, double *);
     double (*dot)(Py_ssize_t, const double *, const double *);
     double (*softplus_sum)(Py_ssize_t, const double *);
     void (*wide_form)(Py_ssize_t, Py_ssize_t, const double *, const double *, const double *, double *);

@@ -14,6 +14,18 @@ cdef void logistic(
     Py_ssize_t n, const double* x, double* value, double* mean, double* variance
 ) noexcept nogil
 
+# These three give a value and two derivatives in x, or only the value if `slope` is NULL. Their
+# arrays must be distinct. `log_rising` is log gamma(x + step) - log gamma(x).
+cdef void log_gamma(
+    Py_ssize_t n, const double* x, double* value, double* slope, double* bend
+) noexcept nogil
+cdef void log_normal_cdf(
+    Py_ssize_t n, const double* x, double* value, double* slope, double* bend
+) noexcept nogil
+cdef void log_rising(
+    Py_ssize_t n, const double* x, const double* step, double* value, double* slope, double* bend
+) noexcept nogil
+
 cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil
 
 # The sum of softplus, with one logarithm per 512 terms. Its error is absolute, about n * 1e-16.

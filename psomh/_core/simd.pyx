@@ -5,10 +5,16 @@ import numpy as np
 
 cdef extern from "simd.h" nogil:
     ctypedef void (*Map "psomh_map")(Py_ssize_t, const double*, double*) noexcept nogil
+    ctypedef void (*Curves "psomh_curves")(
+        Py_ssize_t, const double*, double*, double*, double*
+    ) noexcept nogil
 
     ctypedef struct Table "psomh_table":
         Map exp, log, exp_excess, softplus
-        void (*logistic)(Py_ssize_t, const double*, double*, double*, double*) noexcept nogil
+        Curves logistic, log_gamma, log_normal_cdf
+        void (*log_rising)(
+            Py_ssize_t, const double*, const double*, double*, double*, double*
+        ) noexcept nogil
         double (*dot)(Py_ssize_t, const double*, const double*) noexcept nogil
         double (*softplus_sum)(Py_ssize_t, const double*) noexcept nogil
         void (*wide_form)(
@@ -65,6 +71,24 @@ cdef void logistic(
     active.logistic(n, x, value, mean, variance)
 
 
+cdef void log_gamma(
+    Py_ssize_t n, const double* x, double* value, double* slope, double* bend
+) noexcept nogil:
+    active.log_gamma(n, x, value, slope, bend)
+
+
+cdef void log_normal_cdf(
+    Py_ssize_t n, const double* x, double* value, double* slope, double* bend
+) noexcept nogil:
+    active.log_normal_cdf(n, x, value, slope, bend)
+
+
+cdef void log_rising(
+    Py_ssize_t n, const double* x, const double* step, double* value, double* slope, double* bend
+) noexcept nogil:
+    active.log_rising(n, x, step, value, slope, bend)
+
+
 cdef double dot(Py_ssize_t n, const double* a, const double* b) noexcept nogil:
     return active.dot(n, a, b)
 
@@ -80,22 +104,26 @@ cdef void wide_form(
     active.wide_form(m, n, matrix, left, right, out)
 
 
-def apply(str name, const double[::1] x, Py_ssize_t repeats=1):
+def apply(str name, const double[::1] x, Py_ssize_t repeats=1, const double[::1] step=None):
     """Run one loop by name; `dot` takes `x` twice. For tests and benchmarks."""
     cdef Py_ssize_t n = x.shape[0]
     cdef int which = (
-        "exp", "log", "exp_excess", "softplus", "logistic", "dot", "softplus_sum"
+        "exp", "log", "exp_excess", "softplus", "logistic", "log_gamma", "log_normal_cdf",
+        "log_rising", "dot", "softplus_sum",
     ).index(name)
     cdef Map[4] maps = [active.exp, active.log, active.exp_excess, active.softplus]
-    if n == 0:
-        raise ValueError("x is empty")
+    cdef Curves[3] curves = [active.logistic, active.log_gamma, active.log_normal_cdf]
+    if n == 0 or (which == 7 and (step is None or step.shape[0] != n)):
+        raise ValueError("x is empty, or lacks its steps")
     result = np.empty((3, n))
     cdef double[:, ::1] out = result
     for _ in range(repeats):
         if which < 4:
             maps[which](n, &x[0], &out[0, 0])
-        elif which == 4:
-            logistic(n, &x[0], &out[0, 0], &out[1, 0], &out[2, 0])
+        elif which < 7:
+            curves[which - 4](n, &x[0], &out[0, 0], &out[1, 0], &out[2, 0])
+        elif which == 7:
+            log_rising(n, &x[0], &step[0], &out[0, 0], &out[1, 0], &out[2, 0])
         else:
-            out[0, 0] = dot(n, &x[0], &x[0]) if which == 5 else softplus_sum(n, &x[0])
-    return result[0] if which < 4 else result if which == 4 else out[0, 0]
+            out[0, 0] = dot(n, &x[0], &x[0]) if which == 8 else softplus_sum(n, &x[0])
+    return result[0] if which < 4 else result if which < 8 else out[0, 0]

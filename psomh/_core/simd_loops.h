@@ -66,6 +66,37 @@ PSOMH_TARGET static void PSOMH_NAME(logistic)(
     }
 }
 
+/* Stores the `curve` at each i. Derivatives that are not wanted are not computed either. */
+#define PSOMH_STORE(curve) \
+    if (slope == NULL) \
+        for (Py_ssize_t i = 0; i < n; i++) value[i] = curve.value; \
+    else \
+        for (Py_ssize_t i = 0; i < n; i++) { \
+            psomh_curve found = curve; \
+            value[i] = found.value, slope[i] = found.slope, bend[i] = found.bend; \
+        }
+
+PSOMH_TARGET static void PSOMH_NAME(log_gamma)(
+    Py_ssize_t n, const double *__restrict x, double *__restrict value, double *__restrict slope,
+    double *__restrict bend)
+{
+    PSOMH_STORE(psomh_log_gamma(x[i]))
+}
+
+PSOMH_TARGET static void PSOMH_NAME(log_normal_cdf)(
+    Py_ssize_t n, const double *__restrict x, double *__restrict value, double *__restrict slope,
+    double *__restrict bend)
+{
+    PSOMH_STORE(psomh_log_normal_cdf(x[i]))
+}
+
+PSOMH_TARGET static void PSOMH_NAME(log_rising)(
+    Py_ssize_t n, const double *__restrict x, const double *__restrict step,
+    double *__restrict value, double *__restrict slope, double *__restrict bend)
+{
+    PSOMH_STORE(psomh_log_rising(x[i], step[i]))
+}
+
 PSOMH_TARGET static double PSOMH_NAME(dot)(Py_ssize_t n, const double *a, const double *b)
 {
     double lanes[PSOMH_LANES] = {0}, total = 0;
@@ -132,10 +163,11 @@ PSOMH_TARGET static void PSOMH_NAME(wide_form)(
 
 static const psomh_table PSOMH_NAME(table) = {
     PSOMH_NAME(exp), PSOMH_NAME(log), PSOMH_NAME(exp_excess), PSOMH_NAME(softplus),
-    PSOMH_NAME(logistic), PSOMH_NAME(dot), PSOMH_NAME(softplus_sum),
-    PSOMH_NAME(wide_form),
+    PSOMH_NAME(logistic), PSOMH_NAME(log_gamma), PSOMH_NAME(log_normal_cdf), PSOMH_NAME(log_rising),
+    PSOMH_NAME(dot), PSOMH_NAME(softplus_sum), PSOMH_NAME(wide_form),
 };
 
+#undef PSOMH_STORE
 #undef PSOMH_NAME
 #undef PSOMH_TARGET
 #undef PSOMH_PART

@@ -158,7 +158,7 @@ def _joined(parts: tuple[RowLikelihood, ...], anchor: Floats) -> RowLikelihood |
         designs[0].column_starts,
         designs[0].slot_predictors,
     )
-    family = type(families[0])(
+    family = families[0].for_rows(
         np.hstack([f.statistics for f in families]), np.hstack([f.base for f in families])
     )
     return RowLikelihood(parts[0].dim, design, family, anchor, 0, NO_TABLE, 0.0)

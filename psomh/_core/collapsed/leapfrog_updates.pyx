@@ -82,7 +82,7 @@ cdef class LeapfrogUpdate(Update):
                         moved[i] = tile[i] + change[i]
                 tile = moved
             if gradient != NULL:
-                state.family.derive(start, size, tile, parameters, &rows)
+                state.family.differentiate(start, size, tile, parameters, &rows)
                 add_transposed(self.design, start, size, rows.score[0], gradient)
                 if step != NULL:
                     memcpy(state.trial_values + start, rows.value, size * sizeof(double))

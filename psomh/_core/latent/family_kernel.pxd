@@ -1,7 +1,7 @@
 cdef enum:
     TILE = 256  # the most rows in one call: a few such arrays fit the first-level cache
-    # These two size arrays on the stack, which a thread may have as little as 512 kB of.
-    MOST_PREDICTORS = 4
+    # These two size arrays on the stack. Two sets of `Derivatives` must fit in 512 kB.
+    MOST_PREDICTORS = 9
     MOST_PARAMETERS = 32
 
 
@@ -13,11 +13,15 @@ cdef struct Derivatives:  # of the values of a tile of rows
 
 
 cdef class FamilyKernel:
-    cdef readonly object statistics, base, base_constant
+    cdef readonly object statistics, base, base_constant, settings
     cdef readonly Py_ssize_t rows, predictors
     cdef const double[::1] n, y, eta
 
     cdef void derive(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil
+    cdef void differentiate(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
         Derivatives* out,
     ) noexcept nogil

@@ -5,6 +5,9 @@ from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
 
+PREDICTOR_LIMIT: int
+PARAMETER_LIMIT: int
+
 class RowDerivatives(NamedTuple):
     value: Floats
     score: Floats
@@ -17,7 +20,8 @@ class FamilyKernel:
     base: Floats
     base_constant: Floats
     rows: int
-    def __init__(self, statistics: ArrayLike, base: Floats) -> None: ...
+    def __init__(self, statistics: ArrayLike, base: Floats, *settings: object) -> None: ...
+    def for_rows(self, statistics: ArrayLike, base: Floats) -> FamilyKernel: ...
     def averaged(
         self, parameters: Floats, sd: Floats, nodes: Floats, masses: Floats, definite: bool = False
     ) -> RowDerivatives: ...

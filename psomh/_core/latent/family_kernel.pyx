@@ -7,6 +7,7 @@ import numpy as np
 from libc.string cimport memcpy, memset
 
 RowDerivatives = namedtuple("RowDerivatives", "value score curvature", module=__name__)
+PREDICTOR_LIMIT, PARAMETER_LIMIT = MOST_PREDICTORS, MOST_PARAMETERS
 
 
 cdef class FamilyKernel:
@@ -19,7 +20,8 @@ cdef class FamilyKernel:
     `base` is (predictor, row). `statistics` is (statistic, row): the first is the row's weight
     `n`, and the second is `y`. `eta` is the first predictor's base. The compiled methods work on
     `size` rows from `start`, where the shift of predictor k in row i is `shift[k * TILE + i]`.
-    `parameters` are the family's parameters as unconstrained coordinates.
+    `parameters` are the family's parameters as unconstrained coordinates. `settings` go to
+    `_prepare`.
     """
 
     row_cost = 2.0  # nanoseconds for a row's value: about 2 if vectorised, and 60 if not
@@ -28,7 +30,7 @@ cdef class FamilyKernel:
     # row's third derivative over its curvature, at the base.
     third_derivative_ratio = None
 
-    def __init__(self, statistics, base):
+    def __init__(self, statistics, base, *settings):
         self.statistics = np.ascontiguousarray(statistics, dtype=np.float64)
         self.base = np.ascontiguousarray(base, dtype=np.float64)
         self.predictors, self.rows = self.base.shape
@@ -36,13 +38,18 @@ cdef class FamilyKernel:
             raise ValueError("statistics and base must have the same rows, and few predictors")
         self.n, self.y, self.eta = self.statistics[0], self.statistics[1], self.base[0]
         self.base_constant = np.ndarray(self.rows, buffer=bytes(8), strides=(0,))  # all zeros
-        self._prepare()
+        self.settings = settings
+        self._prepare(*settings)
 
     def _prepare(self):
-        """Compute whatever depends only on the statistics and the base."""
+        """Compute whatever depends only on the statistics, the base and the settings."""
 
     def __reduce__(self):
-        return type(self), (self.statistics, self.base)
+        return type(self), (self.statistics, self.base, *self.settings)
+
+    def for_rows(self, statistics, base):
+        """The same kernel for other rows."""
+        return type(self)(statistics, base, *self.settings)
 
     cdef void derive(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
@@ -50,13 +57,21 @@ cdef class FamilyKernel:
     ) noexcept nogil:
         """Fill in the exact values and derivatives. Every kernel must override this."""
 
+    cdef void differentiate(
+        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
+        Derivatives* out,
+    ) noexcept nogil:
+        """`derive`, where the curvature is not needed. Override this for speed."""
+        self.derive(start, size, shift, parameters, out)
+
     cdef void make_definite(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
         Derivatives* out,
     ) noexcept nogil:
         """Replace the curvature from `derive` by a stand-in that is never negative.
 
-        Only proposals use the stand-in. A log-concave likelihood needs none.
+        Only proposals use the stand-in. A log-concave likelihood needs none. One with a kink may
+        replace its values and scores too, by smooth ones.
         """
 
     cdef void values(

@@ -53,7 +53,7 @@ cdef class RowLikelihood(Target):
 
     def take(self, rows):
         """The values of some of the pooled rows, without parameter terms or constants."""
-        family = type(self.family)(self.family.statistics[:, rows], self.family.base[:, rows])
+        family = self.family.for_rows(self.family.statistics[:, rows], self.family.base[:, rows])
         return RowLikelihood(
             self.dim, self.design.take(rows), family, np.asarray(self.anchor),
             self.parameter_count, NO_TABLE, 0.0,
@@ -135,7 +135,7 @@ cdef class RowLikelihood(Target):
         for start from 0 <= start < self.design.rows by TILE:
             size = min(<Py_ssize_t> TILE, self.design.rows - start)
             self.design.predict(start, size, work, 1, tile)
-            self.family.derive(start, size, tile, point + first, &rows)
+            self.family.differentiate(start, size, tile, point + first, &rows)
             self.design.add_transposed(start, size, rows.score[0], TILE, gradient)
             add_scaled(self.parameter_count, 1.0, rows.slope, gradient + first)
             for i in range(size):

@@ -50,7 +50,7 @@ cdef class WideJoint(WideTarget):
             size = min(<Py_ssize_t> TILE, self.rows.design.rows - start)
             self.rows.design.predict(start, size, work, WIDE, tiles)
             for k in range(WIDE):  # each point's scores take the place of its predictors
-                self.rows.family.derive(
+                self.rows.family.differentiate(
                     start, size, tiles + k * step, points + k * dim + first, &found
                 )
                 add_scaled(dim - first, 1.0, found.slope, gradients + k * dim + first)
