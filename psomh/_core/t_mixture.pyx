@@ -4,10 +4,20 @@ import math
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, isinf, log1p, sqrt
+from libc.math cimport INFINITY, exp, isinf, log, log1p, sqrt
+from libc.string cimport memset
 
-from psomh._core.linalg cimport add_scaled, dot, multiply_lower, solve_lower
+from psomh._core cimport simd
+from psomh._core.linalg cimport add_scaled, add_up, dot, multiply_lower, solve_lower
 from psomh._core.stream cimport Stream, fill_normal, gamma, uniform
+
+cdef enum:
+    # Many components are scored side by side, in runs whose standard coordinates fit the stack.
+    LEAST_ACROSS = 6
+    RUN = 64
+    MOST_ACROSS = 24  # coordinates; with more, BLAS is as quick for one component at a time
+
+cdef double NEGLIGIBLE = -700  # a log share of the density; below it, exp is slow to underflow
 
 
 def _log_normaliser(df, dim):
@@ -41,6 +51,11 @@ cdef class TMixture(Target):
             + [_log_normaliser(degrees, self.dim) for degrees in self.df]
         )
         self.work_size = 2 * self.dim
+        self.side_by_side = self.components >= LEAST_ACROSS and self.dim <= MOST_ACROSS
+        if self.side_by_side:
+            across, diagonal = self.factors.transpose(1, 2, 0).copy(), np.diag_indices(self.dim)
+            across[diagonal] = 1 / across[diagonal]
+            self.means_across, self.factors_across = self.means.T.copy(), across
 
     def __reduce__(self):
         return TMixture, (self.weights, self.means, self.factors, self.df)
@@ -51,18 +66,60 @@ cdef class TMixture(Target):
             return self.constants[k] - 0.5 * distance
         return self.constants[k] - 0.5 * (self._df[k] + self.dim) * log1p(distance / self._df[k])
 
+    cdef void components_at(
+        self, const double* point, Py_ssize_t first, Py_ssize_t count, double* out
+    ) noexcept nogil:
+        """`component` at a point, for up to RUN components side by side."""
+        cdef double[MOST_ACROSS][RUN] z
+        cdef double[RUN] distances
+        cdef const double* entries
+        cdef const double* df = &self._df[first]
+        cdef double coordinate, fall
+        cdef Py_ssize_t i, j, k
+        memset(distances, 0, count * sizeof(double))
+        for i in range(self.dim):
+            coordinate, entries = point[i], &self.means_across[i, first]
+            for k in range(count):
+                z[i][k] = coordinate - entries[k]
+            for j in range(i):
+                entries = &self.factors_across[i, j, first]
+                for k in range(count):
+                    z[i][k] -= entries[k] * z[j][k]
+            entries = &self.factors_across[i, i, first]
+            for k in range(count):
+                z[i][k] *= entries[k]
+                distances[k] += z[i][k] * z[i][k]
+        for k in range(count):
+            out[k] = 1 + distances[k] / df[k]
+        simd.log(count, out, out)
+        for k in range(count):
+            fall = distances[k] if df[k] == INFINITY else (df[k] + self.dim) * out[k]
+            out[k] = self.constants[first + k] - 0.5 * fall
+
     cdef double density(self, const double* point, double* work) noexcept nogil:
-        cdef double term, total = -INFINITY
-        cdef Py_ssize_t j, k
-        for k in range(self.components):
-            for j in range(self.dim):
-                work[j] = point[j] - self._means[k, j]
-            solve_lower(False, self.dim, &self._factors[k, 0, 0], work)
-            term = self.component(k, dot(self.dim, work, work))
-            if term > total:
-                term, total = total, term
-            if term != -INFINITY:
-                total += log1p(exp(term - total))
+        cdef double[RUN] terms
+        cdef double top, total = -INFINITY
+        cdef Py_ssize_t j, k, first, count
+        for first from 0 <= first < self.components by RUN:
+            count = min(<Py_ssize_t> RUN, self.components - first)
+            if self.side_by_side:
+                self.components_at(point, first, count, terms)
+            else:
+                for k in range(first, first + count):
+                    for j in range(self.dim):
+                        work[j] = point[j] - self._means[k, j]
+                    solve_lower(False, self.dim, &self._factors[k, 0, 0], work)
+                    terms[k - first] = self.component(k, dot(self.dim, work, work))
+            if self.components == 1:
+                return terms[0]
+            top = total
+            for k in range(count):
+                top = top if terms[k] <= top else terms[k]
+            if top != -INFINITY:
+                for k in range(count):
+                    terms[k] = max(terms[k] - top, NEGLIGIBLE)
+                simd.exp(count, terms, terms)
+                total = top + log(add_up(count, terms) + (exp(total - top) if first else 0))
         return total
 
     cdef double draw(self, bitgen_t* bits, double* point, double* work) noexcept nogil:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from psomh._core.t_mixture import TMixture
 from psomh._typing import Floats
@@ -25,6 +26,9 @@ _LONGEST_STEP = 8.0
 """Standard deviations. The line search lengthens a step that goes on gaining."""
 _MOST_CROSSED = 8
 """Along a ridge in more dimensions than this, widths are measured but not directions."""
+_SELDOM = 3
+"""A search that is not thorough measures directions once in so many steps. Never would lose the
+tail of a correlation, along which the others turn."""
 _PROBE_SDS, _NORMAL_FALLS = 4.0, (5.8, 12.0)
 """A normal falls by 8 at that distance. A t covers an axis whose falls are within this range."""
 _SLIGHT_FUNNEL = 0.05
@@ -50,6 +54,11 @@ def _triangle(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def _log_volume(root: Floats) -> float:
+    """Of the box that the columns span. On matrices this small, NumPy's QR is mostly its checks."""
+    return float(np.log(np.abs(dgeqrf(root)[0].diagonal())).sum()) if root.size else 0.0
+
+
 class LocalNormal(NamedTuple):
     """A normal that is fitted to the density, at a peak or in a section through a ridge."""
 
@@ -61,7 +70,7 @@ class LocalNormal(NamedTuple):
     @property
     def log_mass(self) -> float:
         """Up to a constant that depends on the number of directions."""
-        return self.height + float(np.log(np.abs(_triangle(self.root).diagonal())).sum())
+        return self.height + _log_volume(self.root)
 
     def distance(self, point: Floats) -> float:
         """In standard deviations."""
@@ -74,6 +83,8 @@ def summit(
 ) -> LocalNormal:
     """Climb within the span of `root`, whose columns are guesses at one standard deviation."""
     height = -math.inf
+    if crossed and root.shape[1] > _MOST_CROSSED:  # come near by the cheaper differences first
+        point, _, root = summit(density, point, root, gain, crossed=False)
     for _ in range(_MOST_STEPS):
         height, slopes, curvatures, axes = _local_shape(density, point, root, crossed)
         if not math.isfinite(height) or not len(slopes):
@@ -120,20 +131,20 @@ def ridge_components(
     """Normals whose masses, together, are about those of the density around its `peaks`.
 
     The last coordinates, `scales` in number, are logarithms that may scale the others. Unless the
-    search is `thorough`, it follows hardly any others, and half as deep.
+    search is `thorough`, it follows hardly any others.
     """
     found: list[LocalNormal] = []
-    floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL * (1 if thorough else 0.5)
+    floor = max(peak.log_mass for peak in peaks) - _DEEPEST_FALL
     for peak in sorted(peaks, key=lambda each: -each.log_mass):
         if peak.log_mass < floor or any(each.distance(peak.point) < _COVERED for each in found):
             continue
         axes = skewed_axes(density, peak, scales)
         if not thorough:  # a scale's ridge, or else the one of the others that comes first
             axes = [axis for axis in axes if axis >= len(peak.point) - scales] or axes[:1]
-        crossed = thorough and len(peak.point) <= _MOST_CROSSED
+        turns = 0 if len(peak.point) > _MOST_CROSSED else 1 if thorough else _SELDOM
         found += [peak] * (not axes)
         for axis in axes:  # each ridge stands for the whole peak
-            ridge = _along_ridge(density, peak, axis, peak.log_mass - floor, crossed)
+            ridge = _along_ridge(density, peak, axis, peak.log_mass - floor, turns)
             found += [each._replace(height=each.height - math.log(len(axes))) for each in ridge]
     return found
 
@@ -173,12 +184,12 @@ def skewed_axes(
 
 
 def _along_ridge(
-    density: Density, peak: LocalNormal, axis: int, depth: float, crossed: bool
+    density: Density, peak: LocalNormal, axis: int, depth: float, turns: int
 ) -> list[LocalNormal]:
     """Fix one coordinate at a series of values, and fit a normal to the others at each."""
     across = np.linalg.qr(peak.root[axis][:, None], "complete")[0][:, 1:]
     middle, step = peak._replace(root=peak.root @ across), _regressions(peak)[axis]
-    before, after = (list(_walk(density, middle, sign * step, depth, crossed)) for sign in (-1, 1))
+    before, after = (list(_walk(density, middle, sign * step, depth, turns)) for sign in (-1, 1))
     sections = [*before[::-1], middle, *after]
     if len(sections) == 1:
         return [peak]
@@ -191,11 +202,15 @@ def _along_ridge(
 
 
 def _walk(
-    density: Density, last: LocalNormal, step: Floats, depth: float, crossed: bool
+    density: Density, last: LocalNormal, step: Floats, depth: float, turns: int
 ) -> Iterator[LocalNormal]:
-    """Sections along a ridge, in steps that lengthen while it holds no surprise."""
+    """Sections along a ridge, in steps that lengthen while it holds no surprise.
+
+    Their directions are measured anew once in `turns` steps, or never if that is zero.
+    """
     floor, expected, retries = last.log_mass - depth, -0.5, 0
-    for _ in range(_MOST_POINTS):
+    for done in range(1, _MOST_POINTS + 1):
+        crossed = turns > 0 and done % turns == 0
         here = summit(density, last.point + step, last.root, _RIDGE_GAIN, crossed)
         change, surprise = here.log_mass - last.log_mass, math.inf
         if math.isfinite(change):

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from psomh._core.affine import Affine
 from psomh._core.t_mixture import TMixture
@@ -20,6 +20,21 @@ def test_density_matches_scipy():
     expected += 0.75 * stats.multivariate_normal([1, 2, 3], 4 * SCALE).pdf(points)
     assert_allclose(densities, np.log(expected))
     assert_allclose(mixture.log_density(points), np.log(expected))
+
+
+@pytest.mark.parametrize("count", [7, 150])
+def test_many_components_side_by_side_match_scipy(count):
+    rng = np.random.default_rng(count)
+    weights, means = rng.dirichlet(np.ones(count)), rng.normal(0, 9, (count, 3))
+    scales, df = rng.uniform(0.2, 3, count), rng.choice([3, 40, np.inf], count)
+    mixture = TMixture(weights, means, scales[:, None, None] * FACTOR, df)
+    points = np.r_[mixture.sample(20, Seeds(1).stream())[0], [[1e5, 0, 0]]]
+    logs = [
+        stats.multivariate_t(mean, scale**2 * SCALE, df=degrees).logpdf(points)
+        for mean, scale, degrees in zip(means, scales, df, strict=True)
+    ]
+    assert_allclose(mixture.log_density(points), special.logsumexp(logs, 0, weights[:, None]))
+    assert mixture.log_density(np.array([1e200, 0, 0])) == -np.inf
 
 
 @pytest.mark.parametrize("df", [1, 5])

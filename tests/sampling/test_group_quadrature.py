@@ -14,6 +14,8 @@ from support.quadrature import binomial_groups, summarise
 
 import psomh
 from psomh import GLMM, Grouped
+from psomh._core import simd
+from psomh.numerics.ridge_mixture import LocalNormal, mixture_of, ridge_components
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.latent.group_quadrature import Grid, summable_tree
 
@@ -30,13 +32,12 @@ TREES = {
 class NormalCase:
     """Gaussian data, for which the effects' integral and conditional have closed forms."""
 
-    def __init__(self, name, seed):
+    def __init__(self, name, seed, levels=8, more_rows=8):
         rng, (depth, effects) = np.random.default_rng(seed), TREES[name]
-        groups, X = (
-            np.r_[0:8, 0:8, rng.integers(8, size=8)],
-            np.c_[np.ones(24), rng.normal(size=(24, 2))],
-        )
-        y, weights = rng.normal(size=8)[groups] + rng.normal(size=24), 1.0 * (groups != seed % 8)
+        groups = np.r_[0:levels, 0:levels, rng.integers(levels, size=more_rows)]
+        X = np.c_[np.ones(len(groups)), rng.normal(size=(len(groups), 2))]
+        y = rng.normal(size=levels)[groups] + rng.normal(size=len(groups))
+        weights = 1.0 * (groups != seed % 8)
         posterior = natural(GLMM(y, X[:, :2], effects=effects(groups, X), weights=weights))
         self.tree = summable_tree(posterior)
         assert len(self.tree.layers) == depth
@@ -67,6 +68,37 @@ def test_a_fine_grid_gives_the_integral(name, seed):
     assert_allclose(integrals.log_density(case.shared), case.log_integral, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["intercepts", "correlated", "three deep", "slopes outside"])
+def test_many_blocks_give_the_integral_and_the_draws_at_each_level_of_instructions(name):
+    case = NormalCase(name, 2, levels=150, more_rows=1000)
+    assert len(Grid.usual(case.posterior, case.tree).blocks.starts) > 3
+    try:
+        for path in simd.paths():
+            simd.select(path)
+            integrals = case.integrals(10)
+            assert_allclose(integrals.at_modes(case.shared), case.mode, atol=1e-8)
+            assert_allclose(integrals.log_density(case.shared), case.log_integral, atol=0.01)
+    finally:
+        simd.select(simd.paths()[-1])
+    points, _ = case.integrals(5).draw(np.tile(case.shared, (200, 1)), Seeds(1).stream())
+    z = (points - case.mode)[:, case.own] @ np.linalg.cholesky(case.precision)
+    assert_expectation(z.mean(axis=1)[None], 0)
+    assert_expectation(np.mean(z**2, axis=1)[None], 1)
+
+
+def test_the_search_for_a_group_s_mode_settles_on_a_narrow_peak():
+    """From the tail of a t, Newton's method sees no curvature and jumps over the peak."""
+    y = np.random.default_rng(1).normal(size=40)
+    model = GLMM(y, np.ones(40), effects={"g": Grouped(np.arange(40))}, family="student_t")
+    posterior = natural(model)
+    tree, point = summable_tree(posterior), posterior.start.copy()
+    point[0] += 3
+    point[-3:] = np.log([2.0, 0.1, 3.0])
+    found = Grid.usual(posterior, tree).integrals().at_modes(point[tree.shared])
+    slopes = posterior.target.gradient(found)[1][1:41]
+    assert np.mean(np.abs(slopes) * 0.1 < 0.5) > 0.9
+
+
 @pytest.mark.parametrize("name", TREES)
 def test_a_coarse_grid_is_unbiased_and_its_weighted_draws_are_exact(name):
     case = NormalCase(name, 1)
@@ -95,6 +127,20 @@ def test_the_grid_follows_empty_groups_to_a_huge_sd(family, link):
     prior = posterior.prior().log_density(point) + posterior.prior().offset
     expected = prior + 5 * np.log(0.5 / stats.norm.pdf(0, 0, 2000))
     assert np.sqrt(np.mean((logs + integrals.offset - expected) ** 2)) < 0.3
+
+
+def test_even_a_quick_search_follows_a_scale_along_a_low_shelf():
+    """A correlation near one leaves such a shelf: under e^-6 of the peak, and very long."""
+
+    def density(points):
+        other, scale = points.T
+        return np.logaddexp(-(scale**2) / 2, -7 - np.hypot(1, scale) / 4) - other**2 / 2
+
+    peak = LocalNormal(np.zeros(2), float(density(np.zeros((1, 2)))[0]), np.diag([1, 1.25]))
+    mixture = mixture_of(ridge_components(density, [peak], 1, thorough=False), 30)
+    line = np.c_[np.zeros(15), np.arange(15.0)]
+    log_weights = density(line) - mixture.log_density(line)
+    assert log_weights.max() < log_weights[0] + 1
 
 
 def test_rare_events_keep_the_tail_of_the_sd():

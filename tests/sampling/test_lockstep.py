@@ -87,6 +87,18 @@ def test_the_gradient_through_the_factor_and_the_map_matches_differences(family)
         assert_allclose(target.gradient(point)[1], gradient, atol=1e-8)
 
 
+def test_a_compacted_design_is_the_same_matrix_in_fewer_slots():
+    rng = np.random.default_rng(0)
+    group, kind = rng.integers(9, size=300), np.eye(3)[rng.integers(3, size=300)]
+    slopes = rng.normal(size=(300, 3)) * (1 - kind)
+    effects = {"a": Grouped(group, values=kind), "b": Grouped(group // 2, values=slopes)}
+    model = GLMM(rng.poisson(2, 300), np.ones(300), effects=effects, family="poisson")
+    design = natural(model).compiled_rows("a test").design
+    compact, x = design.compacted(), rng.normal(size=design.dim)
+    assert (len(design.indices), len(compact.indices), len(compact.values)) == (6, 3, 2)
+    assert_allclose(compact.product(x), design.product(x), atol=1e-12)
+
+
 def test_groups_that_follow_a_wide_border_are_white_and_keep_the_density():
     rng = np.random.default_rng(0)
     group, item = np.divmod(np.arange(100 * 12), 12)

@@ -54,6 +54,25 @@ cdef class DesignMatrix:
             self.column_starts, self.slot_predictors,
         )
 
+    def compacted(self):
+        """The same matrix in as few slots as its zeros allow. A slot may then mix terms."""
+        indices, values = list(self.indices[:self.plain]), []
+        predictors = list(self.slot_predictors[:self.plain])
+        for k in range(self.predictors):
+            own = np.flatnonzero(self.slot_predictors[self.plain:] == k)
+            zeros = self.values[own] == 0
+            order = own[np.argsort(zeros, axis=0, kind="stable")]
+            for slots in order[:(~zeros).sum(axis=0).max(initial=0)]:
+                value = self.values[slots, np.arange(self.rows)]
+                at = 0 if (value == 1).all() else len(indices)  # a plain slot comes first
+                indices.insert(at, self.indices[self.plain + slots, np.arange(self.rows)])
+                predictors.insert(at, k)
+                values += [] if (value == 1).all() else [value]
+        return DesignMatrix(
+            self.dim, self.dense, np.reshape(indices, (len(indices), self.rows)),
+            np.reshape(values, (len(values), self.rows)), self.column_starts, predictors,
+        )
+
     cdef void predict(
         self, Py_ssize_t start, Py_ssize_t size, const double* x, Py_ssize_t count, double* out
     ) noexcept nogil:

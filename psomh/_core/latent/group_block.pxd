@@ -44,6 +44,7 @@ cdef struct Block:
     const double* parameters
     const double* predictor_units
     RowQuadratics central, fresh
+    double* limits  # (predictor, row): on the last move of a fresh quadratic, with that move's sign
     bint shortcut  # whether to try the central quadratics before Newton's method
     bitgen_t* bits  # NULL for fixed shifts, and no draw
     double* by_row[2]  # scratch, (predictor, row)

@@ -18,15 +18,13 @@ from psomh._core.latent.group_block cimport (
 )
 
 
-cdef extern from "simd_scalar.h" nogil:
+cdef extern from "simd_levels.h" nogil:
+    """
+    static void psomh_visit_nodes(void *);
+    PSOMH_AT_EACH_LEVEL(psomh_visit_nodes, (void *block), (block))
+    """
+    void (**by_level "psomh_visit_nodes_by_level")(void* block) noexcept nogil
     double decay "psomh_decay" (double x)  # exp(-|x|)
-
-
-cdef extern from "each_level.h" nogil:
-    """
-    PSOMH_AT_EACH_LEVEL(psomh_visit_nodes)
-    """
-    void visit_nodes_at "psomh_visit_nodes_at" (int level, void* block)
 
 
 # A grid of K nodes is nearly even over MARGIN + SPAN sqrt(K) standard deviations either way, which
@@ -42,7 +40,7 @@ cdef double GOLDEN = 0.6180339887498949  # its multiples spread evenly, as fixed
 
 cdef void sum_over_grid(int level, Block* block) noexcept nogil:
     """After `fit_normals`, fill the outermost `log_integral`, and draw each `value` if it may."""
-    visit_nodes_at(level, block)
+    by_level[level](block)
 
 
 cdef void visit_nodes "psomh_visit_nodes" (void* argument) noexcept nogil:

@@ -133,6 +133,7 @@ cdef class GroupIntegrals(Target):
         block.by_row[0], block.by_row[1] = take(&free, by_row), take(&free, by_row)
         block.fresh.around, block.fresh.score = take(&free, by_row), take(&free, by_row)
         block.fresh.curvature = take(&free, self.predictors * by_row)
+        block.limits = take(&free, by_row)
         space.point, space.shift = take(&free, self.prior.dim), take(&free, self.prior.latent)
         space.scratch = take(&free, self.prior.work_size)
         block.parameters = self.likelihood.parameters(space.point)

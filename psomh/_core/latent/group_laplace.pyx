@@ -1,6 +1,6 @@
 """A normal for each group's variables, by Laplace's method, which says where its nodes belong."""
 
-from libc.math cimport sqrt
+from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE, Derivatives, FamilyKernel
@@ -15,17 +15,19 @@ from psomh._core.latent.group_block cimport (
 )
 
 
-cdef extern from "each_level.h" nogil:
+cdef extern from "simd_levels.h" nogil:
     """
-    PSOMH_AT_EACH_LEVEL(psomh_newton)
+    static void psomh_newton(void *);
+    PSOMH_AT_EACH_LEVEL(psomh_newton, (void *block), (block))
     """
-    void newton_at "psomh_newton_at" (int level, void* block)
+    void (**by_level "psomh_newton_by_level")(void* block) noexcept nogil
 
 
 cdef enum:
     MOST_NEWTON_STEPS = 80  # an empty group takes two for each unit of its log sd
 
 cdef double LONGEST_MOVE = 1.5  # in the family's units; Newton's method for a logit cycles at 2.2
+cdef double REGROWTH = 1.3  # of a limit that was halved; it must be well under two
 # Newton's method stops within TOLERANCE units. It must be small, because on the flat side of a
 # likelihood every step is short, however far off the mode is. But as a shortcut, the central
 # quadratics serve unless a predictor moves by more than REACH.
@@ -34,12 +36,12 @@ cdef double TOLERANCE = 0.15, REACH = 1.2
 
 cdef void fit_normals(int level, Block* block) noexcept nogil:
     """Leaves each variable at its mode, and each layer's sums as `eliminate` describes."""
-    newton_at(level, block)
+    by_level[level](block)
 
 
 cdef void newton "psomh_newton" (void* argument) noexcept nogil:
     cdef Block* block = <Block*> argument
-    cdef Py_ssize_t at, k
+    cdef Py_ssize_t at, k, step
     cdef Layer* layer
     cdef bint shortcut = block.shortcut
     for k in range(block.predictors):
@@ -47,7 +49,7 @@ cdef void newton "psomh_newton" (void* argument) noexcept nogil:
             block.fresh.around + k * block.stride, block.central.around + k * block.central.stride,
             block.rows * sizeof(double),
         )
-    for _ in range(MOST_NEWTON_STEPS):
+    for step in range(MOST_NEWTON_STEPS):
         if not shortcut:
             expand_rows(block)
         sum_quadratics(block, &block.central if shortcut else &block.fresh)
@@ -58,8 +60,9 @@ cdef void newton "psomh_newton" (void* argument) noexcept nogil:
             find_centres(block, at)
             memcpy(layer.value, layer.centre, layer.units * sizeof(double))
             add_effects(block, at, block.layers[at - 1].shift if at else block.by_row[0])
-        if not move_expansion(block, block.by_row[0], REACH if shortcut else TOLERANCE):
+        if not is_far(block, block.by_row[0], REACH if shortcut else TOLERANCE):
             break
+        move_expansion(block, block.by_row[0], step == 0)
         shortcut = False
 
 
@@ -164,23 +167,45 @@ cdef void eliminate(Block* block, Py_ssize_t at) noexcept nogil:
         variance[u] = sqrt(variance[u])
 
 
-cdef bint move_expansion(Block* block, const double* shifts, double tolerance) noexcept nogil:
-    """Move each row's point of expansion toward its `shifts`. Say if any was too far off.
+cdef bint is_far(Block* block, const double* shifts, double tolerance) noexcept nogil:
+    """Whether any row's `shifts` are too far from where its quadratic was made.
 
-    A quadratic used d units from where it was made misplaces the mode by about d² / 2 units.
-    That must be small beside both a unit and the row's own standard deviation.
+    A quadratic used d units from there misplaces the mode by about d² / 2 units. That must be
+    small beside both a unit and the row's own standard deviation.
     """
-    cdef double gap, unit, limit, longest
-    cdef double* around
+    cdef double gap, unit, limit
+    cdef const double* around
     cdef const double* curvature
     cdef Py_ssize_t i, k, far = 0
     for k in range(block.predictors):
         around, unit = block.fresh.around + k * block.stride, block.predictor_units[k]
         curvature = block.central.curvature + k * (block.predictors + 1) * block.central.stride
-        limit, longest = (tolerance * unit) ** 2, LONGEST_MOVE * unit
+        limit = (tolerance * unit) ** 2
         for i in range(block.rows):
             gap = shifts[i] - around[i]
-            around[i] += max(-longest, min(gap, longest))
             far += gap * gap * gap * gap * (1 + curvature[i] * unit * unit) > limit * limit
         shifts += block.stride
     return far > 0
+
+
+cdef void move_expansion(Block* block, const double* shifts, bint first) noexcept nogil:
+    """Move each row's point of expansion toward its `shifts`.
+
+    A row that turns back has overshot, so its limit is halved. Newton's method could otherwise
+    jump to and fro over a narrow peak for ever.
+    """
+    cdef double gap, limit, longest, regrowth = REGROWTH
+    cdef double* around
+    cdef double* limits
+    cdef Py_ssize_t i, k
+    for k in range(block.predictors):
+        around, limits = block.fresh.around + k * block.stride, block.limits + k * block.stride
+        longest = LONGEST_MOVE * block.predictor_units[k]
+        for i in range(block.rows if first else 0):
+            limits[i] = copysign(longest, shifts[i] - around[i])
+        for i in range(block.rows):
+            gap = shifts[i] - around[i]
+            limit = min(longest, fabs(limits[i]) * (0.5 if gap * limits[i] < 0 else regrowth))
+            around[i] += max(-limit, min(gap, limit))
+            limits[i] = copysign(limit, gap)
+        shifts += block.stride

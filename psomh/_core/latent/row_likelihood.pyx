@@ -59,6 +59,11 @@ cdef class RowLikelihood(Target):
             self.parameter_count, NO_TABLE, 0.0,
         )
 
+    def compacted(self):
+        """The same values by rows, from a `compacted` design."""
+        dim, design, *others = self.arguments
+        return RowLikelihood(dim, design.compacted(), *others)
+
     def shifts(self, point):
         """The change in the rows' predictors from their base, shaped (predictor, row)."""
         return self.design.product(point[:self.design.dim] - np.asarray(self.anchor))

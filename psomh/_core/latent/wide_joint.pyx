@@ -19,7 +19,8 @@ cdef class WideJoint(WideTarget):
         if not joint.dim == rows.dim == prior.dim:
             raise ValueError("the targets must have the same coordinates")
         self.joint, self.rows, self.prior = joint, rows, prior
-        self.dim, self.offset, self.work_size = joint.dim, joint.offset, joint.work_size
+        self.dim, self.offset = joint.dim, joint.offset
+        self.work_size = max(joint.work_size, rows.work_size, prior.work_size)
         self.wide_size = WIDE * (rows.design.dim + rows.tile_size) + prior.work_size
 
     def __reduce__(self):
@@ -28,7 +29,13 @@ cdef class WideJoint(WideTarget):
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        return self.joint.evaluate(points, count, out, work)
+        cdef double prior
+        cdef Py_ssize_t k
+        self.rows.evaluate(points, count, out, work)
+        for k in range(count):
+            self.prior.evaluate(points + k * self.dim, 1, &prior, work)
+            out[k] += prior
+        return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work

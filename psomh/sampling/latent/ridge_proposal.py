@@ -15,8 +15,8 @@ from psomh.approx.proposals import MixtureProposal, Proposal
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.theta_search import scorer
-from psomh.numerics.importance_weights import WeightDiagnostics
-from psomh.numerics.mixture_adaptation import Weigh, defended, fit_mixture
+from psomh.numerics.importance_weights import WeightDiagnostics, log_sum_exp
+from psomh.numerics.mixture_adaptation import GOOD_ENOUGH, Weigh, defended, fit_mixture
 from psomh.numerics.ridge_mixture import (
     LocalNormal,
     mixture_of,
@@ -113,7 +113,10 @@ def fit_ridges(
     thorough = cost < _COSTLY * (1 + loose)
     components = ridge_components(scorer(target), peaks, scales, thorough)
     ridges = mixture_of(components, degrees_of_freedom(None, target.dim))
-    mixture, weights = _refitted(ridges, weigh, _PILOT if thorough else _PILOT // 2)
+    pilot = weigh(defended(ridges), _PILOT if thorough else _PILOT // 2)
+    mixture, weights = _refitted(ridges, weigh, *pilot)
+    if not (thorough or loose or len(peaks) > 1):  # no narrow part can be pushed out of place
+        mixture = _recentred(mixture, *pilot)
     proposal = MixtureProposal(target, mixture, cost)
     tiny = cost * target.dim < _TINY
     suspect = (thorough and weights.heavy_tailed) or (tiny and (loose or not scales))
@@ -126,10 +129,20 @@ def fit_ridges(
     return Ridges(proposal.mixture, weights, stride, is_covered(survey))
 
 
-def _refitted(ridges: TMixture, weigh: Weigh, draws: int) -> tuple[TMixture, WeightDiagnostics]:
-    """The best of the mixture and a few refits of it, with the weights that chose it."""
-    core, (points, log_weights) = ridges, weigh(best := defended(ridges), draws)
-    weights = WeightDiagnostics.of(log_weights)
+def _recentred(mixture: TMixture, points: Floats, log_weights: Floats) -> TMixture:
+    """Moved as far as its pilot's weights move their mean, since a skew puts that off the mode."""
+    if not _WORTH_REFITTING <= WeightDiagnostics.of(log_weights).efficiency < GOOD_ENOUGH:
+        return mixture
+    logs = np.fmax(log_weights, -np.inf)
+    shift = np.exp(logs - log_sum_exp(logs)) @ points - points.mean(axis=0)
+    return TMixture(mixture.weights, mixture.means + shift, mixture.factors, mixture.df)
+
+
+def _refitted(
+    ridges: TMixture, weigh: Weigh, points: Floats, log_weights: Floats
+) -> tuple[TMixture, WeightDiagnostics]:
+    """The best of the mixture, given its pilot, and a few refits; and the weights that chose it."""
+    core, best, weights = ridges, defended(ridges), WeightDiagnostics.of(log_weights)
     for _ in range(_REFITS):
         if not 0 < weights.efficiency < _WORTH_REFITTING:
             break

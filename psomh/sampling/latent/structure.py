@@ -9,6 +9,7 @@ from psomh.latent.open_tails import OpenTail, open_tails
 from psomh.latent.quadratic import WELL_MEASURED
 from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.group_quadrature import CHEAP, proposal_cost, summable_tree
+from psomh.sampling.latent.nested import SWEEP_PASSES
 from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
 from psomh.sampling.latent.weak_levels import weak_share
 
@@ -22,6 +23,8 @@ _BARELY_MEASURED = 1.0
 """With less curvature for each effect, even a gradient's path stumbles on the effects' skew."""
 _MOSTLY_WEAK = 0.5
 """With a larger share of weak levels, local moves for the worst few are no remedy."""
+_GROUPWISE_COST = 150.0
+"""Nanoseconds for each effect in an iteration of "groupwise", besides its passes over the rows."""
 _TINY_LOG_SD, _NEGLIGIBLE_FALL = 2.0, 11.0
 """An sd this far below its mode is tiny. With a smaller fall there, a run should visit it."""
 _FEW_SHARED = 8
@@ -118,10 +121,14 @@ class Structure:
 
     @property
     def needs_quadrature(self) -> bool:
-        """Whether the safest method is called for, or else costs next to nothing."""
+        """Whether the safest method is called for, or else is cheap or the quickest."""
         if self.tree is None:
             return False
         if self.fitted.theta_modes or self.open_tails:
             return True
-        cost = proposal_cost(self.posterior, self.tree)
-        return self.tiny_groups and (cost < CHEAP or self.hidden_tails or self.skewed_effects)
+        if not self.tiny_groups:
+            return False
+        if (cost := proposal_cost(self.posterior, self.tree)) < CHEAP or self.hidden_tails:
+            return True
+        groupwise = SWEEP_PASSES * self.posterior.cost + _GROUPWISE_COST * self.layout.latent
+        return (self.barely_measured or cost < groupwise) and self.weak_share > _MOSTLY_WEAK

@@ -28,7 +28,7 @@ class Whitening:
         pattern = conditional.pattern
         self.shear: Sheared | None = None
         if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
-            joint = WideJoint(joint, fitted.likelihood, posterior.layout.prior)
+            joint = WideJoint(joint, fitted.likelihood.compacted(), posterior.layout.prior)
             firm = np.linalg.norm(fitted.root, axis=1).max() < _FIRM_THETA
             if firm and pattern.sparse > pattern.border == pattern.width >= _WIDE_BORDER:
                 self.shear, conditional = _uncoupled(posterior, joint)
