@@ -218,10 +218,11 @@ def test_a_shape_that_may_be_huge_gives_the_proposal_no_false_mode(groups):
     assert fit.acceptance_rate > 0.7
 
 
-def test_many_small_groups_go_groupwise():
-    model = one_way("poisson", groups=1500, size=3)
+@pytest.mark.parametrize(("size", "method"), [(3, "quadrature"), (12, "groupwise")])
+def test_many_small_groups_are_summed_out_or_go_groupwise(size, method):
+    model = one_way("poisson", groups=500, size=size)
     fit = psomh.sample(model, draws=500, keep=["coef", "sd_g"], seed=1)
-    assert fit.method == "groupwise" and "pilot" in fit.stats["reason"]
+    assert fit.method == method and "pilot" in fit.stats["reason"]
     assert set(fit.draws) == {"coef", "sd_g"}
     nuts = unjudged(model, method="nuts", draws=400, chains=2, keep=["coef", "sd_g"])
     assert_same_posterior(fit, nuts)
