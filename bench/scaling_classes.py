@@ -40,19 +40,21 @@ def crossed(times, family, rng):
     return "y ~ x + (1|g) + (1|h)", {"y": y, "x": x, "g": g, "h": h}
 
 
-def fitted(formula, data, family, draws):
+def fitted(formula, data, family, chains=4):
     model = psomh.GLMM.from_formula(formula, data, family=family)
     keep = ["coef", "sd_g", *["sd_h"] * ("h" in data), *["corr_g"] * ("u" in data)]
-    return psomh.sample(model, draws=draws, keep=keep, seed=1, threads=1, progress=False)
+    return psomh.sample(model, chains=chains, keep=keep, seed=1, threads=1, progress=False)
 
 
 def measured(make, family, times):
-    """The method, CPU milliseconds for each effective draw, and the peak in megabytes."""
+    """The method, CPU milliseconds for each effective draw, and one chain's peak in megabytes."""
     formula, data = make(times, family, np.random.default_rng(1))
-    tracemalloc.start()
     begun = time.process_time()
-    fit = fitted(formula, data, family, 1000)
-    seconds, peak = time.process_time() - begun, tracemalloc.get_traced_memory()[1]
+    fit = fitted(formula, data, family)
+    seconds = time.process_time() - begun
+    tracemalloc.start()  # it slows Python, so it gets a run of its own
+    fitted(formula, data, family, chains=1)
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     table = fit.summary()
     assert fit.ok
@@ -64,7 +66,8 @@ def main():
     cases += [
         (make, f) for make in (correlated_columns, crossed) for f in ("gaussian", "bernoulli")
     ]
-    fitted(*small_groups(1, "bernoulli", np.random.default_rng(0)), "bernoulli", 1000)  # imports
+    for make, family in (cases[0], cases[3]):  # imports
+        fitted(*make(1, family, np.random.default_rng(0)), family)
     for make, family in cases:
         small, large = (measured(make, family, times) for times in (1, 10))
         print(

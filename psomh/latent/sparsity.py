@@ -20,6 +20,13 @@ _QUADRATIC_WORTH = 10
 _SWEEP_PASSES, _QUADRATIC_SWEEP_PASSES, _QUICKER_THAN_SWEEPS = 10.0, 4.0, 1e5
 """The passes that "collapsed" spends on a draw, and the nanoseconds of a factorisation that is too
 quick for that method's pilot to repay."""
+_FEW_ROWS = 6
+"""For each effect of the crossed terms. With more, no order leaves much less fill."""
+_CORE_SHARE, _LEAST_CORE_SHARE, _CUBE_COST = 0.6, 0.03, 0.013
+"""Where each effect meets d others at random, about 1 - 2 / d times the first share of them ends in
+a dense core. That takes so many nanoseconds for the cube of its size."""
+_DENSE_COLUMN = 0.3
+"""The core begins with the first column of the factor that is this full."""
 
 
 def factor_budget(layout: Layout, pass_cost: float, required: bool) -> float:
@@ -42,7 +49,8 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
 
     `indices` are the design's slots. The largest term is eliminated first. The next largest may
     follow it in the sparse part, which pays when they are nested, or else form the border's tail,
-    which pays when they are crossed but seldom meet.
+    which pays when they are crossed but seldom meet. If they meet very seldom, their levels are
+    best mixed.
     """
     if not layout.sparse:
         return dense_pattern(layout.latent)
@@ -58,6 +66,10 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
             continue
         limit = budget + inexact.cost if best is None else best.cost
         best = _exact(layout, large[:count], rest, indices, limit) or best
+    if len(large) > 1 and (best is None or best.cost > _QUICKER_THAN_SWEEPS + 2 * inexact.cost):
+        # A costly core means levels that are well linked, where sweeps are quick: half the budget.
+        limit = budget / 2 + inexact.cost if best is None else best.cost
+        best = _by_least_degree(layout, large, indices, limit) or best
     return best or inexact
 
 
@@ -102,7 +114,8 @@ def _term_order(placed: PlacedTerm, slots: list[Ints]) -> Ints:
 
 def _rows(pairs: list[tuple[Ints, Ints]], order: Ints) -> tuple[Ints, Ints]:
     """Pairs of coordinates as the compressed rows of a lower triangle, in `order`."""
-    size, position, keys = len(order), np.argsort(order), [_NONE]
+    size, position = len(order), np.argsort(order)
+    keys: list[Ints] = [_NONE]
     for first, second in pairs:
         row = np.maximum(position[first], position[second])
         column = np.minimum(position[first], position[second])
@@ -128,11 +141,43 @@ def _exact(
         np.concatenate([_NONE, *(np.arange(each.x.start, each.x.stop) for each in tail)]),
     )
     pairs = [(matrix.rows, matrix.columns) for matrix in matrices]
-    filled = fill_in(*_rows([*pairs, *combinations(slots, 2)], order), size, budget)
-    if filled is None:
+    return _filled([*pairs, *combinations(slots, 2)], order, size, tail_size, budget)
+
+
+def _filled(
+    pairs: list[tuple[Ints, Ints]], order: Ints, size: int, tail: int, budget: float
+) -> CholeskyPattern | None:
+    """The exact pattern whose sparse part and tail have these sizes, if it is within `budget`."""
+    if (filled := fill_in(*_rows(pairs, order), size, budget)) is None:
         return None
-    pattern = CholeskyPattern(order, *filled, np.ones(size), True, tail_size)
+    pattern = CholeskyPattern(order, *filled, np.ones(size), True, tail)
     return pattern if pattern.cost <= budget else None
+
+
+def _by_least_degree(
+    layout: Layout, large: list[PlacedTerm], indices: Ints, budget: float
+) -> CholeskyPattern | None:
+    """The effects that meet fewest others go first, whatever their term. The rest are the tail."""
+    own = np.concatenate([np.arange(each.x.start, each.x.stop) for each in large])
+    size = len(own)
+    if indices.shape[1] > _FEW_ROWS * size:
+        return None
+    matrices = [m.shifted(each.x.start) for each in large for m in each.term.matrices()]
+    slots = [s for s in indices if any(each.owns(s) for each in large)]
+    pairs = [*((matrix.rows, matrix.columns) for matrix in matrices), *combinations(slots, 2)]
+    starts, columns = _rows(pairs, _order(layout, own))
+    share = max(_CORE_SHARE * (1 - size / max(len(columns), 1)), _LEAST_CORE_SHARE)
+    if _CUBE_COST * (share * size) ** 3 > budget:  # even to find the order would cost that
+        return None
+    from scipy import sparse  # most models never need it
+
+    from psomh.numerics.sparse_factor import symmetric_lu
+
+    lower = sparse.csr_array((np.ones(len(columns)), columns, starts[: size + 1]), (size, size))
+    factor = symmetric_lu((lower + lower.T + 2 * size * sparse.eye_array(size)).tocsc())
+    full = np.diff(factor.L.indptr) >= _DENSE_COLUMN * np.arange(size, 0, -1)
+    first, rest = np.split(own[np.argsort(factor.perm_c)], [max(int(full.argmax()), 1)])
+    return _filled(pairs, _order(layout, first, rest), len(first), len(rest), budget)
 
 
 def _block_diagonal(layout: Layout, large: list[PlacedTerm]) -> CholeskyPattern:

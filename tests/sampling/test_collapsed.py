@@ -13,6 +13,7 @@ from support.montecarlo import assert_same_posterior
 import psomh
 from psomh import GLMM, Basis, Grouped, HalfNormal, Normal, Priors
 from psomh.sampling.latent.collapsed import fields, subspace
+from psomh.sampling.latent.collapsed.working_model import WorkingModel
 
 PRIORS = Priors(coef=Normal(0, 2), sd=HalfNormal(1.5))
 
@@ -75,6 +76,32 @@ def test_it_agrees_with_another_method(build, family, more, reference, monkeypat
     fit = psomh.sample(model, method="collapsed", draws=2000, seed=1, threads=1)
     assert fit.ok
     assert_same_posterior(fit, psomh.sample(model, method=reference, draws=draws, seed=2))
+
+
+@pytest.mark.parametrize(
+    ("family", "reference"), [("gaussian", "marginal"), ("poisson", "whitened")]
+)
+def test_factors_whose_rows_repeat_are_tabulated_and_agree(family, reference, monkeypatch):
+    monkeypatch.setattr(subspace, "_ALWAYS_SMALL", 4)
+    monkeypatch.setattr(subspace, "_NUMBERS_PER_SLOT", 0)
+    rng, g = np.random.default_rng(6), np.arange(96) // 4
+    data = {"g": g, "h": rng.integers(3, size=96), "arm": g % 3, "time": np.arange(96) % 4}
+    data["y"] = response(family, rng.normal(size=24)[g] + 0.3 * data["time"], rng)
+    formula = "y ~ C(arm) + C(time) + (1|g) + (1|h)"
+    model = GLMM.from_formula(formula, data, family=family, priors=PRIORS)
+    assert WorkingModel(natural(model).data).table.size
+    fit = psomh.sample(model, method="collapsed", seed=1)
+    assert fit.ok
+    assert_same_posterior(fit, psomh.sample(model, method=reference, seed=2))
+
+
+@pytest.mark.filterwarnings("ignore:The draws from 'collapsed'")
+def test_rows_that_say_little_of_each_effect_are_whitened_without_the_exact_factor():
+    model = crossed("bernoulli", 1200, 240)
+    assert not natural(model).data.pattern.exact
+    fit = psomh.sample(model, draws=300, seed=1)
+    assert (fit.method, fit.ok) == ("whitened", True)
+    assert_same_posterior(fit, psomh.sample(model, method="collapsed", draws=200, seed=2))
 
 
 def test_the_default_uses_it_for_large_crossed_terms_and_mixes_well():

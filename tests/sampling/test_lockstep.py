@@ -222,3 +222,18 @@ def test_they_say_what_they_need():
         psomh.sample(maximal("poisson", others=False), method="marginal")
     with pytest.raises(psomh.NotApplicableError, match="needs a scale"):
         psomh.sample(GLMM([2, 3, 4], np.ones(3), family="poisson"), method="whitened")
+
+
+def test_crossed_levels_that_seldom_meet_have_an_exact_marginal_with_a_small_core():
+    rng, g = np.random.default_rng(2), np.arange(750) % 300
+    h = rng.permutation(g)
+    y = rng.normal(size=300)[g] + rng.normal(size=300)[h] + rng.normal(size=750)
+    priors = psomh.Priors(coef=psomh.Normal(0, 2), sd=psomh.HalfNormal(1))
+    model = psomh.GLMM.from_formula("y ~ (1|g) + (1|h)", {"y": y, "g": g, "h": h}, priors=priors)
+    posterior = natural(model)
+    assert posterior.data.pattern.exact and posterior.data.pattern.border < 150
+    marginal, sds = posterior.quadratic.marginal, np.array([0.7, 1.2, 0.9])
+    same = np.array([g == g[:, None], h == h[:, None], np.eye(750)])
+    expected = stats.multivariate_normal(cov=4 + np.tensordot(sds**2, same, 1)).logpdf(y)
+    expected += (stats.halfnorm.logpdf(sds) + np.log(sds)).sum()
+    assert marginal.log_density(np.log(sds)) + marginal.offset == pytest.approx(expected, abs=1e-7)

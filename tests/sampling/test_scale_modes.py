@@ -183,3 +183,25 @@ def test_a_trial_start_that_runs_away_does_not_end_the_fit():
         effects = {"g": psomh.Grouped(range(12))}
         model = psomh.GLMM(y, np.ones(12), effects=effects, family="gamma", priors=priors)
         assert np.isfinite(natural(model).start).all()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_random_walk_that_may_take_all_the_noise_keeps_that_arm(seed):
+    """The marginal is an L, whose long arm has a residual sd near zero."""
+    rng, count = np.random.default_rng(11), 40
+    y = 100 * (np.cumsum(rng.normal(size=count)) + rng.normal(size=count))
+    y -= y.mean()
+    priors = psomh.Priors(coef=psomh.Normal(0, 10), variance=psomh.InverseGamma(0.001, 0.001))
+    walk = psomh.Grouped(np.arange(count), precision=psomh.random_walk(count))
+    model = psomh.GLMM(y, np.ones(count), effects={"t": walk}, priors=priors)
+    steps = np.diff(np.eye(count), axis=0)
+    spectrum, axes = np.linalg.eigh(steps.T @ steps)
+    of_walk, of_noise = np.exp(2 * np.mgrid[2:7:0.05, -6.975:6:0.05])[..., None]
+    variances = of_noise + np.where(spectrum > 1e-9, of_walk / spectrum.clip(1e-9), 100 * count)
+    logs = stats.norm.logpdf(y @ axes, scale=np.sqrt(variances)).sum(axis=2)
+    for each in (of_walk[..., 0], of_noise[..., 0]):
+        logs += stats.invgamma(0.001, scale=0.001).logpdf(each) + np.log(each)
+    quiet = np.exp(logsumexp(logs[of_noise[..., 0] < np.exp(4)]) - logsumexp(logs))
+    fit = psomh.sample(model, seed=seed)
+    assert (fit.method, fit.ok) == ("nested", True) and quiet > 0.03
+    assert_expectation(np.log(fit.draws["sd_residual"]) < 2, quiet)

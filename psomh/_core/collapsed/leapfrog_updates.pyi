@@ -4,8 +4,8 @@ from psomh._typing import Floats, Ints
 
 class SubspaceUpdate(Update):
     def __init__(
-        self, design: DesignMatrix, starts: Ints, ends: Ints, entries: Floats, grams: Floats,
-        exact: bool, angle: Floats, /,
+        self, design: DesignMatrix, size: int, places: Ints, starts: Ints, ends: Ints,
+        entries: Floats, grams: Floats, exact: bool, angle: Floats, /,
     ) -> None: ...  # fmt: skip
 
 class FieldUpdate(Update):

@@ -22,12 +22,13 @@ cdef double SHORT_SHARE = 0.05
 
 
 cdef class LeapfrogUpdate(Update):
-    """Moves the coordinates of `design`, counted from `first`, within a space of some `dimension`.
+    """Moves `size` coordinates of `design`, from `first` on, within a space of some `dimension`.
 
     The steps kick by tan(angle / 2) and drift by sin(angle). For a standard normal with any mean,
     that is an exact rotation by `angle[0]`, so only departures from the normal cost acceptance. A
     path is about a quarter turn, which for that normal is an independent draw. The prior of the
-    coordinates is that of the matrices from `low` up to `high`.
+    coordinates is that of the matrices from `low` up to `high`. Any further coordinates of the
+    design are not in the point: `colour` and `whiten` tie them to those that are.
     """
 
     cdef DesignMatrix design
@@ -35,10 +36,10 @@ cdef class LeapfrogUpdate(Update):
     cdef bint exact
     cdef const double[::1] angle
 
-    def __init__(self, DesignMatrix design not None, first, dimension, low, high, angle):
-        self.design, self.first, self.size, self.dimension = design, first, design.dim, dimension
+    def __init__(self, DesignMatrix design not None, first, size, dimension, low, high, angle):
+        self.design, self.first, self.size, self.dimension = design, first, size, dimension
         self.low, self.high, self.angle = low, high, angle
-        self.work_size, self.statistics = 2 * (self.size + dimension), 1
+        self.work_size, self.statistics = 2 * (design.dim + dimension), 1
 
     cdef bint factorise(self, SweepState state, double* factor) noexcept nogil:
         """Do what depends on theta, in the rest of the work space. False if that fails."""
@@ -97,7 +98,7 @@ cdef class LeapfrogUpdate(Update):
         cdef const double* x = state.trial
         cdef Py_ssize_t matrix, e, i, j, offset = self.first
         cdef double weight, value
-        memset(gradient, 0, self.size * sizeof(double))
+        memset(gradient, 0, self.design.dim * sizeof(double))
         for matrix in range(self.low, self.high):
             weight = state.weights[matrix]
             for e in range(state.prior.entry_starts[matrix], state.prior.entry_starts[matrix + 1]):
@@ -109,8 +110,8 @@ cdef class LeapfrogUpdate(Update):
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
         cdef double* gradient = state.work
-        cdef double* step = gradient + self.size
-        cdef double* momentum = step + self.size
+        cdef double* step = gradient + self.design.dim
+        cdef double* momentum = step + self.design.dim
         cdef double* force = momentum + self.dimension
         cdef double* factor = force + self.dimension
         cdef double* trial = state.trial + self.first
@@ -173,20 +174,24 @@ cdef void add_transposed(
 cdef class SubspaceUpdate(LeapfrogUpdate):
     """Moves all the effects along a few fixed directions, with their precision factorised anew.
 
-    Direction j is `entries[ends[j]:ends[j + 1]]` in the coordinates from `starts[j]` on, and zero
+    Each coordinate of the design has one of the `places`, which those that move alike share.
+    Direction j is `entries[ends[j]:ends[j + 1]]` in the places from `starts[j]` on, and zero
     elsewhere. Along them, the rows have the curvature `grams[0]`, and the prior's matrices are the
     rest of `grams`. If that is `exact`, as it is for a quadratic family, this is a Gibbs draw.
     """
 
+    cdef Py_ssize_t place_count
+    cdef const int[::1] places
     cdef const Py_ssize_t[::1] starts, ends
     cdef const double[::1] entries
     cdef const double[:, :, ::1] grams
 
-    def __init__(self, design, starts, ends, entries, grams, exact, angle):
-        super().__init__(design, 0, len(starts), 0, len(grams) - 1, angle)
+    def __init__(self, design, size, places, starts, ends, entries, grams, exact, angle):
+        super().__init__(design, 0, size, len(starts), 0, len(grams) - 1, angle)
+        self.places, self.place_count = places, places.max() + 1
         self.starts, self.ends, self.entries = starts, ends, entries
         self.grams, self.exact = grams, exact
-        self.work_size += self.dimension * (self.dimension + 1)
+        self.work_size += self.dimension * (self.dimension + 1) + self.place_count
 
     cdef bint factorise(self, SweepState state, double* factor) noexcept nogil:
         cdef Py_ssize_t m, numbers = self.dimension * self.dimension
@@ -197,11 +202,15 @@ cdef class SubspaceUpdate(LeapfrogUpdate):
         return cholesky(self.dimension, factor)
 
     cdef void whiten(self, double* gradient, double* force, const double* factor) noexcept nogil:
+        cdef double* by_place = <double*> factor + self.dimension * (self.dimension + 1)
         cdef Py_ssize_t j
+        memset(by_place, 0, self.place_count * sizeof(double))
+        for j in range(self.design.dim):
+            by_place[self.places[j]] += gradient[j]
         for j in range(self.dimension):
             force[j] = simd.dot(
                 self.ends[j + 1] - self.ends[j], &self.entries[self.ends[j]],
-                gradient + self.starts[j],
+                by_place + self.starts[j],
             )
         solve_lower(False, self.dimension, factor, force)
 
@@ -209,15 +218,18 @@ cdef class SubspaceUpdate(LeapfrogUpdate):
         self, double scale, const double* momentum, double* step, const double* factor
     ) noexcept nogil:
         cdef double* lengths = <double*> factor + self.dimension * self.dimension
+        cdef double* by_place = lengths + self.dimension
         cdef Py_ssize_t j
         memcpy(lengths, momentum, self.dimension * sizeof(double))
         solve_lower(True, self.dimension, factor, lengths)
-        memset(step, 0, self.size * sizeof(double))
+        memset(by_place, 0, self.place_count * sizeof(double))
         for j in range(self.dimension):
             add_scaled(
                 self.ends[j + 1] - self.ends[j], scale * lengths[j], &self.entries[self.ends[j]],
-                step + self.starts[j],
+                by_place + self.starts[j],
             )
+        for j in range(self.design.dim):
+            step[j] = by_place[self.places[j]]
 
 
 cdef class FieldUpdate(LeapfrogUpdate):
@@ -238,7 +250,7 @@ cdef class FieldUpdate(LeapfrogUpdate):
         self, design, first, low, high, rows, columns, entries, scales, ends, members, normals,
         origin, rates, angle,
     ):
-        super().__init__(design, first, design.dim, low, high, angle)
+        super().__init__(design, first, design.dim, design.dim, low, high, angle)
         self.rows, self.columns, self.entries, self.scales = rows, columns, entries, scales
         self.ends, self.members, self.normals = ends, members, normals
         self.origin, self.rates = origin, rates

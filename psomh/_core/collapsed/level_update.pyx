@@ -73,40 +73,58 @@ cdef class Followers(PickledByArguments):
 
     cdef void add_prior(self, SweepState state, Work* work) noexcept nogil:
         """Add their prior to the leaders' curvatures, and its slope to the linear terms."""
-        cdef Py_ssize_t f, i, j, own = self.term.width, width = work.normals.width
+        cdef Py_ssize_t i, own = self.term.width, width = work.normals.width
         cdef const double* weights = state.weights + state.prior.matrix_starts[self.term.index]
-        cdef const double* response = &self.response[0, 0, 0]
-        cdef const double* effects
-        cdef double* linear
-        cdef double pull
         for i in range(self.term.matrices):
             add_scaled(
                 work.normals.kinds * width * width, weights[i], &self.grams[i, 0, 0, 0],
                 work.normals.curvatures,
             )
         self.term.level_precision(weights, work.follower_precision)
-        for f in range(self.levels.shape[0]):
-            effects = state.point + self.term.first + self.levels[f] * own
-            linear = work.normals.linear + self.leader[f] * width
-            for i in range(own):
-                pull = 0
-                for j in range(own):
-                    pull += work.follower_precision[i * own + j] * effects[j]
-                for j in range(width):
-                    linear[j] -= pull * response[j]
-                response += width
+        if own == width == 1:  # literal widths let the compiler unroll the usual cases
+            add_pulls(self, 1, 1, state.point, work)
+        elif own == width == 2:
+            add_pulls(self, 2, 2, state.point, work)
+        else:
+            add_pulls(self, own, width, state.point, work)
 
     cdef void follow(self, double* point, const double* step, Py_ssize_t width) noexcept nogil:
-        cdef Py_ssize_t f, i, j, own = self.term.width
-        cdef const double* response = &self.response[0, 0, 0]
-        cdef double total
-        for f in range(self.levels.shape[0]):
-            for i in range(own):
-                total = 0
-                for j in range(width):
-                    total += response[j] * step[self.leader[f] * width + j]
-                point[self.term.first + self.levels[f] * own + i] += total
-                response += width
+        if self.term.width == width == 1:
+            add_responses(self, 1, 1, point, step)
+        elif self.term.width == width == 2:
+            add_responses(self, 2, 2, point, step)
+        else:
+            add_responses(self, self.term.width, width, point, step)
+
+
+cdef inline void add_pulls(
+    Followers followers, Py_ssize_t own, Py_ssize_t width, const double* point, Work* work
+) noexcept nogil:
+    cdef const double* response = &followers.response[0, 0, 0]
+    cdef const double* effects
+    cdef double* linear
+    cdef double pull
+    cdef Py_ssize_t f, i
+    for f in range(followers.levels.shape[0]):
+        effects = point + followers.term.first + followers.levels[f] * own
+        linear = work.normals.linear + followers.leader[f] * width
+        for i in range(own):
+            pull = dot(own, work.follower_precision + i * own, effects)
+            add_scaled(width, -pull, response, linear)
+            response += width
+
+
+cdef inline void add_responses(
+    Followers followers, Py_ssize_t own, Py_ssize_t width, double* point, const double* step
+) noexcept nogil:
+    cdef const double* response = &followers.response[0, 0, 0]
+    cdef double* effects
+    cdef Py_ssize_t f, i
+    for f in range(followers.levels.shape[0]):
+        effects = point + followers.term.first + followers.levels[f] * own
+        for i in range(own):
+            effects[i] += dot(width, response + i * width, step + followers.leader[f] * width)
+        response += own * width
 
 
 cdef class LevelUpdate(Update):
@@ -132,7 +150,9 @@ cdef class LevelUpdate(Update):
     cdef Py_ssize_t predictor, width, levels, kinds
     cdef double value
     cdef const int[::1] level_of_row, kind_of
-    cdef const double[::1] score, counts, tilt, correlation
+    cdef const double[::1] score, base_slopes, counts, tilt, correlation
+    cdef const unsigned char[::1] even  # whether all the rows of a tile have one curvature
+    cdef bint moves_noise
     cdef const double[:, ::1] multipliers, curvature
     cdef const double[:, :, ::1] curvatures
 
@@ -146,6 +166,13 @@ cdef class LevelUpdate(Update):
         self.kind_of, self.curvatures, self.axes, self.tilt = kind_of, curvatures, axes, tilt
         self.width, self.levels, self.kinds = term.width, len(kind_of), len(curvatures)
         self.correlation = correlation
+        self.moves_noise = axes[:, axes.shape[1] - 1:].any()
+        self.base_slopes = np.column_stack([
+            np.bincount(level_of_row, score * column, self.levels)
+            for column in (multipliers if len(multipliers) else [1])
+        ]).ravel()
+        tiles, own = np.arange(0, len(score), TILE), curvature[0]
+        self.even = np.uint8(np.minimum.reduceat(own, tiles) == np.maximum.reduceat(own, tiles))
         self.counts = np.bincount(kind_of).astype(np.float64)
         self.statistics = 3 + len(tilt)
         self.work_size = (
@@ -182,48 +209,75 @@ cdef class LevelUpdate(Update):
         return work
 
     cdef double sum_slopes(self, SweepState state, double* slopes) noexcept nogil:
-        """Of the quadratics, at the anchor's noise. Returns their total, if they are exact."""
-        cdef double[TILE] scores
+        """Of the quadratics, at the anchor's noise. Returns their total, if the noise may move.
+
+        Large data wait on memory, so this reads no more of each row than it must.
+        """
+        cdef double[TILE] falls
         cdef const double* shift
         cdef const double* column
         cdef const int* level
-        cdef double total = self.value
+        cdef const double* second
+        cdef double* own
+        cdef double common, fall, other, total = self.value
         cdef Py_ssize_t i, j, start, size, width = self.width
-        memset(slopes, 0, self.levels * width * sizeof(double))
+        memcpy(slopes, &self.base_slopes[0], self.levels * width * sizeof(double))
         for start from 0 <= start < state.rows by TILE:
             size, level = min(<Py_ssize_t> TILE, state.rows - start), &self.level_of_row[start]
-            shift = state.shift + start * state.predictors
-            memcpy(scores, &self.score[start], size * sizeof(double))
-            for j in range(state.predictors):
+            shift, column = state.shift + start * state.predictors, &self.curvature[0, start]
+            if self.even[start // TILE]:
+                common = column[0]
+                for i in range(size):
+                    falls[i] = common * shift[i]
+            else:
+                for i in range(size):
+                    falls[i] = column[i] * shift[i]
+            for j in range(1, state.predictors):
                 column = &self.curvature[j, start]
                 for i in range(size):
-                    scores[i] -= column[i] * shift[j * TILE + i]
-            if state.quadratic:
-                total += 0.5 * simd.dot(size, shift, scores)
-                total += 0.5 * simd.dot(size, shift, &self.score[start])
+                    falls[i] += column[i] * shift[j * TILE + i]
+            if state.quadratic and self.moves_noise:
+                total += simd.dot(size, shift, &self.score[start])
+                total -= 0.5 * simd.dot(size, shift, falls)
             if not self.multipliers.shape[0]:
                 for i in range(size):
-                    slopes[level[i]] += scores[i]
-            for j in range(self.multipliers.shape[0]):
-                column = &self.multipliers[j, start]
+                    slopes[level[i]] -= falls[i]
+            elif width == 2:
+                column, second = &self.multipliers[0, start], &self.multipliers[1, start]
                 for i in range(size):
-                    slopes[level[i] * width + j] += column[i] * scores[i]
+                    own = slopes + 2 * level[i]
+                    fall, other = column[i] * falls[i], second[i] * falls[i]
+                    own[0], own[1] = own[0] - fall, own[1] - other
+            else:
+                for j in range(width):
+                    column = &self.multipliers[j, start]
+                    for i in range(size):
+                        slopes[level[i] * width + j] -= column[i] * falls[i]
         return total
 
     cdef inline void add_step(
-        self, Py_ssize_t start, Py_ssize_t size, const double* step, double* tile
+        self, Py_ssize_t start, Py_ssize_t size, const double* step, const double* old, double* new
     ) noexcept nogil:
+        """From a tile's `old` shifts of the term's predictor to the `new`, perhaps in place."""
         cdef const int* level = &self.level_of_row[start]
         cdef const double* column
+        cdef const double* second
+        cdef const double* own
         cdef Py_ssize_t i, j, width = self.width
-        tile += self.predictor * TILE
         if not self.multipliers.shape[0]:
             for i in range(size):
-                tile[i] += step[level[i]]
-        for j in range(self.multipliers.shape[0]):
-            column = &self.multipliers[j, start]
+                new[i] = old[i] + step[level[i]]
+        elif width == 2:
+            column, second = &self.multipliers[0, start], &self.multipliers[1, start]
             for i in range(size):
-                tile[i] += column[i] * step[level[i] * width + j]
+                own = step + 2 * level[i]
+                new[i] = old[i] + column[i] * own[0] + second[i] * own[1]
+        else:
+            for j in range(width):
+                column = &self.multipliers[j, start]
+                for i in range(size):
+                    new[i] = old[i] + column[i] * step[level[i] * width + j]
+                old = new
 
     cdef void condition(self, SweepState state, Work* work) noexcept nogil:
         """Make the levels' normals. They do not depend on the term's own effects or theta."""
@@ -271,12 +325,11 @@ cdef class LevelUpdate(Update):
             work.step[j] -= effects[j]
 
     cdef void shift_rows(self, SweepState state, const double* step) noexcept nogil:
+        cdef double* shift
         cdef Py_ssize_t start
         for start from 0 <= start < state.rows by TILE:
-            self.add_step(
-                start, min(<Py_ssize_t> TILE, state.rows - start), step,
-                state.shift + start * state.predictors,
-            )
+            shift = state.shift + start * state.predictors + self.predictor * TILE
+            self.add_step(start, min(<Py_ssize_t> TILE, state.rows - start), step, shift, shift)
 
     cdef double score_step(self, SweepState state, Work* work, bint by_level) noexcept nogil:
         """Fill in the trial's values, and find what the rows gain beyond what their quadratics do.
@@ -289,15 +342,22 @@ cdef class LevelUpdate(Update):
         cdef const int* level
         cdef double* log_ratios = work.log_ratios
         cdef double* change = work.proposal
+        cdef const double* shift
+        cdef const double* old
+        cdef double* new
         cdef double total = 0
-        cdef Py_ssize_t i, j, start, size, width = self.width, predictors = state.predictors
+        cdef Py_ssize_t i, j, own, start, size, width = self.width, predictors = state.predictors
         for start from 0 <= start < state.rows by TILE:
             size, level = min(<Py_ssize_t> TILE, state.rows - start), &self.level_of_row[start]
-            memcpy(tile, state.shift + start * predictors, predictors * TILE * sizeof(double))
-            self.add_step(start, size, work.step, tile)
+            shift, own = state.shift + start * predictors, self.predictor * TILE
+            if predictors > 1:
+                memcpy(tile, shift, predictors * TILE * sizeof(double))
+            self.add_step(start, size, work.step, shift + own, tile + own)
             state.family.values(start, size, tile, parameters)
-            memcpy(state.trial_values + start, tile, size * sizeof(double))
-            add_scaled(size, -1.0, state.values + start, tile)
+            old, new = state.values + start, state.trial_values + start
+            for i in range(size):
+                new[i] = tile[i]
+                tile[i] -= old[i]
             if by_level:
                 for i in range(size):
                     log_ratios[level[i]] += tile[i]

@@ -3,6 +3,7 @@
 Choices rest on cost formulas and the pilots' statistics and never on a clock, so a seed fixes them.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,8 +15,13 @@ from psomh.runtime.forks import cached_property
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.collapsed.collapsed_sampler import CollapsedKernel
 from psomh.sampling.latent.group_quadrature import quadrature_kernel
-from psomh.sampling.latent.lockstep import MarginalKernel
-from psomh.sampling.latent.nested import GroupwiseKernel, nested_kernel, theta_proposal
+from psomh.sampling.latent.lockstep import MarginalKernel, WhitenedKernel
+from psomh.sampling.latent.nested import (
+    GroupwiseKernel,
+    nested_kernel,
+    ridge_kernel,
+    theta_proposal,
+)
 from psomh.sampling.latent.ridge_proposal import RidgeKernel, regression_kernel
 from psomh.sampling.latent.structure import Structure
 from psomh.sampling.sampler import Choice, Job, Kernel
@@ -26,6 +32,8 @@ _EXCELLENT, _GOOD, _USABLE, _LAST_RESORT = 0.9, 0.8, 0.45, 0.08
 _SWIFT_SHARED_RATE, _LEAST_SHARED_RATE, _LEAST_GROUP_RATE = 0.7, 0.35, 0.5
 """Acceptance rates of "groupwise". Below the first, its chain has under one effective draw in four,
 and is thinned by two. Below the others, it repeats itself."""
+_SWIFT_SWEEPS = 5.0
+"""An autocorrelation time of "collapsed". A longer one costs more than a path of "whitened"."""
 
 
 class Candidate(NamedTuple):
@@ -91,19 +99,33 @@ class Pilots:
         self.findings.append(f"A mixture along the posterior's skew gave {kernel.weights}.")
         return Candidate(kernel, kernel.stride) if kernel.usable(_LAST_RESORT) else None
 
-    def marginal(self) -> Candidate:
+    @cached_property
+    def _marginal(self) -> MarginalKernel:
         kernel = MarginalKernel(self.posterior, self.job)
         found = f"a pilot gave ESS {kernel.efficiency:.2f} per proposal"
         self.findings.append(f"With the effects integrated out, {found}.")
-        return Candidate(kernel)
+        return kernel
 
-    def collapsed(self) -> Candidate:
-        kernel = CollapsedKernel(self.posterior, self.job)
+    def marginal(self, with_paths: bool = True) -> Candidate | None:
+        return Candidate(self._marginal) if with_paths or not self._marginal.moves.steps else None
+
+    @cached_property
+    def _ridges(self) -> RidgeKernel:
+        kernel = ridge_kernel(self.posterior, self.job)
+        self.findings.append(f"A mixture along the ridges of the scales gave {kernel.weights}.")
+        return kernel
+
+    def ridges(self, least: float) -> Candidate | None:
+        kernel = self._ridges
+        return Candidate(kernel, kernel.stride) if not least or kernel.usable(least) else None
+
+    def collapsed(self, longest: float = math.inf) -> Candidate | None:
+        kernel = CollapsedKernel(self.posterior, self.job, longest)
         self.findings.append(f"Collapsed sweeps had an autocorrelation time of {kernel.time:.1f}.")
-        return Candidate(kernel)
+        return Candidate(kernel) if kernel.time <= longest else None
 
     def whitened(self) -> Candidate:
-        return Candidate(SAMPLERS.resolve("whitened")[1].prepare(self.job))
+        return Candidate(WhitenedKernel(self.posterior, self.job))
 
     def nuts(self) -> Candidate:
         return Candidate(SAMPLERS.resolve("nuts")[1].prepare(self.job))
@@ -135,15 +157,26 @@ TABLE = [
     Row("imh", lambda s: s.small_regression, lambda p: p.regression(if_skewed=True)),
     Row("quadrature", lambda s: s.needs_quadrature, lambda p: p.quadrature(_LAST_RESORT),
         "The groups have few effects each."),
-    Row("nested", lambda s: s.factorises and not s.one_mode, lambda p: p.nested(0),
+    Row("nested", lambda s: s.factorises and not s.one_mode,
+        lambda p: p.ridges(0) if p.structure.gaussian else p.nested(0),
         "The scales have several modes."),
+    Row("collapsed", lambda s: s.whitens_by_level, lambda p: p.collapsed(_SWIFT_SWEEPS),
+        "Large crossed terms make a factorisation for each draw too costly."),
+    Row("whitened", lambda s: s.whitens_by_level, Pilots.whitened,
+        "The rows say little of each effect, so paths followed the gradient."),
     Row("collapsed", lambda s: s.has_groups and not s.factorises, Pilots.collapsed,
         "Large crossed or structured terms make a factorisation for each draw too costly."),
     Row("whitened", lambda s: s.whitens and (s.many_scales or s.hidden_tails), Pilots.whitened,
         "The scales are too many or too uncertain for independent proposals."),
     # Gaussian data
     Row("nested", lambda s: s.integrates and s.plain_gaussian, lambda p: p.nested(_EXCELLENT)),
+    Row("nested", lambda s: s.integrates and s.plain_gaussian,
+        lambda p: None if p.nested(_GOOD) else p.ridges(_USABLE)),
+    Row("marginal", lambda s: s.integrates and s.few_scales,
+        lambda p: p.marginal(with_paths=False)),
+    Row("nested", lambda s: s.integrates and s.few_scales, lambda p: p.ridges(_USABLE)),
     Row("marginal", lambda s: s.integrates, Pilots.marginal),
+    Row("nested", lambda s: s.integrates, lambda p: p.ridges(_LAST_RESORT)),
     # The quickest methods, if their pilots are good
     Row("nested", lambda s: _near_normal(s) and _hopeful(s), lambda p: p.nested(_GOOD)),
     Row("groupwise", lambda s: _many_groups(s) and _hopeful(s),
@@ -173,8 +206,10 @@ def _flaws(structure: Structure, method: str) -> tuple[str, ...]:
 
 def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
     """The methods of `TABLE` that suit the model and pass their pilots."""
-    if posterior.distant_modes():  # only independent proposals visit them all, whatever they cost
-        posterior = posterior.factorised() or posterior
+    # Only independent proposals visit every mode, and only an exact factor weighs them rightly.
+    exact = posterior.factorised() if posterior.quadratic.theta_modes else None
+    if exact is not None and (posterior.distant_modes() or exact.distant_modes()):
+        posterior = exact
     pilots = Pilots(structure := Structure(posterior), job)
     tried: set[str] = set()
     for row in TABLE:

@@ -6,17 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from psomh._core.latent.groupwise_chain import Groupwise, GroupwiseRun
-from psomh._core.latent.theta_draws import ThetaProposal
+from psomh._core.latent.theta_draws import SCORES, ThetaProposal
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.approx.proposals import Proposal
 from psomh.latent.latent_posterior import LatentPosterior, latent_structure
+from psomh.latent.theta_search import scorer
+from psomh.numerics.ridge_mixture import summit
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.mode_mixture import ModeMixture
 from psomh.sampling.latent.nested_proposal import NestedProposal
+from psomh.sampling.latent.ridge_proposal import RidgeKernel, fit_ridges
 from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
@@ -55,6 +58,18 @@ def latent_posterior(job: Job, method: str, factorised: bool = False) -> LatentP
 
 def theta_proposal(posterior: LatentPosterior, job: Job, refits: bool = True) -> ThetaProposal:
     return fit_theta_proposal(posterior.quadratic, job.seeds.child("scales").stream(), refits)
+
+
+@np.errstate(all="ignore")
+def ridge_kernel(posterior: LatentPosterior, job: Job) -> RidgeKernel:
+    """For Gaussian data. theta comes from a mixture along the ridges of its exact marginal."""
+    fitted, stream = posterior.quadratic, job.seeds.child("pilot", "scale ridges").stream()
+    marginal, score = fitted.marginal, scorer(fitted.marginal)
+    peaks = [summit(score, fit.theta, fit.root) for fit in (fitted, *fitted.theta_modes)]
+    ridges = fit_ridges(marginal, score, marginal.cost, peaks, marginal.dim, stream)
+    thetas = ThetaProposal(ridges.mixture, np.tile(SCORES, (marginal.dim, 1)))
+    proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
+    return RidgeKernel(posterior, proposal, ridges, job)
 
 
 def nested_kernel(

@@ -56,10 +56,21 @@ class Structure:
         return self.posterior.cost < CHEAP and self.layout.dim <= MOST_COORDINATES / 2
 
     @property
+    def whitens_by_level(self) -> bool:
+        """Whether "whitened" may do without the exact factor, as the rows barely link the terms."""
+        if self.factorises or self.gaussian or not (self.has_groups and self.one_mode):
+            return False
+        independent = all(each.term.independent_width for each in self.layout.sparse)
+        return independent and bool(self.fitted.marginal.batched) and self.barely_measured
+
+    @property
+    def few_scales(self) -> bool:
+        return len(self.fitted.theta) <= _FEW_SCALES
+
+    @property
     def plain_gaussian(self) -> bool:
         """Whether "nested" is quicker than "marginal", and no sd has a long tail toward zero."""
-        cheap = len(self.fitted.theta) <= _FEW_SCALES and self.fitted.marginal.cost <= _FEW_ROWS
-        return cheap and not self.may_vanish
+        return self.few_scales and self.fitted.marginal.cost <= _FEW_ROWS and not self.may_vanish
 
     @property
     def may_vanish(self) -> bool:

@@ -77,8 +77,13 @@ class Anchor:
 
     def gram(self, first: WorkingTerm, second: WorkingTerm) -> sparse.csr_array:
         """The rows' `curvature` in the coordinates of two terms."""
+        if self.model.family.quadratic and (first, second) in self.model.grams:
+            return self.model.grams[first, second]
         by_row = sparse.diags_array(self.curvature[first.predictor, second.predictor])
-        return sparse.csr_array(first.columns.T @ (by_row @ second.columns))
+        gram = sparse.csr_array(first.columns.T @ (by_row @ second.columns))
+        if self.model.family.quadratic:
+            self.model.grams[first, second] = gram
+        return gram
 
     def axes(self, coordinates: list[int]) -> Floats:
         """Uncorrelated directions in some coordinates of theta, for `Update.slice_theta`."""

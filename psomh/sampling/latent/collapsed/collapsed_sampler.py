@@ -1,5 +1,6 @@
 """The method "collapsed": a sweep over the terms, each with its own scales."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,8 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
-_WARMUP = 30
-"""Draws. A chain starts from a point of the pilot, and forgets it in ten autocorrelation times."""
+_WARMUP = 15
+"""Draws. A chain starts from a point of the pilot, and forgets it in six autocorrelation times."""
 _SHORTEST_BLOCK = 16
 """Sweeps. A block begins with a pass over the rows and fresh memory, which should not count."""
 
@@ -26,9 +27,12 @@ class _State:
 
 
 class CollapsedKernel(Kernel[_State]):
-    """See docs/methods.md. A pilot fixes the sweep, and the number of `sweeps` for each draw."""
+    """See docs/methods.md. A pilot fixes the sweep, and the number of `sweeps` for each draw.
 
-    def __init__(self, posterior: LatentPosterior, job: Job) -> None:
+    It stops once their autocorrelation `time` is seen to be over `longest`.
+    """
+
+    def __init__(self, posterior: LatentPosterior, job: Job, longest: float = math.inf) -> None:
         # These need scipy.sparse, which the default method should not import for every model.
         from psomh.sampling.latent.collapsed.pilot import run_pilot
         from psomh.sampling.latent.collapsed.working_model import WorkingModel
@@ -41,7 +45,7 @@ class CollapsedKernel(Kernel[_State]):
             raise NotApplicableError("'collapsed' needs a grouped term and some rows; use 'nested'")
         model, stream = WorkingModel(data), job.seeds.child("pilot", "collapsed").stream()
         try:
-            pilot = run_pilot(model, posterior.quadratic, stream)
+            pilot = run_pilot(model, posterior.quadratic, stream, longest)
         except np.linalg.LinAlgError:
             raise NotApplicableError(
                 "'collapsed' found the effects' precision singular to rounding; use 'nuts'"

@@ -7,6 +7,7 @@ import numpy as np
 from psomh._core.collapsed.level_update import Followers, LevelTerm, LevelUpdate
 from psomh._typing import Floats, Ints
 from psomh.sampling.latent.collapsed.anchor import Anchor
+from psomh.sampling.latent.collapsed.repeated_rows import kinds
 from psomh.sampling.latent.collapsed.working_model import WorkingTerm
 
 _NOTABLE_SHARE = 0.3
@@ -14,8 +15,8 @@ _NOTABLE_SHARE = 0.3
 _LARGEST_GAIN = 1e11
 """The effects' squared length in posterior sds. Beyond it their integral would be mostly rounding,
 and they are known so well that there is nothing to gain from it."""
-_KIND_BITS = 44
-"""Sums of the same numbers in another order agree in this many bits of their 53."""
+_MANY_ROWS = 20
+"""For each effect. A term with more takes too little from the residuals to slow their sd."""
 
 
 class IndependentLevels:
@@ -52,7 +53,8 @@ class IndependentLevels:
         Each comes with its tilt, which a pilot may set.
         """
         nested = [found for other in finer if (found := self._with_followers(other))]
-        return nested or [self._update(self.multipliers, self.curvatures, None)]
+        with_noise = not finer or len(self.level_of_row) < _MANY_ROWS * self.term.size
+        return nested or [self._update(self.multipliers, self.curvatures, None, with_noise)]
 
     def _with_followers(self, finer: "IndependentLevels") -> tuple[LevelUpdate, Floats] | None:
         """Those of its levels that lie within one of ours follow it, if that frees ours much."""
@@ -83,15 +85,16 @@ class IndependentLevels:
         return self._products(self.multipliers, columns)
 
     def _update(
-        self, multipliers: Floats, curvatures: Floats, followers: Followers | None
-    ) -> tuple[LevelUpdate, Floats]:
+        self, multipliers: Floats, curvatures: Floats, followers: Followers | None,
+        with_noise: bool = False,
+    ) -> tuple[LevelUpdate, Floats]:  # fmt: skip
         anchor, model, predictor = self.anchor, self.anchor.model, self.term.predictor
         first: Ints = np.arange(self.count)
         kind_of = first
         moved = model.theta_of(self.term)
         if model.family.quadratic and followers is None:
-            first, kind_of = _kinds(curvatures)
-            moved.append(model.thetas - 1)  # the residual sd
+            first, kind_of = kinds(curvatures.reshape(self.count, -1))
+            moved += [model.thetas - 1] * with_noise  # the residual sd
         effects = anchor.point[self.term.x].reshape(self.count, self.width)
         gain = anchor.noise_scale * np.einsum("li,lij,lj->", effects, curvatures, effects)
         tilt = np.zeros(model.thetas)
@@ -110,12 +113,3 @@ def _outer_sums(groups: Ints, count: int, left: Floats, right: Floats) -> Floats
     for i, j in np.ndindex(len(left), len(right)):
         sums[:, i, j] = np.bincount(groups, left[i] * right[j], count)
     return sums
-
-
-def _kinds(matrices: Floats) -> tuple[Ints, Ints]:
-    """One of each set of matrices that are equal but for rounding, and the set of every one."""
-    fractions, exponents = np.frexp(matrices.reshape(len(matrices), -1))
-    keys = np.ldexp(np.round(np.ldexp(fractions, _KIND_BITS)), exponents)
-    order = np.lexsort(keys.T)
-    new = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
-    return order[new], (np.cumsum(new) - 1)[np.argsort(order)]

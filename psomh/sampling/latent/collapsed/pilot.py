@@ -20,11 +20,16 @@ _EARLIER_WEIGHT = 0.25
 """The share of its covariance that theta keeps, since a short chain understates the spread."""
 _SEGMENT, _LEAST_SWEEPS, _LENGTH_IN_TIMES = 50, 150, 80
 """The measuring chain runs for this many autocorrelation times, which fixes them to a third."""
-_TIME_PER_DRAW = 2.5
-"""Autocorrelation time, in draws. If the pilot understates it by a third, 4,000 draws are still
-worth 1,000."""
+_TIME_PER_DRAW = 2.8
+"""Autocorrelation time, in draws. If the pilot understates it by 30%, 4,000 draws are still worth
+1,000. It more often overstates it, since it takes the longest of several estimates."""
 _LONGEST_TIME = 100.0
 """In sweeps. A slower chain is left to the final check, which may have it lengthened."""
+_ERROR_FACTOR = 2.0
+"""The first estimates of a time can be this many times too long."""
+_ABSORBED = 1.2
+"""To move the coefficients less often lengthens their time in proportion. That is done if it then
+exceeds the longest by at most this factor, which the margin of `_TIME_PER_DRAW` absorbs."""
 _SLOW = 10.0
 """With a longer autocorrelation time, further overrelaxation is tried."""
 _WATCHED, _SLOW_QUANTILE = 8, 0.8
@@ -38,6 +43,8 @@ class Pilot:
     plan: SweepPlan
     time: float
     """The longest autocorrelation time, in sweeps."""
+    coefficient_time: float
+    """The longest among the dense terms."""
     starts: Floats
     """Points of the chain that lie far apart."""
 
@@ -47,7 +54,8 @@ class Pilot:
         return max(round(min(self.time, _LONGEST_TIME) / _TIME_PER_DRAW, 1), 1.0)
 
 
-def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream) -> Pilot:
+def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream, longest: float) -> Pilot:
+    """A time that is far over `longest` is not measured with any care."""
     anchor, start = Anchor.of_quadratic(model, fitted), fitted.point.copy()
     z = stream.generator.standard_normal((1, fitted.conditional.latent))
     start[: z.size] += fitted.conditional.deviations(fitted.theta, z)[0]
@@ -64,14 +72,17 @@ def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream) -> Pilot:
             break
     if not model.family.quadratic:
         _tuning_round(plan, point, stream)
-    plan.ration_subspace()
-    watched = _watched(plan, point, stream)
-    pilot = _measure(plan, watched, point, stream)
+    plan.ration_subspace(period := 2 if plan.costly_subspace else 1)
+    watched, limit = _watched(plan, point, stream), min(_ERROR_FACTOR * longest, _LONGEST_TIME)
+    pilot = _measure(plan, watched, point, stream, limit)
     if model.family.quadratic and pilot.time > _SLOW:
         plan.correlation[0] = FAR_OVERRELAXED
-        if (other := _measure(plan, watched, point, stream)).time < pilot.time:
+        if (other := _measure(plan, watched, point, stream, limit)).time < pilot.time:
             return other
         plan.correlation[0] = OVERRELAXED
+    rationed_time = pilot.coefficient_time * (period + 1) / period
+    if pilot.time < _SLOW and rationed_time < _ABSORBED * max(pilot.time, _TIME_PER_DRAW):
+        plan.ration_subspace(period + 1)
     return pilot
 
 
@@ -98,17 +109,21 @@ def _watched(plan: SweepPlan, point: Floats, stream: Stream) -> list[Ints]:
     return [*np.arange(model.latent, model.prior.dim)[:, None], *effects]
 
 
-def _measure(plan: SweepPlan, groups: list[Ints], point: Floats, stream: Stream) -> Pilot:
+def _measure(
+    plan: SweepPlan, groups: list[Ints], point: Floats, stream: Stream, limit: float
+) -> Pilot:
     watched, ends = np.concatenate(groups), np.cumsum([len(group) for group in groups])[:-1]
     series: list[Floats] = []
     starts: list[Floats] = []
     length, time = 0, 0.0
-    while length < max(_LEAST_SWEEPS, _LENGTH_IN_TIMES * time) and time < _LONGEST_TIME:
+    while length < max(_LEAST_SWEEPS, _LENGTH_IN_TIMES * time) and time < limit:
         for _ in range(max(length // 4, _SEGMENT) // _SEGMENT):
             series.append(plan.sweep.run(point, _SEGMENT, 1, stream).points[:, watched])
             starts = [*starts[-3:], point.copy()]
         length = _SEGMENT * len(series)
         chain = np.ascontiguousarray(np.concatenate(series).T[:, None])
         times = np.nan_to_num(length / effective_size(chain), nan=1.0)
-        time = max(np.quantile(each, _SLOW_QUANTILE) for each in np.split(times, ends))
-    return Pilot(plan, time, np.array(starts))
+        by_group = np.array([np.quantile(each, _SLOW_QUANTILE) for each in np.split(times, ends)])
+        time = float(by_group.max())
+    dense = [group[0] < plan.anchor.model.data.layout.dense_size for group in groups]
+    return Pilot(plan, time, by_group[dense].max(initial=1), np.array(starts))

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from psomh._core.collapsed.leapfrog_updates import SubspaceUpdate
 from psomh._typing import Floats, Ints
 from psomh.sampling.latent.collapsed.anchor import Anchor
+from psomh.sampling.latent.collapsed.repeated_rows import kinds
 from psomh.sampling.latent.collapsed.working_model import WorkingModel, WorkingTerm
 
 _ALWAYS_SMALL = 64
@@ -55,20 +56,28 @@ def subspace_update(
     precision = coupling[own] + sum(
         w * m[own][:, own] for w, m in zip(weights, priors, strict=True)
     )
-    # Each direction is a range of coordinates, and its entries there.
-    directions = [(int(at), np.ones(1)) for at in own]
-    for term, solve in solvers.items():
+    # Coordinates that move alike in every direction share a place. The table's follow the dense.
+    dense, cells = model.table.shape
+    places, columns = np.zeros(model.latent + cells, np.intc), [np.zeros((model.latent, 0))]
+    places[own] = np.arange(len(own)) + cells * (own >= dense)
+    places[model.latent :] = dense + np.arange(cells)
+    directions = [(0, row) for row in np.hstack([np.eye(dense), model.table])]
+    directions += [(int(at), np.ones(1)) for at in places[own[dense:]]]
+    used = len(own) + cells
+    for term in model.terms:
         if term not in shared:
-            found = _mimics(coupling[term.x], solve, precision.toarray())
-            directions += [(term.x.start, column) for column in found.T]
-    mimics = np.zeros((model.latent, len(directions) - len(own)))
-    for column, (start, entries) in zip(mimics.T, directions[len(own) :], strict=True):
-        column[start : start + len(entries)] = entries
+            found = _mimics(coupling[term.x], solvers[term], precision.toarray())
+            first, kind = kinds(found)
+            directions += [(used, column) for column in found[first].T]
+            places[term.x], used = used + kind, used + len(first)
+            columns.append(np.zeros((model.latent, found.shape[1])))
+            columns[-1][term.x] = found[first[kind]]
+    mimics = np.hstack(columns)
     grams = np.array([_along(matrix, own, mimics) for matrix in (rows, *priors)])
     starts, pieces = zip(*directions, strict=True)
     return SubspaceUpdate(
-        model.design, np.array(starts), np.cumsum([0, *map(len, pieces)]), np.concatenate(pieces),
-        grams, model.family.quadratic, angle,
+        model.tabulated, model.latent, places, np.array(starts), np.cumsum([0, *map(len, pieces)]),
+        np.concatenate(pieces), grams, model.family.quadratic, angle,
     )  # fmt: skip
 
 

@@ -60,11 +60,16 @@ class SweepPlan:
         self._periods, quadratic = np.ones(len(self.updates), np.intp), model.family.quadratic
         self.sweep = Sweep(model.prior, anchor.likelihood, quadratic, self.updates, self._periods)
 
-    def ration_subspace(self) -> None:
-        """Once it is tuned, leave it out of every other sweep if it is most of their cost."""
-        design = self.anchor.model.design
-        if self._subspace is not None and len(design.dense) > _MANY_COLUMNS * len(design.indices):
-            self._periods[self.updates.index(self._subspace)] = 2
+    @property
+    def costly_subspace(self) -> bool:
+        """Whether it is most of the cost of a sweep."""
+        design = self.anchor.model.tabulated
+        return len(design.dense) > _MANY_COLUMNS * len(design.indices)
+
+    def ration_subspace(self, period: int) -> None:
+        """Make it only once in this many sweeps."""
+        if self._subspace is not None:
+            self._periods[self.updates.index(self._subspace)] = period
 
     def _add(self, update: Update) -> int:
         self.updates.append(update)

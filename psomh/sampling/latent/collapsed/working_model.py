@@ -14,7 +14,10 @@ from psomh._typing import Floats, Ints
 from psomh.latent.layout import PlacedTerm
 from psomh.latent.observations import Observations
 from psomh.latent.term import DesignSlot, SparseMatrix
+from psomh.sampling.latent.collapsed.repeated_rows import kinds
 
+_LEAST_COLUMNS, _LEAST_REPEATS = 6, 4
+"""One look-up costs about as much as a few dense columns, and its table must be short."""
 _STREAMS = 8
 """Sums by level wait on memory when neighbouring rows share a level, as in sorted data. So rows are
 dealt from this many stretches in turn, which is about the additions that a processor overlaps."""
@@ -93,6 +96,17 @@ class WorkingModel:
             self.latent, matrices = term.x.stop, term.matrices.stop
         slots = [(t.x.start, t.predictor, slot) for t in self.terms for slot in t.slots]
         self.design = _design(self.latent, dense, data.design.column_starts, slots)
+        self.tabulated, self.table = self.design, np.empty((len(dense), 0))
+        """The design with its dense columns as one slot, if their rows repeat as those of factors
+        do. That slot's coordinates follow x, and hold the dense coordinates times `table`."""
+        if len(dense) >= _LEAST_COLUMNS and len(self.family.predictors) == 1:
+            first, kind = kinds(dense.T)
+            if _LEAST_REPEATS * len(first) <= len(kind):
+                self.table = dense[:, first]
+                every = [(self.latent, 0, DesignSlot(kind, None)), *slots]
+                self.tabulated = _design(
+                    self.latent + len(first), dense[:0], np.zeros(2, int), every
+                )
         self.prior = LatentPrior(
             self.latent,
             [term.placed.term.precision() for term in self.terms],
@@ -102,6 +116,8 @@ class WorkingModel:
         )
         self.thetas = layout.dim - layout.latent
         self.parameters = slice(self.prior.dim - len(self.family.parameters), self.prior.dim)
+        self.grams: dict[tuple[WorkingTerm, WorkingTerm], sparse.csr_array] = {}
+        """Those of `Anchor.gram`, for a quadratic family, where they are the same at any anchor."""
 
     def _term(self, placed: PlacedTerm, dense: Floats, first_matrix: int) -> WorkingTerm:
         term, columns = placed.term, dense[placed.x].T
