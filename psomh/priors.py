@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -228,6 +228,18 @@ class InverseGamma(PositivePrior):
 
 
 @dataclass(frozen=True, repr=False)
+class BetaPrime(PositivePrior):
+    """The odds of a share that is Beta(a, b). Only families use it, so it is not public."""
+
+    a: float
+    b: float
+
+    def _form(self) -> LogForm:
+        log_beta = math.lgamma(self.a) + math.lgamma(self.b) - math.lgamma(self.a + self.b)
+        return LogForm(True, self.a, self.a + self.b, 1.0, 0.0, -log_beta)
+
+
+@dataclass(frozen=True, repr=False)
 class LKJ(Distribution):
     """A prior for a correlation matrix R, with density proportional to det(R)^(eta - 1).
 
@@ -282,7 +294,8 @@ class Priors:
     """A mixed model's priors. Whatever is left out gets a default scaled to the data.
 
     Each argument but `intercept` and `shape` is one prior for all, or a dict by coefficient or by
-    term. The residual of a Gaussian, lognormal or Student-t model counts as the term "residual".
+    term. `sd_residual` counts as the term "residual". One prior for all covers only the mean's
+    predictor: name those of another with its ending, as in `coef={"x_zero": ...}`.
 
     Args:
         slopes: For every coefficient but the intercept, like brms's class b.
@@ -292,7 +305,8 @@ class Priors:
         variance: The same, stated for the variances.
         correlation: For correlated effects, beside `sd` or `variance`.
         covariance: For correlated effects, instead of those three.
-        shape: For the family's `shape`, or for the `df` of Student's t.
+        shape: For the family's `shape` or `dispersion`, for the `df` of Student's t, or for each
+            gap between an ordinal response's cutpoints.
 
     Example:
         >>> priors = psomh.Priors(slopes=psomh.Normal(0, 1), sd=psomh.HalfNormal(2))
@@ -338,7 +352,7 @@ DISTRIBUTIONS = {
     kind.__name__: kind
     for kind in (Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, LKJ, InverseWishart)
 }
-"""All that a file or a command line may name."""
+"""All that a command line may name. A file may also name `BetaPrime`."""
 
 Prior = TypeVar("Prior", bound=Distribution)
 
@@ -346,6 +360,23 @@ Prior = TypeVar("Prior", bound=Distribution)
 def prior_for(given: Prior | Mapping[str, Prior] | None, key: str) -> Prior | None:
     """What an argument of `Priors` gives one coefficient or term."""
     return given.get(key) if isinstance(given, Mapping) else given
+
+
+def for_predictor(priors: Priors, suffix: str, of_mean: bool) -> Priors:
+    """The priors of the predictor whose variables end in `suffix`, by its terms' own keys.
+
+    A predictor `of_mean` also takes the priors that are for all, or that leave out the suffix.
+    """
+    found: dict[str, Any] = {}
+    for argument, given in vars(priors).items():
+        if not isinstance(given, Mapping):
+            found[argument] = given if of_mean else None
+        elif argument in ("coef", "slopes"):
+            own = {k.removesuffix(suffix): v for k, v in given.items() if str(k).endswith(suffix)}
+            found[argument] = (dict(given) if of_mean else {}) | own
+        else:
+            found[argument] = {f"{k}{suffix}": v for k, v in given.items() if of_mean} | dict(given)
+    return Priors(**found) if suffix else priors
 
 
 def every_prior(priors: Priors) -> list[Distribution]:
@@ -364,7 +395,7 @@ def saved_distribution(prior: Distribution | None) -> Saved | None:
 
 def read_distribution(saved: Saved, kind: type[Prior]) -> Prior:
     arguments = dict(saved)
-    prior = DISTRIBUTIONS[arguments.pop("distribution")](**arguments)
+    prior = (DISTRIBUTIONS | {"BetaPrime": BetaPrime})[arguments.pop("distribution")](**arguments)
     if not isinstance(prior, kind):
         raise ValueError(f"{type(prior).__name__} is not a {kind.__name__}")
     return prior

@@ -59,7 +59,11 @@ def _model_flags(add: Callable[..., object]) -> None:
         "--family", default="gaussian",
         help="such as gaussian (the default), bernoulli or poisson; a wrong name lists them all",
     )  # fmt: skip
-    add("--link", help="logit (the default), probit or cloglog, for bernoulli and binomial")
+    add("--link", help="such as probit or identity, if not the family's usual one")
+    add("--zero-inflation", metavar="FORMULA", help="the log odds of an excess zero, as in '~ x'")
+    add("--hurdle", metavar="FORMULA", help="the log odds of any zero")
+    add("--dispersion", metavar="FORMULA", help="the log of the scale, shape or dispersion")
+    add("--quantile", type=float, metavar="P", help="for the quantile family (default: 0.5)")
     add(
         "--prior", action="append", default=[],
         help="such as 'slopes=Normal(0, 10)' or 'sd[group]=HalfNormal(2)'; may be repeated",

@@ -11,8 +11,7 @@ import numpy as np
 from psomh.cli import flag_syntax, output
 from psomh.models.definition import definition_of
 from psomh.models.formula import column_roles
-from psomh.models.glmm.families import family_named
-from psomh.models.glmm.formula_source import new_design
+from psomh.models.glmm.formula_source import FamilyRequest, new_design
 from psomh.models.glmm.glmm import GLMM
 from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import Quantities
@@ -84,16 +83,17 @@ def _model(arguments: Namespace) -> GLMM:
     begun = time.perf_counter()
     priors, levels = flag_syntax.parse_priors(arguments.prior), dict(arguments.levels)
     columns = {name: getattr(arguments, name) for name in ("offset", "trials", "weights")}
-    family = family_named(arguments.family, arguments.link)
-    design = new_design(arguments.formula, family, arguments.missing, columns)
+    request = FamilyRequest(*(getattr(arguments, name) for name in FamilyRequest._fields))
+    _, design = new_design(arguments.formula, request, arguments.missing, columns)
     roles = column_roles.for_fitting(design, levels)
     table = read_table(flag_syntax.paths(arguments.data), roles, flag_syntax.dialect(arguments))
+    table = table.with_optional(design.optional_columns)
     if arguments.missing == "raise":
         table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")
     with table.locating():
         model = GLMM.from_formula(
-            arguments.formula, table.data, family=arguments.family, link=arguments.link,
-            missing=arguments.missing, levels=levels, **columns,
+            arguments.formula, table.data, missing=arguments.missing, levels=levels,
+            **request._asdict(), **columns,
         )  # fmt: skip
     if priors:
         model = model.with_priors(flag_syntax.priors_for(model, priors))

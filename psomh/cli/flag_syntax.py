@@ -56,7 +56,7 @@ def parse_priors(texts: Sequence[str]) -> ParsedPriors:
 
 def priors_for(model: GLMM, parsed: ParsedPriors) -> Priors:
     """The model's priors. One for all of a kind, as in "sd=...", covers what named ones leave."""
-    keys = prior_keys(parts_of(model))
+    keys = prior_keys(parts_of(model), of_mean=True)
     # A coefficient's prior by name comes first, then that of slopes or intercept, then coef's.
     taken = {"slopes": {*parsed.get("coef", {})}, "coef": {*parsed.get("slopes", {})}}
     if None in taken["coef"]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,15 @@ class ResponseScale:
     scale: float
     mean_count: float = 1.0
     """If the response counts events. Only a default prior needs it, so it is not saved."""
+    raw: "ResponseScale | None" = None
+    """The response's own mean and sd, if a link other than its family's usual one hides them."""
+
+    @property
+    def without_link(self) -> "ResponseScale":
+        return self.raw or self
+
+    def of_counts(self, mean_count: float) -> "ResponseScale":
+        return replace(self, mean_count=float(mean_count))
 
     @property
     def size(self) -> float:

@@ -67,19 +67,20 @@ def linear_predictors(family: Family, terms: Iterable[Term], rows: Rows, values:
 
 def row_log_densities(family: Family, rows: Rows, eta: Floats, values: Values) -> Floats:
     """Each row's weighted log density, (draw, row). `eta` is overwritten."""
-    require_draws(values, (each.name for each in family.parameters))
+    require_draws(values, family.variables())
     if not eta.size:
         return eta[0]
-    parameters = np.empty((eta.shape[1], len(family.parameters)))
-    for j, each in enumerate(family.parameters):
-        parameters[:, j] = np.log(values[each.name] - each.lower)
+    parameters, level = family.locate(values)
+    if level is not None:
+        eta[0] += level[:, None]
     base = eta[:, 0].copy()
     base[0] = np.clip(base[0], -family.link.limit, family.link.limit)
     kernel = family.kernel(family.statistics(rows), base)
     eta -= base[:, None]
-    kernel.pointwise(eta, parameters, np.ascontiguousarray(family.parameter_statistic(rows)))
+    statistic = np.ascontiguousarray(family.parameter_statistic(rows))
+    kernel.pointwise(eta, np.ascontiguousarray(parameters), statistic)
     densities = eta[0]
     densities += kernel.base_constant + family.constant(rows)
-    densities[:, rows.weights == 0] = 0
+    densities[:, rows.weights * rows.trials == 0] = 0
     densities *= rows.weights
     return densities

@@ -35,11 +35,9 @@ class EffectsQuadratic(LocalQuadratic):
         step = self.to_mean if self.data.pattern.exact else self._conjugate_gradients(point)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError
-        if (
-            self.data.layout.family.quadratic
-            or (reach := self.data.reach(point, step)) <= _SAFE_REACH
-        ):
-            return NewtonStep(step, safe=True)
+        family = self.data.layout.family
+        if family.quadratic or (reach := self.data.reach(point, step)) <= _SAFE_REACH:
+            return NewtonStep(step, safe=not family.rough_curvature)
         # If a row's third derivative is at most its second, this length is a certain gain.
         return NewtonStep(step * (math.log1p(reach) / reach))
 

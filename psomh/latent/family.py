@@ -1,32 +1,30 @@
 """The declaration of a family: all that the engine knows of a response distribution."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from psomh._core.latent.family_kernel import FamilyKernel
 from psomh._core.latent.row_likelihood import ParameterTable
-from psomh._typing import Floats, Ints
-from psomh.latent.data_scales import ResponseScale, pooled_moments
+from psomh._typing import Floats, Ints, Values
+from psomh.latent.data_scales import ResponseScale, check_size, pooled_moments
+from psomh.latent.family_parameters import FamilyParameter
 from psomh.latent.rows import Rows
-from psomh.priors import PositivePrior, Priors, ScalePrior
-from psomh.runtime import validate
-from psomh.runtime.errors import ModeError
+from psomh.posterior import Variable
 
-RESIDUAL = "residual"
-"""The key of the residual sd in `Priors`. No term may have this name."""
-_LARGEST_SHAPE = 1e8
-_LEAST_RELATIVE_SD = 1e-14
-"""Beyond either limit, the noise that is left in the response is mostly rounding."""
-_EXACT_FIT = "Check for a constant response, or a predictor that repeats it."
+LEVEL = "the absorbed intercept"
+"""Its key among a point's values, between the term that has it and the family that reports it."""
+UNITLESS = ResponseScale(0.0, 1.0)
 
 Parameters: TypeAlias = Mapping[str, Floats]
-"""Draws of a family's parameters by name, each shaped (draw, 1)."""
+"""Draws of a family's variables by name, each with an axis for rows after that of the draws."""
+Summary: TypeAlias = dict[str, float | Floats]
 Summaries: TypeAlias = Mapping[str, Floats]
-"""The entries of `Family.summary` by name, each with a number for every part of the data."""
+"""The entries of `Family.summary` by name, each with a first axis for the parts of the data."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +39,10 @@ class Link:
     inverse: Callable[[Floats], Floats]
     limit: float = math.inf
     """The largest size of predictor at which the inverse neither overflows nor underflows."""
+    bounded: bool = False
+    """Whether some predictors give no valid mean. The likelihood is zero there."""
 
-    def summary(self, response: Floats, rows: Rows) -> dict[str, float]:
+    def summary(self, response: Floats, rows: Rows) -> Summary:
         """What `response_scale` needs to know of one part of the data."""
         counts = rows.weights * rows.trials
         return {"weight": counts.sum(), "offset": float(pooled_moments(counts, rows.offset, 0)[0])}
@@ -53,91 +53,24 @@ class Link:
         return ResponseScale(0.0 - float(offset), 1.0)
 
 
-@dataclass(frozen=True)
-class FamilyParameter:
-    """A family's own parameter, the same in every row. Its coordinate is log(value - `lower`)."""
+class KernelRecipe(NamedTuple):
+    """Makes a family's kernel for any rows."""
 
-    name: str
-    lower: float = 0.0
-    """Its prior is truncated here."""
-    noise_power: ClassVar[float]
-    """The variance that it governs goes as this power of it. Only proposals rely on that."""
+    kind: type[FamilyKernel]
+    row_cost: float = 2.0
+    """Nanoseconds for a row's value: about 2 for each vectorised exp or log."""
+    settings: tuple[object, ...] = ()
 
-    def multiplied(self, coordinate: float, factor: float) -> float:
-        """The coordinate of a value that is `factor` times as large."""
-        return float(np.log(factor * np.exp(coordinate) + (factor - 1) * self.lower))
-
-    def prior_keys(self) -> dict[str, list[str]]:
-        """The arguments of `Priors` that can set its prior, each with the key that names it."""
-        raise NotImplementedError
-
-    def choose_prior(self, priors: Priors, response: ResponseScale) -> ScalePrior:
-        """The user's prior, or else the default."""
-        raise NotImplementedError
-
-    def start(self, response: ResponseScale) -> float:
-        """A coordinate from which to search for the mode."""
-        raise NotImplementedError
-
-    def check(self, coordinate: float, response: ResponseScale) -> None:
-        """Raise `ModeError` if the search is running off to an improper posterior."""
-
-    def unit(self, coordinate: float) -> float:
-        """The factor by which it stretches the likelihood along the first predictor."""
-        return 1.0
+    def __call__(self, statistics: Floats | list[Floats], base: Floats) -> FamilyKernel:
+        return self.kind(statistics, base, *self.settings)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Shape(FamilyParameter):
-    """A parameter without units, whose prior is set by `Priors(shape=)`."""
+class FamilyPoints(NamedTuple):
+    """What a family's variables hold, with a row for each draw."""
 
-    default_prior: PositivePrior
-    noise_power = -1.0
-
-    def prior_keys(self) -> dict[str, list[str]]:
-        return {"shape": [self.name]}
-
-    def choose_prior(self, priors: Priors, response: ResponseScale) -> ScalePrior:
-        return ScalePrior(priors.shape or self.default_prior)
-
-    def start(self, response: ResponseScale) -> float:
-        return 1.0
-
-    def check(self, coordinate: float, response: ResponseScale) -> None:
-        if coordinate > math.log(_LARGEST_SHAPE):
-            raise ModeError(
-                f"{self.name} passes {_LARGEST_SHAPE:g}: the model fits the response all but "
-                f"exactly. {_EXACT_FIT}"
-            )
-
-
-@dataclass(frozen=True)
-class ResidualScale(FamilyParameter):
-    """The noise, in the units of the predictor. `Priors` treats it as the term "residual"."""
-
-    name: str = "sd_residual"
-    causes: str = _EXACT_FIT
-    """What to tell the user if it collapses."""
-    noise_power = 2.0
-
-    def prior_keys(self) -> dict[str, list[str]]:
-        return {"sd": [RESIDUAL], "variance": [RESIDUAL]}
-
-    def choose_prior(self, priors: Priors, response: ResponseScale) -> ScalePrior:
-        return ScalePrior.of_sd(priors, RESIDUAL, response.scale)
-
-    def start(self, response: ResponseScale) -> float:
-        return math.log(response.scale)
-
-    def check(self, coordinate: float, response: ResponseScale) -> None:
-        if coordinate < math.log(_LEAST_RELATIVE_SD * response.size):
-            raise ModeError(
-                f"{self.name} collapses to zero: the model fits the response exactly, so the "
-                f"posterior is improper. {self.causes}"
-            )
-
-    def unit(self, coordinate: float) -> float:
-        return math.exp(coordinate)
+    coordinates: Floats
+    level: Floats | None = None
+    """The intercept, if the family `absorbs_intercept`."""
 
 
 class Family:
@@ -148,49 +81,40 @@ class Family:
     for any family. Linear predictors `eta` are shaped (predictor, draw, row).
     """
 
-    name: ClassVar[str]
-    spellings: ClassVar[tuple[str, ...]] = ()
-    """Other names that `family=` accepts."""
-    kernels: ClassVar[Mapping[Link, type[FamilyKernel]]]
-    """The kernel for each link, the default first."""
-    predictors: ClassVar[tuple[str, ...]] = ("mean",)
+    name: str
+    link: Link
+    predictors: tuple[str, ...] = ("mean",)
     """A term says which of these it adds to. The link and the offset belong to the first."""
-    parameters: ClassVar[tuple[FamilyParameter, ...]] = ()
-    """The one that measures the noise comes first."""
-    pools: ClassVar[bool] = False
+    parameters: tuple[FamilyParameter, ...] = ()
+    """One that measures the noise comes first."""
+    pools = False
     """Whether rows with equal predictors may be replaced by one, with their statistics added.
 
     That is true only if the kernel's value is linear in the statistics, as in an exponential
     family, or if `parameter_table` makes up the difference.
     """
-    one_mode: ClassVar[bool] = False
-    """Whether a row keeps its pull however far off it is, as under any log-concave likelihood.
+    one_mode = False
+    """Whether no row is ever written off as an outlier, as under any log-concave likelihood.
 
-    The effects then have one mode given theta, and the search for others is skipped.
+    The search for other modes of the effects is then skipped.
     """
-    quadratic: ClassVar[bool] = False
+    quadratic = False
     """Whether it is normal in its one predictor, with the residual sd as its one parameter."""
-    binary: ClassVar[bool] = False
-    """Whether the response counts successes, and so may be given as two labels."""
-    takes_trials: ClassVar[bool] = False
-    discrete: ClassVar[bool] = False
-    """Whether every response is a whole number."""
+    rough_curvature = False
+    """Whether its kernel's stand-in for the curvature needs rescaling to be right on average."""
+    absorbs_intercept = False
+    """Whether its variables, such as cutpoints, stand for the first predictor's intercept."""
+    scale_predictor: int | None = None
+    """The predictor that is the log of the residual scale, if any."""
+    response = UNITLESS
+    rows_per_effect = 1.0
+    """These two are set by `scaled_to`. Only proposals use them."""
 
-    def __init__(self, link: str | None = None) -> None:
-        links = {each.name: each for each in self.kernels}
-        chosen = validate.choice(f"the {self.name} family's link", link or next(iter(links)), links)
-        self.link, self.kernel = links[chosen], self.kernels[links[chosen]]
-        self.noise_powers = np.array([each.noise_power for each in self.parameters])
+    # The likelihood
 
-    def check(self, rows: Rows, response: str) -> None:
-        """Raise unless every response is possible. `response` is its name, for the message."""
-
-    def rising_sides(self, rows: Rows) -> Floats | None:
-        """1 for each row whose likelihood only rises with the first predictor, -1 if it only falls.
-
-        0 for a row whose likelihood has a peak, and None if they all do.
-        """
-        return None
+    @property
+    def kernel(self) -> KernelRecipe:
+        raise NotImplementedError
 
     def statistics(self, rows: Rows) -> list[Floats]:
         """What the kernel needs of each row at unit weight: n, y and any more.
@@ -212,24 +136,54 @@ class Family:
         """The part of each row's log density that depends on the data alone."""
         return np.zeros(len(rows))
 
-    def summary(self, rows: Rows) -> dict[str, float]:
+    # Its variables. By default they are its parameters.
+
+    def variables(self) -> dict[str, Variable]:
+        return {each.name: Variable({}) for each in self.parameters}
+
+    def record(self, points: FamilyPoints) -> Values:
+        columns = zip(self.parameters, points.coordinates.T, strict=True)
+        return {each.name: each.lower + np.exp(column) for each, column in columns}
+
+    def locate(self, values: Values) -> FamilyPoints:
+        """The inverse of `record`."""
+        coordinates = np.empty((len(next(iter(values.values()))), len(self.parameters)))
+        for j, each in enumerate(self.parameters):
+            coordinates[:, j] = np.log(values[each.name] - each.lower)
+        return FamilyPoints(coordinates)
+
+    def log_jacobian(self, coordinates: Floats) -> Floats:
+        """Of `record`."""
+        return coordinates.sum(axis=1)
+
+    # Scales
+
+    def summary(self, rows: Rows) -> Summary:
         """See `Link.summary`."""
-        return self.link.summary(self.statistics(rows)[1], rows)
+        check_size("the response", rows.y)
+        return self.link.summary(rows.y, rows)
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
         """See `Link.response_scale`."""
         return self.link.response_scale(summaries)
 
-    def mean(self, eta: Floats, parameters: Parameters) -> Floats:
-        """The expected response per trial, shaped (draw, row)."""
-        with np.errstate(over="ignore"):
-            return self.link.inverse(eta[0])
+    def predictor_scale(self, predictor: int, response: ResponseScale) -> ResponseScale:
+        """What the default priors of a predictor's terms are scaled to."""
+        return UNITLESS if predictor else response
 
-    def simulate(
-        self, eta: Floats, parameters: Parameters, trials: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Responses drawn at these predictors, shaped (draw, row)."""
-        raise NotImplementedError
+    def scaled_to(self, response: ResponseScale, rows_per_effect: float) -> Self:
+        family = copy.copy(self)
+        family.response, family.rows_per_effect = response, rows_per_effect
+        return family
+
+    @property
+    def noise(self) -> tuple[FamilyParameter, ...]:
+        """The parameter that measures the noise, or nothing."""
+        return tuple(each for each in self.parameters[:1] if each.noise_power)
+
+    @property
+    def noise_powers(self) -> Floats:
+        return np.array([each.noise_power for each in self.parameters])
 
     def units(self, coordinates: Floats) -> Floats:
         """For each predictor, in a column: the distance over which a row's curvature changes."""

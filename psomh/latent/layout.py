@@ -10,7 +10,7 @@ from psomh._core.latent.latent_prior import LatentPrior
 from psomh._core.latent.precisions import Hyperprior
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.data_scales import ResponseScale
-from psomh.latent.family import Family
+from psomh.latent.family import LEVEL, Family, FamilyPoints
 from psomh.latent.term import Term, TermPoints
 from psomh.priors import LogForm, ScalePrior
 from psomh.runtime.forks import cached_property
@@ -105,16 +105,14 @@ class Layout:
             for each in self.placed:
                 own = TermPoints(points[:, each.x], points[:, each.theta])
                 values |= each.term.record(own, rng)
-            for j, parameter in enumerate(self.family.parameters, self.parameters.start):
-                values[parameter.name] = parameter.lower + np.exp(points[:, j])
-        return values
+            level = values.pop(LEVEL, None)
+            return values | self.family.record(FamilyPoints(points[:, self.parameters], level))
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> Floats:
         try:
-            return _joined(
-                [each.term.locate(values, rng) for each in self.placed],
-                [np.log(values[each.name] - each.lower) for each in self.family.parameters],
-            )
+            coordinates, level = self.family.locate(values)
+            values = values if level is None else {**values, LEVEL: level}
+            return _joined([each.term.locate(values, rng) for each in self.placed], [coordinates])
         except KeyError as missing:
             raise ValueError(f"this needs values of every variable, {missing} included") from None
 
@@ -124,7 +122,7 @@ class Layout:
         density = self.prior.log_density(points) + self.prior.offset
         for each in self.placed:
             density -= each.term.log_jacobian(points[:, each.theta])
-        return density - points[:, self.parameters].sum(axis=1)
+        return density - self.family.log_jacobian(points[:, self.parameters])
 
 
 def _joined(terms: list[TermPoints], parameters: list[Floats]) -> Floats:

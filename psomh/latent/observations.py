@@ -4,13 +4,10 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from itertools import product
 from operator import attrgetter
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from psomh._core.latent.family_kernel import FamilyKernel, RowDerivatives
 from psomh._core.latent.row_likelihood import (
@@ -26,6 +23,7 @@ from psomh._typing import Floats, Ints
 from psomh.latent.design import design_matrix
 from psomh.latent.layout import Layout
 from psomh.latent.pooling import cells
+from psomh.latent.row_averages import averaged, with_matched_curvature
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.sparsity import choose_pattern, dense_pattern, factor_budget
 from psomh.runtime.forks import cached_property
@@ -34,7 +32,7 @@ from psomh.runtime.state_pickling import without_cache
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_NODES, _WIDEST_SPREAD = 5, 4.0
+_WIDEST_SPREAD = 4.0
 """Five Gauss-Hermite nodes can average a link's curvature over a predictor's sd of up to four."""
 _NEW_SPREAD_SHARE = 0.7
 """A spread moves only this share of the way to its new value, since a full step can oscillate."""
@@ -207,8 +205,10 @@ class Observations(RowSums):
             first, cell = cells(rows)
             sums = np.array([np.bincount(cell, rows.weights * each) for each in statistics])
         else:
-            first = cell = np.arange(len(rows))
-            sums = np.array([rows.weights * statistics[0], *statistics[1:]])
+            apart = (np.arange(len(rows)),) * 2  # the search for outliers counts every row
+            first, cell = cells(rows, statistics[1:]) if family.one_mode else apart
+            weights = np.bincount(cell, rows.weights * statistics[0])
+            sums = np.array([weights, *(each[first] for each in statistics[1:])])
         self.table = family.parameter_table(rows, cell) if family.parameters else NO_TABLE
         self.constant = float(family.constant(rows) @ rows.weights)
         order = np.argsort(sums[0], kind="stable")  # a kernel can be quicker on runs of equal n
@@ -273,14 +273,18 @@ class Observations(RowSums):
         return self.design.gram(self.statistics[None, :1], self.pattern)
 
     def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
+        if self.layout.family.link.bounded:  # a node could then lie where the likelihood is zero
+            return np.zeros(0)
         widest = _WIDEST_SPREAD * self.layout.family.units(point[self.layout.parameters])
         sd = np.minimum(np.sqrt(self.design.squared_products(deviations)), widest)
         return sd if previous is None else previous + _NEW_SPREAD_SHARE * (sd - previous)
 
     def expand(self, point: Floats, spread: Floats | None) -> Expansion:
         kernel, parameters = self.kernel_at(point), point[self.layout.parameters]
-        here = _averaged(kernel, parameters, spread)
+        here = averaged(kernel, parameters, spread)
         total = _total_curvature(here)
+        if self.layout.family.rough_curvature:
+            here = with_matched_curvature(here, averaged(kernel, parameters, spread, False))
         drift, shares = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
         if self.layout.family.quadratic:
             curvature, shares[0] = self.unit_curvature * math.exp(-2 * parameters[0]), 1
@@ -289,10 +293,10 @@ class Observations(RowSums):
             for j, parameter in enumerate(self.layout.family.parameters if total else ()):
                 larger = parameters.copy()
                 larger[j] = parameter.multiplied(parameters[j], math.exp(_PARAMETER_STEP))
-                moved = _averaged(kernel, larger, spread)
-                noise = total / _total_curvature(moved) - 1
-                own_noise = math.expm1(parameter.noise_power * _PARAMETER_STEP)
-                shares[j] = min(max(noise / own_noise, 0), 1)
+                moved = averaged(kernel, larger, spread)
+                if own_noise := math.expm1(parameter.noise_power * _PARAMETER_STEP):
+                    noise = total / _total_curvature(moved) - 1
+                    shares[j] = min(max(noise / own_noise, 0), 1)
                 rescaled = here.score / (1 + shares[j] * own_noise)
                 drift[j] = (moved.score - rescaled) / _PARAMETER_STEP
         drifts = [self.design.transposed_product(each) for each in drift]
@@ -311,22 +315,9 @@ class Observations(RowSums):
         return self.design.transposed_product(expansion.by_row.times(self.design.product(x)))
 
 
-@cache
-def _hermite_rule(predictors: int) -> tuple[Floats, Floats]:
-    nodes, masses = hermegauss(_NODES)
-    grid = np.array(list(product(range(_NODES), repeat=predictors)))
-    return nodes[grid], (masses / masses.sum())[grid].prod(axis=1)
-
-
-def _averaged(kernel: FamilyKernel, parameters: Floats, spread: Floats | None) -> RowDerivatives:
-    """The rows' derivatives for proposals, by Gauss-Hermite quadrature in each predictor."""
-    if spread is None or not spread.size:
-        return kernel.at_base(parameters, definite=True)
-    return kernel.averaged(parameters, spread, *_hermite_rule(len(spread)), definite=True)
-
-
 def _total_curvature(rows: RowDerivatives) -> np.float64:
-    return np.float64(sum(each[k].sum() for k, each in enumerate(rows.curvature)))
+    """In the first predictor, which is the one that the family's noise and units belong to."""
+    return np.float64(rows.curvature[0, 0].sum())
 
 
 def _at_unit_variance(part: Observations, point: Floats) -> tuple[float, Floats]:
@@ -337,7 +328,7 @@ def _at_unit_variance(part: Observations, point: Floats) -> tuple[float, Floats]
 
 def _value(part: Observations, point: Floats, spread: Floats | None) -> float:
     kernel = part.kernel_at(point)
-    rows = _averaged(kernel, point[part.layout.parameters], spread)
+    rows = averaged(kernel, point[part.layout.parameters], spread)
     return float(rows.value.sum() + kernel.base_constant.sum())
 
 

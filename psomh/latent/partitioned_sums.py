@@ -18,6 +18,7 @@ from psomh.latent.layout import Layout
 from psomh.latent.observations import Arguments, Expansion, Observations, Result, RowSums
 from psomh.latent.rows import Rows
 from psomh.latent.sparsity import FACTOR_PASSES, pattern_without_rows
+from psomh.numerics.finite_differences import taylor_terms
 from psomh.runtime.seeds import idle_stream
 from psomh.tables.partitions import Partitions
 
@@ -26,8 +27,10 @@ _FINEST_STEP, _ANGLE = 0.004, 7.0
 
 That reaches to 2.2, with the nodes closest near zero, because many rows fix a parameter closely.
 """
-_NODES, _GRID_NODES = 29, 15
-"""For one parameter, and for each of several: a grid's cost is the power of their number."""
+_NODES, _GRID_NODES, _MOST_IN_GRID = 29, 15, 2
+"""For one parameter, and for each of two: a grid's cost is the power of their number."""
+_CROSS_STEP = 1e-3
+"""In the logs of more parameters than that, to see how each pair interacts."""
 _SPLINE_DEGREE = 5
 """High enough that second differences of the spline are smooth."""
 
@@ -98,26 +101,43 @@ class _Total:
 
 
 class _Interpolated:
-    """A likelihood as only its last `count` coordinates vary, from one pass over the data."""
+    """A likelihood as only some coordinates vary, from one pass over the data."""
 
-    def __init__(self, likelihood: Target, anchor: Floats, count: int) -> None:
+    def __init__(self, likelihood: Target, anchor: Floats, varied: list[int]) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline
 
+        count, self.varied, self.centre = len(varied), varied, anchor[varied]
         angles = np.linspace(-_ANGLE, _ANGLE, _NODES if count == 1 else _GRID_NODES)
         self.nodes = _FINEST_STEP * np.sinh(angles)
         points = np.tile(anchor, (len(self.nodes) ** count, 1))
-        points[:, -count:] += list(product(self.nodes, repeat=count))
+        points[:, varied] += list(product(self.nodes, repeat=count))
         coefficients = likelihood.log_density(points).reshape([len(self.nodes)] * count)
         for _ in range(count):  # along the first axis, which then becomes the last
             line = make_interp_spline(self.nodes, coefficients, _SPLINE_DEGREE, check_finite=False)
             coefficients = np.moveaxis(line.c, 0, -1)
         self.spline = NdBSpline((line.t,) * count, coefficients, _SPLINE_DEGREE)
-        self.centre = anchor[-count:]
 
     def log_density(self, points: Floats) -> Floats:
-        changes = points[:, -len(self.centre) :] - self.centre
+        changes = points[:, self.varied] - self.centre
         inside = (np.abs(changes) <= self.nodes[-1]).all(axis=1)
         return np.where(inside, self.spline(changes), -np.inf)
+
+
+class _AlongAxes:
+    """The same for many coordinates: a curve along each, and a product for each pair."""
+
+    def __init__(self, likelihood: Target, anchor: Floats, varied: list[int]) -> None:
+        self.curves = [_Interpolated(likelihood, anchor, [j]) for j in varied]
+        steps = _CROSS_STEP * np.eye(len(anchor))[varied]
+        self.height, _, local = taylor_terms(likelihood.log_density, anchor, steps)
+        self.crossed = -np.triu(local, 1) / _CROSS_STEP**2
+        self.varied, self.centre = varied, anchor[varied]
+
+    def log_density(self, points: Floats) -> Floats:
+        # Bounded changes keep the products from outgrowing the curves far from the anchor.
+        changes = np.tanh(points[:, self.varied] - self.centre)
+        gains = sum(curve.log_density(points) - self.height for curve in self.curves)
+        return self.height + gains + (changes @ self.crossed * changes).sum(axis=1)
 
 
 class PartitionedSums(RowSums):
@@ -169,7 +189,9 @@ class PartitionedSums(RowSums):
         count = len(self.layout.family.parameters)
         if not count or self.layout.family.quadratic:
             return super().with_x_held(likelihood, anchor)
-        return DelegatedTarget(_Interpolated(likelihood, anchor, count), len(anchor), 0)
+        kind = _Interpolated if count <= _MOST_IN_GRID else _AlongAxes
+        varied = list(range(len(anchor) - count, len(anchor)))
+        return DelegatedTarget(kind(likelihood, anchor, varied), len(anchor), 0)
 
     def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
         return np.zeros(0)

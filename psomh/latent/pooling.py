@@ -1,11 +1,12 @@
 """Finds the rows that share a linear predictor, so that their likelihood is computed once."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psomh._typing import Ints
+from psomh._typing import Floats, Ints
 from psomh.latent.rows import Rows
 
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -29,9 +30,9 @@ def _hash(keys: list[NDArray[np.generic]], rows: slice | Ints) -> NDArray[np.uin
     return mixed
 
 
-def cells(rows: Rows) -> tuple[Ints, Ints]:
-    """One row from each cell of identical predictors, and the cell of every row."""
-    count, keys = len(rows), _keys(rows)
+def cells(rows: Rows, statistics: Sequence[Floats] = ()) -> tuple[Ints, Ints]:
+    """One row from each cell of identical predictors and `statistics`, and every row's cell."""
+    count, keys = len(rows), [*_keys(rows), *statistics]
     separate = np.arange(count), np.arange(count)
     # If rows repeat often enough to matter, this many of them almost surely hold a pair.
     size = min(count, int(8 * math.sqrt(count)))

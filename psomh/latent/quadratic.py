@@ -117,7 +117,7 @@ def alternate(
         if not layout.family.quadratic:
             spread = data.spread(point, conditional.deviations(theta, probes), spread)
         point = np.concatenate([point[:latent], theta])
-        for noise in layout.family.parameters[:1]:
+        for noise in layout.family.noise:
             noise.check(point[layout.parameters.start], layout.response)
     return Quadratic(
         point, effects.expansion, conditional, likelihood, marginal, mode.root, settled

@@ -97,9 +97,7 @@ def _weighed(data: RowSums, fit: Quadratic) -> Quadratic:
 def _scales(data: RowSums) -> list[int]:
     """The logs of the terms' sds and of the family's noise, counted within theta."""
     layout = data.layout
-    return (
-        layout.log_sds + [layout.parameters.start - layout.latent][: len(layout.family.parameters)]
-    )
+    return layout.log_sds + [layout.parameters.start - layout.latent][: len(layout.family.noise)]
 
 
 def _trusted_scales(data: RowSums) -> list[int]:
@@ -144,13 +142,13 @@ def _far_starts(data: RowSums, fit: Quadratic) -> Iterator[Floats]:
     wide, narrow, noisy, quiet = np.tile(fit.point, (4, 1))
     wide[sds] = np.maximum(usual[sds] + _WIDE_LOG_SD, wide[sds])
     narrow[sds] -= _FAR
-    for noise in layout.family.parameters[:1]:
+    for noise in layout.family.noise:
         at, more = layout.parameters.start, math.copysign(_FAR, noise.noise_power)
         wide[at], quiet[at] = wide[at] - more / 2, quiet[at] - more
         narrow[at], noisy[at] = narrow[at] + more / 2, noisy[at] + more
     if len(sds):
         yield from (wide, narrow)
-    if layout.family.parameters:
+    if layout.family.noise:
         yield from (noisy, quiet)
 
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.latent.family import ResidualScale
+from psomh.latent.family_parameters import ResidualScale
 from psomh.latent.observations import Observations, RowSums
 
 _ROWS, _ROWS_PER_COLUMN = 500, 10
@@ -52,7 +52,11 @@ def _sample(part: Observations, point: Floats, stride: int) -> tuple[Floats, Flo
     """Some rows' dense columns, and the change in its predictor that each row would like."""
     family, layout = part.layout.family, part.layout
     widening = [_LOG_WIDENING * isinstance(each, ResidualScale) for each in family.parameters]
-    rows = part.kernel_at(point).at_base(point[layout.parameters] + widening, definite=True)
+    kernel = part.kernel_at(point)
+    if family.scale_predictor is not None:
+        wider = _LOG_WIDENING * (np.arange(len(kernel.base)) == family.scale_predictor)
+        kernel = kernel.for_rows(kernel.statistics, kernel.base + wider[:, None])
+    rows = kernel.at_base(point[layout.parameters] + widening, definite=True)
     residuals = np.clip(np.nan_to_num(rows.score[0] / rows.curvature[0, 0]), -1e100, 1e100)
     return part.design.dense[: part.design.column_starts[1], ::stride], residuals[::stride]
 

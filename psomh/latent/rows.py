@@ -1,6 +1,7 @@
 """A mixed model's data, row by row."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,8 @@ from psomh.runtime import validate
 
 ROW_ARGUMENTS = {"offset": 0, "trials": 1, "weights": 1}
 """The numbers that go with each row, and their values in a model that was not given them."""
+CENSORING = {"left": -1, "none": 0, "right": 1, "interval": 2}
+"""The codes in the addition "censoring", which are those of brms."""
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,23 @@ class Rows:
     """Checked arrays with one row per observation. `y` is NaN for rows that are to be predicted."""
 
     y: Floats
+    """Multinomial counts are (row, category)."""
     terms: dict[str, TermRows]
     """By each term's `variable`."""
     offset: Floats
     trials: Floats
     weights: Floats
+    additions: Mapping[str, Floats] = field(default_factory=dict)
+    """What a formula adds to the response: "censoring" and its "upper" end, "lb", "ub" and "se"."""
 
     @classmethod
-    def checked(cls, y: Floats, terms: dict[str, TermRows], **given: ArrayLike | None) -> "Rows":
+    def checked(
+        cls, y: Floats, terms: dict[str, TermRows], additions: Mapping[str, Floats] | None = None,
+        **given: ArrayLike | None,
+    ) -> "Rows":  # fmt: skip
         """Rows with the `ROW_ARGUMENTS` that a user has `given`. The rest are checked already."""
         columns = {name: _column(name, given.get(name), len(y)) for name in ROW_ARGUMENTS}
-        rows = cls(y, terms, **columns)
+        rows = cls(y, terms, **columns, additions=additions or {})
         whole = (rows.trials >= 0) & (rows.trials == np.floor(rows.trials))
         validate.require("trials", rows.trials, whole, "be whole numbers, zero or more")
         validate.require("weights", rows.weights, rows.weights >= 0, "be zero or more")
@@ -76,13 +85,16 @@ class Rows:
     def take(self, rows: slice | Ints) -> "Rows":
         """Some of the rows."""
         terms = {name: term.take(rows) for name, term in self.terms.items()}
-        return Rows(self.y[rows], terms, **{k: v[rows] for k, v in self.arguments.items()})
+        columns = {k: v[rows] for k, v in self.arguments.items()}
+        additions = {k: v[rows] for k, v in self.additions.items()}
+        return Rows(self.y[rows], terms, **columns, additions=additions)
 
     def followed_by(self, other: "Rows") -> "Rows":
         """These rows and then `other`'s, whose terms must have the same levels."""
         terms = {name: term.followed_by(other.terms[name]) for name, term in self.terms.items()}
         columns = {k: np.concatenate([v, other.arguments[k]]) for k, v in self.arguments.items()}
-        return Rows(np.concatenate([self.y, other.y]), terms, **columns)
+        additions = {k: np.concatenate([v, other.additions[k]]) for k, v in self.additions.items()}
+        return Rows(np.concatenate([self.y, other.y]), terms, **columns, additions=additions)
 
 
 def _column(name: str, value: ArrayLike | None, count: int) -> Floats:

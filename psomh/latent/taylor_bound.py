@@ -53,7 +53,7 @@ class _Plan:
 def bound_likelihood(data: RowSums, anchor: Floats, proposals: int) -> Envelope | None:
     """An envelope, if that many proposals would repay making it."""
     latent = data.layout.latent
-    bounded = data.layout.family.kernel.third_derivative_ratio is not None
+    bounded = data.layout.family.kernel.kind.third_derivative_ratio is not None
     if not bounded or latent > min(_MOST_LATENT, proposals / 4):
         return None
     if _best_plan(data, proposals, {0: 0.0}) is None:

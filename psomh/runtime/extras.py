@@ -1,4 +1,4 @@
-"""Optional dependencies."""
+"""Modules that are imported only when they are needed."""
 
 from importlib import import_module
 from types import ModuleType
@@ -10,3 +10,8 @@ def optional(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise ImportError(f"this needs {module}: run `pip install 'psomh[{extra}]'`") from error
+
+
+def scipy_stats() -> ModuleType:
+    """It takes longer to import than most fits take to run."""
+    return import_module("scipy.stats")

@@ -91,7 +91,9 @@ def _from_pandas(series: "pandas.Series") -> Column:
         known = values.categories
         # As Python's floats, single-precision ones would get other names than in an array.
         distinct = list(known.to_numpy() if known.dtype.kind == "f" else known)
-        return from_codes(values.codes, distinct, ordered=True)
+        return replace(
+            from_codes(values.codes, distinct, ordered=True), ranked=bool(values.ordered)
+        )
     if hasattr(dtype, "pyarrow_dtype"):
         return _from_arrow(values.__arrow_array__())
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
@@ -163,7 +165,8 @@ def _from_arrow_table(table: "pyarrow.Table", name: str) -> Column:
         # Parquet keeps the categories of text alone.
         return replace(read_column(name, table[name]), lost_order=categorical)
     if categorical or b"_PL_ENUM" in notes or b"r" in (schema.metadata or {}):  # R's factors
-        return _from_dictionary(table[name], ordered=True, name=name)
+        ranked = field.type.ordered or b"_PL_ENUM" in notes
+        return replace(_from_dictionary(table[name], ordered=True, name=name), ranked=ranked)
     column = read_column(name, table[name])
     return replace(column, lost_order=False) if b"_PL_CATEGORICAL" in notes else column
 

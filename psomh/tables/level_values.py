@@ -6,12 +6,14 @@ same number, instant or duration, so the name that `label` gives a value must lo
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+
+from psomh._typing import Floats
 
 TRUTH = dict.fromkeys(["true", "wahr", "vrai", "verdadero"], True)
 TRUTH |= dict.fromkeys(["false", "falsch", "faux", "falso"], False)
@@ -76,6 +78,13 @@ def number_key(text: str) -> int | float | Decimal | None:
     if isinstance(number, float) and float(single := np.float32(number)) == number:
         return float(str(single))
     return number
+
+
+def category_values(labels: Sequence[str]) -> Floats:
+    """What stands for each category of a response: the number that it spells, or else its place."""
+    numbers = [float(key) for text in labels if (key := number_key(text)) is not None]
+    spelt = len(set(numbers)) == len(labels) and np.isfinite(numbers).all()
+    return np.array(numbers if spelt else range(len(labels)), np.float64)
 
 
 def time_key(text: str) -> tuple[object, ...] | None:

@@ -64,11 +64,12 @@ def open_partitions(data: Table, names: list[str]) -> tuple[Partitions[Table], M
 @contextmanager
 def loaded(
     data: Table, roles: Mapping[str, Role], levels: Mapping[str, Collection[str]] | None = None,
-    gaps_allowed: bool = False,
+    gaps_allowed: bool = False, optional: Collection[str] = (),
 ) -> Iterator[Table]:  # fmt: skip
     """A table in memory with the columns in `roles`. An error about a row gets its place in a file.
 
-    `levels` are the labels that a fitted model has for each column.
+    `levels` are the labels that a fitted model has for each column. The `optional` columns may
+    always have gaps.
     """
     if is_in_memory(data):
         yield data
@@ -79,7 +80,7 @@ def loaded(
         from psomh.tables.files.sheet import Dialect
 
         dialect = Dialect(prefix="the command's --", keeps_text=True)
-        table = read_table(paths_in(data), roles, dialect, levels)
+        table = read_table(paths_in(data), roles, dialect, levels).with_optional(optional)
         if not gaps_allowed:
             table.refuse_gaps(
                 "Fill in the gaps or drop those rows, as missing='drop' does when a model is built."

@@ -51,6 +51,8 @@ class Column:
     """Whether it was categorical, in an order that its source did not keep or vouch for."""
     named_codes: bool = False
     """Whether its numbers are codes that all have value labels, kept for a formula's arithmetic."""
+    ranked: bool = True
+    """False if its source says that its categories' order is no ranking, as of a plain factor."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -186,7 +188,9 @@ def concatenated(name: str, parts: Sequence[Column]) -> Column:
         labels = _common_order(name, orders, labels, list(seen))
     kind: Kind = "categories" if orders else "dates" if kinds == {"dates"} else "text"
     codes = np.concatenate([part.relabelled(labels).values for part in coded])
-    return Column(codes, missing, kind, labels, typed, lost_order)
+    return Column(
+        codes, missing, kind, labels, typed, lost_order, ranked=all(p.ranked for p in parts)
+    )
 
 
 def _common_type(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any]:

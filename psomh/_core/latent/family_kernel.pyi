@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -14,7 +14,6 @@ class RowDerivatives(NamedTuple):
     curvature: Floats
 
 class FamilyKernel:
-    row_cost: ClassVar[float]
     third_derivative_ratio: Callable[[], Floats] | None
     statistics: Floats
     base: Floats

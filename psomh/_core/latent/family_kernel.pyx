@@ -24,7 +24,6 @@ cdef class FamilyKernel:
     `_prepare`.
     """
 
-    row_cost = 2.0  # nanoseconds for a row's value: about 2 if vectorised, and 60 if not
     # A kernel with one predictor and no parameters, whose higher derivatives are all at most its
     # second in size, may define this method to let `taylor_envelope` bound it. It returns each
     # row's third derivative over its curvature, at the base.

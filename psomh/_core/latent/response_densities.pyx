@@ -1,12 +1,12 @@
-"""The kernel of each family and link. `FamilyKernel` explains the methods and their arguments."""
+"""The quick kernels of the commonest families and links. `FamilyKernel` explains the methods."""
 
 import numpy as np
 
-from libc.math cimport M_PI, erfc, exp, expm1, fabs, log, log1p, tanh
+from libc.math cimport M_PI, exp, fabs, log
 
 from psomh._core cimport simd
 from psomh._core.latent.family_kernel cimport TILE, Derivatives, FamilyKernel
-from psomh._core.latent.gamma_functions cimport digamma, log_gamma, log_rising, trigamma
+from psomh._core.latent.gamma_functions cimport digamma, log_gamma, log_rising
 
 
 cdef enum:
@@ -115,72 +115,6 @@ cdef class LogitKernel(FamilyKernel):
         return result
 
 
-cdef inline void add_log_normal_cdf(
-    double count, double sign, double eta, Py_ssize_t i, Derivatives* out
-) noexcept nogil:
-    """Add count * log Phi(sign * eta), and its derivatives, to row i."""
-    cdef double value, ratio, tail, t, x = sign * eta
-    cdef double log_density = -0.5 * x * x - 0.91893853320467274178
-    if count == 0:
-        return
-    if x < -35:  # erfc underflows: use the asymptotic series for Phi / phi
-        t = 1 / (x * x)
-        ratio = -x / (1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t * (1 - 9 * t)))))
-        value = log_density - log(ratio)
-    else:
-        tail = 0.5 * erfc(fabs(x) * 0.70710678118654752440)
-        value = log(tail) if x < 0 else log1p(-tail)
-        ratio = exp(log_density - value)
-    out.value[i] += count * value
-    out.score[0][i] += count * sign * ratio
-    out.curvature[0][0][i] += count * ratio * (ratio + x)
-
-
-cdef class ProbitKernel(FamilyKernel):
-    """y log Phi(eta) + (n - y) log Phi(-eta)."""
-
-    row_cost = 60.0
-
-    cdef void derive(
-        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
-        Derivatives* out,
-    ) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double eta
-        for i in range(size):
-            eta = self.eta[start + i] + shift[i]
-            out.value[i] = out.score[0][i] = out.curvature[0][0][i] = 0
-            add_log_normal_cdf(self.y[start + i], 1, eta, i, out)
-            add_log_normal_cdf(self.n[start + i] - self.y[start + i], -1, eta, i, out)
-
-
-cdef class CloglogKernel(FamilyKernel):
-    """y log(1 - exp(-h)) - (n - y) h, with the hazard h = exp(eta)."""
-
-    row_cost = 60.0
-
-    cdef void derive(
-        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
-        Derivatives* out,
-    ) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double eta, hazard, chance, ratio, y
-        for i in range(size):
-            eta, y = self.eta[start + i] + shift[i], self.y[start + i]
-            hazard = exp(690 if eta > 690 else eta)  # so that its multiples stay finite
-            out.curvature[0][0][i] = (self.n[start + i] - y) * hazard
-            out.value[i] = out.score[0][i] = -out.curvature[0][0][i]
-            if y > 0 and eta < -36:  # 1 - exp(-h) is h, to rounding
-                out.value[i] += y * eta
-                out.score[0][i] += y
-            elif y > 0:
-                chance = -expm1(-hazard)
-                ratio = exp(eta - hazard) / chance
-                out.value[i] += y * log(chance)
-                out.score[0][i] += y * ratio
-                out.curvature[0][0][i] += y * ratio * (ratio + hazard - 1)
-
-
 cdef class NegativeBinomialKernel(FamilyKernel):
     """-y softplus(-t) - n r softplus(t), with the shape r and t = eta - log r."""
 
@@ -272,72 +206,11 @@ cdef class GammaKernel(FamilyKernel):
         return shape * log_shape - log_gamma(shape) + (shape - 1) * log_y
 
 
-cdef class BetaKernel(FamilyKernel):
-    """Beta(a, b) with a + b = shape and a / b = exp(eta). Statistics: n, log y, log(1 - y)."""
-
-    row_cost = 60.0
-
-    cdef const double[::1] rest
-
-    def _prepare(self):
-        self.rest = self.statistics[2]
-
-    cdef void derive(
-        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
-        Derivatives* out,
-    ) noexcept nogil:
-        cdef double odds, a, b, n, by_a, by_b, spread, shape = exp(parameters[0])
-        cdef Py_ssize_t i, row
-        out.slope[0] = 0
-        for i in range(size):
-            row = start + i
-            odds, n = exp(self.eta[row] + shift[i]), self.n[row]
-            a, b = shape / (1 + 1 / odds), shape / (1 + odds)
-            by_a, by_b = self.y[row] - n * digamma(a), self.rest[row] - n * digamma(b)
-            spread = a * b / shape  # the derivative of a in eta
-            out.value[i] = a * self.y[row] + b * self.rest[row] - n * (log_gamma(a) + log_gamma(b))
-            out.score[0][i] = spread * (by_a - by_b)
-            out.curvature[0][0][i] = n * spread * spread * (trigamma(a) + trigamma(b))
-            out.curvature[0][0][i] -= out.score[0][i] * (b - a) / shape
-            out.slope[0] += a * by_a + b * by_b
-
-    cdef void make_definite(
-        self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
-        Derivatives* out,
-    ) noexcept nogil:
-        """Fisher's information, which leaves out the part that involves the response."""
-        cdef Py_ssize_t i
-        for i in range(size):
-            out.curvature[0][0][i] -= out.score[0][i] * tanh((self.eta[start + i] + shift[i]) / 2)
-
-    cdef void values(
-        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
-    ) noexcept nogil:
-        cdef double odds, a, b, shape = exp(parameters[0])
-        cdef Py_ssize_t i, row
-        for i in range(size):
-            row = start + i
-            odds = exp(self.eta[row] + shift[i])
-            a, b = shape / (1 + 1 / odds), shape / (1 + odds)
-            shift[i] = (
-                a * self.y[row] + b * self.rest[row] - self.n[row] * (log_gamma(a) + log_gamma(b))
-            )
-
-    cdef double parameter_term(
-        self, double statistic, const double* parameters, double* slope
-    ) noexcept nogil:
-        cdef double shape = exp(parameters[0])
-        slope[0] = shape * digamma(shape)
-        return log_gamma(shape)
-
-
 cdef class StudentKernel(FamilyKernel):
     """-n (df + 1) log(1 + q) / 2, with q = (y - eta)^2 / (df scale^2).
 
     The parameters are log scale and log(df - 1).
     """
-
-    row_cost = 4.0
 
     cdef void derive(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,

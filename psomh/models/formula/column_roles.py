@@ -15,9 +15,10 @@ Uses = Iterator[tuple[str, Role]]
 def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Role]:
     """The role of each column that a fit reads. The user listed the levels of `declared` ones."""
     formula = design.formula
-    binary = design.binary and len(formula.response) == 1
+    response: Role = "predictor" if design.categories else "outcome" if design.binary else "number"
     uses = [
-        *_uses(formula.response, "outcome" if binary else "number"),
+        *_uses(formula.response, "number" if design.counted else response),
+        *_additions(design, formula.additions),
         *_uses(_predictors(design, formula.bars), "predictor"),
         *_uses(_groups(design, formula.bars), "label"),
         *_uses(formula.offsets, "number"),
@@ -29,18 +30,19 @@ def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Rol
 
 def for_new_rows(
     design: FormulaDesign, terms: Iterable[str], arguments: Mapping[str, object],
-    response: bool = False,
+    additions: Iterable[str] = (), response: bool = False,
 ) -> dict[str, Role]:  # fmt: skip
     """Each column is read as it was for the fit.
 
     `arguments` are those of the offset, trials and weights that are needed: each a column's name,
-    some numbers, or None for the column that the fit used.
+    some numbers, or None for the column that the fit used. The `response` brings all `additions`.
     """
     formula = design.formula
     bars = [formula.bars[design.slots[name].bar] for name in terms]
     uses = list(_uses(_groups(design, bars), "label"))
     if design.keeps_formula_offset(arguments["offset"]):
         uses += _uses(formula.offsets, "number")
+    uses += _additions(design, formula.additions if response else additions)
     if response:
         uses += _uses(formula.response, "label" if design.outcomes else "number")
     for factor in _predictors(design, bars):
@@ -50,8 +52,8 @@ def for_new_rows(
             uses.append((column, "number"))
         elif column is None and argument in design.sources:
             uses.append((design.sources[argument] or argument, "number"))
-        elif column is None and argument == "trials" and len(formula.response) == 2:
-            uses += _uses(formula.response, "number")
+        elif column is None and argument == "trials":
+            uses += _uses(design.trial_parts, "number")
     return _strictest(uses)
 
 
@@ -74,8 +76,15 @@ def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
     return labels
 
 
+def _additions(design: FormulaDesign, names: Iterable[str]) -> Uses:
+    for name in names:
+        yield from _uses(
+            design.addition_parts([name]), "predictor" if name == "censoring" else "number"
+        )
+
+
 def _predictors(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:
-    products = [*design.formula.fixed, *(product for bar in bars for product in bar.terms)]
+    products = [*design.formula.every_fixed, *(product for bar in bars for product in bar.terms)]
     return [design.formula.factors[name] for product in products for name in product]
 
 

@@ -47,6 +47,7 @@ class Expression:
     Args:
         tokens: Its part of the formula.
         response: Whether it is the left of the ~, where a bar may be a slip for `trials=`.
+        finite: Whether its numbers must be.
 
     Attributes:
         text: Its name in the model.
@@ -62,7 +63,7 @@ class Expression:
         condition: The comparison that it is, if its values are true and false.
     """
 
-    def __init__(self, tokens: Tokens, response: bool = False) -> None:
+    def __init__(self, tokens: Tokens, response: bool = False, finite: bool = True) -> None:
         bare = len(tokens) == 1 and tokens[0].kind in ("name", "quoted")
         self.text = tokens[0].text if bare else written(tokens)
         self.columns: list[str] = []
@@ -71,7 +72,7 @@ class Expression:
         self.levels: list[object] | None = None
         self.reference: str | None = None
         self.reference_position: int | None = None
-        self.position_in_r = False
+        self.position_in_r, self._finite = False, finite
         self._tokens = list(flatten(tokens))
         tree = self._unwrap(self._parse())
         root = self._translate(tree)
@@ -105,7 +106,7 @@ class Expression:
             except (ValueError, ArithmeticError, LookupError) as error:
                 raise ValueError(f"{self.text} cannot be computed: {error}") from None
             column = Column(values, np.zeros(len(values), bool))
-        if column.kind == "numbers":
+        if column.kind == "numbers" and self._finite:
             finite = np.isfinite(column.values.astype(np.float64, copy=False))
             validate.require(self.text, column.values, finite, "be finite")
         return column

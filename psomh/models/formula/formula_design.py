@@ -25,7 +25,7 @@ from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
-from psomh.tables.level_values import value_key
+from psomh.tables.level_values import category_values, value_key
 from psomh.tables.typed_column import Column
 
 
@@ -50,25 +50,58 @@ class FormulaDesign:
     sources: dict[str, str | None] = field(default_factory=dict)
     """For the offset, trials and weights that were given: the column, or None for an array."""
     outcomes: list[str] | None = None
-    """The response's labels for failure and success."""
+    """The response's labels: for failure and success, or for its `categories`."""
     predictors: dict[str, list[str] | None] = field(default_factory=dict)
     """The levels of each predictor, or None for a numeric one."""
     groups: dict[str, list[str]] = field(default_factory=dict)
     states: dict[str, TransformState] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
-    """Of the fixed predictors' columns."""
+    """Of the main predictor's fixed columns."""
     slots: dict[str, TermOrigin] = field(default_factory=dict)
     """The random terms, by name."""
     rounded_levels: bool = False
     """Whether release 0.1.0 named the levels, which it did for long numbers by a near float."""
+    categories: str | None = None
+    """"ordered" or "unordered", if the response is one of any number of labels."""
+    suffix: str = ""
+    """What ends the names of the main predictor's variables."""
+    further: dict[str, str] = field(default_factory=dict)
+    further_names: dict[str, list[str]] = field(default_factory=dict)
+    """The formula and the fixed columns of each further predictor, by its suffix."""
 
     @cached_property
     def formula(self) -> Formula:
-        return Formula(self.text)
+        return Formula(self.text, self.further, self.suffix)
 
     @property
-    def response_columns(self) -> list[str]:
-        return _columns_of(self.formula.response)
+    def counted(self) -> bool:
+        """Whether the response is cbind(...)."""
+        return len(self.formula.response) > 1
+
+    @property
+    def response_name(self) -> str:
+        return "the counts" if self.counted and self.categories else self.formula.response[0].text
+
+    @property
+    def column_names(self) -> dict[str, list[str]]:
+        """Those of every predictor's fixed columns, by its suffix."""
+        return {self.suffix: self.names, **self.further_names}
+
+    @property
+    def trial_parts(self) -> list[Expression]:
+        """What the formula takes the trials from."""
+        return self.addition_parts(["trials"]) or self.formula.response * self.counted
+
+    def addition_parts(self, names: Iterable[str]) -> list[Expression]:
+        given = map(self.formula.additions.get, names)
+        return [each for each in given if isinstance(each, Expression)]
+
+    @property
+    def optional_columns(self) -> set[str]:
+        """The upper ends of intervals, which other rows need not have."""
+        ends = self.addition_parts(["upper"])
+        others = [each for each in self.formula.expressions if each not in ends]
+        return {each.subject for each in ends} - {*_columns_of(others), *self.sources.values()}
 
     def to_state(self) -> Saved:
         """The design, ready for `json.dumps`."""
@@ -84,7 +117,9 @@ class FormulaDesign:
 
     def __str__(self) -> str:
         lines = [f"Formula: {self.formula.text}"]
-        if self.outcomes:
+        if not self.categories:
+            lines += [f"For {suffix[1:]}: {text}" for suffix, text in self.further.items()]
+        if self.outcomes and self.binary:
             lines.append(f"Success: {self.outcomes[1]!r}, against {self.outcomes[0]!r}")
         if self.dropped:
             lines.append(f"Rows dropped for missing values: {self.dropped:,}")
@@ -93,9 +128,28 @@ class FormulaDesign:
     def read(self, data: Table, **arguments: ArrayLike | None) -> ModelFrame:
         """What a model needs of a table. Arguments default to their training columns."""
         formula = self.formula
-        factors = self._expressions(formula.fixed, formula.bars)
-        names = _columns_of([*formula.response, *factors, *formula.offsets])
-        return ModelFrame.read(data, names, {**self.sources, **arguments}, self.missing)
+        factors = self._expressions(formula.every_fixed, formula.bars)
+        added = self.addition_parts(formula.additions)
+        names = _columns_of([*formula.response, *added, *factors, *formula.offsets])
+        arguments = {**self.sources, **arguments}
+        return ModelFrame.read(data, names, arguments, self.missing, self.optional_columns)
+
+    def learn_categories(self, frame: ModelFrame, given: Mapping[str, object]) -> list[str]:
+        """Settle the response's `categories`. This comes before `learn`."""
+        response = self.formula.response[0]
+        if self.counted:
+            return [part.text for part in self.formula.response]
+        name, column = response.subject, response.evaluate(frame.columns, self.states)
+        listed = levels.given_levels(name, given[name]) if name in given else _listed(response)
+        found = listed or levels.response_categories(name, column, self.categories == "ordered")
+        self.outcomes = _reference_first(response, found)
+        return self.outcomes
+
+    def repeat_for(self, suffixes: list[str]) -> None:
+        """Give the main terms to a predictor for each of `suffixes`. This too precedes `learn`."""
+        self.suffix = suffixes[0]
+        self.further |= dict.fromkeys(suffixes[1:], "~ .")
+        del self.formula
 
     def learn(self, frame: ModelFrame, given: Mapping[str, object]) -> None:
         """Settle the levels, the transformations and the names. `given` has levels by name."""
@@ -103,7 +157,7 @@ class FormulaDesign:
         declared = {name: levels.given_levels(name, values) for name, values in given.items()}
         self.dropped = frame.dropped
         labelled = self._learn_response(frame, declared)
-        for name in _factor_names(formula.fixed, *(bar.terms for bar in formula.bars)):
+        for name in _factor_names(formula.every_fixed, *(bar.terms for bar in formula.bars)):
             labelled += self._learn_predictor(formula.factors[name], frame, declared)
         spelt: dict[frozenset[str], str] = {}  # a:b and b:a are one group
         groups = [spelt.setdefault(frozenset(b.group), ":".join(b.group)) for b in formula.bars]
@@ -115,21 +169,30 @@ class FormulaDesign:
             raise ValueError("levels= was given, but nothing in the formula is categorical")
         for name in declared:
             validate.choice("each key of levels=", name, dict.fromkeys([*labelled, *self.groups]))
-        for terms in (formula.fixed, *(bar.terms for bar in formula.bars)):
+        for terms in dict.fromkeys([*formula.fixed.values(), *(b.terms for b in formula.bars)]):
             self._warn_of_booleans(terms, frame)
-        self.names = self._matrix(formula.fixed, frame, names_only=True).names
+        names = {k: self._matrix(v, frame, names_only=True).names for k, v in formula.fixed.items()}
+        self.names, self.further_names = names.pop(self.suffix), names
         columns = [self._matrix(bar.terms, frame, names_only=True).names for bar in formula.bars]
-        self.slots = _random_terms(formula.bars, groups, columns)
+        self.slots = {}
+        for suffix in formula.fixed:
+            self.slots |= _random_terms(formula.bars, groups, columns, suffix, self.slots)
         # Transforms in the response and the offsets must also learn from all the rows at once.
-        for expression in [*formula.response, *formula.offsets]:
+        for expression in [
+            *formula.response,
+            *self.addition_parts(formula.additions),
+            *formula.offsets,
+        ]:
             expression.evaluate(frame.columns, self.states)
 
     def _learn_response(self, frame: ModelFrame, declared: Mapping[str, list[str]]) -> list[str]:
         """Returns the response's name if it has levels, as a key that `levels=` may have."""
         response = self.formula.response[0]
+        if self.categories:
+            return [] if self.counted else [response.subject]
         column = response.evaluate(frame.columns, self.states)
         labelled = column.is_factor or response.categorical or response.subject in declared
-        if not (self.binary and labelled and len(self.formula.response) == 1):
+        if not (self.binary and labelled and not self.counted):
             return []
         name = response.subject
         listed = declared.get(name) or _listed(response)
@@ -175,18 +238,25 @@ class FormulaDesign:
                 )
 
     def read_predictors(
-        self, data: Table, terms: Collection[str], arguments: RowArguments, *, counts: bool,
-        offsets: bool,
-    ) -> ModelFrame:  # fmt: skip
-        """What predictions with these terms need, with or without cbind(...) and offset(...)."""
-        formula = self.formula
-        bars = [formula.bars[self.slots[name].bar] for name in terms]
-        needed = self._expressions(formula.fixed, bars) + formula.offsets * offsets
-        return ModelFrame.read(data, _columns_of(needed + formula.response * counts), arguments)
+        self, data: Table, terms: Collection[str], arguments: RowArguments, more: list[Expression]
+    ) -> ModelFrame:
+        """What predictions with these terms need, and the columns of `more`."""
+        bars = [self.formula.bars[self.slots[name].bar] for name in terms]
+        needed = self._expressions(self.formula.every_fixed, bars) + more
+        return ModelFrame.read(data, _columns_of(needed), arguments)
 
-    def fixed(self, frame: ModelFrame) -> Floats:
-        """The fixed predictors."""
-        return self._matrix(self.formula.fixed, frame).values
+    def fixed(self, frame: ModelFrame) -> dict[str, Floats]:
+        """The fixed columns of each predictor, by its suffix."""
+        made = {
+            terms: self._matrix(terms, frame).values for terms in {*self.formula.fixed.values()}
+        }
+        return {suffix: made[terms] for suffix, terms in self.formula.fixed.items()}
+
+    def additions(self, frame: ModelFrame, names: Collection[str]) -> dict[str, Floats]:
+        """Those of the response's additions that are among `names`."""
+        side = self.formula.response_side
+        wanted = (name for name in side.additions if name in names)
+        return {name: side.values(name, frame.columns, self.states, frame.count) for name in wanted}
 
     def random(
         self, frame: ModelFrame, terms: Iterable[str]
@@ -228,9 +298,11 @@ class FormulaDesign:
         return given if own is None else own + given
 
     def trials(self, frame: ModelFrame) -> ArrayLike | None:
-        """The trials that were given, or else those of cbind(successes, failures), or None."""
-        if "trials" in frame.arguments or len(self.formula.response) == 1:
-            return frame.arguments.get("trials")
+        """The trials that were given, or else those of trials(...) or cbind(...), or None."""
+        if "trials" in frame.arguments:
+            return frame.arguments["trials"]
+        if "trials" in self.formula.additions or not self.counted:
+            return self.additions(frame, ["trials"]).get("trials")
         counts = {part.text: self._numbers(part, frame) for part in self.formula.response}
         for name, count in counts.items():
             valid = (count >= 0) & (count == np.floor(count))
@@ -238,13 +310,17 @@ class FormulaDesign:
         return sum(counts[part.text] for part in self.formula.response)
 
     def response(self, frame: ModelFrame) -> Floats:
-        """The response as numbers: 0 and 1, if it has two labels."""
+        """The response as numbers: 0 and 1 for failure and success, or `category_values`."""
         response = self.formula.response[0]
+        if self.counted and self.categories:
+            return np.column_stack([self._numbers(part, frame) for part in self.formula.response])
         if self.outcomes is None:
             return self._numbers(response, frame)
         column = _coded(response, response.evaluate(frame.columns, self.states))
         codes = levels.known_codes(response.text, column, self.outcomes, self.rounded_levels)
-        return codes.astype(np.float64)
+        return (
+            category_values(self.outcomes)[codes] if self.categories else codes.astype(np.float64)
+        )
 
     def _expressions(
         self, fixed: Iterable[Interaction], bars: Iterable[BarTerm]
@@ -323,11 +399,17 @@ def _group_levels(column: Column) -> list[str]:
 
 
 def _random_terms(
-    bars: list[BarTerm], groups: list[str], columns: list[list[str]]
+    bars: list[BarTerm],
+    groups: list[str],
+    columns: list[list[str]],
+    suffix: str,
+    taken: Collection[str],
 ) -> dict[str, TermOrigin]:
-    """A term is named after its group, or like "x|group" if that has another term."""
+    """Those of one predictor. Each is named after its group, or like "x|group" if that has two."""
     distinct: dict[tuple[str, frozenset[str]], TermOrigin] = {}
     for i, (bar, group, names) in enumerate(zip(bars, groups, columns, strict=True)):
+        if bar.suffix != suffix:
+            continue
         every = list(range(len(names)))
         for part in [every] if bar.correlated else [[j] for j in every]:
             origin = TermOrigin(i, group, part, [names[j] for j in part])
@@ -343,5 +425,8 @@ def _random_terms(
     named = {}
     for origin in origins:
         plain = counts[origin.group] == 1 or INTERCEPT in origin.names
-        named[origin.group if plain else f"{'+'.join(origin.names)}|{origin.group}"] = origin
+        name = (origin.group if plain else f"{'+'.join(origin.names)}|{origin.group}") + suffix
+        if name in taken:
+            raise ValueError(f"two terms would both be called {name!r}: rename that column")
+        named[name] = origin
     return named

@@ -4,10 +4,11 @@ Terms are expanded here, and not by formulaic, so that limits apply before the w
 and so that formulaic never sees text that it could run.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from psomh.models.formula.expressions import Expression
+from psomh.models.formula.response_side import ResponseSide
 from psomh.models.formula.tokens import Token, Tokens, called, flatten, split, tokenise, written
 from psomh.models.formula.transforms import ALLOWED
 
@@ -30,35 +31,55 @@ class BarTerm:
     terms: tuple[Interaction, ...]
     group: Interaction
     correlated: bool
+    suffix: str = ""
+    """That of its predictor."""
 
 
 class Formula:
     """A parsed formula. Each parsing method handles one level of precedence, the loosest first.
 
+    Args:
+        text: The main formula.
+        further: A one-sided formula for each further predictor, by the suffix of its variables.
+        suffix: That of the main predictor.
+
     Attributes:
-        response: One expression, or successes and failures.
-        fixed, bars, offsets: The three kinds of summand on the right of the ~.
+        response, additions: The `parts` and the `additions` of its `response_side`.
+        fixed, bars, offsets: The three kinds of summand on the right of a ~. `fixed` is by suffix.
         factors: The expression behind each name in `fixed` and `bars`.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(
+        self, text: str, further: Mapping[str, str] | None = None, suffix: str = ""
+    ) -> None:
         tokens = tokenise(text)
         sides = [side for _, side in split(tokens, "~")]
         if len(sides) != 2 or not all(sides):
             raise ValueError(f"the formula must read 'response ~ terms', not {text[:80]!r}")
         self.text = written(tokens)
-        self.response = _response(sides[0])
+        self.response_side = ResponseSide(sides[0])
+        self.response, self.additions = self.response_side.parts, self.response_side.additions
         self.factors: dict[str, Expression] = {}
         self.offsets: list[Expression] = []
         self.bars: list[BarTerm] = []
         self._spellings: dict[tuple[tuple[str, str], ...], str] = {}
-        self._work = 0
-        self.fixed = self._side(sides[1], top=True)
+        self._work, self._suffix = 0, suffix
+        self.fixed = {suffix: self._side(sides[1], top=True)}
+        offsets = list(self.offsets)
+        for self._suffix, other in (further or {}).items():
+            self.fixed[self._suffix] = self._side(_one_side(other, sides[1]), top=True)
+        self.offsets = offsets
+
+    @property
+    def every_fixed(self) -> list[Interaction]:
+        """The fixed terms of all the predictors."""
+        return [term for terms in self.fixed.values() for term in terms]
 
     @property
     def expressions(self) -> list[Expression]:
         """Everything that is computed from a table."""
-        return [*self.response, *self.factors.values(), *self.offsets]
+        added = [each for each in self.additions.values() if isinstance(each, Expression)]
+        return [*self.response, *added, *self.factors.values(), *self.offsets]
 
     def _side(self, tokens: Tokens, top: bool = False) -> tuple[Interaction, ...]:
         """The right of the ~ or the left of a bar, with lower orders first."""
@@ -81,7 +102,8 @@ class Formula:
         if not (terms := self._side(left)):
             raise ValueError(f"the random term {written([bracket])} has no effects")
         operator, right = rest[0]
-        self.bars += [BarTerm(terms, group, operator == "|") for group in self._sum(right).values()]
+        groups = self._sum(right).values()
+        self.bars += [BarTerm(terms, group, operator == "|", self._suffix) for group in groups]
         if len(self.bars) > MAX_RANDOM_TERMS:
             raise ValueError(f"the formula has more than the limit of {MAX_RANDOM_TERMS} bar terms")
 
@@ -183,15 +205,17 @@ class Formula:
             )
 
 
-def _response(tokens: Tokens) -> list[Expression]:
-    if any(called(part) in ("trials", "weights") for _, part in split(tokens, "|", "+")):
-        raise ValueError("give trials and weights as arguments, such as trials='n'")
-    if called(tokens) != "cbind":
-        return [Expression(tokens, response=True)]
-    parts = split(tokens[1].inside, ",")
-    if len(parts) != 2:
-        raise ValueError(f"cbind takes successes and failures, not {written(tokens)[:80]!r}")
-    return [Expression(part) for _, part in parts]
+def _one_side(text: str, main: Tokens) -> list[Token]:
+    """A further predictor's terms. A dot stands for those of the `main` one, less its offsets."""
+    *left, (_, tokens) = split(tokenise(text), "~")
+    if not tokens or len(left) > 1 or (left and left[0][1]):
+        raise ValueError(f"a second predictor's formula must read '~ terms', not {text[:80]!r}")
+    if any(called(part) == "offset" for _, part in _ungrouped(tokens)):
+        raise ValueError(
+            f"only the main formula takes an offset: make it a predictor in {text[:80]!r}"
+        )
+    dot = [Token("bracket", "(", f"({written(main)})", tuple(main))]
+    return [each for token in tokens for each in (dot if token[:2] == ("name", ".") else [token])]
 
 
 def _summands(tokens: Tokens) -> list[tuple[bool, list[Token]]]:

@@ -164,5 +164,22 @@ def failure_and_success(name: str, column: Column) -> list[str]:
     return used
 
 
+def response_categories(name: str, column: Column, ordered: bool) -> list[str]:
+    """Those of a response whose levels the user has not listed. Empty ordered ones are kept."""
+    if not ordered:
+        check_order(name, column)
+        return column.coded().used_labels()
+    if column.kind == "numbers":
+        return column.coded().used_labels()
+    if column.kind != "categories" or column.lost_order or not column.ranked:
+        found = ", ".join(map(repr, column.used_labels()[:10]))
+        held = "categories that are not ordered" if column.kind == "categories" else column.kind
+        raise ValueError(
+            f"an ordinal response needs an order, but {name} holds {held}: {found}. List them from "
+            "lowest to highest with levels=, or use ordered categories or numbers."
+        )
+    return list(column.labels)
+
+
 def _meanings(labels: Iterable[str]) -> list[bool | None]:
     return [_SUCCESSES.get(text.strip().casefold()) for text in labels]

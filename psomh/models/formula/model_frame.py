@@ -1,6 +1,6 @@
 """The part of a table that a model uses, without its missing values."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -32,8 +32,14 @@ class ModelFrame:
 
     @classmethod
     def read(
-        cls, data: Table, names: Iterable[str], arguments: RowArguments, missing: str = "raise"
+        cls,
+        data: Table,
+        names: Iterable[str],
+        arguments: RowArguments,
+        missing: str = "raise",
+        optional: Collection[str] = (),
     ) -> "ModelFrame":
+        """The columns `names`, of which those that are `optional` may have gaps."""
         given = {name: value for name, value in arguments.items() if value is not None}
         sources = {name: value for name, value in given.items() if isinstance(value, str)}
         columns = in_memory.read_columns(data, dict.fromkeys([*names, *sources.values()]))
@@ -46,13 +52,14 @@ class ModelFrame:
                 sources[name] = f"{name}="
                 columns[f"{name}="] = in_memory.read_column(name, value)
         total, kept = in_memory.row_count(data, columns), None
-        if where := describe_missing(columns):
+        needed = {name: column for name, column in columns.items() if name not in optional}
+        if where := describe_missing(needed):
             if missing != "drop":
                 raise ValueError(
                     f"values are missing in {where}. Fill them in or drop those rows, as "
                     "missing='drop' does when a model is built."
                 )
-            kept = np.flatnonzero(~np.any([column.missing for column in columns.values()], axis=0))
+            kept = np.flatnonzero(~np.any([column.missing for column in needed.values()], axis=0))
             columns = {name: column.take(kept) for name, column in columns.items()}
         count = total if kept is None else len(kept)
         if not count:

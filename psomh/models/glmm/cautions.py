@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -33,19 +34,9 @@ def cautions(
     by_default: Callable[[], Estimates] | None,
 ) -> Iterator[str]:  # fmt: skip
     """`by_default` approximates the model under default priors. It is None if `own` has those."""
-    fixed = _measured_on_all_rows(parts)
-    if names := fixed.involved_in(fixed.space.redundant):
-        yield (
-            f"Only the prior determines {listing(names, _MOST_NAMED)}: the predictors are "
-            "collinear, or a cell has no rows. Remove a predictor, merge levels, or centre a "
-            "predictor whose powers are among them."
-        )
-    if names := fixed.involved_in(_separating(parts, fixed)):
-        yield (
-            f"Only the prior bounds {listing(names, _MOST_NAMED)}: the predictors fit some "
-            "responses perfectly (partial or complete separation). Choose that prior with "
-            "care, or merge levels."
-        )
+    for fixed in _measured_on_all_rows(parts):
+        yield from _of_coefficients(parts, fixed)
+    yield from parts.family.cautions()
     for term in parts.others:
         if isinstance(term, CorrelatedTerm) and (name := _entangled_column(term)):
             yield (
@@ -60,6 +51,21 @@ def cautions(
             )
 
 
+def _of_coefficients(parts: Specification, fixed: FixedTerm) -> Iterator[str]:
+    if names := fixed.involved_in(fixed.space.redundant):
+        yield (
+            f"Only the prior determines {listing(names, _MOST_NAMED)}: the predictors are "
+            "collinear, or a cell has no rows. Remove a predictor, merge levels, or centre a "
+            "predictor whose powers are among them."
+        )
+    if names := fixed.involved_in(_separating(parts, fixed)):
+        yield (
+            f"Only the prior bounds {listing(names, _MOST_NAMED)}: the predictors fit some "
+            "responses perfectly (partial or complete separation). Choose that prior with "
+            "care, or merge levels."
+        )
+
+
 def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:
     if (j := fixed.moments.intercept) is None or fixed.prior.centred is not None:
         return ""
@@ -71,7 +77,9 @@ def _conflicts(
     parts: Specification, parameter_priors: Sequence[ScalePrior], own: Estimates,
     by_default: Callable[[], Estimates] | None,
 ) -> Iterator[Conflict]:  # fmt: skip
-    yield from coefficient_conflicts(own, by_default)
+    for k in range(len(parts.coefficients)):
+        reference = by_default and partial(_of_predictor, by_default, k)
+        yield from coefficient_conflicts(own.of_predictor(k), reference)
     if by_default is None:
         return
     for term in parts.others:
@@ -79,27 +87,32 @@ def _conflicts(
             names = term.variables()[term.sd_variable].element_names(term.sd_variable)
             yield from scale_conflicts(own, by_default, term.sd_variable, names, priors)
     for parameter, prior in zip(parts.family.parameters, parameter_priors, strict=True):
-        yield from scale_conflicts(own, by_default, parameter.name, [parameter.name], [prior])
+        if parameter.name in parts.family.variables() and parameter.prior_keys():
+            yield from scale_conflicts(own, by_default, parameter.name, [parameter.name], [prior])
 
 
-def _measured_on_all_rows(parts: Specification) -> FixedTerm:
+def _of_predictor(estimates: Callable[[], Estimates], predictor: int) -> Estimates:
+    return estimates().of_predictor(predictor)
+
+
+def _measured_on_all_rows(parts: Specification) -> Iterator[FixedTerm]:
     """An updated model's coefficients keep the moments of the rows that it began with."""
-    fixed, store = parts.fixed, parts.store
-    if not store.surveys:
-        store = RowStore(store.rows(), [survey(parts.family, [fixed], store.rows(), "y")])
-    moments = store.moments(fixed)
-    if np.array_equal(moments.sds, fixed.moments.sds):
-        return fixed
-    return fixed.with_prior(fixed.response, moments, Priors())
+    if not (store := parts.store).surveys:
+        store = RowStore(store.rows(), [survey(parts.family, parts.terms, store.rows(), "y")])
+    for fixed in parts.coefficients:
+        moments = store.moments(fixed)
+        same = np.array_equal(moments.sds, fixed.moments.sds)
+        yield fixed if same else fixed.with_prior(fixed.response, moments, Priors())
 
 
 def _separating(parts: Specification, fixed: FixedTerm) -> Floats:
     """Combinations of the centred columns that only the prior bounds. Partitions are not read."""
     rows = parts.store.held
-    basis, sides = fixed.space.orthonormal, parts.family.rising_sides(rows)
+    basis, sides = fixed.space.orthonormal, parts.family.rising_sides(rows, fixed.predictor)
     if sides is None or not len(rows):
         return basis[:, :0]
-    counted, size = np.flatnonzero(rows.weights * rows.trials), max(_FIRST_ROWS, 4 * fixed.size)
+    counted = np.flatnonzero((rows.weights * rows.trials > 0) & ~np.isnan(sides))
+    size = max(_FIRST_ROWS, 4 * fixed.size)
     while True:
         some = counted[:: max(len(counted) // size, 1)]
         columns = fixed.moments.centred(rows.terms[fixed.variable].matrix[some]) @ basis

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from psomh._typing import Floats, Ints
-from psomh.latent.family import ResidualScale
+from psomh.latent.family_parameters import ResidualScale
 from psomh.models.glmm.specification import Specification
 from psomh.models.glmm.terms.random_term import RandomTerm
 
@@ -15,7 +15,7 @@ _FEW_LEVELS = 3
 
 def data_warnings(parts: Specification) -> Iterator[str]:
     """Each as a sentence with its remedy."""
-    if ((y := parts.store.rows().y) == y[0]).all():
+    if (y := parts.store.rows().y).ndim == 1 and (y == y[0]).all():
         yield (
             f"The response is always {y[0]:g}, so only the priors bound the coefficients: use "
             "narrower ones."
@@ -29,7 +29,8 @@ def _of_groups(parts: Specification, term: RandomTerm) -> Iterator[str]:
     rows, family, name = parts.store.rows(), parts.family, term.name
     own = rows.terms[term.variable]
     counts = np.bincount(own.levels)
-    if counts.max() == 1 and (family.parameters or (family.binary and rows.trials.max() <= 1)):
+    one_trial = (family.binary or family.categories) and rows.trials.max() <= 1
+    if counts.max() == 1 and (family.noise or one_trial):
         yield (
             f"Term {name!r} has one row per group, so the data cannot tell sd_{name} from the "
             "noise: remove the term."

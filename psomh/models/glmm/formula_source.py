@@ -2,21 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Table
-from psomh.latent.family import Family
-from psomh.latent.rows import Rows, TermRows
+from psomh.latent.rows import ROW_ARGUMENTS, Rows, TermRows
 from psomh.latent.term import Term
 from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.formula.grammar import Formula
 from psomh.models.formula.levels import known_codes
 from psomh.models.formula.model_frame import ModelFrame
 from psomh.models.formula.model_matrix import INTERCEPT
 from psomh.models.glmm.array_source import require_trials_taken
-from psomh.models.glmm.specification import RowStore, Specification, survey
+from psomh.models.glmm.families.names import family_named
+from psomh.models.glmm.families.response_family import FamilyOptions, ResponseFamily
+from psomh.models.glmm.specification import RowStore, Specification, coefficient_term, survey
 from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, fixed_rows
 from psomh.models.glmm.terms.random_term import checked_columns, effect_variable
 from psomh.models.glmm.terms.term_arguments import (
@@ -47,6 +50,25 @@ class FormulaOptions:
                 raise TypeError(f"{name} must be a dict by name, not {type(value).__name__}")
 
 
+class FamilyRequest(NamedTuple):
+    """The arguments of `GLMM.from_formula` that choose the family."""
+
+    family: str
+    link: str | None = None
+    quantile: float | None = None
+    zero_inflation: str | None = None
+    hurdle: str | None = None
+    dispersion: str | None = None
+
+
+class LearntTerms(NamedTuple):
+    """The fields of a `Specification` that a design settles by learning."""
+
+    family: ResponseFamily
+    coefficients: tuple[FixedTerm, ...]
+    others: tuple[Term, ...]
+
+
 def stays_in_partitions(design: FormulaDesign, data: Table, options: FormulaOptions) -> bool:
     """One Parquet file is read into memory only for a model that needs all its rows at once."""
     arrays = options.effects or not all(
@@ -57,19 +79,19 @@ def stays_in_partitions(design: FormulaDesign, data: Table, options: FormulaOpti
 
 
 def from_table(
-    family: Family, design: FormulaDesign, data: Table, options: FormulaOptions
+    family: ResponseFamily, design: FormulaDesign, data: Table, options: FormulaOptions
 ) -> Specification:
-    roles = column_roles.for_fitting(design, options.levels)
-    with sources.loaded(data, roles, gaps_allowed=design.missing == "drop") as table:
+    roles, gaps = column_roles.for_fitting(design, options.levels), design.missing == "drop"
+    with sources.loaded(data, roles, gaps_allowed=gaps, optional=design.optional_columns) as table:
         frame = design.read(table, **options.arguments)
         with frame.numbering():
-            fixed, others = learn_terms(design, frame, options)
-            extra = given_terms(options.effects)
+            family, coefficients, others = learn_terms(family, design, frame, options)
+            extra = given_terms(options.effects, family.mean_suffixes)
             warn_if_misaligned(frame.index | term_indexes(options.effects))
             rows, others = formula_rows(design, frame, extra), (*others, *extra)
-            surveyed = survey(family, [fixed, *others], rows, design.formula.response[0].text)
+            surveyed = survey(family, [*coefficients, *others], rows, design.response_name)
     store = RowStore(rows, [surveyed], separate_offset(design, frame))
-    return Specification(family, fixed, others, store, design)
+    return Specification(family, coefficients, others, store, design)
 
 
 def separate_offset(design: FormulaDesign, frame: ModelFrame) -> Floats | None:
@@ -78,28 +100,72 @@ def separate_offset(design: FormulaDesign, frame: ModelFrame) -> Floats | None:
 
 
 def new_design(
-    formula: str, family: Family, missing: str, arguments: Mapping[str, object]
-) -> FormulaDesign:
-    """A design that has yet to `learn`, from all the rows or from a few that show every level."""
+    text: str, request: FamilyRequest, missing: str, arguments: Mapping[str, object]
+) -> tuple[ResponseFamily, FormulaDesign]:
+    """Both have yet to learn, from all the rows or from a few that show every level."""
     columns = {
         name: value if isinstance(value, str) else None
         for name, value in arguments.items()
         if value is not None
     }
     missing = validate.choice("missing", missing, ("raise", "drop"))
-    design = FormulaDesign(formula, family.binary, missing, sources=columns)
-    counted = len(design.formula.response) == 2
-    if counted and "trials" in columns:
-        raise ValueError("give cbind(successes, failures) or trials=, not both")
-    if counted or "trials" in columns:
-        require_trials_taken(family, "cbind(successes, failures)" if counted else "trials=")
-    return design
+    family, further = _requested_family(request, formula := Formula(text))
+    design = FormulaDesign(
+        text, family.binary, missing, sources=columns, categories=family.categories, further=further
+    )
+    if not further:  # it need not be parsed again
+        vars(design)["formula"] = formula
+    _check_trials_and_weights(family, design)
+    return family, design
+
+
+def _requested_family(
+    request: FamilyRequest, formula: Formula
+) -> tuple[ResponseFamily, dict[str, str]]:
+    """The family, and the formula of each further predictor by its suffix."""
+    zeros = [name for name in ("zero_inflation", "hurdle") if getattr(request, name) is not None]
+    if len(zeros) > 1:
+        raise ValueError("give zero_inflation= or hurdle=, not both: a hurdle covers every zero")
+    additions = tuple(name for name in formula.additions if name not in ROW_ARGUMENTS)
+    options = FamilyOptions(
+        zeros[0] if zeros else None, request.dispersion is not None, False, additions,
+        "se" in additions and not formula.response_side.adds_noise, request.quantile,
+    )  # fmt: skip
+    family = family_named(request.family, request.link, options)
+    texts: dict[str, Any] = {
+        "dispersion": request.dispersion,
+        "zero": getattr(request, zeros[0]) if zeros else "~ 1",
+    }
+    return family, {family.suffix(k): texts[name] for k, name in enumerate(family.predictors) if k}
+
+
+def _check_trials_and_weights(family: ResponseFamily, design: FormulaDesign) -> None:
+    parts, additions = len(design.formula.response), design.formula.additions
+    for name in design.sources.keys() & additions.keys():
+        raise ValueError(f"give {name}() in the formula or {name}=, not both")
+    given = "trials=" if "trials" in design.sources else "trials()" * ("trials" in additions)
+    if family.categories == "unordered" and parts > 1:
+        return
+    if parts > 2:
+        raise ValueError(
+            "cbind takes successes and failures. For the counts of more categories, use the "
+            "multinomial family."
+        )
+    if parts == 2 and given:
+        raise ValueError(f"give cbind(successes, failures) or {given}, not both")
+    if parts == 2 or given:
+        require_trials_taken(family, given or "cbind(successes, failures)")
 
 
 def learn_terms(
-    design: FormulaDesign, frame: ModelFrame, options: FormulaOptions
-) -> tuple[FixedTerm, tuple[Term, ...]]:
-    """Let the design learn from `frame`, and make the terms that its formula describes."""
+    family: ResponseFamily, design: FormulaDesign, frame: ModelFrame, options: FormulaOptions
+) -> LearntTerms:
+    """Let the design and the family learn from `frame`, and make the formula's terms."""
+    if family.categories:
+        labels = design.learn_categories(frame, options.levels)
+        family = family.having_learnt({"labels": labels, "counted": design.counted})
+        design.repeat_for([*family.mean_suffixes.values()])
+    suffixes = [family.suffix(k) for k in range(len(family.predictors))]
     design.learn(frame, options.levels)
     for name in options.precision:
         _require_known_order(design, frame, name, options)
@@ -114,10 +180,14 @@ def learn_terms(
             slot.names != [INTERCEPT],
             design.degrees(frame, slot),
             precision=options.precision.get(name),
-        ).named(name)
+        ).named(name, suffixes.index(design.formula.bars[slot.bar].suffix))
         for name, slot in design.slots.items()
     ]
-    return FixedTerm(validate.label_list("names", design.names, len(design.names))), tuple(others)
+    coefficients = [
+        coefficient_term(family, k, validate.label_list("names", names, len(names)))
+        for k, names in enumerate(map(design.column_names.__getitem__, suffixes))
+    ]
+    return LearntTerms(family, tuple(coefficients), tuple(others))
 
 
 def _require_known_order(
@@ -135,9 +205,17 @@ def _require_known_order(
         )
 
 
+def coefficient_rows(design: FormulaDesign, frame: ModelFrame) -> dict[str, TermRows]:
+    """The fixed columns of every predictor, by variable."""
+    return {
+        COEF + suffix: fixed_rows(values, frame.count, design.column_names[suffix])
+        for suffix, values in design.fixed(frame).items()
+    }
+
+
 def formula_rows(design: FormulaDesign, frame: ModelFrame, extra: Mapping[Term, TermRows]) -> Rows:
     """Rows with responses, whose levels must all be known. `extra` terms cover the whole table."""
-    terms = {COEF: fixed_rows(design.fixed(frame), frame.count, design.names)}
+    terms = coefficient_rows(design, frame)
     for name, (column, values) in design.random(frame, design.slots).items():
         group = design.slots[name].group
         codes = known_codes(group, column, design.groups[group]).astype(np.int32)
@@ -145,7 +223,9 @@ def formula_rows(design: FormulaDesign, frame: ModelFrame, extra: Mapping[Term, 
         terms[effect_variable(name)] = TermRows(codes, columns)
     for variable, rows in rows_by_variable(extra, frame.count + frame.dropped).items():
         terms[variable] = rows if frame.kept is None else rows.take(frame.kept)
+    additions = design.additions(frame, design.formula.additions.keys() - {"trials"})
+    weights = additions.pop("weights", frame.arguments.get("weights"))
     return Rows.checked(
-        design.response(frame), terms, offset=design.offset(frame), trials=design.trials(frame),
-        weights=frame.arguments.get("weights"),
+        design.response(frame), terms, additions, offset=design.offset(frame),
+        trials=design.trials(frame), weights=weights,
     )  # fmt: skip

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from psomh._typing import Saved, Table
 from psomh.models.definition import BaseModel, wrapped
-from psomh.models.glmm.array_source import from_arrays, require_trials_taken
-from psomh.models.glmm.families import family_named
+from psomh.models.glmm.array_source import from_arrays
+from psomh.models.glmm.families.names import family_named
+from psomh.models.glmm.families.response_family import FamilyOptions
 from psomh.models.glmm.mixed_model import MixedModel, build_model
 from psomh.models.glmm.saved_source import SavedPriors, from_saved
 from psomh.models.glmm.specification import Specification
@@ -29,12 +30,13 @@ class GLMM(BaseModel):
         effects: `Grouped` and `Basis` terms, by name.
         family: The response's distribution, such as "gaussian", "bernoulli", "binomial" or
             "poisson". The manual's page on mixed models lists them all, as does a wrong name.
-        link: "logit" (the default), "probit" or "cloglog" for Bernoulli and binomial data.
+        link: Such as "probit" or "identity", if not the family's usual one.
         priors: By default, weakly informative and scaled to the data. `print(model)` shows them.
         names: A name for each column of `X`.
         offset: Added to the linear predictor.
         trials: The number of trials behind each binomial count.
         weights: Each row counts as this many observations.
+        quantile: For the family "quantile": which one, from 0 to 1. By default, the median.
 
     Example:
         >>> sites = psomh.Grouped([0, 0, 1, 1, 2, 2])
@@ -60,10 +62,9 @@ class GLMM(BaseModel):
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        quantile: float | None = None,
     ) -> None:
-        distribution = family_named(family, link)
-        if trials is not None:
-            require_trials_taken(distribution)
+        distribution = family_named(family, link, FamilyOptions(quantile=quantile))
         arguments = {"offset": offset, "trials": trials, "weights": weights}
         parts = from_arrays(distribution, y, X, names, effects, arguments)
         super().__init__(build_model(parts, priors))
@@ -85,11 +86,16 @@ class GLMM(BaseModel):
         effects: Mapping[str, Grouped | Basis] | None = None,
         levels: Mapping[str, Sequence[object]] | None = None,
         precision: Mapping[str, ArrayLike] | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        dispersion: str | None = None,
+        quantile: float | None = None,
     ) -> Self:
         """A model from an lme4-style formula and a table.
 
         Args:
-            formula: Such as "y ~ x + (1 + x|group)".
+            formula: Such as "y ~ x + (1 + x|group)", or "time | cens(censored) ~ x". The response
+                may also take `trunc(lb, ub)`, `se(s)`, `trials(n)` and `weights(w)`.
             data: A pandas or Polars DataFrame, an Arrow table, a dict of arrays, or the path of
                 any file that the command reads. Parquet (a file, several, a folder or a pattern)
                 is read a part at a time, so it may be larger than memory. So may a Dask dataframe,
@@ -106,6 +112,12 @@ class GLMM(BaseModel):
                 name. They may include levels that have no rows.
             precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
                 rows follow `levels`, or the categories of a categorical column.
+            zero_inflation: A formula such as "~ x + (1|site)" for the log odds of an excess zero.
+                "~ ." repeats the main terms. Its variables end in "_zero".
+            hurdle: The same for the log odds of any zero. The family then gives only the rest.
+            dispersion: The same for the log of the family's scale, shape or dispersion. Its
+                variables end in "_dispersion".
+            quantile: As for `GLMM`.
 
         Returns:
             The model, for `psomh.sample`.
@@ -118,6 +130,7 @@ class GLMM(BaseModel):
         """
         from psomh.models.formula.model_frame import dropped_message
         from psomh.models.glmm.formula_source import (
+            FamilyRequest,
             FormulaOptions,
             from_table,
             new_design,
@@ -131,8 +144,10 @@ class GLMM(BaseModel):
             levels={} if levels is None else levels,
             precision={} if precision is None else precision,
         )
-        distribution = family_named(family, link)
-        design = new_design(formula, distribution, missing, arguments)
+        second = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
+        distribution, design = new_design(
+            formula, FamilyRequest(family, link, quantile, **second), missing, arguments
+        )
         if stays_in_partitions(design, data, options):
             from psomh.models.glmm.partition_source import from_partitions as source
         else:

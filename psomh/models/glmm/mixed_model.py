@@ -10,7 +10,7 @@ import numpy as np
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
 from psomh.latent.design import linear_predictors, row_log_densities
-from psomh.latent.family import FamilyParameter
+from psomh.latent.family_parameters import FamilyParameter
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
@@ -20,13 +20,14 @@ from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
+from psomh.models.glmm.families.censoring import recensored
 from psomh.models.glmm.prediction import predicted
 from psomh.models.glmm.prior_conflict import Estimates
 from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entries
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
-from psomh.priors import Priors, ScalePrior, every_prior
+from psomh.priors import Priors, ScalePrior, every_prior, for_predictor
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
@@ -34,9 +35,6 @@ from psomh.runtime.threads import serial_blas, with_serial_blas
 
 if TYPE_CHECKING:
     from psomh.models.formula.formula_design import FormulaDesign
-
-_UNITLESS = ResponseScale(0.0, 1.0)
-"""The scale of every predictor but the first: they are logarithms and log odds."""
 
 
 @with_serial_blas
@@ -50,6 +48,7 @@ def build_model(parts: Specification, priors: Priors | SavedPriors | None) -> "M
         raise ValueError("the weights or the trials are all zero, which leaves no data")
     summaries = {key: np.array([s.response[key] for s in surveys]) for key in surveys[0].response}
     moments = [parts.store.moments(term) for term in parts.terms]
+    parts = replace(parts, family=parts.family.fitted_to(summaries))
     return _with_priors(parts, parts.family.response_scale(summaries), moments, priors)
 
 
@@ -59,9 +58,12 @@ def _with_priors(
 ) -> "MixedModel":  # fmt: skip
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a psomh.Priors, not {priors!r}")
-    priors = priors or Priors()
+    priors, family = priors or Priors(), parts.family
+    predictors = range(len(family.predictors))
+    scales = [family.predictor_scale(k, response) for k in predictors]
+    given = [for_predictor(priors, family.suffix(k), k in family.mean_suffixes) for k in predictors]
     terms = [
-        term.with_prior(_UNITLESS if term.predictor else response, own, priors)
+        term.with_prior(scales[term.predictor], own, given[term.predictor])
         for term, own in zip(parts.terms, moments, strict=True)
     ]
     chosen = [each.choose_prior(priors, response) for each in parts.family.parameters]
@@ -76,13 +78,24 @@ def _with_priors(
     return model
 
 
-def prior_keys(parts: Specification) -> dict[str, list[str]]:
-    """For each argument of `Priors` that applies to the model, the keys that it may have."""
+def prior_keys(parts: Specification, of_mean: bool = False) -> dict[str, list[str]]:
+    """For each argument of `Priors` that applies to the model, the keys that it may have.
+
+    With `of_mean`, only those that one prior for all would cover.
+    """
     keys: dict[str, list[str]] = {}
-    owners: list[Term | FamilyParameter] = [*parts.terms, *parts.family.parameters]
-    for owner in owners:
+    shared = parts.family.mean_suffixes
+    owners: list[tuple[Term | FamilyParameter, str | None]] = [
+        (term, shared.get(term.predictor))
+        for term in parts.terms
+        if term.predictor in shared or not of_mean
+    ]
+    owners += [(each, None) for each in parts.family.parameters]
+    for owner, suffix in owners:
         for argument, own in owner.prior_keys().items():
-            keys[argument] = [*keys.get(argument, []), *own]
+            for_every_category = [key.removesuffix(suffix) for key in own] if suffix else []
+            own = for_every_category + own * (not (suffix and of_mean))
+            keys[argument] = list(dict.fromkeys([*keys.get(argument, []), *own]))
     return keys
 
 
@@ -108,9 +121,11 @@ class MixedModel(ModelDefinition):
     ) -> None:  # fmt: skip
         self.given = given
         """The priors as the user gave them, or None if they were read from a file."""
-        fixed, *others = terms
-        assert isinstance(fixed, FixedTerm)
-        self.parts = replace(parts, fixed=fixed, others=tuple(others))
+        coefficients = tuple(term for term in terms if isinstance(term, FixedTerm))
+        self.parts = replace(
+            parts, coefficients=coefficients, others=tuple(terms[len(coefficients) :])
+        )
+        self.more_kinds = parts.family.predictors[len(parts.family.mean_suffixes) :]
         self.family, self.terms, self.parameter_priors = parts.family, terms, parameter_priors
 
     def __getstate__(self) -> dict[str, object]:
@@ -120,9 +135,7 @@ class MixedModel(ModelDefinition):
         store, design = self.parts.store, self.parts.design
         if store.description is not None:
             return store.description
-        head = (
-            f"GLMM: {self.family.name} family, {self.family.link.name} link, {store.count():,} rows"
-        )
+        head = f"GLMM: {self.family.describe()}, {store.count():,} rows"
         lines = [head] if design is None else [head, str(design)]
         lines += [f"Term {term.name}: {text}" for term in self.terms if (text := term.describe())]
         priors = self._prior_lines().items()
@@ -131,10 +144,7 @@ class MixedModel(ModelDefinition):
 
     def _prior_lines(self) -> dict[str, str]:
         lines = {k: v for term in self.terms for k, v in term.describe_prior().items()}
-        for parameter, prior in zip(self.family.parameters, self.parameter_priors, strict=True):
-            bound = f", above {parameter.lower:g}" if parameter.lower else ""
-            lines |= {k: v + bound for k, v in prior.described(parameter.name).items()}
-        return lines
+        return lines | self.family.describe_priors(list(self.parameter_priors))
 
     def with_priors(self, priors: Priors | None) -> "MixedModel":
         self.row_count()  # refuses a saved model without its rows, which could not be fitted
@@ -174,10 +184,12 @@ class MixedModel(ModelDefinition):
         """The terms' own, with the family's parameters ahead of the random effects."""
         found = {name: each for term in self.terms for name, each in term.variables().items()}
         effects = {t.variable: found.pop(t.variable) for t in self.terms if found[t.variable].minor}
-        return found | {each.name: Variable({}) for each in self.family.parameters} | effects
+        return found | self.family.variables() | effects
 
     def _layout_of(self, terms: Sequence[Term]) -> Layout:
-        return Layout(self.family, terms, self.parameter_priors, self.parts.fixed.response)
+        response, rows = self.parts.fixed.response, self.parts.fixed.moments.count
+        family = self.family.scaled_to(response, rows / sum(term.size for term in terms))
+        return Layout(family, terms, self.parameter_priors, response)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -234,7 +246,10 @@ class MixedModel(ModelDefinition):
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         part = self.parts.store.rows().take(rows)
-        return predicted(self.parts, part, values, "response", rng)
+        drawn = predicted(self.parts, part, values, "response", rng)
+        if "censoring" in part.additions:
+            return recensored(drawn, part, self.parts.store.rows(), rng)
+        return drawn
 
     def log_prior(self, values: Values) -> Floats:
         return self._layout_of([term.uncollapsed() for term in self.terms]).log_prior(values)

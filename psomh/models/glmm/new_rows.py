@@ -15,10 +15,11 @@ from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.model_frame import dropped_message
 from psomh.models.formula.unseen_groups import extended_codes
-from psomh.models.glmm.array_source import require_trials_taken
-from psomh.models.glmm.formula_source import formula_rows, separate_offset
+from psomh.models.glmm.array_source import columns_by_variable, require_trials_taken, with_intercept
+from psomh.models.glmm.families.censoring import check_ends
+from psomh.models.glmm.formula_source import coefficient_rows, formula_rows, separate_offset
 from psomh.models.glmm.specification import RowStore, Specification
-from psomh.models.glmm.terms.fixed_term import COEF, fixed_rows
+from psomh.models.glmm.terms.fixed_term import fixed_rows
 from psomh.models.glmm.terms.random_term import effect_variable
 from psomh.models.glmm.terms.term_arguments import (
     TermArgument,
@@ -51,19 +52,25 @@ def rows_to_predict(
         require_trials_taken(parts.family)
     if not isinstance(terms, Mapping | None):
         raise TypeError(f"terms must be a dict by name, not {type(terms).__name__}")
-    given = {"offset": offset} | ({"trials": trials} if kind == "response" else {})
+    needs = parts.family.needs(kind)
+    given = {"offset": offset} | ({"trials": trials} if "trials" in needs else {})
+    additions = needs - {"trials"}
+    if offset is not None and parts.family.categories == "unordered":
+        raise ValueError(f"the {parts.family.name} family takes no offset")
     if new is None:
         if terms:
             raise ValueError("terms= gives the terms of new rows, but there are no new rows")
         own = parts.store.rows()
-        kept = {term.variable: own.terms[term.variable] for term in (parts.fixed, *included)}
+        kept = {
+            term.variable: own.terms[term.variable] for term in (*parts.coefficients, *included)
+        }
         arguments = {name: own.arguments[name] if v is None else v for name, v in given.items()}
-        rows = Rows.checked(own.y, kept, **arguments)
+        rows = Rows.checked(own.y, kept, own.additions, **arguments)
         return rows if offset is None else _with_formula_offset(parts, rows)
     if (design := parts.design) is None:
         return _array_rows(parts, new, included, terms or {}, given)
-    with _loaded(design, new, [term.name for term in included], given) as table:
-        return _table_rows(parts, design, table, included, terms or {}, given)
+    with _loaded(design, new, [term.name for term in included], given, additions) as table:
+        return _table_rows(parts, design, table, included, terms or {}, given, additions)
 
 
 def _with_formula_offset(parts: Specification, rows: Rows) -> Rows:
@@ -80,13 +87,14 @@ def _with_formula_offset(parts: Specification, rows: Rows) -> Rows:
 
 def _loaded(
     design: FormulaDesign, new: Table, terms: Iterable[str], given: RowArguments,
-    response: bool = False,
+    additions: Iterable[str] = (), response: bool = False,
 ) -> AbstractContextManager[Table]:  # fmt: skip
     """New rows from any source, in memory."""
     slots = [name for name in terms if name in design.slots]
-    roles = column_roles.for_new_rows(design, slots, given, response)
+    roles = column_roles.for_new_rows(design, slots, given, additions, response)
     known = None if sources.is_in_memory(new) else column_roles.known_labels(design)
-    return sources.loaded(new, roles, known, gaps_allowed=response and design.missing == "drop")
+    gaps = response and design.missing == "drop"
+    return sources.loaded(new, roles, known, gaps_allowed=gaps, optional=design.optional_columns)
 
 
 def more_rows(parts: Specification, new: Table) -> RowStore:
@@ -96,7 +104,7 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
     if design is None:
         with notices_to(None):  # an unseen group is an error here
             rows = _array_rows(parts, new, parts.others, {}, not_given)
-        y = validate.float_array("y", _entry(new, "y"), ndim=1, rows=len(rows))
+        y = validate.float_array("y", _entry(new, "y"), ndim=own.y.ndim, rows=len(rows))
         rows, response = replace(rows, y=y), "y"
     else:
         with _loaded(design, new, design.slots, not_given, response=True) as table:
@@ -104,7 +112,7 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
             others = [term for term in parts.others if term.name not in design.slots]
             with notices_to(None), frame.numbering():
                 rows = formula_rows(design, frame, _given_terms(parts, others, table, {}))
-        response, more = design.formula.response[0].text, separate_offset(design, frame)
+        response, more = design.response_name, separate_offset(design, frame)
         if parts.store.formula_offset is not None and more is not None:
             offset = np.concatenate([parts.store.formula_offset, more])
         if frame.dropped:
@@ -128,8 +136,15 @@ def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list
             "basis go in terms=."
         )
     names = [effects] if isinstance(effects, str) else effects
-    wanted = {validate.choice("each of effects=", name, parts.others_by_name) for name in names}
-    return [term for term in parts.others if term.name in wanted]
+    known = dict.fromkeys([*_stated_names(parts).values(), *parts.others_by_name])
+    wanted = {validate.choice("each of effects=", name, known) for name in names}
+    return [term for term, stated in _stated_names(parts).items() if {term.name, stated} & wanted]
+
+
+def _stated_names(parts: Specification) -> dict[Term, str]:
+    """Each random term's name as the user gave it, before it was repeated for every category."""
+    suffixes = parts.family.mean_suffixes
+    return {term: term.name.removesuffix(suffixes.get(term.predictor, "")) for term in parts.others}
 
 
 def _array_rows(
@@ -140,9 +155,17 @@ def _array_rows(
             "for a model built from arrays, new must be a dict with 'X' and an entry for each "
             f"term, not {type(new).__name__}"
         )
+    stated = dict.fromkeys(_stated_names(parts).values())
     for key in new:
-        validate.choice("each key of new", key, ["X", "y", *ROW_ARGUMENTS, *parts.others_by_name])
+        validate.choice("each key of new", key, ["X", "y", *ROW_ARGUMENTS, *stated])
     X, names = _entry(new, "X"), parts.fixed.names
+    width = (np.shape(X)[1:] or (1,))[0]
+    if (
+        implied := parts.family.absorbs_intercept
+        and parts.fixed.moments.intercept == 0
+        and width < len(names)
+    ):
+        names = names[1:]
     if hasattr(X, "columns") and sorted(map(str, X.columns)) == sorted(names):
         X = X[sorted(X.columns, key=lambda column: names.index(str(column)))]
     arguments = {name: new.get(name) if value is None else value for name, value in given.items()}
@@ -150,14 +173,15 @@ def _array_rows(
         if value is None and (parts.store.held.arguments[name] != ROW_ARGUMENTS[name]).any():
             raise _not_given(name, f"as new[{name!r}]")
     series = indexes_of({"X": X, "y": new.get("y"), **arguments})
-    own = {name: rows for name, rows in {**new, **terms}.items() if name in parts.others_by_name}
+    own = {name: rows for name, rows in {**new, **terms}.items() if name in stated}
     warn_if_misaligned(series | term_indexes(own))
     shape = np.shape(X)
     if not shape or (shape[1:] or (1,)) != (len(names),):
         raise ValueError(f"new['X'] must have {len(names)} columns, but has shape {shape}")
     found = rows_by_variable(_given_terms(parts, included, new, terms), shape[0])
-    found[COEF] = fixed_rows(X, shape[0], names)
-    return Rows.checked(np.full(shape[0], np.nan), found, **arguments)
+    columns = fixed_rows(X, shape[0], names)
+    found |= columns_by_variable(parts.family, with_intercept(columns) if implied else columns)
+    return Rows.checked(np.full(shape[0], np.nan), found, None, **arguments)
 
 
 def _entry(new: Table, key: str) -> Any:
@@ -168,15 +192,17 @@ def _entry(new: Table, key: str) -> Any:
 
 def _table_rows(
     parts: Specification, design: FormulaDesign, new: Table, included: list[Term], terms: NewTerms,
-    given: RowArguments,
+    given: RowArguments, additions: set[str],
 ) -> Rows:  # fmt: skip
     slots = [term.name for term in included if term.name in design.slots]
     arguments = _sources(design, new, given)
-    counts = "trials" in given and arguments["trials"] is None and len(design.formula.response) == 2
-    if counts and not set(design.response_columns) <= set(map(str, column_names(new))):
-        raise _not_given("trials", "with trials=, or in the columns of cbind(...)")
+    counts = design.trial_parts if "trials" in given and arguments["trials"] is None else []
+    if not {name for part in counts for name in part.columns} <= set(map(str, column_names(new))):
+        where = "cbind(...)" if design.counted else "trials(...)"
+        raise _not_given("trials", f"with trials=, or in the columns of {where}")
     offsets = design.keeps_formula_offset(given["offset"])
-    frame = design.read_predictors(new, slots, arguments, counts=counts, offsets=offsets)
+    more = counts + design.addition_parts(additions) + design.formula.offsets * offsets
+    frame = design.read_predictors(new, slots, arguments, more)
     others = [term for term in included if term.name not in slots]
     found = rows_by_variable(_given_terms(parts, others, new, terms), frame.count)
     warn_if_misaligned(frame.index | term_indexes(terms))
@@ -187,10 +213,12 @@ def _table_rows(
             factors = len(design.formula.bars[bar].group)
             codes[group] = extended_codes(group, groups, design.groups[group], factors)
         found[effect_variable(name)] = TermRows(codes[group], values)
-    found[COEF] = fixed_rows(design.fixed(frame), frame.count, design.names)
+    found |= coefficient_rows(design, frame)
     offset = design.offset(frame) if offsets else frame.arguments["offset"]
     trials = design.trials(frame) if "trials" in given else None
-    return Rows.checked(np.full(frame.count, np.nan), found, offset=offset, trials=trials)
+    y, known = np.full(frame.count, np.nan), design.additions(frame, additions)
+    check_ends(rows := Rows.checked(y, found, known, offset=offset, trials=trials))
+    return rows
 
 
 def _sources(design: FormulaDesign, new: Table, given: RowArguments) -> dict[str, ArrayLike | None]:
@@ -215,16 +243,17 @@ def _given_terms(
     parts: Specification, wanted: Iterable[Term], new: Table, terms: NewTerms
 ) -> dict[Term, TermRows]:
     """The new rows of terms that no formula describes."""
+    stated, slots = _stated_names(parts), parts.design.slots if parts.design else {}
     for name in terms:
-        if name not in parts.others_by_name or (parts.design and name in parts.design.slots):
+        if name not in [text for term, text in stated.items() if term.name not in slots]:
             raise ValueError(f"terms= names {name!r}, which is not a term given with effects=")
     given = {**new, **terms} if isinstance(new, Mapping) else terms
     found = {}
     for term in wanted:
-        if term.name not in given:
+        if (name := stated[term]) not in given:
             raise ValueError(
-                f"the term {term.name!r} needs its new rows. Pass terms={{{term.name!r}: ...}}, or "
-                "leave the term out with effects=."
+                f"the term {name!r} needs its new rows. Pass terms={{{name!r}: ...}}, or leave "
+                "the term out with effects=."
             )
-        found[term] = new_term_rows(term, given[term.name])
+        found[term] = new_term_rows(term, given[name])
     return found

@@ -8,7 +8,6 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from psomh._typing import Table
-from psomh.latent.family import Family
 from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
 from psomh.latent.partitioned_sums import PartitionedSums
@@ -17,6 +16,7 @@ from psomh.latent.term import Term
 from psomh.models.formula import column_roles, levels
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.model_frame import ModelFrame
+from psomh.models.glmm.families.response_family import ResponseFamily
 from psomh.models.glmm.formula_source import FormulaOptions, formula_rows, learn_terms
 from psomh.models.glmm.specification import RowStore, Specification, Survey, survey
 from psomh.runtime.errors import NotApplicableError, warn
@@ -59,7 +59,7 @@ class PartitionedRows(RowStore):
 
 
 def from_partitions(
-    family: Family, design: FormulaDesign, data: Table, options: FormulaOptions
+    family: ResponseFamily, design: FormulaDesign, data: Table, options: FormulaOptions
 ) -> Specification:
     """One pass over the partitions settles the levels, and another measures the data."""
     for name, value in {"effects": options.effects or None, **options.arguments}.items():
@@ -78,14 +78,14 @@ def from_partitions(
     frame = design.read(
         {name: concatenated(name, [part[name] for part in shown]) for name in names}
     )
-    fixed, others = learn_terms(design, frame, options)
+    family, coefficients, others = learn_terms(family, design, frame, options)
     empty = formula_rows(design, frame, {}).take(np.arange(0))
-    parts = tables.map(_survey, design, empty, family, (fixed, *others), search)
+    parts = tables.map(_survey, design, empty, family, (*coefficients, *others), search)
     if doubt := next((part.doubt for part in parts if part.doubt), None):
         warn(doubt)
     design.dropped = sum(part.dropped for part in parts)
     store = PartitionedRows(empty, parts, tables, design)
-    return Specification(family, fixed, others, store, design)
+    return Specification(family, coefficients, others, store, design)
 
 
 @contextmanager
@@ -104,7 +104,8 @@ def _needed_columns(design: FormulaDesign) -> list[str]:
 def _frame(table: Table, design: FormulaDesign) -> ModelFrame | None:
     """None if the partition has no row to use."""
     columns = read_columns(table, _needed_columns(design))
-    gaps = np.any([column.missing for column in columns.values()], axis=0)
+    optional = design.optional_columns
+    gaps = np.any([column.missing for name, column in columns.items() if name not in optional], 0)
     return (
         None if not gaps.size or (design.missing == "drop" and gaps.all()) else design.read(columns)
     )
@@ -123,7 +124,9 @@ def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> dic
         }
     factors = [e for e in formula.factors.values() if e.text in found]
     factors = [e for e in factors if e.categorical or found[e.text].is_factor]
-    factors += formula.response[:1] * (design.binary and len(formula.response) == 1)
+    factors += formula.response[:1] * (
+        (design.binary or bool(design.categories)) and not design.counted
+    )
     coded = [found[factor.text].coded() for factor in factors]
     coded += [levels.crossed([found[name] for name in bar.group]) for bar in formula.bars]
     compared = {name for expression in formula.expressions for name, _ in expression.compared}
@@ -139,13 +142,13 @@ def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
 
 
 def _survey(
-    index: int, table: Table, design: FormulaDesign, empty: Rows, family: Family,
+    index: int, table: Table, design: FormulaDesign, empty: Rows, family: ResponseFamily,
     terms: Sequence[Term], search: MarkSearch | None,
 ) -> _PartitionSurvey:  # fmt: skip
     columns = read_columns(table, _needed_columns(design))
     rows = _rows(index, columns, design, empty)
     with _in_partition(index):
-        found = survey(family, terms, rows, design.formula.response[0].text)
+        found = survey(family, terms, rows, design.response_name)
     summary = find_summary_rows(columns, search(index) if search else {})
     doubt = summary and summary.message(f"row {summary.rows[0]} of partition {index}")
     return _PartitionSurvey(len(rows), row_count(columns, columns) - len(rows), found, doubt)

@@ -22,8 +22,11 @@ class _FamilyDraws(dict[str, Floats]):
 def predicted(
     parts: Specification, rows: Rows, values: Values, kind: str, rng: np.random.Generator
 ) -> Floats:
-    """The "link", the "mean" or a "response", shaped (draw, row)."""
-    values = dict(values)
+    """The "link", the "mean", a "response", or a second predictor's quantity.
+
+    It is shaped (draw, row), with a last axis for categories where they each have a number.
+    """
+    family, values = parts.family, dict(values)
     for name, own in rows.terms.items():
         term = next(term for term in parts.terms if term.variable == name)
         if count := term.unseen_levels(own):
@@ -31,5 +34,9 @@ def predicted(
             values[name] = np.concatenate([values[name], fresh], axis=1)
     eta = linear_predictors(parts.family, parts.terms, rows, values)
     if kind == "response":
-        return parts.family.simulate(eta, _FamilyDraws(values), rows.trials, rng)
-    return eta[0] if kind == "link" else parts.family.mean(eta, _FamilyDraws(values))
+        return family.simulate(eta, _FamilyDraws(values), rows, rng)
+    if kind == "link":
+        return np.moveaxis(eta, 0, -1) if family.categories == "unordered" else eta[0]
+    if kind == "mean":
+        return family.mean(eta, _FamilyDraws(values), rows)
+    return family.second_predictor(kind, eta, _FamilyDraws(values))

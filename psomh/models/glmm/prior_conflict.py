@@ -5,7 +5,7 @@ place. So a prior that may matter is compared with a second approximation, under
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from psomh._typing import Floats, Ints
 from psomh.latent.layout import Layout
 from psomh.latent.quadratic import Quadratic
-from psomh.latent.term import TermPoints
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.priors import LogForm, ScalePrior
 from psomh.runtime.forks import cached_property
@@ -48,6 +47,11 @@ class Estimates:
     quadratic: Quadratic
     fixed: FixedTerm
 
+    def of_predictor(self, predictor: int) -> "Estimates":
+        """With that predictor's coefficients."""
+        terms = (each.term for each in self.layout.dense if each.term.predictor == predictor)
+        return replace(self, fixed=next(term for term in terms if isinstance(term, FixedTerm)))
+
     def coefficients(self, centred: bool) -> Floats:
         """Perhaps with the intercept at the means of the predictors."""
         return self._values(self.quadratic.point[None, self._own], centred)[0]
@@ -63,7 +67,7 @@ class Estimates:
         return next(each.x for each in self.layout.placed if each.term is self.fixed)
 
     def _values(self, x: Floats, centred: bool) -> Floats:
-        values = self.fixed.record(TermPoints(x, x[:, :0]), None)[self.fixed.variable]
+        values = self.fixed.coefficients(x)
         return values @ self.fixed.moments.centring.T if centred else values
 
     def log_scales(self, variable: str) -> tuple[Floats, Floats]:

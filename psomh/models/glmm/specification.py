@@ -1,5 +1,6 @@
 """What every source of a mixed model gives: a family, some terms, and a store of rows."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn
@@ -7,13 +8,15 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.latent.data_scales import ColumnMoments, check_size
-from psomh.latent.family import RESIDUAL, Family
+from psomh.latent.data_scales import ColumnMoments
+from psomh.latent.family import Summary
+from psomh.latent.family_parameters import RESIDUAL
 from psomh.latent.layout import Layout
 from psomh.latent.observations import Observations, RowSums
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
-from psomh.models.glmm.terms.fixed_term import FixedTerm
+from psomh.models.glmm.families.response_family import ResponseFamily
+from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, SlopesTerm
 from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
@@ -28,12 +31,14 @@ class Survey:
     """What default priors need to know of one part of the rows."""
 
     weight: float
-    response: dict[str, float]
+    response: Summary
     moments: dict[str, ColumnMoments]
     """By each term's variable."""
 
 
-def survey(family: Family, terms: Sequence[Term], rows: Rows, response: str) -> Survey | None:
+def survey(
+    family: ResponseFamily, terms: Sequence[Term], rows: Rows, response: str
+) -> Survey | None:
     """Check some rows and measure them. None if they carry no weight."""
     _check_terms(terms)
     family.check(rows, response)
@@ -41,15 +46,22 @@ def survey(family: Family, terms: Sequence[Term], rows: Rows, response: str) -> 
         return None
     if not counts.all():
         rows, counts = rows.take(np.flatnonzero(counts)), counts[counts > 0]
-    check_size("the response", family.statistics(rows)[1])
     shares = counts / counts.sum()
     moments = {term.variable: term.measure(rows.terms[term.variable], shares) for term in terms}
     return Survey(counts.sum(), family.summary(rows), moments)
 
 
+def coefficient_term(family: ResponseFamily, predictor: int, names: list[str]) -> FixedTerm:
+    kind = SlopesTerm if family.absorbs_intercept and not predictor else FixedTerm
+    return kind(names, COEF + family.suffix(predictor), predictor)
+
+
 def _check_terms(terms: Sequence[Term]) -> None:
     if any(term.name == RESIDUAL for term in terms):
         raise ValueError(f"a term cannot be named {RESIDUAL!r}, which is kept for the noise")
+    variables = Counter(term.variable for term in terms)
+    for name in (name for name, count in variables.items() if count > 1):
+        raise ValueError(f"two terms would both be called {name!r}: rename a column")
     if (dense := sum(term.size for term in terms if term.dense)) > MOST_COLUMNS:
         raise ValueError(
             f"the model has {dense} fixed and basis columns, above the limit of {MOST_COLUMNS}. "
@@ -111,9 +123,9 @@ class UnsavedRows(RowStore):
 class Specification:
     """A mixed model's parts. Its terms have no priors until it goes through `build_model`."""
 
-    family: Family
-    fixed: FixedTerm
-    """The coefficients of the first predictor."""
+    family: ResponseFamily
+    coefficients: tuple[FixedTerm, ...]
+    """Those of each predictor."""
     others: tuple[Term, ...]
     """Every other term, in the user's order."""
     store: RowStore
@@ -121,8 +133,12 @@ class Specification:
     """What turns a table into rows, in a formula model."""
 
     @property
+    def fixed(self) -> FixedTerm:
+        return self.coefficients[0]
+
+    @property
     def terms(self) -> tuple[Term, ...]:
-        return self.fixed, *self.others
+        return *self.coefficients, *self.others
 
     @property
     def others_by_name(self) -> dict[str, Term]:

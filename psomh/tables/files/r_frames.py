@@ -91,7 +91,8 @@ def _column(vector: _Object, count: int) -> Any:
     bare, missing = np.ma.getdata(values), np.ma.getmaskarray(values)
     if "factor" in classes:
         levels = [_NA_LEVEL if text is None else text for text in vector.attribute("levels")]
-        return pd.Categorical.from_codes(np.where(missing, 0, bare).astype(int) - 1, levels)
+        codes = np.where(missing, 0, bare).astype(int) - 1
+        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes)
     if "integer64" in classes:  # each is in the bytes of a double, and the least value is NA
         numbers = bare.astype(np.float64).view(np.int64)
         return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)

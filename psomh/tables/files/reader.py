@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Ints, Table
 from psomh.runtime import validate
@@ -36,6 +37,15 @@ class FileTable:
     lines: Ints
     unit: str
     name: str
+    optional: Collection[str] = ()
+    """The columns whose gaps leave a row complete."""
+
+    def with_optional(self, names: Collection[str]) -> "FileTable":
+        return replace(self, optional=names)
+
+    @property
+    def _gaps(self) -> dict[str, NDArray[np.bool_]]:
+        return {k: column.missing for k, column in self.columns.items() if k not in self.optional}
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -55,10 +65,10 @@ class FileTable:
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def refuse_gaps(self, remedy: str) -> None:
-        for name, column in self.columns.items():
-            if count := int(column.missing.sum()):
+        for name, missing in self._gaps.items():
+            if count := int(missing.sum()):
                 more = f" and {count - 1:,} more" * (count > 1)
-                where = self.place(int(column.missing.argmax())) + more
+                where = self.place(int(missing.argmax())) + more
                 raise ValueError(f"{self.name}: {name} is missing in {where}. {remedy}")
 
     @contextmanager
@@ -67,8 +77,7 @@ class FileTable:
         try:
             yield
         except (ValueError, TypeError) as error:
-            gaps = sum(column.missing for column in self.columns.values())
-            lines = np.delete(self.lines, np.flatnonzero(gaps))
+            lines = np.delete(self.lines, np.flatnonzero(sum(self._gaps.values())))
 
             def place(match: re.Match[str]) -> str:
                 row = int(match[1])

@@ -13,8 +13,7 @@ import psomh
 from psomh import GLMM
 from psomh.models.definition import definition_of
 from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.glmm.families import family_named
-from psomh.models.glmm.formula_source import formula_rows, new_design
+from psomh.models.glmm.formula_source import FamilyRequest, formula_rows, new_design
 from psomh.models.glmm.glmm import parts_of
 
 N = 60
@@ -201,7 +200,7 @@ def test_a_saved_design_rebuilds_any_of_the_rows(data):
 def test_partitions_with_levels_given_in_advance(data):
     formula, data = "y ~ x*C(f) + (x|g) + (1|f:h)", data.sort_values(["f", "g"])
     cells = [(f, h) for f in "abc" for h in (9, 10)]
-    design = new_design(formula, family_named("gaussian"), "raise", {})
+    _, design = new_design(formula, FamilyRequest("gaussian"), "raise", {})
     design.learn(design.read(data[:5]), {"f": list("abc"), "g": list("pqrst"), "f:h": cells})
     first, second = (formula_rows(design, design.read(part), {}) for part in (data[:5], data[5:]))
     assert_same_rows(first.followed_by(second), rows(GLMM.from_formula(formula, data)))

@@ -23,6 +23,6 @@ def test_columns_match_formulaic(side):
         numbers | {n: pd.Categorical.from_codes(codes[n], levels[n]) for n in codes}
     )
     expected = formulaic.model_matrix(side, table)
-    found = model_matrix(Formula(f"y ~ {side}").fixed, factors, 50)
+    found = model_matrix(Formula(f"y ~ {side}").fixed[""], factors, 50)
     assert found.names == list(expected.columns)
     np.testing.assert_allclose(found.values, expected, rtol=1e-15)

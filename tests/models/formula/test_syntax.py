@@ -29,7 +29,7 @@ def test_expansion_agrees_with_formulaic(side, tail):
         frozenset(factor.expr for factor in term.factors) - {"1"}
         for term in formulaic.Formula(side + tail)
     }
-    found = Formula(f"y ~ {side}{tail}").fixed
+    found = Formula(f"y ~ {side}{tail}").fixed[""]
     assert set(map(frozenset, found)) == expected
     assert len(found) == len(expected)
 
@@ -116,7 +116,6 @@ def test_limits(side):
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ poly(x, 1000)", r"degree in poly\(x, 1000\) must be in \[1, 20\]"),
         ("y ~ bs(x, df=1e9)", r"\[2, 200\]"),
-        ("y | trials(n) ~ x", "trials='n'"),
         ("cbind(y) ~ x", "successes and failures"),
     ],
 )

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from support.family_cases import CASES
 from support.mixed import FAMILIES, KINDS, log_density, one_way, response, shapes
 from support.models import natural
 from support.montecarlo import assert_distribution, assert_expectation
@@ -16,7 +17,7 @@ from support.montecarlo import assert_distribution, assert_expectation
 import psomh
 from psomh._core.latent.gamma_functions import log_gammas
 from psomh.models.definition import definition_of
-from psomh.models.glmm.families import all_families
+from psomh.models.glmm.families.names import all_families
 from psomh.runtime.seeds import Seeds
 
 ROWS = 600  # more than two tiles
@@ -114,7 +115,7 @@ def case(request):
 
 def test_every_family_is_in_the_table_and_in_the_manual():
     page = (Path(__file__).parents[3] / "docs" / "mixed-models.md").read_text("utf-8")
-    assert set(all_families()) == set(FAMILIES)
+    assert set(all_families()) == {*FAMILIES, *(case.family for case in CASES)}
     assert [name for name in FAMILIES if f'\n| `"{name}"`' not in page] == []
 
 

@@ -283,7 +283,7 @@ class CollapsedBasisTerm(CorrelatedTerm):
         self.log_sds = self.independent_width = 1
 
     def uncollapsed(self) -> Term:
-        term = CorrelatedTerm(None, self.names).named(self.name)
+        term = CorrelatedTerm(None, self.names).named(self.name, self.predictor)
         return term.with_prior(self.response, self.moments, Priors(covariance=self.wishart))
 
     @cached_property

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from psomh._core.latent.precisions import Precision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, check_size
+from psomh.latent.family import LEVEL
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, NormalSlab, SparseMatrix, Term, TermPoints
 from psomh.models.glmm.terms.coefficient_prior import CoefficientPrior, coefficient_prior
@@ -78,7 +79,11 @@ class FixedTerm(Term):
         return self.name
 
     def variables(self) -> dict[str, Variable]:
-        return {self.name: Variable({self.name.replace(COEF, "coefficient"): self.names})}
+        return {self.name: Variable({f"coefficient{self.suffix}": self.names})}
+
+    @property
+    def suffix(self) -> str:
+        return self.name.removeprefix(COEF)
 
     def x_names(self) -> list[str]:
         return [f"{self.name}[{name}]" for name in self.names]
@@ -115,8 +120,11 @@ class FixedTerm(Term):
         return ColumnMoments.of(X, shares, means)
 
     def prior_keys(self) -> dict[str, list[str]]:
-        slopes = [name for j, name in enumerate(self.names) if j != self.moments.intercept]
-        return {"coef": self.names, "slopes": slopes}
+        keys = [name + self.suffix for name in self.names]
+        return {
+            "coef": keys,
+            "slopes": [k for j, k in enumerate(keys) if j != self.moments.intercept],
+        }
 
     def choose_prior(self, priors: Priors) -> None:
         self.prior = coefficient_prior(priors, self.names, self.moments, self.space, self.response)
@@ -167,8 +175,12 @@ class FixedTerm(Term):
         return _points(np.asarray(np.linalg.solve(self._map.prior_root, z).T, np.float64))
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
+        return {self.name: self.coefficients(points.x)}
+
+    def coefficients(self, x: Floats) -> Floats:
+        """One for each column."""
         uncentring = self._map.uncentring
-        return {self.name: points.x @ (uncentring @ self._map.root).T + uncentring @ self._map.mean}
+        return x @ (uncentring @ self._map.root).T + uncentring @ self._map.mean
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
         centred = values[self.name] @ self.moments.centring.T
@@ -185,6 +197,49 @@ class FixedTerm(Term):
 
     def read_prior(self, saved: Saved) -> None:
         self.prior = CoefficientPrior.read(saved, self.moments)
+
+
+class SlopesTerm(FixedTerm):
+    """Coefficients whose intercept the family absorbs. It is handed over as `LEVEL`."""
+
+    selectable = False
+
+    @cached_property
+    def _intercept(self) -> int:
+        if self.moments.intercept is None:
+            raise ValueError(
+                "the cutpoints take the place of the intercept, so the formula must keep it: "
+                "leave out the 0 + or the - 1"
+            )
+        return self.moments.intercept
+
+    def choose_prior(self, priors: Priors) -> None:
+        super().choose_prior(priors)
+        self.variables()  # which refuses a model without an intercept
+
+    def variables(self) -> dict[str, Variable]:
+        slopes = [name for j, name in enumerate(self.names) if j != self._intercept]
+        return {self.name: Variable({"coefficient": slopes})}
+
+    def x_names(self) -> list[str]:
+        names = super().x_names()
+        names[self._intercept] = "minus the middle cutpoint"
+        return names
+
+    def contribution(self, rows: TermRows, effects: Floats) -> Floats:
+        return effects @ np.delete(rows.matrix, self._intercept, axis=1).T
+
+    def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
+        whole, j = self.coefficients(points.x), self._intercept
+        return {self.name: np.delete(whole, j, axis=1), LEVEL: whole[:, j] * self.moments.means[j]}
+
+    def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
+        j = self._intercept
+        whole = np.insert(values[self.name], j, values[LEVEL] / self.moments.means[j], axis=1)
+        return super().locate({self.name: whole}, rng)
+
+    def log_jacobian(self, theta: Floats) -> float:
+        return super().log_jacobian(theta) + math.log(abs(self.moments.means[self._intercept]))
 
 
 def _points(x: Floats) -> TermPoints:

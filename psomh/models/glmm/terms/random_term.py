@@ -70,9 +70,9 @@ class RandomTerm(Term):
         self.has_values, self.covariance = has_values, covariance
         self.columns, self.size = len(names), len(self.labels) * len(names)
 
-    def named(self, name: str) -> Self:
+    def named(self, name: str, predictor: int = 0) -> Self:
         term = copy.copy(self)
-        term.name = name
+        term.name, term.predictor = name, predictor
         return term
 
     @property

@@ -132,8 +132,10 @@ class Basis(TermArgument):
         return f"Basis(rank {len(self.names)}, {self.covariance})"
 
 
-def given_terms(effects: Mapping[str, TermArgument] | None) -> dict[Term, TermRows]:
-    """The terms of an `effects=` argument, each with its rows."""
+def given_terms(
+    effects: Mapping[str, TermArgument] | None, suffixes: Mapping[int, str]
+) -> dict[Term, TermRows]:
+    """The terms of an `effects=` argument with their rows, for each predictor in `suffixes`."""
     if not isinstance(effects, Mapping | None):
         raise TypeError(f"effects must be a dict of terms by name, not {type(effects).__name__}")
     found: dict[Term, TermRows] = {}
@@ -143,7 +145,9 @@ def given_terms(effects: Mapping[str, TermArgument] | None) -> dict[Term, TermRo
                 f"effects must map names to Grouped or Basis terms, not {name!r} to "
                 f"{type(given).__name__}"
             )
-        found[given._term.named(name)] = TermRows(given.codes, given.values)  # noqa: SLF001
+        for predictor, suffix in suffixes.items():
+            term = given._term.named(name + suffix, predictor)  # noqa: SLF001
+            found[term] = TermRows(given.codes, given.values)
     return found
 
 

@@ -1,0 +1,3 @@
+from psomh._core.latent.family_kernel import FamilyKernel
+
+class HazardKernel(FamilyKernel): ...

@@ -1,0 +1,15 @@
+from psomh._core.families.row_density cimport Inputs, Jet, RowDensity
+
+
+cdef class RowEvents:
+    cdef const double[::1] kinds, lower, upper
+    cdef int kinds_present
+
+    cdef void add(
+        self, RowDensity density, Py_ssize_t start, const Inputs* rows, double sign, Jet* out
+    ) noexcept nogil
+
+
+cdef void compose(
+    const Inputs* rows, const double* slope, const double* bend, Jet* jet
+) noexcept nogil

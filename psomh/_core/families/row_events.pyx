@@ -1,0 +1,119 @@
+"""The log probability of what is known of each row's response: its value, or a range of values."""
+
+import numpy as np
+
+from libc.math cimport INFINITY
+
+from psomh._core cimport simd
+from psomh._core.families.curves cimport CURVATURES, GRADIENTS, VALUES, log1mexp
+from psomh._core.families.row_density cimport (
+    AA,
+    AB,
+    BB,
+    VALUE,
+    A,
+    B,
+    C,
+    Inputs,
+    Jet,
+    RowDensity,
+    clear,
+    parts_for,
+)
+from psomh._core.latent.family_kernel cimport TILE
+
+
+cpdef enum Event:
+    EXACT  # the response is y
+    ABOVE  # it is over `lower`
+    BELOW  # it is at most `upper`
+    BETWEEN  # both
+    NONZERO
+    IMPOSSIBLE
+    CERTAIN
+
+
+cdef class RowEvents:
+    """An `Event` for each row, in `kinds`, and the ends that it needs."""
+
+    def __init__(self, kinds, lower, upper):
+        self.kinds, self.lower, self.upper = kinds, lower, upper
+        self.kinds_present = np.bitwise_or.reduce(1 << kinds.astype(np.intc), initial=0)
+
+    cdef void add(
+        self, RowDensity density, Py_ssize_t start, const Inputs* rows, double sign, Jet* out
+    ) noexcept nogil:
+        """Add `sign` times each row's log probability. Each kind is gathered into its own tile."""
+        cdef double[TILE] y, extra, a, b, lower, upper
+        cdef Py_ssize_t[TILE + 1] chosen
+        cdef Inputs some = rows[0]
+        cdef Jet found
+        cdef Py_ssize_t i, k, part, count
+        cdef int kind
+        some.y, some.extra, some.a, some.b = &y[0], &extra[0], &a[0], &b[0]
+        clear(rows, &found)
+        for kind in range(<int> CERTAIN):
+            if not self.kinds_present & (1 << kind):
+                continue
+            count = 0
+            for i in range(rows.size):
+                chosen[count] = i
+                count += self.kinds[start + i] == kind
+            if kind == IMPOSSIBLE or not count:
+                for k in range(count):
+                    out.of[VALUE][chosen[k]] = -INFINITY
+                continue
+            for k in range(count):
+                i = chosen[k]
+                y[k], extra[k], a[k], b[k] = rows.y[i], rows.extra[i], rows.a[i], rows.b[i]
+                lower[k], upper[k] = self.lower[start + i], self.upper[start + i]
+            some.size = count
+            if kind == EXACT:
+                density.log_density(&some, &found)
+            elif kind == NONZERO:
+                log_nonzero(density, some, &found)
+            else:
+                density.log_interval(
+                    &some, NULL if kind == BELOW else &lower[0],
+                    NULL if kind == ABOVE else &upper[0], &found,
+                )
+            for part in range(parts_for(rows.order)):
+                if part in (VALUE, A, AA) or (
+                    density.has_further if part == C else density.has_dispersion
+                ):
+                    for k in range(count):
+                        out.of[part][chosen[k]] += sign * found.of[part][k]
+
+
+cdef void log_nonzero(RowDensity density, Inputs rows, Jet* out) noexcept nogil:
+    """log(1 - P(0))"""
+    cdef double[TILE] rest, slope, bend
+    cdef Py_ssize_t i
+    rows.y = NULL
+    density.log_density(&rows, out)
+    log1mexp(rows.size, out.of[VALUE], rest)
+    for i in range(rows.size):
+        slope[i], out.of[VALUE][i] = out.of[VALUE][i] - rest[i], rest[i]
+    if rows.order == VALUES:
+        return
+    simd.exp(rows.size, slope, slope)
+    for i in range(rows.size):
+        slope[i], bend[i] = -slope[i], -slope[i] * (1 + slope[i])
+    compose(&rows, slope, bend, out)
+
+
+cdef void compose(
+    const Inputs* rows, const double* slope, const double* bend, Jet* jet
+) noexcept nogil:
+    """The derivatives of f(value), from the `slope` and the `bend` of f there."""
+    cdef double by_a, by_b
+    cdef Py_ssize_t i
+    for i in range(rows.size * (rows.order >= CURVATURES)):
+        by_a, by_b = jet.of[A][i], jet.of[B][i]
+        jet.of[AA][i] = slope[i] * jet.of[AA][i] + bend[i] * by_a * by_a
+        jet.of[AB][i] = slope[i] * jet.of[AB][i] + bend[i] * by_a * by_b
+        jet.of[BB][i] = slope[i] * jet.of[BB][i] + bend[i] * by_b * by_b
+    for i in range(rows.size * (rows.order >= GRADIENTS)):
+        jet.of[A][i] *= slope[i]
+        jet.of[B][i] *= slope[i]
+        jet.of[C][i] *= slope[i]

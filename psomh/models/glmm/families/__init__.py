@@ -1,0 +1,1 @@
+"""The response distributions, their links, and what wraps them."""

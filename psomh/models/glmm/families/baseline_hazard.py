@@ -1,0 +1,106 @@
+"""The splines of a Cox model's baseline hazard, and where their knots go."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psomh._typing import Floats
+from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
+
+_DEGREE = 2
+_MOST_SPLINES, _SPLINES_PER_ROOT = 10, 1.7
+"""The splines grow as the fourth root of the events: 5 for 100 events, and 10 for 1,000."""
+_SKETCH = (np.arange(256) + 0.5) / 256
+"""A part of the data reports these quantiles of its events' times."""
+_GUMBEL_QUARTILES = math.log(math.log(4) / math.log(4 / 3))
+"""The log of a Weibull time has this interquartile range, over its shape."""
+_POWERS = 0.1, 10.0
+_TABLE_STEPS = 64
+"""Between two knots, for inverting the cumulative hazard."""
+
+
+def sketch(times: Floats, weights: Floats) -> Floats:
+    """Quantiles that can be merged with those of other parts."""
+    return _quantiles(times, weights, _SKETCH) if weights.any() else np.ones(len(_SKETCH))
+
+
+def _quantiles(times: Floats, weights: Floats, shares: ArrayLike) -> Floats:
+    order = np.argsort(times)
+    totals = weights[order].cumsum()
+    return times[order[np.searchsorted(totals, np.multiply(shares, totals[-1]))]]
+
+
+class BaselineHazard:
+    """M-splines (Ramsay, 1988) in the clock u = (time / the last knot)^power.
+
+    Each integrates to 1 at the last knot. The power is a rough Weibull shape, so that few splines
+    can follow a hazard that is steep near zero. Beyond the last knot, each goes on at its mean rate
+    since the knot before.
+    """
+
+    def __init__(self, knots: ArrayLike, power: float) -> None:
+        self.knots = validate.float_array("knots", knots, ndim=1)
+        self.power = validate.number("power", power, *_POWERS, ends="[]")
+        self.size = len(self.knots) + _DEGREE
+        if not 0 < len(self.knots) <= _MOST_SPLINES or (np.diff(self.knots, prepend=0) <= 0).any():
+            raise ValueError("the knots must be few, positive and rising")
+        self._breaks = np.append(0, self._clock(self.knots))
+
+    @classmethod
+    def placed(cls, sketches: Floats, events: Floats, last: float) -> "BaselineHazard":
+        """With equal numbers of events between knots. Each part gives a `sketch` and its events."""
+        if not events.any():
+            return cls([last], 1.0)
+        times, weights = sketches.ravel(), np.repeat(events, len(_SKETCH))
+        splines = min(round(_SPLINES_PER_ROOT * events.sum() ** 0.25), _MOST_SPLINES)
+        pieces = max(splines - _DEGREE, 1)
+        low, high, *inner = _quantiles(times, weights, [0.25, 0.75, *np.arange(1, pieces) / pieces])
+        power = _GUMBEL_QUARTILES / math.log(high / low) if high > low else 1.0
+        return cls(np.unique([*inner, last]), float(np.clip(power, *_POWERS)))
+
+    def _clock(self, times: Floats) -> Floats:
+        return (times / self.knots[-1]) ** self.power
+
+    def log_pace(self, times: Floats) -> Floats:
+        """The log of the clock's derivative in time."""
+        return np.log(self.power / times) + self.power * np.log(times / self.knots[-1])
+
+    def _within(self, clock: Floats, derivative: int) -> Floats:
+        """The integral of each M-spline is a sum of B-splines of the next degree."""
+        from scipy.interpolate import BSpline
+
+        knots = np.pad(self._breaks, _DEGREE + 1, mode="edge")
+        sums = np.tri(self.size + 1, self.size, -1)
+        return BSpline(knots, sums, _DEGREE + 1)(np.minimum(clock, 1), derivative).T
+
+    @cached_property
+    def _last_rates(self) -> Floats:
+        return (1 - self._within(self._breaks[-2:-1], 0)) / (1 - self._breaks[-2])
+
+    def rates(self, times: Floats) -> Floats:
+        """The splines on the clock's scale, (spline, time)."""
+        clock = self._clock(times)
+        return np.where(clock > 1, self._last_rates, np.maximum(self._within(clock, 1), 0))
+
+    def integrals(self, times: Floats) -> Floats:
+        """Their integrals from time zero, (spline, time)."""
+        clock = self._clock(times)
+        return self._within(clock, 0) + self._last_rates * np.maximum(clock - 1, 0)
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        places = np.arange(_TABLE_STEPS * len(self.knots) + 1) / _TABLE_STEPS
+        clock = np.interp(places, np.arange(len(self._breaks)), self._breaks)
+        return clock, self._within(clock, 0)
+
+    def inverse(self, weights: Floats, hazards: Floats) -> Floats:
+        """The times at which the cumulative `hazards`, (draw, row), are reached."""
+        clock, integrals = self._table
+        # Each draw's table runs from 0 to 1, so they can be laid end to end and searched as one.
+        starts = 2.0 * np.arange(len(weights))[:, None]
+        table = (weights @ integrals + starts).ravel()
+        found = np.interp(np.minimum(hazards, 1) + starts, table, np.tile(clock, len(weights)))
+        found += np.maximum(hazards - 1, 0) / (weights @ self._last_rates)
+        return self.knots[-1] * found ** (1 / self.power)

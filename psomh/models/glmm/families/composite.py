@@ -1,0 +1,335 @@
+"""A scalar family under any link, and wrapped in censoring, truncation and second predictors."""
+
+import copy
+import math
+from collections import ChainMap
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._core.families.composite_kernel import CompositeKernel
+from psomh._core.families.link_maps import LinkMap
+from psomh._core.families.row_density import RowDensity
+from psomh._core.families.row_events import Event
+from psomh._typing import Floats, Saved, Values
+from psomh.latent.data_scales import ResponseScale
+from psomh.latent.family import (
+    UNITLESS,
+    FamilyPoints,
+    KernelRecipe,
+    Parameters,
+    Summaries,
+    Summary,
+)
+from psomh.latent.family_parameters import ResidualScale
+from psomh.latent.rows import Rows
+from psomh.models.glmm.families import censoring, truncation
+from psomh.models.glmm.families.censoring import Ranges
+from psomh.models.glmm.families.links import LOGIT
+from psomh.models.glmm.families.response_family import (
+    DISPERSION,
+    ZERO,
+    ResponseFamily,
+    ScalarFamily,
+)
+from psomh.posterior import Variable
+from psomh.priors import ScalePrior
+from psomh.runtime import validate
+
+_INSIDE = 0.5
+"""A response that every continuous family allows. It stands in for one that is never used."""
+_NO_WEIGHT = 1e-200
+"""Such a response has this share of a row's weight, so that it counts only if all are like it."""
+_WRAPPER_COST = 4.0
+"""Nanoseconds in each row for a link, or for a second predictor."""
+_DISPERSION_UNIT = 0.5
+"""A row's curvature goes as the square of a scale, so its log has half the usual unit."""
+
+
+class CompositeParts(NamedTuple):
+    """The settings of a `CompositeKernel`."""
+
+    density: RowDensity
+    link: LinkMap | None
+    statistics: list[str]
+    predictors: tuple[str, ...]
+    free_dispersion: bool
+    kinked: bool
+
+
+class _Knowledge(NamedTuple):
+    """What each row shows of the wrapped family's response."""
+
+    events: Floats
+    observed: Ranges
+    allowed: Ranges
+    may_be_zero: NDArray[np.bool_]
+
+
+class CompositeFamily(ResponseFamily):
+    """An excess zero, or else a draw from `base` that is truncated and perhaps censored.
+
+    A hurdle is the same with zero truncated away.
+    """
+
+    rough_curvature = True
+
+    def __init__(self, base: ScalarFamily) -> None:
+        self.base, self.options, self.name, self.link = base, base.options, base.name, base.link
+        self.binary, self.takes_trials, self.discrete = (
+            base.binary,
+            base.takes_trials,
+            base.discrete,
+        )
+        self.one_mode, self.learnt, options = base.one_mode, base.learnt, base.options
+        self.predictors = (
+            "mean",
+            *[DISPERSION] * options.dispersion,
+            *[ZERO] * bool(options.zeros),
+        )
+        self._free = bool(base.parameters) and not (options.dispersion or options.known_scale)
+        self.parameters = base.parameters[0 if self._free else 1 :]
+        self._reporter = copy.copy(base)
+        self._reporter.parameters = self.parameters
+        self._on_response_scale = any(isinstance(p, ResidualScale) for p in base.parameters)
+        self.scale_predictor = 1 if options.dispersion and self._on_response_scale else None
+        self._nonzero = base.mass_at_zero and (options.nonzero or options.zeros == "hurdle")
+        self._censored = "censoring" in options.additions
+        self._bounded = not {"lb", "ub"}.isdisjoint(options.additions)
+
+    def having_learnt(self, learnt: Saved) -> Self:
+        return type(self)(self.base.having_learnt(learnt))
+
+    def fitted_to(self, summaries: Summaries) -> Self:
+        return type(self)(self.base.fitted_to(summaries))
+
+    def describe(self) -> str:
+        wrappers = {
+            "censored": self._censored,
+            "truncated": self._bounded or self.options.nonzero,
+            "zero-inflated": self.options.zeros == "zero_inflation",
+            "hurdle": self.options.zeros == "hurdle",
+        }
+        return " ".join([*filter(wrappers.get, wrappers), self.base.describe()])
+
+    # What the rows show
+
+    def _allowed(self, rows: Rows) -> Ranges:
+        lower, upper = censoring.allowed_ranges(rows, self.discrete)
+        return Ranges(np.maximum(lower, 0) if self._nonzero else lower, upper)
+
+    def _events(self, ranges: Ranges, rows: Rows) -> Floats:
+        """An end that lies outside the family's range is no limit."""
+        base, (lower, upper) = self.base, ranges
+        below = base.lowest - 0.5 * base.mass_at_zero
+        highest = rows.trials if self.takes_trials else base.highest
+        no_floor, no_ceiling = lower <= below, upper >= highest
+        cases = {
+            Event.IMPOSSIBLE: (upper <= lower) | (upper <= below) | (lower >= highest),
+            Event.CERTAIN: no_floor & no_ceiling,
+            Event.NONZERO: no_ceiling & (lower == 0) & base.mass_at_zero,
+            Event.ABOVE: no_ceiling,
+            Event.BELOW: no_floor,
+        }
+        return np.select([*cases.values()], [*map(float, cases)], float(Event.BETWEEN))
+
+    def _knowledge(self, rows: Rows) -> _Knowledge:
+        exact, allowed = censoring.censoring_codes(rows) == censoring.NONE, self._allowed(rows)
+        ranges, is_zero = censoring.censored_ranges(rows), rows.y == 0
+        ranges = Ranges(*np.floor(ranges)) if self.discrete else ranges
+        possible = allowed.hold(rows.y) | ((rows.y == allowed.lower) & (not self.discrete))
+        if self.options.zeros and not self.base.mass_at_zero:
+            possible &= ~is_zero
+        observed = ranges.within(allowed)
+        events = np.where(possible, float(Event.EXACT), float(Event.IMPOSSIBLE))
+        if self._censored:
+            events = np.where(exact, events, self._events(observed, rows))
+        may_be_zero = np.where(exact, is_zero, ranges.hold(0)) & bool(self.options.zeros)
+        return _Knowledge(events, observed, allowed, may_be_zero)
+
+    def _unused(self, rows: Rows) -> NDArray[np.bool_]:
+        """The responses that are rightly at the edge of a continuous family's range."""
+        censored = censoring.censoring_codes(rows) != censoring.NONE
+        edge = censored & ((rows.y == self.base.lowest) | (rows.y == self.base.highest))
+        return (edge | ((rows.y == 0) & bool(self.options.zeros))) & (not self.base.mass_at_zero)
+
+    def _for_base(self, rows: Rows) -> Rows:
+        return replace(rows, y=np.where(self._unused(rows), _INSIDE, rows.y))
+
+    def check(self, rows: Rows, response: str) -> None:
+        self.base.check(self._for_base(rows), response)
+        censoring.check_ends(rows)
+        known = self._knowledge(rows)
+        valid = (known.events != Event.IMPOSSIBLE) | known.may_be_zero | (rows.trials == 0)
+        exact = censoring.censoring_codes(rows) == censoring.NONE
+        if self.options.nonzero:
+            rule = "not be zero in a truncated count (for zeros, use hurdle=)"
+            validate.require(response, rows.y, valid | ~exact | (rows.y != 0), rule)
+        validate.require(response, rows.y, valid | ~exact, "lie within the bounds of trunc()")
+        rule = f"leave room for a {self.name} response on the side where it is censored"
+        validate.require(response, rows.y, valid, rule + ", within trunc()" * self._bounded)
+
+    def rising_sides(self, rows: Rows, predictor: int) -> Floats | None:
+        known, name = self._knowledge(rows), self.predictors[predictor]
+        if name == ZERO:
+            return np.where(known.may_be_zero, 1.0, -1.0)
+        if name == DISPERSION or self.link.bounded:
+            return None
+        own = self.base.rising_sides(rows, 0)
+        own = np.zeros(len(rows)) if own is None else own
+        own = np.where(self.discrete & (rows.y == known.allowed.lower + 1), -1, own)
+        cases = [known.events == each for each in (Event.EXACT, Event.BETWEEN, Event.BELOW)]
+        cases.append(np.isin(known.events, [Event.ABOVE, Event.NONZERO]))
+        return np.select(cases, [own, 0, -1, 1], np.nan)
+
+    # The likelihood
+
+    def _statistic_names(self) -> list[str]:
+        events = {
+            "observed": self._censored or (self.options.zeros and self._excludes_zero),
+            "allowed": self._bounded or self._nonzero,
+        }
+        optional = {"may_be_zero": self.options.zeros, "variance": "se" in self.options.additions}
+        names = ["n", "y", "extra", *filter(optional.get, optional)]
+        return names + [
+            f"{e}{end}" for e in filter(events.get, events) for end in ("", " >", " <=")
+        ]
+
+    @property
+    def _excludes_zero(self) -> bool:
+        return self._nonzero or self._bounded or not self.base.mass_at_zero
+
+    @property
+    def kernel(self) -> KernelRecipe:
+        base = self.base.scaled_to(self.response, self.rows_per_effect)
+        parts = CompositeParts(
+            base.density(), self.link.location_map, self._statistic_names(), self.predictors,
+            self._free, base.kinked,
+        )  # fmt: skip
+        cost = base.density_cost * (1 + self._nonzero)
+        cost += base.tail_cost * (self._bounded + self._censored / 2)
+        cost += _WRAPPER_COST * (len(self.predictors) - 1 + (parts.link is not None))
+        return KernelRecipe(CompositeKernel, cost, (parts,))
+
+    def statistics(self, rows: Rows) -> list[Floats]:
+        known, own, ones = self._knowledge(rows), self._for_base(rows), np.ones(len(rows))
+        extra = self.base.density_extra(own)
+        limits = self._events(known.allowed, rows)
+        found = {
+            "n": ones,
+            "y": self.base.on_density_scale(own.y),
+            "extra": ones if extra is None else extra,
+            "may_be_zero": 1.0 * known.may_be_zero,
+            "variance": np.square(rows.additions.get("se", ones)),
+            "observed": known.events,
+            "allowed": np.where(known.events == Event.IMPOSSIBLE, float(Event.CERTAIN), limits),
+        }
+        with np.errstate(all="ignore"):  # an end that is no limit is never read
+            for name, ranges in {"observed": known.observed, "allowed": known.allowed}.items():
+                for mark, end in zip((" >", " <="), ranges, strict=True):
+                    scaled = self.base.on_density_scale(end)
+                    found[name + mark] = np.where(np.isfinite(scaled), scaled, 0)
+        return [found[name] for name in self._statistic_names()]
+
+    def constant(self, rows: Rows) -> Floats:
+        exact = self._knowledge(rows).events == Event.EXACT
+        return np.where(exact, self.base.density_constant(self._for_base(rows)), 0)
+
+    # Variables and scales
+
+    def variables(self) -> dict[str, Variable]:
+        return self._reporter.variables() if self.parameters else {}
+
+    def record(self, points: FamilyPoints) -> Values:
+        return self._reporter.record(points)
+
+    def locate(self, values: Values) -> FamilyPoints:
+        return self._reporter.locate(values)
+
+    def log_jacobian(self, coordinates: Floats) -> Floats:
+        return self._reporter.log_jacobian(coordinates)
+
+    def describe_priors(self, priors: list[ScalePrior]) -> dict[str, str]:
+        return self._reporter.describe_priors(priors)
+
+    def summary(self, rows: Rows) -> Summary:
+        codes, end = censoring.censoring_codes(rows), rows.additions.get("upper", rows.y)
+        closed = (codes == censoring.INTERVAL) & (end < math.inf)
+        middles = replace(rows, y=np.where(closed, (rows.y + end) / 2, rows.y))
+        weights = rows.weights * np.where(self._unused(middles), _NO_WEIGHT, 1)
+        seen = {"measured": weights @ (closed | (codes == censoring.NONE)), "all": weights.sum()}
+        return self.base.summary(replace(self._for_base(middles), weights=weights)) | seen
+
+    def response_scale(self, summaries: Summaries) -> ResponseScale:
+        """Censored responses hide much of the spread: under one limit, nearly all of it."""
+        scale = self.base.response_scale(summaries)
+        if not (self._censored and self._on_response_scale and scale.raw is None):
+            return scale
+        share = (summaries["measured"].sum() + 1) / (summaries["all"].sum() + 1)
+        return replace(scale, scale=scale.scale / math.sqrt(share))
+
+    def predictor_scale(self, predictor: int, response: ResponseScale) -> ResponseScale:
+        if self.predictors[predictor] == DISPERSION:
+            return ResponseScale(self.base.parameters[0].start(response), 1.0)
+        return UNITLESS if predictor else response
+
+    def units(self, coordinates: Floats) -> Floats:
+        units = super().units(coordinates)
+        if self.link.location_map is not None:
+            units[0] = self.link.unit(self.response)
+        elif self._on_response_scale and (not self._free or "se" in self.options.additions):
+            units[0] = self.response.scale
+        units[1 : 1 + self.options.dispersion] = _DISPERSION_UNIT
+        return units
+
+    # Prediction
+
+    def needs(self, kind: str) -> set[str]:
+        truncated = kind in ("mean", "response") and (self._bounded or self._nonzero)
+        more = {"trials", *{"se"}.intersection(self.options.additions)} if truncated else set()
+        return super().needs(kind) | more
+
+    def second_predictor(self, name: str, eta: Floats, parameters: Parameters) -> Floats:
+        own = eta[self.predictors.index(name)]
+        with np.errstate(over="ignore"):
+            if name == ZERO:
+                return LOGIT.inverse(own)
+            return next(iter(self.base.dispersion_from(own, parameters).values()))
+
+    def _by_row(self, eta: Floats, parameters: Parameters, rows: Rows) -> Parameters:
+        """The variables that `base` expects, where one may differ from row to row."""
+        own: dict[str, Floats] = {}
+        if self.options.dispersion:
+            own[next(iter(self.base.variables()))] = self.second_predictor(
+                DISPERSION, eta, parameters
+            )
+        if "se" in rows.additions:
+            known = self.options.known_scale
+            unknown = 0 if known else ChainMap(own, parameters)["sd_residual"]  # type: ignore[arg-type]
+            own["sd_residual"] = np.hypot(rows.additions["se"][None], unknown)
+        return ChainMap(own, parameters)  # type: ignore[arg-type]
+
+    def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        own = self._by_row(eta, parameters, rows)
+        if self._bounded or self._nonzero:
+            mean = truncation.truncated_mean(self.base, eta[:1], own, rows, self._allowed(rows))
+        else:
+            mean = self.base.mean(eta, own, rows)
+        return mean * self.second_predictor(ZERO, -eta, own) if self.options.zeros else mean
+
+    def simulate(
+        self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
+    ) -> Floats:
+        """It is NaN where a bounded link gives no valid mean."""
+        own, first, valid = self._by_row(eta, parameters, rows), eta[:1], np.ones((), bool)
+        if self.link.bounded:
+            valid = self.link.admits(eta[0])
+            first = np.where(valid, first, self.link.admitted)
+        drawn = self.base.simulate(first, own, rows, rng)
+        if self._bounded or self._nonzero:
+            truncation.draw_within(self.base, first, own, rows, self._allowed(rows), drawn, rng)
+        if self.options.zeros:
+            drawn[rng.random(drawn.shape) < self.second_predictor(ZERO, eta, own)] = 0
+        return np.where(valid, drawn, np.nan)

@@ -1,0 +1,202 @@
+"""What a mixed model asks of a family, beyond what the engine does."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from psomh._core.families.row_density import RowDensity
+from psomh._typing import Floats, Saved
+from psomh.latent.family import Family, KernelRecipe, Parameters, Summaries
+from psomh.latent.rows import Rows
+from psomh.models.glmm.families.links import MeanLink
+from psomh.priors import ScalePrior
+from psomh.runtime import validate
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+ZERO, DISPERSION = "zero", "dispersion"
+"""The second predictors. Their variables end in these names."""
+
+
+@dataclass(frozen=True)
+class FamilyOptions:
+    """All that a user has said of a family besides its name and link. Saved fits hold these."""
+
+    zeros: str | None = None
+    """The argument that models them: "zero_inflation" or "hurdle"."""
+    dispersion: bool = False
+    """Whether it has a predictor."""
+    nonzero: bool = False
+    """Whether the family's name truncates it at zero."""
+    additions: tuple[str, ...] = ()
+    """Those of `Rows.additions` that the formula gives."""
+    known_scale: bool = False
+    """Whether se() is all of the noise."""
+    quantile: float | None = None
+
+
+class ResponseFamily(Family):
+    """Being a subclass in a module of `names._MODULES` registers a family."""
+
+    spellings: tuple[str, ...] = ()
+    """Other names that `family=` accepts."""
+    links: tuple[MeanLink, ...]
+    """The default first."""
+    link: MeanLink
+    wrappers: frozenset[str] = frozenset()
+    """What it takes of "zero_inflation", "hurdle", "dispersion", "cens", "trunc" and "se"."""
+    binary = False
+    """Whether the response counts successes, and so may be given as two labels."""
+    takes_trials = False
+    discrete = False
+    """Whether every response is a whole number."""
+    categories: str | None = None
+    """"ordered" or "unordered", if the response names a category."""
+    learnt: Saved = {}
+    """What it has taken from the data, such as its categories. Saved fits hold this."""
+
+    def __init__(self, link: str | None = None, options: FamilyOptions | None = None) -> None:
+        links = {each.name: each for each in self.links}
+        chosen = validate.choice(f"the {self.name} family's link", link or next(iter(links)), links)
+        self.link, self.options = links[chosen], options or FamilyOptions()
+
+    def having_learnt(self, learnt: Saved) -> Self:
+        """A copy with more in `learnt`. A subclass must check it, since it may come from a file."""
+        family = copy.copy(self)
+        family.learnt = {**self.learnt, **learnt}
+        return family
+
+    def fitted_to(self, summaries: Summaries) -> Self:
+        """Having learnt whatever it needs from the `summary` of all the rows."""
+        return self
+
+    def suffix(self, predictor: int) -> str:
+        """What ends the names of a predictor's variables."""
+        return f"_{self.predictors[predictor]}" if predictor else ""
+
+    @property
+    def mean_suffixes(self) -> dict[int, str]:
+        """The predictors that take the model's main terms, each with its `suffix`."""
+        count = len(self.predictors) if self.categories == "unordered" else 1
+        return {k: self.suffix(k) for k in range(count)}
+
+    def describe(self) -> str:
+        return f"{self.name} family, {self.link.name} link"
+
+    def describe_priors(self, priors: list[ScalePrior]) -> dict[str, str]:
+        """The two sides of its lines in `print(model)`."""
+        lines: dict[str, str] = {}
+        for parameter, prior in zip(self.parameters, priors, strict=True):
+            bound = f", above {parameter.lower:g}" if parameter.lower else ""
+            lines |= {k: v + bound for k, v in prior.described(parameter.name).items()}
+        return lines
+
+    def check(self, rows: Rows, response: str) -> None:
+        """Raise unless every response is possible. `response` is its name, for the message."""
+
+    def cautions(self) -> list[str]:
+        """Sentences on those of its variables that the data leave to the prior."""
+        return []
+
+    def rising_sides(self, rows: Rows, predictor: int) -> Floats | None:
+        """1 for each row whose likelihood only rises with a predictor, and -1 if it only falls.
+
+        0 for a row whose likelihood has a peak, NaN if it is flat, and None if all have peaks.
+        """
+        return None
+
+    def needs(self, kind: str) -> set[str]:
+        """What a `kind` of prediction needs of new rows: "trials", and names of additions."""
+        wanted = set() if kind not in ("mean", "response") else {"lb", "ub"}
+        wanted |= {"se"} if kind == "response" else set()
+        return wanted.intersection(self.options.additions) | (
+            {"trials"} if kind == "response" else set()
+        )
+
+    def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """The expected response per trial, shaped (draw, row), or (draw, row, category)."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return self.link.inverse(eta[0])
+
+    def second_predictor(self, name: str, eta: Floats, parameters: Parameters) -> Floats:
+        """The chance of an excess `ZERO`, or each row's `DISPERSION`, if it has that predictor."""
+        raise NotImplementedError
+
+    def simulate(
+        self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
+    ) -> Floats:
+        """Responses drawn at these predictors, shaped (draw, row). They are not censored."""
+        raise NotImplementedError
+
+
+class ScalarFamily(ResponseFamily):
+    """A distribution of one number, which `CompositeFamily` can give any link and any wrapper.
+
+    It serves by itself only where it has one of its own `kernels`, which are quicker.
+    """
+
+    kernels: Mapping[str, KernelRecipe] = {}
+    """By the name of the link."""
+    one_mode = True
+    wrappers = frozenset({"zero_inflation", "hurdle", "cens", "trunc", "dispersion"})
+    lowest, highest = -math.inf, math.inf
+    """The ends of its range. A count of successes ends at its trials instead."""
+    mass_at_zero = False
+    density_cost = 10.0
+    """See `KernelRecipe.row_cost`."""
+    tail_cost = 600.0
+    """The same for a censored row."""
+    kinked = False
+    """Whether its log density has a corner."""
+
+    @property
+    def kernel(self) -> KernelRecipe:
+        return self.kernels[self.link.name]
+
+    def density(self) -> RowDensity:
+        raise NotImplementedError
+
+    def on_density_scale(self, y: Floats) -> Floats:
+        """Responses, or the ends of intervals, as the `density` takes them."""
+        return y
+
+    def density_extra(self, rows: Rows) -> Floats | None:
+        """The `density`'s second statistic, if it has one."""
+        return rows.trials if self.takes_trials else None
+
+    def density_constant(self, rows: Rows) -> Floats:
+        """What the `density` leaves out of each row's log density."""
+        return np.zeros(len(rows))
+
+    def dispersion_from(self, log_values: Floats, parameters: Parameters) -> Parameters:
+        """Its variable that measures the noise, given the coordinate of its first parameter."""
+        return {next(iter(self.variables())): np.exp(log_values)}
+
+    def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+        """In SciPy. This and the next two serve only to predict a truncated response."""
+        raise NotImplementedError
+
+    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+        """The distribution whose density is the response times its own, over its mean."""
+        raise NotImplementedError
+
+    def partial_mean(
+        self, eta: Floats, parameters: Parameters, rows: Rows, lower: Floats, upper: Floats
+    ) -> Floats:
+        """The part of `mean` that comes from responses over `lower` and up to `upper`."""
+        share = chance_between(self.size_biased(eta, parameters, rows), lower, upper)
+        return self.mean(eta, parameters, rows) * share
+
+
+def chance_between(distribution: "rv_frozen", lower: Floats, upper: Floats) -> Floats:
+    """P(lower < Y <= upper), from whichever tail is the smaller."""
+    above = distribution.sf(lower)
+    if np.isinf(upper).all():
+        return above
+    from_below = distribution.cdf(upper) - distribution.cdf(lower)
+    return np.where(above < 0.5, above - distribution.sf(upper), from_below)
