@@ -13,10 +13,12 @@ _DEGREE = 2
 _MOST_SPLINES, _SPLINES_PER_ROOT = 10, 1.7
 """The splines grow as the fourth root of the events: 5 for 100 events, and 10 for 1,000."""
 _SKETCH = (np.arange(256) + 0.5) / 256
-"""A part of the data reports these quantiles of its events' times."""
+"""A part of the data reports these quantiles of its times."""
 _GUMBEL_QUARTILES = math.log(math.log(4) / math.log(4 / 3))
 """The log of a Weibull time has this interquartile range, over its shape."""
 _POWERS = 0.1, 10.0
+_LEAST_EXPOSURE = 1e-4
+"""A sketch misses the few longest times, which may be all that the last spline covers."""
 _TABLE_STEPS = 64
 """Between two knots, for inverting the cumulative hazard."""
 
@@ -35,18 +37,22 @@ def _quantiles(times: Floats, weights: Floats, shares: ArrayLike) -> Floats:
 class BaselineHazard:
     """M-splines (Ramsay, 1988) in the clock u = (time / the last knot)^power.
 
-    Each integrates to 1 at the last knot. The power is a rough Weibull shape, so that few splines
-    can follow a hazard that is steep near zero. Beyond the last knot, each goes on at its mean rate
-    since the knot before.
+    The power is a rough Weibull shape, so that few splines can follow a hazard that is steep near
+    zero. Beyond the last knot, each goes on at its mean rate since the knot before. Each is divided
+    by its `exposures`, which is its mean integral over the rows' time at risk. A spline's weight is
+    then about its share of the events, and says little of the hazard's level.
     """
 
-    def __init__(self, knots: ArrayLike, power: float) -> None:
+    def __init__(self, knots: ArrayLike, power: float, exposures: ArrayLike | None = None) -> None:
         self.knots = validate.float_array("knots", knots, ndim=1)
         self.power = validate.number("power", power, *_POWERS, ends="[]")
         self.size = len(self.knots) + _DEGREE
         if not 0 < len(self.knots) <= _MOST_SPLINES or (np.diff(self.knots, prepend=0) <= 0).any():
             raise ValueError("the knots must be few, positive and rising")
         self._breaks = np.append(0, self._clock(self.knots))
+        given = np.ones(self.size) if exposures is None else exposures
+        self.exposures = validate.float_array("exposures", given, ndim=1, rows=self.size)
+        validate.require("exposures", self.exposures, self.exposures > 0, "be positive")
 
     @classmethod
     def placed(cls, sketches: Floats, events: Floats, last: float) -> "BaselineHazard":
@@ -60,6 +66,13 @@ class BaselineHazard:
         power = _GUMBEL_QUARTILES / math.log(high / low) if high > low else 1.0
         return cls(np.unique([*inner, last]), float(np.clip(power, *_POWERS)))
 
+    def exposed_to(self, entries: Floats, exits: Floats, weights: Floats) -> "BaselineHazard":
+        """With the `exposures` of some parts, from a `sketch` of each one's two times."""
+        shares = np.repeat(weights / weights.sum(), len(_SKETCH)) / len(_SKETCH)
+        means = (self.integrals(exits.ravel()) - self.integrals(entries.ravel())) @ shares
+        least = max(1 / max(weights.sum(), len(_SKETCH)), _LEAST_EXPOSURE)
+        return BaselineHazard(self.knots, self.power, np.maximum(means, least))
+
     def _clock(self, times: Floats) -> Floats:
         return (times / self.knots[-1]) ** self.power
 
@@ -72,12 +85,12 @@ class BaselineHazard:
         from scipy.interpolate import BSpline
 
         knots = np.pad(self._breaks, _DEGREE + 1, mode="edge")
-        sums = np.tri(self.size + 1, self.size, -1)
+        sums = np.tri(self.size + 1, self.size, -1) / self.exposures
         return BSpline(knots, sums, _DEGREE + 1)(np.minimum(clock, 1), derivative).T
 
     @cached_property
     def _last_rates(self) -> Floats:
-        return (1 - self._within(self._breaks[-2:-1], 0)) / (1 - self._breaks[-2])
+        return np.diff(self._within(self._breaks[-2:], 0)) / (1 - self._breaks[-2])
 
     def rates(self, times: Floats) -> Floats:
         """The splines on the clock's scale, (spline, time)."""
@@ -98,9 +111,11 @@ class BaselineHazard:
     def inverse(self, weights: Floats, hazards: Floats) -> Floats:
         """The times at which the cumulative `hazards`, (draw, row), are reached."""
         clock, integrals = self._table
-        # Each draw's table runs from 0 to 1, so they can be laid end to end and searched as one.
+        tables = weights @ integrals
+        last = tables[:, -1:]
+        # Scaled to run from 0 to 1, the draws' tables can be laid end to end and searched as one.
         starts = 2.0 * np.arange(len(weights))[:, None]
-        table = (weights @ integrals + starts).ravel()
-        found = np.interp(np.minimum(hazards, 1) + starts, table, np.tile(clock, len(weights)))
-        found += np.maximum(hazards - 1, 0) / (weights @ self._last_rates)
+        sought = np.minimum(hazards / last, 1) + starts
+        found = np.interp(sought, (tables / last + starts).ravel(), np.tile(clock, len(weights)))
+        found += np.maximum(hazards - last, 0) / (weights @ self._last_rates)
         return self.knots[-1] * found ** (1 / self.power)

@@ -39,7 +39,7 @@ class CoxFamily(ResponseFamily):
 
     def having_learnt(self, learnt: Saved) -> Self:
         family = super().having_learnt(learnt)
-        family.baseline = BaselineHazard(learnt["knots"], learnt["power"])
+        family.baseline = BaselineHazard(learnt["knots"], learnt["power"], learnt["exposures"])
         family.parameters = tuple(
             Shape(
                 "baseline_weights", default_prior=BetaPrime(1, later), noise_power=0.0,
@@ -55,7 +55,12 @@ class CoxFamily(ResponseFamily):
         baseline = BaselineHazard.placed(
             summaries["event_times"], summaries["events"], float(summaries["last"].max())
         )
-        return self.having_learnt({"knots": baseline.knots, "power": baseline.power})
+        baseline = baseline.exposed_to(
+            summaries["entries"], summaries["exits"], summaries["weight"]
+        )
+        return self.having_learnt(
+            {k: getattr(baseline, k) for k in ("knots", "power", "exposures")}
+        )
 
     def _ranges(self, rows: Rows) -> tuple[Floats, Ranges]:
         """When each row came under observation, and when its event may have been."""
@@ -80,18 +85,21 @@ class CoxFamily(ResponseFamily):
         return 1.0 * from_entry - np.isinf(ranges.upper) if len(rows) else codes
 
     def summary(self, rows: Rows) -> Summary:
-        ranges = self._ranges(rows)[1]
+        entry, ranges = self._ranges(rows)
         ended = np.isfinite(ranges.upper)
+        exits = np.where(ended, np.mean(ranges, axis=0), ranges.lower)
         return LOGIT.summary(rows.y, rows) | {
             "events": float(rows.weights @ ended),
-            "event_times": sketch(np.mean(ranges, axis=0)[ended], rows.weights[ended]),
+            "event_times": sketch(exits[ended], rows.weights[ended]),
+            "entries": sketch(entry, rows.weights),
+            "exits": sketch(exits, rows.weights),
             "last": float(np.where(ended, ranges.upper, ranges.lower).max()),
         }
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
-        """The events over the rows at risk, of which about half of the events' are lost."""
+        """The events for each row. Half an event keeps its logarithm finite."""
         events, total = summaries["events"].sum(), summaries["weight"].sum()
-        level = math.log((events + 0.5) / (total - events / 2 + 0.5))
+        level = math.log((events + 0.5) / total)
         return ResponseScale(level + LOGIT.response_scale(summaries).location, 1.0)
 
     @property
