@@ -73,7 +73,7 @@ def _model_flags(add: Callable[..., object]) -> None:
     add("--weights", metavar="COLUMN", help="each row counts as this many observations")
     add(
         "--levels", metavar="COLUMN=A,B", type=_levels, action="append", default=[],
-        help="a column's levels, with the reference or the failure first; may be repeated",
+        help="a column's levels, with the reference, failure or lowest first; may be repeated",
     )  # fmt: skip
     add("--missing", choices=("raise", "drop"), default="raise", help="what to do with gaps")
 
@@ -101,8 +101,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="a saved fit")
     add("new", metavar="NEW", help="the rows to predict, in any format that fit reads")
     add(
-        "--kind", choices=("mean", "link", "response"), default="mean",
-        help="the expected response (the default), the linear predictor, or new observations",
+        "--kind", choices=("mean", "link", "response", "zero", "dispersion"), default="mean",
+        help="the expected response (the default), the linear predictor, new observations, or "
+        "what a second predictor models",
     )  # fmt: skip
     add("--effects", nargs="+", metavar="TERM", help="random terms: all (the default), or none")
     add("--offset", metavar="COLUMN", help="default: the column that the fit used")

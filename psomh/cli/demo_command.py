@@ -27,9 +27,8 @@ def run(arguments: Namespace) -> int:
     output.say_method(record)
     table = record.summary_table(record.quantities.select(list(truth)), {"q5": 0.05, "q95": 0.95})
     shown = {key: table[key] for key in ("mean", "sd", "q5", "q95", "ess_bulk", "r_hat")}
-    output.write(
-        record, arguments.format, list(truth), {"true": np.array([*truth.values()])} | shown
-    )
+    shown = {"true": np.array([*truth.values()])} | shown
+    output.write(record, arguments.format, {"parameter": list(truth)}, shown)
     return output.judge(record)
 
 

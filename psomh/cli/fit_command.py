@@ -86,7 +86,8 @@ def _model(arguments: Namespace) -> GLMM:
     request = FamilyRequest(*(getattr(arguments, name) for name in FamilyRequest._fields))
     _, design = new_design(arguments.formula, request, arguments.missing, columns)
     roles = column_roles.for_fitting(design, levels)
-    table = read_table(flag_syntax.paths(arguments.data), roles, flag_syntax.dialect(arguments))
+    known, dialect = column_roles.expected_labels(design, levels), flag_syntax.dialect(arguments)
+    table = read_table(flag_syntax.paths(arguments.data), roles, dialect, known)
     table = table.with_optional(design.optional_columns)
     if arguments.missing == "raise":
         table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")

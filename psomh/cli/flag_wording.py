@@ -7,7 +7,9 @@ from collections.abc import Callable
 _NUMBERS = "draws|chains|warmup|thin|target_ess|seed|threads"
 _CHOICES = "family|link|missing|method|kind"
 _COLUMNS = "offset|trials|weights"
-_FLAGS = f"{_NUMBERS}|{_CHOICES}|{_COLUMNS}|levels|effects|checkpoint|variables|quantiles"
+_FAMILY = "zero_inflation|hurdle|dispersion|quantile"
+_OTHERS = "levels|effects|checkpoint|variables|quantiles"
+_FLAGS = f"{_NUMBERS}|{_CHOICES}|{_COLUMNS}|{_FAMILY}|{_OTHERS}"
 # Not within a name, a flag, quoted text or a call: `C(x, levels=...)` is part of a formula.
 _OUTSIDE = r"(?<![\w'\"`.\[(-])(?![^()]*\))"
 
@@ -53,7 +55,7 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (rf"{_OUTSIDE}({_FLAGS})=(['\"])(.*?)\2", lambda m: f"{_flag(m[1])} {m[3]}"),
     (rf"(?<![\w'\"`(-])({_FLAGS})=(?![\w'\"{{\[(])", lambda m: _flag(m[1])),
     # An argument as the subject. What follows it tells it from a column of the same name.
-    (rf"^({_NUMBERS})(?= must be [^,]*(?:, \S+)?, not \S+$)", lambda m: _flag(m[1])),
+    (rf"^({_NUMBERS}|quantile)(?= must be [^,]*(?:, \S+)?, not \S+$)", lambda m: _flag(m[1])),
     (rf"^({_CHOICES})(?= must be one of )", lambda m: _flag(m[1])),
     (r"^(trials|weights)(?= must be (?:whole numbers, )?zero or more)", r"--\1"),
     (r"^variables(?= names | must name )", "--variables"),

@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeAlias
 
 from psomh._typing import Values
 from psomh.cli.flag_wording import with_flags
@@ -18,6 +19,8 @@ from psomh.results.summary import QUANTILES, quantile_levels
 # The exit statuses. The last two are a shell's: 128 plus the signal's number.
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+Keys: TypeAlias = dict[str, Sequence[str | int]]
+"""The columns that say what each line of a table is about, by their headings."""
 
 
 def say(text: str) -> None:
@@ -63,27 +66,27 @@ def write_summary(record: FitRecord, arguments: Namespace) -> None:
     columns = record.quantities.select(arguments.variables)
     brief = arguments.format == "table" and not (arguments.variables or arguments.all)
     shown = columns.main() if brief else columns
-    write(record, arguments.format, shown.names, record.summary_table(shown, quantiles(arguments)))
+    table = record.summary_table(shown, quantiles(arguments))
+    write(record, arguments.format, {"parameter": shown.names}, table)
     if hidden := len(columns) - len(shown):
         say(f"{hidden:,} effects are not shown: add --all.")
 
 
-def write(
-    record: FitRecord, form: str, names: Sequence[str | int], table: Values,
-    title: str = "parameter", key: str = "parameters",
-) -> None:  # fmt: skip
-    """Print a column of `names` headed `title`, then the table. JSON has them under `key`."""
-    header = [title, *table]
+def write(record: FitRecord, form: str, keys: Keys, table: Values, key: str = "parameters") -> None:
+    """Print the `keys` beside the table. JSON has them under `key`."""
+    header = [*keys, *table]
     columns = ([x if math.isfinite(x) else None for x in each.tolist()] for each in table.values())
     if form == "table":
-        printable = (_printable(str(name)) for name in names)
-        print("\n".join(display.aligned(display.cells(title, printable, table))))
+        lines = zip(*keys.values(), strict=True)
+        names = (_printable(", ".join(map(str, line))) for line in lines)
+        print("\n".join(display.aligned(display.cells(", ".join(keys), names, table))))
     elif form == "csv":
         writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows(zip(map(_for_spreadsheets, names), *columns, strict=True))
+        safe = (map(_for_spreadsheets, each) for each in keys.values())
+        writer.writerows(zip(*safe, *columns, strict=True))
     else:
-        rows = zip(names, *columns, strict=True)
+        rows = zip(*keys.values(), *columns, strict=True)
         document = {
             "ok": record.ok,
             "method": record.method,

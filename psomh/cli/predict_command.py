@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
+import numpy as np
+
 from psomh.cli import flag_syntax, output
-from psomh.models.definition import definition_of
+from psomh.models.definition import Categories, definition_of
 from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.glmm.glmm import GLMM, parts_of
-from psomh.models.glmm.new_rows import rows_to_predict
+from psomh.models.glmm.new_rows import included_terms, rows_to_predict, term_names
+from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import blocks
 from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import joined
@@ -28,25 +31,33 @@ from psomh.tables.files.reader import FileTable, read_table
 def run(arguments: Namespace) -> int:
     fit, levels = load(arguments.file), output.quantiles(arguments)
     record, design = record_of(fit), _design(fit)
-    terms = _terms(design, arguments.effects)
+    model, kind = parts_of(cast(GLMM, fit.model)), arguments.kind
+    validate.choice("kind", kind, ("link", "mean", "response", *record.definition.more_kinds))
+    terms, needs = _terms(model, arguments.effects), model.family.needs(kind)
     columns = {"offset": arguments.offset}
-    if arguments.kind == "response":
+    if "trials" in needs:
         columns["trials"] = arguments.trials
-    table = _read(arguments, design, terms, columns)
+    table = _read(arguments, design, terms, columns, needs - {"trials"})
     # The blocks below would each tell of their own unseen groups, so all rows are judged here.
-    model = parts_of(cast(GLMM, fit.model))
     with table.locating(), _refusing_near_misses():
-        rows_to_predict(model, table.data, arguments.kind, effects=terms, **columns)
+        rows_to_predict(model, table.data, kind, effects=terms, **columns)
     seeds, count = Seeds.from_user(arguments.seed), record.chains * record.length
+    categories = record.definition.categories
+    labels = _category_labels(categories, kind)
     parts = []
-    for rows in blocks(0, len(table), count):
+    for rows in blocks(0, len(table), count * max(len(labels), 1)):
         seed = seeds.child("rows", rows.start).generator()
-        part = table.part(rows)
         with notices_to(None):
-            draws = fit.predict(part.data, kind=arguments.kind, effects=terms, seed=seed, **columns)
+            draws = fit.predict(
+                table.part(rows).data, kind=kind, effects=terms, seed=seed, **columns
+            )
+        if categories and kind == "response":
+            draws = categories.counts(draws)
         parts.append(estimates(draws.reshape(count, -1).T, levels))
-    numbers = range(1, len(table) + 1)
-    output.write(record, arguments.format, numbers, joined(parts), "row", "predictions")
+    keys: output.Keys = {"row": np.repeat(np.arange(len(table)) + 1, len(labels) or 1).tolist()}
+    if labels:
+        keys["category"] = labels * len(table)
+    output.write(record, arguments.format, keys, joined(parts), "predictions")
     return output.judge(record)
 
 
@@ -59,20 +70,28 @@ def _design(fit: Fit) -> FormulaDesign:
     return design
 
 
-def _terms(design: FormulaDesign, names: list[str] | None) -> list[str]:
+def _category_labels(categories: Categories | None, kind: str) -> list[str]:
+    """Each gets a line in each row. An ordinal model has only one linear predictor."""
+    if categories is None or (kind == "link" and categories.ordered):
+        return []
+    return categories.labels[kind == "link" :]
+
+
+def _terms(model: Specification, names: list[str] | None) -> list[str]:
     if names is None or names == ["all"]:
-        return list(design.slots)
-    known = [*design.slots, "all", "none"]
-    return [name for name in names if validate.choice("--effects", name, known) in design.slots]
+        return list(model.others_by_name)
+    words = [word for word in ("all", "none") if word not in model.others_by_name]
+    for name in names:
+        validate.choice("--effects", name, [*term_names(model), *words])
+    return [term.name for term in included_terms(model, set(names).difference(words))]
 
 
 def _read(
-    arguments: Namespace, design: FormulaDesign, terms: list[str], columns: dict[str, str | None]
-) -> FileTable:
-    roles, known = (
-        column_roles.for_new_rows(design, terms, columns),
-        column_roles.known_labels(design),
-    )
+    arguments: Namespace, design: FormulaDesign, terms: list[str], columns: dict[str, str | None],
+    additions: set[str],
+) -> FileTable:  # fmt: skip
+    roles = column_roles.for_new_rows(design, terms, columns, additions)
+    known = column_roles.known_labels(design)
     table = read_table(
         flag_syntax.paths(arguments.new), roles, flag_syntax.dialect(arguments), known
     )

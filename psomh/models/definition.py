@@ -4,9 +4,10 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.posterior import Posterior, Variable, lacks
@@ -14,6 +15,19 @@ from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
     from psomh.models.formula.formula_design import FormulaDesign
+
+
+class Categories(NamedTuple):
+    """Those of a response. Predictions and multinomial counts have them on their last axis."""
+
+    labels: list[str]
+    values: Floats | None
+    """The number that stands for each in a response, or None if a response counts them all."""
+    ordered: bool
+
+    def counts(self, responses: Floats) -> Floats:
+        """The responses with a last axis of categories."""
+        return responses if self.values is None else 1.0 * (responses[..., None] == self.values)
 
 
 class ModelDefinition:
@@ -27,6 +41,9 @@ class ModelDefinition:
     """Every variable of a fit, in the order of a summary."""
     more_kinds: tuple[str, ...] = ()
     """What `predict` offers besides "link", "mean" and "response"."""
+    categories: Categories | None = None
+    may_give_no_mean = False
+    """Whether a draw can be impossible for some rows, whose replicates are then NaN."""
 
     def posterior(self) -> Posterior:
         """The posterior, in the coordinates that suit general algorithms."""
@@ -45,8 +62,16 @@ class ModelDefinition:
         return None
 
     def observed(self) -> Floats:
-        """The response, one value for each observation."""
+        """The response, one value for each observation, or a count of each of its `categories`."""
         lacks("the observed response")
+
+    def censoring(self) -> Values:
+        """What must agree, besides `observed`, for two models to be of the same data."""
+        return {}
+
+    def point_masses(self) -> NDArray[np.bool_] | None:
+        """Of a continuous response: the rows whose likelihood is a probability, not a density."""
+        return None
 
     def discrete_response(self) -> bool:
         """Whether the response is known to be a count. It is held as floats all the same."""

@@ -74,14 +74,14 @@ class ModelAtDraws:
     def map_rows(
         self, compute: Callable[[slice], Floats], reduce: Callable[[Floats, slice], Result]
     ) -> list[Result]:
-        """`compute` each block of rows as (draw, row), and `reduce` it as (row, draw)."""
+        """`compute` each block of rows as (draw, row, ...), and `reduce` it with the draws last."""
         turn = threading.Lock()  # a user's own functions need not be safe in threads
 
         def work(rows: slice, _: object) -> Result:
             with turn:
                 matrix = compute(rows)
             with np.errstate(all="ignore"):
-                return reduce(np.ascontiguousarray(matrix.T, dtype=np.float64), rows)
+                return reduce(np.ascontiguousarray(np.moveaxis(matrix, 0, -1), np.float64), rows)
 
         pieces = blocks(self.first_row, self.definition.row_count(), self.draws.count)
         with serial_blas():

@@ -78,8 +78,13 @@ class Fit:
 
     @cached_property
     def labels(self) -> dict[str, list[str] | tuple[list[str], ...]]:
-        """Each variable's labels: a list for a vector, and a tuple of lists for a matrix."""
+        """Each variable's labels: a list for a vector, and a tuple of lists for a matrix.
+
+        Those of an ordinal, categorical or multinomial response are under "category".
+        """
         axes = {k: [list(a) for a in v.axes.values()] for k, v in self._record.variables.items()}
+        if categories := self._record.definition.categories:
+            axes["category"] = [list(categories.labels)]
         return {name: a[0] if len(a) == 1 else tuple(a) for name, a in axes.items() if a}
 
     @cached_property
@@ -196,7 +201,8 @@ class Fit:
                 that `from_formula` takes. For a mixed model from arrays, a dict with "X" and an
                 entry for each term.
             kind: "link" for the linear predictor, "mean" for the expected response, or
-                "response" for simulated observations. A mixture also has "density".
+                "response" for simulated observations. A mixture also has "density", and a model
+                with those predictors has "zero" and "dispersion".
             seed: For simulated observations, and for the effects of unseen groups.
             **options: A mixed model takes these.
                 effects: True (the default), False, or the names of the random terms to include.
@@ -205,7 +211,8 @@ class Fit:
                 trials: Their binomial trials, likewise. Only "response" needs them.
 
         Returns:
-            An array shaped (chain, draw, row).
+            An array shaped (chain, draw, row). The probabilities of categories, and multinomial
+            counts, have a last axis that follows `labels["category"]`.
 
         Example:
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
@@ -236,7 +243,7 @@ class Fit:
             **options: As for `predict`.
 
         Returns:
-            A row for each group: mean, sd and quantiles.
+            A row for each group, or for each group and category: mean, sd and quantiles.
 
         Example:
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)

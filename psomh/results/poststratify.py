@@ -11,6 +11,7 @@ from psomh._typing import Floats, Ints, Seed, Table
 from psomh.results import summary
 from psomh.results.draw_matrix import blocks
 from psomh.results.fit_record import FitRecord
+from psomh.results.quantities import by_category
 from psomh.runtime import validate
 from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
@@ -79,16 +80,21 @@ def group_means(
     group, index = _groups(columns, len(sizes))
     order = np.argsort(group, kind="stable")
     starts = np.searchsorted(group[order], np.arange(len(index)))
-    totals = np.empty((draws.count, len(index)))
+    categories = record.definition.categories
+    width = len(categories.labels) if categories else 1
+    totals = np.empty((draws.count, len(index), width))
     # Blocks of draws, not of cells: an unseen group's effect must be shared by its cells.
-    for block in blocks(0, draws.count, len(sizes)):
+    for block in blocks(0, draws.count, len(sizes) * width):
         with notices_to(None) if block.start else nullcontext():
             means = record.definition.predict(draws.take(block), cells, "mean", rng, **options)
         if means.shape[1] != len(sizes):
             raise ValueError(f"counts must have {means.shape[1]} rows, but has {len(sizes)}")
-        totals[block] = np.add.reduceat((means * sizes)[:, order], starts, axis=1)
+        people = np.atleast_3d(means) * sizes[:, None]
+        totals[block] = np.add.reduceat(people[:, order], starts, axis=1)
     with np.errstate(invalid="ignore"):
-        return pd.DataFrame(totals / np.bincount(group, sizes), columns=index).rename_axis("draw")
+        totals /= np.bincount(group, sizes)[:, None]
+    index = by_category(index, categories.labels) if categories else index
+    return pd.DataFrame(totals.reshape(draws.count, -1), columns=index).rename_axis("draw")
 
 
 def described(means: pd.DataFrame, levels: dict[str, float]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from psomh.runtime.threads import parallel_map
 from psomh.runtime.validate import suggestion
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index, MultiIndex
 
 Result = TypeVar("Result")
 Names: TypeAlias = str | Sequence[str] | None
@@ -152,6 +152,16 @@ class Quantities:
 def joined(tables: Sequence[Values], axis: int = 0) -> Values:
     """The arrays of each name, end to end."""
     return {key: np.concatenate([table[key] for table in tables], axis) for key in tables[-1]}
+
+
+def by_category(index: "Index", labels: list[str]) -> "MultiIndex":
+    """Each entry of `index` once for each category."""
+    import pandas as pd
+
+    repeated = index.repeat(len(labels))
+    levels = [repeated.get_level_values(k) for k in range(index.nlevels)]
+    name = "category" + "_" * ("category" in index.names)
+    return pd.MultiIndex.from_arrays([*levels, labels * len(index)], names=[*index.names, name])
 
 
 def frame(

@@ -233,10 +233,19 @@ CASES = [
     *(Case(name, USUAL.get(name, "log"), zeros="zero_inflation") for name in COUNTS),
     *(Case(name, USUAL.get(name, "log"), "", "hurdle", name in SPREAD) for name in WRAPPED),
     Case("negative_binomial", "log", f"{CENS} + {TRUNC}", "zero_inflation", True),
-    Case("lognormal", "identity", CENS, "hurdle"), Case("student_t", "identity", f"{CENS} + trunc(lb=lb)"),
+    Case("lognormal", "identity", CENS, "hurdle"),
+    Case("student_t", "identity", f"{CENS} + trunc(lb=lb)"),
     Case("tweedie", "log", "", "zero_inflation", True),
     Case("quantile", "identity", CENS, dispersion=True, more={"quantile": 0.3}),
     Case("gaussian", "identity", "se(s)"), Case("student_t", "identity", "se(s, sigma=TRUE)"),
     Case("gaussian", "identity", "se(s, sigma=TRUE)", dispersion=True),
     CoxCase("cox", "log", CENS), CoxCase("cox", "log", f"{CENS} + trunc(lb=lb)"),
 ]  # fmt: skip
+EVERY_SHAPE = [
+    OrdinalCase("ordinal", "logit"), CategoricalCase("categorical", "logit"),
+    MultinomialCase("multinomial", "logit"), CoxCase("cox", "log", f"{CENS} + trunc(lb=lb)"),
+    Case("gamma", "log", "", "hurdle", True), Case("weibull", "log", f"{CENS} + {TRUNC}"),
+    Case("nbinom1", "log", zeros="zero_inflation"), Case("tweedie", "log"),
+    Case("gaussian", "identity", "se(s)"), Case("quantile", "identity", more={"quantile": 0.3}),
+]  # fmt: skip
+"""One case for each form that variables, responses and saved entries can take."""

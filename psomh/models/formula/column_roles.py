@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import get_args
 
+from psomh.latent.rows import CENSORING
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.grammar import BarTerm
-from psomh.models.formula.levels import split_levels
+from psomh.models.formula.levels import given_levels, split_levels
 from psomh.tables.typed_column import Role
 
 Uses = Iterator[tuple[str, Role]]
@@ -57,11 +58,22 @@ def for_new_rows(
     return _strictest(uses)
 
 
+def expected_labels(
+    design: FormulaDesign, declared: Mapping[str, Iterable[object]]
+) -> dict[str, set[str]]:
+    """Those that are known before a fit, so that a "none" among them is not taken for a gap."""
+    found = {part.subject: set(CENSORING) for part in design.addition_parts(["censoring"])}
+    if design.categories and (name := design.formula.response[0].subject) in declared:
+        found[name] = set(given_levels(name, declared[name]))
+    return found
+
+
 def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
     """The labels that the fit saw in each column, alone or crossed with others."""
     formula = design.formula
     found: list[tuple[Expression, Iterable[str]]] = [(formula.response[0], design.outcomes or ())]
     found += [(formula.factors[text], levels or ()) for text, levels in design.predictors.items()]
+    found += [(part, CENSORING) for part in design.addition_parts(["censoring"])]
     for bar in formula.bars:
         parts = split_levels(design.groups.get(":".join(bar.group), ()), len(bar.group))
         found += zip(_groups(design, [bar]), parts, strict=True)
@@ -78,9 +90,8 @@ def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
 
 def _additions(design: FormulaDesign, names: Iterable[str]) -> Uses:
     for name in names:
-        yield from _uses(
-            design.addition_parts([name]), "predictor" if name == "censoring" else "number"
-        )
+        role: Role = "predictor" if name == "censoring" else "number"
+        yield from _uses(design.addition_parts([name]), role)
 
 
 def _predictors(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:

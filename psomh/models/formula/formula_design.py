@@ -83,6 +83,11 @@ class FormulaDesign:
         return "the counts" if self.counted and self.categories else self.formula.response[0].text
 
     @property
+    def category_labels(self) -> list[str]:
+        """Those of a response that has `categories`."""
+        return self.outcomes or [part.text for part in self.formula.response]
+
+    @property
     def column_names(self) -> dict[str, list[str]]:
         """Those of every predictor's fixed columns, by its suffix."""
         return {self.suffix: self.names, **self.further_names}
@@ -138,7 +143,7 @@ class FormulaDesign:
         """Settle the response's `categories`. This comes before `learn`."""
         response = self.formula.response[0]
         if self.counted:
-            return [part.text for part in self.formula.response]
+            return self.category_labels
         name, column = response.subject, response.evaluate(frame.columns, self.states)
         listed = levels.given_levels(name, given[name]) if name in given else _listed(response)
         found = listed or levels.response_categories(name, column, self.categories == "ordered")

@@ -164,7 +164,9 @@ def failure_and_success(name: str, column: Column) -> list[str]:
     return used
 
 
-def response_categories(name: str, column: Column, ordered: bool) -> list[str]:
+def response_categories(
+    name: str, column: Column, ordered: bool, takes_levels: bool = True
+) -> list[str]:
     """Those of a response whose levels the user has not listed. Empty ordered ones are kept."""
     if not ordered:
         check_order(name, column)
@@ -174,9 +176,10 @@ def response_categories(name: str, column: Column, ordered: bool) -> list[str]:
     if column.kind != "categories" or column.lost_order or not column.ranked:
         found = ", ".join(map(repr, column.used_labels()[:10]))
         held = "categories that are not ordered" if column.kind == "categories" else column.kind
+        remedy = "List them from lowest to highest with levels=, or use" if takes_levels else "Use"
         raise ValueError(
-            f"an ordinal response needs an order, but {name} holds {held}: {found}. List them from "
-            "lowest to highest with levels=, or use ordered categories or numbers."
+            f"an ordinal response needs an order, but {name} holds {held}: {found}. {remedy} "
+            "ordered categories or numbers."
         )
     return list(column.labels)
 

@@ -1,6 +1,7 @@
 """A mixed model from arrays."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,9 @@ from psomh.models.glmm.terms.term_arguments import (
 from psomh.runtime import validate
 from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 
+if TYPE_CHECKING:
+    from psomh.tables.typed_column import Column
+
 _INTERCEPT = "Intercept"
 
 
@@ -29,23 +33,16 @@ def from_arrays(
     """`arguments` are the offset, the trials and the weights. There may be no rows."""
     if names is None and hasattr(X, "columns"):
         names = [str(column) for column in X.columns]
-    response = validate.float_array("y", y, ndim=None if family.categories == "unordered" else 1)
-    if family.categories:
-        family = _with_categories(family, response, getattr(y, "columns", None))
+    family = _with_categories(family, y) if family.categories else family
+    response = response_values(family, y)
     if arguments["trials"] is not None:
         require_trials_taken(family)
     elif response.ndim == 2:
         arguments = {**arguments, "trials": np.abs(response).sum(axis=1).round()}
-    others, columns = (
-        given_terms(effects, family.mean_suffixes),
-        fixed_rows(X, len(response), names),
-    )
+    others = given_terms(effects, family.mean_suffixes)
+    columns = fixed_rows(X, len(response), names)
     labels = validate.label_list("names", names, columns.matrix.shape[1], prefix="x")
-    first = columns.matrix[:1]
-    if (
-        family.absorbs_intercept
-        and not ((columns.matrix == first) & (first != 0)).all(axis=0).any()
-    ):
+    if family.absorbs_intercept and not _has_intercept(columns.matrix):
         labels, columns = [_INTERCEPT, *labels], with_intercept(columns)
     by_variable = columns_by_variable(family, columns) | rows_by_variable(others, len(response))
     rows = Rows.checked(response, by_variable, None, **arguments)
@@ -58,17 +55,42 @@ def from_arrays(
     return Specification(family, coefficients, tuple(others), store)
 
 
-def _with_categories(
-    family: ResponseFamily, y: Floats, columns: Sequence[object] | None
-) -> ResponseFamily:
-    from psomh.tables.level_values import label
+def _has_intercept(X: Floats) -> bool:
+    return bool(((X[:1] == X) & (X[:1] != 0)).all(axis=0).any())
 
-    if y.ndim not in (1, 2) or not y.size:
-        raise ValueError(f"y must have a category or a count of each in every row, not {y.shape}")
-    if y.ndim == 1:
-        return family.having_learnt({"labels": [label(value) for value in np.unique(y)]})
-    labels = validate.label_list("the columns of y", columns, y.shape[1])
-    return family.having_learnt({"labels": labels, "counted": True})
+
+def _with_categories(family: ResponseFamily, y: ArrayLike) -> ResponseFamily:
+    from psomh.models.formula.levels import response_categories
+
+    shape = np.shape(y)
+    if not all(shape) or not 0 < len(shape) <= 1 + (family.categories == "unordered"):
+        counts = ", or a count of each," * (family.categories == "unordered")
+        raise ValueError(f"y must have a category{counts} in every row, not the shape {shape}")
+    if len(shape) == 2:
+        labels = validate.label_list("the columns of y", getattr(y, "columns", None), shape[1])
+        return family.having_learnt({"labels": labels, "counted": True})
+    ordered = family.categories == "ordered"
+    labels = response_categories("y", _category_column(y), ordered, takes_levels=False)
+    return family.having_learnt({"labels": labels})
+
+
+def _category_column(y: ArrayLike) -> "Column":
+    from psomh.tables.in_memory import read_column
+
+    if (column := read_column("y", y)).missing.any():
+        raise ValueError(f"y is missing in row {column.missing.argmax()}")
+    return column
+
+
+def response_values(family: ResponseFamily, y: ArrayLike, rows: int | None = None) -> Floats:
+    """A user's `y`, checked, and with numbers for any labels."""
+    categories = family.category_axis()
+    if categories is None or categories.values is None:
+        return validate.float_array("y", y, ndim=2 if categories else 1, rows=rows)
+    from psomh.models.formula.levels import known_codes
+
+    codes = known_codes("y", _category_column(y), categories.labels)
+    return validate.float_array("y", categories.values[codes], ndim=1, rows=rows)
 
 
 def with_intercept(columns: TermRows) -> TermRows:
@@ -86,4 +108,6 @@ def columns_by_variable(family: ResponseFamily, columns: TermRows) -> dict[str, 
 
 def require_trials_taken(family: ResponseFamily, what: str = "trials=") -> None:
     if not family.takes_trials:
-        raise ValueError(f"{what} is for the binomial family, not {family.name}")
+        counts = "the counts of each category, as in cbind(a, b, c)"
+        hint = f". For multinomial data, give {counts}" * (family.categories == "unordered")
+        raise ValueError(f"{what} is for the binomial family, not {family.name}{hint}")

@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from psomh._typing import Floats
 from psomh.models.glmm.prior_conflict import (
     Conflict,
     Estimates,
     coefficient_conflicts,
     scale_conflicts,
 )
-from psomh.models.glmm.separation import separating_directions
+from psomh.models.glmm.separation import unbounded_coefficients
 from psomh.models.glmm.specification import RowStore, Specification, survey
 from psomh.models.glmm.terms.correlated_terms import CorrelatedTerm
 from psomh.models.glmm.terms.fixed_term import FixedTerm
@@ -25,8 +24,6 @@ from psomh.runtime.validate import listing
 _MOST_NAMED = 8
 _MOST_INFLATION = 10
 """The root of a variance inflation factor. Above it, the multiple correlation passes 0.99."""
-_FIRST_ROWS, _MORE_ROWS = 2000, 10
-"""If some rows are not separated, neither are all. So a few are tried, and then ten times more."""
 
 
 def cautions(
@@ -34,8 +31,9 @@ def cautions(
     by_default: Callable[[], Estimates] | None,
 ) -> Iterator[str]:  # fmt: skip
     """`by_default` approximates the model under default priors. It is None if `own` has those."""
-    for fixed in _measured_on_all_rows(parts):
-        yield from _of_coefficients(parts, fixed)
+    coefficients, of_mean = list(_measured_on_all_rows(parts)), len(parts.family.mean_suffixes)
+    for together in (coefficients[:of_mean], *([each] for each in coefficients[of_mean:])):
+        yield from _of_coefficients(parts, together)
     yield from parts.family.cautions()
     for term in parts.others:
         if isinstance(term, CorrelatedTerm) and (name := _entangled_column(term)):
@@ -51,19 +49,17 @@ def cautions(
             )
 
 
-def _of_coefficients(parts: Specification, fixed: FixedTerm) -> Iterator[str]:
-    if names := fixed.involved_in(fixed.space.redundant):
+def _of_coefficients(parts: Specification, together: list[FixedTerm]) -> Iterator[str]:
+    """Those of the mean's predictors, which have the same columns, or of one other predictor."""
+    if names := [name for each in together for name in each.involved_in(each.space.redundant)]:
         yield (
             f"Only the prior determines {listing(names, _MOST_NAMED)}: the predictors are "
             "collinear, or a cell has no rows. Remove a predictor, merge levels, or centre a "
             "predictor whose powers are among them."
         )
-    if names := fixed.involved_in(_separating(parts, fixed)):
-        yield (
-            f"Only the prior bounds {listing(names, _MOST_NAMED)}: the predictors fit some "
-            "responses perfectly (partial or complete separation). Choose that prior with "
-            "care, or merge levels."
-        )
+    if names := unbounded_coefficients(parts.family, parts.store.held, together):
+        cause = parts.family.separation_cause(parts.store.held, together[0].predictor)
+        yield f"Only the prior bounds {listing(names, _MOST_NAMED)}: {cause}"
 
 
 def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:
@@ -103,23 +99,6 @@ def _measured_on_all_rows(parts: Specification) -> Iterator[FixedTerm]:
         moments = store.moments(fixed)
         same = np.array_equal(moments.sds, fixed.moments.sds)
         yield fixed if same else fixed.with_prior(fixed.response, moments, Priors())
-
-
-def _separating(parts: Specification, fixed: FixedTerm) -> Floats:
-    """Combinations of the centred columns that only the prior bounds. Partitions are not read."""
-    rows = parts.store.held
-    basis, sides = fixed.space.orthonormal, parts.family.rising_sides(rows, fixed.predictor)
-    if sides is None or not len(rows):
-        return basis[:, :0]
-    counted = np.flatnonzero((rows.weights * rows.trials > 0) & ~np.isnan(sides))
-    size = max(_FIRST_ROWS, 4 * fixed.size)
-    while True:
-        some = counted[:: max(len(counted) // size, 1)]
-        columns = fixed.moments.centred(rows.terms[fixed.variable].matrix[some]) @ basis
-        directions = separating_directions(columns, sides[some])
-        if not directions.shape[1] or len(some) == len(counted):
-            return basis @ directions
-        size *= _MORE_ROWS
 
 
 def _entangled_column(term: CorrelatedTerm) -> str | None:

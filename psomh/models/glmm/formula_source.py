@@ -82,7 +82,8 @@ def from_table(
     family: ResponseFamily, design: FormulaDesign, data: Table, options: FormulaOptions
 ) -> Specification:
     roles, gaps = column_roles.for_fitting(design, options.levels), design.missing == "drop"
-    with sources.loaded(data, roles, gaps_allowed=gaps, optional=design.optional_columns) as table:
+    known = column_roles.expected_labels(design, options.levels)
+    with sources.loaded(data, roles, known, gaps, design.optional_columns) as table:
         frame = design.read(table, **options.arguments)
         with frame.numbering():
             family, coefficients, others = learn_terms(family, design, frame, options)

@@ -6,6 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
@@ -20,7 +21,7 @@ from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
-from psomh.models.glmm.families.censoring import recensored
+from psomh.models.glmm.families import censoring
 from psomh.models.glmm.prediction import predicted
 from psomh.models.glmm.prior_conflict import Estimates
 from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entries
@@ -48,7 +49,7 @@ def build_model(parts: Specification, priors: Priors | SavedPriors | None) -> "M
         raise ValueError("the weights or the trials are all zero, which leaves no data")
     summaries = {key: np.array([s.response[key] for s in surveys]) for key in surveys[0].response}
     moments = [parts.store.moments(term) for term in parts.terms]
-    parts = replace(parts, family=parts.family.fitted_to(summaries))
+    parts = replace(parts, family=parts.family.fitted_to(summaries, parts.store.total))
     return _with_priors(parts, parts.family.response_scale(summaries), moments, priors)
 
 
@@ -108,6 +109,11 @@ def _check_keys(parts: Specification, priors: Priors) -> None:
                 raise ValueError(f"Priors({argument}=) names {key!r}, but no term takes that prior")
             validate.choice(f"each key of Priors({argument}=)", key, keys[argument])
     if priors.shape is not None and "shape" not in keys:
+        if parts.family.options.dispersion:
+            raise ValueError(
+                "Priors(shape=) was given, but dispersion= takes the place of the shape. Its "
+                "priors go by name, as in Priors(coef=) with the key 'Intercept_dispersion'."
+            )
         family = parts.family.name
         raise ValueError(f"Priors(shape=) was given, but the {family} family has no shape")
 
@@ -126,6 +132,8 @@ class MixedModel(ModelDefinition):
             parts, coefficients=coefficients, others=tuple(terms[len(coefficients) :])
         )
         self.more_kinds = parts.family.predictors[len(parts.family.mean_suffixes) :]
+        self.categories = parts.family.category_axis()
+        self.may_give_no_mean = parts.family.link.bounded
         self.family, self.terms, self.parameter_priors = parts.family, terms, parameter_priors
 
     def __getstate__(self) -> dict[str, object]:
@@ -225,6 +233,14 @@ class MixedModel(ModelDefinition):
     def observed(self) -> Floats:
         return self.parts.store.rows().y
 
+    def censoring(self) -> Values:
+        codes = censoring.censoring_codes(rows := self.parts.store.rows())
+        ends = np.where(codes == censoring.INTERVAL, rows.additions.get("upper", 0), 0)
+        return {"censoring": codes, "upper end in cens()": ends}
+
+    def point_masses(self) -> NDArray[np.bool_] | None:
+        return self.family.point_masses(self.parts.store.rows())
+
     def discrete_response(self) -> bool:
         return self.family.discrete
 
@@ -248,7 +264,7 @@ class MixedModel(ModelDefinition):
         part = self.parts.store.rows().take(rows)
         drawn = predicted(self.parts, part, values, "response", rng)
         if "censoring" in part.additions:
-            return recensored(drawn, part, self.parts.store.rows(), rng)
+            return censoring.recensored(drawn, part, self.parts.store.rows(), rng)
         return drawn
 
     def log_prior(self, values: Values) -> Floats:
@@ -263,4 +279,4 @@ class MixedModel(ModelDefinition):
         from psomh.models.glmm.new_rows import rows_to_predict
 
         rows = rows_to_predict(self.parts, new, kind, **options)
-        return predicted(self.parts, rows, values, kind, rng)
+        return predicted(self.parts, rows, values, kind, rng, warns=True)

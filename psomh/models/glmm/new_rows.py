@@ -15,7 +15,12 @@ from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.model_frame import dropped_message
 from psomh.models.formula.unseen_groups import extended_codes
-from psomh.models.glmm.array_source import columns_by_variable, require_trials_taken, with_intercept
+from psomh.models.glmm.array_source import (
+    columns_by_variable,
+    require_trials_taken,
+    response_values,
+    with_intercept,
+)
 from psomh.models.glmm.families.censoring import check_ends
 from psomh.models.glmm.formula_source import coefficient_rows, formula_rows, separate_offset
 from psomh.models.glmm.specification import RowStore, Specification
@@ -37,6 +42,11 @@ from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 RowArguments: TypeAlias = Mapping[str, ArrayLike | None]
 """Those of the offset, the trials and the weights that are needed; None where not given."""
 NewTerms: TypeAlias = Mapping[str, ArrayLike | TermArgument]
+_ADDITION_USES = {
+    "lb": "a prediction is for a response above that bound or time of entry. -Inf is no bound.",
+    "ub": "a prediction is for a response below that bound. Inf is no bound.",
+    "se": "this prediction depends on their standard errors.",
+}
 
 
 def rows_to_predict(
@@ -47,7 +57,7 @@ def rows_to_predict(
     """The arguments are those of `Fit.predict`."""
     for option in unknown:
         raise TypeError(f"predict takes no option {option!r} for a GLMM")
-    included = _included(parts, effects)
+    included = included_terms(parts, effects)
     if trials is not None:
         require_trials_taken(parts.family)
     if not isinstance(terms, Mapping | None):
@@ -103,9 +113,11 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
     offset = None
     if design is None:
         with notices_to(None):  # an unseen group is an error here
-            rows = _array_rows(parts, new, parts.others, {}, not_given)
-        y = validate.float_array("y", _entry(new, "y"), ndim=own.y.ndim, rows=len(rows))
-        rows, response = replace(rows, y=y), "y"
+            counted = {"trials": 1} if own.y.ndim == 2 else {}  # the counts give their own
+            rows = _array_rows(parts, new, parts.others, {}, {**not_given, **counted})
+        y = response_values(parts.family, _entry(new, "y"), len(rows))
+        trials = y.sum(axis=1) if y.ndim == 2 else rows.trials
+        rows, response = replace(rows, y=y, trials=trials), "y"
     else:
         with _loaded(design, new, design.slots, not_given, response=True) as table:
             frame = design.read(table, **_sources(design, table, not_given))
@@ -127,7 +139,8 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
     return RowStore(own.followed_by(rows), formula_offset=offset)
 
 
-def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
+def included_terms(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
+    """The random terms that `effects=` names."""
     if isinstance(effects, bool | np.bool_):
         return list(parts.others) if effects else []
     if isinstance(effects, Mapping) or not isinstance(effects, Iterable):
@@ -136,9 +149,14 @@ def _included(parts: Specification, effects: bool | str | Iterable[str]) -> list
             "basis go in terms=."
         )
     names = [effects] if isinstance(effects, str) else effects
-    known = dict.fromkeys([*_stated_names(parts).values(), *parts.others_by_name])
+    known = term_names(parts)
     wanted = {validate.choice("each of effects=", name, known) for name in names}
     return [term for term, stated in _stated_names(parts).items() if {term.name, stated} & wanted]
+
+
+def term_names(parts: Specification) -> list[str]:
+    """Those that `effects=` takes. A term's plain name stands for it in every category."""
+    return list(dict.fromkeys([*_stated_names(parts).values(), *parts.others_by_name]))
 
 
 def _stated_names(parts: Specification) -> dict[Term, str]:
@@ -160,11 +178,8 @@ def _array_rows(
         validate.choice("each key of new", key, ["X", "y", *ROW_ARGUMENTS, *stated])
     X, names = _entry(new, "X"), parts.fixed.names
     width = (np.shape(X)[1:] or (1,))[0]
-    if (
-        implied := parts.family.absorbs_intercept
-        and parts.fixed.moments.intercept == 0
-        and width < len(names)
-    ):
+    implied = parts.family.absorbs_intercept and parts.fixed.moments.intercept == 0
+    if implied := implied and width < len(names):
         names = names[1:]
     if hasattr(X, "columns") and sorted(map(str, X.columns)) == sorted(names):
         X = X[sorted(X.columns, key=lambda column: names.index(str(column)))]
@@ -196,6 +211,7 @@ def _table_rows(
 ) -> Rows:  # fmt: skip
     slots = [term.name for term in included if term.name in design.slots]
     arguments = _sources(design, new, given)
+    _require_additions(design, new, additions)
     counts = design.trial_parts if "trials" in given and arguments["trials"] is None else []
     if not {name for part in counts for name in part.columns} <= set(map(str, column_names(new))):
         where = "cbind(...)" if design.counted else "trials(...)"
@@ -219,6 +235,15 @@ def _table_rows(
     y, known = np.full(frame.count, np.nan), design.additions(frame, additions)
     check_ends(rows := Rows.checked(y, found, known, offset=offset, trials=trials))
     return rows
+
+
+def _require_additions(design: FormulaDesign, new: Table, additions: set[str]) -> None:
+    columns = set(map(str, column_names(new)))
+    for name in sorted(additions):
+        for lacking in {
+            c for part in design.addition_parts([name]) for c in part.columns
+        } - columns:
+            raise ValueError(f"the new rows need the column {lacking!r}: {_ADDITION_USES[name]}")
 
 
 def _sources(design: FormulaDesign, new: Table, given: RowArguments) -> dict[str, ArrayLike | None]:

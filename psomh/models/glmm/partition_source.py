@@ -1,13 +1,13 @@
 """A mixed model from a formula and a table whose rows stay in their partitions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from psomh._typing import Table
+from psomh._typing import Floats, Table
 from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
 from psomh.latent.partitioned_sums import PartitionedSums
@@ -53,6 +53,9 @@ class PartitionedRows(RowStore):
             "this needs the model's rows in memory, and they are partitioned. Pass a table of "
             "rows to predict, or fit a sample of the data."
         )
+
+    def total(self, measure: Callable[[Rows], Floats]) -> Floats:
+        return np.sum(self._tables.map(_measured, self._read, measure), axis=0)
 
     def sums(self, layout: Layout) -> RowSums:
         return PartitionedSums(self._tables, self._counts, self._read, self.held, layout)
@@ -139,6 +142,12 @@ def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
     with _in_partition(index):
         frame = _frame(table, design)
         return empty if frame is None else formula_rows(design, frame, {})
+
+
+def _measured(
+    index: int, table: Table, read: Callable[[int, Table], Rows], measure: Callable[[Rows], Floats]
+) -> Floats:
+    return measure(read(index, table))
 
 
 def _survey(

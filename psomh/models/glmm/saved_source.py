@@ -68,7 +68,9 @@ def _compact(column: Floats) -> Floats | float:
 
 def _saved_parts(saved: Saved) -> Specification:
     family = read_family(saved)
-    y = validate.float_array("y", saved["y"], ndim=2 if family.learnt.get("counted") else 1)
+    y = validate.float_array(
+        "y", saved["y"], ndim=1 + (family.takes_trials and bool(family.categories))
+    )
     entries = [saved, *saved.get("further_coefficients", [])]
     if len(entries) != len(family.predictors):
         raise ValueError("the coefficients do not match the family")
@@ -110,6 +112,13 @@ def from_saved(saved: Saved) -> Specification:
         for name, slot in design.slots.items()
     ):
         raise ValueError("the formula does not match the terms")
+    family, stated = parts.family, design.formula.additions.keys() - ROW_ARGUMENTS.keys()
+    categories = family.category_axis()
+    if (design.categories, stated) != (family.categories, {*family.options.additions}) or (
+        categories
+        and (categories.labels, family.takes_trials) != (design.category_labels, design.counted)
+    ):
+        raise ValueError("the formula does not match the family")
     if (offset := saved.get("formula_offset")) is not None:
         rows = len(parts.store.held)
         parts.store.formula_offset = validate.float_array("formula_offset", offset, 1, rows)

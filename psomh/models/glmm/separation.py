@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._typing import Floats
+from psomh.latent.rows import Rows
+from psomh.models.glmm.families.response_family import ResponseFamily
+from psomh.models.glmm.terms.fixed_term import FixedTerm
 
 _MOST_STEPS = 60
 """A separated row's weight falls by a factor of e or more in each step, so few are ever needed."""
@@ -21,6 +24,35 @@ _SETTLED = 1e-9
 """The step is a separating direction once no margin is below minus this share of the largest."""
 _TIED = 1e-6
 """A margin or a singular value below this share of the largest is zero but for rounding."""
+_FIRST_ROWS, _MORE_ROWS = 2000, 10
+"""If some rows are not separated, neither are all. So a few are tried, and then ten times more."""
+
+
+def unbounded_coefficients(family: ResponseFamily, rows: Rows, terms: list[FixedTerm]) -> list[str]:
+    """The names of those that only the prior bounds. The `terms` have the same columns."""
+    fixed, basis = terms[0], terms[0].space.orthonormal
+    if not (counted := rows.weights * rows.trials > 0).all():
+        rows = rows.take(np.flatnonzero(counted))
+    margins = family.margins(rows, [term.predictor for term in terms]) if len(rows) else None
+    if margins is None:
+        return []
+    telling = np.flatnonzero(~np.isnan(margins.sides))
+    size, width = max(_FIRST_ROWS, 4 * fixed.size * len(terms)), basis.shape[1]
+    while True:
+        some = telling[:: max(len(telling) // size, 1)]
+        own = fixed.moments.centred(rows.terms[fixed.variable].matrix[margins.rows[some]]) @ basis
+        columns = [weights[:, None] * own for weights in margins.weights[some].T]
+        directions = separating_directions(
+            np.hstack([*columns, margins.own[some]]), margins.sides[some]
+        )
+        if not directions.shape[1] or len(some) == len(telling):
+            break
+        size *= _MORE_ROWS
+    names = []
+    for k, term in enumerate(terms):
+        part = directions[k * width : (k + 1) * width]
+        names += term.involved_in(basis @ part[:, np.linalg.norm(part, axis=0) > _TIED])
+    return names
 
 
 def separating_directions(columns: Floats, sides: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What every source of a mixed model gives: a family, some terms, and a store of rows."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn
 
@@ -98,6 +98,10 @@ class RowStore:
     def rows(self) -> Rows:
         """All the rows, or `NotApplicableError` with the reason why they are not at hand."""
         return self.held
+
+    def total(self, measure: Callable[[Rows], Floats]) -> Floats:
+        """The sum of `measure`, which must pickle, over the parts of the rows."""
+        return measure(self.rows())
 
     def sums(self, layout: Layout) -> RowSums:
         return Observations(self.rows(), layout)

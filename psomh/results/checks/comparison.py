@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psomh._typing import Values
+from psomh._typing import Floats, Values
+from psomh.models.definition import Categories, ModelDefinition
 from psomh.results.checks.criteria import criterion, total_error
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import frame
@@ -24,27 +26,48 @@ def check_comparable(records: NamedRecords) -> None:
     """Refuse fits of different data, as far as their models can tell, and warn of failed ones."""
     if len(records) < 2:
         raise ValueError("fits must hold at least two fits")
-    counts, responses, weights = [], [], []
+    counts, masses = [], []
+    columns: dict[str, list[tuple[object, Floats]]] = {}
+    first = next(iter(records.values())).definition.categories
     for name, record in records.items():
+        model = record.definition
         with suppress(NotApplicableError):
-            counts.append((name, record.definition.row_count()))
+            counts.append((name, model.row_count()))
         with suppress(NotApplicableError):
-            responses.append((name, record.definition.observed()))
-            if (given := record.definition.weights()) is not None:
-                weights.append((name, given))
+            data = {"response": _coded_like(model, first), "weights": model.weights()}
+            for what, column in (data | model.censoring()).items():
+                columns.setdefault(what, []).extend([] if column is None else [(name, column)])
+            masses += [] if (rows := model.point_masses()) is None else [rows]
     for name, count in counts[1:]:
         if count != counts[0][1]:
             raise ValueError(
                 f"fits must be of the same data, but {counts[0][0]!r} has {counts[0][1]} rows "
                 f"and {name!r} has {count}"
             )
-    for what, columns in (("response", responses), ("weights", weights)):
-        for name, column in columns[1:]:
-            same = np.isclose(column, columns[0][1], rtol=1e-7, atol=0)
-            rule = f"be the same data as that of {columns[0][0]!r}"
-            validate.require(f"the {what} of {name!r}", column, same, rule)
+    for what, listed in columns.items():
+        for (before, expected), (name, column) in product(listed[:1], listed[1:]):
+            subject, rule = f"the {what} of {name!r}", f"be the same data as that of {before!r}"
+            if column.shape != expected.shape:
+                raise ValueError(f"{subject} must {rule}, but its shape is {column.shape}")
+            validate.require(subject, column, np.isclose(column, expected, 1e-7, 0), rule)
+    if any((rows != masses[0]).any() for rows in masses):
+        warn(
+            "Some of these models give a zero a probability, and others give it a density. The "
+            "ranking then depends on the units of the response, and means nothing."
+        )
     if failed := [repr(name) for name, record in records.items() if not record.ok]:
         warn(f"The ranking rests on draws that failed: {listing(failed)}.", ConvergenceWarning)
+
+
+def _coded_like(model: ModelDefinition, other: Categories | None) -> Floats:
+    """The response, with its categories coded as the `other`'s are, if they are the same ones."""
+    y, own = model.observed(), model.categories
+    if own is None or other is None or (own.values is None) != (other.values is None):
+        return y
+    if {*own.labels} != {*other.labels}:
+        return y
+    counts = own.counts(y)[:, [own.labels.index(label) for label in other.labels]]
+    return counts if other.values is None else counts @ other.values
 
 
 def by_criterion(records: NamedRecords, by: str) -> "DataFrame":

@@ -177,4 +177,7 @@ def _total_log_likelihood(model: ModelAtDraws) -> Floats:
 
 def mean_deviance(model: ModelAtDraws) -> float:
     """The average of -2 log likelihood over the draws."""
+    if model.definition.may_give_no_mean:  # it may then be infinite
+        parts = model.map_rows(model.log_likelihood, lambda block, _: block.mean(axis=1))
+        return -2 * float(model.weights @ np.concatenate(parts))
     return -2 * float(_total_log_likelihood(model).mean())

@@ -1,5 +1,6 @@
 """What a fit owes to each predictor, and to its prior."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -34,7 +35,7 @@ def importance(record: FitRecord, variables: Names, count: int, seed: Seed) -> "
     draws = model.draws
     if variables is None:
         stored = [part.name for part in record.quantities.parts]
-        variables = [name for name in stored if name == "coef" or name.startswith("effect_")]
+        variables = [name for name in stored if re.match("coef$|coef_|effect_", name)]
         if not variables:
             raise ValueError("variables must name the coefficients to set to zero")
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from psomh._typing import Floats, Seed, Table, Values
-from psomh.models.definition import BaseModel, definition_of
+from psomh.models.definition import BaseModel, Categories, definition_of
 from psomh.results.checks.criteria import log_mean_density
 from psomh.results.draw_matrix import Draws, ModelAtDraws, blocks
 from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import frame, joined
+from psomh.results.quantities import by_category, frame, joined
 from psomh.runtime import validate
 from psomh.runtime.errors import warn
 from psomh.runtime.seeds import Seeds
@@ -39,7 +39,8 @@ class PredictiveCheck:
     """How the observations sit among their replicates.
 
     Attributes:
-        table: For each row, its replicates' mean, sd and interval, and its place in them.
+        table: For each row, its replicates' mean, sd and interval, and its place in them. Unordered
+            categories have a line for each row and category, which is about its count.
         prob: The probability of each row's interval.
         discrepancies: For each function given, its means for data and replicates, and a p-value.
         replicates: A few whole replicates, one per row.
@@ -50,8 +51,10 @@ class PredictiveCheck:
     discrepancies: "DataFrame"
     replicates: Floats
     _weights: Floats
+    """One for each line of the table."""
     _of_observations: "Callable[[], PredictiveCheck] | None" = None
     """If rows have weights, makes the check with a row for each observation, which plots need."""
+    _categories: Categories | None = None
 
     @property
     def concordance(self) -> float:
@@ -72,7 +75,8 @@ class PredictiveCheck:
 
     @property
     def _binary(self) -> bool:
-        return all(np.isin(x, (0, 1)).all() for x in (self.replicates, self.table["observed"]))
+        replicates = _cells(self.replicates, self._categories)
+        return all(np.isin(x, (0, 1)).all() for x in (replicates, self.table["observed"]))
 
     def plot(self, kind: str = "overlay", *, ax: "Panels | None" = None) -> "Panels":
         """Draw the data's distribution over its replicates', or "fitted" against observed."""
@@ -81,16 +85,23 @@ class PredictiveCheck:
         kind = canvas.checked_kind(kind, canvas.CHECK_KINDS)
         if self._of_observations is not None:
             return self._of_observations().plot(kind, ax=ax)
+        y, categories = self.table["observed"].to_numpy(), self._categories
+        if kind == "overlay" and categories:
+            labels, replicates = categories.labels, categories.counts(self.replicates)
+            counts = categories.counts(y) if categories.ordered else y.reshape(-1, len(labels))
+            return check_plots.category_shares(labels, counts, replicates, ax)
         if kind == "overlay":
-            return check_plots.overlay(self.table["observed"].to_numpy(), self.replicates, ax)
+            return check_plots.overlay(y, self.replicates, ax)
         if self._binary:
             return check_plots.calibration(self.table, ax)
         return check_plots.fitted(self.table, self.prob, ax)
 
     def __repr__(self) -> str:
-        counted = f", for {self._weights.sum():,.10g} observations" if self._of_observations else ""
+        rows = self.replicates.shape[1]
+        total = self._weights.sum() * rows / len(self.table)
+        counted = f", for {total:,.10g} observations" if self._of_observations else ""
         lines = [
-            f"Predictive check of {len(self.table):,} rows{counted}",
+            f"Predictive check of {rows:,} rows{counted}",
             f"Concordance: {self.concordance:.3f} are inside their {100 * self.prob:g}% intervals",
             f"Chi-square: {self.chi_square:.5g}",
             f"L-criterion: {self.l_criterion:.5g}",
@@ -155,18 +166,57 @@ def predictive_check(
         whole = _for_discrepancies(model, weights, discrepancies)
     tested = _discrepancy_table(whole, seeds, discrepancies)
 
-    def simulate(rows: slice) -> Floats:
-        rng = seeds.child("rows", rows.start).generator()
-        return model.definition.simulate(model.draws, rows, rng)
-
-    table = joined(model.map_rows(simulate, lambda block, rows: _describe(block, y[rows], prob)))
-    replicates = table.pop("replicates").T
-    table["chi_square"] = _times(weights, table["chi_square"])
-    if model.first_row:
+    categories = model.definition.categories
+    table = joined(
+        model.map_rows(partial(_simulate, model, seeds), partial(_summarise, model, y, prob))
+    )
+    replicates = np.moveaxis(table.pop("replicates"), -1, 0)
+    if (lost := table.pop("lost")).any():
+        warn(
+            f"The link gives no valid mean for {lost.mean():.2%} of the replicates. The table "
+            "leaves those out, and a discrepancy gets them as NaN."
+        )
+    width = len(table["observed"]) // len(weights)
+    by_line = np.repeat(weights, width) if width > 1 else weights
+    table["chi_square"] = _times(by_line, table["chi_square"])
+    if model.first_row:  # a row's categories share its density equally
         parts = model.map_rows(model.log_likelihood, lambda block, _: log_mean_density(block))
-        table["log_density"] = _times(weights, np.concatenate(parts))
+        table["log_density"] = np.repeat(_times(weights, np.concatenate(parts)) / width, width)
+    lines = frame(table, None, "row")
+    if categories and width > 1:
+        lines.index = by_category(lines.index[: len(weights)], categories.labels)
     plotted = partial(_check_to_plot, model, weights, seeds, prob) if weighted else None
-    return PredictiveCheck(frame(table, None, "row"), prob, tested, replicates, weights, plotted)
+    return PredictiveCheck(lines, prob, tested, replicates, by_line, plotted, categories)
+
+
+def _simulate(model: ModelAtDraws, seeds: Seeds, rows: slice) -> Floats:
+    return model.definition.simulate(model.draws, rows, seeds.child("rows", rows.start).generator())
+
+
+def _cells(responses: Floats, categories: Categories | None) -> Floats:
+    """Some whole responses as (response, line of the table)."""
+    if categories is None or categories.ordered:
+        return responses
+    return categories.counts(responses).reshape(len(responses), -1)
+
+
+def _summarise(
+    model: ModelAtDraws, y: Floats, prob: float, replicates: Floats, rows: slice
+) -> Values:
+    """Some rows' lines of the table, a few of their `replicates`, and the share that was lost."""
+    definition, count = model.definition, replicates.shape[-1]
+    lost = np.zeros(len(replicates))
+    if definition.may_give_no_mean:  # a row's valid replicates are repeated evenly to fill it
+        valid = count - (gaps := np.isnan(replicates)).sum(axis=1, keepdims=True)
+        order = np.take_along_axis(
+            gaps.argsort(kind="stable"), np.arange(count) * valid // count, 1
+        )
+        replicates, lost = np.take_along_axis(replicates, order, 1), gaps.mean(axis=1)
+    observed = _cells(y[None, rows], definition.categories)[0]
+    cells = np.ascontiguousarray(_cells(np.moveaxis(replicates, -1, 0), definition.categories).T)
+    kept = min(count, _KEPT_REPLICATES)
+    few = replicates[..., np.arange(kept) * count // kept]
+    return _describe(cells, observed, prob) | {"replicates": few, "lost": lost}
 
 
 def _times(weights: Floats, values: Floats) -> Floats:
@@ -216,7 +266,7 @@ def _discrepancy_table(
     functions = {name: _discrepancy(name, each) for name, each in (discrepancies or {}).items()}
     observed, replicated = np.empty((2, len(functions), model.draws.count))
     rng, rows = seeds.child("draws").generator(), slice(model.first_row, model.first_row + len(y))
-    for block in blocks(0, model.draws.count if functions else 0, len(y)):
+    for block in blocks(0, model.draws.count if functions else 0, y.size):
         replicates = model.definition.simulate(model.draws.take(block), rows, rng)
         for index, replicate in enumerate(replicates, block.start):
             draw = model.draws.take(index)
@@ -264,7 +314,6 @@ def _describe(replicates: Floats, y: Floats, prob: float) -> Values:
     levels = np.array([(1 - prob) / 2, 0.5, (1 + prob) / 2])
     # Order statistics, so that an interval of counts ends on counts.
     lower, median, upper = np.sort(replicates)[:, np.rint(levels * (count - 1)).astype(int)].T
-    kept = min(count, _KEPT_REPLICATES)
     return {
         "observed": y,
         "mean": mean,
@@ -274,5 +323,4 @@ def _describe(replicates: Floats, y: Floats, prob: float) -> Values:
         "upper": upper,
         "predictive_quantile": _share_above(replicates, y[:, None]),
         "chi_square": np.where(y == mean, 0, np.square((y - mean) / sd)),
-        "replicates": replicates[:, np.arange(kept) * count // kept],
     }

@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from psomh._typing import Floats
-from psomh.results.plots.canvas import distribution, one_panel, spaced
+from psomh.results.plots.canvas import distribution, label, one_panel, spaced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
+
+_AXIS_ROOM = 70
+"""About this many characters fit along a horizontal axis."""
 
 
 def _spans_decades(y: Floats) -> bool:
@@ -28,6 +31,23 @@ def overlay(y: Floats, replicates: Floats, given: object) -> "Axes":
     distribution(ax, replicates, pooled, label="replicates", **style)
     distribution(ax, [y], pooled, label="observed", color="black", linewidth=2)
     ax.set_xlabel("log10 of the response" if logs else "response")
+    ax.legend()
+    return ax
+
+
+def category_shares(labels: list[str], counts: Floats, replicates: Floats, given: object) -> "Axes":
+    """Each category's share of the data and of some replicates, from (..., row, category)."""
+    ax, edges = one_panel(given), np.arange(len(labels) + 1) - 0.5
+    for k, totals in enumerate(replicates.sum(axis=1)):
+        name = None if k else "replicates"
+        ax.stairs(totals / totals.sum(), edges, label=name, color="C0", alpha=0.3, linewidth=0.8)
+    ax.stairs(
+        counts.sum(axis=0) / counts.sum(), edges, label="observed", color="black", linewidth=2
+    )
+    ax.set_xticks(
+        range(len(labels)), [label(text, _AXIS_ROOM // len(labels) + 2) for text in labels]
+    )
+    ax.set(xlabel="response", ylabel="share")
     ax.legend()
     return ax
 

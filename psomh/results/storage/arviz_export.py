@@ -39,10 +39,12 @@ def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: S
         arrays = {name: (_dimensions(name, array), array) for name, array in stats.items()}
         groups["sample_stats"] = xarray.Dataset(arrays, sample, attrs)
     for group, array in _by_row(record, log_likelihood, predictive, seed).items():
-        rows = {"row": np.arange(array.shape[-1])}
-        if array.ndim == 2:
-            rows, array = sample | rows, array.reshape(chains, draws, -1)
-        groups[group] = xarray.Dataset({"y": (list(rows), array)}, rows, attrs)
+        axes = {} if group == "observed_data" else dict(sample)
+        array = array.reshape(chains, draws, *array.shape[1:]) if axes else array
+        axes["row"] = np.arange(array.shape[len(axes)])
+        if array.ndim > len(axes) and (categories := record.definition.categories):
+            axes["category"] = np.array(categories.labels)
+        groups[group] = xarray.Dataset({"y": (list(axes), array)}, axes, attrs)
     return xarray.DataTree.from_dict(groups)
 
 
@@ -59,14 +61,19 @@ def _posterior(record: FitRecord) -> tuple[dict[str, object], dict[str, list[str
     """Each variable as (dimensions, draws), and the labels along each dimension."""
     arrays: dict[str, object] = {}
     coords: dict[str, list[str]] = {}
+    names = {name: name for name in record.draws if _legal(name) == name}
+    for name in [name for name in record.draws if name not in names]:
+        names[name] = _legal(name)
+        while [*names.values()].count(names[name]) > 1:  # as for the categories a/b and a_b
+            names[name] += "_"
     for name, variable in record.variables.items():
         dims = []
         for axis, given in variable.axes.items():
             dim, labels = _legal(axis), [str(label) for label in given]
-            while dim in record.draws or coords.setdefault(dim, labels) != labels:
+            while dim in names.values() or coords.setdefault(dim, labels) != labels:
                 dim = f"{_legal(name)}_{dim}"
             dims.append(dim)
-        arrays[_legal(name)] = ([*_SAMPLE, *dims], record.draws[name])
+        arrays[names[name]] = ([*_SAMPLE, *dims], record.draws[name])
     return arrays, coords
 
 

@@ -146,8 +146,11 @@ def _require_variables(model: BaseModel, variables: Mapping[str, Variable]) -> N
 def _require_same(model: BaseModel, saved: BaseModel) -> None:
     """Refuse a `model=` that differs from the saved one in any way that the file can show."""
     ours, theirs = (definition_of(each).observed_or_none() for each in (model, saved))
-    if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
-        raise ValueError("model has other data than the model that was fitted")
+    if ours is not None and theirs is not None:
+        own, other = (definition_of(each).censoring() for each in (model, saved))
+        pairs = [(ours, theirs), *((own[name], other[name]) for name in own.keys() & other.keys())]
+        if not all(np.array_equal(*pair) for pair in pairs):
+            raise ValueError("model has other data than the model that was fitted")
     if not isinstance(definition_of(saved), PlaceholderModel) and repr(model) != repr(saved):
         raise ValueError(f"model differs from the model that was fitted, which is:\n{saved}")
 

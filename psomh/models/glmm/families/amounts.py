@@ -21,7 +21,7 @@ from psomh.models.glmm.families.censoring import event_count
 from psomh.models.glmm.families.counts import gamma_draws, poisson_draws
 from psomh.models.glmm.families.links import LOG, POSITIVE_LINKS, MeanLink
 from psomh.models.glmm.families.real_valued import weighted_mean_table
-from psomh.models.glmm.families.response_family import ScalarFamily
+from psomh.models.glmm.families.response_family import RowTotal, ScalarFamily
 from psomh.models.glmm.families.shapes import SHAPE, dispersion_parameter
 from psomh.posterior import Variable
 from psomh.priors import BetaPrime, HalfT, ScalePrior
@@ -38,7 +38,7 @@ class _PositiveFamily(ScalarFamily):
     lowest = 0.0
 
     def check(self, rows: Rows, response: str) -> None:
-        validate.require(response, rows.y, rows.y > 0, f"be positive for the {self.name} family")
+        self.require_inside(rows, response, "be positive")
 
     def on_density_scale(self, y: Floats) -> Floats:
         return np.log(y)
@@ -167,7 +167,7 @@ class TweedieFamily(ScalarFamily):
     def having_learnt(self, learnt: Saved) -> Self:
         return super().having_learnt({"unit": validate.number("unit", learnt["unit"], low=0)})
 
-    def fitted_to(self, summaries: Summaries) -> Self:
+    def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         mean = float(summaries["total"].sum() / summaries["weight"].sum())
         return self.having_learnt({"unit": mean or 1.0})
 

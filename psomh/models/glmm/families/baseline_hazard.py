@@ -12,26 +12,24 @@ from psomh.runtime.forks import cached_property
 _DEGREE = 2
 _MOST_SPLINES, _SPLINES_PER_ROOT = 10, 1.7
 """The splines grow as the fourth root of the events: 5 for 100 events, and 10 for 1,000."""
-_SKETCH = (np.arange(256) + 0.5) / 256
-"""A part of the data reports these quantiles of its times."""
+GRID_POINTS = 4097
+"""Events are counted at this many times, evenly spaced in logs, and the knots are among them.
+Unlike quantiles, such counts are the same however the data are split."""
 _GUMBEL_QUARTILES = math.log(math.log(4) / math.log(4 / 3))
 """The log of a Weibull time has this interquartile range, over its shape."""
 _POWERS = 0.1, 10.0
 _LEAST_EXPOSURE = 1e-4
-"""A sketch misses the few longest times, which may be all that the last spline covers."""
+"""Under delayed entry, a spline may cover next to none of the time at risk."""
+_FEW_ROWS = 256
+"""With more rows than this, one row's whole integral is the least exposure."""
 _TABLE_STEPS = 64
 """Between two knots, for inverting the cumulative hazard."""
 
 
-def sketch(times: Floats, weights: Floats) -> Floats:
-    """Quantiles that can be merged with those of other parts."""
-    return _quantiles(times, weights, _SKETCH) if weights.any() else np.ones(len(_SKETCH))
-
-
-def _quantiles(times: Floats, weights: Floats, shares: ArrayLike) -> Floats:
-    order = np.argsort(times)
-    totals = weights[order].cumsum()
-    return times[order[np.searchsorted(totals, np.multiply(shares, totals[-1]))]]
+def counts_on_grid(grid: Floats, times: Floats, weights: Floats) -> Floats:
+    """The weight of the `times` that are nearest to each point."""
+    middles = np.sqrt(grid[:-1]) * np.sqrt(grid[1:])
+    return np.bincount(np.searchsorted(middles, times), weights, len(grid)).astype(np.float64)
 
 
 class BaselineHazard:
@@ -55,23 +53,19 @@ class BaselineHazard:
         validate.require("exposures", self.exposures, self.exposures > 0, "be positive")
 
     @classmethod
-    def placed(cls, sketches: Floats, events: Floats, last: float) -> "BaselineHazard":
-        """With equal numbers of events between knots. Each part gives a `sketch` and its events."""
-        if not events.any():
-            return cls([last], 1.0)
-        times, weights = sketches.ravel(), np.repeat(events, len(_SKETCH))
+    def placed(cls, grid: Floats, events: Floats, last: float) -> "BaselineHazard":
+        """With equal numbers of events between knots, given their `counts_on_grid`."""
         splines = min(round(_SPLINES_PER_ROOT * events.sum() ** 0.25), _MOST_SPLINES)
         pieces = max(splines - _DEGREE, 1)
-        low, high, *inner = _quantiles(times, weights, [0.25, 0.75, *np.arange(1, pieces) / pieces])
+        shares, totals = np.array([0.25, 0.75, *np.arange(1, pieces) / pieces]), events.cumsum()
+        low, high, *inner = grid[np.searchsorted(totals, shares * totals[-1])]
         power = _GUMBEL_QUARTILES / math.log(high / low) if high > low else 1.0
         return cls(np.unique([*inner, last]), float(np.clip(power, *_POWERS)))
 
-    def exposed_to(self, entries: Floats, exits: Floats, weights: Floats) -> "BaselineHazard":
-        """With the `exposures` of some parts, from a `sketch` of each one's two times."""
-        shares = np.repeat(weights / weights.sum(), len(_SKETCH)) / len(_SKETCH)
-        means = (self.integrals(exits.ravel()) - self.integrals(entries.ravel())) @ shares
-        least = max(1 / max(weights.sum(), len(_SKETCH)), _LEAST_EXPOSURE)
-        return BaselineHazard(self.knots, self.power, np.maximum(means, least))
+    def exposed_to(self, totals: Floats, rows: float) -> "BaselineHazard":
+        """With `exposures`, given the `totals` of its integrals over the rows' time at risk."""
+        least = max(1 / max(rows, _FEW_ROWS), _LEAST_EXPOSURE)
+        return BaselineHazard(self.knots, self.power, np.maximum(totals / rows, least))
 
     def _clock(self, times: Floats) -> Floats:
         return (times / self.knots[-1]) ** self.power

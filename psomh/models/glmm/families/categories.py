@@ -12,9 +12,10 @@ from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import FamilyPoints, KernelRecipe, Parameters, Summaries, Summary
 from psomh.latent.family_parameters import Shape
 from psomh.latent.rows import Rows
+from psomh.models.definition import Categories
 from psomh.models.glmm.families.links import LOGIT, QUANTILE_LINKS
 from psomh.models.glmm.families.proportions import check_total_trials
-from psomh.models.glmm.families.response_family import ResponseFamily
+from psomh.models.glmm.families.response_family import Margins, ResponseFamily, RowTotal
 from psomh.posterior import Variable
 from psomh.priors import HalfT, ScalePrior
 from psomh.runtime import validate
@@ -34,6 +35,8 @@ class _CategoryFamily(ResponseFamily):
     one_mode = True
     most_categories: int
     too_many: str
+    labels: list[str]
+    values: Floats
 
     def having_learnt(self, learnt: Saved) -> Self:
         family = super().having_learnt(learnt)
@@ -51,8 +54,9 @@ class _CategoryFamily(ResponseFamily):
         family.discrete = bool((family.values % 1 == 0).all())
         return family
 
-    labels: list[str]
-    values: Floats
+    def category_axis(self) -> Categories:
+        values = None if self.takes_trials else self.values
+        return Categories(self.labels, values, self.categories == "ordered")
 
     def describe(self) -> str:
         between = " < " if self.categories == "ordered" else ", "
@@ -91,6 +95,8 @@ class OrdinalFamily(_CategoryFamily):
     categories, absorbs_intercept = "ordered", True
     most_categories = PARAMETER_LIMIT + 2
     too_many = "Merge some, or use a family for continuous responses."
+    counts: Floats
+    weights: Floats
 
     def having_learnt(self, learnt: Saved) -> Self:
         family = super().having_learnt(learnt)
@@ -110,10 +116,7 @@ class OrdinalFamily(_CategoryFamily):
         )
         return family
 
-    counts: Floats
-    weights: Floats
-
-    def fitted_to(self, summaries: Summaries) -> Self:
+    def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         return self.having_learnt({"counts": summaries["counts"].sum(axis=0)})
 
     def summary(self, rows: Rows) -> Summary:
@@ -127,11 +130,17 @@ class OrdinalFamily(_CategoryFamily):
             "cutpoints beside it. Merge categories, or leave out the empty ones."
         ] * bool(empty)
 
-    def rising_sides(self, rows: Rows, predictor: int) -> Floats:
-        places = self._places(rows.y)
-        return 1.0 * (places == places.max(initial=0)) - (
-            places == places.min(initial=len(self.labels))
-        )
+    def margins(self, rows: Rows, predictors: list[int]) -> Margins:
+        """The predictor less the cutpoint below the response, and less the one above.
+
+        Empty categories are passed over, and the first cutpoint is the intercept.
+        """
+        used, places = np.unique(self._places(rows.y), return_inverse=True)
+        below, above = np.flatnonzero(places > 0), np.flatnonzero(places < len(used) - 1)
+        cutpoint = np.concatenate([places[below] - 1, places[above]])
+        sides = np.repeat([1.0, -1.0], [len(below), len(above)])
+        own = -1.0 * (cutpoint[:, None] == np.arange(1, len(used) - 1))
+        return Margins(np.concatenate([below, above]), np.ones((len(sides), 1)), own, sides)
 
     @property
     def kernel(self) -> KernelRecipe:
@@ -206,9 +215,19 @@ class CategoricalFamily(_CategoryFamily):
         validate.require("trials", rows.trials, valid, "be the total of the counts")
         return check_total_trials(rows)
 
-    def rising_sides(self, rows: Rows, predictor: int) -> Floats:
-        count = self._counts(rows)[:, predictor + 1]
-        return 1.0 * (count == rows.trials) - (count == 0)
+    def margins(self, rows: Rows, predictors: list[int]) -> Margins:
+        """The log odds of a row's commonest category against each of the others."""
+        counts, logits = self._counts(rows), np.eye(len(self.labels))[:, 1:]
+        commonest = counts.argmax(axis=1)
+        row, other = np.nonzero(np.arange(len(self.labels)) != commonest[:, None])
+        weights, sides = logits[commonest[row]] - logits[other], 1.0 * (counts[row, other] == 0)
+        return Margins(row, weights, np.empty((len(row), 0)), sides)
+
+    def separation_cause(self, rows: Rows, predictor: int) -> str:
+        totals = rows.weights @ self._counts(rows)
+        if empty := [repr(name) for name, n in zip(self.labels, totals, strict=True) if not n]:
+            return f"no response is {validate.listing(empty)}. Leave out the empty categories."
+        return super().separation_cause(rows, predictor)
 
     @property
     def kernel(self) -> KernelRecipe:

@@ -52,7 +52,14 @@ def allowed_ranges(rows: Rows, discrete: bool) -> Ranges:
 
 def check_ends(rows: Rows) -> None:
     """Raise unless the additions make sense, whatever the family."""
-    additions, between = rows.additions, censoring_codes(rows) == INTERVAL
+    additions, codes = rows.additions, censoring_codes(rows)
+    between = codes == INTERVAL
+    known = np.isin(codes, [*CENSORING.values()])
+    validate.require("the censoring code", codes, known, "be -1, 0, 1 or 2")
+    for name, never in {"lb": np.inf, "ub": -np.inf}.items():
+        if (bound := additions.get(name)) is not None:
+            valid = ~np.isnan(bound) & (bound != never)
+            validate.require(f"{name} in trunc()", bound, valid, f"be a number or {-never}")
     if between.any() and "upper" not in additions:
         raise ValueError(
             f"row {between.argmax()} is censored to an interval, which needs its upper end: "
@@ -66,7 +73,8 @@ def check_ends(rows: Rows) -> None:
         valid = additions["lb"] < additions["ub"]
         validate.require("lb in trunc()", additions["lb"], valid, "be below ub")
     if "se" in additions:
-        validate.require("se()", additions["se"], additions["se"] > 0, "be positive")
+        valid = np.isfinite(additions["se"]) & (additions["se"] > 0)
+        validate.require("se()", additions["se"], valid, "be positive")
 
 
 def recensored(replicates: Floats, rows: Rows, everyone: Rows, rng: np.random.Generator) -> Floats:

@@ -32,6 +32,7 @@ from psomh.models.glmm.families.response_family import (
     DISPERSION,
     ZERO,
     ResponseFamily,
+    RowTotal,
     ScalarFamily,
 )
 from psomh.posterior import Variable
@@ -102,8 +103,8 @@ class CompositeFamily(ResponseFamily):
     def having_learnt(self, learnt: Saved) -> Self:
         return type(self)(self.base.having_learnt(learnt))
 
-    def fitted_to(self, summaries: Summaries) -> Self:
-        return type(self)(self.base.fitted_to(summaries))
+    def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
+        return type(self)(self.base.fitted_to(summaries, total))
 
     def describe(self) -> str:
         wrappers = {
@@ -183,6 +184,19 @@ class CompositeFamily(ResponseFamily):
         cases = [known.events == each for each in (Event.EXACT, Event.BETWEEN, Event.BELOW)]
         cases.append(np.isin(known.events, [Event.ABOVE, Event.NONZERO]))
         return np.select(cases, [own, 0, -1, 1], np.nan)
+
+    def separation_cause(self, rows: Rows, predictor: int) -> str:
+        if self.predictors[predictor] != ZERO:
+            return super().separation_cause(rows, predictor)
+        if not self._knowledge(rows).may_be_zero.any():
+            return f"no response is zero. Leave out {self.options.zeros}=."
+        return (
+            "the predictors pick out rows that have no zeros, or only zeros. Choose that prior "
+            f"with care, or simplify {self.options.zeros}=."
+        )
+
+    def point_masses(self, rows: Rows) -> NDArray[np.bool_] | None:
+        return self.base.point_masses(rows)
 
     # The likelihood
 

@@ -1,6 +1,7 @@
 """Proportional hazards, on a smooth baseline. `Family` and `ResponseFamily` explain each member."""
 
 import math
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,10 +13,10 @@ from psomh.latent.family import FamilyPoints, KernelRecipe, Parameters, Summarie
 from psomh.latent.family_parameters import Shape
 from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
-from psomh.models.glmm.families.baseline_hazard import BaselineHazard, sketch
+from psomh.models.glmm.families.baseline_hazard import GRID_POINTS, BaselineHazard, counts_on_grid
 from psomh.models.glmm.families.censoring import Ranges
 from psomh.models.glmm.families.links import LOG, LOGIT
-from psomh.models.glmm.families.response_family import ResponseFamily
+from psomh.models.glmm.families.response_family import ResponseFamily, RowTotal
 from psomh.posterior import Variable
 from psomh.priors import BetaPrime, ScalePrior
 from psomh.runtime import validate
@@ -49,18 +50,27 @@ class CoxFamily(ResponseFamily):
         )  # fmt: skip
         return family
 
-    def fitted_to(self, summaries: Summaries) -> Self:
-        if not summaries["last"].max() > 0:
+    def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
+        if not (last := float(summaries["last"].max())) > 0:
             raise ValueError("every time is zero, which leaves no data")
-        baseline = BaselineHazard.placed(
-            summaries["event_times"], summaries["events"], float(summaries["last"].max())
-        )
-        baseline = baseline.exposed_to(
-            summaries["entries"], summaries["exits"], summaries["weight"]
-        )
+        baseline = BaselineHazard([last], 1.0)
+        if (first := summaries["first_event"].min()) < math.inf:
+            grid = np.geomspace(first, last, GRID_POINTS if first < last else 1)
+            baseline = BaselineHazard.placed(grid, total(partial(self._event_counts, grid)), last)
+        exposures = total(partial(self._exposures, baseline))
+        baseline = baseline.exposed_to(exposures, float(summaries["weight"].sum()))
         return self.having_learnt(
             {k: getattr(baseline, k) for k in ("knots", "power", "exposures")}
         )
+
+    def _event_counts(self, grid: Floats, rows: Rows) -> Floats:
+        times = np.mean(self._ranges(rows)[1], axis=0)
+        return counts_on_grid(grid, times, rows.weights * np.isfinite(times))
+
+    def _exposures(self, baseline: BaselineHazard, rows: Rows) -> Floats:
+        entry, ranges = self._ranges(rows)
+        exits = np.where(np.isfinite(ranges.upper), np.mean(ranges, axis=0), ranges.lower)
+        return (baseline.integrals(exits) - baseline.integrals(entry)) @ rows.weights
 
     def _ranges(self, rows: Rows) -> tuple[Floats, Ranges]:
         """When each row came under observation, and when its event may have been."""
@@ -85,14 +95,11 @@ class CoxFamily(ResponseFamily):
         return 1.0 * from_entry - np.isinf(ranges.upper) if len(rows) else codes
 
     def summary(self, rows: Rows) -> Summary:
-        entry, ranges = self._ranges(rows)
+        ranges = self._ranges(rows)[1]
         ended = np.isfinite(ranges.upper)
-        exits = np.where(ended, np.mean(ranges, axis=0), ranges.lower)
         return LOGIT.summary(rows.y, rows) | {
             "events": float(rows.weights @ ended),
-            "event_times": sketch(exits[ended], rows.weights[ended]),
-            "entries": sketch(entry, rows.weights),
-            "exits": sketch(exits, rows.weights),
+            "first_event": float(np.mean(ranges, axis=0).min()),
             "last": float(np.where(ended, ranges.upper, ranges.lower).max()),
         }
 

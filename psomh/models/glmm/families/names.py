@@ -17,6 +17,14 @@ _PREFIXES = {"zero_inflated_": "zero_inflation", "hurdle_": "hurdle", "truncated
 """Of brms's and glmmTMB's names, with the argument that each stands for."""
 _WRAPPERS = {"censoring": "cens", "upper": "cens", "lb": "trunc", "ub": "trunc", "se": "se"}
 """What a user calls each of `Rows.additions`."""
+_LACKING = {
+    "'ordinal', which is cumulative": ("sratio", "cratio", "acat"),
+    "'beta' with hurdle=, which allows zeros but no ones": ("zero_one_inflated_beta", "ordbeta"),
+    "'nbinom1' or 'negative_binomial'": ("compois", "com_poisson", "genpois", "geometric"),
+    "'gamma' or 'lognormal'": ("inverse_gaussian", "frechet", "shifted_lognormal", "exgaussian"),
+    "'student_t' or 'quantile'": ("skew_normal", "skewnormal"),
+}
+"""Families of brms and glmmTMB that psomh lacks, by the nearest that it has."""
 
 
 def all_families() -> dict[str, type[ResponseFamily]]:
@@ -35,6 +43,10 @@ def family_named(
     if isinstance(name, str):
         name, options = _without_prefix(name.lower().replace("-", "_").replace(" ", "_"), options)
         name = next((own for own, kind in families.items() if name in kind.spellings), name)
+        for nearest in (text for text, lacking in _LACKING.items() if name in lacking):
+            raise ValueError(
+                f"psomh has no {name} family. The nearest is {nearest}; or write a Model."
+            )
     family = families[validate.choice("family", name, families)](link, options)
     wrappers = _checked_wrappers(family, families)
     if isinstance(family, ScalarFamily) and (wrappers or family.link.name not in family.kernels):
@@ -85,9 +97,11 @@ def saved_family(family: ResponseFamily) -> Saved:
 def read_family(saved: Saved) -> ResponseFamily:
     """The inverse of `saved_family`."""
     options = FamilyOptions(**saved.get("family_options", {}))
-    validate.choice(
-        "the family's zeros", options.zeros or "hurdle", filter(None, _PREFIXES.values())
-    )
+    flags = options.dispersion, options.nonzero, options.known_scale
+    if options.zeros not in _PREFIXES.values() or not all(isinstance(x, bool) for x in flags):
+        raise ValueError("the family's options are not valid")
+    if options.known_scale and "se" not in options.additions:
+        raise ValueError("the family's scale is known, but se() is not given")
     options = replace(options, additions=tuple(options.additions))
     family = family_named(saved["family"], saved["link"], options)
     return family.having_learnt(saved.get("family_learnt", {}))

@@ -159,8 +159,7 @@ class BetaFamily(ScalarFamily):
     lowest, highest, density_cost = 0.0, 1.0, 14.0
 
     def check(self, rows: Rows, response: str) -> None:
-        rule = "be strictly between 0 and 1 for the beta family"
-        validate.require(response, rows.y, (rows.y > 0) & (rows.y < 1), rule)
+        self.require_inside(rows, response, "be strictly between 0 and 1")
 
     def density(self) -> RowDensity:
         return proportion_densities.BetaDensity()

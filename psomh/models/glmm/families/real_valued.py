@@ -97,7 +97,7 @@ class LognormalFamily(GaussianFamily):
     lowest = 0.0
 
     def check(self, rows: Rows, response: str) -> None:
-        validate.require(response, rows.y, rows.y > 0, "be positive for the lognormal family")
+        self.require_inside(rows, response, "be positive")
 
     def on_density_scale(self, y: Floats) -> Floats:
         return np.log(y)

@@ -2,16 +2,18 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._core.families.row_density import RowDensity
-from psomh._typing import Floats, Saved
+from psomh._typing import Floats, Ints, Saved
 from psomh.latent.family import Family, KernelRecipe, Parameters, Summaries
 from psomh.latent.rows import Rows
+from psomh.models.definition import Categories
 from psomh.models.glmm.families.links import MeanLink
 from psomh.priors import ScalePrior
 from psomh.runtime import validate
@@ -21,6 +23,23 @@ if TYPE_CHECKING:
 
 ZERO, DISPERSION = "zero", "dispersion"
 """The second predictors. Their variables end in these names."""
+RowTotal: TypeAlias = Callable[[Callable[[Rows], Floats]], Floats]
+"""Makes a pass over all the rows: see `RowStore.total`."""
+
+
+class Margins(NamedTuple):
+    """Linear functions of a row's predictors, through which alone its likelihood depends on them.
+
+    The first axis of each array is the margin.
+    """
+
+    rows: Ints
+    weights: Floats
+    """On each of the predictors."""
+    own: Floats
+    """On each of the family's own locations, such as its cutpoints."""
+    sides: Floats
+    """As for `ResponseFamily.rising_sides`."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +90,7 @@ class ResponseFamily(Family):
         family.learnt = {**self.learnt, **learnt}
         return family
 
-    def fitted_to(self, summaries: Summaries) -> Self:
+    def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         """Having learnt whatever it needs from the `summary` of all the rows."""
         return self
 
@@ -84,6 +103,13 @@ class ResponseFamily(Family):
         """The predictors that take the model's main terms, each with its `suffix`."""
         count = len(self.predictors) if self.categories == "unordered" else 1
         return {k: self.suffix(k) for k in range(count)}
+
+    def category_axis(self) -> Categories | None:
+        return None
+
+    def point_masses(self, rows: Rows) -> NDArray[np.bool_] | None:
+        """See `ModelDefinition.point_masses`."""
+        return None if self.discrete or self.categories else np.zeros(len(rows), bool)
 
     def describe(self) -> str:
         return f"{self.name} family, {self.link.name} link"
@@ -109,6 +135,24 @@ class ResponseFamily(Family):
         0 for a row whose likelihood has a peak, NaN if it is flat, and None if all have peaks.
         """
         return None
+
+    def margins(self, rows: Rows, predictors: list[int]) -> Margins | None:
+        """For the search for separation among the mean's predictors, or in one other."""
+        if (sides := self.rising_sides(rows, *predictors)) is None:
+            return None
+        own = np.empty((len(rows), 0))
+        return Margins(np.arange(len(rows)), np.ones((len(rows), 1)), own, sides)
+
+    def separation_cause(self, rows: Rows, predictor: int) -> str:
+        """Why only the prior bounds some of a predictor's coefficients, and what to do."""
+        advice = "Choose that prior with care, or merge levels."
+        codes = rows.additions.get("censoring", np.zeros(len(rows)))
+        if abs(codes[0]) == 1 and (codes == codes[0]).all():
+            return f"every response is censored on the {'right' if codes[0] > 0 else 'left'}."
+        if codes.any() and not self.discrete:
+            return f"the predictors pick out rows that are all censored. {advice}"
+        cause = "the predictors fit some responses perfectly (partial or complete separation)."
+        return f"{cause} {advice}"
 
     def needs(self, kind: str) -> set[str]:
         """What a `kind` of prediction needs of new rows: "trials", and names of additions."""
@@ -157,6 +201,16 @@ class ScalarFamily(ResponseFamily):
     @property
     def kernel(self) -> KernelRecipe:
         return self.kernels[self.link.name]
+
+    def point_masses(self, rows: Rows) -> NDArray[np.bool_] | None:
+        has_mass = self.mass_at_zero or bool(self.options.zeros)
+        return None if self.discrete else (rows.y == 0) & has_mass
+
+    def require_inside(self, rows: Rows, response: str, rule: str) -> None:
+        """For a continuous family: raise unless each response lies strictly within its range."""
+        valid = (rows.y > self.lowest) & (rows.y < self.highest)
+        hint = " (for zeros, use hurdle=)" * bool((rows.y[~valid][:1] == 0).any())
+        validate.require(response, rows.y, valid, f"{rule} for the {self.name} family{hint}")
 
     def density(self) -> RowDensity:
         raise NotImplementedError
