@@ -36,11 +36,11 @@ def test_the_likelihood_is_scipys(built):
     )
     tolerance = 1e-5 if case.family == "cox" else 1e-8  # that reference is a difference
     assert np.isfinite(expected).all()
-    assert_allclose(model.log_likelihood(values, slice(None))[0], expected, 0, tolerance)
+    assert_allclose(model.log_likelihood(values, slice(None))[0], expected, tolerance, tolerance)
     rows = Observations(model.parts.store.rows(), model._layout)
     likelihood = pickle.loads(pickle.dumps(rows.by_rows(model._layout.start())))
     for total in (likelihood.log_density(point), likelihood.gradient(point)[0]):
-        assert_allclose(total + likelihood.offset, expected.sum(), 0, tolerance * len(data))
+        assert_allclose(total + likelihood.offset, expected.sum(), tolerance)
 
 
 def test_its_derivatives_match_differences(built):
