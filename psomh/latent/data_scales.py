@@ -28,6 +28,8 @@ class ResponseScale:
     """If the response counts events. Only a default prior needs it, so it is not saved."""
     raw: "ResponseScale | None" = None
     """The response's own mean and sd, if a link other than its family's usual one hides them."""
+    weakly_identified: bool = False
+    """Whether the likelihood levels off in the predictor, so that its slopes need more of a prior."""
 
     @property
     def without_link(self) -> "ResponseScale":

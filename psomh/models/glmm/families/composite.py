@@ -286,8 +286,10 @@ class CompositeFamily(ResponseFamily):
 
     def predictor_scale(self, predictor: int, response: ResponseScale) -> ResponseScale:
         if self.predictors[predictor] == DISPERSION:
-            return ResponseScale(self.base.parameters[0].start(response), 1.0)
-        return UNITLESS if predictor else response
+            level = self.base.parameters[0].start(response)
+            return ResponseScale(level, 1.0, weakly_identified=self.discrete)
+        mixed = self.options.zeros == "zero_inflation" and self.base.mass_at_zero
+        return replace(UNITLESS, weakly_identified=mixed) if predictor else response
 
     def units(self, coordinates: Floats) -> Floats:
         units = super().units(coordinates)

@@ -81,8 +81,17 @@ def coefficient_prior(
     centred = None if is_raw else intercept
     if None not in given:
         return CoefficientPrior([prior for prior in given if prior], centred)
-    centre, width = _default_centre_and_width(moments, space, response)
-    return CoefficientPrior(*_completed(given, centre, space.root / width, centred))
+    constant = _constant(moments, space)
+    if constant is None:  # the slopes must then carry the level too
+        centre, whitener = np.zeros(len(names)), space.root / (_PRIOR_WIDTH * response.size)
+    else:
+        centre, whitener = (
+            constant * response.location,
+            space.root / (_PRIOR_WIDTH * response.scale),
+        )
+    if response.weakly_identified:
+        whitener = _sharing_variance(whitener, constant, space.orthonormal.shape[1])
+    return CoefficientPrior(*_completed(given, centre, whitener, centred))
 
 
 def _given_prior(priors: Priors, name: str, is_intercept: bool) -> Normal | None:
@@ -95,18 +104,24 @@ def _given_prior(priors: Priors, name: str, is_intercept: bool) -> Normal | None
     return prior_for(priors.coef, name)
 
 
-def _default_centre_and_width(
-    moments: ColumnMoments, space: ColumnSpace, response: ResponseScale
-) -> tuple[Floats, float]:
-    """The predictor is centred on the response's level, if the columns can make a constant."""
-    centre = np.zeros(len(moments.means))
+def _constant(moments: ColumnMoments, space: ColumnSpace) -> Floats | None:
+    """The coefficients of the centred columns that make a column of ones, if any do."""
     if moments.intercept is not None:
-        centre[moments.intercept] = response.location
-        return centre, _PRIOR_WIDTH * response.scale
-    constant = moments.means @ space.orthonormal
-    if constant @ constant > 1 - _SPANS_CONSTANT:
-        return space.orthonormal @ constant * response.location, _PRIOR_WIDTH * response.scale
-    return centre, _PRIOR_WIDTH * response.size  # the slopes must then carry the level too
+        return np.eye(len(moments.means))[moments.intercept]
+    shares = moments.means @ space.orthonormal
+    return space.orthonormal @ shares if shares @ shares > 1 - _SPANS_CONSTANT else None
+
+
+def _sharing_variance(whitener: Floats, constant: Floats | None, rank: int) -> Floats:
+    """The slopes share the variance that one alone would have, but each keeps an sd of 1.
+
+    Where a likelihood levels off, many wide slopes would put most of the posterior out there.
+    """
+    narrowing = min(max(rank - (constant is not None), 1) ** 0.5, _PRIOR_WIDTH)
+    if constant is None:
+        return narrowing * whitener
+    level = whitener @ constant / np.linalg.norm(whitener @ constant)
+    return narrowing * whitener - (narrowing - 1) * np.outer(level, level @ whitener)
 
 
 def _completed(
