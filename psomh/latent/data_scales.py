@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats
+from psomh.runtime.forks import cached_property
 
 _LARGEST = 1e100
 """Sums of squares of larger numbers could overflow."""
@@ -82,7 +83,7 @@ class ColumnMoments:
         """With the root of some `rows` that have the mean cross-product of `count` centred ones."""
         return ColumnMoments(self.means, self.sds, np.asarray(np.linalg.qr(rows, mode="r")), count)
 
-    @property
+    @cached_property
     def intercept(self) -> int | None:
         """The first constant column other than zero."""
         found = np.flatnonzero((self.sds == 0) & (self.means != 0))

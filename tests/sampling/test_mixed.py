@@ -102,7 +102,7 @@ def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
     lanes, tail, path, monkeypatch
 ):
     exact = sparsity._exact
-    monkeypatch.setattr(sparsity, "_exact", lambda *a: exact(*a) if a[2] or not tail else None)
+    monkeypatch.setattr(sparsity, "_filled", lambda *a: exact(*a) if a[2] or not tail else None)
     posterior = natural(crossed("gaussian"))
     fitted, pattern = posterior.quadratic, posterior.data.pattern
     assert (pattern.sparse, pattern.border - pattern.width) == (140 - tail, tail)
@@ -130,7 +130,7 @@ def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
 
 def test_crossed_terms_agree_with_nuts_on_an_inexact_factor(monkeypatch):
     groupwise = psomh.sample(crossed(), method="groupwise", draws=2500, seed=1)
-    monkeypatch.setattr(sparsity, "_exact", lambda *_: None)
+    monkeypatch.setattr(sparsity, "_filled", lambda *_: None)
     fit = psomh.sample(crossed(), method="nuts", draws=1200, chains=2, seed=1)
     scales = [name for name in fit.draws if name not in ("effect_inner", "effect_outer")]
     fit.draws = {name: fit.draws[name] for name in scales}

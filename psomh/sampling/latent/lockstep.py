@@ -37,6 +37,9 @@ _MOST_NUMBERS = 1 << 23
 _NEARLY_NORMAL, _NORMAL = 0.8, 0.86
 """Efficiencies of the proposal for theta. Below the first, the map tends to miss parts that hold a
 hundredth of the mass, which only a gradient finds. With the second, one jump serves for a draw."""
+_ROUGH = 0.62
+"""Below this efficiency, the tails need a path's whole angle, in steps that are shorter than those
+that suit the centre."""
 _CHEAP = 5e3
 """Nanoseconds for a value of the marginal. Below this, a second jump costs less than to refit."""
 _MOST_DIVERGING = 0.01
@@ -145,8 +148,12 @@ class MarginalKernel(_LockstepKernel):
         else:
             paths = tune_paths(target, starts[:WALKERS], PILOT_ITERATIONS, stream)
             # The paths make up only for what the jumps leave undone.
-            steps = steps_for(QUARTER_TURN * (1 - self.efficiency**2), paths.step)
-            moves = Moves(1, proposal, steps, min(steps * paths.step, QUARTER_TURN))
+            angle = QUARTER_TURN * (1 - self.efficiency**2)
+            if self.efficiency < _ROUGH:
+                steps = steps_for(angle + paths.step / 3, paths.step)
+            else:
+                steps, angle = steps_for(angle, paths.step), QUARTER_TURN
+            moves = Moves(1, proposal, steps, min(steps * paths.step, angle))
             starts = _latest(paths.points)
         super().__init__(posterior, target, moves, starts, job)
 
