@@ -54,6 +54,8 @@ class Posterior:
     """Nanoseconds for one density, roughly. It sizes blocks, so it must not come from a clock."""
     remote = False
     """Whether other processes hold the data and score them, so that an executor has no use."""
+    kinked = False
+    """Whether the density has corners, over which its `hessian` is an average."""
     whitened = False
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}

@@ -102,6 +102,8 @@ class Family:
     """Whether it is normal in its one predictor, with the residual sd as its one parameter."""
     rough_curvature = False
     """Whether its kernel's stand-in for the curvature needs rescaling to be right on average."""
+    kinked = False
+    """Whether its log density has a corner."""
     absorbs_intercept = False
     """Whether its variables, such as cutpoints, stand for the first predictor's intercept."""
     scale_predictor: int | None = None

@@ -171,7 +171,7 @@ class WhitenedPosterior(Posterior):
         )
         self.start = np.zeros(self.target.dim)
         self.cost = natural.cost + natural.data.pattern.cost
-        self.remote = natural.remote
+        self.remote, self.kinked = natural.remote, natural.layout.family.kinked
 
     @property
     def names(self) -> list[str]:
@@ -196,7 +196,8 @@ class WhitenedPosterior(Posterior):
 
     def hessian(self, point: Floats) -> Floats:
         _check_dense(len(point))
-        rows = _hessian_rows(self.target, point, slice(None), _WHITENED_STEP)
+        step = 1.0 if self.kinked else _WHITENED_STEP  # an sd, which averages over the corners
+        rows = _hessian_rows(self.target, point, slice(None), step)
         return (rows + rows.T) / 2
 
 

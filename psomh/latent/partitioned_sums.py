@@ -100,6 +100,10 @@ class _Total:
         return sum(value for value, _ in each), sum((slope for _, slope in each), 0 * point)
 
 
+def _nodes(count: int) -> Floats:
+    return _FINEST_STEP * np.sinh(np.linspace(-_ANGLE, _ANGLE, count))
+
+
 class _Interpolated:
     """A likelihood as only some coordinates vary, from one pass over the data."""
 
@@ -107,8 +111,7 @@ class _Interpolated:
         from scipy.interpolate import NdBSpline, make_interp_spline
 
         count, self.varied, self.centre = len(varied), varied, anchor[varied]
-        angles = np.linspace(-_ANGLE, _ANGLE, _NODES if count == 1 else _GRID_NODES)
-        self.nodes = _FINEST_STEP * np.sinh(angles)
+        self.nodes = _nodes(_NODES if count == 1 else _GRID_NODES)
         points = np.tile(anchor, (len(self.nodes) ** count, 1))
         points[:, varied] += list(product(self.nodes, repeat=count))
         coefficients = likelihood.log_density(points).reshape([len(self.nodes)] * count)
@@ -127,17 +130,23 @@ class _AlongAxes:
     """The same for many coordinates: a curve along each, and a product for each pair."""
 
     def __init__(self, likelihood: Target, anchor: Floats, varied: list[int]) -> None:
-        self.curves = [_Interpolated(likelihood, anchor, [j]) for j in varied]
-        steps = _CROSS_STEP * np.eye(len(anchor))[varied]
-        self.height, _, local = taylor_terms(likelihood.log_density, anchor, steps)
-        self.crossed = -np.triu(local, 1) / _CROSS_STEP**2
+        from scipy.interpolate import make_interp_spline
+
+        axes, self.nodes = np.eye(len(anchor))[varied], _nodes(_NODES)
+        self.height, _, local = taylor_terms(likelihood.log_density, anchor, _CROSS_STEP * axes)
+        points = (anchor + self.nodes[:, None, None] * axes).reshape(-1, len(anchor))
+        gains = likelihood.log_density(points).reshape(_NODES, -1) - self.height
+        self.curves = make_interp_spline(self.nodes, gains, _SPLINE_DEGREE, check_finite=False)
+        self.crossed = np.triu(local, 1) / _CROSS_STEP**2
         self.varied, self.centre = varied, anchor[varied]
 
     def log_density(self, points: Floats) -> Floats:
+        changes = points[:, self.varied] - self.centre
         # Bounded changes keep the products from outgrowing the curves far from the anchor.
-        changes = np.tanh(points[:, self.varied] - self.centre)
-        gains = sum(curve.log_density(points) - self.height for curve in self.curves)
-        return self.height + gains + (changes @ self.crossed * changes).sum(axis=1)
+        bounded = np.tanh(changes)
+        gains = np.einsum("ijj->i", self.curves(changes))
+        gains += (bounded @ self.crossed * bounded).sum(axis=1)
+        return np.where(np.abs(changes).max(axis=1) <= self.nodes[-1], self.height + gains, -np.inf)
 
 
 class PartitionedSums(RowSums):

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import special
 from scipy.special import expit
 
 from psomh._core import simd
@@ -60,3 +61,41 @@ def test_sums_of_any_length(size, scale):
     assert_allclose(simd.apply("dot", x), math.fsum(x * x), rtol=1e-14)
     expected = math.fsum(np.logaddexp(0, x))
     assert_allclose(simd.apply("softplus_sum", x), expected, rtol=1e-14, atol=3e-16 * size)
+
+
+POSITIVE = np.r_[np.geomspace(1e-30, 1e30, 601), RNG.uniform(0, 20, 400), 1, 2, 8, 8 - 1e-15]
+CURVATURE_ERROR = 1e-10
+"""Stirling's series is cut short where the value is exact. Only proposals use curvatures."""
+
+
+def test_log_gamma_and_its_derivatives_match_scipy():
+    expected = [special.gammaln(POSITIVE), special.digamma(POSITIVE)]
+    found = simd.apply("log_gamma", POSITIVE)
+    assert_allclose(found[:2], expected, rtol=1e-13, atol=1e-13)
+    assert_allclose(found[2], special.polygamma(1, POSITIVE), rtol=CURVATURE_ERROR)
+
+
+@pytest.mark.parametrize("step", [0, 1, 7, 300])
+def test_log_rising_is_a_sum_of_logs_however_large_its_start(step):
+    terms = POSITIVE[:, None] + np.arange(step)
+    found = simd.apply("log_rising", POSITIVE, step=np.full(len(POSITIVE), float(step)))
+    assert_allclose(found[0], np.log(terms).sum(axis=1), rtol=1e-13, atol=1e-13)
+    rounding = 0 if step else 1e-16  # an empty sum has no relative error
+    assert_allclose(found[1], (1 / terms).sum(axis=1), 1e-11, rounding)
+    assert_allclose(found[2], -(terms**-2).sum(axis=1), CURVATURE_ERROR, rounding)
+
+
+def test_log_rising_by_a_fraction_matches_scipy():
+    x, step = np.random.default_rng(2).lognormal(0, 2, (2, 500))
+    found, digamma = simd.apply("log_rising", x, step=step), special.digamma
+    assert_allclose(found[0], special.gammaln(x + step) - special.gammaln(x), 1e-12, 1e-11)
+    assert_allclose(found[1], digamma(x + step) - digamma(x), 1e-12, 1e-13)
+
+
+def test_log_normal_cdf_and_its_derivatives_match_scipy():
+    x = np.r_[-np.geomspace(1e-9, 1e9, 300), np.linspace(-36, 36, 721)]
+    found, ratio = simd.apply("log_normal_cdf", x), np.sqrt(2 / np.pi) / special.erfcx(-x / 2**0.5)
+    assert_allclose(found[:2], [special.log_ndtr(x), ratio], rtol=1e-12)
+    far = x < -100  # where the reference would cancel, and its series serves
+    assert_allclose(found[2, ~far], -(ratio * (ratio + x))[~far], rtol=1e-9)
+    assert_allclose(found[2, far], -1 + x[far] ** -2 - 6 * x[far] ** -4, rtol=1e-5)

@@ -8,6 +8,7 @@ from psomh.models.formula.expressions import Expression
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.grammar import BarTerm
 from psomh.models.formula.levels import given_levels, split_levels
+from psomh.models.formula.response_side import OPEN_ENDED
 from psomh.tables.typed_column import Role
 
 Uses = Iterator[tuple[str, Role]]
@@ -90,8 +91,10 @@ def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
 
 def _additions(design: FormulaDesign, names: Iterable[str]) -> Uses:
     for name in names:
-        role: Role = "predictor" if name == "censoring" else "number"
-        yield from _uses(design.addition_parts([name]), role)
+        role: Role = "bound" if name in OPEN_ENDED else "number"
+        yield from _uses(
+            design.addition_parts([name]), "predictor" if name == "censoring" else role
+        )
 
 
 def _predictors(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:

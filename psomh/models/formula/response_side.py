@@ -22,7 +22,7 @@ _ARGUMENTS = {
     "weights": ("x",),
 }
 """Of each addition, as brms names them. It has no `side`."""
-_OPEN_ENDED = ("upper", "lb", "ub")
+OPEN_ENDED = ("upper", "lb", "ub")
 """These may be infinite."""
 _TRUTH = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 _CODES = CENSORING | {str(code): code for code in CENSORING.values()}
@@ -103,30 +103,24 @@ class ResponseSide:
         if (kinds == ["number"] and len(tokens) < 3) or text in ("Inf", "-Inf"):
             self.additions[name] = float(text)
         else:
-            self.additions[name] = Expression(tokens, finite=name not in _OPEN_ENDED)
+            self.additions[name] = Expression(tokens, finite=name not in OPEN_ENDED)
 
     def values(
         self, name: str, columns: Mapping[str, Column], states: dict[str, TransformState], rows: int
     ) -> Floats:
         """One addition in some rows. The upper end of a row without an interval may be NaN."""
-        if not isinstance(given := self.additions[name], Expression):
-            text, column = (
-                f"{name} in the response",
-                Column(np.full(rows, given), np.zeros(rows, bool)),
-            )
-        else:
+        if isinstance(given := self.additions[name], Expression):
             text, column = given.text, given.evaluate(columns, states)
+        else:
+            text = f"{name} in the response"
+            column = Column(np.full(rows, given), np.zeros(rows, bool))
+        if column.values.ndim > 1:
+            raise ValueError(f"{text} has several columns, so it cannot be added to the response")
         if name == "censoring":
             return self._censoring(text, column)
-        values = (
-            np.where(column.missing, math.nan, column.numbers(text))
-            if column.values.ndim == 1
-            else None
-        )
-        if values is None:
-            raise ValueError(f"{text} has several columns, so it cannot be added to the response")
+        values = np.where(column.missing, math.nan, column.numbers(text))
         if name != "upper":
-            valid = ~np.isnan(values) if name in _OPEN_ENDED else np.isfinite(values)
+            valid = ~np.isnan(values) if name in OPEN_ENDED else np.isfinite(values)
             validate.require(text, values, valid, "be a number")
         return values
 

@@ -25,11 +25,11 @@ class GLMM(BaseModel):
     `GLMM.from_formula` builds one from a formula and a table, and `psomh.sample` fits it.
 
     Args:
-        y: The response.
+        y: The response. Multinomial counts have a column for each category.
         X: The fixed predictors, one per column. Include a column of ones for an intercept.
         effects: `Grouped` and `Basis` terms, by name.
         family: The response's distribution, such as "gaussian", "bernoulli", "binomial" or
-            "poisson". The manual's page on mixed models lists them all, as does a wrong name.
+            "poisson". The manual's page on families lists them all, as does a wrong name.
         link: Such as "probit" or "identity", if not the family's usual one.
         priors: By default, weakly informative and scaled to the data. `print(model)` shows them.
         names: A name for each column of `X`.

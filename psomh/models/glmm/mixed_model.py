@@ -211,7 +211,8 @@ class MixedModel(ModelDefinition):
 
     def posterior(self) -> Posterior:
         natural = LatentPosterior(*self._fitted)
-        return natural if self._layout.has_joint_mode else natural.without_funnels()
+        smooth = self._layout.has_joint_mode and not self.family.kinked
+        return natural if smooth else natural.without_funnels()
 
     def data_warnings(self) -> list[str]:
         return list(data_warnings(self.parts)) if len(self.parts.store.held) else []

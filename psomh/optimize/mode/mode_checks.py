@@ -57,6 +57,8 @@ def polish(objective: Objective, point: Floats) -> ModeCandidate:
     """Finish a climb with Newton's method, and judge where it ends."""
     objective.recentre(point)
     found = check_mode(objective, objective.newton(point))
+    if objective.posterior.kinked:  # at a corner, the gradient does not vanish
+        return replace(found, caveat="the density has kinks, so its curvature is an average")
     if not found.fault and not found.ascent.shortfall < _MOST_SHORTFALL:
         found = replace(found, fault=found.caveat)
     if found.fault and np.abs(found.point).max() > _ESCAPED:

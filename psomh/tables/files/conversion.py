@@ -35,6 +35,12 @@ _GAPS = (
 )
 _MISSING = {"", *_GAPS.split()}
 _MISSING_AMONG_NUMBERS = {"none", "missing"}
+_NUMERIC_ROLES = ("bound", "number")
+_INFINITIES = {
+    sign + word: -math.inf if sign in ("-", "\u2212") else math.inf
+    for sign in ("", "+", "-", "\u2212")
+    for word in ("inf", "infinity", "\u221e")
+}
 _ZERO_PADDED = re.compile(r"0\d+")
 _TWO_CAPITALS = re.compile(r"[A-Z]{2}")
 _ROUNDED_CODE = re.compile(r"\d([.,]\d{1,6})?E\+[1-9]\d")
@@ -66,7 +72,7 @@ class Converter:
         try:
             if role != "label" and (answers := _answers(present, role)) is not None:
                 meanings: Mapping[Cell, object] = answers
-            elif role == "number" or (role != "label" and any(map(is_number, present))):
+            elif role in _NUMERIC_ROLES or (role != "label" and any(map(is_number, present))):
                 return self._numbers(name, coded._replace(distinct=cells), present, role)
             else:
                 meanings = self._labels(name, present, role, levels)
@@ -87,7 +93,7 @@ class Converter:
         """A column that has a type keeps it, as in a table in memory."""
         column, names = self._without_listed_gaps(file.columns[name]), file.value_labels.get(name)
         if names and column.kind == "numbers":
-            if role == "number":
+            if role in _NUMERIC_ROLES:
                 texts = _names_of_codes(column, names)
                 return replace(column, named_codes=_are_distinct(texts.values()))
             return self._without_listed_gaps(self._named(name, column, role, levels, names))
@@ -98,12 +104,11 @@ class Converter:
         present = self._present(tidied, role, ())
         numeric = role != "label" and present and all(map(is_number, present))
         as_released = name in file.parquet_text and not self.dialect.keeps_text
-        if role == "number" or (numeric and as_released):
+        if role in _NUMERIC_ROLES or (numeric and as_released):
             numbers = self.from_cells(name, cells, role, levels)
             unlike = f". In Python it is a factor: write C({name}) for that, or store numbers."
-            warn(
-                f"{name!r} is stored as text, and was read as numbers{unlike * (role != 'number')}"
-            )
+            unlike *= role not in _NUMERIC_ROLES
+            warn(f"{name!r} is stored as text, and was read as numbers{unlike}")
             return numbers
         if levels is not None:
             known = _known_spellings(levels)
@@ -187,6 +192,8 @@ class Converter:
     def _numbers(self, name: str, coded: CodedCells, present: list[Cell], role: Role) -> Column:
         mark = self.dialect.decimal or self._mark(present)
         meanings = {cell: parse(cell, mark) for cell in present}
+        if role == "bound":
+            meanings |= {c: _INFINITIES[_word(c)] for c in present if _word(c) in _INFINITIES}
         remedy = f"Correct it, or list it with {self._na_option}"
         remedy += f", or write C({name}) if the column holds labels" * (role == "predictor")
         for cell, value in meanings.items():

@@ -114,9 +114,9 @@ def case(request):
 
 
 def test_every_family_is_in_the_table_and_in_the_manual():
-    page = (Path(__file__).parents[3] / "docs" / "mixed-models.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "families.md").read_text("utf-8")
     assert set(all_families()) == {*FAMILIES, *(case.family for case in CASES)}
-    assert [name for name in FAMILIES if f'\n| `"{name}"`' not in page] == []
+    assert [name for name in all_families() if f'\n| `"{name}"`' not in page] == []
 
 
 @pytest.mark.parametrize("kind", KINDS, ids="-".join)

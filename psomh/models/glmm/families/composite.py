@@ -85,6 +85,7 @@ class CompositeFamily(ResponseFamily):
             base.discrete,
         )
         self.one_mode, self.learnt, options = base.one_mode, base.learnt, base.options
+        self.kinked = base.kinked
         self.predictors = (
             "mean",
             *[DISPERSION] * options.dispersion,

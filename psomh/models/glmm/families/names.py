@@ -1,5 +1,6 @@
 """From the arguments that choose a family to the family."""
 
+import re
 from dataclasses import asdict, replace
 
 from psomh._typing import Saved
@@ -41,7 +42,7 @@ def family_named(
     """The family for a `family=` and a `link=` argument. It has yet to learn from the data."""
     families, options = all_families(), options or FamilyOptions()
     if isinstance(name, str):
-        name, options = _without_prefix(name.lower().replace("-", "_").replace(" ", "_"), options)
+        name, options = _without_prefix(re.sub("[-. ]", "_", name.lower()), options)
         name = next((own for own, kind in families.items() if name in kind.spellings), name)
         for nearest in (text for text, lacking in _LACKING.items() if name in lacking):
             raise ValueError(

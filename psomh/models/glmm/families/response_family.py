@@ -195,8 +195,6 @@ class ScalarFamily(ResponseFamily):
     """See `KernelRecipe.row_cost`."""
     tail_cost = 600.0
     """The same for a censored row."""
-    kinked = False
-    """Whether its log density has a corner."""
 
     @property
     def kernel(self) -> KernelRecipe:

@@ -111,7 +111,7 @@ def test_a_check_of_unordered_categories_is_about_their_counts(case):
 def test_the_overlay_shows_weighted_shares_by_label(case):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     data, fit = fitted(case)
-    counts = data[case.COLUMNS] if case is MULTINOMIAL else pd.get_dummies(data.y)
+    counts = data[case.COLUMNS] if case is MULTINOMIAL else pd.get_dummies(data.y, dtype=float)
     ax = fit_of(fit.draws, case.model(data, weights="n")).check(draws=4, seed=1).plot()
     totals = data.n @ counts
     assert_allclose(ax.patches[-1].get_data().values, totals / totals.sum())
@@ -137,7 +137,9 @@ def test_draws_that_give_no_valid_mean_are_pointed_out_and_left_out():
         assert np.isnan(fit.predict(kind="response")).mean() == 0.5
     with pytest.warns(psomh.PsomhWarning, match="no valid mean for 50.00% of the replicates"):
         assert_allclose(fit.check(seed=1).table["mean"], 9, atol=4.5 * 3 / np.sqrt(500))
-        assert fit.importance(seed=1)["deviance"].iloc[-1] == np.inf
+    valid = fit_of({"coef": np.full((1, 4, 1), 9.0)}, model)
+    with pytest.warns(psomh.PsomhWarning, match="no valid mean for 100"):
+        assert valid.importance(seed=1)["deviance_change"].tolist() == [0, np.inf]
 
 
 @pytest.mark.filterwarnings("ignore:WAIC is unreliable", "ignore:Each row's log likelihood")
@@ -274,3 +276,12 @@ def test_updated_particles_and_the_mode_agree_with_a_fit_of_all_the_rows(case):
         mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
         assert (np.abs(updated.draws[name].mean(axis=(0, 1)) - mean) < 0.45 * sd).all()
         assert (np.abs(mode[name] - mean) < 0.45 * sd).all()
+
+
+def test_a_quantiles_mode_is_the_sample_quantile_with_the_posteriors_spread():
+    y = np.random.default_rng(0).normal(size=400)
+    model = psomh.GLMM(y, np.ones(400), family="quantile", quantile=0.8)
+    with pytest.warns(psomh.ConvergenceWarning, match="kinks"):
+        mode = psomh.find_mode(model, seed=1)
+    assert np.sort(y)[318] <= mode.params["coef"][0] <= np.sort(y)[321]
+    assert abs(mode.log_evidence - quick(model, draws=1000).log_evidence) < 0.5

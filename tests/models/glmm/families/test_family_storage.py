@@ -127,15 +127,16 @@ def test_a_partition_of_dropped_rows_leaves_a_cox_model_the_same(tmp_path):
         assert_same_model(*(EVERY_SHAPE[3].model(each, missing="drop") for each in sources))
 
 
-@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
-def test_many_labelled_cutpoints_are_sampled_over_partitions(tmp_path):
+def test_many_labelled_cutpoints_get_the_same_proposal_over_partitions(tmp_path):
     rng, labels = np.random.default_rng(0), list("zyxwvutsrqpo")
     x = rng.normal(size=1200)
     codes = np.digitize(x + rng.logistic(size=1200), np.linspace(-2.5, 2.5, 11))
     data = pd.DataFrame({"x": x, "y": pd.Categorical.from_codes(codes, labels, ordered=True)})
     sources = data, in_files(data.sort_values("y"), tmp_path, [500])
     whole, parted = (F("y ~ x", each, family="ordinal") for each in sources)
-    ours, theirs = (psomh.sample(m, draws=400, chains=2, seed=1).summary() for m in (whole, parted))
-    assert list(ours.index) == list(theirs.index) and theirs["ess_bulk"].min() > 100
-    errors = np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
-    assert ((ours["mean"] - theirs["mean"]).abs() < 4.5 * errors).all()
+    ours, theirs = (
+        definition_of(model).posterior().natural().quadratic for model in (whole, parted)
+    )
+    sds = np.linalg.norm(ours.root, axis=1)
+    assert (np.abs(theirs.theta - ours.theta) < 0.25 * sds).all()
+    assert_allclose(np.linalg.solve(ours.root, theirs.root), np.eye(10), atol=0.05)
