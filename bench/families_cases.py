@@ -66,7 +66,8 @@ CASES = [
         "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)", "beta_binomial",
     ),
     Case("tweedie", "AER/CreditCard", "expenditure ~ income + age + owner + selfemp", "tweedie"),
-    Case("weibull", "survival/kidney", "Surv(time, status) ~ age + sex + (1|id)", "weibull"),
+    Case("weibull", "survival/gbsg", "Surv(rfstime, status) ~ hormon + age + nodes", "weibull"),
+    Case("weibull_mixed", "survival/kidney", "Surv(time, status) ~ age + sex + (1|id)", "weibull"),
     Case(
         "exponential", "MASS/VA", "Surv(stime, status) ~ Karn + factor(cell) + factor(treat)",
         "exponential",

@@ -25,6 +25,7 @@ import psomh
 from psomh.models.definition import definition_of
 
 WANTED_ESS = 1000
+ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 EFFECTS_CHECKED = 5
 """Of each term, evenly spaced. Every other variable is checked whole."""
 
@@ -35,25 +36,29 @@ def default_fit(case: Case, rows: pd.DataFrame) -> tuple[psomh.Fit, float]:
     return fit, time.process_time() - begun
 
 
-def point_estimate(case: Case, rows: pd.DataFrame) -> tuple[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        file, script = Path(folder, "rows.csv"), Path(__file__).with_suffix(".R")
-        rows.astype(dict.fromkeys(rows.select_dtypes(bool), int)).to_csv(file, index=False)
-        command = ["Rscript", script, file, case.formula, case.family, case.link or "logit"]
-        one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        printed = subprocess.run(command, env=one_core, capture_output=True, text=True, check=True)
-    name, seconds = printed.stdout.split()[-2:]
-    return name, float(seconds)
-
-
-def timed(case: Case, rows: pd.DataFrame) -> dict:
+def quickest_fit(case: Case, rows: pd.DataFrame) -> tuple[psomh.Fit, float, float]:
+    """A default fit, its seconds and its least bulk ESS. A quick one is timed three times."""
     fit, seconds = default_fit(case, rows)
     if seconds < 1:
         seconds = min(seconds, *(default_fit(case, rows)[1] for _ in range(2)))
     table = fit.summary()
-    ess = table.ess_bulk[table.sd > 1e-12].min()
+    return fit, seconds, table.ess_bulk[table.sd > 1e-12].min()
+
+
+def printed_by_r(script: str, rows: pd.DataFrame, *arguments: str) -> str:
+    """The script is beside this one, and its first argument is a file of the rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "rows.csv")
+        rows.astype(dict.fromkeys(rows.select_dtypes(bool), int)).to_csv(file, index=False)
+        command = ["Rscript", Path(__file__).with_name(script), file, *arguments]
+        return subprocess.check_output(command, env=os.environ | ONE_CORE, text=True)
+
+
+def timed(case: Case, rows: pd.DataFrame) -> dict:
+    fit, seconds, ess = quickest_fit(case, rows)
     seconds *= max(1, WANTED_ESS / ess)
-    peer, theirs = point_estimate(case, rows)
+    printed = printed_by_r("gallery.R", rows, case.formula, case.family, case.link or "logit")
+    peer, theirs = printed.split()[-2], float(printed.split()[-1])
     return {
         "case": case.name, "method": fit.method, "ok": fit.ok, "ess": round(ess),
         "seconds": round(seconds, 3), "peer": peer, "peer_seconds": theirs,
@@ -81,11 +86,10 @@ def by_nutpie(model: psomh.GLMM, draws: int) -> dict[str, np.ndarray]:
     return {name: x.reshape(2, draws, *x.shape[1:]) for name, x in values.items()}
 
 
-def checked(case: Case, rows: pd.DataFrame, draws: int) -> dict:
+def agreement(fit: psomh.Fit, reference: dict[str, np.ndarray]) -> dict:
     """The largest gap in a mean, an sd or a tail quantile, in the runs' joint standard errors."""
-    fit = default_fit(case, rows)[0]
     gaps = {}
-    for name, theirs in by_nutpie(fit.model, draws).items():
+    for name, theirs in reference.items():
         both = [x.reshape(*x.shape[:2], -1) for x in (fit.draws[name], theirs)]
         both = [np.log(x) for x in both] if name.startswith(("sd_", "shape")) else both
         step = max(both[0].shape[2] // EFFECTS_CHECKED, 1) if name.startswith("effect_") else 1
@@ -94,11 +98,14 @@ def checked(case: Case, rows: pd.DataFrame, draws: int) -> dict:
                 (a, a_error), (b, b_error) = (scoring.estimate(x[..., j], statistic) for x in both)
                 gaps[f"{name}[{j}] {statistic}"] = (a - b) / np.hypot(a_error, b_error)
     worst = max(gaps, key=lambda each: abs(gaps[each]))
-    return {
-        "case": case.name, "method": fit.method, "ok": fit.ok, "compared": len(gaps),
-        "rms": round(np.sqrt(np.mean(np.square([*gaps.values()]))), 2), "worst": worst,
-        "gap": round(gaps[worst], 1),
-    }  # fmt: skip
+    rms = round(np.sqrt(np.mean(np.square([*gaps.values()]))), 2)
+    return {"compared": len(gaps), "rms": rms, "worst": worst, "gap": round(gaps[worst], 1)}
+
+
+def checked(case: Case, rows: pd.DataFrame, draws: int) -> dict:
+    fit = default_fit(case, rows)[0]
+    found = agreement(fit, by_nutpie(fit.model, draws))
+    return {"case": case.name, "method": fit.method, "ok": fit.ok, **found}
 
 
 def draw_chart(results: pd.DataFrame, path: Path) -> None:

@@ -1,0 +1,174 @@
+"""Default fits of each family on real data, beside R's point estimates and beside nutpie.
+
+    python bench/families.py {own,r,nutpie,all} [--data FOLDER] [--cache FOLDER] [NAME ...]
+
+Each side has one core, and is charged its CPU time without imports. psomh's covers the formula and
+the whole default call.
+
+`r` needs glmmTMB, ordinal, survival, nnet, quantreg and metafor. psomh's time is scaled up for
+`r_ratio` if its least bulk ESS is under 1,000. `r_gap` is the largest gap between a coefficient's
+posterior mean and its estimate, in R's standard errors. `scale_gap` is the same for the medians of
+the other parameters, in posterior sds. Priors and skew make both differ from zero.
+
+`nutpie` runs families_peer.py. `nutpie_ratio` compares the least bulk ESS per second, and `gap` is
+the largest in a mean, an sd or a tail quantile, in Monte Carlo standard errors.
+
+With `--cache`, the peers run only for a case that is new or whose priors have changed. `--retime`
+runs them anyway, but nutpie only in the configuration that was its best.
+"""
+
+import argparse
+import hashlib
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from families_cases import CASES
+from gallery import ONE_CORE, WANTED_ESS, agreement, printed_by_r, quickest_fit
+from gallery_cases import Case, model_of, rows_of
+
+import psomh
+from psomh.models.definition import definition_of
+from psomh.priors import saved_distribution
+
+NUTPIE_TARGET = 10
+"""The wanted ratio of ESS per second."""
+
+
+def beside_r(case: Case, rows: pd.DataFrame, fit: psomh.Fit, options: argparse.Namespace) -> dict:
+    file = options.cache / f"{case.name}.csv"
+    if options.retime or not file.exists():
+        file.write_text(printed_by_r("families.R", rows, case.name, case.formula))
+    if not (printed := file.read_text()):
+        return {}
+    theirs, gaps, scale_gaps = pd.read_csv(io.StringIO(printed)), {}, {}
+    for each in theirs.itertuples():
+        draws = fit.draws[each.variable]
+        if np.isnan(each.error):
+            scale_gaps[each.variable] = (np.median(draws) - each.estimate) / draws.std()
+            continue
+        as_in_r = [re.sub(r"\[T\.|\]", "", label) for label in fit.labels[each.variable]]
+        draws = draws[..., as_in_r.index(each.label.replace("(Intercept)", "Intercept"))]
+        gaps[f"{each.variable}[{each.label}]"] = (draws.mean() - each.estimate) / each.error
+    found = {"r_peer": theirs.peer[0], "r_seconds": theirs.seconds[0]}
+    for prefix, own in {"r": gaps, "scale": scale_gaps}.items():
+        if worst := max(own, key=lambda name: abs(own[name]), default=None):
+            found |= {f"{prefix}_worst": worst, f"{prefix}_gap": round(own[worst], 2)}
+    return found
+
+
+def problem_of(model: psomh.GLMM) -> dict:
+    """The data and the priors that psomh chose, from which the peer writes its own density."""
+    definition = definition_of(model)
+    family, parts, rows = definition.family, definition.parts, definition.parts.store.rows()
+    fixed = [
+        {
+            "name": term.name, "X": rows.terms[term.variable].matrix, "means": term.prior.means,
+            "whitener": term.prior.whitener,
+        }
+        for term in parts.coefficients
+    ]  # fmt: skip
+    random = [
+        {
+            "name": term.name, "predictor": term.predictor,
+            "codes": rows.terms[term.variable].codes,
+            "prior": saved_distribution(term.sd_priors[0].prior),
+        }
+        for term in parts.others
+    ]  # fmt: skip
+    problem = {
+        "family": family.name, "link": family.link.name, "zeros": family.options.zeros,
+        "quantile": family.options.quantile, "fixed": fixed, "random": random, "y": rows.y,
+        "offset": rows.offset, "trials": rows.trials, **rows.additions, **family.learnt,
+        "priors": [saved_distribution(each.prior) for each in definition.parameter_priors],
+    }  # fmt: skip
+    if family.name == "ordinal":
+        problem["cutpoint_weights"] = family.weights
+    if family.name == "cox":
+        problem["rates"] = family.baseline.rates(rows.y)
+        problem["integrals"] = family.baseline.integrals(rows.y)
+    return problem
+
+
+def problem_file(case: Case, model: psomh.GLMM, cache: Path) -> Path:
+    """Its name changes with the data and the priors, so that outdated results are never read."""
+    text = json.dumps(problem_of(model), default=lambda array: array.round(12).tolist())
+    file = cache / f"{case.name}_{hashlib.sha256(text.encode()).hexdigest()[:8]}.problem"
+    file.write_text(text)
+    return file
+
+
+def run_nutpie(problems: list[Path], options: argparse.Namespace) -> None:
+    """One process takes them all, since they share much of numba's work."""
+    if due := [p for p in problems if options.retime or not p.with_suffix(".json").exists()]:
+        command = [options.peer_python, Path(__file__).with_name("families_peer.py"), *due]
+        subprocess.run(command, check=True, env=os.environ | ONE_CORE)
+
+
+def measured(case: Case, rows: pd.DataFrame, options: argparse.Namespace) -> dict:
+    fit, seconds, ess = quickest_fit(case, rows)
+    found = {"case": case.name, "method": fit.method, "ok": fit.ok, "ess": round(ess)}
+    found["seconds"] = round(seconds, 3)
+    if options.task in ("r", "all") and (theirs := beside_r(case, rows, fit, options)):
+        ratio = theirs["r_seconds"] / (seconds * max(1, WANTED_ESS / ess))
+        found |= theirs | {"r_ratio": round(ratio, 2)}
+    if options.task in ("nutpie", "all"):
+        file = problem_file(case, fit.model, options.cache)
+        with np.load(file.with_suffix(".npz")) as saved:
+            draws, best = dict(saved), json.loads(file.with_suffix(".json").read_text())
+        rate = best["ess"] / best["seconds"]
+        found |= {"nutpie_rate": round(rate), "divergent": best["divergent"]}
+        found |= {"nutpie_ratio": round(ess / seconds / rate, 1), **agreement(fit, draws)}
+    return found
+
+
+def print_totals(table: pd.DataFrame) -> None:
+    print(f"{table.ok.sum()} of {len(table)} are ok.")
+    if "r_ratio" in table:
+        ratios = table.r_ratio[table.r_peer.isin(["glmmTMB", "clmm"])]
+        print(f"Sooner than glmmTMB or clmm on {(ratios >= 1).sum()} of {len(ratios)}.")
+    if "nutpie_ratio" in table:
+        print(
+            f"At least {NUTPIE_TARGET} times nutpie on "
+            f"{(table.nutpie_ratio >= NUTPIE_TARGET).sum()}; the median ratio is "
+            f"{table.nutpie_ratio.median():.1f}. The largest of {table.compared.sum()} gaps is "
+            f"{table.gap.abs().max()} standard errors."
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("task", choices=["own", "r", "nutpie", "all"], help="the peers to run")
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--data", type=Path, help="the folder of the cases' CSV files")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' results")
+    parser.add_argument("--retime", action="store_true", help="run the peers despite the cache")
+    parser.add_argument("--peer-python", default=sys.executable, help="has PyMC and nutpie 0.16.11")
+    options, results = parser.parse_intermixed_args(), []
+    if unknown := set(options.names) - {case.name for case in CASES}:
+        parser.error(f"no case is named {unknown.pop()}")
+    warnings.simplefilter("ignore", psomh.PsomhWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        options.cache = options.cache or Path(scratch)
+        options.cache.mkdir(parents=True, exist_ok=True)
+        named = [case for case in CASES if case.name in options.names or not options.names]
+        chosen = [(c, rows) for c in named if (rows := rows_of(c, options.data)) is not None]
+        if options.task in ("nutpie", "all"):
+            problems = [problem_file(c, model_of(c, rows), options.cache) for c, rows in chosen]
+            run_nutpie(problems, options)
+        for case, rows in chosen:
+            results.append(measured(case, rows, options))
+            print(*(f"{key}={value}" for key, value in results[-1].items()), flush=True)
+    print_totals(pd.DataFrame(results))
+
+
+if __name__ == "__main__":
+    main()
