@@ -125,6 +125,10 @@ class Family:
         """
         return [np.ones(len(rows)), rows.y]
 
+    def row_order(self, statistics: Floats) -> Ints:
+        """The order in which its kernel is quickest. By default, that gives runs of equal n."""
+        return np.argsort(statistics[0], kind="stable")
+
     def parameter_statistic(self, rows: Rows) -> Floats:
         """What the kernel's parameter term needs of each row."""
         return np.zeros(len(rows))

@@ -211,7 +211,7 @@ class Observations(RowSums):
             sums = np.array([weights, *(each[first] for each in statistics[1:])])
         self.table = family.parameter_table(rows, cell) if family.parameters else NO_TABLE
         self.constant = float(family.constant(rows) @ rows.weights)
-        order = np.argsort(sums[0], kind="stable")  # a kernel can be quicker on runs of equal n
+        order = family.row_order(sums)
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
         self.design, self.offset = design_matrix(rows, first[order], layout)
         self._chosen = None if pattern else np.flatnonzero(informative)[first[order]]
@@ -283,7 +283,7 @@ class Observations(RowSums):
         kernel, parameters = self.kernel_at(point), point[self.layout.parameters]
         here = averaged(kernel, parameters, spread)
         total = _total_curvature(here)
-        if self.layout.family.rough_curvature:
+        if self.layout.family.rough_curvature and not self.layout.family.link.bounded:
             here = with_matched_curvature(here, averaged(kernel, parameters, spread, False))
         drift, shares = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
         if self.layout.family.quadratic:

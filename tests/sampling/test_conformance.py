@@ -10,7 +10,7 @@ TARGETS = [correlated_gaussian, skewed_bounded, snacks]
 MIXED_MODELS_ONLY = {"nested", "marginal", "rwwg", "block-rwwg", "gibbs"}
 ELSEWHERE = {
     "quadrature": "needs a grouped term, so it is tested with the mixed models",
-    "whitened": "needs a scale, so it is tested with the mixed models",
+    "whitened": "needs a GLMM, so it is tested with the mixed models",
     "collapsed": "needs a grouped term: test_collapsed.py",
     "groupwise": "needs a grouped term, so it is tested with the mixed models",
     "reversible-jump": "samples another posterior: moves/test_selection.py",

@@ -220,8 +220,6 @@ def test_points_that_thinning_drops_take_no_memory():
 def test_they_say_what_they_need():
     with pytest.raises(psomh.NotApplicableError, match="Gaussian data"):
         psomh.sample(maximal("poisson", others=False), method="marginal")
-    with pytest.raises(psomh.NotApplicableError, match="needs a scale"):
-        psomh.sample(GLMM([2, 3, 4], np.ones(3), family="poisson"), method="whitened")
 
 
 def test_crossed_levels_that_seldom_meet_have_an_exact_marginal_with_a_small_core():

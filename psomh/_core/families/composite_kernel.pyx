@@ -1,6 +1,10 @@
 """Any density and link, with censoring, truncation, excess zeros and a modelled dispersion."""
 
-from libc.math cimport INFINITY, exp, fabs
+import numpy as np
+
+from libc.math cimport INFINITY, exp, fabs, log
+
+from psomh._core.families.row_events import Event
 
 from psomh._core cimport simd
 from psomh._core.families.curves cimport CURVATURES, GRADIENTS, SMOOTHED, VALUES, Curve, Order, fill
@@ -22,6 +26,8 @@ from psomh._core.families.row_density cimport (
 from psomh._core.families.row_events cimport RowEvents, compose
 from psomh._core.latent.family_kernel cimport TILE, Derivatives
 
+cdef double DECISIVE = 100  # log odds at which the less likely source of a zero is dropped
+
 
 cdef class CompositeKernel(GradedKernel):
     """A row's likelihood is pi [it may be zero] + (1 - pi) P(observed) / P(allowed).
@@ -40,6 +46,8 @@ cdef class CompositeKernel(GradedKernel):
     cdef Py_ssize_t dispersion, zero  # predictors, or 0 for none
     cdef bint free_dispersion  # whether it is the first parameter
     cdef bint known_variance, kinked
+    cdef bint hurdle  # whether every zero is an excess one
+    cdef double lowest, highest, wall_width, wall_weight
 
     def _prepare(self, parts):
         at = {name: place for place, name in enumerate(parts.statistics)}
@@ -55,6 +63,10 @@ cdef class CompositeKernel(GradedKernel):
             for name in ("observed", "allowed")
         ]
         self.known_variance = "variance" in at
+        self.lowest, self.highest, self.wall_width, self.wall_weight = parts.walls
+        self.hurdle = "observed" in at and (
+            self.statistics[at["observed"], np.flatnonzero(self.may_be_zero)] == Event.IMPOSSIBLE
+        ).all()
         self.dispersion, self.zero = [
             parts.predictors.index(name) if name in parts.predictors else 0
             for name in ("dispersion", "zero")
@@ -129,27 +141,48 @@ cdef class CompositeKernel(GradedKernel):
     ) noexcept nogil:
         """Mix in the excess zeros, and give `out` the derivatives in their log odds."""
         cdef const double* may_be_zero = &self.may_be_zero[start]
+        cdef double* value = jet.of[VALUE]
         cdef double[TILE] contrast
         cdef Curve prior, given  # their slopes: the chance of an excess zero; of none, given y
-        cdef Py_ssize_t i, n = rows.size, k = self.zero
+        cdef Py_ssize_t i, n = rows.size, k = self.zero, first = 0, end = n
+        logistic_or_constant(n, log_odds, &prior)
+        while first < end and not may_be_zero[first]:
+            first += 1
+        while first < end and not may_be_zero[end - 1]:
+            end -= 1
+        for i in range(first, end):  # beyond these limits, slow subnormal numbers would arise
+            contrast[i] = value[i] - log_odds[i]
+            contrast[i] = -DECISIVE if contrast[i] < -DECISIVE else contrast[i]
+        if self.hurdle:
+            fill(n, 0, given.value)
+        else:
+            simd.logistic(
+                end - first, contrast + first, given.value + first, given.slope + first,
+                given.bend + first,
+            )
+        for i in range(first, end):
+            value[i] = log_odds[i] + given.value[i] if may_be_zero[i] else value[i]
         for i in range(n):
-            contrast[i] = jet.of[VALUE][i] - log_odds[i]
-        simd.logistic(n, log_odds, prior.value, prior.slope, prior.bend)
-        simd.logistic(n, contrast, given.value, given.slope, given.bend)
+            value[i] -= prior.value[i]
+        if rows.order == VALUES:
+            return
         for i in range(n):
-            jet.of[VALUE][i] = (
-                log_odds[i] + given.value[i] if may_be_zero[i] else jet.of[VALUE][i]
-            ) - prior.value[i]
-        for i in range(n * (rows.order >= GRADIENTS)):
+            out.score[k][i] = -prior.slope[i]
+        for i in range(first, end):
+            given.slope[i] = given.slope[i] if contrast[i] > -DECISIVE else 0
+            given.bend[i] = given.bend[i] if contrast[i] > -DECISIVE else 0
             given.slope[i] = given.slope[i] if may_be_zero[i] else 1
             given.bend[i] = given.bend[i] if may_be_zero[i] else 0
-            out.score[k][i] = (1 - given.slope[i]) - prior.slope[i]
-        for i in range(n * (rows.order >= CURVATURES)):
-            out.curvature[k][k][i] = prior.bend[i] - given.bend[i]
-            out.curvature[k][0][i] = given.bend[i] * jet.of[A][i]
-        for i in range(n * (rows.order >= CURVATURES and self.dispersion > 0)):
-            out.curvature[k][self.dispersion][i] = given.bend[i] * jet.of[B][i]
-        compose(rows, given.slope, given.bend, jet)
+            out.score[k][i] += 1 - given.slope[i]
+        if rows.order >= CURVATURES:
+            for i in range(n):
+                out.curvature[k][k][i], out.curvature[k][0][i] = prior.bend[i], 0
+                out.curvature[k][self.dispersion][i] = 0
+            for i in range(first, end):
+                out.curvature[k][k][i] -= given.bend[i]
+                out.curvature[k][self.dispersion][i] = given.bend[i] * jet.of[B][i]
+                out.curvature[k][0][i] = given.bend[i] * jet.of[A][i]
+        compose(rows.order, first, end, given.slope, given.bend, jet)
 
     cdef void weigh(
         self, Py_ssize_t start, const Inputs* rows, Jet* jet, Derivatives* out
@@ -193,6 +226,33 @@ cdef class CompositeKernel(GradedKernel):
                 out.curvature[k][k][i] = out.curvature[k][k][i] if out.curvature[k][k][i] > 0 else 0
             for j in range(k):
                 fill(size, 0, out.curvature[k][j])
+        for i in range(size * (self.wall_weight > 0)):
+            self.repel(self.eta[start + i] + shift[i] - self.lowest, 1, i, out)
+            self.repel(self.highest - self.eta[start + i] - shift[i], -1, i, out)
+
+    cdef void repel(
+        self, double distance, double direction, Py_ssize_t i, Derivatives* out
+    ) noexcept nogil:
+        """Add a log barrier that fades beyond its width, to keep the approximation off a wall."""
+        if not 0 < distance < INFINITY:
+            return
+        cdef double near = 1 / (1 + (distance / self.wall_width) ** 2)
+        cdef double push = self.wall_weight * near / distance
+        out.value[i] += self.wall_weight * (log(distance / self.wall_width) + 0.5 * log(near))
+        out.score[0][i] += direction * push
+        out.curvature[0][0][i] += push * (3 - 2 * near) / distance
+
+
+cdef void logistic_or_constant(Py_ssize_t n, const double* x, Curve* out) noexcept nogil:
+    """A predictor that has only an intercept needs one value."""
+    cdef Py_ssize_t same = 1
+    while same < n and x[same] == x[0]:
+        same += 1
+    simd.logistic(1 if same == n else n, x, out.value, out.slope, out.bend)
+    if same == n:
+        fill(n, out.value[0], out.value)
+        fill(n, out.slope[0], out.slope)
+        fill(n, out.bend[0], out.bend)
 
 
 cdef inline void scale_into(

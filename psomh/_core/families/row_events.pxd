@@ -1,3 +1,4 @@
+from psomh._core.families.curves cimport Order
 from psomh._core.families.row_density cimport Inputs, Jet, RowDensity
 
 
@@ -11,5 +12,5 @@ cdef class RowEvents:
 
 
 cdef void compose(
-    const Inputs* rows, const double* slope, const double* bend, Jet* jet
+    Order order, Py_ssize_t first, Py_ssize_t end, const double* slope, const double* bend, Jet* jet
 ) noexcept nogil

@@ -9,7 +9,8 @@ from psomh._core.gradient.walkers import Moves, Walkers
 from psomh._core.stream import Stream
 from psomh._core.transport import Transported
 from psomh._typing import Floats
-from psomh.sampling.adaptation.metric import diagonal_scale
+from psomh.numerics.triangular_fit import linear_map
+from psomh.sampling.adaptation.metric import dense_root, diagonal_scale
 
 QUARTER_TURN = math.pi / 2
 """The angle of a path that makes draws of a standard normal independent."""
@@ -79,32 +80,56 @@ def _restandardised(target: Transported, paths: Paths) -> tuple[Transported, Flo
     return moved, (paths.points[:, -1] - centre) / scale
 
 
+def _decorrelated(target: Transported, points: Floats, count: int) -> tuple[Transported, Floats]:
+    """The target with its last `count` coordinates made white, and the walkers' last points there."""
+    draws = points[:, points.shape[1] // 4 :].reshape(-1, target.dim)
+    own, gradients = draws[:, -count:], target.gradients(draws)[1][:, -count:]
+    root = dense_root(own, gradients, np.ones(count))
+    bend = linear_map(own.mean(axis=0), np.linalg.cholesky(root @ root.T).astype(np.float64))
+    last = points[:, -1].copy()
+    last[:, -count:] = bend.inverse(last[:, -count:].copy())[0]
+    return Transported(target, bend, np.zeros(target.dim), np.ones(target.dim)), last
+
+
 def tuned_moves(
-    target: Transported, start: Floats, rough: bool, stream: Stream
+    target: Transported, start: Floats, rough: bool, watched: int, stream: Stream
 ) -> tuple[Transported, Moves, Floats]:
     """The target standardised anew, moves that mix in it, and the walkers' draws by those moves.
 
     Args:
         rough: Whether the map of `target` is known to fit poorly.
+        watched: The number of coordinates at the end that may mix slowly.
     """
     paths = tune_paths(target, start, PILOT_ITERATIONS, stream)
     target, start = _restandardised(target, paths)
     paths = tune_paths(target, start, PILOT_ITERATIONS, stream, paths.step)
-    step, points, bent = paths.step * (_CAUTION if rough else 1), paths.points, target.bend.dim
+    step, points = paths.step * (_CAUTION if rough else 1), paths.points
     steps = max(steps_for(QUARTER_TURN, step), _LEAST_STEPS)
     moves = Moves(0, None, steps, min(steps * step, _LONGEST_ANGLE))
-    if _autocorrelation(points[..., -bent:]) > _SLOW:  # perhaps by chance, so look for longer
+    if _autocorrelation(points[..., -watched:]) > _SLOW:  # perhaps by chance, so look for longer
         points = Walkers(target, points[:, -1].copy(), stream).run(moves, 2 * PILOT_ITERATIONS)[0]
-    if _autocorrelation(points[..., -bent:]) <= _SLOW:
+    if _autocorrelation(points[..., -watched:]) <= _SLOW:
         return target, moves, points
-    paths = tune_paths(target, points[:, -1], 3 * PILOT_ITERATIONS, stream, paths.step)
-    target, start = _restandardised(target, paths)
-    steps = max(steps_for(_LONGER * QUARTER_TURN, _CAUTION * paths.step), _LEAST_STEPS)
-    moves = Moves(0, None, steps, steps * _CAUTION * paths.step)
+    if watched > target.bend.dim:
+        points = Walkers(target, points[:, -1].copy(), stream).run(
+            _longer(paths.step), 6 * PILOT_ITERATIONS
+        )[0]
+        target, start = _decorrelated(target, points, watched)
+        paths = tune_paths(target, start, PILOT_ITERATIONS, stream, paths.step)
+        start = paths.points[:, -1].copy()
+    else:
+        paths = tune_paths(target, points[:, -1], 3 * PILOT_ITERATIONS, stream, paths.step)
+        target, start = _restandardised(target, paths)
+    moves = _longer(paths.step)
     points = Walkers(target, start, stream).run(moves, 3 * PILOT_ITERATIONS)[0]
-    left = max(_autocorrelation(points[..., -bent:]), _SLOW**2)
+    left = max(_autocorrelation(points[..., -watched:]), _SLOW**2)
     needed = math.log(_SLOW**2) / math.log(left) if left < 1 else _MOST_PATHS
     return target, moves._replace(paths=min(round(needed), _MOST_PATHS)), points
+
+
+def _longer(step: float) -> Moves:
+    steps = max(steps_for(_LONGER * QUARTER_TURN, _CAUTION * step), _LEAST_STEPS)
+    return Moves(0, None, steps, steps * _CAUTION * step)
 
 
 def _autocorrelation(points: Floats) -> float:

@@ -93,10 +93,14 @@ class Pilots:
         kernel = self._quadrature
         return Candidate(kernel, kernel.stride) if kernel.usable(least) else None
 
-    def regression(self, if_skewed: bool) -> Candidate | None:
-        if (kernel := regression_kernel(self.posterior, self.job, if_skewed)) is None:
-            return None
+    @cached_property
+    def _regression(self) -> RidgeKernel:
+        kernel = regression_kernel(self.posterior, self.structure.peaks, self.job)
         self.findings.append(f"A mixture along the posterior's skew gave {kernel.weights}.")
+        return kernel
+
+    def regression(self) -> Candidate | None:
+        kernel = self._regression
         return Candidate(kernel, kernel.stride) if kernel.usable(_LAST_RESORT) else None
 
     @cached_property
@@ -154,19 +158,24 @@ def _hopeful(s: Structure) -> bool:
 
 TABLE = [
     # What the structure alone decides
-    Row("imh", lambda s: s.small_regression, lambda p: p.regression(if_skewed=True)),
+    Row("imh", lambda s: s.small_regression and s.skewed_regression, Pilots.regression),
+    Row("whitened", lambda s: s.whitens and s.skewed_regression, Pilots.whitened,
+        "The posterior is skewed, so paths followed the gradient."),
     Row("quadrature", lambda s: s.needs_quadrature, lambda p: p.quadrature(_LAST_RESORT),
         "The groups have few effects each."),
     Row("nested", lambda s: s.factorises and not s.one_mode,
         lambda p: p.ridges(0) if p.structure.gaussian else p.nested(0),
         "The scales have several modes."),
+    Row("collapsed", lambda s: s.has_groups and s.against_walls, Pilots.collapsed,
+        "Some means lie at the edge of the link's range, where only short moves are accepted."),
     Row("collapsed", lambda s: s.whitens_by_level, lambda p: p.collapsed(_SWIFT_SWEEPS),
         "Large crossed terms make a factorisation for each draw too costly."),
     Row("whitened", lambda s: s.whitens_by_level, Pilots.whitened,
         "The rows say little of each effect, so paths followed the gradient."),
     Row("collapsed", lambda s: s.has_groups and not s.factorises, Pilots.collapsed,
         "Large crossed or structured terms make a factorisation for each draw too costly."),
-    Row("whitened", lambda s: s.whitens and (s.many_scales or s.hidden_tails), Pilots.whitened,
+    Row("whitened", lambda s: s.has_groups and s.whitens and (s.many_scales or s.hidden_tails),
+        Pilots.whitened,
         "The scales are too many or too uncertain for independent proposals."),
     # Gaussian data
     Row("nested", lambda s: s.integrates and s.plain_gaussian, lambda p: p.nested(_EXCELLENT)),
@@ -182,7 +191,7 @@ TABLE = [
     Row("groupwise", lambda s: _many_groups(s) and _hopeful(s),
         lambda p: p.groupwise(_SWIFT_SHARED_RATE)),
     # Surer ones
-    Row("imh", lambda s: s.small_regression, lambda p: p.regression(if_skewed=False)),
+    Row("imh", lambda s: s.small_regression, Pilots.regression),
     Row("quadrature", lambda s: s.tiny_groups, lambda p: p.quadrature(_LAST_RESORT)),
     Row("whitened", lambda s: s.whitens, Pilots.whitened,
         "No independent proposal suits this model, so paths followed the gradient."),

@@ -25,7 +25,7 @@ from psomh.sampling.adaptation.walker_warmup import (
 )
 from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
-from psomh.sampling.latent.whitening import Whitening
+from psomh.sampling.latent.whitening import Whitening, whitened_regression
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
 _WARMUP = 4 * WALKERS
@@ -42,6 +42,9 @@ _ROUGH = 0.62
 that suit the centre."""
 _CHEAP = 5e3
 """Nanoseconds for a value of the marginal. Below this, a second jump costs less than to refit."""
+_MOST_WATCHED = 80
+"""A pilot has too few draws to judge and decorrelate more coefficients than this."""
+_MOST_HALVINGS = 12
 _MOST_DIVERGING = 0.01
 """The share of paths that may diverge. Those with short steps go where these could not."""
 
@@ -103,7 +106,7 @@ class _LockstepKernel(Kernel[_State]):
         stats = {name: values[:count] for name, values in state.stats.items()}
         state.stats = {name: values[count:] for name, values in state.stats.items()}
         state.handed += count
-        points = placed = self.natural(self.target.to_inner(kept)[0], stream)
+        points = placed = self.natural(_untransported(self.target, kept), stream)
         if self.thin > 1:
             points = np.full((count, placed.shape[1]), np.nan)
             points[first :: self.thin] = placed
@@ -181,17 +184,38 @@ class WhitenedKernel(_LockstepKernel):
 
     def __init__(self, posterior: LatentPosterior, job: Job) -> None:
         stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
-        thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
-        self.whitening = Whitening(posterior)
-        target = transported(self.whitening.target, thetas.target.bend)
-        effects = stream.generator.standard_normal((WALKERS, posterior.layout.latent))
-        start = np.column_stack([effects, thetas.points[:WALKERS]])
-        rough = thetas.efficiency < _NEARLY_NORMAL
-        target, moves, points = tuned_moves(target, start, rough, stream)
+        layout, self.whitening = posterior.layout, None
+        if layout.log_sds or layout.sparse:
+            thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
+            self.whitening, rough = Whitening(posterior), thetas.efficiency < _NEARLY_NORMAL
+            target = transported(self.whitening.target, thetas.target.bend)
+            effects = stream.generator.standard_normal((WALKERS, layout.latent))
+            start = np.column_stack([effects, thetas.points[:WALKERS]])
+        else:
+            target, rough = whitened_regression(posterior), False
+            start = stream.generator.standard_normal((WALKERS, layout.dim))
+        watched, border = len(fitted.theta), posterior.data.pattern.border
+        if border <= _MOST_WATCHED and (self.whitening is None or layout.family.rough_curvature):
+            watched += border
+        target, moves, points = tuned_moves(target, _finite(target, start), rough, watched, stream)
         super().__init__(posterior, target, moves, _latest(points), job)
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
-        return self.whitening.natural(points, stream)
+        return points if self.whitening is None else self.whitening.natural(points, stream)
+
+
+def _untransported(target: Transported, points: Floats) -> Floats:
+    points = target.to_inner(points)[0]
+    return _untransported(target.inner, points) if isinstance(target.inner, Transported) else points
+
+
+def _finite(target: Transported, start: Floats) -> Floats:
+    """Starts, with any that has no density moved toward the centre."""
+    for _ in range(_MOST_HALVINGS):
+        if (inside := np.isfinite(target.log_density(start))).all():
+            return start
+        start[~inside] /= 2
+    raise NotApplicableError("the density is not finite near the mode")
 
 
 def _latest(points: Floats) -> Floats:
@@ -218,6 +242,4 @@ class WhitenedSampler(Sampler):
 
     def prepare(self, job: Job) -> WhitenedKernel:
         posterior = latent_posterior(job, "whitened", factorised=True)
-        if not len(posterior.quadratic.theta):
-            raise NotApplicableError("'whitened' needs a scale to standardise by; use 'nuts'")
         return WhitenedKernel(posterior, job)

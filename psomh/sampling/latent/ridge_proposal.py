@@ -165,17 +165,24 @@ def _blend(refit: TMixture, ridges: TMixture) -> TMixture:
 
 
 @np.errstate(all="ignore")
-def regression_kernel(posterior: LatentPosterior, job: Job, if_skewed: bool) -> RidgeKernel | None:
-    """For all of a small model's coordinates. None if it is not skewed, and had to be."""
+def regression_peaks(posterior: LatentPosterior) -> list[LocalNormal]:
+    """The modes of a small model's joint density."""
+    quadratic, every = posterior.quadratic, np.arange(posterior.target.dim)
+    return [peak_near(fit, posterior.target, every) for fit in (quadratic, *quadratic.theta_modes)]
+
+
+@np.errstate(all="ignore")
+def is_skewed(target: Target, peaks: list[LocalNormal]) -> bool:
+    """Whether a normal proposal would miss a tail or a mode."""
+    return len(peaks) > 1 or bool(skewed_axes(target.log_density, peaks[0], 0, _NEARLY_NORMAL))
+
+
+@np.errstate(all="ignore")
+def regression_kernel(
+    posterior: LatentPosterior, peaks: list[LocalNormal], job: Job
+) -> RidgeKernel:
+    """For all of a small model's coordinates."""
     target, quadratic = posterior.target, posterior.quadratic
-    every = np.arange(target.dim)
-    peaks = [peak_near(fit, target, every) for fit in (quadratic, *quadratic.theta_modes)]
-    if (
-        if_skewed
-        and len(peaks) == 1
-        and not skewed_axes(target.log_density, peaks[0], 0, _NEARLY_NORMAL)
-    ):
-        return None
     stream, scales = job.seeds.child("pilot", "ridges").stream(), len(quadratic.theta)
     ridges = fit_ridges(target, target.log_density, posterior.cost, peaks, scales, stream)
     proposal = MixtureProposal(target, ridges.mixture, posterior.cost)

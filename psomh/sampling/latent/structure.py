@@ -7,10 +7,11 @@ from psomh.latent.effect_tree import EffectTree
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.open_tails import OpenTail, open_tails
 from psomh.latent.quadratic import WELL_MEASURED
+from psomh.numerics.ridge_mixture import LocalNormal
 from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.group_quadrature import CHEAP, proposal_cost, summable_tree
 from psomh.sampling.latent.nested import SWEEP_PASSES
-from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES
+from psomh.sampling.latent.ridge_proposal import MOST_COORDINATES, is_skewed, regression_peaks
 from psomh.sampling.latent.weak_levels import weak_share
 
 _FEW_ROWS = 5e3
@@ -29,6 +30,11 @@ _TINY_LOG_SD, _NEGLIGIBLE_FALL = 2.0, 11.0
 """An sd this far below its mode is tiny. With a smaller fall there, a run should visit it."""
 _FEW_SHARED = 8
 """With more parameters outside the groups, fitting their proposal costs more than gradients do."""
+_FEW_COORDINATES, _WIDEST_REGRESSION = 10, 200
+"""Of a regression. With more than the first, a mixture cannot follow the skew in every direction.
+With more than the second, its linear map costs more than the rows do."""
+_WALL_DRAWS, _WALL_SHARE = 200, 0.02
+"""A path that meets a wall diverges, so with this share of draws beyond one its fit would fail."""
 
 
 class Structure:
@@ -45,15 +51,41 @@ class Structure:
         in_lanes = self.factorises and self.one_mode and bool(self.fitted.marginal.batched)
         self.integrates = in_lanes and self.gaussian and bool(self.layout.sparse)
         """Whether "marginal" applies."""
+        self.regression = self.in_memory and not (
+            self.gaussian or self.layout.sparse or self.layout.log_sds
+        )
+        """Whether it has no random terms, and is not Gaussian."""
         self.whitens = in_lanes and not self.gaussian and self.has_groups
+        self.whitens |= self.regression and self.one_mode and self.layout.dim <= _WIDEST_REGRESSION
         """Whether "whitened" applies."""
 
     @property
     def small_regression(self) -> bool:
         """Whether it has no groups, and few enough coefficients and rows to explore its tails."""
-        if self.gaussian or self.layout.sparse or self.layout.log_sds or not self.in_memory:
+        most = _FEW_COORDINATES if self.whitens and not self.against_walls else MOST_COORDINATES / 2
+        return self.regression and self.posterior.cost < CHEAP and self.layout.dim <= most
+
+    @cached_property
+    def peaks(self) -> list[LocalNormal]:
+        return regression_peaks(self.posterior)
+
+    @cached_property
+    def skewed_regression(self) -> bool:
+        """Only one that is cheap to examine can be found so."""
+        cheap = self.posterior.cost < CHEAP and self.layout.dim <= MOST_COORDINATES
+        return self.regression and cheap and is_skewed(self.posterior.target, self.peaks)
+
+    @cached_property
+    def against_walls(self) -> bool:
+        """Whether many draws of the quadratic give some row a mean that its link does not allow."""
+        if not (self.layout.family.link.bounded and self.in_memory):
             return False
-        return self.posterior.cost < CHEAP and self.layout.dim <= MOST_COORDINATES / 2
+        normals = np.random.default_rng(0).standard_normal((_WALL_DRAWS, self.layout.latent))
+        points = np.tile(self.fitted.point, (_WALL_DRAWS, 1))
+        points[:, : self.layout.latent] += self.fitted.conditional.deviations(
+            self.fitted.theta, normals
+        )
+        return bool(np.isinf(self.fitted.likelihood.log_density(points)).mean() > _WALL_SHARE)
 
     @property
     def whitens_by_level(self) -> bool:
@@ -135,7 +167,7 @@ class Structure:
         """Whether the safest method is called for, or else is cheap or the quickest."""
         if self.tree is None:
             return False
-        if self.fitted.theta_modes or self.open_tails:
+        if self.fitted.theta_modes or self.open_tails or self.against_walls:
             return True
         if not self.tiny_groups:
             return False

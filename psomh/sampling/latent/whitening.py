@@ -1,6 +1,7 @@
 """The posterior with x standardised given theta, in the form whose gradients are cheapest."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from psomh._core.latent.batched_normal import batched_normal
 from psomh._core.latent.conditional_normal import ConditionalNormal
@@ -9,9 +10,12 @@ from psomh._core.latent.sheared_target import Sheared
 from psomh._core.latent.whitened_target import Whitened
 from psomh._core.latent.wide_joint import WideJoint
 from psomh._core.stream import Stream
+from psomh._core.transport import Transported
 from psomh._core.wide_target import WideTarget
 from psomh._typing import Floats
 from psomh.latent.latent_posterior import LatentPosterior
+from psomh.numerics.triangular_fit import linear_map
+from psomh.sampling.latent.theta_transport import transported
 
 _WIDE_BORDER = 12
 """With this many coordinates in the border, their coupling to the groups is most of a factor."""
@@ -39,6 +43,17 @@ class Whitening:
     def natural(self, points: Floats, stream: Stream) -> Floats:
         placed = self.target.to_natural(points, stream)
         return placed if self.shear is None else self.shear.to_inner(placed)
+
+
+def whitened_regression(posterior: LatentPosterior) -> Transported:
+    """Without random terms there is no funnel, so one linear map serves for every theta."""
+    fitted, joint = posterior.quadratic, posterior.target
+    rows = posterior.compiled_rows("'whitened'")
+    root = block_diag(np.linalg.cholesky(fitted.covariance(slice(None))), fitted.root)
+    wide = WideJoint(
+        joint, rows.compacted() if type(rows) is RowLikelihood else rows, posterior.layout.prior
+    )
+    return transported(wide, linear_map(fitted.point, root))
 
 
 def _uncoupled(posterior: LatentPosterior, joint: WideTarget) -> tuple[Sheared, ConditionalNormal]:

@@ -13,7 +13,7 @@ from psomh._core.families.composite_kernel import CompositeKernel
 from psomh._core.families.link_maps import LinkMap
 from psomh._core.families.row_density import RowDensity
 from psomh._core.families.row_events import Event
-from psomh._typing import Floats, Saved, Values
+from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import (
     UNITLESS,
@@ -58,6 +58,8 @@ class CompositeParts(NamedTuple):
     predictors: tuple[str, ...]
     free_dispersion: bool
     kinked: bool
+    walls: tuple[float, float, float, float]
+    """The first predictor's limits, and the width and the weight of a barrier for proposals."""
 
 
 class _Knowledge(NamedTuple):
@@ -221,7 +223,7 @@ class CompositeFamily(ResponseFamily):
         base = self.base.scaled_to(self.response, self.rows_per_effect)
         parts = CompositeParts(
             base.density(), self.link.location_map, self._statistic_names(), self.predictors,
-            self._free, base.kinked,
+            self._free, base.kinked, self._walls(),
         )  # fmt: skip
         cost = base.density_cost * (1 + self._nonzero)
         cost += base.tail_cost * (self._bounded + self._censored / 2)
@@ -247,6 +249,22 @@ class CompositeFamily(ResponseFamily):
                     scaled = self.base.on_density_scale(end)
                     found[name + mark] = np.where(np.isfinite(scaled), scaled, 0)
         return [found[name] for name in self._statistic_names()]
+
+    def _walls(self) -> tuple[float, float, float, float]:
+        """A barrier is about as wide as an effect is uncertain, and several rows share its weight."""
+        share = max(self.rows_per_effect, 1) ** -0.5
+        return (
+            *self.link.walls,
+            2 * share * self.link.unit(self.response),
+            share * self.link.bounded,
+        )
+
+    def row_order(self, statistics: Floats) -> Ints:
+        """Rows of one kind come together, and then those with like responses."""
+        by_name = dict(zip(self._statistic_names(), statistics, strict=True))
+        return np.lexsort(
+            [by_name[k] for k in ("y", "allowed", "observed", "may_be_zero") if k in by_name]
+        )
 
     def constant(self, rows: Rows) -> Floats:
         exact = self._knowledge(rows).events == Event.EXACT
@@ -342,8 +360,9 @@ class CompositeFamily(ResponseFamily):
         """It is NaN where a bounded link gives no valid mean."""
         own, first, valid = self._by_row(eta, parameters, rows), eta[:1], np.ones((), bool)
         if self.link.bounded:
-            valid = self.link.admits(eta[0])
-            first = np.where(valid, first, self.link.admitted)
+            lowest, highest = self.link.walls
+            valid = (eta[0] > lowest) & (eta[0] < highest)
+            first = np.where(valid, first, min(1, highest) - _INSIDE)
         drawn = self.base.simulate(first, own, rows, rng)
         if self._bounded or self._nonzero:
             truncation.draw_within(self.base, first, own, rows, self._allowed(rows), drawn, rng)

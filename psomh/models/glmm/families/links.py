@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from psomh._core.families import link_maps, standard_distributions
 from psomh._core.families.link_maps import LinkMap
@@ -33,14 +32,10 @@ class MeanLink(Link):
         """See `Family.units`. This serves a link with a `location_map`."""
         return 1.0
 
-    def admits(self, eta: Floats) -> NDArray[np.bool_]:
-        """Where the predictor gives a valid mean."""
-        return np.ones(eta.shape, bool)
-
     @property
-    def admitted(self) -> float:
-        """One such predictor."""
-        return 0.0
+    def walls(self) -> tuple[float, float]:
+        """The predictor gives a valid mean between these."""
+        return -math.inf, math.inf
 
 
 class _IdentityLink(MeanLink):
@@ -96,12 +91,11 @@ class _PowerLink(MeanLink):
     def unit(self, response: ResponseScale) -> float:
         return _UNIT_SHARE * response.scale if self.power else 1.0
 
-    def admits(self, eta: Floats) -> NDArray[np.bool_]:
-        return (eta > 0) & (eta < self.highest) if self.power else eta < math.log(self.highest)
-
     @property
-    def admitted(self) -> float:
-        return 0.5 if self.power else -1.0
+    def walls(self) -> tuple[float, float]:
+        if not self.bounded:
+            return super().walls
+        return (0, self.highest) if self.power else (-math.inf, math.log(self.highest))
 
 
 def log_weighted_sum(logs: Floats, weights: Floats) -> float:
