@@ -121,3 +121,14 @@ def test_priors_reach_the_predictors_that_they_name(run):
     lines = dict(re.findall(r"^  (\S+) +~ (.*)", err, re.MULTILINE))
     assert (lines["coef[x]"], lines["coef_zero[z]"]) == ("Normal(0, 3)", "Normal(1, 2)")
     assert lines["sd_g_zero"] == "HalfNormal(7)" and lines["coef_dispersion[z]"] != "Normal(0, 3)"
+
+
+def test_listed_numbers_and_answers_keep_their_meaning_in_a_file(run):
+    pd.DataFrame({"y": [1.0, 3, 2, 2], "gone": ["yes", "No", "no", "Y"]}).to_csv("d.csv")
+    err = run("fit", "d.csv", "y ~ 1", "--family", "ordinal", "--levels", "y=3,2,1", *QUICK)[2]
+    assert "(3 < 2 < 1)" in err
+    assert_equal(parts_of(psomh.load("fit").model).store.rows().y, [1, 3, 2, 2])
+    rows = parts_of(
+        psomh.GLMM.from_formula("Surv(y, gone) ~ 1", "d.csv", family="cox")
+    ).store.rows()
+    assert_equal(rows.additions["censoring"], [0, 1, 1, 0])

@@ -124,6 +124,9 @@ def _requested_family(
     request: FamilyRequest, formula: Formula
 ) -> tuple[ResponseFamily, dict[str, str]]:
     """The family, and the formula of each further predictor by its suffix."""
+    for name in ("zero_inflation", "hurdle", "dispersion"):
+        if not isinstance(given := getattr(request, name), str | None):
+            raise TypeError(f"{name} must be a formula, such as '~ 1' or '~ x', not {given!r}")
     zeros = [name for name in ("zero_inflation", "hurdle") if getattr(request, name) is not None]
     if len(zeros) > 1:
         raise ValueError("give zero_inflation= or hurdle=, not both: a hurdle covers every zero")
@@ -168,7 +171,8 @@ def learn_terms(
         design.repeat_for([*family.mean_suffixes.values()])
     suffixes = [family.suffix(k) for k in range(len(family.predictors))]
     design.learn(frame, options.levels)
-    for name in options.precision:
+    precision = _for_every_category(options.precision, family, design)
+    for name in precision:
         _require_known_order(design, frame, name, options)
     if shared := [name for name in options.effects if name in design.slots]:
         raise ValueError(f"effects= and the formula both have a term named {shared[0]!r}")
@@ -180,7 +184,7 @@ def learn_terms(
             slot.names,
             slot.names != [INTERCEPT],
             design.degrees(frame, slot),
-            precision=options.precision.get(name),
+            precision=precision.get(name),
         ).named(name, suffixes.index(design.formula.bars[slot.bar].suffix))
         for name, slot in design.slots.items()
     ]
@@ -189,6 +193,17 @@ def learn_terms(
         for k, names in enumerate(map(design.column_names.__getitem__, suffixes))
     ]
     return LearntTerms(family, tuple(coefficients), tuple(others))
+
+
+def _for_every_category(
+    by_term: Mapping[str, ArrayLike], family: ResponseFamily, design: FormulaDesign
+) -> dict[str, ArrayLike]:
+    """A term's plain name stands for that term in each of the mean's predictors."""
+    found = {}
+    for name, value in by_term.items():
+        own = [f"{name}{suffix}" for suffix in family.mean_suffixes.values()]
+        found |= dict.fromkeys(own if own[0] in design.slots else [name], value)
+    return found | {name: by_term[name] for name in found if name in by_term}
 
 
 def _require_known_order(

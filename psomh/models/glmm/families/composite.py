@@ -189,6 +189,8 @@ class CompositeFamily(ResponseFamily):
         return np.select(cases, [own, 0, -1, 1], np.nan)
 
     def separation_cause(self, rows: Rows, predictor: int) -> str:
+        if self.options.zeros and not rows.y.any():
+            return "every response is zero."
         if self.predictors[predictor] != ZERO:
             return super().separation_cause(rows, predictor)
         if not self._knowledge(rows).may_be_zero.any():

@@ -162,7 +162,18 @@ def test_ordinary_data_get_no_caution(rows):
     assert cautions("t | cens(c) ~ arm", rows, "cox") == ""
 
 
+def test_a_known_precision_covers_every_category(rows):
+    known = {"precision": {"arm": psomh.random_walk(3)}, "levels": {"arm": list("abc")}}
+    assert repr(F("k ~ (1|arm)", rows, family="categorical", **known)).count("known precision") == 3
+
+
+def test_a_second_predictor_must_be_a_formula(rows):
+    with pytest.raises(TypeError, match="zero_inflation must be a formula, such as '~ 1'"):
+        F("k ~ x", rows, family="poisson", zero_inflation=True)
+
+
 def test_cautions_on_zeros(rows):
+    assert "coef[x]: every response is zero" in cautions("I(0 * t) ~ x", rows, "hurdle_gamma")
     text = cautions("I(k + 1) ~ x", rows, "poisson", zero_inflation="~ 1")
     assert "bounds coef_zero[Intercept]: no response is zero. Leave out zero_inflation=" in text
     text = cautions("I(k + (arm == 'b')) ~ x", rows, "poisson", hurdle="~ arm")
