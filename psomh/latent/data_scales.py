@@ -30,7 +30,7 @@ class ResponseScale:
     raw: "ResponseScale | None" = None
     """The response's own mean and sd, if a link other than its family's usual one hides them."""
     weakly_identified: bool = False
-    """Whether the likelihood levels off in the predictor, so that its slopes need more of a prior."""
+    """Whether the likelihood levels off in the predictor, so its slopes need more of a prior."""
 
     @property
     def without_link(self) -> "ResponseScale":

@@ -66,7 +66,10 @@ def test_the_structured_samplers_agree_with_nuts(model, reference, method, monke
     monkeypatch.setattr(weak_levels, "NOTABLE_EXCESS", -1)  # so that the local move runs too
     assert_same_posterior(
         psomh.sample(
-            model, method=method, draws=3000 if method in ("nested", "groupwise") else 1200, seed=1
+            model,
+            method=method,
+            draws=500 if method in ("quadrature", "collapsed") else 2500,
+            seed=1,
         ),
         reference,
     )

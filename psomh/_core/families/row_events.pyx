@@ -23,6 +23,10 @@ from psomh._core.families.row_density cimport (
 from psomh._core.latent.family_kernel cimport TILE
 from psomh._core.linalg cimport add_scaled
 
+# A row is given no likelihood where its truncation leaves a smaller log probability than this. The
+# ratio would be mostly rounding, which could make a false mode.
+cdef double LEAST_LOG_DIVISOR = -1e9
+
 
 cpdef enum Event:
     EXACT  # the response is y
@@ -86,6 +90,9 @@ cdef class RowEvents:
                     &some, NULL if kind == BELOW else picked[4],
                     NULL if kind == ABOVE else picked[5], &found,
                 )
+            for k in range(count * (sign < 0)):
+                if found.of[VALUE][k] < LEAST_LOG_DIVISOR:
+                    found.of[VALUE][k] = INFINITY
             for part in range(parts_for(rows.order)):
                 if part not in (VALUE, A, AA) and not (
                     density.has_further if part == C else density.has_dispersion

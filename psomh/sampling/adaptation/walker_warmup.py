@@ -81,7 +81,7 @@ def _restandardised(target: Transported, paths: Paths) -> tuple[Transported, Flo
 
 
 def _decorrelated(target: Transported, points: Floats, count: int) -> tuple[Transported, Floats]:
-    """The target with its last `count` coordinates made white, and the walkers' last points there."""
+    """The target with its last `count` coordinates whitened, and the walkers' last points."""
     draws = points[:, points.shape[1] // 4 :].reshape(-1, target.dim)
     own, gradients = draws[:, -count:], target.gradients(draws)[1][:, -count:]
     root = dense_root(own, gradients, np.ones(count))

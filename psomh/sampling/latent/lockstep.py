@@ -11,7 +11,9 @@ from psomh._core.stream import Stream
 from psomh._core.transport import Transported
 from psomh._typing import Floats, Values
 from psomh.latent.latent_posterior import LatentPosterior
+from psomh.latent.quadratic import Quadratic
 from psomh.numerics.importance_weights import WeightDiagnostics
+from psomh.numerics.triangular_fit import linear_map
 from psomh.results.checks.evidence import effective_draws, optimal_bridge
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.driver import DrawBlock
@@ -45,6 +47,8 @@ _CHEAP = 5e3
 _MOST_WATCHED = 80
 """A pilot has too few draws to judge and decorrelate more coefficients than this."""
 _MOST_HALVINGS = 12
+_FALSE_HEIGHT, _TRUE_SHARE = 20.0, 0.75
+"""A map is kept if the marginal overrates this share of its draws by less than the first."""
 _MOST_DIVERGING = 0.01
 """The share of paths that may diverge. Those with short steps go where these could not."""
 
@@ -186,14 +190,11 @@ class WhitenedKernel(_LockstepKernel):
         stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
         layout, self.whitening = posterior.layout, None
         if layout.log_sds or layout.sparse:
-            thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
-            self.whitening, rough = Whitening(posterior), thetas.efficiency < _NEARLY_NORMAL
-            target = transported(self.whitening.target, thetas.target.bend)
-            effects = stream.generator.standard_normal((WALKERS, layout.latent))
-            start = np.column_stack([effects, thetas.points[:WALKERS]])
+            self.whitening = Whitening(posterior)
+            target, rough = _under_theta_map(self.whitening, fitted, stream)
         else:
             target, rough = whitened_regression(posterior), False
-            start = stream.generator.standard_normal((WALKERS, layout.dim))
+        start = stream.generator.standard_normal((WALKERS, layout.dim))
         watched, border = len(fitted.theta), posterior.data.pattern.border
         if border <= _MOST_WATCHED and (self.whitening is None or layout.family.rough_curvature):
             watched += border
@@ -202,6 +203,25 @@ class WhitenedKernel(_LockstepKernel):
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
         return points if self.whitening is None else self.whitening.natural(points, stream)
+
+
+def _under_theta_map(
+    whitening: Whitening, fitted: Quadratic, stream: Stream
+) -> tuple[Transported, bool]:
+    """The target with theta nearly normal, and whether that map is known to fit poorly.
+
+    The map is fitted to the quadratic's marginal. Far from the anchor in a family's own parameters,
+    that can rise where the posterior does not. A map that went there is replaced by a linear one.
+    """
+    thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
+    points = np.zeros((1 + len(thetas.points), len(fitted.point)))
+    points[:, -len(fitted.theta) :] = [fitted.theta, *thetas.target.to_inner(thetas.points)[0]]
+    errors = whitening.target.log_density(points) - fitted.marginal.log_density(
+        points[:, -len(fitted.theta) :]
+    )
+    if np.mean(errors[1:] > errors[0] - _FALSE_HEIGHT) < _TRUE_SHARE:
+        return transported(whitening.target, linear_map(fitted.theta, fitted.root)), True
+    return transported(whitening.target, thetas.target.bend), thetas.efficiency < _NEARLY_NORMAL
 
 
 def _untransported(target: Transported, points: Floats) -> Floats:

@@ -253,7 +253,7 @@ class CompositeFamily(ResponseFamily):
         return [found[name] for name in self._statistic_names()]
 
     def _walls(self) -> tuple[float, float, float, float]:
-        """A barrier is about as wide as an effect is uncertain, and several rows share its weight."""
+        """A barrier is about as wide as an effect is uncertain, and rows share its weight."""
         share = max(self.rows_per_effect, 1) ** -0.5
         return (
             *self.link.walls,
