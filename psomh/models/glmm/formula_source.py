@@ -199,7 +199,7 @@ def _for_every_category(
     by_term: Mapping[str, ArrayLike], family: ResponseFamily, design: FormulaDesign
 ) -> dict[str, ArrayLike]:
     """A term's plain name stands for that term in each of the mean's predictors."""
-    found = {}
+    found: dict[str, ArrayLike] = {}
     for name, value in by_term.items():
         own = [f"{name}{suffix}" for suffix in family.mean_suffixes.values()]
         found |= dict.fromkeys(own if own[0] in design.slots else [name], value)

@@ -362,9 +362,8 @@ class CompositeFamily(ResponseFamily):
         """It is NaN where a bounded link gives no valid mean."""
         own, first, valid = self._by_row(eta, parameters, rows), eta[:1], np.ones((), bool)
         if self.link.bounded:
-            lowest, highest = self.link.walls
-            valid = (eta[0] > lowest) & (eta[0] < highest)
-            first = np.where(valid, first, min(1, highest) - _INSIDE)
+            valid = self.link.admits(eta[0])
+            first = np.where(valid, first, min(1, self.link.walls[1]) - _INSIDE)
         drawn = self.base.simulate(first, own, rows, rng)
         if self._bounded or self._nonzero:
             truncation.draw_within(self.base, first, own, rows, self._allowed(rows), drawn, rng)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._core.families import link_maps, standard_distributions
 from psomh._core.families.link_maps import LinkMap
@@ -36,6 +37,10 @@ class MeanLink(Link):
     def walls(self) -> tuple[float, float]:
         """The predictor gives a valid mean between these."""
         return -math.inf, math.inf
+
+    def admits(self, eta: Floats) -> NDArray[np.bool_]:
+        lowest, highest = self.walls
+        return (eta > lowest) & (eta < highest)
 
 
 class _IdentityLink(MeanLink):
