@@ -13,7 +13,7 @@ from psomh._typing import Floats
 from psomh.numerics.finite_differences import scaled_steps
 from psomh.optimize.mode.find_mode import locate_start, search_mode, weighty_modes
 from psomh.posterior import Posterior
-from psomh.runtime.errors import ModeError
+from psomh.runtime.errors import ModeError, NotApplicableError
 from psomh.sampling.sampler import Job
 
 Init: TypeAlias = Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None
@@ -66,6 +66,15 @@ class StartingRegion:
             if self.target.log_density(point) > lowest:
                 return point
         return origin.copy()
+
+
+def with_finite_density(target: Target, origin: Floats, moves: Floats) -> Floats:
+    """`origin` plus each row of `moves`, which is halved until the density there is finite."""
+    for _ in range(_MOST_HALVINGS):
+        if (inside := np.isfinite(target.log_density(origin + moves))).all():
+            return origin + moves
+        moves = np.where(inside[:, None], moves, moves / 2)
+    raise NotApplicableError("the density is not finite near the mode")
 
 
 def starting_region(

@@ -65,6 +65,24 @@ def test_groups_whose_mean_count_lies_at_zero_under_the_identity_link(method):
     assert_on_grid((fit.draws["coef"][..., 0], np.log(fit.draws["sd_g"])), axes, density)
 
 
+def test_quadrature_reaches_the_wide_sds_at_which_a_chance_would_pass_one():
+    successes, size = np.array([0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 3, 4]), 4
+    data = {"y": (np.arange(size) < successes[:, None]).ravel(), "g": np.arange(12).repeat(size)}
+    priors = psomh.Priors(coef=psomh.Normal(0, 2), sd=psomh.Exponential(1))
+    model = F("y ~ (1|g)", data, family="bernoulli", link="log", priors=priors)
+    axes = np.linspace(-3, 2, 70), np.linspace(-8, 1.2, 80)
+    level, sd = np.meshgrid(axes[0], np.exp(axes[1]), indexing="ij")
+    valid = special.ndtr(-level / sd)
+    with np.errstate(all="ignore"):  # each group's effect, at its quantiles below the wall
+        shares = valid[..., None] * (np.arange(200) + 0.5) / 200
+        chances = np.exp(level[..., None] + sd[..., None] * special.ndtri(shares))
+        means = [(chances**k * (1 - chances) ** (size - k)).mean(axis=-1) for k in range(size + 1)]
+        density = np.log(valid * np.array(means))[successes].sum(axis=0)
+    density += stats.norm.logpdf(level, 0, 2) + np.log(sd) - sd
+    draws = psomh.sample(model, method="quadrature", draws=2500, seed=1).draws
+    assert_on_grid((draws["coef"][..., 0], draws["sd_g"]), (axes[0], np.exp(axes[1])), density)
+
+
 def test_decorrelated_coefficients_keep_the_posterior(monkeypatch):
     rng, g = np.random.default_rng(1), np.arange(60) % 6
     y = rng.poisson(np.exp(0.7 + rng.normal(0, 0.5, 6)[g])) * (rng.random(60) > 0.2)

@@ -216,7 +216,7 @@ PLAIN = [
     Case("nbinom1", "log"), Case("beta_binomial", "logit"), Case("tweedie", "log"),
     Case("weibull", "log"), Case("exponential", "log"),
     Case("quantile", "identity", more={"quantile": 0.8}),
-    *(OrdinalCase("ordinal", link) for link in ("logit", "probit", "cloglog")),
+    *(OrdinalCase("ordinal", link) for link in ("logit", "probit", "cloglog", "cauchit")),
     CategoricalCase("categorical", "logit"), MultinomialCase("multinomial", "logit"),
     CoxCase("cox", "log"),
 ]  # fmt: skip

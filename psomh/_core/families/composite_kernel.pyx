@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, exp, fabs, log
+from libc.string cimport memcpy
 
 from psomh._core.families.row_events import Event
 
@@ -24,8 +25,9 @@ from psomh._core.families.row_density cimport (
     clear,
 )
 from psomh._core.families.row_events cimport RowEvents, compose
-from psomh._core.latent.family_kernel cimport TILE, Derivatives
+from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE, Derivatives
 
+cdef double WALL_MARGIN = 0.02  # of the barrier's width; a steeper quadratic would be too narrow
 cdef double DECISIVE = 100  # log odds at which the less likely source of a zero is dropped
 
 
@@ -63,7 +65,7 @@ cdef class CompositeKernel(GradedKernel):
             for name in ("observed", "allowed")
         ]
         self.known_variance = "variance" in at
-        self.lowest, self.highest, self.wall_width, self.wall_weight = parts.walls
+        self.lowest, self.highest, self.wall_width, self.wall_weight = parts.barrier
         self.hurdle = "observed" in at and (
             self.statistics[at["observed"], np.flatnonzero(self.may_be_zero)] == Event.IMPOSSIBLE
         ).all()
@@ -150,7 +152,7 @@ cdef class CompositeKernel(GradedKernel):
             first += 1
         while first < end and not may_be_zero[end - 1]:
             end -= 1
-        for i in range(first, end):  # beyond these limits, slow subnormal numbers would arise
+        for i in range(first, end):  # a lower contrast would make slow subnormal numbers
             contrast[i] = value[i] - log_odds[i]
             contrast[i] = -DECISIVE if contrast[i] < -DECISIVE else contrast[i]
         if self.hurdle:
@@ -217,18 +219,36 @@ cdef class CompositeKernel(GradedKernel):
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
         Derivatives* out,
     ) noexcept nogil:
-        """The diagonal, where it is positive. One row's cross terms are mostly its own noise."""
-        cdef Py_ssize_t i, j, k
-        if self.kinked:
-            self.compute(start, size, shift, parameters, SMOOTHED, out)
+        """The diagonal, where it is positive. One row's cross terms are mostly its own noise.
+
+        Near a wall and beyond it, a row's quadratic is the one that is made just inside.
+        """
+        cdef double[MOST_PREDICTORS * TILE] held
+        cdef double eta, step, margin = WALL_MARGIN * self.wall_width
+        cdef Py_ssize_t i, j, k, walled = size * (self.wall_weight > 0), moved = 0
+        memcpy(held, shift, size * sizeof(double))
+        for i in range(walled):
+            eta = self.eta[start + i] + shift[i]
+            if not self.lowest + margin < eta < self.highest - margin:
+                held[i] += min(max(eta, self.lowest + margin), self.highest - margin) - eta
+                moved += 1
+        if moved or self.kinked:
+            for k in range(1, self.predictors):
+                memcpy(held + k * TILE, shift + k * TILE, size * sizeof(double))
+            self.compute(start, size, held, parameters, SMOOTHED, out)
         for k in range(self.predictors):
             for i in range(size):
                 out.curvature[k][k][i] = out.curvature[k][k][i] if out.curvature[k][k][i] > 0 else 0
             for j in range(k):
                 fill(size, 0, out.curvature[k][j])
-        for i in range(size * (self.wall_weight > 0)):
-            self.repel(self.eta[start + i] + shift[i] - self.lowest, 1, i, out)
-            self.repel(self.highest - self.eta[start + i] - shift[i], -1, i, out)
+        for i in range(walled):
+            eta, step = self.eta[start + i] + held[i], shift[i] - held[i]
+            self.repel(eta - self.lowest, 1, i, out)
+            self.repel(self.highest - eta, -1, i, out)
+            out.value[i] += step * (out.score[0][i] - 0.5 * step * out.curvature[0][0][i])
+            out.score[0][i] -= step * out.curvature[0][0][i]
+            if not self.lowest < eta + step < self.highest:
+                out.value[i] = -INFINITY
 
     cdef void repel(
         self, double distance, double direction, Py_ssize_t i, Derivatives* out

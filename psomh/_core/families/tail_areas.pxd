@@ -8,7 +8,8 @@ from psomh._core.latent.gamma_functions cimport log_gamma, log_rising
 
 
 cdef enum:
-    MOST_TERMS = 20000  # enough for shapes of some millions; beyond them the result is NaN
+    LARGEST_SHAPE = 1000000000  # beyond this the result is NaN, since rounding nears 1e-5
+    MOST_TERMS = 400000  # enough for that
 
 
 cdef inline double _tail(double log_area, bint complement) noexcept nogil:
@@ -31,7 +32,7 @@ cdef inline double log_gamma_tail(double shape, double x, bint upper) noexcept n
     cdef Py_ssize_t k
     if x == INFINITY:
         return _tail(-INFINITY, not upper)
-    if not isfinite(shape + x):
+    if not (shape < LARGEST_SHAPE and isfinite(x)):
         return NAN
     for k in range(1, MOST_TERMS):
         if x < shape + 1:
@@ -53,6 +54,8 @@ cdef inline double log_beta_tail(
     cdef double front = a * log(x) + b * (log(rest) if x > 1e-5 else -x * (1 + x * (0.5 + x / 3)))
     cdef double[3] fraction = [1, 1, 0]
     cdef Py_ssize_t m
+    if not min(a, b) < LARGEST_SHAPE:
+        return NAN
     front += log_rising(max(a, b), min(a, b)) - log_gamma(min(a, b)) - log(a)
     for m in range(MOST_TERMS):
         if m:

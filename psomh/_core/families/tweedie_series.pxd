@@ -13,6 +13,7 @@ cdef enum:
     # Within these limits on alpha and on the log of the sum, nothing in Horner's rule overflows.
     LARGEST_ALPHA = 30
     LARGEST_LOG_SUM = 500
+    MOST_JUMPS = 2000000000  # beyond this, rounding in the terms' logs nears 1e-5
 
 
 cdef struct Sums:
@@ -37,7 +38,7 @@ cdef inline void tweedie_series(
     for i in range(n):
         if peak[i] < 0:
             out.log_total[i] = out.mean[i] = out.variance[i] = out.digamma_moment[i] = 0
-        elif not together:
+        elif not (together and peak[i] <= highest):
             _around_peak(z[i], peak[i], alpha, i, out)
 
 
@@ -104,8 +105,8 @@ cdef inline void _around_peak(
     double z, double peak, double alpha, Py_ssize_t i, Sums* out
 ) noexcept nogil:
     """For one row. A smooth peak needs only three terms in every two standard deviations."""
-    if not peak < 1e11:  # beyond that, rounding in the terms' logs passes 0.001
-        out.log_total[i] = NAN
+    if not peak < MOST_JUMPS:
+        out.log_total[i] = out.mean[i] = out.variance[i] = out.digamma_moment[i] = NAN
         return
     cdef double q = 1 / (1 + alpha), total = 0, mean = 0, square = 0, moment = 0
     cdef double first = max(1.0, floor(peak - sqrt(2 * NEGLIGIBLE_FALL * q * peak) - 1))

@@ -1,6 +1,6 @@
 """A normal for each group's variables, by Laplace's method, which says where its nodes belong."""
 
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE, Derivatives, FamilyKernel
@@ -71,18 +71,19 @@ cdef void expand_rows(Block* block) noexcept nogil:
     cdef double[MOST_PREDICTORS * TILE] tile
     cdef const double* shift
     cdef Derivatives out
-    cdef Py_ssize_t j, k, start, size, row, count = block.predictors
+    cdef Py_ssize_t j, k, start, size, bytes_, row, count = block.predictors
     for start from 0 <= start < block.rows by TILE:
         size, row = min(<Py_ssize_t> TILE, block.rows - start), block.first_row + start
+        bytes_ = size * sizeof(double)
         shift = as_tile(block, block.fresh.around + start, size, tile)
         (<FamilyKernel> block.family).derive(row, size, shift, block.parameters, &out)
         (<FamilyKernel> block.family).make_definite(row, size, shift, block.parameters, &out)
         for k in range(count):
-            memcpy(block.fresh.score + k * block.stride + start, out.score[k], 8 * size)
+            memcpy(block.fresh.score + k * block.stride + start, out.score[k], bytes_)
             for j in range(count):
                 memcpy(
                     block.fresh.curvature + (k * count + j) * block.stride + start,
-                    out.curvature[max(k, j)][min(k, j)], 8 * size,
+                    out.curvature[max(k, j)][min(k, j)], bytes_,
                 )
 
 
@@ -107,12 +108,13 @@ cdef void sum_quadratics(Block* block, const RowQuadratics* rows) noexcept nogil
     cdef const double* around
     cdef const double* curvature
     cdef const double* loading
-    cdef Py_ssize_t a, b, i, j, k, at, count = block.predictors
+    cdef Py_ssize_t a, b, i, j, k, at, bytes_, count = block.predictors
     for at in range(block.depth):
+        bytes_ = block.layers[at].units * sizeof(double)
         for a in range(at, block.depth):
-            memset(block.layers[at].gradient[a], 0, 8 * block.layers[at].units)
+            memset(block.layers[at].gradient[a], 0, bytes_)
             for b in range(at, a + 1):
-                memset(block.layers[at].curvature[a][b], 0, 8 * block.layers[at].units)
+                memset(block.layers[at].curvature[a][b], 0, bytes_)
     for a in range(block.depth):
         k, loading = block.layers[a].predictor, block.layers[a].loading
         if a == 0 or k != block.layers[a - 1].predictor:
@@ -133,6 +135,11 @@ cdef void sum_quadratics(Block* block, const RowQuadratics* rows) noexcept nogil
             sum_products(block, weighted, block.layers[b].loading, inner.curvature[a][b])
 
 
+cdef inline double finite_or_zero(double x) noexcept nogil:
+    """Any finite grid gives an unbiased sum, but one of NaN would hide a part of the posterior."""
+    return x if fabs(x) < INFINITY else 0
+
+
 cdef void eliminate(Block* block, Py_ssize_t at) noexcept nogil:
     """Turn each unit's sums into its variable's conditional normal, and pass the rest outward.
 
@@ -147,11 +154,12 @@ cdef void eliminate(Block* block, Py_ssize_t at) noexcept nogil:
     cdef const double* other
     cdef Py_ssize_t a, b, u, units = layer.units
     for u in range(units):
-        variance[u] = 1 / (1 + variance[u])
-        mean[u] *= variance[u]
+        variance[u] = 1 / (1 + fabs(finite_or_zero(variance[u])))
+        mean[u] = finite_or_zero(mean[u]) * variance[u]
     for a in range(at + 1, block.depth):
         coupling, sums = layer.curvature[a][at], layer.gradient[a]
         for u in range(units):
+            coupling[u] = finite_or_zero(coupling[u])
             sums[u] -= coupling[u] * mean[u]
         add_to_parents(block, at, sums, block.layers[at + 1].gradient[a])
         for b in range(at + 1, a + 1):

@@ -66,8 +66,9 @@ class Formula:
         self._work, self._suffix = 0, suffix
         self.fixed = {suffix: self._side(sides[1], top=True)}
         offsets = list(self.offsets)
-        for self._suffix, other in (further or {}).items():
-            self.fixed[self._suffix] = self._side(_one_side(other, sides[1]), top=True)
+        for name, other in (further or {}).items():
+            self._suffix = name
+            self.fixed[name] = self._side(_one_side(other, sides[1]), top=True)
         self.offsets = offsets
 
     @property

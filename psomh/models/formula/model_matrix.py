@@ -74,15 +74,15 @@ def _products(
         for term in terms
         for parts in itertools.product(*map(coded, reversed(term)))
     ]
-    matrix = np.empty((len(columns), rows))
-    for column, (term, parts) in zip(matrix, columns, strict=True):
+    matrix = np.empty((rows, len(columns)))
+    for column, (term, parts) in zip(matrix.T, columns, strict=True):
         column[:] = math.prod(
             factors[name].values == code if code else factors[name].values
             for name, (_, code) in zip(term, parts, strict=True)
         )
     names = [":".join(label for label, _ in parts) or INTERCEPT for _, parts in columns]
     degrees = [sum(factors[name].degree for name in term) for term, _ in columns]
-    return ModelMatrix(np.ascontiguousarray(matrix.T), names, degrees)
+    return ModelMatrix(matrix, names, degrees)
 
 
 def _margins(term: Interaction, categorical: Collection[str]) -> set[frozenset[str]]:

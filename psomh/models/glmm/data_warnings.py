@@ -30,13 +30,16 @@ def _of_groups(parts: Specification, term: RandomTerm) -> Iterator[str]:
     own = rows.terms[term.variable]
     counts = np.bincount(own.levels)
     one_trial = (family.binary or family.categories) and rows.trials.max() <= 1
-    if counts.max() == 1 and (family.noise or one_trial):
+    of_mean, options = term.predictor in family.mean_suffixes, family.options
+    estimates_noise = (family.noise or options.dispersion) and not options.known_scale
+    has_residual = any(isinstance(each, ResidualScale) for each in family.parameters)
+    if counts.max() == 1 and of_mean and (estimates_noise or one_trial):
         yield (
             f"Term {name!r} has one row per group, so the data cannot tell sd_{name} from the "
             "noise: remove the term."
         )
-    elif isinstance(next(iter(family.parameters), None), ResidualScale) and _constant_within(
-        rows.y, own.levels
+    elif (
+        has_residual and of_mean and not options.additions and _constant_within(rows.y, own.levels)
     ):
         yield (
             f"The response is constant within each group of {name!r}, so sd_residual collapses "

@@ -145,7 +145,7 @@ def _requested_family(
 
 def _check_trials_and_weights(family: ResponseFamily, design: FormulaDesign) -> None:
     parts, additions = len(design.formula.response), design.formula.additions
-    for name in design.sources.keys() & additions.keys():
+    if name := min(design.sources.keys() & additions.keys(), default=None):
         raise ValueError(f"give {name}() in the formula or {name}=, not both")
     given = "trials=" if "trials" in design.sources else "trials()" * ("trials" in additions)
     if family.categories == "unordered" and parts > 1:
@@ -192,6 +192,12 @@ def learn_terms(
         coefficient_term(family, k, validate.label_list("names", names, len(names)))
         for k, names in enumerate(map(design.column_names.__getitem__, suffixes))
     ]
+    for k in range(len(family.mean_suffixes), len(suffixes)):
+        if not any(term.size for term in (*coefficients, *others) if term.predictor == k):
+            raise ValueError(
+                f"the formula for the predictor {family.predictors[k]!r} has no terms, which would "
+                "fix it at 0. For none at all, leave its argument out."
+            )
     return LearntTerms(family, tuple(coefficients), tuple(others))
 
 

@@ -1,5 +1,6 @@
 """A mixed model as the package sees it, and the one way in which it is built."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -28,7 +29,7 @@ from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entri
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
-from psomh.priors import Priors, ScalePrior, every_prior, for_predictor
+from psomh.priors import Priors, ScalePrior, every_prior, for_predictor, is_named
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
@@ -108,6 +109,12 @@ def _check_keys(parts: Specification, priors: Priors) -> None:
             if not keys.get(argument):
                 raise ValueError(f"Priors({argument}=) names {key!r}, but no term takes that prior")
             validate.choice(f"each key of Priors({argument}=)", key, keys[argument])
+    named = Counter(name + term.suffix for term in parts.coefficients for name in term.names)
+    for key in (key for key, count in named.items() if count > 1):
+        if is_named(priors.coef, key) or is_named(priors.slopes, key):
+            raise ValueError(
+                f"the prior for {key!r} would go to two predictors: rename that column"
+            )
     if priors.shape is not None and "shape" not in keys:
         if parts.family.options.dispersion:
             raise ValueError(

@@ -60,7 +60,7 @@ def _check_terms(terms: Sequence[Term]) -> None:
     if any(term.name == RESIDUAL for term in terms):
         raise ValueError(f"a term cannot be named {RESIDUAL!r}, which is kept for the noise")
     variables = Counter(term.variable for term in terms)
-    for name in (name for name, count in variables.items() if count > 1):
+    if name := next((name for name, count in variables.items() if count > 1), None):
         raise ValueError(f"two terms would both be called {name!r}: rename a column")
     if (dense := sum(term.size for term in terms if term.dense)) > MOST_COLUMNS:
         raise ValueError(

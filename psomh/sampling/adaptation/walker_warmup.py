@@ -92,12 +92,13 @@ def _decorrelated(target: Transported, points: Floats, count: int) -> tuple[Tran
 
 
 def tuned_moves(
-    target: Transported, start: Floats, rough: bool, watched: int, stream: Stream
+    target: Transported, start: Floats, rough: bool, scales: int, watched: int, stream: Stream
 ) -> tuple[Transported, Moves, Floats]:
     """The target standardised anew, moves that mix in it, and the walkers' draws by those moves.
 
     Args:
         rough: Whether the map of `target` is known to fit poorly.
+        scales: The number of coordinates of theta, which come last.
         watched: The number of coordinates at the end that may mix slowly.
     """
     paths = tune_paths(target, start, PILOT_ITERATIONS, stream)
@@ -110,7 +111,7 @@ def tuned_moves(
         points = Walkers(target, points[:, -1].copy(), stream).run(moves, 2 * PILOT_ITERATIONS)[0]
     if _autocorrelation(points[..., -watched:]) <= _SLOW:
         return target, moves, points
-    if watched > target.bend.dim:
+    if watched > scales:
         points = Walkers(target, points[:, -1].copy(), stream).run(
             _longer(paths.step), 6 * PILOT_ITERATIONS
         )[0]

@@ -151,7 +151,7 @@ def _many_groups(s: Structure) -> bool:
     return _near_normal(s) and s.has_groups and not s.gaussian
 
 
-def _hopeful(s: Structure) -> bool:
+def _worth_piloting(s: Structure) -> bool:
     """Whether the pilots of normal proposals are worth running before a surer method."""
     return not (s.whitens and s.skewed_effects)
 
@@ -187,8 +187,8 @@ TABLE = [
     Row("marginal", lambda s: s.integrates, Pilots.marginal),
     Row("nested", lambda s: s.integrates, lambda p: p.ridges(_LAST_RESORT)),
     # The quickest methods, if their pilots are good
-    Row("nested", lambda s: _near_normal(s) and _hopeful(s), lambda p: p.nested(_GOOD)),
-    Row("groupwise", lambda s: _many_groups(s) and _hopeful(s),
+    Row("nested", lambda s: _near_normal(s) and _worth_piloting(s), lambda p: p.nested(_GOOD)),
+    Row("groupwise", lambda s: _many_groups(s) and _worth_piloting(s),
         lambda p: p.groupwise(_SWIFT_SHARED_RATE)),
     # Surer ones
     Row("imh", lambda s: s.small_regression, Pilots.regression),

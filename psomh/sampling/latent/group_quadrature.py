@@ -118,7 +118,7 @@ class Grid:
         for grid in grids:
             errors = grid.integrals().draw(replicates, stream)[1].reshape(-1, _REPLICATES) - exact
             allowed = _CHEAP_NOISE if grid.cost < CHEAP else _NOISE * np.array(leeway)
-            if not (np.square(errors).mean(axis=1) > allowed).any():
+            if (np.square(errors).mean(axis=1) <= allowed).all():
                 break
         return grid
 

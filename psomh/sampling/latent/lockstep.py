@@ -25,6 +25,7 @@ from psomh.sampling.adaptation.walker_warmup import (
     tune_paths,
     tuned_moves,
 )
+from psomh.sampling.initial_points import with_finite_density
 from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
 from psomh.sampling.latent.whitening import Whitening, whitened_regression
@@ -46,7 +47,6 @@ _CHEAP = 5e3
 """Nanoseconds for a value of the marginal. Below this, a second jump costs less than to refit."""
 _MOST_WATCHED = 80
 """A pilot has too few draws to judge and decorrelate more coefficients than this."""
-_MOST_HALVINGS = 12
 _FALSE_HEIGHT, _TRUE_SHARE = 20.0, 0.75
 """A map is kept if the marginal overrates this share of its draws by less than the first."""
 _MOST_DIVERGING = 0.01
@@ -194,11 +194,14 @@ class WhitenedKernel(_LockstepKernel):
             target, rough = _under_theta_map(self.whitening, fitted, stream)
         else:
             target, rough = whitened_regression(posterior), False
-        start = stream.generator.standard_normal((WALKERS, layout.dim))
+        normals = stream.generator.standard_normal((WALKERS, layout.dim))
+        start = with_finite_density(target, np.zeros(layout.dim), normals)
         watched, border = len(fitted.theta), posterior.data.pattern.border
         if border <= _MOST_WATCHED and (self.whitening is None or layout.family.rough_curvature):
             watched += border
-        target, moves, points = tuned_moves(target, _finite(target, start), rough, watched, stream)
+        target, moves, points = tuned_moves(
+            target, start, rough, len(fitted.theta), watched, stream
+        )
         super().__init__(posterior, target, moves, _latest(points), job)
 
     def natural(self, points: Floats, stream: Stream) -> Floats:
@@ -227,15 +230,6 @@ def _under_theta_map(
 def _untransported(target: Transported, points: Floats) -> Floats:
     points = target.to_inner(points)[0]
     return _untransported(target.inner, points) if isinstance(target.inner, Transported) else points
-
-
-def _finite(target: Transported, start: Floats) -> Floats:
-    """Starts, with any that has no density moved toward the centre."""
-    for _ in range(_MOST_HALVINGS):
-        if (inside := np.isfinite(target.log_density(start))).all():
-            return start
-        start[~inside] /= 2
-    raise NotApplicableError("the density is not finite near the mode")
 
 
 def _latest(points: Floats) -> Floats:

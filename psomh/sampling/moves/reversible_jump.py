@@ -44,8 +44,11 @@ class _Selection(NamedTuple):
 class _CoefficientPosterior(Posterior):
     """A latent Gaussian posterior, in coordinates where each coefficient of `term` is one."""
 
-    def __init__(self, natural: LatentPosterior) -> None:
-        self.term = next(each.term for each in natural.layout.placed if each.term.selectable)
+    def __init__(self, natural: LatentPosterior, select: str | None) -> None:
+        terms = {p.term.variable: p.term for p in natural.layout.placed if p.term.selectable}
+        if not terms:
+            raise NotApplicableError("'rj' cannot select among the slopes of an ordinal model")
+        self.term = terms[validate.choice("select", select or "coef", terms)]
         self.inner, self.own = natural, natural.coordinates(self.term.variable)
         dim = natural.target.dim
         origin, *ends = natural.record(np.eye(dim + 1, dim, k=-1)[[0, *self.own + 1]])[
@@ -211,7 +214,7 @@ class ReversibleJump(ComponentwiseHitAndRun):
     def prepare(self, job: Job) -> MoveKernel:
         posterior = job.posterior
         if latent := latent_structure(posterior):
-            posterior = _CoefficientPosterior(latent)
+            posterior = _CoefficientPosterior(latent, self.select)
         prior = self._selection(job.definition, posterior)
         return MoveKernel(_SelectionSetup(self, job, posterior, prior))
 

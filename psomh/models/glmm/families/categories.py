@@ -91,7 +91,7 @@ class OrdinalFamily(_CategoryFamily):
 
     name = "ordinal"
     spellings = ("cumulative",)
-    links = QUANTILE_LINKS[:3]
+    links = QUANTILE_LINKS
     categories, absorbs_intercept = "ordered", True
     most_categories = PARAMETER_LIMIT + 2
     too_many = "Merge some, or use a family for continuous responses."

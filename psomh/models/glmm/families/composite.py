@@ -42,11 +42,22 @@ from psomh.runtime import validate
 _INSIDE = 0.5
 """A response that every continuous family allows. It stands in for one that is never used."""
 _NO_WEIGHT = 1e-200
-"""Such a response has this share of a row's weight, so that it counts only if all are like it."""
+"""A part of the data with only such responses has this share of its weight in default priors."""
+_TRUNCATION_WIDENING = 4.0
+"""A normal's tail beyond three sds has about a quarter of its sd."""
 _WRAPPER_COST = 4.0
 """Nanoseconds in each row for a link, or for a second predictor."""
 _DISPERSION_UNIT = 0.5
 """A row's curvature goes as the square of a scale, so its log has half the usual unit."""
+
+
+class Barrier(NamedTuple):
+    """It keeps proposals off the limits of the first predictor."""
+
+    lowest: float
+    highest: float
+    width: float
+    weight: float
 
 
 class CompositeParts(NamedTuple):
@@ -58,11 +69,10 @@ class CompositeParts(NamedTuple):
     predictors: tuple[str, ...]
     free_dispersion: bool
     kinked: bool
-    walls: tuple[float, float, float, float]
-    """The first predictor's limits, and the width and the weight of a barrier for proposals."""
+    barrier: Barrier
 
 
-class _Knowledge(NamedTuple):
+class _RowEvents(NamedTuple):
     """What each row shows of the wrapped family's response."""
 
     events: Floats
@@ -112,7 +122,7 @@ class CompositeFamily(ResponseFamily):
     def describe(self) -> str:
         wrappers = {
             "censored": self._censored,
-            "truncated": self._bounded or self.options.nonzero,
+            "truncated": self._bounded or (self.options.nonzero and not self.options.zeros),
             "zero-inflated": self.options.zeros == "zero_inflation",
             "hurdle": self.options.zeros == "hurdle",
         }
@@ -139,7 +149,7 @@ class CompositeFamily(ResponseFamily):
         }
         return np.select([*cases.values()], [*map(float, cases)], float(Event.BETWEEN))
 
-    def _knowledge(self, rows: Rows) -> _Knowledge:
+    def _row_events(self, rows: Rows) -> _RowEvents:
         exact, allowed = censoring.censoring_codes(rows) == censoring.NONE, self._allowed(rows)
         ranges, is_zero = censoring.censored_ranges(rows), rows.y == 0
         ranges = Ranges(*np.floor(ranges)) if self.discrete else ranges
@@ -151,7 +161,7 @@ class CompositeFamily(ResponseFamily):
         if self._censored:
             events = np.where(exact, events, self._events(observed, rows))
         may_be_zero = np.where(exact, is_zero, ranges.hold(0)) & bool(self.options.zeros)
-        return _Knowledge(events, observed, allowed, may_be_zero)
+        return _RowEvents(events, observed, allowed, may_be_zero)
 
     def _unused(self, rows: Rows) -> NDArray[np.bool_]:
         """The responses that are rightly at the edge of a continuous family's range."""
@@ -165,10 +175,10 @@ class CompositeFamily(ResponseFamily):
     def check(self, rows: Rows, response: str) -> None:
         self.base.check(self._for_base(rows), response)
         censoring.check_ends(rows)
-        known = self._knowledge(rows)
+        known = self._row_events(rows)
         valid = (known.events != Event.IMPOSSIBLE) | known.may_be_zero | (rows.trials == 0)
         exact = censoring.censoring_codes(rows) == censoring.NONE
-        if self.options.nonzero:
+        if self.options.nonzero and not self.options.zeros:
             rule = "not be zero in a truncated count (for zeros, use hurdle=)"
             validate.require(response, rows.y, valid | ~exact | (rows.y != 0), rule)
         validate.require(response, rows.y, valid | ~exact, "lie within the bounds of trunc()")
@@ -176,7 +186,7 @@ class CompositeFamily(ResponseFamily):
         validate.require(response, rows.y, valid, rule + ", within trunc()" * self._bounded)
 
     def rising_sides(self, rows: Rows, predictor: int) -> Floats | None:
-        known, name = self._knowledge(rows), self.predictors[predictor]
+        known, name = self._row_events(rows), self.predictors[predictor]
         if name == ZERO:
             return np.where(known.may_be_zero, 1.0, -1.0)
         if name == DISPERSION or self.link.bounded:
@@ -193,7 +203,7 @@ class CompositeFamily(ResponseFamily):
             return "every response is zero."
         if self.predictors[predictor] != ZERO:
             return super().separation_cause(rows, predictor)
-        if not self._knowledge(rows).may_be_zero.any():
+        if not self._row_events(rows).may_be_zero.any():
             return f"no response is zero. Leave out {self.options.zeros}=."
         return (
             "the predictors pick out rows that have no zeros, or only zeros. Choose that prior "
@@ -225,7 +235,7 @@ class CompositeFamily(ResponseFamily):
         base = self.base.scaled_to(self.response, self.rows_per_effect)
         parts = CompositeParts(
             base.density(), self.link.location_map, self._statistic_names(), self.predictors,
-            self._free, base.kinked, self._walls(),
+            self._free, base.kinked, self._barrier(),
         )  # fmt: skip
         cost = base.density_cost * (1 + self._nonzero)
         cost += base.tail_cost * (self._bounded + self._censored / 2)
@@ -233,7 +243,7 @@ class CompositeFamily(ResponseFamily):
         return KernelRecipe(CompositeKernel, cost, (parts,))
 
     def statistics(self, rows: Rows) -> list[Floats]:
-        known, own, ones = self._knowledge(rows), self._for_base(rows), np.ones(len(rows))
+        known, own, ones = self._row_events(rows), self._for_base(rows), np.ones(len(rows))
         extra = self.base.density_extra(own)
         limits = self._events(known.allowed, rows)
         found = {
@@ -252,14 +262,11 @@ class CompositeFamily(ResponseFamily):
                     found[name + mark] = np.where(np.isfinite(scaled), scaled, 0)
         return [found[name] for name in self._statistic_names()]
 
-    def _walls(self) -> tuple[float, float, float, float]:
+    def _barrier(self) -> Barrier:
         """A barrier is about as wide as an effect is uncertain, and rows share its weight."""
         share = max(self.rows_per_effect, 1) ** -0.5
-        return (
-            *self.link.walls,
-            2 * share * self.link.unit(self.response),
-            share * self.link.bounded,
-        )
+        width = 2 * share * self.link.unit(self.response)
+        return Barrier(*self.link.walls, width, share * self.link.bounded)
 
     def row_order(self, statistics: Floats) -> Ints:
         """Rows of one kind come together, and then those with like responses."""
@@ -269,7 +276,7 @@ class CompositeFamily(ResponseFamily):
         )
 
     def constant(self, rows: Rows) -> Floats:
-        exact = self._knowledge(rows).events == Event.EXACT
+        exact = self._row_events(rows).events == Event.EXACT
         return np.where(exact, self.base.density_constant(self._for_base(rows)), 0)
 
     # Variables and scales
@@ -292,18 +299,29 @@ class CompositeFamily(ResponseFamily):
     def summary(self, rows: Rows) -> Summary:
         codes, end = censoring.censoring_codes(rows), rows.additions.get("upper", rows.y)
         closed = (codes == censoring.INTERVAL) & (end < math.inf)
+        with np.errstate(all="ignore"):
+            widths = self.base.on_density_scale(end) - self.base.on_density_scale(rows.y)
+        variances = np.where(closed & np.isfinite(widths), widths**2 / 12, 0)
+        variances += np.square(rows.additions.get("se", 0))
         middles = replace(rows, y=np.where(closed, (rows.y + end) / 2, rows.y))
-        weights = rows.weights * np.where(self._unused(middles), _NO_WEIGHT, 1)
-        seen = {"measured": weights @ (closed | (codes == censoring.NONE)), "all": weights.sum()}
-        return self.base.summary(replace(self._for_base(middles), weights=weights)) | seen
+        used = ~self._unused(middles)
+        weights = rows.weights * (used if used.any() else _NO_WEIGHT)
+        return self.base.summary(replace(self._for_base(middles), weights=weights)) | {
+            "measured": weights @ (closed | (codes == censoring.NONE)),
+            "unrecorded_variance": weights @ variances,
+            "all": weights.sum(),
+        }
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
-        """Censored responses hide much of the spread: under one limit, nearly all of it."""
+        """The recorded responses can spread far less than the noise does, or not at all."""
         scale = self.base.response_scale(summaries)
-        if not (self._censored and self._on_response_scale and scale.raw is None):
+        if not (self._on_response_scale and self.options.additions):
             return scale
-        share = (summaries["measured"].sum() + 1) / (summaries["all"].sum() + 1)
-        return replace(scale, scale=scale.scale / math.sqrt(share))
+        raw, total = scale.without_link, summaries["all"].sum()
+        sd = math.hypot(raw.scale, math.sqrt(summaries["unrecorded_variance"].sum() / total))
+        sd *= math.sqrt((total + 1) / (summaries["measured"].sum() + 1))
+        raw = replace(raw, scale=sd * (_TRUNCATION_WIDENING if self._bounded else 1))
+        return raw if scale.raw is None else replace(scale, raw=raw)
 
     def predictor_scale(self, predictor: int, response: ResponseScale) -> ResponseScale:
         if self.predictors[predictor] == DISPERSION:
@@ -363,7 +381,7 @@ class CompositeFamily(ResponseFamily):
         own, first, valid = self._by_row(eta, parameters, rows), eta[:1], np.ones((), bool)
         if self.link.bounded:
             valid = self.link.admits(eta[0])
-            first = np.where(valid, first, min(1, self.link.walls[1]) - _INSIDE)
+            first = np.where(valid, first, self.link.admitted)
         drawn = self.base.simulate(first, own, rows, rng)
         if self._bounded or self._nonzero:
             truncation.draw_within(self.base, first, own, rows, self._allowed(rows), drawn, rng)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _LARGEST_COUNT = 2.0**53
 """Above this, a float cannot hold every whole number."""
+_LARGEST_LIMIT = 9e8
+"""Tail areas are not computed for much larger counts."""
 _LARGEST_RATE = 1e18
 """NumPy refuses larger Poisson rates, which priors can give. There the noise is below rounding."""
 
@@ -50,6 +52,14 @@ class PoissonFamily(ScalarFamily):
         valid = (rows.y >= 0) & (rows.y == np.floor(rows.y)) & (rows.y <= _LARGEST_COUNT)
         rule = f"be whole numbers from 0 to 2^53 for the {self.name} family"
         validate.require(response, rows.y, valid, rule)
+        for name in {"censoring", "lb", "ub"}.intersection(rows.additions):
+            limits = (
+                rows.y * (rows.additions[name] != 0)
+                if name == "censoring"
+                else rows.additions[name]
+            )
+            rule = f"be censored and truncated only below {_LARGEST_LIMIT:g}"
+            validate.require(response, limits, np.isinf(limits) | (limits < _LARGEST_LIMIT), rule)
 
     def rising_sides(self, rows: Rows, predictor: int) -> Floats:
         return -1.0 * (rows.y == 0)

@@ -42,6 +42,11 @@ class MeanLink(Link):
         lowest, highest = self.walls
         return (eta > lowest) & (eta < highest)
 
+    @property
+    def admitted(self) -> float:
+        """A predictor that gives a valid mean."""
+        return min(1, self.walls[1]) - 0.5
+
 
 class _IdentityLink(MeanLink):
     """The predictor has the response's own mean and sd."""

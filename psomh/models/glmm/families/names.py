@@ -44,10 +44,15 @@ def family_named(
     if isinstance(name, str):
         name, options = _without_prefix(re.sub("[-. ]", "_", name.lower()), options)
         name = next((own for own, kind in families.items() if name in kind.spellings), name)
-        for nearest in (text for text, lacking in _LACKING.items() if name in lacking):
+        if nearest := next((text for text, lacking in _LACKING.items() if name in lacking), None):
             raise ValueError(
                 f"psomh has no {name} family. The nearest is {nearest}; or write a Model."
             )
+    if (name, link) == ("lognormal", "log"):
+        raise ValueError(
+            "the lognormal family's predictor is the mean of log y, which differs from glmmTMB's "
+            "log of the mean by a constant: leave out link="
+        )
     family = families[validate.choice("family", name, families)](link, options)
     wrappers = _checked_wrappers(family, families)
     if isinstance(family, ScalarFamily) and (wrappers or family.link.name not in family.kernels):
@@ -60,7 +65,7 @@ def _without_prefix(name: str, options: FamilyOptions) -> tuple[str, FamilyOptio
         if not name.startswith(prefix):
             continue
         if zeros is None and options.zeros:  # that is how glmmTMB states a hurdle
-            return name.removeprefix(prefix), replace(options, zeros="hurdle")
+            return name.removeprefix(prefix), replace(options, zeros="hurdle", nonzero=True)
         if options.zeros not in (None, zeros):
             raise ValueError(f"the family {name!r} takes {zeros}=, not {options.zeros}=")
         return name.removeprefix(prefix), replace(options, zeros=zeros, nonzero=zeros is None)
@@ -73,7 +78,7 @@ def _checked_wrappers(
     options = family.options
     wrappers = {_WRAPPERS[name] for name in options.additions} | {options.zeros or ""} - {""}
     wrappers |= {"dispersion"} if options.dispersion else set()
-    for wrapper in sorted(wrappers - family.wrappers):
+    if wrapper := min(wrappers - family.wrappers, default=None):
         spelt = f"{wrapper}()" if wrapper in _WRAPPERS.values() else f"{wrapper}="
         takers = ", ".join(name for name, kind in families.items() if wrapper in kind.wrappers)
         raise ValueError(f"the {family.name} family does not take {spelt}. These do: {takers}.")

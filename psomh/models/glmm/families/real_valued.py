@@ -12,7 +12,8 @@ from psomh._core.families.row_density import RowDensity
 from psomh._core.latent import response_densities
 from psomh._core.latent.row_likelihood import ParameterTable
 from psomh._typing import Floats, Ints
-from psomh.latent.family import KernelRecipe, Parameters, Summary
+from psomh.latent.data_scales import ResponseScale, pooled_moments
+from psomh.latent.family import KernelRecipe, Parameters, Summaries, Summary
 from psomh.latent.family_parameters import FamilyParameter, ResidualScale, Shape
 from psomh.latent.rows import Rows
 from psomh.models.glmm.families.links import IDENTITY, REAL_LINKS, MeanLink
@@ -107,6 +108,13 @@ class LognormalFamily(GaussianFamily):
 
     def summary(self, rows: Rows) -> Summary:
         return super().summary(replace(rows, y=np.log(rows.y)))
+
+    def response_scale(self, summaries: Summaries) -> ResponseScale:
+        """A logarithm has no units, so 1 serves where the responses may hide the spread."""
+        mean, sd = map(
+            float, pooled_moments(summaries["weight"], summaries["mean"], summaries["sd"])
+        )
+        return ResponseScale(mean, max(sd, 1) if "censoring" in self.options.additions else sd or 1)
 
     def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
         with np.errstate(over="ignore"):

@@ -223,7 +223,7 @@ class SlopesTerm(FixedTerm):
 
     def x_names(self) -> list[str]:
         names = super().x_names()
-        names[self._intercept] = "minus the middle cutpoint"
+        names[self._intercept] = "minus the cutpoints' weighted mean"
         return names
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:

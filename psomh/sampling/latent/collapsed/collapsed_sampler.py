@@ -15,7 +15,7 @@ from psomh.sampling.latent.nested import latent_posterior
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
 _WARMUP = 15
-"""Draws. A chain starts from a point of the pilot, and forgets it in six autocorrelation times."""
+"""Draws. A chain starts from a point of the pilot, and forgets it in five autocorrelation times."""
 _SHORTEST_BLOCK = 16
 """Sweeps. A block begins with a pass over the rows and fresh memory, which should not count."""
 
@@ -29,7 +29,7 @@ class _State:
 class CollapsedKernel(Kernel[_State]):
     """See docs/methods.md. A pilot fixes the sweep, and the number of `sweeps` for each draw.
 
-    It stops once their autocorrelation `time` is seen to be over `longest`.
+    The pilot is cut short if the autocorrelation `time` is clearly over `longest`.
     """
 
     def __init__(self, posterior: LatentPosterior, job: Job, longest: float = math.inf) -> None:

@@ -8,6 +8,7 @@ from psomh._core.diagnostics.effective_size import effective_size
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
 from psomh.latent.quadratic import Quadratic
+from psomh.sampling.initial_points import with_finite_density
 from psomh.sampling.latent.collapsed.anchor import Anchor
 from psomh.sampling.latent.collapsed.sweep_plan import FAR_OVERRELAXED, OVERRELAXED, SweepPlan
 from psomh.sampling.latent.collapsed.working_model import WorkingModel
@@ -56,9 +57,10 @@ class Pilot:
 
 def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream, longest: float) -> Pilot:
     """A time that is far over `longest` is not measured with any care."""
-    anchor, start = Anchor.of_quadratic(model, fitted), fitted.point.copy()
+    anchor = Anchor.of_quadratic(model, fitted)
     z = stream.generator.standard_normal((1, fitted.conditional.latent))
-    start[: z.size] += fitted.conditional.deviations(fitted.theta, z)[0]
+    move = np.pad(fitted.conditional.deviations(fitted.theta, z), [(0, 0), (0, len(fitted.theta))])
+    start = with_finite_density(fitted.likelihood, fitted.point, move)[0]
     point, plan = model.coordinates().from_layout(start), SweepPlan(anchor)
     for _ in range(_MOST_ROUNDS):
         points = _tuning_round(plan, point, stream)

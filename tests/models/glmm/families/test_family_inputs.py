@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_equal
+from scipy import stats
 from support.family_cases import CASES, CENS, COUNTS, TRUNC, Case
 
 import psomh
@@ -57,6 +58,10 @@ ERRORS = [
     ("cbind(k, c, y) ~ 1", "multinomial", {}, "y must be whole numbers.* row 0 is 0.5"),
     ("y ~ 1", "zero_one_inflated_beta", {}, "no zero_one_.* family.*'beta' with hurdle="),
     ("k ~ 1", "sratio", {}, "no sratio family. The nearest is 'ordinal'"),
+    ("k ~ 1", "poisson", {"zero_inflation": "~ 0"}, "no terms.*leave its argument out"),
+    ("t ~ 1", "truncated_gaussian", {"hurdle": "~ 1"}, "only counts are truncated by name"),
+    ("t ~ 1", "lognormal", {"link": "log"}, "leave out link="),
+    ("I(1e9 * k) | cens(1) ~ 1", "poisson", {}, "truncated only below .* row 0"),
     ("t ~ 1", "inverse.gaussian", {}, "no inverse_gaussian family"),
     ("t ~ 1", "gamma", {"dispersion": "~ x", "priors": OF_SHAPE}, "Intercept_dispersion"),
 ]  # fmt: skip
@@ -165,6 +170,48 @@ def test_ordinary_data_get_no_caution(rows):
 def test_a_known_precision_covers_every_category(rows):
     known = {"precision": {"arm": psomh.random_walk(3)}, "levels": {"arm": list("abc")}}
     assert repr(F("k ~ (1|arm)", rows, family="categorical", **known)).count("known precision") == 3
+
+
+def prior_sd(formula, data, **options):
+    return parts_of(F(formula, data, **options)).fixed.prior.sds[0]
+
+
+def test_studies_that_agree_do_not_shrink_the_interval_below_their_errors():
+    data = {"y": [0.2, 0.25, 0.22], "s": np.array([0.3, 0.25, 0.35])}
+    error = np.sum(data["s"] ** -2) ** -0.5
+    assert psomh.sample(F("y | se(s) ~ 1", data), seed=1).draws["coef"].std() == pytest.approx(
+        error, rel=0.1
+    )
+
+
+def test_default_priors_reach_what_the_recorded_responses_hide():
+    tail = stats.truncnorm(3, np.inf).ppf(np.linspace(0.01, 0.99, 50))
+    assert prior_sd("y | trunc(lb=3) ~ 1", {"y": tail}) > tail.mean() / 2
+    wide = {"y": np.linspace(0, 0.01, 10), "end": 10.0}
+    assert prior_sd("y | cens(2, end) ~ 1", pd.DataFrame(wide)) > 5
+    for time in (1.001, 365):
+        data = {"t": np.full(10, time), "side": np.tile([-1, 1], 5)}
+        assert prior_sd("t | cens(side) ~ 1", data, family="lognormal") == pytest.approx(
+            2.5 * 11**0.5
+        )
+    assert prior_sd("y ~ 1", {"y": [0, 0, 2.5]}, family="hurdle_lognormal") == 2.5
+
+
+def test_a_key_that_fits_two_predictors_is_refused(rows):
+    priors = psomh.Priors(slopes={"x_zero": psomh.Normal(0, 1)})
+    with pytest.raises(ValueError, match="two predictors"):
+        F("k ~ x_zero", rows.assign(x_zero=rows.t), family="poisson", hurdle="~ x", priors=priors)
+
+
+@pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
+def test_reversible_jump_selects_in_the_predictor_that_is_named(rows):
+    model = F("k ~ x", rows, family="categorical")
+    draws = psomh.sample(model, method=psomh.Method("rj", select="coef_2"), draws=100, seed=1).draws
+    assert (draws["coef_2"][..., 1] == 0).any() and draws["coef_1"].all()
+    with pytest.raises(ValueError, match="select must be one of 'coef_1'"):
+        psomh.sample(model, method="rj")
+    with pytest.raises(psomh.NotApplicableError, match="ordinal"):
+        psomh.sample(F("k ~ x", rows, family="ordinal"), method="rj")
 
 
 def test_a_second_predictor_must_be_a_formula(rows):
