@@ -26,7 +26,7 @@ from scipy import special
 CHAINS, DRAWS = 2, 1000
 START_SHRINKAGE = 10
 """PyMC jitters each coordinate by up to 1, which is a prior sd over this for a coefficient."""
-MOST_LOW_RANK = 300
+MOST_LOW_RANK = 150
 """With more coordinates than this, low-rank adaptation takes minutes, so it is not tried."""
 MOST_DIVERGENT = 0.01
 """A run with a larger share of divergences is chosen only if all have one."""
