@@ -101,8 +101,8 @@ def crossed(family="poisson"):
 def test_the_nested_proposal_of_gaussian_data_is_the_exact_conditional(
     lanes, tail, path, monkeypatch
 ):
-    exact = sparsity._exact
-    monkeypatch.setattr(sparsity, "_filled", lambda *a: exact(*a) if a[2] or not tail else None)
+    filled = sparsity._filled
+    monkeypatch.setattr(sparsity, "_filled", lambda *a: filled(*a) if a[3] or not tail else None)
     posterior = natural(crossed("gaussian"))
     fitted, pattern = posterior.quadratic, posterior.data.pattern
     assert (pattern.sparse, pattern.border - pattern.width) == (140 - tail, tail)
