@@ -41,6 +41,8 @@ _PARAMETER_STEP = 1e-3
 # Nanoseconds, roughly: for a slot and a dense column in one row, a parameter term, and an entry of
 # the sufficient statistics.
 _SLOT_COST, _COLUMN_COST, _TABLE_COST, _ENTRY_COST = 0.5, 0.1, 100, 0.3
+_PLAIN_ROW_COST = 2.0
+"""Nanoseconds, as for Poisson and logit rows."""
 _DENSE_SPEEDUP = 6
 """BLAS multiplies by an entry about this many times sooner than a sparse loop does."""
 
@@ -211,7 +213,7 @@ class Observations(RowSums):
             sums = np.array([weights, *(each[first] for each in statistics[1:])])
         self.table = family.parameter_table(rows, cell) if family.parameters else NO_TABLE
         self.constant = float(family.constant(rows) @ rows.weights)
-        order = family.row_order(sums)
+        order = family.row_order(sums.astype(np.float64, copy=False))
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
         self.design, self.offset = design_matrix(rows, first[order], layout)
         self._chosen = None if pattern else np.flatnonzero(informative)[first[order]]
@@ -219,7 +221,9 @@ class Observations(RowSums):
         per_row = family.kernel.row_cost + _SLOT_COST * len(self.design.indices)
         per_row += _COLUMN_COST * layout.dense_size
         self.cost = per_row * self.pooled_rows + _TABLE_COST * len(self.table.weights)
-        budget = factor_budget(layout, self.cost, required=False)
+        # A costly family slows the trajectories that use a factor as much as it slows the sweeps.
+        plain = self.cost - max(family.kernel.row_cost - _PLAIN_ROW_COST, 0) * self.pooled_rows
+        budget = factor_budget(layout, plain, required=False)
         self.pattern = pattern or choose_pattern(layout, self.design.indices, budget)
 
     @property

@@ -19,6 +19,8 @@ PRIORS = Priors(coef=Normal(0, 2), sd=HalfNormal(1.5))
 
 
 def response(family, eta, rng):
+    if family == "ordinal":  # with three gaps, which are proposed together
+        return np.digitize(eta + rng.logistic(size=len(eta)), [-2, -0.7, 0.5, 1.8])
     link = dict(reversed(mixed.KINDS))[family]
     values = {"sd_residual": 0.8} | dict.fromkeys(mixed.shapes(family), 3.0)
     return mixed.response(family, link, eta, values).rvs(random_state=rng)
@@ -76,6 +78,13 @@ def test_it_agrees_with_another_method(build, family, more, reference, monkeypat
     fit = psomh.sample(model, method="collapsed", draws=2000, seed=1, threads=1)
     assert fit.ok
     assert_same_posterior(fit, psomh.sample(model, method=reference, draws=draws, seed=2))
+
+
+def test_newton_proposals_for_many_cutpoints_agree_with_another_method():
+    model = crossed("ordinal", 60, 6)
+    fit = psomh.sample(model, method="collapsed", draws=4000, seed=1, threads=1)
+    assert fit.ok
+    assert_same_posterior(fit, psomh.sample(model, method="whitened", draws=4000, seed=2))
 
 
 @pytest.mark.parametrize(

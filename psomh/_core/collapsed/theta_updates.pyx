@@ -2,12 +2,18 @@
 
 from libc.math cimport exp, expm1, tanh
 from libc.string cimport memcpy
+from numpy.random cimport bitgen_t
 
 from psomh._core cimport simd
 from psomh._core.collapsed.sweep cimport SweepState, Update
 from psomh._core.latent.design_matrix cimport DesignMatrix
-from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE
-from psomh._core.stream cimport Stream
+from psomh._core.latent.family_kernel cimport MOST_PARAMETERS, MOST_PREDICTORS, TILE, Derivatives
+from psomh._core.latent.precisions cimport Hyperprior
+from psomh._core.linalg cimport add_scaled, add_up, dot
+from psomh._core.stream cimport Stream, log_uniform, normal, uniform
+
+# Over the number of parameters, the chance of slices, which free a chain in a skewed tail.
+cdef double SLICE_SHARE = 0.4
 
 
 cdef void term_squares(SweepState state, Py_ssize_t term, double* out) noexcept nogil:
@@ -40,10 +46,58 @@ cdef class CentredUpdate(Update):
 
 
 cdef class ParameterUpdate(Update):
-    """The family's own parameters, given all the effects."""
+    """The family's own parameters, given all the effects.
 
-    def __init__(self, axes):
-        self.axes, self.statistics = axes, 1
+    Slices cost about five passes over the rows for each parameter. So if `root` is given, as R with
+    R R' their conditional covariance, they are seldom made, and a Newton proposal takes two passes.
+    """
+
+    cdef const double[:, ::1] root
+
+    def __init__(self, axes, root):
+        self.axes, self.root, self.statistics = axes, root, 1
+        self.work_size = 0 if root is None else 2 * len(root)
+
+    cdef double density_and_step(self, SweepState state, double* step) noexcept nogil:
+        """`theta_density`, and R' times its gradient."""
+        cdef Py_ssize_t j, k, start, size, count = self.root.shape[0], first = state.dim - count
+        cdef double[MOST_PARAMETERS] gradient
+        cdef Derivatives rows
+        for j in range(count):
+            (<Hyperprior> state.prior.hyperprior(first - state.latent + j)).density(
+                state.trial[first + j], gradient + j
+            )
+        cdef double total = state.trial_hyperpriors()
+        for start from 0 <= start < state.rows by TILE:
+            size = min(<Py_ssize_t> TILE, state.rows - start)
+            state.family.differentiate(
+                start, size, state.shift + start * state.predictors, state.trial + first, &rows
+            )
+            add_scaled(count, 1, rows.slope, gradient)
+            total += add_up(size, rows.value)
+        for k in range(count):
+            step[k] = 0
+            for j in range(count):
+                step[k] += self.root[j, k] * gradient[j]
+        # The parameter terms need no place in the gradient: any proposal is corrected.
+        return total + state.likelihood.parameter_terms(state.trial, NULL)
+
+    cdef void newton_proposal(self, SweepState state, bitgen_t* bits) noexcept nogil:
+        """Metropolis-Hastings, from the normal that one Newton step predicts."""
+        cdef Py_ssize_t j, count = self.root.shape[0], first = state.dim - count
+        cdef double* move = state.work
+        cdef double* back = move + count
+        cdef double noise, log_ratio = -self.density_and_step(state, move)
+        for j in range(count):
+            noise = normal(bits)
+            move[j] += noise
+            log_ratio += 0.5 * noise * noise
+        for j in range(count):
+            state.trial[first + j] += dot(count, &self.root[j, 0], move)
+        log_ratio += self.density_and_step(state, back)
+        add_scaled(count, 1, move, back)
+        if not log_uniform(bits) < log_ratio - 0.5 * dot(count, back, back):
+            memcpy(state.trial + first, state.point + first, count * sizeof(double))
 
     cdef double theta_density(self, SweepState state) noexcept nogil:
         cdef double[MOST_PREDICTORS * TILE] tile
@@ -58,7 +112,10 @@ cdef class ParameterUpdate(Update):
         return total + state.trial_hyperpriors()
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
-        self.slice_theta(state, self.theta_density(state), stream.bits)
+        if self.root is None or uniform(stream.bits) * self.root.shape[0] < SLICE_SHARE:
+            self.slice_theta(state, self.theta_density(state), stream.bits)
+        else:
+            self.newton_proposal(state, stream.bits)
         state.keep_trial_theta()
         state.has_values = False
         return 0

@@ -6,15 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from psomh._core.collapsed.sweep import matrix_weights
+from psomh._core.composite_targets import ProductTarget
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._typing import Floats
 from psomh.latent.quadratic import Quadratic
+from psomh.numerics.finite_differences import changes
+from psomh.numerics.newton import inverse_root
 from psomh.sampling.latent.collapsed.working_model import WorkingModel, WorkingTerm
 
 _SLICE_WIDTH = 7.0
 """In standard deviations. A slice step then takes about three densities, and seldom falls short."""
 _AVERAGED_POINTS = 32
 """Their mean curvature is right to a few percent, even in a row whose predictor is unsure."""
+_PARAMETER_STEP = 1e-4
+"""For differences of the gradient, in the parameters' logarithms."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,15 @@ class Anchor:
         if self.model.family.quadratic:
             self.model.grams[first, second] = gram
         return gram
+
+    def parameter_root(self) -> Floats | None:
+        """A root of the covariance of the family's parameters given x, if they have a peak here."""
+        own = self.model.parameters
+        steps = _PARAMETER_STEP * np.eye(len(self.point) - own.start, len(self.point), own.start)
+        joint = ProductTarget(self.likelihood, self.model.prior)
+        slopes = changes(lambda point: joint.gradient(point)[1][own], self.point, steps)
+        root, definite = inverse_root(-(slopes + slopes.T) / (2 * _PARAMETER_STEP))
+        return np.ascontiguousarray(root) if definite else None
 
     def axes(self, coordinates: list[int]) -> Floats:
         """Uncorrelated directions in some coordinates of theta, for `Update.slice_theta`."""

@@ -22,6 +22,8 @@ _FIRST_ANGLE = math.pi / 4
 _MANY_COLUMNS = 3
 """Dense columns for each slot. With more, the subspace costs as much as all the other updates. It
 gives nearly independent draws, so half as many are enough."""
+_MOST_SLICED = 2
+"""With more parameters of the family, their slice steps would cost more than all other updates."""
 _CLEAR_SLOPE = 2.0
 """Standard errors. A smaller slope of a departure in theta is taken for noise."""
 
@@ -56,7 +58,8 @@ class SweepPlan:
             self._angles[self._add(self._subspace)] = angle
         parameters = range(model.thetas - len(model.family.parameters), model.thetas)
         if left := [j for j in parameters if not any(each.moves(j) for each in self.updates)]:
-            self._add(ParameterUpdate(anchor.axes(left)))
+            root = anchor.parameter_root() if len(left) > _MOST_SLICED else None
+            self._add(ParameterUpdate(anchor.axes(left), root))
         self._periods, quadratic = np.ones(len(self.updates), np.intp), model.family.quadratic
         self.sweep = Sweep(model.prior, anchor.likelihood, quadratic, self.updates, self._periods)
 
