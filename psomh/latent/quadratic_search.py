@@ -43,6 +43,11 @@ def fit_quadratic(data: RowSums) -> Quadratic:
         with np.errstate(all="ignore"):
             return _best_mode(data)
     except np.linalg.LinAlgError:
+        if "dispersion" in data.layout.family.predictors:
+            raise ModeError(
+                "the modelled dispersion collapses, because the mean fits some rows exactly. Look "
+                "for a group whose responses are all equal. Leave it out, or simplify dispersion=."
+            ) from None
         raise ModeError(
             "the precision of the coefficients and effects is singular to rounding: the data fix "
             "some combination of them 1e8 times more closely than another, or overflow. Check "

@@ -34,6 +34,11 @@ _OPERATORS: dict[type, np.ufunc] = {
 _PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not", "{": "(", "}": ")"}
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "np.pi": np.pi}
 _OPTION_CONSTANTS = _CONSTANTS | {"T": True, "F": False}  # elsewhere, T and F are columns
+_ELSEWHERE = dict.fromkeys(("frailty", "cluster"), "write (1|group)") | {
+    "strata": "every row shares one baseline hazard; make it a predictor",
+    "cs": "every cutpoint shares one effect",
+}
+"""Functions of R's packages that a near spelling would not stand for."""
 
 _Columns = Mapping[str, Column]
 _States = dict[str, TransformState]
@@ -268,7 +273,7 @@ class Expression:
         if name in transforms.CATEGORICAL:
             raise self._refusal(f"{name}(...) cannot be part of a larger expression")
         if name not in transforms.STATEFUL:
-            hint = validate.suggestion(name, transforms.FUNCTIONS).strip()
+            hint = _ELSEWHERE.get(name) or validate.suggestion(name, transforms.FUNCTIONS).strip()
             raise self._refusal(f"the function {name!r} is not allowed{hint and f' ({hint})'}")
         checks = transforms.STATEFUL[name].options
         given = self._arguments(node, ["x", *checks])

@@ -36,11 +36,12 @@ class ResponseSide:
         additions: An expression or a constant for each of `Rows.additions`, and for "trials" and
             "weights", that the formula gives.
         adds_noise: Whether a residual sd is estimated beside se(...).
+        marks_events: Whether it is Surv(...), whose flag is true for an event.
     """
 
     def __init__(self, tokens: Tokens) -> None:
         self.additions: dict[str, Expression | float] = {}
-        self.adds_noise = self._marks_events = False
+        self.adds_noise = self.marks_events = False
         self._side: int | None = None
         (_, first), *rest = split(tokens, "|")
         calls = [part for _, part in split(rest[0][1], "+")] if len(rest) == 1 else []
@@ -72,7 +73,7 @@ class ResponseSide:
             self._note("lb", arguments[0])
         if len(arguments) > 1:
             self._note("censoring", arguments[-1])
-            self._marks_events = True
+            self.marks_events = True
         return list(arguments[len(arguments) == 3])
 
     def _add(self, function: str, given: dict[str, Tokens]) -> None:
@@ -126,18 +127,18 @@ class ResponseSide:
 
     def _censoring(self, text: str, column: Column) -> Floats:
         column, flags = column.coded(), {word: int(yes) for word, yes in ANSWERS.items()}
-        only_flags = self._marks_events or self._side is not None
+        only_flags = self.marks_events or self._side is not None
         known = flags | ({"0": 0, "1": 1} if only_flags else _CODES)
         codes = np.array([known.get(label.strip().casefold(), np.nan) for label in column.labels])
         rule = "be 'none', 'right', 'left' or 'interval' (or 0, 1, -1 or 2), or true for right"
         if only_flags:
-            meaning = "the event happened" if self._marks_events else "the response is censored"
+            meaning = "the event happened" if self.marks_events else "the response is censored"
             rule = (
                 f"be true or 1 where {meaning}, and else false or 0 (compare it, as in status == 2)"
             )
         shown = np.array([*map(repr, column.labels)], object)[column.values]
         validate.require(f"the censoring code {text}", shown, ~np.isnan(codes[column.values]), rule)
-        codes = 1 - codes if self._marks_events else codes * (self._side or 1)
+        codes = 1 - codes if self.marks_events else codes * (self._side or 1)
         return codes[column.values]
 
 

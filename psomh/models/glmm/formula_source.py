@@ -247,7 +247,12 @@ def formula_rows(design: FormulaDesign, frame: ModelFrame, extra: Mapping[Term, 
         terms[variable] = rows if frame.kept is None else rows.take(frame.kept)
     additions = design.additions(frame, design.formula.additions.keys() - {"trials"})
     weights = additions.pop("weights", frame.arguments.get("weights"))
+    y = design.response(frame)
+    if design.formula.response_side.marks_events and "lb" in additions:
+        validate.require(
+            design.response_name, y, y > additions["lb"], "come after the entry in Surv()"
+        )
     return Rows.checked(
-        design.response(frame), terms, additions, offset=design.offset(frame),
+        y, terms, additions, offset=design.offset(frame),
         trials=design.trials(frame), weights=weights,
     )  # fmt: skip

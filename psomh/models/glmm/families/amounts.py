@@ -31,6 +31,9 @@ from psomh.runtime.extras import scipy_stats
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
 
+_ON_LATTICE, _FEW_STEPS = 1e-6, 20
+"""If most responses are under this many steps of a lattice, a power near 1 can spike on each."""
+
 
 class _PositiveFamily(ScalarFamily):
     """Its density is that of the response's logarithm."""
@@ -168,6 +171,11 @@ class TweedieFamily(ScalarFamily):
         return super().having_learnt({"unit": validate.number("unit", learnt["unit"], low=0)})
 
     def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
+        if summaries["on_lattice"].sum() > max(summaries["positive"].sum() / 2, _FEW_STEPS):
+            raise ValueError(
+                "the responses are small counts, or multiples of one amount. A Tweedie likelihood "
+                "then grows without limit as its power nears 1: use nbinom1 or negative_binomial."
+            )
         mean = float(summaries["total"].sum() / summaries["weight"].sum())
         return self.having_learnt({"unit": mean or 1.0})
 
@@ -178,7 +186,14 @@ class TweedieFamily(ScalarFamily):
         return -1.0 * (rows.y == 0)
 
     def summary(self, rows: Rows) -> Summary:
-        return super().summary(rows) | {"total": float(rows.weights @ rows.y)}
+        positive = rows.y[rows.y > 0]
+        steps = positive / positive.min(initial=math.inf)
+        coarse = (np.abs(steps - steps.round()) < _ON_LATTICE).all() or (positive % 1 == 0).all()
+        return super().summary(rows) | {
+            "total": float(rows.weights @ rows.y),
+            "positive": len(positive),
+            "on_lattice": coarse * np.count_nonzero(steps < _FEW_STEPS),
+        }
 
     def density(self) -> RowDensity:
         return positive_densities.TweedieDensity(math.log(self.learnt["unit"]))

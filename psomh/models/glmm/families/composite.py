@@ -228,7 +228,7 @@ class CompositeFamily(ResponseFamily):
 
     @property
     def _excludes_zero(self) -> bool:
-        return self._nonzero or self._bounded or not self.base.mass_at_zero
+        return self._nonzero or not self.base.mass_at_zero
 
     @property
     def kernel(self) -> KernelRecipe:

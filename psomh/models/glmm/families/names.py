@@ -86,6 +86,11 @@ def _checked_wrappers(
         raise ValueError(f"only counts are truncated by name, not {family.name}: use trunc()")
     if options.quantile is not None and not isinstance(family, real_valued.QuantileFamily):
         raise ValueError(f"quantile= is for the quantile family, not {family.name}")
+    if options.zeros and "trunc" in wrappers:
+        raise ValueError(
+            f"trunc() cannot be combined with {options.zeros}=. For limits on what was recorded, "
+            "use cens()."
+        )
     if options.dispersion and options.known_scale:
         raise ValueError("se() leaves no noise for dispersion= to model: write se(..., sigma=TRUE)")
     return wrappers | ({"trunc"} if options.nonzero else set())
