@@ -93,8 +93,8 @@ def problem_of(model: psomh.GLMM) -> dict:
     if family.name == "ordinal":
         problem["cutpoint_weights"] = family.weights
     if family.name == "cox":
-        problem["rates"] = family.baseline.rates(rows.y)
-        problem["integrals"] = family.baseline.integrals(rows.y)
+        problem["slopes"] = family.baseline.slopes(rows.y)
+        problem["heights"] = family.baseline.heights(rows.y)
     return problem
 
 

@@ -170,11 +170,13 @@ def weibull(peer, eta):
 
 
 def cox(peer, eta):
-    rates, event = peer.problem["rates"], np.flatnonzero(peer.problem["censoring"] == 0)
-    weights = pm.Dirichlet("baseline_weights", np.ones(len(rates)))
+    slopes, event = peer.problem["slopes"], np.flatnonzero(peer.problem["censoring"] == 0)
+    prior = peer.problem["priors"][0]
+    weights = pm.HalfStudentT("baseline_weights", prior["df"], prior["scale"], shape=len(slopes))
     peer.reports.append(lambda p: {"baseline_weights": p["baseline_weights"]})
-    at_events = eta[event] + pt.log(weights @ rates[:, event])
-    return at_events.sum() - (pt.exp(eta) * (weights @ peer.problem["integrals"])).sum()
+    log_hazards = eta + weights @ peer.problem["heights"]
+    at_events = log_hazards[event] + pt.log(weights @ slopes[:, event])
+    return at_events.sum() - pt.exp(log_hazards).sum()
 
 
 def tweedie(peer, eta):

@@ -76,6 +76,12 @@ class Quadratic:
         rows = [solve(1.0 * (every == j))[coordinates] for j in every[coordinates]]
         return np.reshape(rows, (len(rows), len(rows)))
 
+    def drifts(self, coordinates: slice) -> Floats:
+        """How far their mean follows the family's parameters, along each column of `root`."""
+        solve, scores = self.conditional.solver(self.theta), self.expansion.drift
+        slopes = np.reshape([solve(each) for each in scores], scores.shape)[:, coordinates]
+        return slopes.T @ self.root[len(self.root) - len(scores) :]
+
     @property
     def log_mass(self) -> float:
         """Around this mode, by Laplace's method in theta and up to a constant of the model."""

@@ -234,7 +234,8 @@ class Study:
             level, truth["coef"] = truth["coef"][0], truth["coef"][1:]
             truth["cutpoints"] = sums - sums @ self.template.family.weights - level
         elif family == "cox":
-            truth["baseline_weights"] = rng.dirichlet(np.ones(self.template.family.baseline.size))
+            weights = self.template.family.parameters
+            truth["baseline_weights"] = from_prior(weights[0].default_prior, rng, len(weights))
         elif family == "tweedie":
             truth["power"] = 1 + rng.beta(2, 2)
             units = self.template.family.learnt["unit"] ** (2 - truth["power"])
@@ -248,10 +249,12 @@ class Study:
 
     def cox_times(self, eta, weights, entry, rng):
         """The cumulative hazard is inverted on a fine grid."""
-        grid = np.append(0, np.geomspace(1e-12, 1e6, 5000))
-        hazards = weights @ self.template.family.baseline.integrals(grid)
-        reached = np.interp(entry, grid, hazards) + rng.exponential(size=ROWS) / np.exp(eta)
-        return np.interp(reached, hazards, grid)
+        grid = np.sinh(np.linspace(-6.4, 6.4, 20001))  # of log times, to 300 either way
+        logs = weights @ self.template.family.baseline.heights(np.exp(grid))
+        with np.errstate(divide="ignore"):
+            at_entry = np.interp(np.log(entry), grid, logs, left=-np.inf)
+        reached = np.logaddexp(at_entry, np.log(rng.exponential(size=ROWS)) - eta)
+        return np.exp(np.interp(reached, logs, grid))
 
     def data(self, rng):
         """The rows, and the true parameters."""

@@ -189,7 +189,7 @@ class MultinomialCase(CategoricalCase):
 
 
 class CoxCase(Case):
-    """The data are Weibull. The density takes the splines' integrals from the family, as `unit`."""
+    """The data are Weibull. The density takes the splines from the family, as `unit`."""
 
     def simulate(self, rows=300, groups=6, seed=0):
         return Case("weibull", "log", self.additions).simulate(rows, groups, seed)
@@ -199,10 +199,12 @@ class CoxCase(Case):
         entry, code, y = np.maximum(self.allowed(data)[0], 0), data.c.to_numpy(), data.y.to_numpy()
 
         def survival(times):
-            hazards = unit(np.maximum(times, entry)) - unit(entry)
-            return np.exp(-risk.to_numpy() * (values["baseline_weights"] @ hazards))
+            ends = np.maximum(times, entry), entry
+            late, early = (np.exp(values["baseline_weights"] @ unit(t)) * (t > 0) for t in ends)
+            return np.exp(-risk.to_numpy() * (late - early))
 
-        density = (survival(y * (1 - 2e-7)) - survival(y * (1 - 1e-7))) / (1e-7 * y)
+        step = 1e-7 * y * np.where(y < np.median(y), 1, -1)  # the outermost knots are corners
+        density = (survival(y + step) - survival(y + 2 * step)) / step
         between = survival(y) - survival(data.y2.fillna(data.y).to_numpy())
         return np.log(np.choose(code + 1, [1 - survival(y), density, survival(y), between]))
 
@@ -232,7 +234,8 @@ CASES = [
     *(Case(name, USUAL.get(name, "log"), TRUNC) for name in WRAPPED),
     *(Case(name, USUAL.get(name, "log"), zeros="zero_inflation") for name in COUNTS),
     *(Case(name, USUAL.get(name, "log"), "", "hurdle", name in SPREAD) for name in WRAPPED),
-    Case("negative_binomial", "log", f"{CENS} + {TRUNC}", "zero_inflation", True),
+    Case("negative_binomial", "log", CENS, "zero_inflation", True),
+    Case("negative_binomial", "log", f"{CENS} + {TRUNC}"),
     Case("lognormal", "identity", CENS, "hurdle"),
     Case("student_t", "identity", f"{CENS} + trunc(lb=lb)"),
     Case("tweedie", "log", "", "zero_inflation", True),

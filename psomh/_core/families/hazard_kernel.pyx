@@ -1,6 +1,4 @@
-"""Proportional hazards, with a baseline that is a weighted sum of fixed functions of time."""
-
-import numpy as np
+"""Proportional hazards, where the log of the cumulative baseline is a weighted sum of splines."""
 
 from libc.math cimport exp
 
@@ -9,29 +7,35 @@ from psomh._core.families.curves cimport VALUES, Curve, Order, fill
 from psomh._core.families.graded_kernel cimport GradedKernel
 from psomh._core.families.standard_distributions cimport Standard
 from psomh._core.latent.family_kernel cimport MOST_PARAMETERS, TILE, Derivatives
-from psomh._core.linalg cimport add_scaled
+from psomh._core.linalg cimport add_scaled, multiply
 
 from psomh._core.families.standard_distributions import StandardExtremeValue
 
 
-cdef class HazardKernel(GradedKernel):
-    """The weights sum to 1. Each parameter is the log odds of one's share of what is left.
+cdef enum:  # the times at which a row needs the splines
+    SURVIVED  # the last at which its event is known not to have happened
+    EVENT  # the end of its interval; or, for an exact time, the splines' slopes there
+    ENTRY
 
-    After n, the statistics are whether the event's time is known; whether it is known only to lie
-    in an interval; each function's integral over the time survived; and each function at the
-    event, or its integral over that interval, or 1 if there was no event.
+
+cdef class HazardKernel(GradedKernel):
+    """The parameters are the logs of the weights.
+
+    After n, the statistics are four flags: the time is exact; it lies in an interval; the time
+    survived is over zero; so is that of entry. Then come the `splines` at two or three times.
     """
 
-    cdef const double[:, ::1] survived, at_event
-    cdef const double[::1] in_interval
+    cdef const double[:, :, ::1] splines
+    cdef const double[::1] in_interval, has_survived, has_entry
     cdef Standard log_hazards
 
-    def _prepare(self):
-        self.survived, self.at_event = np.split(self.statistics[3:], 2)
-        self.in_interval = self.statistics[2]
+    def _prepare(self, splines):
+        times, left = divmod(len(self.statistics) - 5, splines)
+        if splines > MOST_PARAMETERS or times not in (2, 3) or left:
+            raise ValueError("the statistics do not match the splines")
+        self.splines = self.statistics[5:].reshape(times, splines, self.rows)
+        self.in_interval, self.has_survived, self.has_entry = self.statistics[2:5]
         self.log_hazards = StandardExtremeValue() if self.statistics[2].any() else None
-        if len(self.statistics) > 3 + 2 * (MOST_PARAMETERS + 1):
-            raise ValueError("the baseline has too many functions")
 
     cdef void compute(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
@@ -39,49 +43,68 @@ cdef class HazardKernel(GradedKernel):
     ) noexcept nogil:
         cdef const double* n = &self.n[start]
         cdef const double* exact = &self.y[start]
-        cdef double[MOST_PARAMETERS + 1] weights, shares
-        cdef double[TILE] risk, exposure, hazard, log_hazard, side
-        cdef Curve event  # its log density or log probability, as a function of `log_hazard`
-        cdef double pull, later = 0, left = 1
-        cdef Py_ssize_t i, k, last = self.survived.shape[0] - 1
-        fill(size, 0, exposure)
-        fill(size, 0, hazard)
-        for k in range(last + 1):
-            shares[k] = 1 / (1 + exp(-parameters[k])) if k < last else 1
-            weights[k] = left * shares[k]
-            left /= 1 + exp(parameters[k]) if k < last else 1
-            add_scaled(size, weights[k], &self.survived[k, start], exposure)
-            add_scaled(size, weights[k], &self.at_event[k, start], hazard)
-        simd.log(size, hazard, log_hazard)
+        cdef double[MOST_PARAMETERS] weights
+        cdef double[3][TILE] sums, pulls  # of the splines at each time, and the derivatives in them
+        cdef double[TILE] eta, hazard, at_entry, log_slope
+        cdef Py_ssize_t i, k, at, times = self.splines.shape[0], count = self.splines.shape[1]
+        for k in range(count):
+            weights[k] = exp(parameters[k])
+        fill(size, 0, sums[ENTRY])
+        for at in range(times):
+            multiply(
+                False, False, 1, size, count, 1, weights, count,
+                &self.splines[at, 0, start], self.rows, 0, sums[at], size,
+            )
         for i in range(size):
-            risk[i] = self.eta[start + i] + shift[i]
-            log_hazard[i] += risk[i]
-        simd.exp(size, risk, risk)
-        if self.log_hazards is None:
-            for i in range(size):
-                event.value[i], event.slope[i] = exact[i] * log_hazard[i], exact[i]
-                event.bend[i] = 0
-        else:
-            fill(size, -1, side)
-            self.log_hazards.log_tail(size, log_hazard, side, 0, order, &event)
-            for i in range(size):
-                if not self.in_interval[start + i]:
-                    event.value[i], event.slope[i] = exact[i] * log_hazard[i], exact[i]
-                    event.bend[i] = 0
+            eta[i] = self.eta[start + i] + shift[i]
+            sums[SURVIVED][i] += eta[i]
+            sums[ENTRY][i] += eta[i]
+            log_slope[i] = sums[EVENT][i] if exact[i] else 1
+        simd.log(size, log_slope, log_slope)
+        simd.exp(size, sums[SURVIVED], hazard)
+        simd.exp(size * (times > ENTRY), sums[ENTRY], at_entry)
         for i in range(size):
-            exposure[i] *= risk[i]
-            out.value[i] = n[i] * (event.value[i] - exposure[i])
+            hazard[i] = hazard[i] if self.has_survived[start + i] else 0
+            at_entry[i] = at_entry[i] if times > ENTRY and self.has_entry[start + i] else 0
+            out.curvature[0][0][i] = n[i] * (hazard[i] - at_entry[i])
+            out.value[i] = n[i] * exact[i] * (sums[SURVIVED][i] + log_slope[i])
+            out.value[i] -= out.curvature[0][0][i]
+        for i in range(size * (order != VALUES)):
+            out.score[0][i] = n[i] * exact[i] - out.curvature[0][0][i]
+            pulls[SURVIVED][i], pulls[ENTRY][i] = n[i] * (exact[i] - hazard[i]), n[i] * at_entry[i]
+            pulls[EVENT][i] = n[i] / sums[EVENT][i] if exact[i] else 0
+        if self.log_hazards is not None:
+            add_scaled(size, 1, eta, sums[EVENT])
+            self.add_intervals(start, size, hazard, sums[EVENT], order, pulls[0], out)
         if order == VALUES:
             return
+        for k in range(count):
+            out.slope[k] = 0
+            for at in range(times):
+                out.slope[k] += weights[k] * simd.dot(size, pulls[at], &self.splines[at, k, start])
+
+    cdef void add_intervals(
+        self, Py_ssize_t start, Py_ssize_t size, const double* at_start, const double* log_at_end,
+        Order order, double* pulls, Derivatives* out,
+    ) noexcept nogil:
+        """The log chance of an event in each interval, given the cumulative hazards at its ends."""
+        cdef double[TILE] within, log_within, side
+        cdef Curve chance
+        cdef double n, ratio
+        cdef Py_ssize_t i
+        simd.exp(size, log_at_end, within)
         for i in range(size):
-            out.score[0][i] = n[i] * (event.slope[i] - exposure[i])
-            out.curvature[0][0][i] = n[i] * (exposure[i] - event.bend[i])
-            hazard[i], risk[i] = n[i] * event.slope[i] / hazard[i], n[i] * risk[i]
-        for k in range(last, -1, -1):
-            pull = weights[k] * (  # the derivative in the log of this weight alone
-                simd.dot(size, hazard, &self.at_event[k, start])
-                - simd.dot(size, risk, &self.survived[k, start])
-            )
-            if k < last:
-                out.slope[k] = (1 - shares[k]) * pull - shares[k] * later
-            later += pull
+            within[i] = within[i] - at_start[i] if self.in_interval[start + i] else 1
+        simd.log(size, within, log_within)
+        fill(size, -1, side)
+        self.log_hazards.log_tail(size, log_within, side, 0, order, &chance)
+        for i in range(size):
+            if not self.in_interval[start + i]:
+                continue
+            n, ratio = self.n[start + i], at_start[i] / within[i]
+            out.value[i] += n * chance.value[i]
+            if order != VALUES:
+                out.score[0][i] += n * chance.slope[i]
+                out.curvature[0][0][i] -= n * chance.bend[i]
+                pulls[SURVIVED * TILE + i] -= n * chance.slope[i] * ratio
+                pulls[EVENT * TILE + i] = n * chance.slope[i] * (1 + ratio)

@@ -40,12 +40,3 @@ cdef inline double digamma(double x) noexcept nogil:
     return total + log(x) - 0.5 / x - t * (
         1. / 12 - t * (1. / 120 - t * (1. / 252 - t * (1. / 240 - t * (1. / 132))))
     )
-
-
-cdef inline double trigamma(double x) noexcept nogil:
-    cdef double t, total = 0
-    while 0 <= x < 10:
-        total += 1 / (x * x)
-        x += 1
-    t = 1 / (x * x)
-    return total + 0.5 * t + (1 + t * (1. / 6 - t * (1. / 30 - t * (1. / 42 - t / 30)))) / x

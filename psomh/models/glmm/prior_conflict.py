@@ -60,7 +60,8 @@ class Estimates:
         """Of `whitener` times the `coefficients`."""
         origin, *ends = self._values(np.eye(self.fixed.size + 1, self.fixed.size, k=-1), centred)
         slopes = (ends - origin) @ whitener.T
-        return slopes.T @ self.quadratic.covariance(self._own) @ slopes
+        drifts = self.quadratic.drifts(self._own)
+        return slopes.T @ (self.quadratic.covariance(self._own) + drifts @ drifts.T) @ slopes
 
     @property
     def _own(self) -> slice:

@@ -118,6 +118,11 @@ class Structure:
         measured = self.fitted.curvature_per_effect(self.layout) > WELL_MEASURED
         return len(self.fitted.theta) >= (_VERY_MANY_SCALES if measured else _MANY_SCALES)
 
+    @property
+    def many_parameters(self) -> bool:
+        """Whether the family has so many of its own that fitting proposals for them is slow."""
+        return len(self.layout.family.parameters) > _FEW_SCALES
+
     @cached_property
     def hidden_tails(self) -> bool:
         """Whether a normal proposal may cut off tails in a way that no pilot would show."""
@@ -156,7 +161,7 @@ class Structure:
     @property
     def tiny_groups(self) -> bool:
         """Whether summing the groups out is quicker than following the gradient."""
-        if self.tree is None:
+        if self.tree is None or (self.whitens and self.many_parameters):
             return False
         if len(self.tree.layers) == 1 and len(self.tree.shared) <= _FEW_SHARED:
             return True

@@ -50,6 +50,8 @@ def whitened_regression(posterior: LatentPosterior) -> Transported:
     fitted, joint = posterior.quadratic, posterior.target
     rows = posterior.compiled_rows("'whitened'")
     root = block_diag(np.linalg.cholesky(fitted.covariance(slice(None))), fitted.root)
+    root[: posterior.layout.latent, posterior.layout.latent :] = fitted.drifts(slice(None))
+    root = np.linalg.cholesky(root @ root.T).astype(np.float64)
     wide = WideJoint(
         joint, rows.compacted() if type(rows) is RowLikelihood else rows, posterior.layout.prior
     )

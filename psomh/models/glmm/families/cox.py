@@ -13,24 +13,25 @@ from psomh.latent.family import FamilyPoints, KernelRecipe, Parameters, Summarie
 from psomh.latent.family_parameters import Shape
 from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
-from psomh.models.glmm.families.baseline_hazard import GRID_POINTS, BaselineHazard, counts_on_grid
+from psomh.models.glmm.families.baseline_hazard import BaselineHazard, counts_on_grid, log_time_grid
 from psomh.models.glmm.families.censoring import Ranges
 from psomh.models.glmm.families.links import LOG, LOGIT
+from psomh.models.glmm.families.partial_likelihood import martingale_residuals
 from psomh.models.glmm.families.response_family import ResponseFamily, RowTotal
 from psomh.posterior import Variable
-from psomh.priors import BetaPrime, ScalePrior
+from psomh.priors import HalfT, ScalePrior
 from psomh.runtime import validate
 
 _LOG_EXPONENTIALS = np.linspace(-14, 4.5, 38)
 """Nodes in the log of an exponential variate, over which a time is averaged to about 1e-4."""
+_TYPICAL_RISE = 4.5
+"""Of the log of the cumulative hazard, leaving out its long tails before and after most events."""
+_MANY_SPLINES = 6
+"""Each weight's prior pulls on the coefficients, so with this many it has the heaviest tail."""
 
 
 class CoxFamily(ResponseFamily):
-    """The cumulative hazard is exp(eta) times a `BaselineHazard`, whose weights sum to 1.
-
-    Those have a uniform prior. The parameters are the odds of each one's share of what the earlier
-    ones leave, which are then independent.
-    """
+    """The log of the cumulative hazard is eta plus a `BaselineHazard`, with positive weights."""
 
     name = "cox"
     links = (LOG,)
@@ -40,37 +41,30 @@ class CoxFamily(ResponseFamily):
 
     def having_learnt(self, learnt: Saved) -> Self:
         family = super().having_learnt(learnt)
-        family.baseline = BaselineHazard(learnt["knots"], learnt["power"], learnt["exposures"])
-        family.parameters = tuple(
-            Shape(
-                "baseline_weights", default_prior=BetaPrime(1, later), noise_power=0.0,
-                first_guess=-math.log(later), adjustable=False,
-            )
-            for later in range(family.baseline.size - 1, 0, -1)
-        )  # fmt: skip
+        family.baseline = BaselineHazard(learnt["knots"], learnt["centres"])
+        size = family.baseline.size
+        weight = Shape(
+            "baseline_weights",
+            default_prior=HalfT(1 if size >= _MANY_SPLINES else 3, _TYPICAL_RISE / size),
+            noise_power=0.0,
+            first_guess=math.log(_TYPICAL_RISE / size),
+            adjustable=False,
+        )
+        family.parameters = (weight,) * size
         return family
 
     def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         if not (last := float(summaries["last"].max())) > 0:
             raise ValueError("every time is zero, which leaves no data")
-        baseline = BaselineHazard([last], 1.0)
-        if (first := summaries["first_event"].min()) < math.inf:
-            grid = np.geomspace(first, last, GRID_POINTS if first < last else 1)
-            baseline = BaselineHazard.placed(grid, total(partial(self._event_counts, grid)), last)
-        exposures = total(partial(self._exposures, baseline))
-        baseline = baseline.exposed_to(exposures, float(summaries["weight"].sum()))
-        return self.having_learnt(
-            {k: getattr(baseline, k) for k in ("knots", "power", "exposures")}
-        )
+        grid = log_time_grid(float(summaries["first_event"].min()), last)
+        baseline = BaselineHazard(grid[[0, -1]])
+        if summaries["events"].any():
+            baseline = BaselineHazard.placed(grid, total(partial(self._event_counts, grid)))
+        return self.having_learnt({"knots": baseline.knots, "centres": baseline.centres})
 
     def _event_counts(self, grid: Floats, rows: Rows) -> Floats:
         times = np.mean(self._ranges(rows)[1], axis=0)
         return counts_on_grid(grid, times, rows.weights * np.isfinite(times))
-
-    def _exposures(self, baseline: BaselineHazard, rows: Rows) -> Floats:
-        entry, ranges = self._ranges(rows)
-        exits = np.where(np.isfinite(ranges.upper), np.mean(ranges, axis=0), ranges.lower)
-        return (baseline.integrals(exits) - baseline.integrals(entry)) @ rows.weights
 
     def _ranges(self, rows: Rows) -> tuple[Floats, Ranges]:
         """When each row came under observation, and when its event may have been."""
@@ -104,55 +98,60 @@ class CoxFamily(ResponseFamily):
         }
 
     def response_scale(self, summaries: Summaries) -> ResponseScale:
-        """The events for each row. Half an event keeps its logarithm finite."""
+        """A typical event has about half of the events for each row behind it."""
         events, total = summaries["events"].sum(), summaries["weight"].sum()
-        level = math.log((events + 0.5) / total)
+        level = math.log((events + 1) / 2 / total)
         return ResponseScale(level + LOGIT.response_scale(summaries).location, 1.0)
 
     @property
     def kernel(self) -> KernelRecipe:
-        return KernelRecipe(HazardKernel, 5.0 + 0.6 * self.baseline.size)
+        return KernelRecipe(HazardKernel, 6.0 + 0.6 * self.baseline.size, (self.baseline.size,))
 
     def statistics(self, rows: Rows) -> list[Floats]:
-        (entry, (lower, upper)), integrals = self._ranges(rows), self.baseline.integrals
+        (entry, (lower, upper)), heights = self._ranges(rows), self.baseline.heights
         exact = censoring.censoring_codes(rows) == censoring.NONE
-        between = ~exact & np.isfinite(upper)
-        at_event = np.ones((self.baseline.size, len(rows)))
-        at_event[:, exact] = self.baseline.rates(rows.y[exact])
-        at_event[:, between] = integrals(upper[between]) - integrals(lower[between])
-        survived = integrals(lower) - integrals(entry)
-        return [np.ones(len(rows)), 1.0 * exact, 1.0 * between, *survived, *at_event]
+        between, at_event = ~exact & np.isfinite(upper), np.zeros((self.baseline.size, len(rows)))
+        at_event[:, exact] = self.baseline.slopes(rows.y[exact])
+        at_event[:, between] = heights(upper[between])
+        flags = np.array([np.ones(len(rows)), exact, between, lower > 0, entry > 0])
+        return [
+            *flags,
+            *heights(lower),
+            *at_event,
+            *(heights(entry) if "lb" in rows.additions else []),
+        ]
 
     def constant(self, rows: Rows) -> Floats:
-        exact = censoring.censoring_codes(rows) == censoring.NONE
-        return np.where(exact, self.baseline.log_pace(np.where(exact, rows.y, 1)), 0)
+        return -np.log(np.where(censoring.censoring_codes(rows) == censoring.NONE, rows.y, 1))
+
+    def free_scores(self, rows: Rows, eta: Floats) -> Floats | None:
+        codes, (entry, _) = censoring.censoring_codes(rows), self._ranges(rows)
+        event = (codes == censoring.NONE) & (rows.y > entry) & (rows.weights > 0)
+        if not (event.any() and np.isin(codes, [censoring.NONE, censoring.RIGHT]).all()):
+            return None
+        return martingale_residuals(entry, rows.y, event, rows.weights, eta)
 
     def variables(self) -> dict[str, Variable]:
         splines = [str(j + 1) for j in range(self.baseline.size)]
         return {"baseline_weights": Variable({"spline": splines}, minor=True)}
 
     def describe_priors(self, priors: list[ScalePrior]) -> dict[str, str]:
-        return {"baseline_weights": f"Dirichlet(1), for {self.baseline.size} splines"}
+        return {"baseline_weights": f"{priors[0].prior} for each of {self.baseline.size} splines"}
 
     def record(self, points: FamilyPoints) -> Values:
-        taken, left = (-np.logaddexp(0, sign * points.coordinates) for sign in (-1, 1))
-        logs = np.pad(taken, [(0, 0), (0, 1)]) + np.pad(left.cumsum(axis=1), [(0, 0), (1, 0)])
-        return {"baseline_weights": np.exp(logs)}
+        return {"baseline_weights": np.exp(points.coordinates)}
 
     def locate(self, values: Values) -> FamilyPoints:
-        weights = values["baseline_weights"]
-        return FamilyPoints(np.log(weights[:, :-1] / weights[:, :0:-1].cumsum(axis=1)[:, ::-1]))
-
-    def log_jacobian(self, coordinates: Floats) -> Floats:
-        return np.log(self.record(FamilyPoints(coordinates))["baseline_weights"]).sum(axis=1)
+        return FamilyPoints(np.log(values["baseline_weights"]))
 
     def _times(
         self, eta: Floats, parameters: Parameters, rows: Rows, log_exponentials: Floats
     ) -> Floats:
         """When each row's cumulative hazard since entry reaches the exponential variates."""
         weights, entry = parameters["baseline_weights"][:, 0], self._ranges(rows)[0]
-        with np.errstate(over="ignore"):
-            reached = weights @ self.baseline.integrals(entry) + np.exp(log_exponentials - eta[0])
+        at_entry = np.where(entry > 0, weights @ self.baseline.heights(entry), -np.inf)
+        with np.errstate(over="ignore", divide="ignore"):
+            reached = np.logaddexp(at_entry, log_exponentials - eta[0])
             return np.maximum(self.baseline.inverse(weights, reached), entry)
 
     def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:

@@ -154,6 +154,10 @@ class ResponseFamily(Family):
         cause = "the predictors fit some responses perfectly (partial or complete separation)."
         return f"{cause} {advice}"
 
+    def free_scores(self, rows: Rows, eta: Floats) -> Floats | None:
+        """If it has a smooth baseline: the rows' scores once that is left wholly free, if known."""
+        return None
+
     def needs(self, kind: str) -> set[str]:
         """What a `kind` of prediction needs of new rows: "trials", and names of additions."""
         wanted = set() if kind not in ("mean", "response") else {"lb", "ub"}

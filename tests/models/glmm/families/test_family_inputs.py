@@ -13,6 +13,7 @@ from support.family_cases import CASES, CENS, COUNTS, TRUNC, Case
 
 import psomh
 from psomh.models.definition import definition_of
+from psomh.models.glmm.families.partial_likelihood import martingale_residuals
 from psomh.models.glmm.glmm import parts_of
 
 F = psomh.GLMM.from_formula
@@ -35,7 +36,7 @@ ERRORS = [
     ("t | cens(code) ~ 1", "weibull", {}, "censoring code code must be 'none'.* row 2 is 'rihgt'"),
     ("t | cens(k) ~ 1", "weibull", {}, "censoring code k .* row 3 is '3'"),
     ("Surv(t, k) ~ 1", "cox", {}, "where the event happened.* row 0 is '2'"),
-    ("Surv(n, t, c) ~ 1", "cox", {}, "not come before .* row 1 is 1"),
+    ("Surv(n, t, c) ~ 1", "cox", {}, "come after the entry.* row 0 is 3"),
     ("t | cens(between) ~ 1", "weibull", {}, "row 1 is censored to an interval"),
     ("t | cens(between, end) ~ 1", "weibull", {}, "above the response.* row 1 is 0.5"),
     ("t | cens(between, gap) ~ 1", "weibull", {}, "above the response.* row 1 is nan"),
@@ -62,6 +63,9 @@ ERRORS = [
     ("t ~ 1", "truncated_gaussian", {"hurdle": "~ 1"}, "only counts are truncated by name"),
     ("t ~ 1", "lognormal", {"link": "log"}, "leave out link="),
     ("I(1e9 * k) | cens(1) ~ 1", "poisson", {}, "truncated only below .* row 0"),
+    ("t | trunc(lb=n) ~ 1", "cox", {}, "not come before .* row 1 is 1"),
+    ("k | trunc(ub=5) ~ 1", "zero_inflated_poisson", {}, "cannot be combined"),
+    ("t ~ x + frailty(grade)", "cox", {}, r"write \(1\|group\)"),
     ("t ~ 1", "inverse.gaussian", {}, "no inverse_gaussian family"),
     ("t ~ 1", "gamma", {"dispersion": "~ x", "priors": OF_SHAPE}, "Intercept_dispersion"),
 ]  # fmt: skip
@@ -212,6 +216,48 @@ def test_reversible_jump_selects_in_the_predictor_that_is_named(rows):
         psomh.sample(model, method="rj")
     with pytest.raises(psomh.NotApplicableError, match="ordinal"):
         psomh.sample(F("k ~ x", rows, family="ordinal"), method="rj")
+
+
+def test_tweedie_refuses_small_counts_but_not_rounded_amounts(rows):
+    for unit in (1, 0.25):
+        with pytest.raises(ValueError, match="small counts"):
+            F("y ~ 1", {"y": unit * rows.k}, family="tweedie")
+    assert "power" in repr(
+        F("y ~ 1", {"y": np.append(np.round(300 * rows.t), 1)}, family="tweedie")
+    )
+
+
+def test_the_partial_likelihoods_scores_are_efrons():
+    rng = np.random.default_rng(0)
+    time, event, eta = rng.integers(2, 7, 30) * 1.0, rng.random(30) < 0.7, rng.normal(size=30)
+    entry = time - rng.choice([1, 9], 30)
+
+    def efron(eta):
+        total = eta[event].sum()
+        for t in np.unique(time[event]):
+            tied, at_risk = np.exp(eta[event & (time == t)]), np.exp(eta[(entry < t) & (t <= time)])
+            total -= np.log(at_risk.sum() - np.arange(len(tied)) / len(tied) * tied.sum()).sum()
+        return total
+
+    slopes = [(efron(eta + step) - efron(eta - step)) / 2e-6 for step in 1e-6 * np.eye(30)]
+    assert_allclose(martingale_residuals(entry, time, event, np.ones(30), eta), slopes, atol=1e-6)
+
+
+def test_a_baseline_follows_a_strong_predictor_and_is_doubted_at_a_sharp_peak():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=400), rng.exponential(size=400)
+    strong = F("t ~ x", {"t": np.exp(np.arcsinh(np.log(noise) - 3 * x)), "x": x}, family="cox")
+    estimates = definition_of(strong).estimates()
+    assert abs(estimates.coefficients(False)[1] - 3) < 0.4  # three errors of the partial likelihood
+    assert not definition_of(strong).cautions()
+    time = np.where(noise < 0.04, 1 + noise, 30 * noise)  # a few events at once, then a lull
+    cut = pd.DataFrame(
+        {"from": 0.0, "t": np.minimum(time, 1.05), "e": time < 1.05, "x": 1.0 * (x > 0)}
+    )
+    later = pd.DataFrame({"from": 1.05, "t": time, "e": True, "x": 0.0})[time > 1.05]
+    assert "partial likelihood" in cautions(
+        "Surv(`from`, t, e) ~ x", pd.concat([cut, later]), "cox"
+    )
 
 
 def test_a_second_predictor_must_be_a_formula(rows):

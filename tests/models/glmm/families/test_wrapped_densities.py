@@ -25,7 +25,7 @@ def built(request):
 
 def unit_of(model):
     family = model.family
-    return family.baseline.integrals if family.name == "cox" else family.learnt.get("unit")
+    return family.baseline.heights if family.name == "cox" else family.learnt.get("unit")
 
 
 def test_the_likelihood_is_scipys(built):
@@ -64,8 +64,7 @@ def test_its_variables_map_back_with_the_right_jacobian(built):
 
     def flat(point):
         values = layout.record(point[None], None)
-        free = (v[0, :-1] if k == "baseline_weights" else v[0] for k, v in values.items())
-        return np.hstack([*free])
+        return np.hstack([v[0] for v in values.values()])
 
     values, steps = layout.record(point[None], None), 1e-6 * np.eye(len(point))
     assert values.keys() == model.variables.keys()
