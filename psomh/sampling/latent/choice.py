@@ -158,9 +158,8 @@ def _worth_piloting(s: Structure) -> bool:
 
 TABLE = [
     # What the structure alone decides
-    Row("whitened", lambda s: s.regression and s.whitens and s.many_parameters
-        and not s.against_walls, Pilots.whitened,
-        "The family's parameters are too many for independent proposals."),
+    Row("whitened", lambda s: s.whitens and s.many_parameters and not s.defeats_paths,
+        Pilots.whitened, "The family's parameters are too many for independent proposals."),
     Row("imh", lambda s: s.small_regression and s.skewed_regression, Pilots.regression),
     Row("whitened", lambda s: s.whitens and s.skewed_regression, Pilots.whitened,
         "The posterior is skewed, so paths followed the gradient."),

@@ -20,6 +20,8 @@ _LOOSE_LOG_SD = 0.2
 """With a larger posterior sd of a log sd, its tail reaches where no one quadratic holds."""
 _FEW_SCALES, _MANY_SCALES, _VERY_MANY_SCALES = 3, 6, 10
 """Coordinates of theta: too few for a correlation, and those of three and four columns."""
+_MANY_PARAMETERS = 3
+"""Of a family: the gaps between cutpoints, or the weights of splines. Each may have a long tail."""
 _BARELY_MEASURED = 1.0
 """With less curvature for each effect, even a gradient's path stumbles on the effects' skew."""
 _MOSTLY_WEAK = 0.5
@@ -121,7 +123,7 @@ class Structure:
     @property
     def many_parameters(self) -> bool:
         """Whether the family has so many of its own that fitting proposals for them is slow."""
-        return len(self.layout.family.parameters) > _FEW_SCALES
+        return len(self.layout.family.parameters) >= _MANY_PARAMETERS
 
     @cached_property
     def hidden_tails(self) -> bool:
@@ -161,18 +163,23 @@ class Structure:
     @property
     def tiny_groups(self) -> bool:
         """Whether summing the groups out is quicker than following the gradient."""
-        if self.tree is None or (self.whitens and self.many_parameters):
+        if self.tree is None:
             return False
         if len(self.tree.layers) == 1 and len(self.tree.shared) <= _FEW_SHARED:
             return True
         return not self.whitens or (self.barely_measured and self.posterior.cost > _FEW_ROWS)
 
     @property
+    def defeats_paths(self) -> bool:
+        """Whether it has a mode, a tail or a wall that a gradient's path may not cope with."""
+        return bool(self.fitted.theta_modes or self.open_tails or self.against_walls)
+
+    @property
     def needs_quadrature(self) -> bool:
         """Whether the safest method is called for, or else is cheap or the quickest."""
         if self.tree is None:
             return False
-        if self.fitted.theta_modes or self.open_tails or self.against_walls:
+        if self.defeats_paths:
             return True
         if not self.tiny_groups:
             return False
