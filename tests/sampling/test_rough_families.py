@@ -112,7 +112,9 @@ def test_rounding_in_a_truncation_makes_no_mode():
     ).all()
 
 
-def test_whitened_survives_a_marginal_that_rises_where_the_posterior_does_not():
+def test_whitened_survives_a_marginal_that_rises_where_the_posterior_does_not(monkeypatch):
+    # Priors as narrow as the responses are what put the anchor beside the false rise.
+    monkeypatch.setattr("psomh.models.glmm.families.composite._TRUNCATION_WIDENING", 1.0)
     marginal = (fitted := natural(model := half_normal_rows()).quadratic).marginal
     assert marginal.log_density(fitted.theta - [0, 0, 4]) > marginal.log_density(fitted.theta)
     ours = psomh.sample(model, method="whitened", seed=1)
