@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from psomh.latent.design import linear_predictors
+from psomh.models.glmm.families.partial_likelihood import refitted_baseline
 from psomh.models.glmm.families.response_family import ResponseFamily
 from psomh.models.glmm.prior_conflict import (
     Conflict,
@@ -75,10 +76,13 @@ def _of_baseline(parts: Specification, own: Estimates) -> Iterator[str]:
     eta = linear_predictors(family, parts.terms, rows, own.layout.record(point[None], None))[:, 0]
     if (free := family.free_scores(rows, eta[0])) is None:
         return
-    scores = family.kernel(family.statistics(rows), eta).at_base(point[own.layout.parameters]).score
+    kernel, parameters = family.kernel(family.statistics(rows), eta), point[own.layout.parameters]
+    smooth = kernel.at_base(parameters)
+    if parts.others:  # frailties vary less when held at their means, and both baselines must adapt
+        smooth = refitted_baseline(kernel, parameters, rows.weights)
     columns = fixed.moments.centred(rows.terms[fixed.variable].matrix)
     covariance = own.covariance(True, np.eye(fixed.size))
-    shifts = covariance @ (columns.T @ (free - rows.weights * scores[0]))
+    shifts = covariance @ (columns.T @ (free - rows.weights * smooth.score[0]))
     bent = np.abs(shifts) > _BENT * np.sqrt(covariance.diagonal())
     moves = [
         f"{name} by about {shifts[j]:+.2g}"

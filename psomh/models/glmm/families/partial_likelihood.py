@@ -3,7 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from psomh._core.latent.family_kernel import FamilyKernel, RowDerivatives
 from psomh._typing import Floats
+
+_MOST_STEPS, _REACH = 25, 3.0
+"""Of a refit, which starts near its end: its steps, and how far it may move any logarithm."""
 
 
 def martingale_residuals(
@@ -26,3 +30,21 @@ def martingale_residuals(
     exposure = hazards[end] - hazards[first]
     exposure[event] -= np.bincount(at, gone * steps)[which]
     return weights * event - risk * exposure
+
+
+def refitted_baseline(kernel: FamilyKernel, parameters: Floats, weights: Floats) -> RowDerivatives:
+    """The rows' derivatives under the level and `parameters` that best suit their predictors."""
+    from scipy.optimize import minimize
+
+    ones = np.ones((1, len(weights)))
+
+    def derivatives(change: Floats) -> RowDerivatives:
+        return kernel.averaged(parameters + change[1:], ones, change[None, :1], np.ones(1))
+
+    start = np.zeros(1 + len(parameters))
+    with np.errstate(all="ignore"):
+        best = minimize(
+            lambda change: -weights @ derivatives(change).value, start, method="L-BFGS-B",
+            bounds=[(-_REACH, _REACH)] * len(start), options={"maxiter": _MOST_STEPS},
+        )  # fmt: skip
+    return derivatives(best.x)

@@ -243,6 +243,15 @@ def test_the_partial_likelihoods_scores_are_efrons():
     assert_allclose(martingale_residuals(entry, time, event, np.ones(30), eta), slopes, atol=1e-6)
 
 
+def test_frailties_raise_no_doubt_of_a_smooth_baseline_and_hide_none():
+    rng = np.random.default_rng(0)
+    x, pair = rng.normal(size=600), np.arange(600) // 2
+    time = rng.exponential(size=600) * np.exp(rng.normal(0, 1.5, 300)[pair] - x)
+    assert cautions("t ~ x + (1|g)", {"t": time, "x": x, "g": pair}, "cox") == ""
+    coarse = {"t": np.ceil(rng.exponential(size=600) * np.exp(-2 * x)), "x": x, "g": pair % 10}
+    assert "partial likelihood" in cautions("t ~ x + (1|g)", coarse, "cox")
+
+
 def test_a_baseline_follows_a_strong_predictor_and_is_doubted_at_a_sharp_peak():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=400), rng.exponential(size=400)
