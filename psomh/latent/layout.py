@@ -12,7 +12,8 @@ from psomh._typing import Floats, Ints, Values
 from psomh.latent.data_scales import ResponseScale
 from psomh.latent.family import LEVEL, Family, FamilyPoints
 from psomh.latent.term import Term, TermPoints
-from psomh.priors import LogForm, ScalePrior
+from psomh.log_form import LogForm
+from psomh.priors import ScalePrior
 from psomh.runtime.forks import cached_property
 
 

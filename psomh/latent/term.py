@@ -10,8 +10,9 @@ from psomh._core.latent.precisions import Precision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
 from psomh.latent.rows import TermRows
+from psomh.log_form import LogForm
 from psomh.posterior import Variable
-from psomh.priors import LogForm, Priors
+from psomh.priors import Priors
 from psomh.runtime.state_pickling import without_cache
 
 if TYPE_CHECKING:

@@ -13,8 +13,9 @@ import numpy as np
 from psomh._typing import Floats, Ints
 from psomh.latent.layout import Layout
 from psomh.latent.quadratic import Quadratic
+from psomh.log_form import LogForm
 from psomh.models.glmm.terms.fixed_term import FixedTerm
-from psomh.priors import LogForm, ScalePrior
+from psomh.priors import ScalePrior
 from psomh.runtime.forks import cached_property
 
 _CONFLICT = 4.0

@@ -12,13 +12,13 @@ from psomh._typing import Floats, Saved, Values
 from psomh.latent.data_scales import ColumnMoments
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, DesignSlot, Term, TermPoints
+from psomh.log_form import LogForm
 from psomh.models.glmm.terms.random_term import IndependentTerm
 from psomh.posterior import Variable
 from psomh.priors import (
     LKJ,
     InverseGamma,
     InverseWishart,
-    LogForm,
     Priors,
     ScalePrior,
     is_named,

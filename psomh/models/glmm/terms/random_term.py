@@ -13,8 +13,9 @@ from psomh.latent.data_scales import ColumnMoments, check_size
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, DesignSlot, SparseMatrix, Term, TermPoints
+from psomh.log_form import LogForm
 from psomh.posterior import Variable
-from psomh.priors import LogForm, Priors, ScalePrior
+from psomh.priors import Priors, ScalePrior
 from psomh.runtime import validate
 
 MOST_LEVELS = 10_000_000
