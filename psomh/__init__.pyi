@@ -23,6 +23,7 @@ from psomh.optimize.swarm.minimize import maximize as maximize
 from psomh.optimize.swarm.minimize import minimize as minimize
 from psomh.priors import LKJ as LKJ
 from psomh.priors import Exponential as Exponential
+from psomh.priors import Fixed as Fixed
 from psomh.priors import Gamma as Gamma
 from psomh.priors import HalfNormal as HalfNormal
 from psomh.priors import HalfT as HalfT

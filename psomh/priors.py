@@ -13,6 +13,37 @@ from psomh.log_form import LogForm
 from psomh.runtime import validate
 
 
+@dataclass(frozen=True, init=False)
+class FixedForm(LogForm):
+    """In place of a density: the sampler's coordinate is the constant `coordinate`.
+
+    `Layout` leaves such a coordinate out of the point, so no kernel sees this form.
+    """
+
+    coordinate: float = 0.0
+
+    def __init__(self, coordinate: float) -> None:
+        super().__init__(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
+        object.__setattr__(self, "coordinate", coordinate)
+
+    def of_root(self) -> "FixedForm":
+        return FixedForm(self.coordinate / 2)
+
+    def above(self, lower: float) -> "FixedForm":
+        if not lower:
+            return self
+        if self.coordinate <= math.log(lower):
+            raise ValueError(f"Fixed({math.exp(self.coordinate):g}) must be above {lower:g}")
+        return FixedForm(math.log(math.exp(self.coordinate) - lower))
+
+    @property
+    def peak(self) -> float:
+        return self.coordinate
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.full(count, self.coordinate)
+
+
 class Distribution:
     """A prior, as a frozen dataclass whose fields are its arguments."""
 
@@ -159,6 +190,29 @@ class InverseGamma(PositivePrior):
 
 
 @dataclass(frozen=True, repr=False)
+class Fixed(PositivePrior):
+    """In place of a prior: an sd, a variance or a shape is known, and is not estimated.
+
+    Args:
+        value: The constant, which every draw then holds.
+
+    Example:
+        >>> psomh.Priors(sd={"residual": psomh.Fixed(0.5)}).sd
+        {'residual': Fixed(0.5)}
+    """
+
+    value: float
+
+    def __post_init__(self) -> None:
+        validate.number("Fixed's value", self.value)  # a correlation may be zero or negative
+
+    def _form(self) -> FixedForm:
+        if self.value <= 0:
+            raise ValueError(f"a fixed sd, variance or shape must be positive, not {self}")
+        return FixedForm(math.log(self.value))
+
+
+@dataclass(frozen=True, repr=False)
 class BetaPrime(PositivePrior):
     """The odds of a share that is Beta(a, b). Only families use it, so it is not public."""
 
@@ -281,8 +335,10 @@ class Priors:
 
 DISTRIBUTIONS = {
     kind.__name__: kind
-    for kind in (Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, LKJ, InverseWishart)
-}
+    for kind in (
+        Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, Fixed, LKJ, InverseWishart
+    )
+}  # fmt: skip
 """All that a command line may name. A file may also name `BetaPrime`."""
 
 Prior = TypeVar("Prior", bound=Distribution)
