@@ -1,0 +1,96 @@
+"""The methods of a `Fit` that check its model against the data."""
+
+from typing import TYPE_CHECKING
+
+from psomh._typing import Seed, Table
+from psomh.results.checks import criteria, influence, predictive
+from psomh.results.fit_methods.record_holder import RecordHolder
+from psomh.results.quantities import Names
+from psomh.runtime.errors import warn
+from psomh.runtime.seeds import Seeds
+from psomh.runtime.threads import with_serial_blas
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class CheckMethods(RecordHolder):
+    @with_serial_blas
+    def check(
+        self, new: Table = None, *, prob: float = 0.95,
+        discrepancies: predictive.Discrepancies = None, draws: int = 4000, seed: Seed = None,
+    ) -> predictive.PredictiveCheck:  # fmt: skip
+        """Set the data beside replicates of them: a posterior predictive check.
+
+        Args:
+            new: Held-out rows, with their response, to check instead of the fitted ones.
+            prob: The probability of each row's predictive interval.
+            discrepancies: Functions `f(y)` or `f(y, draw)` by name; each gets a p-value.
+            draws: Use at most this many draws, evenly spaced.
+            seed: For the replicates.
+
+        Returns:
+            The check, to print or `plot`. Its `table` has a row for each observation.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> check = fit.check(discrepancies={"largest": np.max}, seed=1)
+        """
+        model = predictive.model_to_check(self._record, new, draws)
+        return predictive.predictive_check(model, Seeds.from_user(seed), prob, discrepancies)
+
+    @with_serial_blas
+    def importance(
+        self, variables: Names = None, *, draws: int = 1000, seed: Seed = None
+    ) -> "DataFrame":
+        """How the fit to the data suffers when each coefficient or random term is set to zero.
+
+        Args:
+            variables: What to set to zero; by default, each coefficient and each random term.
+            draws, seed: As for `check`.
+
+        Returns:
+            The measures of `check` and the mean deviance, with a row for each removal.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> table = fit.importance(seed=1)
+        """
+        return influence.importance(self._record, variables, draws, seed)
+
+    @with_serial_blas
+    def sensitivity(self, prior: influence.OtherPrior, variables: Names = None) -> "DataFrame":
+        """How means and sds would change under another prior, found by reweighting the draws.
+
+        Args:
+            prior: A `Priors`, a model that differs only in its prior, or a function that gives
+                the whole log prior density of one draw, a dict of variables.
+            variables: As for `summary`.
+
+        Returns:
+            A row for each parameter: its mean and sd, old and new, and the `shift` in sds.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> table = fit.sensitivity(psomh.Priors(coef=psomh.Normal(1, 1)))
+        """
+        return influence.sensitivity(self._record, prior, variables)
+
+    @with_serial_blas
+    def criterion(self, name: str = "loo") -> criteria.Criterion:
+        """Estimate the accuracy of predictions for new rows. It warns if that is in doubt.
+
+        Args:
+            name: "loo" (Pareto-smoothed), "waic", "dic" or "bpic".
+
+        Returns:
+            The estimate `elpd`, with its `se`, `p`, `deviance` and `pointwise` parts.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> elpd = fit.criterion("waic").elpd
+        """
+        result = criteria.criterion(self._record, name)
+        if result.warning:
+            warn(result.warning)
+        return result
