@@ -9,6 +9,7 @@ from psomh._core cimport simd
 from psomh._core.families.curves cimport CURVATURES, GRADIENTS, VALUES, Curve, Order, fill
 from psomh._core.families.graded_kernel cimport GradedKernel
 from psomh._core.families.standard_distributions cimport Between, Standard
+from psomh._core.latent.clipped_curvature cimport clip_curvature
 from psomh._core.latent.family_kernel cimport MOST_PARAMETERS, MOST_PREDICTORS, TILE, Derivatives
 
 cdef double FAR = 1e100  # stands for the infinite cutpoint at either end; its square is finite
@@ -53,9 +54,7 @@ cdef class ThresholdKernel(GradedKernel):
         Derivatives* out,
     ) noexcept nogil:
         """A heavy tail has a negative curvature, and is given none."""
-        cdef Py_ssize_t i
-        for i in range(size):
-            out.curvature[0][0][i] = max(out.curvature[0][0][i], 0.0)
+        clip_curvature(size, out)
 
 
 cdef class OrdinalKernel(GradedKernel):
@@ -121,9 +120,7 @@ cdef class OrdinalKernel(GradedKernel):
         Derivatives* out,
     ) noexcept nogil:
         """The curvature of a narrow category can round to less than zero."""
-        cdef Py_ssize_t i
-        for i in range(size):
-            out.curvature[0][0][i] = max(out.curvature[0][0][i], 0.0)
+        clip_curvature(size, out)
 
 
 cdef class MultinomialKernel(GradedKernel):

@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport M_PI, exp, fabs, log
 
 from psomh._core cimport simd
+from psomh._core.latent.clipped_curvature cimport clip_curvature
 from psomh._core.latent.family_kernel cimport TILE, Derivatives, FamilyKernel
 from psomh._core.latent.gamma_functions cimport digamma, log_gamma, log_rising
 
@@ -238,9 +239,7 @@ cdef class StudentKernel(FamilyKernel):
         Derivatives* out,
     ) noexcept nogil:
         """A row in the tails has a negative curvature, and is given none."""
-        cdef Py_ssize_t i
-        for i in range(size):
-            out.curvature[0][0][i] = max(out.curvature[0][0][i], 0.0)
+        clip_curvature(size, out)
 
     cdef void values(
         self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
