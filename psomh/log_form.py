@@ -76,3 +76,35 @@ class LogForm:
                 (special.gammainccinv if self.c > 0 else special.gammaincinv)(shape, areas)
             )
         return np.log(np.exp((inner - self.d) / self.c) - self.lower)
+
+
+@dataclass(frozen=True, init=False)
+class FixedForm(LogForm):
+    """In place of a density: the sampler's coordinate is the constant `coordinate`.
+
+    `Layout` leaves that coordinate out of the point. If the quantity's own `value` is given, draws
+    hold exactly that, and not what rounding makes of the coordinate.
+    """
+
+    coordinate: float = 0.0
+    value: float | None = None
+
+    def __init__(self, coordinate: float, value: float | None = None) -> None:
+        super().__init__(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
+        vars(self).update(coordinate=coordinate, value=value)
+
+    def of_root(self) -> "FixedForm":
+        return FixedForm(self.coordinate / 2, self.value and math.sqrt(self.value))
+
+    def above(self, lower: float) -> "FixedForm":
+        return FixedForm(math.log(self._quantity - lower), self.value) if lower else self
+
+    def mass_above(self, lower: float) -> float:
+        return float(self._quantity > lower)
+
+    @property
+    def _quantity(self) -> float:
+        return math.exp(self.coordinate) if self.value is None else self.value
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.full(count, self.coordinate)

@@ -23,6 +23,8 @@ class Variable:
     """One of many, like group effects: left out of short summaries."""
     symmetric: bool = False
     """A square matrix whose upper triangle repeats the lower."""
+    fixed: tuple[int, ...] = ()
+    """Its elements, counted in C order, that the model holds constant."""
 
     @property
     def shape(self) -> tuple[int, ...]:

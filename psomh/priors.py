@@ -9,39 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Saved
-from psomh.log_form import LogForm
+from psomh.log_form import FixedForm, LogForm
 from psomh.runtime import validate
 
-
-@dataclass(frozen=True, init=False)
-class FixedForm(LogForm):
-    """In place of a density: the sampler's coordinate is the constant `coordinate`.
-
-    `Layout` leaves such a coordinate out of the point, so no kernel sees this form.
-    """
-
-    coordinate: float = 0.0
-
-    def __init__(self, coordinate: float) -> None:
-        super().__init__(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
-        object.__setattr__(self, "coordinate", coordinate)
-
-    def of_root(self) -> "FixedForm":
-        return FixedForm(self.coordinate / 2)
-
-    def above(self, lower: float) -> "FixedForm":
-        if not lower:
-            return self
-        if self.coordinate <= math.log(lower):
-            raise ValueError(f"Fixed({math.exp(self.coordinate):g}) must be above {lower:g}")
-        return FixedForm(math.log(math.exp(self.coordinate) - lower))
-
-    @property
-    def peak(self) -> float:
-        return self.coordinate
-
-    def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        return np.full(count, self.coordinate)
+_WIDEST_FIXED = 1e100
+"""Beyond this value or its reciprocal, a sum of squares over a fixed variance may overflow."""
 
 
 class Distribution:
@@ -207,9 +179,14 @@ class Fixed(PositivePrior):
         validate.number("Fixed's value", self.value)  # a correlation may be zero or negative
 
     def _form(self) -> FixedForm:
-        if self.value <= 0:
-            raise ValueError(f"a fixed sd, variance or shape must be positive, not {self}")
-        return FixedForm(math.log(self.value))
+        if not 1 / _WIDEST_FIXED <= self.value <= _WIDEST_FIXED:
+            raise ValueError(
+                f"a fixed sd, variance or shape must be positive, and from {1 / _WIDEST_FIXED:g} "
+                f"to {_WIDEST_FIXED:g}, not {self}"
+                + ". To do without a term, leave it out of the model."
+                * (self.value == 0)
+            )
+        return FixedForm(math.log(self.value), float(self.value))
 
 
 @dataclass(frozen=True, repr=False)
@@ -280,7 +257,8 @@ class Priors:
 
     Each argument but `intercept` and `shape` is one prior for all, or a dict by coefficient or by
     term. `sd_residual` counts as the term "residual". One prior for all covers only the mean's
-    predictor: name those of another with its ending, as in `coef={"x_zero": ...}`.
+    predictor: name those of another with its ending, as in `coef={"x_zero": ...}`. One sd of a
+    term with correlated effects goes by its column, as in `sd={"g[x]": ...}`.
 
     Args:
         slopes: For every coefficient but the intercept, like brms's class b.
@@ -309,7 +287,7 @@ class Priors:
     intercept: Normal | None = None
 
     def __post_init__(self) -> None:
-        positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma or InverseGamma"
+        positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma, InverseGamma or Fixed"
         kinds: dict[str, tuple[type, str]] = {
             "coef": (Normal, "Normal"),
             "slopes": (Normal, "Normal"),
@@ -328,7 +306,13 @@ class Priors:
                 priors = list(given.values())
             for prior in priors:
                 if not isinstance(prior, kind):
-                    raise TypeError(f"Priors({name}=) takes psomh.{expected}, not {prior!r}")
+                    known = isinstance(prior, Fixed) and name in ("coef", "slopes", "intercept")
+                    raise TypeError(
+                        f"Priors({name}=) takes psomh.{expected}, not {prior!r}"
+                        + ". For a known coefficient, use an offset, as in offset(0.5 * x)." * known
+                    )
+                if isinstance(prior, Fixed) and name in ("sd", "variance", "shape"):
+                    prior._form()  # noqa: SLF001 (it checks the value)
         if isinstance(self.sd, PositivePrior) and isinstance(self.variance, PositivePrior):
             raise ValueError("give a prior for every sd or for every variance, not both")
 
@@ -413,6 +397,10 @@ class ScalePrior:
     def saved(self) -> Saved:
         of = "variance" if self.squared else "value"
         return {"of": of, "prior": saved_distribution(self.prior)}
+
+    @property
+    def is_fixed(self) -> bool:
+        return isinstance(self.prior, Fixed)
 
     @property
     def form(self) -> LogForm:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from psomh._core.latent.family_kernel import FamilyKernel
-from psomh._core.latent.row_likelihood import ParameterTable
+from psomh._core.latent.row_likelihood import NO_TABLE, ParameterTable
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.data_scales import ResponseScale, check_size, pooled_moments
 from psomh.latent.family_parameters import FamilyParameter
@@ -99,7 +99,10 @@ class Family:
     The search for other modes of the effects is then skipped.
     """
     quadratic = False
-    """Whether it is normal in its one predictor, with the residual sd as its one parameter."""
+    """Whether it is normal in its one predictor, with the residual sd as its one parameter.
+
+    If that sd is pinned it has none, and its "unit variance" is the pinned one.
+    """
     rough_curvature = False
     """Whether its kernel's stand-in for the curvature needs rescaling to be right on average."""
     kinked = False
@@ -135,12 +138,18 @@ class Family:
 
     def parameter_table(self, rows: Rows, cell: Ints) -> ParameterTable:
         """Weighted parameter statistics that stand for all the rows, which pool by `cell`."""
+        if not self.parameters:
+            return NO_TABLE
         distinct, which = np.unique(self.parameter_statistic(rows), return_inverse=True)
         return ParameterTable(distinct, np.bincount(which, rows.weights).astype(np.float64))
 
     def constant(self, rows: Rows) -> Floats:
         """The part of each row's log density that depends on the data alone."""
         return np.zeros(len(rows))
+
+    def unpinned(self, coordinates: Floats) -> tuple["Family", Floats]:
+        """The family with all of its parameters, `Fixed` ones included, and their coordinates."""
+        return self, coordinates
 
     # Its variables. By default they are its parameters.
 

@@ -10,12 +10,7 @@ from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from psomh._core.latent.family_kernel import FamilyKernel, RowDerivatives
-from psomh._core.latent.row_likelihood import (
-    NO_TABLE,
-    GramLikelihood,
-    ParameterTable,
-    RowLikelihood,
-)
+from psomh._core.latent.row_likelihood import GramLikelihood, ParameterTable, RowLikelihood
 from psomh._core.latent.sparse_cholesky import CholeskyPattern
 from psomh._core.latent.theta_marginal import HeldLikelihood
 from psomh._core.target import Target
@@ -211,7 +206,7 @@ class Observations(RowSums):
             first, cell = cells(rows, statistics[1:]) if family.one_mode else apart
             weights = np.bincount(cell, rows.weights * statistics[0])
             sums = np.array([weights, *(each[first] for each in statistics[1:])])
-        self.table = family.parameter_table(rows, cell) if family.parameters else NO_TABLE
+        self.table = family.parameter_table(rows, cell)
         self.constant = float(family.constant(rows) @ rows.weights)
         order = family.row_order(sums.astype(np.float64, copy=False))
         self.statistics = np.ascontiguousarray(sums[:, order], dtype=np.float64)
@@ -274,7 +269,8 @@ class Observations(RowSums):
     @cached_property
     def unit_curvature(self) -> Floats:
         """Of a quadratic family with unit variance."""
-        return self.design.gram(self.statistics[None, :1], self.pattern)
+        rows = self.layout.family.kernel(self.statistics, self.offset).at_base(np.zeros(1))
+        return self.design.gram(rows.curvature, self.pattern)
 
     def spread(self, point: Floats, deviations: Floats, previous: Floats | None) -> Floats:
         if self.layout.family.link.bounded:  # a node could then lie where the likelihood is zero
@@ -291,7 +287,7 @@ class Observations(RowSums):
             here = with_matched_curvature(here, averaged(kernel, parameters, spread, False))
         drift, shares = np.zeros((len(parameters), *here.score.shape)), np.zeros(len(parameters))
         if self.layout.family.quadratic:
-            curvature, shares[0] = self.unit_curvature * math.exp(-2 * parameters[0]), 1
+            curvature, shares[:] = self.unit_curvature * math.exp(-2 * parameters.sum()), 1
         else:
             curvature = self.design.gram(here.curvature, self.pattern)
             for j, parameter in enumerate(self.layout.family.parameters if total else ()):

@@ -33,7 +33,7 @@ def open_tails(quadratic: Quadratic, layout: Layout) -> list[OpenTail]:
     """For rows in memory. Only the first sd of each term with independent levels is examined."""
     found, usual = [], layout.start()
     for each in layout.sparse:
-        if not (each.term.independent_width and each.term.log_sds):
+        if not (each.term.independent_width and each.log_sds) or 0 in each.pins.pinned:
             continue
         at, (power, plateau) = each.theta.start, _asymptote(quadratic, layout, each)
         mode = quadratic.point[at]

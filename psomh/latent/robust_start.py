@@ -50,13 +50,13 @@ def robust_start(data: RowSums, point: Floats) -> Floats:
 
 def _sample(part: Observations, point: Floats, stride: int) -> tuple[Floats, Floats]:
     """Some rows' dense columns, and the change in its predictor that each row would like."""
-    family, layout = part.layout.family, part.layout
+    family, parameters = part.layout.family.unpinned(point[part.layout.parameters])
     widening = [_LOG_WIDENING * isinstance(each, ResidualScale) for each in family.parameters]
-    kernel = part.kernel_at(point)
+    kernel = family.kernel(part.statistics, part.kernel_at(point).base)
     if family.scale_predictor is not None:
         wider = _LOG_WIDENING * (np.arange(len(kernel.base)) == family.scale_predictor)
         kernel = kernel.for_rows(kernel.statistics, kernel.base + wider[:, None])
-    rows = kernel.at_base(point[layout.parameters] + widening, definite=True)
+    rows = kernel.at_base(parameters + widening, definite=True)
     residuals = np.clip(np.nan_to_num(rows.score[0] / rows.curvature[0, 0]), -1e100, 1e100)
     return part.design.dense[: part.design.column_starts[1], ::stride], residuals[::stride]
 

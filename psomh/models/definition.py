@@ -101,6 +101,10 @@ class ModelDefinition:
         """The log prior density of each draw, on the user's scale."""
         lacks("a prior apart from the likelihood")
 
+    def fixed_quantities(self) -> list[str]:
+        """The names of those that have a constant in place of a prior."""
+        return []
+
     def sample_prior(self, count: int, rng: np.random.Generator) -> Values:
         """Draws from the prior."""
         posterior = self.posterior()

@@ -123,12 +123,18 @@ class FitRecord:
             estimates = summary.estimates(series.reshape(len(series), -1), levels)
             return estimates | summary.diagnostics(series, self._particle_ess())
 
-        return quantities.table(describe, self.threads)
+        table = quantities.table(describe, self.threads)
+        if (fixed := quantities.fixed).any():  # they have no error, not even that of rounding
+            value = quantities.take(np.flatnonzero(fixed)).series()[:, 0, 0]
+            exact = {"mean": value, "sd": 0, "mcse_mean": 0, "mcse_sd": 0, "r_hat": 1}
+            for column, entry in exact.items():
+                table[column][fixed] = entry
+        return table
 
     def least_ess(self) -> float:
         """The least bulk effective sample size."""
-        claimed = self._particle_ess()
-        sizes = self.quantities.map(lambda series: summary.bulk_ess(series, claimed), self.threads)
+        claimed, columns = self._particle_ess(), self.quantities.estimated()
+        sizes = columns.map(lambda series: summary.bulk_ess(series, claimed), self.threads)
         return float(np.concatenate(sizes).min())
 
     def require_markov(self, what: str) -> None:

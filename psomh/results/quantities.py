@@ -1,10 +1,11 @@
 """A fit's draws seen as named scalar columns, without copying them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Values
 from psomh.posterior import Variable
@@ -41,6 +42,10 @@ class VariableSlice:
         places = zip(*np.unravel_index(self.elements, self.variable.shape), strict=True)
         labels = (", ".join(str(a[i]) for a, i in zip(axes, p, strict=True)) for p in places)
         return [f"{self.name}[{label}]" for label in labels]
+
+    @property
+    def fixed(self) -> NDArray[np.bool_]:
+        return np.isin(self.elements, self.variable.fixed)
 
     def only(self, which: slice | list[int]) -> "VariableSlice":
         return VariableSlice(self.name, self.variable, self.flat, self.elements[which])
@@ -114,6 +119,16 @@ class Quantities:
     def main(self) -> "Quantities":
         """Without group effects and the like, unless there is nothing else."""
         return Quantities([part for part in self.parts if not part.variable.minor] or self.parts)
+
+    @property
+    def fixed(self) -> NDArray[np.bool_]:
+        """For each column, whether the model holds it constant."""
+        return np.concatenate([part.fixed for part in self.parts])
+
+    def estimated(self) -> "Quantities":
+        """Without the `fixed` columns, unless there is nothing else."""
+        parts = [replace(part, elements=part.elements[~part.fixed]) for part in self.parts]
+        return Quantities([part for part in parts if len(part.elements)] or self.parts)
 
     def take(self, indices: Sequence[int] | Ints) -> "Quantities":
         """The columns at these positions, in this order."""

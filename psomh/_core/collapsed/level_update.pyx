@@ -305,11 +305,12 @@ cdef class LevelUpdate(Update):
         cdef double total = state.trial_hyperpriors()
         total += state.trial_term_prior(self.term.index, work.zeros)
         work.normals.scale = 1
-        if state.quadratic:
+        if state.quadratic and state.likelihood.parameter_count:
             work.normals.scale = exp(-2 * (state.trial[last] - state.point[last]))
             total += work.normals.scale * work.rest
             total += state.likelihood.parameter_terms(state.trial, NULL)
-        total += dot(self.tilt.shape[0], &self.tilt[0], theta)
+        if self.tilt.shape[0]:
+            total += dot(self.tilt.shape[0], &self.tilt[0], theta)
         (<Precision> state.prior.precision(self.term.index)).weights(
             theta + state.prior.theta_starts[self.term.index], work.weights, state.prior_work
         )

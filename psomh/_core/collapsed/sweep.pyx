@@ -47,7 +47,8 @@ cdef class SweepState:
 
     cdef double noise_scale(self) noexcept nogil:
         """The rows' curvature over that of the anchor, where a quadratic family's sd is 1."""
-        return exp(-2 * self.point[self.dim - 1]) if self.quadratic else 1
+        cdef bint has_sd = self.quadratic and self.likelihood.parameter_count
+        return exp(-2 * self.point[self.dim - 1]) if has_sd else 1
 
     cdef void need_values(self) noexcept nogil:
         cdef double[MOST_PREDICTORS * TILE] tile

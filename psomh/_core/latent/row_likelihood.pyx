@@ -181,6 +181,10 @@ cdef class GramLikelihood(RowLikelihood):
                     total += self.entries[entry] * shifts[k * n + self.columns[entry]]
                 out[k * n + j] = total
 
+    cdef inline double noise_precision(self, const double* point) noexcept nogil:
+        """A pinned sd is the unit."""
+        return exp(-2 * self.parameters(point)[0]) if self.parameter_count else 1
+
     cdef inline double unit_total(self, const double* shift, const double* pull) noexcept nogil:
         cdef Py_ssize_t n = self.design.dim
         return self.value + dot(n, shift, &self.score[0]) - 0.5 * dot(n, shift, pull)
@@ -199,7 +203,7 @@ cdef class GramLikelihood(RowLikelihood):
             for k in range(size):
                 point = points + (first + k) * self.dim
                 out[first + k] = self.unit_total(work + k * n, pulls + k * n)
-                out[first + k] *= exp(-2 * self.parameters(point)[0])
+                out[first + k] *= self.noise_precision(point)
                 out[first + k] += self.parameter_terms(point, NULL)
         return 0
 
@@ -207,7 +211,7 @@ cdef class GramLikelihood(RowLikelihood):
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
         cdef double* pull = work + self.design.dim
-        cdef double total, precision = exp(-2 * self.parameters(point)[0])
+        cdef double total, precision = self.noise_precision(point)
         cdef Py_ssize_t j
         self.shift(point, work)
         self.pull(work, 1, pull)
@@ -216,5 +220,6 @@ cdef class GramLikelihood(RowLikelihood):
             gradient[j] = precision * (self.score[j] - pull[j])
         total = self.unit_total(work, pull) * precision
         value[0] = total + self.parameter_terms(point, gradient)
-        gradient[self.dim - 1] -= 2 * total
+        if self.parameter_count:
+            gradient[self.dim - 1] -= 2 * total
         return 0

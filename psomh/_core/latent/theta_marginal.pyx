@@ -35,22 +35,27 @@ cdef class HeldLikelihood(Target):
     def __reduce__(self):
         return HeldLikelihood, (self.rows, self.value)
 
+    cdef inline double rows_total(self, const double* point) noexcept nogil:
+        if not self.rows.parameter_count:  # the sd is pinned, and is the unit
+            return self.value
+        return self.value * exp(-2 * self.rows.parameters(point)[0])
+
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
         cdef Py_ssize_t k
         for k in range(count):
-            out[k] = self.value * exp(-2 * self.rows.parameters(points)[0])
-            out[k] += self.rows.parameter_terms(points, NULL)
+            out[k] = self.rows_total(points) + self.rows.parameter_terms(points, NULL)
             points += self.dim
         return 0
 
     cdef int differentiate(
         self, const double* point, double* value, double* gradient, double* work
     ) except -1 nogil:
-        cdef double total = self.value * exp(-2 * self.rows.parameters(point)[0])
+        cdef double total = self.rows_total(point)
         memset(gradient, 0, self.dim * sizeof(double))
-        gradient[self.dim - 1] = -2 * total
+        if self.rows.parameter_count:
+            gradient[self.dim - 1] = -2 * total
         value[0] = total + self.rows.parameter_terms(point, gradient)
         return 0
 
@@ -71,6 +76,8 @@ cdef class ThetaMarginal(WideTarget):
         self.offset = (
             likelihood.offset + conditional.prior.offset + LOG_ROOT_TWO_PI * conditional.latent
         )
+        if isinstance(likelihood, HeldLikelihood) and not conditional.parameter_count:
+            self.offset += likelihood.log_density(np.asarray(conditional.anchor))
         self.state_size, self.cost = conditional.state_size, conditional.pattern.cost
         if self.batched is not None:
             self.state_size, self.cost = self.batched.work_size(WIDE), self.batched.cost

@@ -95,6 +95,8 @@ def prior_keys(parts: Specification, of_mean: bool = False) -> dict[str, list[st
     owners += [(each, None) for each in parts.family.parameters]
     for owner, suffix in owners:
         for argument, own in owner.prior_keys().items():
+            if of_mean and argument in ("sd", "variance"):  # a term's key covers its columns'
+                own = [key for key in own if not key.startswith(f"{own[0]}[")]
             for_every_category = [key.removesuffix(suffix) for key in own] if suffix else []
             own = for_every_category + own * (not (suffix and of_mean))
             keys[argument] = list(dict.fromkeys([*keys.get(argument, []), *own]))
@@ -159,7 +161,8 @@ class MixedModel(ModelDefinition):
 
     def _prior_lines(self) -> dict[str, str]:
         lines = {k: v for term in self.terms for k, v in term.describe_prior().items()}
-        return lines | self.family.describe_priors(list(self.parameter_priors))
+        priors = list(self.parameter_priors)
+        return lines | self.family.under(priors).describe_priors(priors)
 
     def with_priors(self, priors: Priors | None) -> "MixedModel":
         self.row_count()  # refuses a saved model without its rows, which could not be fitted
@@ -199,11 +202,18 @@ class MixedModel(ModelDefinition):
         """The terms' own, with the family's parameters ahead of the random effects."""
         found = {name: each for term in self.terms for name, each in term.variables().items()}
         effects = {t.variable: found.pop(t.variable) for t in self.terms if found[t.variable].minor}
-        return found | self.family.variables() | effects
+        found |= self.family.variables() | effects
+        for name, element, _ in self._layout.constants.elements:
+            found[name] = replace(found[name], fixed=(*found[name].fixed, element))
+        return found
+
+    def fixed_quantities(self) -> list[str]:
+        return self._layout.pinned_names
 
     def _layout_of(self, terms: Sequence[Term]) -> Layout:
         response, rows = self.parts.fixed.response, self.parts.fixed.moments.count
-        family = self.family.scaled_to(response, rows / sum(term.size for term in terms))
+        family = self.family.under(self.parameter_priors)
+        family = family.scaled_to(response, rows / sum(term.size for term in terms))
         return Layout(family, terms, self.parameter_priors, response)
 
     @cached_property

@@ -136,6 +136,8 @@ def scale_conflicts(
     """The same for the elements of a positive variable, where the prior also moves the answer."""
     logs, errors = own.log_scales(variable)
     for j, (name, prior) in enumerate(zip(names, priors, strict=True)):
+        if prior.is_fixed:  # it is the user's premise, and no estimate
+            continue
         if _deviance(prior.form, logs[j] + errors[j] * _GRID).max() < _SCALE_CONFLICT**2:
             continue
         value, error = (each[j] for each in by_default().log_scales(variable))

@@ -110,7 +110,8 @@ def _efficiency(record: FitRecord) -> float:
     """The mean effective sample size per draw, which sets the length of the Pareto tail."""
     if record.chains == 1 or not record.report.markov:
         return 1.0
-    mean = float(np.concatenate(record.quantities.map(summary.chain_ess, record.threads)).mean())
+    columns = record.quantities.estimated()
+    mean = float(np.concatenate(columns.map(summary.chain_ess, record.threads)).mean())
     return mean / (record.chains * record.length) if mean > 0 else 1.0
 
 

@@ -74,6 +74,10 @@ def _log_prior_ratio(model: BaseModel, prior: OtherPrior, draws: Draws) -> Float
             raise TypeError(f"prior must be a model or a function of a draw, not {prior!r}")
         if _shapes(prior) != _shapes(model):
             raise ValueError("prior must be a model with the same variables as the fit's")
+        if definition_of(prior).fixed_quantities() != definition_of(model).fixed_quantities():
+            raise ValueError(
+                "draws cannot be reweighted between a Fixed value and a prior: sample again"
+            )
         other = definition_of(prior).log_prior(draws)
     ratio = other - definition_of(model).log_prior(draws)
     if not np.isfinite(ratio.max()):

@@ -76,7 +76,8 @@ class _Diagnosis:
         self.automatic = self.asked.name == "auto"
         self.extendable = record.live is not None and record.report.markov
         self.independence_sampler = "log_weight" in record.sample_stats
-        table = record.summary_table(record.quantities, {})
+        self.columns = record.quantities.estimated()
+        table = record.summary_table(self.columns, {})
         self.ess, self.r_hat = np.fmin(table["ess_bulk"], table["ess_tail"]), table["r_hat"]
         self.needed_ess = verdict.needed_ess(record.chains)
 
@@ -88,7 +89,7 @@ class _Diagnosis:
             bad = np.flatnonzero(
                 (self.ess < self.needed_ess / 2) | (self.r_hat > verdict.HIGH_R_HAT)
             )
-            named += self.record.quantities.take(bad[np.argsort(self.ess[bad])]).names
+            named += self.columns.take(bad[np.argsort(self.ess[bad])]).names
         return tuple(dict.fromkeys(named))
 
     def precision(self) -> str:
@@ -176,7 +177,7 @@ class _Diagnosis:
         apart = np.flatnonzero(self.r_hat > _APART)
         if "rhat" not in self.kinds or not len(apart) or self._has_discrete_parameters():
             return False
-        chains = self.record.quantities.take(apart[:20]).series().reshape(-1, 1, self.draws)
+        chains = self.columns.take(apart[:20]).series().reshape(-1, 1, self.draws)
         return bool(np.mean(r_hat(summary.split(chains)) < _SETTLED) >= 0.9)
 
     def _unsettled_start(self) -> int:

@@ -255,7 +255,7 @@ def diagnose(
 
     if name != "multivariate-rhat":
         record.require_markov(f"test {name!r}")
-    columns = record.quantities.select(variables)
+    columns = record.quantities.select(variables).estimated()
     known = inspect.getfullargspec(TESTS[validate.choice("test", name, TESTS)]).kwonlyargs
     if unknown := sorted(settings.keys() - known):
         raise TypeError(

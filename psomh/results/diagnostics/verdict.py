@@ -51,7 +51,8 @@ def needed_ess(chains: int) -> int:
 
 def checked(record: FitRecord) -> FitRecord:
     """The record with its `problems`: the sampler's and the draws', with mere shortness last."""
-    found = _problems_of_draws(record.quantities, record.report.markov, record.threads)
+    columns, markov = record.quantities.estimated(), record.report.markov
+    found = [] if columns.fixed.all() else _problems_of_draws(columns, markov, record.threads)
     problems = sorted([*record.report.problems, *found], key=lambda each: each.kind == "short")
     return replace(record, problems=problems)
 

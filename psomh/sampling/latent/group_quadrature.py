@@ -147,7 +147,8 @@ def _peak(grid: Grid, fit: Quadratic, stream: Stream) -> tuple[LocalNormal, Grid
 
 def _wide_place(posterior: LatentPosterior, peak: LocalNormal) -> Floats:
     """Where the terms' standard deviations are large. An uncertain one has a long tail that way."""
-    layout = posterior.layout
+    if not (layout := posterior.layout).log_sds:
+        return peak.point
     rows = peak.root[np.array(layout.log_sds) + layout.latent - layout.dim]
     direction, spread = rows.sum(axis=0), np.linalg.norm(rows, axis=1).max()
     distance = _FAR_SDS * (1 + min(_SKEW * spread, 1))

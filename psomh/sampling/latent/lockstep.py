@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from psomh.sampling.adaptation.walker_warmup import (
     tuned_moves,
 )
 from psomh.sampling.initial_points import with_finite_density
-from psomh.sampling.latent.nested import latent_posterior
+from psomh.sampling.latent.nested import NestedSampler, latent_posterior
 from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
 from psomh.sampling.latent.whitening import Whitening, whitened_regression
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
@@ -189,7 +190,7 @@ class WhitenedKernel(_LockstepKernel):
     def __init__(self, posterior: LatentPosterior, job: Job) -> None:
         stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
         layout, self.whitening = posterior.layout, None
-        if layout.log_sds or layout.sparse:
+        if layout.terms_have_theta or layout.sparse:
             self.whitening = Whitening(posterior)
             target, rough = _under_theta_map(self.whitening, fitted, stream)
         else:
@@ -216,6 +217,8 @@ def _under_theta_map(
     The map is fitted to the quadratic's marginal. Far from the anchor in a family's own parameters,
     that can rise where the posterior does not. A map that went there is replaced by a linear one.
     """
+    if not len(fitted.theta):
+        return transported(whitening.target, linear_map(fitted.theta, fitted.root)), False
     thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
     points = np.zeros((1 + len(thetas.points), len(fitted.point)))
     points[:, -len(fitted.theta) :] = [fitted.theta, *thetas.target.to_inner(thetas.points)[0]]
@@ -241,12 +244,14 @@ def _latest(points: Floats) -> Floats:
 class MarginalSampler(Sampler):
     """For Gaussian data, whose effects integrate out exactly."""
 
-    def prepare(self, job: Job) -> MarginalKernel:
+    def prepare(self, job: Job) -> Kernel[Any]:
         posterior = latent_posterior(job, "marginal", factorised=True)
         if not posterior.layout.family.quadratic:
             raise NotApplicableError(
                 "'marginal' integrates the effects out, which needs Gaussian data; use 'whitened'"
             )
+        if not len(posterior.quadratic.theta):  # only the exact draws of x are left
+            return NestedSampler().prepare(job)
         return MarginalKernel(posterior, job)
 
 

@@ -52,9 +52,10 @@ class Structure:
         self.one_mode = not posterior.distant_modes()
         in_lanes = self.factorises and self.one_mode and bool(self.fitted.marginal.batched)
         self.integrates = in_lanes and self.gaussian and bool(self.layout.sparse)
+        self.integrates &= len(self.fitted.theta) > 0  # or else "nested" draws exactly
         """Whether "marginal" applies."""
         self.regression = self.in_memory and not (
-            self.gaussian or self.layout.sparse or self.layout.log_sds
+            self.gaussian or self.layout.sparse or self.layout.terms_have_theta
         )
         """Whether it has no random terms, and is not Gaussian."""
         self.whitens = in_lanes and not self.gaussian and self.has_groups
@@ -110,6 +111,8 @@ class Structure:
     def may_vanish(self) -> bool:
         """Whether the marginal is still high where an sd is tiny and the other scales make up."""
         axes, marginal = self.layout.log_sds, self.fitted.marginal
+        if not axes:
+            return False
         low = self.fitted.theta - _TINY_LOG_SD * np.eye(len(self.fitted.theta))[axes]
         heights = ridge(marginal, low, np.array(axes, np.intp), list(range(low.shape[1])), 2)[1]
         return bool((heights > marginal.log_density(self.fitted.theta) - _NEGLIGIBLE_FALL).any())

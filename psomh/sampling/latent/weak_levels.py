@@ -80,11 +80,9 @@ def _tail_excess(
     The term's sd is taken to be large, since that is when the prior stops holding the effect.
     """
     quadratic, by_row = posterior.quadratic, axes.by_row
-    at, parameters = (
-        placed.theta.start - posterior.layout.latent,
-        quadratic.point[posterior.layout.parameters],
-    )
-    log_sd = quadratic.theta[at] + 2 * np.linalg.norm(quadratic.root[at])
+    latent, parameters = posterior.layout.latent, quadratic.point[posterior.layout.parameters]
+    large = quadratic.theta + 2 * np.linalg.norm(quadratic.root, axis=1)
+    log_sd = placed.pins.filled(large[placed.theta.start - latent : placed.theta.stop - latent])[0]
     far = _TAIL_SDS / np.sqrt(axes.information + np.exp(-2 * log_sd))
     outwards, excess = axes.column * far[axes.level_of_row], np.zeros(axes.count)
     at_anchor = likelihood.family.at_base(parameters).value

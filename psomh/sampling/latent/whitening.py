@@ -33,7 +33,7 @@ class Whitening:
         self.shear: Sheared | None = None
         if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
             joint = WideJoint(joint, fitted.likelihood.compacted(), posterior.layout.prior)
-            firm = np.linalg.norm(fitted.root, axis=1).max() < _FIRM_THETA
+            firm = np.linalg.norm(fitted.root, axis=1).max(initial=0) < _FIRM_THETA
             if firm and pattern.sparse > pattern.border == pattern.width >= _WIDE_BORDER:
                 self.shear, conditional = _uncoupled(posterior, joint)
                 joint, batched = self.shear, batched_normal(conditional)

@@ -1,6 +1,7 @@
 """The families of positive amounts and times. `Family` and `ResponseFamily` explain each member."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -179,6 +180,10 @@ class TweedieFamily(ScalarFamily):
         mean = float(summaries["total"].sum() / summaries["weight"].sum())
         return self.having_learnt({"unit": mean or 1.0})
 
+    def under(self, priors: Sequence[ScalePrior]) -> Self:
+        """A `Fixed` value is that of the dispersion itself, and not of its relative form."""
+        return self.having_learnt({"unit": 1.0}) if priors[0].is_fixed else self
+
     def check(self, rows: Rows, response: str) -> None:
         validate.require(response, rows.y, rows.y >= 0, "be zero or more for the tweedie family")
 
@@ -206,6 +211,7 @@ class TweedieFamily(ScalarFamily):
 
     def describe_priors(self, priors: list[ScalePrior]) -> dict[str, str]:
         label = f"dispersion / {self.learnt['unit']:.4g}^(2 - power)"
+        label = "dispersion" if priors[0].is_fixed else label
         lines = {label: str(priors[0].prior)} if len(priors) > 1 else {}
         return lines | {"power - 1": str(priors[-1].prior).replace("Prime", "")}
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections import ChainMap
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -118,6 +119,9 @@ class CompositeFamily(ResponseFamily):
 
     def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         return type(self)(self.base.fitted_to(summaries, total))
+
+    def under(self, priors: Sequence[ScalePrior]) -> Self:
+        return self if (base := self.base.under(priors)) is self.base else type(self)(base)
 
     def describe(self) -> str:
         wrappers = {

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
@@ -92,6 +92,10 @@ class ResponseFamily(Family):
 
     def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         """Having learnt whatever it needs from the `summary` of all the rows."""
+        return self
+
+    def under(self, priors: Sequence[ScalePrior]) -> Self:
+        """With the coordinates that suit these priors of its parameters."""
         return self
 
     def suffix(self, predictor: int) -> str:

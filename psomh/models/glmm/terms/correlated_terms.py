@@ -118,22 +118,30 @@ class CorrelatedTerm(IndependentTerm):
         return centring * sizes / sizes[:, None] if changes else None
 
     def prior_keys(self) -> dict[str, list[str]]:
-        return super().prior_keys() | {"correlation": [self.name], "covariance": [self.name]}
+        scales, whole = [self.name, *self._column_keys], [self.name]
+        return {"sd": scales, "variance": scales, "correlation": whole, "covariance": whole}
+
+    @property
+    def _column_keys(self) -> list[str]:
+        return [f"{self.name}[{column}]" for column in self.names]
 
     def choose_prior(self, priors: Priors) -> None:
         parts = priors.sd, priors.variance, priors.correlation
-        separate = any(is_named(part, self.name) for part in parts)
+        by_column = [any(is_named(part, key) for part in parts) for key in self._column_keys]
+        separate = any(is_named(part, self.name) for part in parts) or any(by_column)
         if separate and is_named(priors.covariance, self.name):
             raise ValueError(
                 f"term {self.name!r} has a prior for its covariance and for a part of it"
             )
         scales = priors.sd, priors.variance, priors.covariance
-        stated = any(prior_for(each, self.name) for each in scales)
+        stated = any(prior_for(each, self.name) for each in scales) or any(by_column)
         self.centring = None if stated else self.default_centring()
         if (wishart := prior_for(priors.covariance, self.name)) and not separate:
             self._take_wishart(wishart)
         else:
             super().choose_prior(priors)
+            for j in np.flatnonzero(by_column):
+                self.sd_priors[j] = ScalePrior.of_sd(priors, self._column_keys[j], typical=1.0)
             self.lkj, self.wishart = prior_for(priors.correlation, self.name) or LKJ(), None
 
     def _take_wishart(self, prior: InverseWishart) -> None:

@@ -69,7 +69,7 @@ class Anchor:
     @property
     def noise_scale(self) -> float:
         """The factor that takes `curvature` to the point's own residual sd."""
-        return float(np.exp(-2 * self.point[-1])) if self.model.family.quadratic else 1.0
+        return float(np.exp(-2 * self.point[-1])) if self.model.has_residual_sd else 1.0
 
     @property
     def sds(self) -> Floats:

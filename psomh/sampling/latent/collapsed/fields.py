@@ -56,12 +56,12 @@ class Field:
     def _respond_to_scales(self) -> None:
         anchor, model, term = self.anchor, self.anchor.model, self.term
         centre = anchor.point[term.x]
-        for j in model.theta_of(term)[: term.placed.term.log_sds]:
+        for j in model.theta_of(term)[: term.placed.log_sds]:
             step = _THETA_STEP * (np.arange(len(anchor.point)) == model.latent + j)
             fall = self._prior(anchor.point - step) - self._prior(anchor.point + step)
             fall /= 2 * _THETA_STEP
             self.rates[j], self.pulls[j] = self._share(fall / 2), fall @ centre
-        if model.family.quadratic:  # more noise is to the mean what a smaller sd is
+        if model.has_residual_sd:  # more noise is to the mean what a smaller sd is
             self.rates[model.thetas - 1] = self._share(self.rows)
             self.pulls[model.thetas - 1] = -2 * self._prior(anchor.point) @ centre
 
@@ -112,7 +112,8 @@ class Field:
         centre, own = self.anchor.point[self.term.x], self.anchor.model.theta_of(self.term)
         for j, rate in self.rates.items():
             yield self._scaling(j, rate, centre, self.pulls[j])
-        if self.term.placed.term.log_sds == 1 and self.anchor.sds[own[0]] > _UNSURE:
+        placed = self.term.placed
+        if placed.term.log_sds == placed.log_sds == 1 and self.anchor.sds[own[0]] > _UNSURE:
             yield self._scaling(own[0], 1.0, 0 * centre, 0 * centre)
 
     def _share(self, matrix: sparse.csr_array) -> float:

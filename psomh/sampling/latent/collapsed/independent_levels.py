@@ -94,7 +94,7 @@ class IndependentLevels:
         moved = model.theta_of(self.term)
         if model.family.quadratic and followers is None:
             first, kind_of = kinds(curvatures.reshape(self.count, -1))
-            moved += [model.thetas - 1] * with_noise  # the residual sd
+            moved += [model.thetas - 1] * (with_noise and model.has_residual_sd)
         effects = anchor.point[self.term.x].reshape(self.count, self.width)
         gain = anchor.noise_scale * np.einsum("li,lij,lj->", effects, curvatures, effects)
         tilt = np.zeros(model.thetas)

@@ -94,12 +94,13 @@ class SweepPlan:
             self._angles[self._add(field.update(angle))] = angle
         for update in field.scalings():
             self._add(update)
-        if len(self.anchor.model.theta_of(term)) > 1:
+        if len(self.anchor.model.theta_of(term)) > min(term.placed.log_sds, 1):
             self._add_centred(term)
 
     def _add_centred(self, term: WorkingTerm) -> None:
-        axes = self.anchor.axes(self.anchor.model.theta_of(term))
-        self._add(CentredUpdate(term.placed.index, len(term.lower_triangles), axes))
+        if own := self.anchor.model.theta_of(term):
+            axes = self.anchor.axes(own)
+            self._add(CentredUpdate(term.placed.index, len(term.lower_triangles), axes))
 
     @property
     def rate_columns(self) -> list[int]:

@@ -109,7 +109,7 @@ class WorkingModel:
                 )
         self.prior = LatentPrior(
             self.latent,
-            [term.placed.term.precision() for term in self.terms],
+            [term.placed.precision() for term in self.terms],
             [m.shifted(term.x.start) for term in self.terms for m in term.lower_triangles],
             [Hyperprior(form) for form in layout.hyperpriors],
             0.0,
@@ -136,6 +136,11 @@ class WorkingModel:
             slice(first_matrix, first_matrix + len(lower)), lower, slots,
             _sparse_columns(slots, size) if slots else columns, basis, zero_sums,
         )  # fmt: skip
+
+    @property
+    def has_residual_sd(self) -> bool:
+        """Whether the family is quadratic, and its sd is free. That is then the end of theta."""
+        return self.family.quadratic and bool(self.family.parameters)
 
     def theta_of(self, term: WorkingTerm) -> list[int]:
         """The term's coordinates, counted within theta."""
