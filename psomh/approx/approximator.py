@@ -28,7 +28,8 @@ class Moments:
     def of(cls, rows: Floats, weights: Floats | None = None) -> "Moments":
         """Of rows whose weights sum to 1, and are equal by default."""
         weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
-        mean = weights @ rows
+        typical = rows[weights.argmax()]  # sums are taken from here, so a constant stays exact
+        mean = typical + weights @ (rows - typical)
         return cls(mean, rows - mean, weights)
 
     @property

@@ -116,7 +116,7 @@ def gaussian(case):
 
 @cache
 def one_way(family, link, free=None):
-    """An intercept and five groups, by quadrature. All else is fixed, but for the sd called `free`."""
+    """An intercept and five groups, by quadrature. Any scale or shape but `free` is fixed."""
     rng, codes = np.random.default_rng(3), np.repeat(np.arange(5), 4)
     known = {"sd_g": 0.6, "sd_residual": 0.8, "shape": 3.0, "df": 3.0, "dispersion": 3.0}
     y = response(family, link, rng.normal(0, 0.6, 5)[codes], known, 5).rvs(random_state=rng)

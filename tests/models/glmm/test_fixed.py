@@ -1,6 +1,7 @@
 """`Fixed` in place of the prior of a scale or a shape."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import fixed_scales
@@ -67,11 +68,12 @@ def test_laplace_is_exact_when_every_scale_is_fixed():
     )
 
 
-def test_partitions_give_the_same_posterior():
+def test_partitions_give_the_same_posterior(tmp_path):
     exact = gaussian("residual")
-    parts = [{name: x[rows] for name, x in DATA.items()} for rows in np.split(np.arange(30), 2)]
+    for k, rows in enumerate(np.split(np.arange(30), 2)):
+        pd.DataFrame(DATA).iloc[rows].to_parquet(tmp_path / f"{k}.parquet")
     model = model_of(
-        "y ~ x + (1|g)", parts, coef=COEF, sd={"g": HalfNormal(1), "residual": Fixed(0.7)}
+        "y ~ x + (1|g)", tmp_path, coef=COEF, sd={"g": HalfNormal(1), "residual": Fixed(0.7)}
     )
     fit = psomh.sample(model, seed=1, threads=1)
     exact.check(fit)
