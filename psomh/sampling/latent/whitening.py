@@ -32,7 +32,7 @@ class Whitening:
         pattern = conditional.pattern
         self.shear: Sheared | None = None
         if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
-            joint = WideJoint(joint, fitted.likelihood.compacted(), posterior.layout.prior)
+            joint = _wide_joint(posterior, fitted.likelihood)
             firm = np.linalg.norm(fitted.root, axis=1).max(initial=0) < _FIRM_THETA
             if firm and pattern.sparse > pattern.border == pattern.width >= _WIDE_BORDER:
                 self.shear, conditional = _uncoupled(posterior, joint)
@@ -47,15 +47,18 @@ class Whitening:
 
 def whitened_regression(posterior: LatentPosterior) -> Transported:
     """Without random terms there is no funnel, so one linear map serves for every theta."""
-    fitted, joint = posterior.quadratic, posterior.target
-    rows = posterior.compiled_rows("'whitened'")
+    joint = _wide_joint(posterior, posterior.compiled_rows("'whitened'"))
+    fitted = posterior.quadratic
     root = block_diag(np.linalg.cholesky(fitted.covariance(slice(None))), fitted.root)
     root[: posterior.layout.latent, posterior.layout.latent :] = fitted.drifts(slice(None))
     root = np.linalg.cholesky(root @ root.T).astype(np.float64)
-    wide = WideJoint(
-        joint, rows.compacted() if type(rows) is RowLikelihood else rows, posterior.layout.prior
-    )
-    return transported(wide, linear_map(fitted.point, root))
+    return transported(joint, linear_map(fitted.point, root))
+
+
+def _wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
+    """Sufficient statistics are kept, since compacting would replace them by the rows."""
+    rows = rows.compacted() if type(rows) is RowLikelihood else rows
+    return WideJoint(posterior.target, rows, posterior.layout.prior)
 
 
 def _uncoupled(posterior: LatentPosterior, joint: WideTarget) -> tuple[Sheared, ConditionalNormal]:
