@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from psomh.latent.design import linear_predictors
-from psomh.models.glmm.families.partial_likelihood import refitted_baseline
-from psomh.models.glmm.families.response_family import ResponseFamily
+from psomh.models.glmm.families.response_family import RowsAtMode
 from psomh.models.glmm.prior_conflict import (
     Conflict,
     Estimates,
@@ -27,8 +26,6 @@ from psomh.runtime.validate import listing
 _MOST_NAMED = 8
 _MOST_INFLATION = 10
 """The root of a variance inflation factor. Above it, the multiple correlation passes 0.99."""
-_BENT = 0.75
-"""Posterior sds. Chance moves a coefficient by a few tenths of one when the baseline is freed."""
 
 
 def cautions(
@@ -40,7 +37,8 @@ def cautions(
     for together in (coefficients[:of_mean], *([each] for each in coefficients[of_mean:])):
         yield from _of_coefficients(parts, together)
     yield from parts.family.cautions()
-    yield from _of_baseline(parts, own)
+    if len(parts.store.held):
+        yield from parts.family.cautions_at(partial(_rows_at_mode, parts, own))
     for term in parts.others:
         if isinstance(term, CorrelatedTerm) and (name := _entangled_column(term)):
             yield (
@@ -68,33 +66,18 @@ def _of_coefficients(parts: Specification, together: list[FixedTerm]) -> Iterato
         yield f"Only the prior bounds {listing(names, _MOST_NAMED)}: {cause}"
 
 
-def _of_baseline(parts: Specification, own: Estimates) -> Iterator[str]:
-    """One Newton step toward the estimates under a free baseline, with the random effects held."""
-    family, rows, fixed, point = parts.family, parts.store.held, parts.fixed, own.quadratic.point
-    if type(family).free_scores is ResponseFamily.free_scores or not len(rows):
-        return
-    eta = linear_predictors(family, parts.terms, rows, own.layout.record(point[None], None))[:, 0]
-    if (free := family.free_scores(rows, eta[0])) is None:
-        return
-    kernel, parameters = family.kernel(family.statistics(rows), eta), point[own.layout.parameters]
-    smooth = kernel.at_base(parameters)
-    if parts.others:  # frailties vary less when held at their means, and both baselines must adapt
-        smooth = refitted_baseline(kernel, parameters, rows.weights)
-    columns = fixed.moments.centred(rows.terms[fixed.variable].matrix)
-    covariance = own.covariance(True, np.eye(fixed.size))
-    shifts = covariance @ (columns.T @ (free - rows.weights * smooth.score[0]))
-    bent = np.abs(shifts) > _BENT * np.sqrt(covariance.diagonal())
-    moves = [
-        f"{name} by about {shifts[j]:+.2g}"
-        for j, name in enumerate(fixed.x_names())
-        if bent[j] and j != fixed.moments.intercept
-    ]
-    if moves:
-        yield (
-            f"The smooth baseline hazard bends the coefficients: Cox's partial likelihood would "
-            f"move {listing(moves)}. The hazard may have sharp peaks, or the times may be coarse. "
-            "Censor rounded times to their intervals, or fit a Poisson model to time cut in pieces."
-        )
+def _rows_at_mode(parts: Specification, own: Estimates) -> RowsAtMode:
+    rows, fixed = parts.store.held, parts.fixed
+    values = own.layout.record(own.quadratic.point[None], None)
+    return RowsAtMode(
+        rows,
+        linear_predictors(parts.family, parts.terms, rows, values)[:, 0],
+        parts.family.locate(values).coordinates[0],
+        bool(parts.others),
+        fixed.moments.centred(rows.terms[fixed.variable].matrix),
+        own.covariance(True, np.eye(fixed.size)),
+        {j: name for j, name in enumerate(fixed.x_names()) if j != fixed.moments.intercept},
+    )
 
 
 def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:

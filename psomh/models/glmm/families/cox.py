@@ -1,6 +1,7 @@
 """Proportional hazards, on a smooth baseline. `Family` and `ResponseFamily` explain each member."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -16,8 +17,8 @@ from psomh.models.glmm.families import censoring
 from psomh.models.glmm.families.baseline_hazard import BaselineHazard, counts_on_grid, log_time_grid
 from psomh.models.glmm.families.censoring import Ranges
 from psomh.models.glmm.families.links import LOG, LOGIT
-from psomh.models.glmm.families.partial_likelihood import martingale_residuals
-from psomh.models.glmm.families.response_family import ResponseFamily, RowTotal
+from psomh.models.glmm.families.partial_likelihood import martingale_residuals, refitted_baseline
+from psomh.models.glmm.families.response_family import ResponseFamily, RowsAtMode, RowTotal
 from psomh.posterior import Variable
 from psomh.priors import HalfT, ScalePrior
 from psomh.runtime import validate
@@ -28,6 +29,8 @@ _TYPICAL_RISE = 4.5
 """Of the log of the cumulative hazard, leaving out its long tails before and after most events."""
 _MANY_SPLINES = 6
 """Each weight's prior pulls on the coefficients, so with this many it has the heaviest tail."""
+_BENT = 0.75
+"""Posterior sds. Chance moves a coefficient by a few tenths of one when the baseline is freed."""
 
 
 class CoxFamily(ResponseFamily):
@@ -124,12 +127,29 @@ class CoxFamily(ResponseFamily):
     def constant(self, rows: Rows) -> Floats:
         return -np.log(np.where(censoring.censoring_codes(rows) == censoring.NONE, rows.y, 1))
 
-    def free_scores(self, rows: Rows, eta: Floats) -> Floats | None:
+    def cautions_at(self, mode: Callable[[], RowsAtMode]) -> list[str]:
+        """One Newton step toward the estimates under a free baseline, with the frailties held."""
+        rows, eta, parameters, has_frailties, columns, covariance, slopes = mode()
         codes, (entry, _) = censoring.censoring_codes(rows), self._ranges(rows)
         event = (codes == censoring.NONE) & (rows.y > entry) & (rows.weights > 0)
         if not (event.any() and np.isin(codes, [censoring.NONE, censoring.RIGHT]).all()):
-            return None
-        return martingale_residuals(entry, rows.y, event, rows.weights, eta)
+            return []
+        free = martingale_residuals(entry, rows.y, event, rows.weights, eta[0])
+        kernel = self.kernel(self.statistics(rows), eta)
+        smooth = kernel.at_base(parameters)
+        if has_frailties:  # they vary less when held at their means, and both baselines must adapt
+            smooth = refitted_baseline(kernel, parameters, rows.weights)
+        shifts = covariance @ (columns.T @ (free - rows.weights * smooth.score[0]))
+        bent = np.abs(shifts) > _BENT * np.sqrt(covariance.diagonal())
+        moves = [f"{name} by about {shifts[j]:+.2g}" for j, name in slopes.items() if bent[j]]
+        if not moves:
+            return []
+        return [
+            "The smooth baseline hazard bends the coefficients: Cox's partial likelihood would "
+            f"move {validate.listing(moves)}. The hazard may have sharp peaks, or the times may be "
+            "coarse. Censor rounded times to their intervals, or fit a Poisson model to time cut "
+            "in pieces."
+        ]
 
     def variables(self) -> dict[str, Variable]:
         splines = [str(j + 1) for j in range(self.baseline.size)]

@@ -42,6 +42,23 @@ class Margins(NamedTuple):
     """As for `ResponseFamily.rising_sides`."""
 
 
+class RowsAtMode(NamedTuple):
+    """A model's rows, and what its quadratic approximation says of them."""
+
+    rows: Rows
+    eta: Floats
+    """(predictor, row)"""
+    parameters: Floats
+    """The family's, as coordinates."""
+    has_random_terms: bool
+    columns: Floats
+    """What the first predictor's coefficients multiply, centred."""
+    covariance: Floats
+    """Of those coefficients."""
+    slopes: dict[int, str]
+    """The names of all of them but the intercept, by their place."""
+
+
 @dataclass(frozen=True)
 class FamilyOptions:
     """All that a user has said of a family besides its name and link. Saved fits hold these."""
@@ -133,6 +150,10 @@ class ResponseFamily(Family):
         """Sentences on those of its variables that the data leave to the prior."""
         return []
 
+    def cautions_at(self, mode: Callable[[], RowsAtMode]) -> list[str]:
+        """Sentences on its own assumptions, if they can be judged at the mode. That is costly."""
+        return []
+
     def rising_sides(self, rows: Rows, predictor: int) -> Floats | None:
         """1 for each row whose likelihood only rises with a predictor, and -1 if it only falls.
 
@@ -157,10 +178,6 @@ class ResponseFamily(Family):
             return f"the predictors pick out rows that are all censored. {advice}"
         cause = "the predictors fit some responses perfectly (partial or complete separation)."
         return f"{cause} {advice}"
-
-    def free_scores(self, rows: Rows, eta: Floats) -> Floats | None:
-        """If it has a smooth baseline: the rows' scores once that is left wholly free, if known."""
-        return None
 
     def needs(self, kind: str) -> set[str]:
         """What a `kind` of prediction needs of new rows: "trials", and names of additions."""
