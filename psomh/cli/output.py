@@ -15,6 +15,7 @@ from psomh.cli.flag_wording import with_flags
 from psomh.results import display
 from psomh.results.fit_record import FitRecord
 from psomh.results.summary import QUANTILES, quantile_levels
+from psomh.runtime.html_text import printable
 
 # The exit statuses. The last two are a shell's: 128 plus the signal's number.
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
@@ -27,7 +28,7 @@ def say(text: str) -> None:
     """Tell the user. A closed standard error must not cost them the fit."""
     with suppress(OSError):
         if sys.stderr is not None:
-            print("\n".join(map(_printable, text.split("\n"))), file=sys.stderr, flush=True)
+            print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 
 def say_method(record: FitRecord) -> None:
@@ -68,7 +69,7 @@ def write_summary(record: FitRecord, arguments: Namespace) -> None:
     shown = columns.main() if brief else columns
     table = record.summary_table(shown, quantiles(arguments))
     write(record, arguments.format, {"parameter": shown.names}, table)
-    if hidden := len(columns) - len(shown):
+    if brief and (hidden := len(columns.without_unit_diagonals()) - len(shown)):
         say(f"{hidden:,} effects are not shown: add --all.")
 
 
@@ -78,7 +79,7 @@ def write(record: FitRecord, form: str, keys: Keys, table: Values, key: str = "p
     columns = ([x if math.isfinite(x) else None for x in each.tolist()] for each in table.values())
     if form == "table":
         lines = zip(*keys.values(), strict=True)
-        names = (_printable(", ".join(map(str, line))) for line in lines)
+        names = (printable(", ".join(map(str, line))) for line in lines)
         print("\n".join(display.aligned(display.cells(", ".join(keys), names, table))))
     elif form == "csv":
         writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -102,8 +103,3 @@ def write(record: FitRecord, form: str, keys: Keys, table: Values, key: str = "p
 def _for_spreadsheets(name: str | int) -> str | int:
     """A spreadsheet runs a cell that starts like a formula, even within quotes."""
     return f"'{name}" if isinstance(name, str) and name.startswith(_FORMULA_STARTS) else name
-
-
-def _printable(text: str) -> str:
-    """Escape control characters, with which a label could steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -15,6 +15,7 @@ from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import Quantities
 from psomh.results.summary import QUANTILES, quantile_levels
 from psomh.results.verbs import load
+from psomh.runtime import html_text
 from psomh.runtime.atomic import check_writable, replacing
 from psomh.runtime.errors import warn
 from psomh.runtime.extras import optional
@@ -88,7 +89,7 @@ def _page(fit: Fit, title: str) -> str:
 
 def _table(record: FitRecord, columns: Quantities) -> str:
     table = record.summary_table(columns, quantile_levels(QUANTILES))
-    return display.html_table(display.cells("parameter", columns.names, table))
+    return html_text.table(display.cells("parameter", columns.names, table))
 
 
 def _effects(record: FitRecord) -> str:

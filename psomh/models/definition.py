@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.posterior import Posterior, Variable, lacks
+from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
@@ -64,6 +65,14 @@ class ModelDefinition:
     def observed(self) -> Floats:
         """The response, one value for each observation, or a count of each of its `categories`."""
         lacks("the observed response")
+
+    def response_name(self) -> str:
+        """For the axes of plots."""
+        return "response"
+
+    def trials(self) -> Floats | None:
+        """Of each row, if the response counts successes and its predicted mean is their chance."""
+        return None
 
     def censoring(self) -> Values:
         """What must agree, besides `observed`, for two models to be of the same data."""
@@ -144,6 +153,9 @@ class BaseModel:
 
     def __repr__(self) -> str:
         return repr(self._definition)
+
+    def _repr_html_(self) -> str:
+        return html_text.for_notebook(html_text.description(repr(self)))
 
 
 Wrapper = TypeVar("Wrapper", bound=BaseModel)

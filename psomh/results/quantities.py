@@ -50,6 +50,19 @@ class VariableSlice:
     def only(self, which: slice | list[int]) -> "VariableSlice":
         return VariableSlice(self.name, self.variable, self.flat, self.elements[which])
 
+    def constant(self) -> NDArray[np.bool_]:
+        """Whether each element has one value in every draw."""
+        return (self.flat.min(axis=(0, 1)) == self.flat.max(axis=(0, 1)))[self.elements]
+
+    def unit_diagonal(self) -> NDArray[np.bool_]:
+        """Whether each element is on the diagonal of a symmetric matrix, and is always 1."""
+        found = np.zeros(len(self.elements), bool)
+        if self.variable.symmetric:
+            *_, row, column = np.unravel_index(self.elements, self.variable.shape)
+            diagonal = self.flat[..., self.elements[row == column]]
+            found[row == column] = np.isclose(diagonal, 1, rtol=1e-9).all(axis=(0, 1))
+        return found
+
     def series(self) -> Floats:
         """A copy shaped (element, chain, draw)."""
         return np.ascontiguousarray(np.moveaxis(self.flat, 2, 0)[self.elements], dtype=np.float64)
@@ -118,7 +131,25 @@ class Quantities:
 
     def main(self) -> "Quantities":
         """Without group effects and the like, unless there is nothing else."""
-        return Quantities([part for part in self.parts if not part.variable.minor] or self.parts)
+        parts = [part for part in self.parts if not part.variable.minor] or self.parts
+        return Quantities(parts).without_unit_diagonals()
+
+    def without_unit_diagonals(self) -> "Quantities":
+        """Without the ones on a correlation matrix's diagonal, unless there is nothing else."""
+        return self._without(VariableSlice.unit_diagonal)
+
+    def varying(self) -> "Quantities":
+        """Without the constants, unless there is nothing else."""
+        return self._without(VariableSlice.constant)
+
+    def _without(self, unwanted: Callable[[VariableSlice], NDArray[np.bool_]]) -> "Quantities":
+        parts = [part.only(np.flatnonzero(~unwanted(part)).tolist()) for part in self.parts]
+        return Quantities([part for part in parts if len(part.elements)] or self.parts)
+
+    def first_of_each(self, count: int) -> "Quantities":
+        """Each variable's first element, then each one's second, and so on, up to `count`."""
+        depths = [depth for size in self.sizes for depth in range(size)]
+        return self.take(sorted(sorted(range(len(self)), key=depths.__getitem__)[:count]))
 
     @property
     def fixed(self) -> NDArray[np.bool_]:

@@ -1,7 +1,7 @@
 """The public functions that take or give a `Fit`: `compare`, `load` and `plot`."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from psomh.models.definition import BaseModel
 from psomh.results.checks import comparison
@@ -16,7 +16,7 @@ from psomh.runtime.threads import with_serial_blas
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from psomh.results.plots.canvas import Panels
+    from psomh.results.drawing.canvas import Panels
 
 
 @with_serial_blas
@@ -75,16 +75,15 @@ def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
 
 
 def plot(
-    result: object, kind: str | None = None, variables: Names = None, *, ax: "Panels | None" = None
-) -> "Panels":
+    result: object, kind: str | None = None, variables: Names = None, *, ax: "Panels | None" = None,
+    **options: Any,
+) -> "Panels":  # fmt: skip
     """Draw a result with matplotlib. Nothing is shown.
 
     Args:
         result: A fit, a predictive check, or the result of `minimize` or `find_mode`.
-        kind: For a fit, "trace", "caterpillar", "pairs", "weights" or "kernels". For a fit or a
-            check, "overlay" or "fitted". For a search, "swarm". By default, the first of these.
-        variables: The parameters to draw; by default, all but group effects.
-        ax: The axes to draw on, as many as the plot has panels.
+        kind: Any that the result's own `plot` takes, with the same default. A search has "swarm".
+        variables, ax, **options: As for `Fit.plot`.
 
     Returns:
         The axes.
@@ -92,16 +91,19 @@ def plot(
     Example:
         >>> axes = psomh.plot(psomh.minimize(lambda x: x @ x, bounds=[(-1, 2)] * 2, seed=1))
     """
-    from psomh.results.plots import canvas, method_plots
+    from psomh.results.drawing.canvas import drawn
+    from psomh.results.plots.method_plots import swarm
 
     if isinstance(result, Fit):
-        return result.plot(canvas.checked_kind(kind, canvas.FIT_KINDS), variables, ax=ax)
+        return result.plot("trace" if kind is None else kind, variables, ax=ax, **options)
     if isinstance(result, PredictiveCheck):
-        return result.plot(canvas.checked_kind(kind, canvas.CHECK_KINDS, variables), ax=ax)
+        if variables is not None:
+            raise ValueError("variables does not apply to the plots of a predictive check")
+        return result.plot("overlay" if kind is None else kind, ax=ax, **options)
     if not hasattr(result, "history"):
         raise TypeError(
             "result must be a fit, a predictive check, or the result of minimize or find_mode, "
             f"not {type(result).__name__}"
         )
-    canvas.checked_kind(kind, ["swarm"], variables)
-    return method_plots.swarm(result.history, ax)
+    kind = "swarm" if kind is None else validate.choice("kind", kind, ["swarm"])
+    return drawn(kind, swarm, result.history, variables, ax, options)

@@ -11,6 +11,7 @@ from psomh.posterior import Posterior
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.sampling.adaptation.tuned_chain import TunedChain
+from psomh.sampling.adaptation.tuning_log import course_of_tuning
 from psomh.sampling.sampler import Kernel
 
 
@@ -45,7 +46,9 @@ class MoveKernel(Kernel[TunedChain]):
 
     def warm(self, state: TunedChain, stream: Stream) -> int:
         with self.float_errors():
-            return state.warm(stream)
+            if iterations := state.warm(stream):
+                state.log.note(iterations, state.warmup, state.summary)
+        return iterations
 
     def advance(self, state: TunedChain, count: int, stream: Stream, proposals: None) -> DrawBlock:
         with self.float_errors():
@@ -55,6 +58,8 @@ class MoveKernel(Kernel[TunedChain]):
         report = super().report(states, stats)
         summaries = [state.summary() for state in states]
         report.stats |= {name: np.stack([s[name] for s in summaries]) for name in summaries[0]}
+        if course := course_of_tuning([state.log for state in states]):
+            report.stats["adaptation"] = course
         problems = [problem for state in states for problem in state.tuned.problems()]
         report.problems += {(p.kind, p.parameters): p for p in problems}.values()
         with self.float_errors():

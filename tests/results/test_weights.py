@@ -77,7 +77,7 @@ def test_a_check_counts_every_observation(fits):
     assert "100 observations" in repr(short)
     assert_allclose(*(fit.importance(draws=50, seed=1)["deviance"] for fit in fits))
     drawn = [check.plot(ax=Figure().subplots()).patches for check in (short, long)]
-    assert_allclose(*([each.get_data().values for each in patches] for patches in drawn))
+    assert_allclose(*([bar.get_height() for bar in patches] for patches in drawn))
 
 
 def test_held_out_rows_count_by_their_weights(fits):

@@ -251,6 +251,12 @@ class MixedModel(ModelDefinition):
     def observed(self) -> Floats:
         return self.parts.store.rows().y
 
+    def response_name(self) -> str:
+        return self.parts.design.response_name if self.parts.design else super().response_name()
+
+    def trials(self) -> Floats | None:
+        return self.parts.store.rows().trials if self.family.binary else None
+
     def censoring(self) -> Values:
         codes = censoring.censoring_codes(rows := self.parts.store.rows())
         ends = np.where(codes == censoring.INTERVAL, rows.additions.get("upper", 0), 0)

@@ -4,17 +4,17 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from psomh._typing import Floats, Seed, Table, Values
 from psomh.models.definition import BaseModel, Categories, definition_of
 from psomh.results.checks.criteria import log_mean_density
-from psomh.results.draw_matrix import Draws, ModelAtDraws, blocks
+from psomh.results.draw_matrix import BLOCK_NUMBERS, Draws, ModelAtDraws, blocks
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import by_category, frame, joined
-from psomh.runtime import validate
+from psomh.runtime import html_text, validate
 from psomh.runtime.errors import warn
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import with_serial_blas
@@ -22,16 +22,25 @@ from psomh.runtime.threads import with_serial_blas
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from psomh.results.plots.canvas import Panels
+    from psomh.results.drawing.canvas import Panels
+    from psomh.results.drawing.check_plots import Replicated
 
 Discrepancies: TypeAlias = Mapping[str, Callable[..., float]] | None
 """Functions of a whole response, `f(y)`, or of that and one draw's variables, `f(y, draw)`."""
 
 _KEPT_REPLICATES = 30
 """Enough to show their scatter in a plot, without holding rows x draws."""
+_PLOTTED_REPLICATES = 500
+"""A plot's intervals need more than those. As many are kept as fit in a block, up to this."""
 _MOST_PLOTTED, _MOST_REPLICATED = 20_000, 1_000_000
 """Weights can stand for any number of observations, and each takes time to simulate. A plot
 gains little beyond the first of these, and discrepancies would take minutes beyond the second."""
+
+
+class _ForPlots(NamedTuple):
+    replicates: Floats | None = None
+    response_name: str = "response"
+    trials: Floats | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,6 +64,7 @@ class PredictiveCheck:
     _of_observations: "Callable[[], PredictiveCheck] | None" = None
     """If rows have weights, makes the check with a row for each observation, which plots need."""
     _categories: Categories | None = None
+    _for_plots: _ForPlots = _ForPlots()
 
     @property
     def concordance(self) -> float:
@@ -78,25 +88,43 @@ class PredictiveCheck:
         replicates = _cells(self.replicates, self._categories)
         return all(np.isin(x, (0, 1)).all() for x in (replicates, self.table["observed"]))
 
-    def plot(self, kind: str = "overlay", *, ax: "Panels | None" = None) -> "Panels":
-        """Draw the data's distribution over its replicates', or "fitted" against observed."""
-        from psomh.results.plots import canvas, check_plots
+    def plot(
+        self, kind: str = "overlay", *, ax: "Panels | None" = None, **options: Any
+    ) -> "Panels":
+        """Draw the data beside the replicates.
 
-        kind = canvas.checked_kind(kind, canvas.CHECK_KINDS)
-        if self._of_observations is not None:
-            return self._of_observations().plot(kind, ax=ax)
-        y, categories = self.table["observed"].to_numpy(), self._categories
-        if kind == "overlay" and categories:
-            labels, replicates = categories.labels, categories.counts(self.replicates)
-            counts = categories.counts(y) if categories.ordered else y.reshape(-1, len(labels))
-            return check_plots.category_shares(labels, counts, replicates, ax)
-        if kind == "overlay":
-            return check_plots.overlay(y, self.replicates, ax)
-        if self._binary:
-            return check_plots.calibration(self.table, ax)
-        return check_plots.fitted(self.table, self.prob, ax)
+        Args:
+            kind: "overlay", "fitted", "rootogram", "calibration" or "predictive".
+            ax, **options: As for `Fit.plot`. Intervals have the check's `prob`.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> model = psomh.GLMM([2, 3, 4], np.ones(3), family="poisson")
+            >>> ax = psomh.sample(model, seed=1).check(seed=1).plot("rootogram")
+        """
+        from psomh.results.drawing import canvas, check_plots
+
+        plot = check_plots.CHECK_PLOTS[validate.choice("kind", kind, check_plots.CHECK_PLOTS)]
+        subject = replicated_of(self, by_row=kind == "predictive")
+        return canvas.drawn(kind, plot, subject, None, ax, options)
+
+    def _repr_html_(self) -> str:
+        heading, *lines = self._lines()
+        parts = [html_text.description("\n".join(lines))]
+        if not (table := self.discrepancies).empty:
+            rows = ([str(name), *(f"{x:.4g}" for x in row)] for name, row in table.iterrows())
+            parts.append(html_text.table([["discrepancy", *table], *rows]))
+        return html_text.for_notebook(html_text.paragraph(heading), *parts)
 
     def __repr__(self) -> str:
+        lines = self._lines()
+        if len(self.discrepancies):
+            lines.append(self.discrepancies.to_string(float_format="{:.4g}".format))
+        return "\n".join(lines)
+
+    def _lines(self) -> list[str]:
         rows = self.replicates.shape[1]
         total = self._weights.sum() * rows / len(self.table)
         counted = f", for {total:,.10g} observations" if self._of_observations else ""
@@ -110,9 +138,19 @@ class PredictiveCheck:
             lines[1] += " (binary data nearly always are)"
         if "log_density" in self.table:
             lines.append(f"Log predictive density: {self.table['log_density'].sum():.5g}")
-        if len(self.discrepancies):
-            lines.append(self.discrepancies.to_string(float_format="{:.4g}".format))
-        return "\n".join(lines)
+        return lines
+
+
+def replicated_of(check: PredictiveCheck, by_row: bool = False) -> "Replicated":
+    """What plots need of a check: of its observations, unless they show it `by_row`."""
+    from psomh.results.drawing.check_plots import Replicated
+
+    of_observations, categories = check._of_observations, check._categories  # noqa: SLF001
+    if of_observations and not by_row:
+        return replicated_of(of_observations())
+    more, name, trials = check._for_plots  # noqa: SLF001
+    replicates = check.replicates if more is None else more
+    return Replicated(check.table, check.prob, replicates, categories, name, trials)
 
 
 @with_serial_blas
@@ -170,7 +208,7 @@ def predictive_check(
     table = joined(
         model.map_rows(partial(_simulate, model, seeds), partial(_summarise, model, y, prob))
     )
-    replicates = np.moveaxis(table.pop("replicates"), -1, 0)
+    replicates, more = (np.moveaxis(table.pop(key), -1, 0) for key in ("replicates", "plotted"))
     if (lost := table.pop("lost")).any():
         warn(
             f"The link gives no valid mean for {lost.mean():.2%} of the replicates. The table "
@@ -186,7 +224,10 @@ def predictive_check(
     if categories and width > 1:
         lines.index = by_category(lines.index[: len(weights)], categories.labels)
     plotted = partial(_check_to_plot, model, weights, seeds, prob) if weighted else None
-    return PredictiveCheck(lines, prob, tested, replicates, by_line, plotted, categories)
+    trials = model.definition.trials()
+    trials = None if trials is None else trials[model.first_row :]
+    for_plots = _ForPlots(more, model.definition.response_name(), trials)
+    return PredictiveCheck(lines, prob, tested, replicates, by_line, plotted, categories, for_plots)
 
 
 def _simulate(model: ModelAtDraws, seeds: Seeds, rows: slice) -> Floats:
@@ -214,9 +255,12 @@ def _summarise(
         replicates, lost = np.take_along_axis(replicates, order, 1), gaps.mean(axis=1)
     observed = _cells(y[None, rows], definition.categories)[0]
     cells = np.ascontiguousarray(_cells(np.moveaxis(replicates, -1, 0), definition.categories).T)
-    kept = min(count, _KEPT_REPLICATES)
-    few = replicates[..., np.arange(kept) * count // kept]
-    return _describe(cells, observed, prob) | {"replicates": few, "lost": lost}
+    room = np.clip(
+        BLOCK_NUMBERS // y[model.first_row :].size, _KEPT_REPLICATES, _PLOTTED_REPLICATES
+    )
+    kept = {"replicates": min(count, _KEPT_REPLICATES), "plotted": min(count, room)}
+    few = {key: replicates[..., np.arange(size) * count // size] for key, size in kept.items()}
+    return _describe(cells, observed, prob) | few | {"lost": lost}
 
 
 def _times(weights: Floats, values: Floats) -> Floats:

@@ -1,13 +1,15 @@
 """The methods of a `Fit` that print and draw it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from psomh.results import display
 from psomh.results.fit_methods.check_methods import CheckMethods
 from psomh.results.quantities import Names
+from psomh.runtime import validate
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
-    from psomh.results.plots.canvas import Panels
+    from psomh.results.drawing.canvas import Panels
 
 
 class DisplayMethods(CheckMethods):
@@ -17,26 +19,34 @@ class DisplayMethods(CheckMethods):
     def _repr_html_(self) -> str:
         return display.as_html(self._record)
 
+    @with_serial_blas
     def plot(
-        self, kind: str = "trace", variables: Names = None, *, ax: "Panels | None" = None
-    ) -> "Panels":
+        self, kind: str = "trace", variables: Names = None, *, ax: "Panels | None" = None,
+        **options: Any,
+    ) -> "Panels":  # fmt: skip
         """Draw the fit with matplotlib. Nothing is shown.
 
         Args:
-            kind: "trace", "caterpillar", "pairs", "overlay", "fitted", "weights" or "kernels".
-            variables: For the first three, the parameters; by default, all but group effects.
+            kind: Of the estimates: "caterpillar", "groups" or "prior".
+                Of the fit to the data: "overlay", "fitted", "rootogram", "calibration" or
+                "predictive".
+                Of the chains: "trace", "rank", "pairs", "cumulative" or "hellinger".
+                Of the method: "adaptation", "weights" or "kernels".
+            variables: What to draw: parameters, by default all but group effects; or for
+                "groups", the terms.
             ax: The axes to draw on, as many as the plot has panels.
+            **options: The kind's own, which the manual's page on plots lists. Any plot with
+                intervals takes `prob`, which is 0.95 by default.
 
         Returns:
-            The axes.
+            The axes: an array of them if there are several.
 
         Example:
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
-            >>> ax = fit.plot("caterpillar")
+            >>> ax = fit.plot("caterpillar", prob=0.9)
         """
-        from psomh.results.plots import canvas, draw_plots
+        from psomh.results.drawing.canvas import drawn
+        from psomh.results.plots.kinds import FIT_PLOTS
 
-        kind = canvas.checked_kind(kind, canvas.FIT_KINDS, variables)
-        if kind in canvas.CHECK_KINDS:
-            return self.check(draws=1000, seed=0).plot(kind, ax=ax)
-        return draw_plots.plot_fit(self._record, kind, variables, ax)
+        plot = FIT_PLOTS[validate.choice("kind", kind, FIT_PLOTS)]
+        return drawn(kind, plot, self._record, variables, ax, options)

@@ -1,1 +1,1 @@
-"""Pictures of fits, predictive checks and searches. They need matplotlib."""
+"""Pictures of fits and searches. `kinds.py` lists them."""

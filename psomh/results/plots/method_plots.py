@@ -1,12 +1,44 @@
-"""Pictures of how a method worked: its weights, its kernels, its swarm."""
+"""Pictures of how a method worked: its weights, its tuning, its kernels, its swarm."""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psomh._typing import Values
+from psomh._typing import Floats, Values
 from psomh.numerics.importance_weights import importance_ess, pareto_k
+from psomh.results.drawing import canvas
+from psomh.results.drawing.canvas import Panels, one_panel, panels
+from psomh.results.drawing.labels import legend_entry
 from psomh.results.fit_record import FitRecord
-from psomh.results.plots.canvas import Panels, one_panel, panels
 from psomh.runtime.errors import NotApplicableError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MARKERS = 40
+"""A line of few points has markers, without which one point, or one between gaps, is invisible."""
+_MOST_TUNED = 4
+"""Of the quantities that a sampler tunes, of which one in blocks may have many."""
+
+
+def _course(ax: "Axes", x: Floats, y: Floats, **style: Any) -> None:
+    marker = "o" if np.isfinite(y).sum() <= _MOST_MARKERS else ""
+    style.setdefault("linewidth", 1)
+    ax.plot(x, y, marker=marker, markersize=3.5, **style)
+
+
+def _by_chain(ax: "Axes", table: Values, x: str, y: str, **style: Any) -> None:
+    """A line for each chain of a table that has the column "chain"."""
+    chains = np.asarray(table["chain"])
+    for chain in np.unique(chains):
+        own = chains == chain
+        _course(ax, np.asarray(table[x])[own], np.asarray(table[y])[own], **style)
+        style.pop("label", None)
+
+
+def _count_steps(ax: "Axes", history: Values) -> None:
+    ax.set(xlabel="step", xlim=(-0.5, np.max(history["step"]) + 0.5))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def weights(record: FitRecord, given: object) -> Panels:
@@ -35,17 +67,52 @@ def kernels(record: FitRecord, given: object) -> Panels:
     history = record.report.stats.get("history", {})
     if not (names := [key.removeprefix("share_") for key in history if key.startswith("share_")]):
         raise NotApplicableError(f"{record.method!r} has no SMC kernels to plot")
-    axes, runs = panels(given, (2,), (10, 3.8)), np.asarray(history["chain"])
+    axes = panels(given, (2,), (9, 3.4))
     for panel, quantity in zip(axes, ("share", "scale"), strict=True):
-        for index, name in enumerate(names):
-            for run in np.unique(runs):
-                line = np.asarray(history[f"{quantity}_{name}"])[runs == run]
-                text = name if run == runs[0] else None
-                panel.plot(line, color=f"C{index}", linewidth=1, label=text)
-        panel.set(xlabel="step", ylabel=quantity)
-        panel.locator_params(axis="x", integer=True)
-    axes[0].set_ylim(-0.02, 1.02)
-    axes[0].legend()
+        for k, name in enumerate(names):
+            text = legend_entry(name)
+            _by_chain(panel, history, "step", f"{quantity}_{name}", color=f"C{k}", label=text)
+        _count_steps(panel, history)
+    axes[0].set(ylabel="share of the particles", ylim=(-0.03, 1.03))
+    axes[1].set_ylabel("scale")
+    canvas.add_legend(axes[0])
+    return axes
+
+
+def adaptation(record: FitRecord, given: object) -> Panels:
+    """What warm-up tuned, beside the size of each change, which should dwindle."""
+    if "history" in record.report.stats:
+        return _tempering(record.report.stats["history"], given)
+    table = record.report.stats.get("adaptation", {})
+    if not (names := [name for name in table if f"{name} change" in table][:_MOST_TUNED]):
+        raise NotApplicableError(
+            f"this fit by {record.method!r} has no record of adaptation. It is kept for SMC, and "
+            "for samplers that tune a step, a scale or a covariance during warm-up, such as "
+            "'nuts' and 'am'."
+        )
+    axes = panels(given, (len(names), 2), (9, 0.6 + 2.6 * len(names)))
+    for (size, change), name in zip(axes, names, strict=True):
+        for ax, column in ((size, name), (change, f"{name} change")):
+            _by_chain(ax, table, "iteration", column)
+            if 0 < 10 * np.nanmin(values := table[column]) < np.nanmax(values):
+                ax.set_yscale("log")
+            ax.set_xlabel("iteration of warm-up")
+        words = name.replace("covariance", "proposal sd").replace("step_size", "step size")
+        canvas.set_labels(size, y=words)
+        canvas.set_labels(change, y="mean change in its log")
+    return axes
+
+
+def _tempering(history: Values, given: object) -> Panels:
+    """How SMC chose its steps, and how its moves fared."""
+    by_rows = len(np.unique(history["rows"])) > 1
+    names = {"rows": "rows seen"} if by_rows else {"temperature": "temperature"}
+    names |= {"acceptance": "acceptance rate", "moves": "moves"}
+    axes = panels(given, (3,), (10, 3))
+    for ax, (column, words) in zip(axes, names.items(), strict=True):
+        _by_chain(ax, history, "step", column)
+        _count_steps(ax, history)
+        ax.set(ylabel=words, ylim=(0, 1.05 * max(np.nanmax(history[column]), 1)))
     return axes
 
 
@@ -58,13 +125,14 @@ def swarm(history: Values | None, given: object) -> Panels:
     with np.errstate(invalid="ignore"):
         gap = np.abs(best - best[-1])
     if (gap > 0).any():
-        progress.semilogy(spent, np.where(gap > 0, gap, np.nan), drawstyle="steps-post")
+        _course(progress, spent, np.where(gap > 0, gap, np.nan), drawstyle="steps-post")
+        progress.set_yscale("log")
     else:
-        progress.plot(spent, gap)
+        _course(progress, spent, gap)
     progress.set_title(f"Gap to the final best, {best[-1]:.5g}")
-    rate.plot(spent, history["rate"], linewidth=0.7)
+    _course(rate, spent, history["rate"], linewidth=0.7)
     rate.set(title="Share of particles that improved", ylim=(-0.02, 1.02))
-    tuning.plot(spent, history["tuning"])
+    _course(tuning, spent, history["tuning"])
     tuning.set_title("Inertia or scale")
     known = history["tuning"][np.isfinite(history["tuning"])]
     if len(known) and 0 < 100 * known.min() < known.max():

@@ -1,7 +1,7 @@
 """A chain with adaptation wrapped around its move. Nothing adapts once warm-up is over."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.results.sampler_report import Problem
 from psomh.runtime.driver import DrawBlock
+from psomh.sampling.adaptation.tuning_log import TuningLog
 
 _BATCH = 50
 """Iterations between adaptations: Roberts and Rosenthal's, enough to estimate a rate roughly."""
@@ -56,6 +57,7 @@ class TunedChain:
     warmup: int
     batch: int = _BATCH
     warmed: int = 0
+    log: TuningLog = field(default_factory=TuningLog)
 
     def next_batch(self, stream: Stream) -> ChainSegment:
         count, first = min(self.batch, self.warmup - self.warmed), self.warmed + 1
@@ -87,3 +89,4 @@ def warm_together(chains: list[TunedChain], streams: list[Stream]) -> None:
         shares = np.concatenate([batch.shares for batch in batches])
         for chain in chains:
             chain.tuned.learn(points, shares)
+            chain.log.note(shares.shape[1], chain.warmup, chain.summary)

@@ -114,7 +114,7 @@ def test_the_overlay_shows_weighted_shares_by_label(case):
     counts = data[case.COLUMNS] if case is MULTINOMIAL else pd.get_dummies(data.y, dtype=float)
     ax = fit_of(fit.draws, case.model(data, weights="n")).check(draws=4, seed=1).plot()
     totals = data.n @ counts
-    assert_allclose(ax.patches[-1].get_data().values, totals / totals.sum())
+    assert_allclose([bar.get_height() for bar in ax.patches], totals / totals.sum())
     assert [text.get_text() for text in ax.get_xticklabels()] == fit.labels["category"]
     pyplot.close("all")
 
