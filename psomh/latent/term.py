@@ -156,6 +156,13 @@ class Term:
         """Effects for `count` unseen levels, from the population that `values` describe."""
         raise NotImplementedError
 
+    def population_variance(self, rows: TermRows, values: Values) -> Floats | None:
+        """That of its `contribution` if each row were in a new group, (draw, row).
+
+        None if its levels are no sample from a population, as those of a map are not.
+        """
+        return None
+
     # Priors
 
     def measure(self, rows: TermRows, shares: Floats) -> ColumnMoments:

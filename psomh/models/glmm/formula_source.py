@@ -19,6 +19,7 @@ from psomh.models.formula.model_matrix import INTERCEPT
 from psomh.models.glmm.array_source import require_trials_taken
 from psomh.models.glmm.families.names import family_named
 from psomh.models.glmm.families.response_family import FamilyOptions, ResponseFamily
+from psomh.models.glmm.kept_table import KeptTable, TableOrigin
 from psomh.models.glmm.specification import RowStore, Specification, coefficient_term, survey
 from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, fixed_rows
 from psomh.models.glmm.terms.random_term import checked_columns, effect_variable
@@ -91,7 +92,8 @@ def from_table(
             warn_if_misaligned(frame.index | term_indexes(options.effects))
             rows, others = formula_rows(design, frame, extra), (*others, *extra)
             surveyed = survey(family, [*coefficients, *others], rows, design.response_name)
-    store = RowStore(rows, [surveyed], separate_offset(design, frame))
+    kept = KeptTable.of(frame, TableOrigin(data, roles, known))
+    store = RowStore(rows, [surveyed], separate_offset(design, frame), kept)
     return Specification(family, coefficients, others, store, design)
 
 

@@ -23,7 +23,7 @@ from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
 from psomh.models.glmm.families import censoring
-from psomh.models.glmm.prediction import predicted
+from psomh.models.glmm.prediction import checked_times, predicted
 from psomh.models.glmm.prior_conflict import Estimates
 from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entries
 from psomh.models.glmm.specification import RowStore, Specification
@@ -141,6 +141,7 @@ class MixedModel(ModelDefinition):
             parts, coefficients=coefficients, others=tuple(terms[len(coefficients) :])
         )
         self.more_kinds = parts.family.predictors[len(parts.family.mean_suffixes) :]
+        self.more_kinds += ("survival",) * parts.family.has_survival
         self.categories = parts.family.category_axis()
         self.may_give_no_mean = parts.family.link.bounded
         self.family, self.terms, self.parameter_priors = parts.family, terms, parameter_priors
@@ -302,5 +303,6 @@ class MixedModel(ModelDefinition):
     ) -> Floats:
         from psomh.models.glmm.new_rows import rows_to_predict
 
+        times = checked_times(kind, options.pop("times", None))
         rows = rows_to_predict(self.parts, new, kind, **options)
-        return predicted(self.parts, rows, values, kind, rng, warns=True)
+        return predicted(self.parts, rows, values, kind, rng, warns=True, times=times)

@@ -110,7 +110,7 @@ def _loaded(
 def more_rows(parts: Specification, new: Table) -> RowStore:
     """The model's rows, and then those of `new`, which has responses and no unseen groups."""
     design, own, not_given = parts.design, parts.store.rows(), dict.fromkeys(ROW_ARGUMENTS)
-    offset = None
+    offset = kept = None
     if design is None:
         with notices_to(None):  # an unseen group is an error here
             counted = {"trials": 1} if own.y.ndim == 2 else {}  # the counts give their own
@@ -127,6 +127,7 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
         response, more = design.response_name, separate_offset(design, frame)
         if parts.store.formula_offset is not None and more is not None:
             offset = np.concatenate([parts.store.formula_offset, more])
+        kept = parts.store.table and parts.store.table.followed_by(frame)
         if frame.dropped:
             warn(dropped_message(frame.dropped, frame.count))
     for term in parts.others:
@@ -136,7 +137,7 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
                 "level in advance, with n_levels= or labels=."
             )
     parts.family.check(rows, response)
-    return RowStore(own.followed_by(rows), formula_offset=offset)
+    return RowStore(own.followed_by(rows), formula_offset=offset, table=kept)
 
 
 def included_terms(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:

@@ -55,6 +55,7 @@ def saved_entries(parts: Specification, parameter_priors: Sequence[ScalePrior]) 
         },
         "design": None if parts.design is None else parts.design.to_state(),
         "formula_offset": parts.store.formula_offset,
+        "table": parts.store.table and parts.store.table.saved(),
     }
 
 
@@ -103,6 +104,7 @@ def from_saved(saved: Saved) -> Specification:
     if saved["design"] is None:
         return parts
     from psomh.models.formula.formula_design import FormulaDesign
+    from psomh.models.glmm.kept_table import KeptTable
 
     design = FormulaDesign.from_state(saved["design"])
     if design.column_names != {t.suffix: t.names for t in parts.coefficients} or not all(
@@ -122,6 +124,8 @@ def from_saved(saved: Saved) -> Specification:
     if (offset := saved.get("formula_offset")) is not None:
         rows = len(parts.store.held)
         parts.store.formula_offset = validate.float_array("formula_offset", offset, 1, rows)
+    if (table := saved.get("table")) is not None:
+        parts.store.table = KeptTable.read(table, len(parts.store.held))
     return replace(parts, design=design)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Saved
 from psomh.latent.data_scales import ColumnMoments
 from psomh.latent.family import Summary
 from psomh.latent.family_parameters import RESIDUAL
@@ -21,6 +21,7 @@ from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
     from psomh.models.formula.formula_design import FormulaDesign
+    from psomh.models.glmm.kept_table import KeptTable
 
 MOST_COLUMNS = 5000
 """Coefficients and basis functions together. Work per draw grows with the cube of this."""
@@ -79,8 +80,10 @@ class RowStore:
 
     def __init__(
         self, held: Rows, surveys: Sequence[Survey | None] = (),
-        formula_offset: Floats | None = None,
+        formula_offset: Floats | None = None, table: "KeptTable | None" = None,
     ) -> None:  # fmt: skip
+        self.table = table
+        """What the rows were made from, in a formula model that holds them."""
         self.formula_offset = formula_offset
         """The share of offset(...) in the rows' offset, where offset= was given as well."""
         self.held = held
@@ -135,6 +138,9 @@ class Specification:
     store: RowStore
     design: "FormulaDesign | None" = None
     """What turns a table into rows, in a formula model."""
+    stated: Saved | None = None
+    """The arguments of `from_formula` that a refit cannot work out: levels and matrices. In a model
+    that was read from a file, also the priors. None if they are not known."""
 
     @property
     def fixed(self) -> FixedTerm:

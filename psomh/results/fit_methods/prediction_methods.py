@@ -29,17 +29,19 @@ class PredictionMethods(RecordHolder):
                 entry for each term.
             kind: "link" for the linear predictor, "mean" for the expected response, or
                 "response" for simulated observations. A mixture also has "density", and a model
-                with those predictors has "zero" and "dispersion".
+                with those predictors has "zero" and "dispersion". A family of times has
+                "survival", the chance of lasting beyond each of `times`.
             seed: For simulated observations, and for the effects of unseen groups.
             **options: A mixed model takes these.
                 effects: True (the default), False, or the names of the random terms to include.
                 terms: The new rows of terms that no formula describes, as in {"space": matrix}.
                 offset: The new rows' offset, if it is not among their columns.
                 trials: Their binomial trials, likewise. Only "response" needs them.
+                times: For "survival".
 
         Returns:
             An array shaped (chain, draw, row). The probabilities of categories, and multinomial
-            counts, have a last axis that follows `labels["category"]`.
+            counts, have a last axis that follows `labels["category"]`. Survival has one of times.
 
         Example:
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)

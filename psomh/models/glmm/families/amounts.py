@@ -20,7 +20,7 @@ from psomh.latent.family_parameters import FamilyParameter, Shape
 from psomh.latent.rows import Rows
 from psomh.models.glmm.families.censoring import event_count
 from psomh.models.glmm.families.counts import gamma_draws, poisson_draws
-from psomh.models.glmm.families.links import LOG, POSITIVE_LINKS, MeanLink
+from psomh.models.glmm.families.links import GUMBEL_VARIANCE, LOG, POSITIVE_LINKS, MeanLink
 from psomh.models.glmm.families.real_valued import weighted_mean_table
 from psomh.models.glmm.families.response_family import RowTotal, ScalarFamily
 from psomh.models.glmm.families.shapes import SHAPE, dispersion_parameter
@@ -34,12 +34,14 @@ if TYPE_CHECKING:
 
 _ON_LATTICE, _FEW_STEPS = 1e-6, 20
 """If most responses are under this many steps of a lattice, a power near 1 can spike on each."""
+_JUMP_SDS = 6
+"""A Poisson count has under 1e-8 of its mass beyond this many times one more than its sd."""
 
 
 class _PositiveFamily(ScalarFamily):
     """Its density is that of the response's logarithm."""
 
-    lowest = 0.0
+    lowest, has_survival = 0.0, True
 
     def check(self, rows: Rows, response: str) -> None:
         self.require_inside(rows, response, "be positive")
@@ -71,6 +73,15 @@ class GammaFamily(_PositiveFamily):
     def density(self) -> RowDensity:
         return positive_densities.GammaDensity()
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.square(self.mean(eta, parameters, rows)) / parameters["shape"]
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        from scipy.special import gammaincc
+
+        shape = parameters["shape"]
+        return gammaincc(shape, shape * time / self.link.inverse(eta[0]))
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -80,9 +91,11 @@ class GammaFamily(_PositiveFamily):
         shape = parameters["shape"]
         return scipy_stats().gamma(shape, scale=self.mean(eta, parameters, rows) / shape)
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
         shape = parameters["shape"]
-        return scipy_stats().gamma(shape + 1, scale=self.mean(eta, parameters, rows) / shape)
+        return scipy_stats().gamma(shape + order, scale=self.mean(eta, parameters, rows) / shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +136,22 @@ class WeibullFamily(_PositiveFamily):
         with np.errstate(over="ignore"):
             return np.exp(eta[0] + gammaln(1 + 1 / self._shape(parameters)))
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        from scipy.special import gammaln
+
+        power = 1 / self._shape(parameters)
+        relative = np.expm1(gammaln(1 + 2 * power) - 2 * gammaln(1 + power))
+        return np.square(self.mean(eta, parameters, rows)) * relative
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.full_like(eta[0], GUMBEL_VARIANCE) / np.square(self._shape(parameters))
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        return np.exp(-np.exp(self._shape(parameters) * (math.log(time) - eta[0])))
+
+    def hazard_power(self, values: Values) -> Floats | float:
+        return -self._shape(values)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -132,9 +161,11 @@ class WeibullFamily(_PositiveFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().weibull_min(self._shape(parameters), scale=np.exp(eta[0]))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
         shape = self._shape(parameters)
-        return scipy_stats().gengamma(1 + 1 / shape, shape, scale=np.exp(eta[0]))
+        return scipy_stats().gengamma(1 + order / shape, shape, scale=np.exp(eta[0]))
 
 
 class ExponentialFamily(WeibullFamily):
@@ -237,13 +268,38 @@ class TweedieFamily(ScalarFamily):
         values = self.record(FamilyPoints(coordinates))
         return np.log(values.get("dispersion", 1) * (values["power"] - 1) * (2 - values["power"]))
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return parameters["dispersion"] * self.mean(eta, parameters, rows) ** parameters["power"]
+
+    def _jumps(self, eta: Floats, parameters: Parameters, rows: Rows) -> tuple[Floats, Floats]:
+        """A response sums a Poisson number of gamma variates: that rate, and their scale."""
+        mean, power = self.mean(eta, parameters, rows), parameters["power"]
+        rate = mean ** (2 - power) / (parameters["dispersion"] * (2 - power))
+        return rate, parameters["dispersion"] * (power - 1) * mean ** (power - 1)
+
+    def chances_around(
+        self, eta: Floats, parameters: Parameters, rows: Rows
+    ) -> tuple[Floats, Floats, Floats]:
+        """Those of zero, of a positive response up to the row's own, and of a larger one."""
+        from scipy.special import gammainc, gammaln
+
+        rate, size = self._jumps(eta, parameters, rows)
+        shape = (2 - parameters["power"]) / (parameters["power"] - 1)
+        reach = _JUMP_SDS * (np.sqrt(rate) + 1)
+        first = np.maximum(np.floor(rate - reach), 1)
+        # The terms change smoothly over this many jumps, so one can stand for them all.
+        stride = np.where(first > 1, np.maximum(np.floor(np.sqrt(rate / (1 + shape))), 1), 1)
+        under, over = np.zeros((2, *rate.shape))
+        for step in range(math.ceil(((rate + reach - first) / stride).max())):
+            jumps = first + step * stride
+            mass = stride * np.exp(jumps * np.log(rate) - rate - gammaln(jumps + 1))
+            share = gammainc(jumps * shape, rows.y / size)
+            under, over = under + mass * share, over + mass * (1 - share)
+        return np.exp(-rate), under, over
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
-        mean, power = self.mean(eta, parameters, rows), parameters["power"]
         with np.errstate(over="ignore", invalid="ignore"):
-            jumps = poisson_draws(
-                mean ** (2 - power) / (parameters["dispersion"] * (2 - power)), rng
-            )
-            size = parameters["dispersion"] * (power - 1) * mean ** (power - 1)
-            return rng.standard_gamma(jumps * (2 - power) / (power - 1)) * size
+            (rate, size), power = self._jumps(eta, parameters, rows), parameters["power"]
+            return rng.standard_gamma(poisson_draws(rate, rng) * (2 - power) / (power - 1)) * size

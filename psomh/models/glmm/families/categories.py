@@ -70,6 +70,14 @@ class _CategoryFamily(ResponseFamily):
         rule = f"be one of the model's categories ({validate.listing(self.labels, 10)})"
         validate.require(response, rows.y, self.values[self._places(rows.y)] == rows.y, rule)
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """That of each category's share of the trials."""
+        chances = self.mean(eta, parameters, rows)
+        return chances * (1 - chances) / rows.trials[:, None]
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.full_like(eta[0], self.link.noise_variance)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -92,7 +100,7 @@ class OrdinalFamily(_CategoryFamily):
     name = "ordinal"
     spellings = ("cumulative",)
     links = QUANTILE_LINKS
-    categories, absorbs_intercept = "ordered", True
+    categories, absorbs_intercept, has_scale = "ordered", True, False
     most_categories = PARAMETER_LIMIT + 2
     too_many = "Merge some, or use a family for continuous responses."
     counts: Floats

@@ -91,14 +91,14 @@ class CompositeFamily(ResponseFamily):
     rough_curvature = True
 
     def __init__(self, base: ScalarFamily) -> None:
-        self.base, self.options, self.name, self.link = base, base.options, base.name, base.link
+        self._base, self.options, self.name, self.link = base, base.options, base.name, base.link
         self.binary, self.takes_trials, self.discrete = (
             base.binary,
             base.takes_trials,
             base.discrete,
         )
         self.one_mode, self.learnt, options = base.one_mode, base.learnt, base.options
-        self.kinked = base.kinked
+        self.kinked, self.has_survival = base.kinked, base.has_survival
         self.predictors = (
             "mean",
             *[DISPERSION] * options.dispersion,
@@ -113,6 +113,10 @@ class CompositeFamily(ResponseFamily):
         self._nonzero = base.mass_at_zero and (options.nonzero or options.zeros == "hurdle")
         self._censored = "censoring" in options.additions
         self._bounded = not {"lb", "ub"}.isdisjoint(options.additions)
+
+    @property
+    def base(self) -> ScalarFamily:
+        return self._base
 
     def having_learnt(self, learnt: Saved) -> Self:
         return type(self)(self.base.having_learnt(learnt))
@@ -357,8 +361,7 @@ class CompositeFamily(ResponseFamily):
                 return LOGIT.inverse(own)
             return next(iter(self.base.dispersion_from(own, parameters).values()))
 
-    def _by_row(self, eta: Floats, parameters: Parameters, rows: Rows) -> Parameters:
-        """The variables that `base` expects, where one may differ from row to row."""
+    def parameters_by_row(self, eta: Floats, parameters: Parameters, rows: Rows) -> Parameters:
         own: dict[str, Floats] = {}
         if self.options.dispersion:
             own[next(iter(self.base.variables()))] = self.second_predictor(
@@ -371,18 +374,54 @@ class CompositeFamily(ResponseFamily):
         return ChainMap(own, parameters)  # type: ignore[arg-type]
 
     def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
-        own = self._by_row(eta, parameters, rows)
+        own = self.parameters_by_row(eta, parameters, rows)
         if self._bounded or self._nonzero:
             mean = truncation.truncated_mean(self.base, eta[:1], own, rows, self._allowed(rows))
         else:
             mean = self.base.mean(eta, own, rows)
         return mean * self.second_predictor(ZERO, -eta, own) if self.options.zeros else mean
 
+    @property
+    def mean_form(self) -> str | None:
+        return None if self._bounded or self._nonzero else self.base.mean_form
+
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        own = self.parameters_by_row(eta, parameters, rows)
+        if self._bounded or self._nonzero:
+            within = self.base, eta[:1], own, rows, self._allowed(rows)
+            variance, mean = (
+                truncation.truncated_variance(*within),
+                truncation.truncated_mean(*within),
+            )
+        else:
+            variance, mean = self.base.variance(eta, own, rows), self.base.mean(eta, own, rows)
+        if not self.options.zeros:
+            return variance
+        zero, other = (self.second_predictor(ZERO, sign * eta, own) for sign in (1, -1))
+        return other * (variance + zero * np.square(mean))
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return self.base.link_variance(eta, self.parameters_by_row(eta, parameters, rows), rows)
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        own = dict(self.base.dispersion_from(eta[1], parameters)) if self.options.dispersion else {}
+        chance = self.base.survival(eta, own or parameters, time)
+        return (
+            chance * self.second_predictor(ZERO, -eta, parameters) if self.options.zeros else chance
+        )
+
+    def hazard_power(self, values: Values) -> Floats | float | None:
+        return None if self.predictors[1:] else self.base.hazard_power(values)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
         """It is NaN where a bounded link gives no valid mean."""
-        own, first, valid = self._by_row(eta, parameters, rows), eta[:1], np.ones((), bool)
+        own, first, valid = (
+            self.parameters_by_row(eta, parameters, rows),
+            eta[:1],
+            np.ones((), bool),
+        )
         if self.link.bounded:
             valid = self.link.admits(eta[0])
             first = np.where(valid, first, self.link.admitted)

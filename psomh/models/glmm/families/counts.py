@@ -88,6 +88,9 @@ class PoissonFamily(ScalarFamily):
             scale = ResponseScale(math.log(count + 0.5) - log_exposure, 1.0)
         return scale.of_counts(count / summaries["weight"].sum())
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return self.mean(eta, parameters, rows)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -96,8 +99,10 @@ class PoissonFamily(ScalarFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().poisson(self.mean(eta, parameters, rows))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
-        return scipy_stats().poisson(self.mean(eta, parameters, rows), loc=1)
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
+        return scipy_stats().poisson(self.mean(eta, parameters, rows), loc=order)
 
 
 class NegativeBinomialFamily(PoissonFamily):
@@ -122,6 +127,10 @@ class NegativeBinomialFamily(PoissonFamily):
     def _shape(self, mean: Floats, parameters: Parameters) -> Floats:
         return parameters["shape"]
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        mean = self.mean(eta, parameters, rows)
+        return mean + np.square(mean) / self._shape(mean, parameters)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -132,9 +141,11 @@ class NegativeBinomialFamily(PoissonFamily):
         shape = self._shape(mean := self.mean(eta, parameters, rows), parameters)
         return scipy_stats().nbinom(shape, shape / (shape + mean))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
         shape = self._shape(mean := self.mean(eta, parameters, rows), parameters)
-        return scipy_stats().nbinom(shape + 1, shape / (shape + mean), loc=1)
+        return scipy_stats().nbinom(shape + order, shape / (shape + mean), loc=order)
 
 
 class LinearNegativeBinomialFamily(NegativeBinomialFamily):

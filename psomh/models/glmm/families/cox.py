@@ -16,7 +16,7 @@ from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
 from psomh.models.glmm.families.baseline_hazard import BaselineHazard, counts_on_grid, log_time_grid
 from psomh.models.glmm.families.censoring import Ranges
-from psomh.models.glmm.families.links import LOG, LOGIT
+from psomh.models.glmm.families.links import GUMBEL_VARIANCE, LOG, LOGIT
 from psomh.models.glmm.families.partial_likelihood import martingale_residuals, refitted_baseline
 from psomh.models.glmm.families.response_family import ResponseFamily, RowsAtMode, RowTotal
 from psomh.posterior import Variable
@@ -39,7 +39,8 @@ class CoxFamily(ResponseFamily):
     name = "cox"
     links = (LOG,)
     wrappers = frozenset({"cens", "trunc"})
-    one_mode = True
+    one_mode = has_survival = True
+    lowest, mean_form, has_scale = 0.0, None, False
     baseline: BaselineHazard
 
     def having_learnt(self, learnt: Saved) -> Self:
@@ -174,12 +175,28 @@ class CoxFamily(ResponseFamily):
             reached = np.logaddexp(at_entry, log_exponentials - eta[0])
             return np.maximum(self.baseline.inverse(weights, reached), entry)
 
-    def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+    def _moment(self, eta: Floats, parameters: Parameters, rows: Rows, power: int) -> Floats:
         masses = np.exp(_LOG_EXPONENTIALS - np.exp(_LOG_EXPONENTIALS))
         total = np.zeros(eta[0].shape)
         for node, mass in zip(_LOG_EXPONENTIALS, masses / masses.sum(), strict=True):
-            total += mass * self._times(eta, parameters, rows, node)
+            total += mass * self._times(eta, parameters, rows, node) ** power
         return total
+
+    def mean(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return self._moment(eta, parameters, rows, 1)
+
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return self._moment(eta, parameters, rows, 2) - np.square(self.mean(eta, parameters, rows))
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.full_like(eta[0], GUMBEL_VARIANCE)
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        baseline = parameters["baseline_weights"][:, 0] @ self.baseline.heights(np.array([time]))
+        return np.exp(-np.exp(eta[0] + baseline))
+
+    def hazard_power(self, values: Values) -> float:
+        return 1.0
 
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator

@@ -20,6 +20,9 @@ _LEAST_MEAN = 0.1
 """In the response's sds. A mean nearer zero says nothing of the size of its log or inverse."""
 _UNIT_SHARE = 0.25
 """Under a power link, a row's curvature changes as its predictor moves by this share of itself."""
+_STEP = 1e-6
+"""Relative to the predictor. A central difference of a link's inverse is then good to 1e-9."""
+GUMBEL_VARIANCE = math.pi**2 / 6
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,12 @@ class MeanLink(Link):
     """From the predictor to the location of a `RowDensity`, unless they are the same."""
     noise: Standard | None = None
     """The distribution whose quantile function it is, if any."""
+    noise_variance: float | None = None
+
+    def derivative(self, eta: Floats) -> Floats:
+        """That of the `inverse`."""
+        step = _STEP * np.maximum(np.abs(eta), 0 if self.bounded else 1)
+        return (self.inverse(eta + step) - self.inverse(eta - step)) / (2 * step)
 
     def unit(self, response: ResponseScale) -> float:
         """See `Family.units`. This serves a link with a `location_map`."""
@@ -132,8 +141,9 @@ def _cauchy_cdf(eta: Floats) -> Floats:
     return np.arctan2(1, -eta) / math.pi
 
 
-def _of_quantiles(name: str, inverse: _Inverse, noise: Standard) -> MeanLink:
-    return MeanLink(name, inverse, location_map=link_maps.LogOddsFromQuantile(noise), noise=noise)
+def _of_quantiles(name: str, inverse: _Inverse, noise: Standard, variance: float) -> MeanLink:
+    mapped = link_maps.LogOddsFromQuantile(noise)
+    return MeanLink(name, inverse, location_map=mapped, noise=noise, noise_variance=variance)
 
 
 def _of_positive_power(name: str, inverse: _Inverse, power: float) -> MeanLink:
@@ -143,7 +153,12 @@ def _of_positive_power(name: str, inverse: _Inverse, power: float) -> MeanLink:
 
 IDENTITY = _IdentityLink("identity", np.asarray)
 LOG = _LogLink("log", np.exp, limit=500)
-LOGIT = MeanLink("logit", _logistic, noise=standard_distributions.StandardLogistic())
+LOGIT = MeanLink(
+    "logit",
+    _logistic,
+    noise=standard_distributions.StandardLogistic(),
+    noise_variance=math.pi**2 / 3,
+)
 
 REAL_LINKS = (
     IDENTITY,
@@ -158,9 +173,11 @@ POSITIVE_LINKS = (
 )
 QUANTILE_LINKS = (
     LOGIT,
-    _of_quantiles("probit", _normal_cdf, standard_distributions.StandardNormal()),
-    _of_quantiles("cloglog", _inverse_cloglog, standard_distributions.StandardExtremeValue()),
-    _of_quantiles("cauchit", _cauchy_cdf, standard_distributions.StandardCauchy()),
+    _of_quantiles("probit", _normal_cdf, standard_distributions.StandardNormal(), 1.0),
+    _of_quantiles(
+        "cloglog", _inverse_cloglog, standard_distributions.StandardExtremeValue(), GUMBEL_VARIANCE
+    ),
+    _of_quantiles("cauchit", _cauchy_cdf, standard_distributions.StandardCauchy(), math.inf),
 )
 PROPORTION_LINKS = (
     *QUANTILE_LINKS,

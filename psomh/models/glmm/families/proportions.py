@@ -68,6 +68,17 @@ class BinomialFamily(ScalarFamily):
     def density(self) -> RowDensity:
         return proportion_densities.BinomialDensity()
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        chance = self.mean(eta, parameters, rows)
+        return chance * (1 - chance) / rows.trials
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """That of one trial's latent variable, if the link has one."""
+        if self.link.noise_variance is not None:
+            return np.full_like(eta[0], self.link.noise_variance)
+        chance = self.mean(eta, parameters, rows)
+        return chance * (1 - chance) / np.square(self.link.derivative(eta[0]))
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -77,8 +88,10 @@ class BinomialFamily(ScalarFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().binom(rows.trials, self.mean(eta, parameters, rows))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
-        return scipy_stats().binom(rows.trials - 1, self.mean(eta, parameters, rows), loc=1)
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
+        return scipy_stats().binom(rows.trials - order, self.mean(eta, parameters, rows), loc=order)
 
 
 class BernoulliFamily(BinomialFamily):
@@ -135,6 +148,16 @@ class BetaBinomialFamily(BinomialFamily):
         mean_trials = summaries["weight"].sum() / summaries["rows"].sum()
         return super().response_scale(summaries).of_counts(mean_trials)
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        shape = parameters["shape"]
+        return super().variance(eta, parameters, rows) * (shape + rows.trials) / (shape + 1)
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """The rows' chances vary too, which the delta method takes to the link's scale."""
+        chance, slope = self.mean(eta, parameters, rows), self.link.derivative(eta[0])
+        between = chance * (1 - chance) / (1 + parameters["shape"]) / np.square(slope)
+        return super().link_variance(eta, parameters, rows) + between
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -144,9 +167,11 @@ class BetaBinomialFamily(BinomialFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().betabinom(rows.trials, *_beta_shapes(self, eta, parameters, rows))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
         a, b = _beta_shapes(self, eta, parameters, rows)
-        return scipy_stats().betabinom(rows.trials - 1, a + 1, b, loc=1)
+        return scipy_stats().betabinom(rows.trials - order, a + order, b, loc=order)
 
 
 class BetaFamily(ScalarFamily):
@@ -173,6 +198,10 @@ class BetaFamily(ScalarFamily):
     def density_constant(self, rows: Rows) -> Floats:
         return -np.log(rows.y) - np.log1p(-rows.y)
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        mean = self.mean(eta, parameters, rows)
+        return mean * (1 - mean) / (1 + parameters["shape"])
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -181,6 +210,8 @@ class BetaFamily(ScalarFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().beta(*_beta_shapes(self, eta, parameters, rows))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
         a, b = _beta_shapes(self, eta, parameters, rows)
-        return scipy_stats().beta(a + 1, b)
+        return scipy_stats().beta(a + order, b)

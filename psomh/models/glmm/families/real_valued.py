@@ -65,6 +65,9 @@ class GaussianFamily(ScalarFamily):
     def density(self) -> RowDensity:
         return LocationScale(standard_distributions.StandardNormal(), 1)
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.broadcast_to(np.square(parameters["sd_residual"]), eta[0].shape)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -87,6 +90,28 @@ class GaussianFamily(ScalarFamily):
         )
         return mean * chance_between(frozen, lower, upper) + low - high
 
+    def partial_square(
+        self, eta: Floats, parameters: Parameters, rows: Rows, lower: Floats, upper: Floats
+    ) -> Floats:
+        """By parts, for Student's t. The normal is its limit as 1 / df goes to zero."""
+        mean, frozen = self.mean(eta, parameters, rows), self.distribution(eta, parameters, rows)
+        chance, heavy = chance_between(frozen, lower, upper), self._tail_weight(parameters)
+        gaps = {
+            side: np.where(np.isinf(end), 0, end - mean) for side, end in ((1, lower), (-1, upper))
+        }
+        edges = sum(
+            side * gaps[side] * frozen.pdf(end) * self._moment_above(gaps[side], parameters)
+            for side, end in ((1, lower), (-1, upper))
+        )
+        noise = ((1 - heavy) * edges + chance * parameters["sd_residual"] ** 2) / (1 - 2 * heavy)
+        noise = np.where((heavy >= 0.5) & np.isinf(upper - lower), np.inf, noise)
+        first = self.partial_mean(eta, parameters, rows, lower, upper)
+        return noise + 2 * mean * first - np.square(mean) * chance
+
+    def _tail_weight(self, parameters: Parameters) -> Floats | float:
+        """One over the degrees of freedom."""
+        return 0.0
+
 
 class LognormalFamily(GaussianFamily):
     """The logarithm of the response is Gaussian."""
@@ -95,7 +120,7 @@ class LognormalFamily(GaussianFamily):
     spellings = ()
     links = (IDENTITY,)
     wrappers = ScalarFamily.wrappers
-    lowest = 0.0
+    lowest, has_survival = 0.0, True
 
     def check(self, rows: Rows, response: str) -> None:
         self.require_inside(rows, response, "be positive")
@@ -120,6 +145,20 @@ class LognormalFamily(GaussianFamily):
         with np.errstate(over="ignore"):
             return np.exp(eta[0] + 0.5 * parameters["sd_residual"] ** 2)
 
+    mean_form = "exponential"
+
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        return np.square(self.mean(eta, parameters, rows)) * np.expm1(
+            parameters["sd_residual"] ** 2
+        )
+
+    link_variance = GaussianFamily.variance
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        from scipy.special import ndtr
+
+        return ndtr((eta[0] - math.log(time)) / parameters["sd_residual"])
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -128,10 +167,12 @@ class LognormalFamily(GaussianFamily):
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
         return scipy_stats().lognorm(parameters["sd_residual"], scale=np.exp(eta[0]))
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
-        return self.distribution(eta + parameters["sd_residual"] ** 2, parameters, rows)
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
+        return self.distribution(eta + order * parameters["sd_residual"] ** 2, parameters, rows)
 
-    partial_mean = ScalarFamily.partial_mean
+    partial_mean, partial_square = ScalarFamily.partial_mean, ScalarFamily.partial_square
 
 
 class StudentFamily(GaussianFamily):
@@ -156,6 +197,10 @@ class StudentFamily(GaussianFamily):
     def density(self) -> RowDensity:
         return LocationScale(standard_distributions.StandardStudent(), 1)
 
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        df = parameters["df"]
+        return super().variance(eta, parameters, rows) * np.where(df > 2, df / (df - 2), np.inf)
+
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator
     ) -> Floats:
@@ -169,6 +214,9 @@ class StudentFamily(GaussianFamily):
     def _moment_above(self, gap: Floats, parameters: Parameters) -> Floats:
         df = parameters["df"]
         return (df * np.square(parameters["sd_residual"]) + np.square(gap)) / (df - 1)
+
+    def _tail_weight(self, parameters: Parameters) -> Floats:
+        return 1 / parameters["df"]
 
 
 class QuantileFamily(ScalarFamily):
@@ -198,6 +246,10 @@ class QuantileFamily(ScalarFamily):
         width = _KINK_WIDTH * spread / max(self.rows_per_effect, 1) ** (1 / 3)
         noise = standard_distributions.StandardAsymmetricLaplace(self.quantile, width)
         return LocationScale(noise, 1)
+
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        relative = self.quantile**-2 + (1 - self.quantile) ** -2
+        return np.broadcast_to(relative * np.square(parameters["sd_residual"]), eta[0].shape)
 
     def simulate(
         self, eta: Floats, parameters: Parameters, rows: Rows, rng: np.random.Generator

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._core.families.row_density import RowDensity
-from psomh._typing import Floats, Ints, Saved
+from psomh._typing import Floats, Ints, Saved, Values
+from psomh.latent.design import require_draws
 from psomh.latent.family import Family, KernelRecipe, Parameters, Summaries
 from psomh.latent.rows import Rows
 from psomh.models.definition import Categories
@@ -25,6 +26,17 @@ ZERO, DISPERSION = "zero", "dispersion"
 """The second predictors. Their variables end in these names."""
 RowTotal: TypeAlias = Callable[[Callable[[Rows], Floats]], Floats]
 """Makes a pass over all the rows: see `RowStore.total`."""
+
+
+class FamilyDraws(dict[str, Floats]):
+    """The family's parameters as columns. Only a family that reads one needs it to be there."""
+
+    def __init__(self, values: Values) -> None:
+        self._values = values
+
+    def __missing__(self, name: str) -> Floats:
+        require_draws(self._values, [name])
+        return self._values[name][:, None]
 
 
 class Margins(NamedTuple):
@@ -91,6 +103,12 @@ class ResponseFamily(Family):
     takes_trials = False
     discrete = False
     """Whether every response is a whole number."""
+    lowest, highest = -math.inf, math.inf
+    """The ends of its range. A count of successes ends at its trials instead."""
+    has_scale = True
+    """False if it models only the order of the responses, so that R2 is for a latent variable."""
+    has_survival = False
+    """Whether the response can be a time to an event, with a `survival` function."""
     categories: str | None = None
     """"ordered" or "unordered", if the response names a category."""
     learnt: Saved = {}
@@ -106,6 +124,11 @@ class ResponseFamily(Family):
         family = copy.copy(self)
         family.learnt = {**self.learnt, **learnt}
         return family
+
+    @property
+    def base(self) -> "ResponseFamily":
+        """The family without truncation and second predictors."""
+        return self
 
     def fitted_to(self, summaries: Summaries, total: RowTotal) -> Self:
         """Having learnt whatever it needs from the `summary` of all the rows."""
@@ -192,6 +215,39 @@ class ResponseFamily(Family):
         with np.errstate(over="ignore", divide="ignore"):
             return self.link.inverse(eta[0])
 
+    @property
+    def mean_form(self) -> str | None:
+        """ "linear" if the mean is a multiple of the first predictor, and "exponential" if of its
+        exponential. Its average over normal effects then has a closed form."""
+        return {"identity": "linear", "log": "exponential"}.get(self.link.name)
+
+    def variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """That of the response per trial, shaped as the `mean` is."""
+        raise NotImplementedError
+
+    def link_variance(self, eta: Floats, parameters: Parameters, rows: Rows) -> Floats:
+        """The variance of the noise on the scale of the first predictor, (draw, row).
+
+        Unless a family knows it exactly, it follows Nakagawa, Johnson and Schielzeth (2017): that
+        of a lognormal under a log link, and otherwise by the delta method.
+        """
+        variance = self.variance(eta, parameters, rows)
+        if self.link.name == "log":
+            return np.log1p(variance / np.square(self.mean(eta, parameters, rows)))
+        return variance / np.square(self.link.derivative(eta[0]))
+
+    def survival(self, eta: Floats, parameters: Parameters, time: float) -> Floats:
+        """The chance of lasting beyond a positive time, whatever trunc() says: (draw, row)."""
+        raise NotImplementedError
+
+    def hazard_power(self, values: Values) -> Floats | float | None:
+        """If hazards are proportional: what the first predictor is multiplied by in their log."""
+        return None
+
+    def parameters_by_row(self, eta: Floats, parameters: Parameters, rows: Rows) -> Parameters:
+        """The variables that `base` expects, where one may differ from row to row."""
+        return parameters
+
     def second_predictor(self, name: str, eta: Floats, parameters: Parameters) -> Floats:
         """The chance of an excess `ZERO`, or each row's `DISPERSION`, if it has that predictor."""
         raise NotImplementedError
@@ -213,8 +269,6 @@ class ScalarFamily(ResponseFamily):
     """By the name of the link."""
     one_mode = True
     wrappers = frozenset({"zero_inflation", "hurdle", "cens", "trunc", "dispersion"})
-    lowest, highest = -math.inf, math.inf
-    """The ends of its range. A count of successes ends at its trials instead."""
     mass_at_zero = False
     density_cost = 10.0
     """See `KernelRecipe.row_cost`."""
@@ -255,11 +309,16 @@ class ScalarFamily(ResponseFamily):
         return {next(iter(self.variables())): np.exp(log_values)}
 
     def distribution(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
-        """In SciPy. This and the next two serve only to predict a truncated response."""
+        """In SciPy. This and the next three serve only to predict a truncated response."""
         raise NotImplementedError
 
-    def size_biased(self, eta: Floats, parameters: Parameters, rows: Rows) -> "rv_frozen":
-        """The distribution whose density is the response times its own, over its mean."""
+    def size_biased(
+        self, eta: Floats, parameters: Parameters, rows: Rows, order: int = 1
+    ) -> "rv_frozen":
+        """The distribution whose density is proportional to y^order times its own.
+
+        For counts, y (y - 1) takes the place of the square.
+        """
         raise NotImplementedError
 
     def partial_mean(
@@ -268,6 +327,19 @@ class ScalarFamily(ResponseFamily):
         """The part of `mean` that comes from responses over `lower` and up to `upper`."""
         share = chance_between(self.size_biased(eta, parameters, rows), lower, upper)
         return self.mean(eta, parameters, rows) * share
+
+    def partial_square(
+        self, eta: Floats, parameters: Parameters, rows: Rows, lower: Floats, upper: Floats
+    ) -> Floats:
+        """The same part of the mean of the square."""
+        mean = self.mean(eta, parameters, rows)
+        whole = self.variance(eta, parameters, rows) + np.square(mean)
+        share = chance_between(self.size_biased(eta, parameters, rows, 2), lower, upper)
+        if not self.discrete:
+            return whole * share
+        partial = self.partial_mean(eta, parameters, rows, lower, upper)
+        pairs = np.where(rows.trials == 1, 0, share) if self.takes_trials else share
+        return (whole - mean / rows.trials) * pairs + partial / rows.trials
 
 
 def chance_between(distribution: "rv_frozen", lower: Floats, upper: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The mean of a truncated response, and draws of it."""
+"""The mean and variance of a truncated response, and draws of it."""
 
 from dataclasses import replace
 
@@ -29,6 +29,17 @@ def truncated_mean(
     trials = np.maximum(rows.trials, 1)
     least, most = (allowed.lower + family.discrete) / trials, allowed.upper / trials
     return np.clip(np.where(np.isfinite(mean), mean, whole), least, most) * (rows.trials > 0)
+
+
+@np.errstate(all="ignore")
+def truncated_variance(
+    family: ScalarFamily, eta: Floats, parameters: Parameters, rows: Rows, allowed: Ranges
+) -> Floats:
+    """Per trial. It is zero where the allowed range has no chance to speak of."""
+    chance = chance_between(family.distribution(eta, parameters, rows), *allowed)
+    square = family.partial_square(eta, parameters, rows, *allowed) / chance
+    mean = truncated_mean(family, eta, parameters, rows, allowed)
+    return np.where(chance > 0, np.maximum(square - np.square(mean), 0), 0)
 
 
 @np.errstate(all="ignore")

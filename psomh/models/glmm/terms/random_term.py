@@ -245,6 +245,16 @@ class IndependentTerm(RandomTerm):
         fresh *= values[self.sd_variable].reshape(len(seen), 1, -1)
         return fresh.reshape(len(seen), count, *seen.shape[2:])
 
+    def population_variance(self, rows: TermRows, values: Values) -> Floats | None:
+        if self.dense:
+            return None
+        require_draws(values, self.variables().keys() - {self.variable})
+        sds = values[self.sd_variable]
+        axes = np.broadcast_to(np.eye(self.columns), (len(sds), self.columns, self.columns))
+        roots = self._correlate(axes, values) * sds.reshape(len(sds), 1, -1)
+        columns = np.ones((1, len(rows))) if rows.values is None else rows.values.T
+        return np.square(roots @ columns).sum(axis=1)
+
     def _correlate(self, z: Floats, values: Values) -> Floats:
         """Standard normals shaped (draw, level, column), given each draw's correlations."""
         return z

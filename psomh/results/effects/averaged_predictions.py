@@ -1,0 +1,166 @@
+"""Weighted sums of predictions over rows for every draw, made a small tile at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from psomh._typing import Floats, Ints, Values
+from psomh.latent.design import linear_predictors
+from psomh.latent.rows import Rows, TermRows
+from psomh.latent.term import Term
+from psomh.models.glmm.prediction import on_scale
+from psomh.models.glmm.specification import Specification
+from psomh.results.draw_matrix import Draws
+from psomh.results.effects.new_group_integrals import over_new_groups
+from psomh.runtime.threads import parallel_map
+
+_TILE_ROWS, _TILE_NUMBERS = 1 << 11, 1 << 16
+"""Predictions are made in tiles of draws by rows, of half a megabyte, which stay in a cache."""
+
+
+class WeightedRows(NamedTuple):
+    """Rows whose predictions are to be summed into cells."""
+
+    rows: Rows
+    weights: Floats
+    cells: Ints
+    """They never fall."""
+    together: int = 1
+    """Each run of this many rows is a finite difference, whose errors must be alike."""
+
+    def take(self, which: slice | Ints) -> "WeightedRows":
+        return WeightedRows(
+            self.rows.take(which), self.weights[which], self.cells[which], self.together
+        )
+
+
+@dataclass
+class PredictionSums:
+    """Adds up predictions of one `kind` in `totals`, which is (draw, cell, category or time)."""
+
+    parts: Specification
+    draws: Draws
+    kind: str
+    times: Floats | None
+    integrated: Sequence[Term]
+    """The terms whose effects are averaged over their population, and not taken from the draws."""
+    totals: Floats
+    threads: int = 1
+    unseen: set[str] = field(default_factory=set)
+    """The terms in which some row had a level that the model lacks."""
+    invalid: bool = False
+    """Whether a bounded link gave no valid mean somewhere."""
+
+    @property
+    def _linear(self) -> bool:
+        family = self.parts.family
+        plain = family.mean_form == "linear" and not (family.options.zeros or family.link.bounded)
+        return self.kind == "link" or (self.kind == "mean" and plain)
+
+    def add(self, block: WeightedRows) -> None:
+        for piece in self._linear_pieces(block) if self._linear else [_pooled(block)]:
+            for start in range(0, len(piece.cells), _TILE_ROWS):
+                self._add_tiles(piece.take(slice(start, start + _TILE_ROWS)))
+
+    def _linear_pieces(self, block: WeightedRows) -> Iterator[WeightedRows]:
+        """A sum of linear predictors needs only each term's summed design."""
+        rows, cells = block.rows, block.cells
+        self.totals[:, :, 0] += np.bincount(
+            cells, block.weights * rows.offset, self.totals.shape[1]
+        )
+        skipped = {term.variable for term in self.integrated}
+        for name in (name for name in rows.terms if name not in skipped):
+            own = rows.terms[name]
+            pool, first = _distinct([cells, own.codes])
+            weights, values = _sums(pool, block.weights), None
+            if own.values is not None and own.values.size:
+                sums = [_sums(pool, block.weights * column) for column in own.values.T]
+                weights, values = np.ones(len(first)), np.column_stack(sums)
+            elif own.values is not None:
+                values = own.values[first]
+            summed = TermRows(None if own.codes is None else own.codes[first], values)
+            yield WeightedRows(
+                Rows.checked(np.zeros(len(first)), {name: summed}), weights, cells[first]
+            )
+
+    def _add_tiles(self, piece: WeightedRows) -> None:
+        cells, starts = np.unique(piece.cells, return_index=True)
+        step = max(_TILE_NUMBERS // (len(piece.cells) * self.totals.shape[2]), 1)
+
+        def add_tile(first: int, _: object) -> None:
+            some = slice(first, first + step)
+            with np.errstate(all="ignore"):
+                predictions = np.atleast_3d(self._predictions(piece.rows, self.draws.take(some)))
+                weighted = predictions * piece.weights[:, None]
+                self.totals[some, cells] += np.add.reduceat(weighted, starts, axis=1)
+
+        parallel_map(add_tile, range(0, self.draws.count, step), self.threads)
+
+    def _predictions(self, rows: Rows, values: Draws) -> Floats:
+        family, kind = self.parts.family, "link" if self._linear else self.kind
+        eta, variances = self._predictors(rows, values)
+        if kind == "mean" and family.link.bounded and not family.link.admits(eta[0]).all():
+            self.invalid = True
+        if variances is None or kind == "link":
+            return on_scale(family, kind, eta, values, rows, self.times)
+        own = Draws((name, values[name]) for name in family.variables() if name in values)
+
+        def predict(moved: Floats, which: Ints) -> Floats:
+            return on_scale(family, kind, moved, own.take(which), rows, self.times)
+
+        return over_new_groups(family, kind, predict, eta, variances)
+
+    def _predictors(self, rows: Rows, draws: Draws) -> tuple[Floats, Floats | None]:
+        """The linear predictors without the effects of new groups, and the variance of those."""
+        values: Values = dict(draws)
+        known, noise = dict(rows.terms), []
+        for term in self.parts.others:
+            if (own := known.get(term.variable)) is None:
+                continue
+            if term in self.integrated:
+                noise.append((term, term.population_variance(known.pop(term.variable), values)))
+            elif count := term.unseen_levels(own):
+                if (variance := term.population_variance(own, values)) is None:
+                    raise ValueError(f"a row has a level of {term.name!r} that the model lacks")
+                seen = draws[term.variable]
+                widths = [(0, count * (axis == 1)) for axis in range(seen.ndim)]
+                values[term.variable] = np.pad(seen, widths)
+                noise.append((term, variance * (own.levels >= seen.shape[1])))
+                self.unseen.add(term.name)
+        eta = linear_predictors(
+            self.parts.family, self.parts.terms, replace(rows, terms=known), values
+        )
+        if not noise:
+            return eta, None
+        variances = np.zeros_like(eta)
+        for term, variance in noise:
+            variances[term.predictor] += variance
+        return eta, variances
+
+
+def _sums(pool: Ints, weights: Floats) -> Floats:
+    return np.bincount(pool, weights).astype(np.float64)
+
+
+def _distinct(arrays: Sequence[Floats | Ints | None], together: int = 1) -> tuple[Ints, Ints]:
+    """Each run of rows' place among the distinct ones, and where each of those first occurs."""
+    key = np.zeros(1, np.uint64)
+    for array in (each for each in arrays if each is not None and each.size):
+        for column in array.reshape(len(array) // together, -1).T:
+            key = pd.util.hash_array(key ^ pd.util.hash_array(np.asarray(column, np.float64)))
+    pool = pd.factorize(key)[0]
+    return pool, np.unique(pool, return_index=True)[1]
+
+
+def _pooled(block: WeightedRows) -> WeightedRows:
+    """Equal rows of a cell as one. Once its predictors are set, a table often has few others."""
+    rows, together = block.rows, block.together
+    terms = [array for each in rows.terms.values() for array in (each.codes, each.values)]
+    arrays = [block.cells, rows.offset, rows.trials, *rows.additions.values(), *terms]
+    pool, first = _distinct(arrays, together)
+    within = np.arange(together)
+    weights = _sums((pool[:, None] * together + within).ravel(), block.weights)
+    return block.take((first[:, None] * together + within).ravel())._replace(weights=weights)

@@ -1,0 +1,74 @@
+"""Tables of estimates that say what they are of."""
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from psomh._typing import Floats
+from psomh.results import summary
+from psomh.results.fit_record import FitRecord
+from psomh.runtime.errors import warn
+
+_CAPTION_WIDTH = 88
+_WILD_SD = 3.0
+"""An sd over this many times the width of the 90% interval is ten times a normal's."""
+
+
+class CaptionedTable(pd.DataFrame):
+    """A DataFrame that shows `attrs["description"]` above its rows."""
+
+    @property
+    def _constructor(self) -> type["CaptionedTable"]:
+        return CaptionedTable
+
+    def __repr__(self) -> str:
+        caption = textwrap.wrap(self.attrs.get("description", ""), _CAPTION_WIDTH)
+        return "\n".join([*caption, super().__repr__()])
+
+    def _repr_html_(self) -> str | None:
+        body = super()._repr_html_()
+        return body and f"<p>{html.escape(self.attrs.get('description', ''))}</p>\n{body}"
+
+
+def captioned(table: pd.DataFrame, description: str, record: FitRecord) -> pd.DataFrame:
+    doubt = " The fit failed its checks, so these cannot be trusted." * (not record.ok)
+    table = CaptionedTable(table)
+    table.attrs["description"] = description + doubt
+    return table
+
+
+def estimate_table(
+    keys: Sequence[tuple[str, ArrayLike]], draws: Floats, levels: Mapping[str, float]
+) -> pd.DataFrame:
+    """The `keys`, and then the mean, sd and quantiles of each column of `draws`."""
+    with np.errstate(all="ignore"):
+        estimates = summary.estimates(draws.T, dict(levels))
+        low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    if not np.isfinite(draws).all():
+        warn("some draws of this quantity are infinite or undefined, and so are its mean and sd.")
+    elif ((estimates["sd"] > _WILD_SD * (high - low)) & (high > low)).any():
+        warn("the mean and sd of this quantity rest on a few extreme draws: use its quantiles.")
+    return pd.DataFrame(_with_distinct_names(keys, [*estimates]) | estimates)
+
+
+def draw_table(keys: Sequence[tuple[str, ArrayLike]], draws: Floats) -> pd.DataFrame:
+    """A row for each draw, and a column for each row of the `estimate_table`."""
+    named = _with_distinct_names(keys, []) or {"group": ["all"]}
+    columns = pd.MultiIndex.from_arrays([*named.values()], names=[*named])
+    flat = columns if len(named) > 1 else columns.get_level_values(0)
+    return pd.DataFrame(draws, columns=flat).rename_axis("draw")
+
+
+def _with_distinct_names(
+    keys: Sequence[tuple[str, ArrayLike]], taken: Sequence[str]
+) -> dict[str, ArrayLike]:
+    named: dict[str, ArrayLike] = {}
+    for name, values in keys:
+        while name in named or name in taken:
+            name += "_"
+        named[name] = values
+    return named

@@ -1,0 +1,255 @@
+"""Predictions at a grid of predictor values, averaged over rows within subgroups."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psomh._typing import Floats, Ints, Table
+from psomh.latent.term import Term
+from psomh.models.glmm.new_rows import included_terms
+from psomh.models.glmm.prediction import checked_times
+from psomh.results.draw_matrix import BLOCK_NUMBERS
+from psomh.results.effects import predictor_values
+from psomh.results.effects.averaged_predictions import PredictionSums, WeightedRows
+from psomh.results.effects.model_rows import mixed_parts, some_draws
+from psomh.results.effects.predictor_values import Combinations
+from psomh.results.effects.reference_rows import reference_rows
+from psomh.results.fit_record import FitRecord
+from psomh.runtime import validate
+from psomh.runtime.errors import warn
+from psomh.tables.typed_column import Column
+
+AVERAGES = ("rows", "typical", "population")
+_MOST_NUMBERS = 1 << 27
+"""In the draws behind one table, which then take 1 GB."""
+_MOST_BLOCK_ROWS = 1 << 17
+"""Rows are made from columns this many at a time, or fewer if the design is wide."""
+
+RowMaker = Callable[[Ints, dict[str, Column], Floats, Ints], WeightedRows]
+"""From the positions of some rows, their settings, their weights and their cells."""
+
+
+@dataclass(frozen=True)
+class GridRequest:
+    """The arguments that `Fit.effects`, `Fit.contrast` and `Fit.slope` share."""
+
+    by: str | Sequence[str] | None
+    at: Mapping[str, object] | None
+    scale: str | None
+    average: str
+    times: ArrayLike | None
+    data: Table
+    draws: int | None
+
+
+class GridAverages(NamedTuple):
+    draws: Floats
+    """(draw, combination of values, subgroup, category or time)."""
+    description: str
+    """What they are averaged over, in a sentence or two."""
+
+
+def name_list(argument: str, given: object) -> list[str]:
+    """An argument that is a column's name, a list of them or None."""
+    names = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            f"{argument} must be the name of a column or a list of names, not {given!r}"
+        )
+    return list(dict.fromkeys(names))
+
+
+class MarginalGrid:
+    """A checked request.
+
+    Args:
+        focal: The predictors that the question is about.
+        what: The method's name, for messages.
+        fixes_focal: Whether every row gets the same value of them, as it does not for a slope.
+    """
+
+    def __init__(
+        self, record: FitRecord, focal: Sequence[str], request: GridRequest, what: str,
+        fixes_focal: bool = True,
+    ) -> None:  # fmt: skip
+        self.record, self.parts = record, mixed_parts(record, what)
+        self.average = validate.choice("average", request.average, AVERAGES)
+        scale = request.scale or ("response" if request.times is None else "survival")
+        self.scale = validate.choice(
+            "scale", scale, ("response", "link", *record.definition.more_kinds)
+        )
+        self.kind = "mean" if scale == "response" else scale
+        self.times = checked_times(self.kind, request.times)
+        if not isinstance(request.at, Mapping | None):
+            raise TypeError(
+                f"at must be a dict of values by column, not {type(request.at).__name__}"
+            )
+        at, by = dict(request.at or {}), name_list("by", request.by)
+        self.draws = some_draws(record, request.draws)
+        self.base = reference_rows(self.parts, request.data, self.kind, by, what)
+        self._choose_terms({*focal, *at}, set(focal) if not fixes_focal else set())
+        for name in [*focal, *at]:
+            self._require_predictor(name)
+        self.at = {
+            k: predictor_values.chosen_values(self.base, k, v, self.fitted) for k, v in at.items()
+        }
+        if twice := [name for name in by if name in at or (fixes_focal and name in focal)]:
+            raise ValueError(
+                f"{twice[0]!r} is set to the same value in every row, so by= cannot take it"
+            )
+        self.group, self.subgroups = predictor_values.subgroups(self.base, by)
+
+    def _choose_terms(self, named: Collection[str], moved: Collection[str]) -> None:
+        """A term whose levels the user has named keeps its own effects under any average."""
+        always = included_terms(self.parts, False)
+        self.fitted: list[Term] = []
+        self.integrated: list[Term] = []
+        self.zeroed: list[Term] = []
+        for term in self.parts.others:
+            columns = set(self.base.grouping(term))
+            picked = columns and columns <= set(named)
+            if picked and columns & set(moved) and self._has_population(term):
+                picked = False  # a slope across such groups would be one of noise
+            if self.average == "rows" or term in always or picked:
+                self.fitted.append(term)
+            elif self.average == "typical":
+                self.zeroed.append(term)
+            else:
+                (self.integrated if self._has_population(term) else self.fitted).append(term)
+
+    def _has_population(self, term: Term) -> bool:
+        rows = self.parts.store.held.terms[term.variable].take(slice(0, 1))
+        return term.population_variance(rows, self.draws.take(slice(0, 1))) is not None
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those that the rows must have."""
+        return [*self.fitted, *self.integrated]
+
+    def _require_predictor(self, name: str) -> None:
+        if name in (known := self.base.predictors(self.terms)):
+            return
+        if name in self.base.predictors(self.parts.others):
+            raise ValueError(
+                f"{name!r} is only in random terms, which average='typical' sets to zero. Use "
+                "average='rows'."
+            )
+        raise ValueError(
+            f"{name!r} is not a predictor of the model.{validate.suggestion(name, known)} Its "
+            f"predictors are the columns {validate.listing([*map(repr, known)], 10) or '(none)'}."
+        )
+
+    def values_of(self, name: str, ends: bool = False) -> Column:
+        """Those that the user chose for a predictor, or else its `default_values`."""
+        if name in self.at:
+            return self.at[name]
+        return predictor_values.default_values(self.base, name, self.fitted, ends)
+
+    @property
+    def last_axis(self) -> Combinations:
+        """The categories or the times that each prediction has, if any."""
+        axis = self.record.definition.categories
+        if self.times is not None:
+            return Combinations.crossing({"time": predictor_values.number_column(self.times)})
+        if axis is None or (self.kind == "link" and axis.ordered):
+            return Combinations.crossing({})
+        labels = axis.labels[self.kind == "link" :]
+        return Combinations.crossing({"category": predictor_values.label_column(labels)})
+
+    def averages(self, values: Mapping[str, Column], make: RowMaker | None = None) -> GridAverages:
+        """At every combination of `values`."""
+        count = int(np.prod([len(column) for column in values.values()], dtype=object))
+        shape = self.draws.count, count, self.subgroups.count, self.last_axis.count
+        if (size := int(np.prod(shape, dtype=object))) > _MOST_NUMBERS:
+            raise ValueError(
+                f"the table would have {size // shape[0]:,} rows, with {shape[0]:,} draws behind "
+                "each. Ask for fewer values with at=, fewer subgroups, or fewer draws=."
+            )
+        grid, totals = (
+            Combinations.crossing(values),
+            np.zeros((shape[0], count * shape[2], shape[3])),
+        )
+        sums = PredictionSums(
+            self.parts,
+            self.draws,
+            self.kind,
+            self.times,
+            self.integrated,
+            totals,
+            self.record.threads,
+        )
+        order = np.argsort(self.group, kind="stable")[np.count_nonzero(self.group < 0) :]
+        group, weights = self.group[order], self.base.weights[order]
+        shares = weights / np.bincount(group, weights)[group]
+        width = sum(term.size if term.dense else term.columns for term in self.parts.terms)
+        step = min(max(BLOCK_NUMBERS // max(width, 1), 1), _MOST_BLOCK_ROWS)
+        for start in range(0, count * len(order), step):
+            place, row = np.divmod(
+                np.arange(start, min(start + step, count * len(order))), len(order)
+            )
+            cells = place * self.subgroups.count + group[row]
+            sums.add((make or self._rows)(order[row], grid.take(place).columns, shares[row], cells))
+        if sums.invalid:
+            family = self.parts.family
+            warn(
+                f"in some rows and draws, the {family.link.name} link gives no valid mean for the "
+                f"{family.name} family, so these averages take in means that are impossible."
+            )
+        return GridAverages(totals.reshape(shape), self._description(len(order), sums.unseen))
+
+    def _rows(
+        self, which: Ints, settings: dict[str, Column], weights: Floats, cells: Ints
+    ) -> WeightedRows:
+        return WeightedRows(self.base.rows(which, settings, self.terms), weights, cells)
+
+    def quantity(self) -> str:
+        """What is predicted, in words."""
+        family, design = self.parts.family, self.parts.design
+        response = design.response_name if design else "the response"
+        if self.kind == "link":
+            return f"the linear predictor ({family.link.name} link)"
+        if self.kind != "mean":
+            zero = "a zero" if family.options.zeros == "hurdle" else "an excess zero"
+            return {
+                "survival": "the probability of surviving beyond each time",
+                "zero": f"the probability of {zero}",
+                "dispersion": next(iter(family.base.variables()), ""),
+            }[self.kind]
+        if family.categories:
+            return "the probability of each category"
+        if family.binary:
+            success = (
+                f"{response} = {design.outcomes[1]}" if design and design.outcomes else response
+            )
+            return (
+                f"the probability of {success if design else 'success'}"
+                + " in each trial" * family.takes_trials
+            )
+        if (quantile := getattr(family.base, "quantile", None)) is not None:
+            return f"the {quantile:g} quantile of {response}"
+        return f"the mean of {response}"
+
+    def _description(self, rows: int, unseen: Collection[str]) -> str:
+        over = "the rows of each subgroup" if self.subgroups.columns else f"the {rows:,} rows"
+        always = included_terms(self.parts, False)
+        clauses = {
+            "for a typical group, with the effects of {} at zero": self.zeroed,
+            "over the population of groups, with the effects of {} integrated out": self.integrated,
+            "with the fitted effects of {}": [term for term in self.fitted if term not in always],
+        }
+        said = [text.format(self._names(terms)) for text, terms in clauses.items() if terms]
+        joiner = " and " if self.integrated else ", "
+        text = f"Averaged over {over}{joiner * bool(said)}{', and '.join(said)}."
+        if unseen:
+            text += (
+                f" Unseen levels of {', '.join(sorted(unseen))} are averaged over their population."
+            )
+        return text
+
+    def _names(self, terms: Sequence[Term]) -> str:
+        suffixes = self.parts.family.mean_suffixes
+        names = (term.name.removesuffix(suffixes.get(term.predictor, "")) for term in terms)
+        return validate.listing([*dict.fromkeys(names)], 5)

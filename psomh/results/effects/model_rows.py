@@ -1,0 +1,56 @@
+"""A fit's mixed model, and its rows with their responses."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from psomh._typing import Table
+from psomh.latent.rows import Rows
+from psomh.models.glmm.mixed_model import MixedModel
+from psomh.models.glmm.new_rows import more_rows
+from psomh.models.glmm.specification import RowStore, Specification
+from psomh.results.draw_matrix import Draws
+from psomh.results.fit_record import FitRecord
+from psomh.runtime import validate
+from psomh.runtime.errors import NotApplicableError
+from psomh.tables.row_alignment import indexes_of
+
+
+class LabelledRows(NamedTuple):
+    rows: Rows
+    labels: Any
+    """For a pandas index that lines them up with the user's table."""
+
+
+def mixed_parts(record: FitRecord, what: str) -> Specification:
+    if not isinstance(model := record.definition, MixedModel):
+        raise NotApplicableError(
+            f"{what} needs a GLMM, whose terms and family psomh knows. For another model, work "
+            "from fit.predict or fit.draws."
+        )
+    return model.parts
+
+
+def some_draws(record: FitRecord, most: int | None) -> Draws:
+    """All the draws, or as many as a user's `draws=` allows."""
+    draws = record.pooled_draws()
+    return draws if most is None else draws.at_most(validate.integer("draws", most))
+
+
+def own_rows(parts: Specification, what: str) -> Rows:
+    if not len(parts.store.held):
+        raise NotApplicableError(
+            f"{what} needs the model's rows, which stayed in their partitions. Pass the table, or "
+            "a sample of it that fits in memory, with data=."
+        )
+    return parts.store.held
+
+
+def observed_rows(parts: Specification, data: Table, what: str) -> LabelledRows:
+    """The model's own rows, or those of `data`, which has responses and no unseen groups."""
+    if data is None:
+        rows, table = own_rows(parts, what), parts.store.table
+        return LabelledRows(rows, range(len(rows)) if table is None else table.row_labels())
+    held = parts.store.held
+    rows = more_rows(replace(parts, store=RowStore(held)), data).held.take(slice(len(held), None))
+    index = indexes_of({"data": data}).get("data", ())
+    return LabelledRows(rows, index if len(index) == len(rows) else range(len(rows)))
