@@ -12,8 +12,9 @@ cdef class LatentPrior(Target):
     """Scores a point: `latent` coordinates x, then theta.
 
     Q is a weighted sum of `matrices`, each given by the `rows`, `columns` and `values` of its lower
-    triangle. Each term's `Precision` takes the next few matrices and the next few coordinates of
-    theta. Every coordinate of theta has a `Hyperprior`, the family's included.
+    triangle, or several at once with the `sizes` of each. Each term's `Precision` takes the next
+    few matrices and the next few coordinates of theta. Every coordinate of theta has a
+    `Hyperprior`, the family's included.
     """
 
     def __init__(self, latent, precisions, matrices, hyperpriors, constant):
@@ -21,16 +22,18 @@ cdef class LatentPrior(Target):
         self.precisions = tuple([<Precision?> precision for precision in precisions])
         self.hyperpriors = tuple([<Hyperprior?> prior for prior in hyperpriors])
         self.latent, self.dim, self.offset = latent, latent + len(hyperpriors), constant
-        self.terms, self.matrices = len(precisions), len(matrices)
+        sizes = [size for each in matrices for size in getattr(each, "sizes", [len(each.values)])]
+        self.terms, self.matrices = len(precisions), len(sizes)
         self.theta_starts = starts([precision.dim for precision in precisions])
         self.matrix_starts = starts([precision.matrices for precision in precisions])
-        self.entry_starts = starts([len(matrix.values) for matrix in matrices])
+        self.entry_starts = starts(sizes)
         self.first = np.concatenate([matrix.rows for matrix in matrices]).astype(np.intc)
         self.second = np.concatenate([matrix.columns for matrix in matrices]).astype(np.intc)
         self.entries = np.concatenate([matrix.values for matrix in matrices])
         if (
             self.matrix_starts[self.terms] != self.matrices
             or self.theta_starts[self.terms] > len(hyperpriors)
+            or self.entry_starts[self.matrices] != self.entries.shape[0]
         ):
             raise ValueError("the precisions do not match the matrices and the hyperpriors")
         self.work_size = self.matrices + max([precision.work_size for precision in precisions])

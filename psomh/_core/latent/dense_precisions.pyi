@@ -1,0 +1,13 @@
+from psomh._core.latent.precisions import Precision
+from psomh._typing import Floats
+
+JITTER: float
+
+def correlations(distances: Floats, smoothness: float, length: float) -> Floats: ...
+def autocorrelations(partial: Floats, lags: int) -> Floats: ...
+
+class ProcessPrecision(Precision):
+    def __init__(self, distances: Floats, smoothness: float, /) -> None: ...
+
+class ToeplitzPrecision(Precision):
+    def __init__(self, times: int, groups: int, exchangeable: bool, /) -> None: ...

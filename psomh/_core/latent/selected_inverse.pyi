@@ -1,0 +1,3 @@
+from psomh._typing import Floats, Ints
+
+def inverse_diagonal(starts: Ints, rows: Ints, entries: Floats, pivots: Floats) -> Floats: ...
