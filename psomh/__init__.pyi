@@ -22,6 +22,7 @@ from psomh.optimize.swarm.minimize import Optimizer as Optimizer
 from psomh.optimize.swarm.minimize import maximize as maximize
 from psomh.optimize.swarm.minimize import minimize as minimize
 from psomh.priors import LKJ as LKJ
+from psomh.priors import PC as PC
 from psomh.priors import Exponential as Exponential
 from psomh.priors import Fixed as Fixed
 from psomh.priors import Gamma as Gamma

@@ -190,6 +190,34 @@ class Fixed(PositivePrior):
 
 
 @dataclass(frozen=True, repr=False)
+class PC(PositivePrior):
+    """A penalised-complexity prior, stated by one tail probability as in INLA.
+
+    It says that an sd exceeds `u` with probability `alpha`, and is then an exponential. Likewise
+    the size of a series' correlation exceeds `u`, a length scale is below `u`, or BYM2's mixing
+    share is below `u`.
+
+    Args:
+        u: The threshold, in the quantity's own units.
+        alpha: The probability.
+
+    Example:
+        >>> psomh.Priors(sd=psomh.PC(1, 0.01), mixing=psomh.PC(0.5, 2 / 3)).sd
+        PC(1, 0.01)
+    """
+
+    u: float
+    alpha: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validate.number("PC's alpha", self.alpha, 0, 1)
+
+    def _form(self) -> LogForm:
+        return _gamma_form(1, math.log(-math.log(self.alpha) / self.u), 1)
+
+
+@dataclass(frozen=True, repr=False)
 class BetaPrime(PositivePrior):
     """The odds of a share that is Beta(a, b). Only families use it, so it is not public."""
 
@@ -266,10 +294,13 @@ class Priors:
         coef: For any coefficient as it is reported. One prior for all covers the intercept too.
         sd: For the standard deviations of random terms and of the residual.
         variance: The same, stated for the variances.
-        correlation: For correlated effects, beside `sd` or `variance`.
+        correlation: For correlated effects, beside `sd` or `variance`. For a series such as
+            `ar1`, it may also be `PC` or `Fixed`.
         covariance: For correlated effects, instead of those three.
         shape: For the family's `shape` or `dispersion`, for the `df` of Student's t, or for each
             gap between an ordinal response's cutpoints.
+        lengthscale: For `gp` and `ou`, in the units of their columns, or in days for dates.
+        mixing: For the share of `bym2`'s variance that is spatial: `PC` or `Fixed`.
 
     Example:
         >>> priors = psomh.Priors(slopes=psomh.Normal(0, 1), sd=psomh.HalfNormal(2))
@@ -280,23 +311,27 @@ class Priors:
     coef: Normal | Mapping[str, Normal] | None = None
     sd: PositivePrior | Mapping[str, PositivePrior] | None = None
     variance: PositivePrior | Mapping[str, PositivePrior] | None = None
-    correlation: LKJ | Mapping[str, LKJ] | None = None
+    correlation: LKJ | PC | Fixed | Mapping[str, LKJ | PC | Fixed] | None = None
     covariance: InverseWishart | Mapping[str, InverseWishart] | None = None
     shape: PositivePrior | None = None
     slopes: Normal | Mapping[str, Normal] | None = None
     intercept: Normal | None = None
+    lengthscale: PositivePrior | Mapping[str, PositivePrior] | None = None
+    mixing: PC | Fixed | Mapping[str, PC | Fixed] | None = None
 
     def __post_init__(self) -> None:
-        positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma, InverseGamma or Fixed"
-        kinds: dict[str, tuple[type, str]] = {
+        positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma, InverseGamma, PC or Fixed"
+        kinds: dict[str, tuple[type | tuple[type, ...], str]] = {
             "coef": (Normal, "Normal"),
             "slopes": (Normal, "Normal"),
             "intercept": (Normal, "Normal"),
             "sd": positive,
             "variance": positive,
-            "correlation": (LKJ, "LKJ"),
+            "correlation": ((LKJ, PC, Fixed), "LKJ, or for a series PC or Fixed"),
             "covariance": (InverseWishart, "InverseWishart"),
             "shape": positive,
+            "lengthscale": positive,
+            "mixing": ((PC, Fixed), "PC or Fixed"),
         }
         for name, (kind, expected) in kinds.items():
             given = getattr(self, name)
@@ -320,7 +355,7 @@ class Priors:
 DISTRIBUTIONS = {
     kind.__name__: kind
     for kind in (
-        Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, Fixed, LKJ, InverseWishart
+        Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, Fixed, PC, LKJ, InverseWishart,
     )
 }  # fmt: skip
 """All that a command line may name. A file may also name `BetaPrime`."""

@@ -17,6 +17,7 @@ from psomh.latent.pins import PinnedFamily, Pins
 from psomh.latent.term import Term, TermPoints
 from psomh.log_form import LogForm
 from psomh.priors import ScalePrior
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
 
 _SAME_COORDINATE = 1e-6
@@ -80,7 +81,9 @@ class Layout:
         self.dense = [each for each in self.placed if each.term.dense]
         self.sparse = [each for each in self.placed if not each.term.dense]
         self.dense_size = sum(each.term.size for each in self.dense)
-        self.has_joint_mode = all(self.hyperpriors[j].c < 0 for j in self.log_sds)
+        self.has_joint_mode = all(self.hyperpriors[j].c < 0 for j in self.log_sds) and not any(
+            term.has_funnel for term in terms
+        )
         """Whether the priors keep every sd from zero, where the joint density is unbounded."""
         # Beside a pinned sd, it is unbounded as a correlation goes to one.
         self.has_joint_mode &= not any(
@@ -103,6 +106,18 @@ class Layout:
     def log_sds(self) -> list[int]:
         """The terms' log standard deviations, counted within theta."""
         return [p.theta.start - self.latent + j for p in self.placed for j in range(p.log_sds)]
+
+    @property
+    def sweepable(self) -> bool:
+        return all(each.term.sweepable for each in self.placed)
+
+    def require_sweepable(self, what: str) -> None:
+        for each in self.placed:
+            if not each.term.sweepable:
+                raise NotApplicableError(
+                    f"{what} moves each term's scales with its effects held, which is too slow for "
+                    f"{each.term.name}. Use the default method."
+                )
 
     @cached_property
     def names(self) -> list[str]:

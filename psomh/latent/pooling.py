@@ -16,7 +16,7 @@ _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 def _keys(rows: Rows) -> list[NDArray[np.generic]]:
     keys: list[NDArray[np.generic]] = [rows.offset]
     for _, term in sorted(rows.terms.items()):
-        keys += [] if term.codes is None else [term.codes]
+        keys += [] if term.codes is None else list(np.atleast_2d(term.codes.T))
         keys += [] if term.values is None else list(term.values.T)
     return keys
 

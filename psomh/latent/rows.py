@@ -20,9 +20,11 @@ class TermRows:
     """One term's data. Rows that agree in both arrays must get the same share of the predictor."""
 
     codes: Ints | None = None
-    """Each row's level, from 0; None if the term has no levels."""
+    """Each row's level, from 0, or a few for each row; None if the term has no levels."""
     values: Floats | None = None
     """What the effects multiply, (row, column); None for one column of ones."""
+    unseen: Floats | None = None
+    """Where each level lies that follows the term's own, if a code alone does not say."""
 
     def __len__(self) -> int:
         return len(self.matrix if self.codes is None else self.codes)
@@ -41,7 +43,7 @@ class TermRows:
 
     def take(self, rows: slice | Ints) -> "TermRows":
         codes = None if self.codes is None else self.codes[rows]
-        return TermRows(codes, None if self.values is None else self.values[rows])
+        return TermRows(codes, None if self.values is None else self.values[rows], self.unseen)
 
     def followed_by(self, other: "TermRows") -> "TermRows":
         pairs = (self.codes, other.codes), (self.values, other.values)

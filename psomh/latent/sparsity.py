@@ -7,6 +7,7 @@ import numpy as np
 from psomh._core.latent.sparse_cholesky import CholeskyPattern, fill_in
 from psomh._typing import Ints
 from psomh.latent.layout import Layout, PlacedTerm
+from psomh.latent.term import Term
 
 _SMALL = 32
 """Terms with at most this many effects, other than the largest, always join the dense border."""
@@ -20,6 +21,11 @@ _QUADRATIC_WORTH = 10
 _SWEEP_PASSES, _QUADRATIC_SWEEP_PASSES, _QUICKER_THAN_SWEEPS = 10.0, 4.0, 1e5
 """The passes that "collapsed" spends on a draw, and the nanoseconds of a factorisation that is too
 quick for that method's pilot to repay."""
+_LINKED_COST = 2e4
+"""Nanoseconds for each coordinate of a term that `needs_factor`. NUTS spends more on a draw."""
+_CROWDED = 10
+"""A coordinate that meets this many times the root of their number goes last, which is where a
+search for an order would put it after a long time."""
 _FEW_ROWS = 6
 """For each effect of the crossed terms. With more, no order leaves much less fill."""
 _CORE_SHARE, _LEAST_CORE_SHARE, _CUBE_COST = 0.6, 0.03, 0.013
@@ -31,12 +37,13 @@ _DENSE_COLUMN = 0.3
 
 def factor_budget(layout: Layout, pass_cost: float, required: bool) -> float:
     """Nanoseconds for an exact factor that beats sweeps, or that is bearable if `required`."""
-    quadratic = layout.family.quadratic
-    if required:
+    quadratic, terms = layout.family.quadratic, [each.term for each in layout.placed]
+    linked = _LINKED_COST * sum(term.size for term in terms if term.needs_factor)
+    if required or not layout.sweepable:
         passes = FACTOR_PASSES * (_QUADRATIC_WORTH if quadratic else 1)
-        return max(passes * pass_cost, _ALWAYS_AFFORDABLE)
+        return max(passes * pass_cost, _ALWAYS_AFFORDABLE, linked)
     passes = _QUADRATIC_SWEEP_PASSES if quadratic else _SWEEP_PASSES
-    return max(passes * pass_cost, _QUICKER_THAN_SWEEPS)
+    return max(passes * pass_cost, _QUICKER_THAN_SWEEPS, linked)
 
 
 def dense_pattern(latent: int) -> CholeskyPattern:
@@ -52,13 +59,16 @@ def choose_pattern(layout: Layout, indices: Ints, budget: float) -> CholeskyPatt
     which pays when they are crossed but seldom meet. If they meet very seldom, their levels are
     best mixed.
     """
-    if not layout.sparse:
+    thin = [each for each in layout.sparse if not each.term.full_precision]
+    if not (by_size := sorted(thin, key=lambda each: -each.term.size)):
         return dense_pattern(layout.latent)
-    by_size = sorted(layout.sparse, key=lambda each: -each.term.size)
     large = by_size[:1] + [each for each in by_size[1:] if each.term.size > _SMALL]
     inexact = _block_diagonal(layout, large)
     if inexact.exact:
         return inexact
+    if any(each.term.needs_factor for each in large):
+        own, pairs = _links(large, indices)
+        return _least_degree_pattern(layout.latent, own, pairs, budget + inexact.cost) or inexact
     best = None
     for count, tail in product(range(len(large), 0, -1), (False, True)):
         rest = large[count:] if tail else []
@@ -83,8 +93,19 @@ def pattern_without_rows(layout: Layout, budget: float) -> CholeskyPattern:
     return exact if affordable else _block_diagonal(layout, large)
 
 
-def _order(layout: Layout, sparse: Ints, tail: Ints = _NONE) -> Ints:
-    middle = np.ones(layout.latent, dtype=bool)
+def pattern_of_term(term: Term) -> CholeskyPattern:
+    """For its prior alone."""
+    pairs = [(matrix.rows, matrix.columns) for matrix in term.matrices()]
+    thin = (
+        None
+        if term.full_precision
+        else _least_degree_pattern(term.size, np.arange(term.size), pairs, np.inf)
+    )
+    return thin or dense_pattern(term.size)
+
+
+def _order(latent: int, sparse: Ints, tail: Ints = _NONE) -> Ints:
+    middle = np.ones(latent, dtype=bool)
     middle[sparse] = middle[tail] = False
     return np.concatenate([sparse, np.flatnonzero(middle), tail])
 
@@ -136,7 +157,7 @@ def _exact(
     structured_last = sorted(sparse, key=lambda each: not each.term.independent_width)
     slots = [s for s in indices if any(each.owns(s) for each in (*sparse, *tail))]
     order = _order(
-        layout,
+        layout.latent,
         np.concatenate([_term_order(each, slots) for each in structured_last]),
         np.concatenate([_NONE, *(np.arange(each.x.start, each.x.stop) for each in tail)]),
     )
@@ -154,30 +175,47 @@ def _filled(
     return pattern if pattern.cost <= budget else None
 
 
+def _links(large: list[PlacedTerm], indices: Ints) -> tuple[Ints, list[tuple[Ints, Ints]]]:
+    """Some terms' coordinates, and the pairs of them that a prior or a row joins."""
+    own = np.concatenate([np.arange(each.x.start, each.x.stop) for each in large])
+    matrices = [m.shifted(each.x.start) for each in large for m in each.term.matrices()]
+    slots = [s for s in indices if any(each.owns(s) for each in large)]
+    return own, [*((matrix.rows, matrix.columns) for matrix in matrices), *combinations(slots, 2)]
+
+
 def _by_least_degree(
     layout: Layout, large: list[PlacedTerm], indices: Ints, budget: float
 ) -> CholeskyPattern | None:
+    """For crossed terms, if their levels meet so seldom that it may pay."""
+    if indices.shape[1] > _FEW_ROWS * sum(each.term.size for each in large):
+        return None
+    own, pairs = _links(large, indices)
+    links = len(_rows(pairs, _order(layout.latent, own))[1])
+    share = max(_CORE_SHARE * (1 - len(own) / max(links, 1)), _LEAST_CORE_SHARE)
+    if _CUBE_COST * (share * len(own)) ** 3 > budget:  # even to find the order would cost that
+        return None
+    return _least_degree_pattern(layout.latent, own, pairs, budget)
+
+
+def _least_degree_pattern(
+    latent: int, own: Ints, pairs: list[tuple[Ints, Ints]], budget: float
+) -> CholeskyPattern | None:
     """The effects that meet fewest others go first, whatever their term. The rest are the tail."""
-    own = np.concatenate([np.arange(each.x.start, each.x.stop) for each in large])
-    size = len(own)
-    if indices.shape[1] > _FEW_ROWS * size:
-        return None
-    matrices = [m.shifted(each.x.start) for each in large for m in each.term.matrices()]
-    slots = [s for s in indices if any(each.owns(s) for each in large)]
-    pairs = [*((matrix.rows, matrix.columns) for matrix in matrices), *combinations(slots, 2)]
-    starts, columns = _rows(pairs, _order(layout, own))
-    share = max(_CORE_SHARE * (1 - size / max(len(columns), 1)), _LEAST_CORE_SHARE)
-    if _CUBE_COST * (share * size) ** 3 > budget:  # even to find the order would cost that
-        return None
     from scipy import sparse  # most models never need it
 
     from psomh.numerics.sparse_factor import symmetric_lu
 
+    size, (starts, columns) = len(own), _rows(pairs, _order(latent, own))
     lower = sparse.csr_array((np.ones(len(columns)), columns, starts[: size + 1]), (size, size))
-    factor = symmetric_lu((lower + lower.T + 2 * size * sparse.eye_array(size)).tocsc())
-    full = np.diff(factor.L.indptr) >= _DENSE_COLUMN * np.arange(size, 0, -1)
-    first, rest = np.split(own[np.argsort(factor.perm_c)], [max(int(full.argmax()), 1)])
-    return _filled(pairs, _order(layout, first, rest), len(first), len(rest), budget)
+    links = lower + lower.T
+    degrees = np.diff(links.indptr)
+    crowded = (degrees > _CROWDED * np.sqrt(size)) & (degrees > degrees.min())
+    kept = np.flatnonzero(~crowded)
+    factor = symmetric_lu((links[kept][:, kept] + 2 * size * sparse.eye_array(len(kept))).tocsc())
+    full = np.diff(factor.L.indptr) >= _DENSE_COLUMN * np.arange(len(kept), 0, -1)
+    first, rest = np.split(own[kept[np.argsort(factor.perm_c)]], [max(int(full.argmax()), 1)])
+    rest = np.concatenate([rest, own[crowded]])
+    return _filled(pairs, _order(latent, first, rest), len(first), len(rest), budget)
 
 
 def _block_diagonal(layout: Layout, large: list[PlacedTerm]) -> CholeskyPattern:
@@ -191,7 +229,7 @@ def _block_diagonal(layout: Layout, large: list[PlacedTerm]) -> CholeskyPattern:
         first = np.arange(each.x.start, each.x.stop, columns)
         pairs += [(first + i, first + j) for i, j in combinations(range(columns), 2)]
     sparse = np.concatenate([np.arange(each.x.start, each.x.stop) for each in large])
-    order, lead = _order(layout, sparse), large[0]
+    order, lead = _order(layout.latent, sparse), large[0]
     unstructured = lead.term.independent_width > 0
     coupled = np.arange(len(sparse)) < lead.term.size * unstructured
     return CholeskyPattern(order, *_rows(pairs, order), coupled, unstructured and len(large) == 1)

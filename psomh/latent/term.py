@@ -31,6 +31,28 @@ class SparseMatrix(NamedTuple):
         return SparseMatrix(self.rows + by, self.columns + by, self.values)
 
 
+class MatrixStack(NamedTuple):
+    """Many `SparseMatrix`es end to end, where one object for each would be slow."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+    sizes: Ints
+    """The entries of each."""
+
+    @classmethod
+    def of_entries(cls, width: int, blocks: int) -> "MatrixStack":
+        """A matrix for each entry of a block's lower triangle, with ones in all the `blocks`."""
+        rows, columns = (at[:, None] + width * np.arange(blocks) for at in np.tril_indices(width))
+        return cls(rows.ravel(), columns.ravel(), np.ones(rows.size), np.full(len(rows), blocks))
+
+    def shifted(self, by: int) -> "MatrixStack":
+        return self._replace(rows=self.rows + by, columns=self.columns + by)
+
+    def apart(self) -> Iterator[SparseMatrix]:
+        return map(SparseMatrix, *(np.split(each, self.sizes.cumsum()[:-1]) for each in self[:3]))
+
+
 class DenseDesign(NamedTuple):
     columns: Floats
     """What the term's coordinates multiply, (coordinate, row)."""
@@ -82,6 +104,8 @@ class Term:
     """Its name in messages, in `Priors` and in a saved fit."""
     predictor = 0
     """The index of the family's predictor that it adds to."""
+    population = False
+    """Whether it is a function of predictors, which a prediction without effects still has."""
     response: ResponseScale
     moments: ColumnMoments
 
@@ -152,8 +176,8 @@ class Term:
         """The number of levels that new rows have after the term's own."""
         return 0
 
-    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
-        """Effects for `count` unseen levels, from the population that `values` describe."""
+    def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
+        """Effects for the `unseen_levels` of `rows`, given each draw of `values`."""
         raise NotImplementedError
 
     def population_variance(self, rows: TermRows, values: Values) -> Floats | None:
@@ -209,12 +233,20 @@ class Term:
 
     log_sds = 0
     """The number of coordinates at the start of theta that are log standard deviations."""
+    needs_factor = False
+    """Whether its theta mixes well only with x integrated out, which is worth a costly factor."""
+    sweepable = True
+    """Whether theta can move at all while x is held. If so, it has no `MatrixStack`."""
+    full_precision = False
+    """Whether its prior links nearly every pair of coordinates."""
+    has_funnel = False
+    """Whether the joint density of x and theta may be unbounded, whatever the priors of its sds."""
 
     def precision(self) -> Precision:
         """The kernel that weighs `matrices`, given theta."""
         raise NotImplementedError
 
-    def matrices(self) -> Iterator[SparseMatrix]:
+    def matrices(self) -> Iterator[SparseMatrix | MatrixStack]:
         """The fixed matrices whose weighted sum is the precision of x."""
         raise NotImplementedError
 

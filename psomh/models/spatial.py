@@ -35,7 +35,7 @@ def moran_basis(adjacency: ArrayLike | sparse.sparray, X: ArrayLike, rank: int =
     if predictors.ndim not in (1, 2) or not len(predictors):
         raise ValueError(f"X must have one row per area, but has shape {predictors.shape}")
     areas, rank = len(predictors), validate.integer("rank", rank)
-    graph = _graph(adjacency, areas)
+    graph = adjacency_matrix(adjacency, areas)
     if not graph.nnz:
         raise ValueError("adjacency has no pair of neighbours")
     with serial_blas():
@@ -62,7 +62,7 @@ def icar(adjacency: ArrayLike | sparse.sparray, *, n: int | None = None) -> spar
         >>> psomh.icar([(0, 1), (1, 2), (1, 3)]).diagonal()
         array([1., 3., 1., 1.])
     """
-    graph = _graph(adjacency, None if n is None else validate.integer("n", n))
+    graph = adjacency_matrix(adjacency, None if n is None else validate.integer("n", n))
     return sparse.csr_array(sparse.diags_array(graph.sum(axis=1)) - graph)
 
 
@@ -83,7 +83,7 @@ def random_walk(n: int) -> sparse.csr_array:
     return icar(np.column_stack([steps, steps + 1]), n=n)
 
 
-def _graph(adjacency: ArrayLike | sparse.sparray, areas: int | None) -> sparse.csr_array:
+def adjacency_matrix(adjacency: ArrayLike | sparse.sparray, areas: int | None) -> sparse.csr_array:
     """A sparse symmetric matrix with an empty diagonal: no area is its own neighbour."""
     if not sparse.issparse(adjacency):
         adjacency = np.asarray(adjacency)

@@ -153,7 +153,7 @@ cdef class ProcessPrecision(Precision):
         return -1
 
     cdef void fetch(self, double key, bint slopes, double* row) noexcept nogil:
-        """Fill in a row: its head, the inverse correlations, and with `slopes` their derivatives."""
+        """Fill in a row: its head, the inverse correlations, and with `slopes` their slopes."""
         cdef Py_ssize_t at, size = (HEAD + (1 + slopes) * self.matrices) * sizeof(double)
         row[KEY] = NAN
         if PyThread_acquire_lock(self.lock, NOWAIT_LOCK):

@@ -1,6 +1,6 @@
 """Which columns a formula reads, and what each must hold if it comes from a file."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import get_args
 
 from psomh.latent.rows import CENSORING
@@ -23,6 +23,7 @@ def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Rol
         *_additions(design, formula.additions),
         *_uses(_predictors(design, formula.bars), "predictor"),
         *_uses(_groups(design, formula.bars), "label"),
+        *_of_calls(design, formula.calls),
         *_uses(formula.offsets, "number"),
     ]
     uses += [(column, "number") for column in design.sources.values() if column]
@@ -31,7 +32,7 @@ def for_fitting(design: FormulaDesign, declared: Iterable[str]) -> dict[str, Rol
 
 
 def for_new_rows(
-    design: FormulaDesign, terms: Iterable[str], arguments: Mapping[str, object],
+    design: FormulaDesign, terms: Collection[str], arguments: Mapping[str, object],
     additions: Iterable[str] = (), response: bool = False,
 ) -> dict[str, Role]:  # fmt: skip
     """Each column is read as it was for the fit.
@@ -40,8 +41,8 @@ def for_new_rows(
     some numbers, or None for the column that the fit used. The `response` brings all `additions`.
     """
     formula = design.formula
-    bars = [formula.bars[design.slots[name].bar] for name in terms]
-    uses = list(_uses(_groups(design, bars), "label"))
+    bars = [formula.bars[design.slots[name].bar] for name in terms if name in design.slots]
+    uses = [*_uses(_groups(design, bars), "label"), *_of_calls(design, terms)]
     if design.keeps_formula_offset(arguments["offset"]):
         uses += _uses(formula.offsets, "number")
     uses += _additions(design, formula.additions if response else additions)
@@ -74,6 +75,7 @@ def known_labels(design: FormulaDesign) -> dict[str, set[str]]:
     formula = design.formula
     found: list[tuple[Expression, Iterable[str]]] = [(formula.response[0], design.outcomes or ())]
     found += [(formula.factors[text], levels or ()) for text, levels in design.predictors.items()]
+    found += [(formula.factors[text], labels) for text, labels in design.call_labels.items()]
     found += [(part, CENSORING) for part in design.addition_parts(["censoring"])]
     for bar in formula.bars:
         parts = split_levels(design.groups.get(":".join(bar.group), ()), len(bar.group))
@@ -95,6 +97,15 @@ def _additions(design: FormulaDesign, names: Iterable[str]) -> Uses:
         yield from _uses(
             design.addition_parts([name]), "predictor" if name == "censoring" else role
         )
+
+
+def _of_calls(design: FormulaDesign, terms: Collection[str]) -> Uses:
+    """Until a call has learnt, its columns may hold numbers, dates or labels."""
+    for name, call in design.formula.calls.items():
+        for each in call.expressions if name in terms else ():
+            known = each.text in design.call_labels or design.predictors.get(each.text)
+            role: Role = "label" if known or each in call.labelled else "predictor"
+            yield from _uses([each], "number" if each in call.weights else role)
 
 
 def _predictors(design: FormulaDesign, bars: list[BarTerm]) -> list[Expression]:

@@ -68,10 +68,17 @@ class FormulaDesign:
     further: dict[str, str] = field(default_factory=dict)
     further_names: dict[str, list[str]] = field(default_factory=dict)
     """The formula and the fixed columns of each further predictor, by its suffix."""
+    call_labels: dict[str, list[str]] = field(default_factory=dict)
+    """The labels that the formula's calls have seen, by the text of the expression."""
 
     @cached_property
     def formula(self) -> Formula:
         return Formula(self.text, self.further, self.suffix)
+
+    @property
+    def term_names(self) -> list[str]:
+        """Of all its terms but the coefficients."""
+        return [*self.slots, *self.formula.calls]
 
     @property
     def counted(self) -> bool:
@@ -133,7 +140,7 @@ class FormulaDesign:
     def read(self, data: Table, **arguments: ArrayLike | None) -> ModelFrame:
         """What a model needs of a table. Arguments default to their training columns."""
         formula = self.formula
-        factors = self._expressions(formula.every_fixed, formula.bars)
+        factors = self._expressions(formula.every_fixed, formula.bars, formula.calls)
         added = self.addition_parts(formula.additions)
         names = _columns_of([*formula.response, *added, *factors, *formula.offsets])
         arguments = {**self.sources, **arguments}
@@ -164,6 +171,9 @@ class FormulaDesign:
         labelled = self._learn_response(frame, declared)
         for name in _factor_names(formula.every_fixed, *(bar.terms for bar in formula.bars)):
             labelled += self._learn_predictor(formula.factors[name], frame, declared)
+        for call in formula.calls.values():
+            labelled += self._learn_predictor(call.by, frame, declared) if call.by else []
+            labelled += [each.subject for each in call.expressions] + [call.group_name]
         spelt: dict[frozenset[str], str] = {}  # a:b and b:a are one group
         groups = [spelt.setdefault(frozenset(b.group), ":".join(b.group)) for b in formula.bars]
         for group, bar in zip(groups, formula.bars, strict=True):
@@ -173,7 +183,9 @@ class FormulaDesign:
         if declared and not (labelled or self.groups):
             raise ValueError("levels= was given, but nothing in the formula is categorical")
         for name in declared:
-            validate.choice("each key of levels=", name, dict.fromkeys([*labelled, *self.groups]))
+            validate.choice(
+                "each key of levels=", name, dict.fromkeys(filter(None, [*labelled, *self.groups]))
+            )
         for terms in dict.fromkeys([*formula.fixed.values(), *(b.terms for b in formula.bars)]):
             self._warn_of_booleans(terms, frame)
         names = {k: self._matrix(v, frame, names_only=True).names for k, v in formula.fixed.items()}
@@ -246,8 +258,8 @@ class FormulaDesign:
         self, data: Table, terms: Collection[str], arguments: RowArguments, more: list[Expression]
     ) -> ModelFrame:
         """What predictions with these terms need, and the columns of `more`."""
-        bars = [self.formula.bars[self.slots[name].bar] for name in terms]
-        needed = self._expressions(self.formula.every_fixed, bars) + more
+        bars = [self.formula.bars[self.slots[name].bar] for name in terms if name in self.slots]
+        needed = self._expressions(self.formula.every_fixed, bars, terms) + more
         return ModelFrame.read(data, _columns_of(needed), arguments)
 
     def fixed(self, frame: ModelFrame) -> dict[str, Floats]:
@@ -328,10 +340,13 @@ class FormulaDesign:
         )
 
     def _expressions(
-        self, fixed: Iterable[Interaction], bars: Iterable[BarTerm]
+        self, fixed: Iterable[Interaction], bars: Iterable[BarTerm], terms: Collection[str]
     ) -> list[Expression]:
+        """With those of the calls among `terms`."""
+        calls = [call for name, call in self.formula.calls.items() if name in terms]
         names = _factor_names(fixed, *([*bar.terms, bar.group] for bar in bars))
-        return [self.formula.factors[name] for name in names]
+        own = [self.formula.factors[name] for name in names]
+        return own + [each for call in calls for each in call.expressions]
 
     def _numbers(self, expression: Expression, frame: ModelFrame) -> Floats:
         values = expression.evaluate(frame.columns, self.states).numbers(expression.text)

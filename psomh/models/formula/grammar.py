@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from psomh.models.formula.expressions import Expression
 from psomh.models.formula.response_side import ResponseSide
+from psomh.models.formula.term_calls import CENTRED_BY_GROUP, SIGNATURES, TermCall, parse_call
 from psomh.models.formula.tokens import Token, Tokens, called, flatten, split, tokenise, written
 from psomh.models.formula.transforms import ALLOWED
 
@@ -45,8 +46,9 @@ class Formula:
 
     Attributes:
         response, additions: The `parts` and the `additions` of its `response_side`.
-        fixed, bars, offsets: The three kinds of summand on the right of a ~. `fixed` is by suffix.
-        factors: The expression behind each name in `fixed` and `bars`.
+        fixed, bars, calls, offsets: The kinds of summand on the right of a ~. `fixed` is by suffix,
+            and `calls` by the name of their term.
+        factors: The expression behind each name in `fixed` and `bars`, and those of the `calls`.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Formula:
         self.factors: dict[str, Expression] = {}
         self.offsets: list[Expression] = []
         self.bars: list[BarTerm] = []
+        self.calls: dict[str, TermCall] = {}
         self._spellings: dict[tuple[tuple[str, str], ...], str] = {}
         self._work, self._suffix = 0, suffix
         self.fixed = {suffix: self._side(sides[1], top=True)}
@@ -92,9 +95,37 @@ class Formula:
                 self.offsets.append(Expression(part[1].inside))
             elif top and adding and _is_bar(part):
                 self._add_bar(part[0])
+            elif top and adding and called(part) in SIGNATURES and called(part) != "mm":
+                self._add_call(part)
             else:
                 self._merge(terms, self._product(part), adding)
+        for call in self.calls.values() if top else ():
+            self._add_means(call, terms)
         return tuple(sorted(terms.values(), key=len))
+
+    def _add_call(self, tokens: Tokens) -> None:
+        call = parse_call(tokens, self._suffix, lambda part: self.factors[self._factor(part)])
+        if self.calls.setdefault(call.name, call) != call:
+            raise ValueError(f"the formula has {call.name} twice, with different options")
+        if len(self.calls) > MAX_RANDOM_TERMS:
+            raise ValueError(
+                f"the formula has more than the limit of {MAX_RANDOM_TERMS} such calls"
+            )
+
+    def _add_means(self, call: TermCall, terms: _TermSet) -> None:
+        """A curve for each level is centred, so the levels' means need a term, if they lack one."""
+        levels = [call.by] if call.by else call.group * (call.function in CENTRED_BY_GROUP)
+        if not levels or call.suffix != self._suffix:
+            return
+        bars = [bar.group for bar in self.bars if bar.suffix == self._suffix and () in bar.terms]
+        present = [{self.factors[name].subject for name in each} for each in (*terms, *bars)]
+        if {each.subject for each in levels} in present:
+            return
+        names = tuple(each.text for each in levels)
+        if call.by:
+            self._merge(terms, _term_set([names]))
+        else:
+            self.bars.append(BarTerm(((),), names, True, self._suffix))
 
     def _add_bar(self, bracket: Token) -> None:
         (_, left), *rest = split(bracket.inside, "|", "||")
@@ -103,6 +134,13 @@ class Formula:
         if not (terms := self._side(left)):
             raise ValueError(f"the random term {written([bracket])} has no effects")
         operator, right = rest[0]
+        if called(right) == "mm":
+            if terms != ((),):
+                raise ValueError(
+                    f"{written([bracket])} has slopes, and mm() takes only (1|mm(...))"
+                )
+            self._add_call(right)
+            return
         groups = self._sum(right).values()
         self.bars += [BarTerm(terms, group, operator == "|", self._suffix) for group in groups]
         if len(self.bars) > MAX_RANDOM_TERMS:
@@ -158,6 +196,14 @@ class Formula:
             raise ValueError(
                 f"{written(tokens)[:80]!r} is misplaced: (terms | group), in its own parentheses, "
                 "and offset(...) can only be added to the rest of the formula"
+            )
+        if called(tokens) in SIGNATURES:
+            where = (
+                "after a bar, as in (1|mm(a, b))" if called(tokens) == "mm" else "added to the rest"
+            )
+            raise ValueError(
+                f"{written(tokens)[:80]!r} is misplaced: it can only be {where}. For a curve in "
+                "each level of a factor, write s(x, by=factor) or rw1(time|factor)."
             )
         if kinds == ["("]:
             return self._sum(tokens[0].inside)
@@ -236,7 +282,10 @@ def _ungrouped(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
     for adding, part in _summands(tokens):
         grouped = adding and len(part) == 1 and part[0].text == "(" and not _is_bar(part)
         inside = _ungrouped(part[0].inside) if grouped else []
-        special = any(_is_intercept(p) or _is_bar(p) or called(p) == "offset" for _, p in inside)
+        special = any(
+            _is_intercept(p) or _is_bar(p) or called(p) in ("offset", *SIGNATURES)
+            for _, p in inside
+        )
         summands += inside if special else [(adding, part)]
     return summands
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from psomh.latent.design import linear_predictors
+from psomh.latent.design import design_matrix, linear_predictors
 from psomh.models.glmm.families.response_family import RowsAtMode
 from psomh.models.glmm.prior_conflict import (
     Conflict,
@@ -19,6 +19,7 @@ from psomh.models.glmm.specification import RowStore, Specification, survey
 from psomh.models.glmm.terms.correlated_terms import CorrelatedTerm
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.models.glmm.terms.random_term import RandomTerm
+from psomh.models.glmm.terms.structured.structured_term import RowFit, StructuredTerm
 from psomh.priors import Priors, ScalePrior
 from psomh.runtime.errors import ModeError
 from psomh.runtime.validate import listing
@@ -39,6 +40,7 @@ def cautions(
     yield from parts.family.cautions()
     if len(parts.store.held):
         yield from parts.family.cautions_at(partial(_rows_at_mode, parts, own))
+        yield from _of_bases(parts, own)
     for term in parts.others:
         if isinstance(term, CorrelatedTerm) and (name := _entangled_column(term)):
             yield (
@@ -80,6 +82,25 @@ def _rows_at_mode(parts: Specification, own: Estimates) -> RowsAtMode:
     )
 
 
+def _of_bases(parts: Specification, own: Estimates) -> Iterator[str]:
+    """Where a smooth or a process cannot follow the data."""
+    terms = [t for t in parts.others if isinstance(t, StructuredTerm) and t.checks_itself]
+    if not terms:
+        return
+    layout, point, rows = own.layout, own.quadratic.point, parts.store.held
+    rows = rows.take(np.flatnonzero(rows.weights * rows.trials))
+    design, offset = design_matrix(rows, np.arange(len(rows)), layout)
+    eta = offset + design.product(point[: layout.latent])
+    found = layout.family.kernel(layout.family.statistics(rows), eta).at_base(
+        point[layout.parameters]
+    )
+    values = layout.record(point[None], None)
+    for term in terms:
+        k, weights = term.predictor, rows.weights
+        derivatives = weights * found.score[k], weights * found.curvature[k, k]
+        yield from term.cautions(RowFit(rows.terms[term.variable], *derivatives, values))
+
+
 def _intercept_hint(fixed: FixedTerm, conflicts: list[Conflict]) -> str:
     if (j := fixed.moments.intercept) is None or fixed.prior.centred is not None:
         return ""
@@ -97,7 +118,7 @@ def _conflicts(
     if by_default is None:
         return
     for term in parts.others:
-        if isinstance(term, RandomTerm) and (priors := term.scale_priors()):
+        if isinstance(term, RandomTerm | StructuredTerm) and (priors := term.scale_priors()):
             names = term.variables()[term.sd_variable].element_names(term.sd_variable)
             yield from scale_conflicts(own, by_default, term.sd_variable, names, priors)
     for parameter, prior in zip(parts.family.parameters, parameter_priors, strict=True):

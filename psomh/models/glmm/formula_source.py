@@ -1,8 +1,9 @@
 """A mixed model from a formula and a table or a file that fits in memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from psomh.latent.term import Term
 from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.grammar import Formula
-from psomh.models.formula.levels import known_codes
+from psomh.models.formula.levels import given_levels, known_codes
 from psomh.models.formula.model_frame import ModelFrame
 from psomh.models.formula.model_matrix import INTERCEPT
 from psomh.models.glmm.array_source import require_trials_taken
@@ -24,6 +25,7 @@ from psomh.models.glmm.specification import RowStore, Specification, coefficient
 from psomh.models.glmm.terms.fixed_term import COEF, FixedTerm, fixed_rows
 from psomh.models.glmm.terms.random_term import checked_columns, effect_variable
 from psomh.models.glmm.terms.term_arguments import (
+    KnownCovariance,
     TermArgument,
     given_terms,
     grouped_term,
@@ -33,6 +35,9 @@ from psomh.models.glmm.terms.term_arguments import (
 from psomh.runtime import validate
 from psomh.tables import sources
 from psomh.tables.row_alignment import warn_if_misaligned
+
+if TYPE_CHECKING:
+    from psomh.models.glmm.terms.structured.structured_term import StructuredTerm
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class FormulaOptions:
     effects: Mapping[str, TermArgument]
     levels: Mapping[str, Sequence[object]]
     precision: Mapping[str, ArrayLike]
+    covariance: Mapping[str, ArrayLike]
+    adjacency: Mapping[str, object]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -75,7 +82,8 @@ def stays_in_partitions(design: FormulaDesign, data: Table, options: FormulaOpti
     arrays = options.effects or not all(
         isinstance(v, str | None) for v in options.arguments.values()
     )
-    at_once = arrays or any(expression.learns for expression in design.formula.expressions)
+    learns = any(expression.learns for expression in design.formula.expressions)
+    at_once = arrays or learns or design.formula.calls
     return sources.is_partitioned(data) and not (at_once and sources.is_one_file(data))
 
 
@@ -90,7 +98,7 @@ def from_table(
             family, coefficients, others = learn_terms(family, design, frame, options)
             extra = given_terms(options.effects, family.mean_suffixes)
             warn_if_misaligned(frame.index | term_indexes(options.effects))
-            rows, others = formula_rows(design, frame, extra), (*others, *extra)
+            rows, others = formula_rows(design, frame, others, extra), (*others, *extra)
             surveyed = survey(family, [*coefficients, *others], rows, design.response_name)
     kept = KeptTable.of(frame, TableOrigin(data, roles, known))
     store = RowStore(rows, [surveyed], separate_offset(design, frame), kept)
@@ -172,13 +180,15 @@ def learn_terms(
         family = family.having_learnt({"labels": labels, "counted": design.counted})
         design.repeat_for([*family.mean_suffixes.values()])
     suffixes = [family.suffix(k) for k in range(len(family.predictors))]
-    design.learn(frame, options.levels)
+    levels, covariances = _known_covariances(design, frame, options)
+    design.learn(frame, levels)
     precision = _for_every_category(options.precision, family, design)
     for name in precision:
         _require_known_order(design, frame, name, options)
-    if shared := [name for name in options.effects if name in design.slots]:
+    covariances = _covariance_terms(design, covariances, precision)
+    if shared := [name for name in options.effects if name in design.term_names]:
         raise ValueError(f"effects= and the formula both have a term named {shared[0]!r}")
-    others = [
+    others: list[Term] = [
         grouped_term(
             validate.label_list(
                 "labels", design.groups[slot.group], len(design.groups[slot.group])
@@ -187,9 +197,11 @@ def learn_terms(
             slot.names != [INTERCEPT],
             design.degrees(frame, slot),
             precision=precision.get(name),
+            known=covariances.get(name),
         ).named(name, suffixes.index(design.formula.bars[slot.bar].suffix))
         for name, slot in design.slots.items()
     ]
+    others += _called_terms(design, frame, options, suffixes)
     coefficients = [
         coefficient_term(family, k, validate.label_list("names", names, len(names)))
         for k, names in enumerate(map(design.column_names.__getitem__, suffixes))
@@ -201,6 +213,74 @@ def learn_terms(
                 "fix it at 0. For none at all, leave its argument out."
             )
     return LearntTerms(family, tuple(coefficients), tuple(others))
+
+
+def _called_terms(
+    design: FormulaDesign, frame: ModelFrame, options: FormulaOptions, suffixes: list[str]
+) -> list[Term]:
+    calls = design.formula.calls.values()
+    areas = [call.arguments[0].subject for call in calls if call.function in ("icar", "bym2")]
+    for name in options.adjacency:
+        if name not in areas:
+            raise ValueError(
+                f"adjacency= has {name!r}, but no icar({name}) or bym2({name}) uses it"
+            )
+    if not calls:
+        return []
+    from psomh.models.glmm.terms.structured.column_span import ColumnSpan
+    from psomh.models.glmm.terms.structured.kinds import learnt_term
+    from psomh.models.glmm.terms.structured.structured_term import Setting
+
+    declared = {name: given_levels(name, values) for name, values in options.levels.items()}
+    fixed = cache(partial(design.fixed, frame))
+    spans = {k: ColumnSpan(lambda k=k: fixed()[k]) for k in suffixes}  # type: ignore[misc]
+    terms: list[Term] = []
+    for call in calls:
+        setting = Setting(declared, design.predictors, options.adjacency, spans[call.suffix])
+        term = learnt_term(call, call.columns(frame.columns, design.states), setting)
+        design.call_labels |= term.known_labels(call)
+        terms.append(term.named(call.name, suffixes.index(call.suffix)))
+    return terms
+
+
+def _known_covariances(
+    design: FormulaDesign, frame: ModelFrame, options: FormulaOptions
+) -> tuple[dict[str, Sequence[object]], dict[str, KnownCovariance]]:
+    """The declared levels with those of the matrices, and the matrices by group."""
+    levels, found = dict(options.levels), {}
+    groups = dict.fromkeys(":".join(bar.group) for bar in design.formula.bars)
+    for group, given in options.covariance.items():
+        from psomh.models.glmm.terms.known_covariance import inverted
+        from psomh.models.glmm.terms.level_matrices import codes_in_matrix, labelled_matrix
+
+        if not groups:
+            raise ValueError("covariance= was given, but the formula has no term like (1|group)")
+        column = frame.columns.get(validate.choice("each key of covariance=", group, groups))
+        declared = given_levels(group, levels[group]) if group in levels else None
+        labels, matrix = labelled_matrix("covariance", group, given, declared, column)
+        if column is not None:
+            codes_in_matrix(group, column, labels, "covariance")
+        levels[group], found[group] = (
+            labels,
+            inverted(f"covariance[{group!r}]", matrix, len(labels)),
+        )
+    return levels, found
+
+
+def _covariance_terms(
+    design: FormulaDesign, by_group: Mapping[str, KnownCovariance], precision: Collection[str]
+) -> dict[str, KnownCovariance]:
+    """A group's covariance holds for each of its terms."""
+    found = {name: by_group[s.group] for name, s in design.slots.items() if s.group in by_group}
+    for name in found:
+        if name in precision:
+            raise ValueError(f"the term {name!r} has both covariance= and precision=")
+        if len(design.slots[name].names) > 1:
+            raise ValueError(
+                f"the term {name!r} has a known covariance, so its effects cannot also be "
+                "correlated with each other: write || in place of |"
+            )
+    return found
 
 
 def _for_every_category(
@@ -237,15 +317,31 @@ def coefficient_rows(design: FormulaDesign, frame: ModelFrame) -> dict[str, Term
     }
 
 
-def formula_rows(design: FormulaDesign, frame: ModelFrame, extra: Mapping[Term, TermRows]) -> Rows:
-    """Rows with responses, whose levels must all be known. `extra` terms cover the whole table."""
-    terms = coefficient_rows(design, frame)
+def called_rows(
+    design: FormulaDesign, frame: ModelFrame, terms: Iterable[Term]
+) -> dict[str, TermRows]:
+    """Those of the `terms` that the formula states as calls, by variable."""
+    found = {}
+    for term in terms:
+        if call := design.formula.calls.get(term.name):
+            columns = call.columns(frame.columns, design.states)
+            with call.blamed():
+                found[term.variable] = cast("StructuredTerm", term).rows_of(columns)
+    return found
+
+
+def formula_rows(
+    design: FormulaDesign, frame: ModelFrame, others: Iterable[Term] = (),
+    extra: Mapping[Term, TermRows] | None = None,
+) -> Rows:  # fmt: skip
+    """Rows with responses, whose groups must all be known. `extra` terms cover the whole table."""
+    terms = coefficient_rows(design, frame) | called_rows(design, frame, others)
     for name, (column, values) in design.random(frame, design.slots).items():
         group = design.slots[name].group
         codes = known_codes(group, column, design.groups[group]).astype(np.int32)
         columns = None if values is None else checked_columns("values", values)
         terms[effect_variable(name)] = TermRows(codes, columns)
-    for variable, rows in rows_by_variable(extra, frame.count + frame.dropped).items():
+    for variable, rows in rows_by_variable(extra or {}, frame.count + frame.dropped).items():
         terms[variable] = rows if frame.kept is None else rows.take(frame.kept)
     additions = design.additions(frame, design.formula.additions.keys() - {"trials"})
     weights = additions.pop("weights", frame.arguments.get("weights"))

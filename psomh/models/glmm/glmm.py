@@ -86,6 +86,8 @@ class GLMM(BaseModel):
         effects: Mapping[str, Grouped | Basis] | None = None,
         levels: Mapping[str, Sequence[object]] | None = None,
         precision: Mapping[str, ArrayLike] | None = None,
+        covariance: Mapping[str, ArrayLike] | None = None,
+        adjacency: Mapping[str, object] | None = None,
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         dispersion: str | None = None,
@@ -95,7 +97,9 @@ class GLMM(BaseModel):
 
         Args:
             formula: Such as "y ~ x + (1 + x|group)", or "time | cens(censored) ~ x". The response
-                may also take `trunc(lb, ub)`, `se(s)`, `trials(n)` and `weights(w)`.
+                may also take `trunc(lb, ub)`, `se(s)`, `trials(n)` and `weights(w)`. The manual's
+                page on terms has `s`, `te`, `gp`, `mo`, `rw1`, `rw2`, `seasonal`, `ar1`, `ou`,
+                `cs`, `toep`, `icar`, `bym2` and `mm`.
             data: A pandas or Polars DataFrame, an Arrow table, a dict of arrays, or the path of
                 any file that the command reads. Parquet (a file, several, a folder or a pattern)
                 is read a part at a time, so it may be larger than memory. So may a Dask dataframe,
@@ -112,6 +116,10 @@ class GLMM(BaseModel):
                 name. They may include levels that have no rows.
             precision: A known precision among a term's levels, such as `icar(...)`, by term. Its
                 rows follow `levels`, or the categories of a categorical column.
+            covariance: A known covariance among a group's levels, as from a pedigree, by group. Its
+                rows follow the names of a DataFrame, or else are as for `precision`.
+            adjacency: For `icar(area)` and `bym2(area)`, the neighbours by column: a matrix or
+                pairs of row numbers, in the same order; pairs of labels; or a dict of lists.
             zero_inflation: A formula such as "~ x + (1|site)" for the log odds of an excess zero.
                 "~ ." repeats the main terms. Its variables end in "_zero".
             hurdle: The same for the log odds of any zero. The family then gives only the rest.
@@ -143,6 +151,8 @@ class GLMM(BaseModel):
             effects={} if effects is None else effects,
             levels={} if levels is None else levels,
             precision={} if precision is None else precision,
+            covariance={} if covariance is None else covariance,
+            adjacency={} if adjacency is None else adjacency,
         )
         second = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
         distribution, design = new_design(

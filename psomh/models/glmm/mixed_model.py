@@ -192,7 +192,7 @@ class MixedModel(ModelDefinition):
     def full_formula(self) -> "FormulaDesign | None":
         design = self.parts.design
         return (
-            design if design and design.slots.keys() == self.parts.others_by_name.keys() else None
+            design if design and {*design.term_names} == self.parts.others_by_name.keys() else None
         )
 
     def saved(self) -> Saved:

@@ -22,7 +22,12 @@ from psomh.models.glmm.array_source import (
     with_intercept,
 )
 from psomh.models.glmm.families.censoring import check_ends
-from psomh.models.glmm.formula_source import coefficient_rows, formula_rows, separate_offset
+from psomh.models.glmm.formula_source import (
+    called_rows,
+    coefficient_rows,
+    formula_rows,
+    separate_offset,
+)
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.terms.fixed_term import fixed_rows
 from psomh.models.glmm.terms.random_term import effect_variable
@@ -100,7 +105,7 @@ def _loaded(
     additions: Iterable[str] = (), response: bool = False,
 ) -> AbstractContextManager[Table]:  # fmt: skip
     """New rows from any source, in memory."""
-    slots = [name for name in terms if name in design.slots]
+    slots = [name for name in terms if name in design.term_names]
     roles = column_roles.for_new_rows(design, slots, given, additions, response)
     known = None if sources.is_in_memory(new) else column_roles.known_labels(design)
     gaps = response and design.missing == "drop"
@@ -119,11 +124,13 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
         trials = y.sum(axis=1) if y.ndim == 2 else rows.trials
         rows, response = replace(rows, y=y, trials=trials), "y"
     else:
-        with _loaded(design, new, design.slots, not_given, response=True) as table:
+        with _loaded(design, new, design.term_names, not_given, response=True) as table:
             frame = design.read(table, **_sources(design, table, not_given))
-            others = [term for term in parts.others if term.name not in design.slots]
+            others = [term for term in parts.others if term.name not in design.term_names]
             with notices_to(None), frame.numbering():
-                rows = formula_rows(design, frame, _given_terms(parts, others, table, {}))
+                rows = formula_rows(
+                    design, frame, parts.others, _given_terms(parts, others, table, {})
+                )
         response, more = design.response_name, separate_offset(design, frame)
         if parts.store.formula_offset is not None and more is not None:
             offset = np.concatenate([parts.store.formula_offset, more])
@@ -141,9 +148,9 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
 
 
 def included_terms(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
-    """The random terms that `effects=` names."""
+    """The terms that `effects=` names, and those that are functions of the predictors."""
     if isinstance(effects, bool | np.bool_):
-        return list(parts.others) if effects else []
+        return [term for term in parts.others if effects or term.population]
     if isinstance(effects, Mapping) or not isinstance(effects, Iterable):
         raise TypeError(
             "effects must be True, False or a list of the terms to include. The new rows of a "
@@ -152,7 +159,8 @@ def included_terms(parts: Specification, effects: bool | str | Iterable[str]) ->
     names = [effects] if isinstance(effects, str) else effects
     known = term_names(parts)
     wanted = {validate.choice("each of effects=", name, known) for name in names}
-    return [term for term, stated in _stated_names(parts).items() if {term.name, stated} & wanted]
+    named = _stated_names(parts).items()
+    return [term for term, stated in named if {term.name, stated} & wanted or term.population]
 
 
 def term_names(parts: Specification) -> list[str]:
@@ -210,7 +218,8 @@ def _table_rows(
     parts: Specification, design: FormulaDesign, new: Table, included: list[Term], terms: NewTerms,
     given: RowArguments, additions: set[str],
 ) -> Rows:  # fmt: skip
-    slots = [term.name for term in included if term.name in design.slots]
+    stated = [term.name for term in included if term.name in design.term_names]
+    slots = [name for name in stated if name in design.slots]
     arguments = _sources(design, new, given)
     _require_additions(design, new, additions)
     counts = design.trial_parts if "trials" in given and arguments["trials"] is None else []
@@ -219,8 +228,8 @@ def _table_rows(
         raise _not_given("trials", f"with trials=, or in the columns of {where}")
     offsets = design.keeps_formula_offset(given["offset"])
     more = counts + design.addition_parts(additions) + design.formula.offsets * offsets
-    frame = design.read_predictors(new, slots, arguments, more)
-    others = [term for term in included if term.name not in slots]
+    frame = design.read_predictors(new, stated, arguments, more)
+    others = [term for term in included if term.name not in stated]
     found = rows_by_variable(_given_terms(parts, others, new, terms), frame.count)
     warn_if_misaligned(frame.index | term_indexes(terms))
     codes = {}
@@ -230,7 +239,7 @@ def _table_rows(
             factors = len(design.formula.bars[bar].group)
             codes[group] = extended_codes(group, groups, design.groups[group], factors)
         found[effect_variable(name)] = TermRows(codes[group], values)
-    found |= coefficient_rows(design, frame)
+    found |= coefficient_rows(design, frame) | called_rows(design, frame, included)
     offset = design.offset(frame) if offsets else frame.arguments["offset"]
     trials = design.trials(frame) if "trials" in given else None
     y, known = np.full(frame.count, np.nan), design.additions(frame, additions)
@@ -269,7 +278,7 @@ def _given_terms(
     parts: Specification, wanted: Iterable[Term], new: Table, terms: NewTerms
 ) -> dict[Term, TermRows]:
     """The new rows of terms that no formula describes."""
-    stated, slots = _stated_names(parts), parts.design.slots if parts.design else {}
+    stated, slots = _stated_names(parts), parts.design.term_names if parts.design else []
     for name in terms:
         if name not in [text for term, text in stated.items() if term.name not in slots]:
             raise ValueError(f"terms= names {name!r}, which is not a term given with effects=")

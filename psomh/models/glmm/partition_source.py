@@ -68,6 +68,11 @@ def from_partitions(
     for name, value in {"effects": options.effects or None, **options.arguments}.items():
         if not isinstance(value, str | None):
             raise TypeError(f"with partitioned data, {name} can only come from their columns")
+    for name in design.formula.calls:
+        raise ValueError(
+            f"{name} learns from all the rows at once, which partitioned data do not allow. Read "
+            "the table into memory, or aggregate its rows."
+        )
     for expression in design.formula.expressions:
         if expression.learns:
             raise ValueError(
@@ -82,7 +87,7 @@ def from_partitions(
         {name: concatenated(name, [part[name] for part in shown]) for name in names}
     )
     family, coefficients, others = learn_terms(family, design, frame, options)
-    empty = formula_rows(design, frame, {}).take(np.arange(0))
+    empty = formula_rows(design, frame).take(np.arange(0))
     parts = tables.map(_survey, design, empty, family, (*coefficients, *others), search)
     if doubt := next((part.doubt for part in parts if part.doubt), None):
         warn(doubt)
@@ -141,7 +146,7 @@ def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> dic
 def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
     with _in_partition(index):
         frame = _frame(table, design)
-        return empty if frame is None else formula_rows(design, frame, {})
+        return empty if frame is None else formula_rows(design, frame)
 
 
 def _measured(

@@ -23,8 +23,8 @@ def predicted(
     family, values = parts.family, dict(values)
     for name, own in rows.terms.items():
         term = next(term for term in parts.terms if term.variable == name)
-        if count := term.unseen_levels(own):
-            fresh = term.draw_unseen(values, count, rng)
+        if term.unseen_levels(own):
+            fresh = term.draw_unseen(values, own, rng)
             values[name] = np.concatenate([values[name], fresh], axis=1)
     eta = linear_predictors(parts.family, parts.terms, rows, values)
     doubtful = warns and family.link.bounded and kind in ("mean", "response")

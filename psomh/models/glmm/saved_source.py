@@ -84,7 +84,12 @@ def _saved_parts(saved: Saved) -> Specification:
         terms[coefficients[k]] = columns
     for name, entry in saved["terms"].items():
         k = validate.integer("a term's predictor", entry.get("predictor", 0), 0, len(entries) - 1)
-        terms |= given_terms({name: read_term(entry)}, {k: ""})
+        if "state" in entry:
+            from psomh.models.glmm.terms.structured.kinds import read_structured
+
+            terms |= dict([read_structured(entry, name, k)])
+        else:
+            terms |= given_terms({name: read_term(entry)}, {k: ""})
     additions = {k: np.asarray(v, np.float64) for k, v in saved.get("additions", {}).items()}
     if {*additions} != {*family.options.additions} or any(
         v.shape != y.shape for v in additions.values()
@@ -113,6 +118,8 @@ def from_saved(saved: Saved) -> Specification:
         and design.groups[slot.group] == saved["terms"][name]["labels"]
         for name, slot in design.slots.items()
     ):
+        raise ValueError("the formula does not match the terms")
+    if design.formula.calls.keys() != {name for name, t in saved["terms"].items() if "state" in t}:
         raise ValueError("the formula does not match the terms")
     family, stated = parts.family, design.formula.additions.keys() - ROW_ARGUMENTS.keys()
     categories = family.category_axis()

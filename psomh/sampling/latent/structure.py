@@ -51,14 +51,17 @@ class Structure:
         self.has_groups = self.in_memory and bool(self.layout.sparse)
         self.one_mode = not posterior.distant_modes()
         in_lanes = self.factorises and self.one_mode and bool(self.fitted.marginal.batched)
-        self.integrates = in_lanes and self.gaussian and bool(self.layout.sparse)
+        self.structured = any(each.term.needs_factor for each in self.layout.placed)
+        """Whether it has a smooth, a series, a map or the like."""
+        grouped = bool(self.layout.sparse) or self.structured
+        self.integrates = in_lanes and self.gaussian and grouped
         self.integrates &= len(self.fitted.theta) > 0  # or else "nested" draws exactly
         """Whether "marginal" applies."""
         self.regression = self.in_memory and not (
-            self.gaussian or self.layout.sparse or self.layout.terms_have_theta
+            self.gaussian or grouped or self.layout.terms_have_theta
         )
         """Whether it has no random terms, and is not Gaussian."""
-        self.whitens = in_lanes and not self.gaussian and self.has_groups
+        self.whitens = in_lanes and not self.gaussian and self.in_memory and grouped
         self.whitens |= self.regression and self.one_mode and self.layout.dim <= _WIDEST_REGRESSION
         """Whether "whitened" applies."""
 

@@ -37,6 +37,7 @@ class _SweepSetup(ChainSetup):
         self, posterior: LatentPosterior, job: Job, kind: type[GibbsSweep], *settings: object,
         log_steps: Floats | None = None,
     ) -> None:  # fmt: skip
+        posterior.layout.require_sweepable("a Gibbs sweep")
         self.posterior, self.kind, self.log_steps = posterior, kind, log_steps
         self.likelihood, self.settings = posterior.compiled_rows("a Gibbs sweep"), settings
         self.warmup = job.warmup_or(_DIRECT_WARMUP if log_steps is None else _TUNED_WARMUP)

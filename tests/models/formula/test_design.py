@@ -192,9 +192,7 @@ def test_a_saved_design_rebuilds_any_of_the_rows(data):
         parts_of(pickle.loads(pickle.dumps(model))).design,
     ):
         for part in (slice(7, 8), slice(20, 50)):
-            assert_same_rows(
-                formula_rows(design, design.read(data[part]), {}), rows(model).take(part)
-            )
+            assert_same_rows(formula_rows(design, design.read(data[part])), rows(model).take(part))
 
 
 def test_partitions_with_levels_given_in_advance(data):
@@ -202,7 +200,7 @@ def test_partitions_with_levels_given_in_advance(data):
     cells = [(f, h) for f in "abc" for h in (9, 10)]
     _, design = new_design(formula, FamilyRequest("gaussian"), "raise", {})
     design.learn(design.read(data[:5]), {"f": list("abc"), "g": list("pqrst"), "f:h": cells})
-    first, second = (formula_rows(design, design.read(part), {}) for part in (data[:5], data[5:]))
+    first, second = (formula_rows(design, design.read(part)) for part in (data[:5], data[5:]))
     assert_same_rows(first.followed_by(second), rows(GLMM.from_formula(formula, data)))
 
 

@@ -142,7 +142,13 @@ class CorrelatedTerm(IndependentTerm):
             super().choose_prior(priors)
             for j in np.flatnonzero(by_column):
                 self.sd_priors[j] = ScalePrior.of_sd(priors, self._column_keys[j], typical=1.0)
-            self.lkj, self.wishart = prior_for(priors.correlation, self.name) or LKJ(), None
+            given = prior_for(priors.correlation, self.name) or LKJ()
+            if not isinstance(given, LKJ):
+                raise ValueError(
+                    f"the correlations of term {self.name!r} take LKJ, not {given}. Name the terms "
+                    "that each prior of correlation= is for."
+                )
+            self.lkj, self.wishart = given, None
 
     def _take_wishart(self, prior: InverseWishart) -> None:
         scale, size = np.asarray(prior.scale), self.columns

@@ -35,10 +35,13 @@ class KnownPrecisionTerm(RandomTerm):
             raise ValueError("a term with a known precision must have one effect per level")
         self.given = _symmetric(precision, len(labels))
         matrix = self._level_matrix()
-        self.basis = _basis(matrix)
+        self.basis = self.spanning_basis(matrix)
         self.matrix = (self.basis.T @ matrix @ self.basis).tocsc()
         self.size = self.basis.shape[1]
         self.half_log_det = float(np.log(self._factor()[0].diagonal()).sum())
+
+    def spanning_basis(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return wavelet_basis(matrix)
 
     def _level_matrix(self) -> sparse.csr_array:
         alone = abs(self.given).sum(axis=1) == 0
@@ -72,33 +75,23 @@ class KnownPrecisionTerm(RandomTerm):
         return np.argsort(symmetric_lu(dominant.tocsc()).perm_c)
 
     def slots(self, rows: TermRows) -> list[DesignSlot]:
-        """A slot for each wavelet that covers a level. Levels with fewer are padded with zeros."""
-        counts, scale = (
-            np.diff(self.basis.indptr),
-            1.0 if rows.values is None else rows.values[:, 0],
-        )
-        slot = np.arange(counts.max())[:, None]
-        entry = self.basis.indptr[:-1] + np.minimum(slot, counts - 1)
-        pairs = zip(
-            self.basis.indices[entry], self.basis.data[entry] * (slot < counts), strict=True
-        )
-        return [DesignSlot(at[rows.codes], scale * values[rows.codes]) for at, values in pairs]
+        return basis_slots(self.basis, rows)
 
     def level_form(self, rows: TermRows) -> LevelForm:
         matrix = self._level_matrix()
         group, proper = _groups(matrix)
         members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
         zero_sums: list[Ints] = [members[j] for j in np.flatnonzero(~proper)]
-        return LevelForm(self.basis, super().slots(rows), [_lower(matrix)], zero_sums)
+        return LevelForm(self.basis, super().slots(rows), [lower_triangle(matrix)], zero_sums)
 
-    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
+    def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
         raise ValueError(
             f"{self.name!r} has a known precision, which says nothing of an unseen level. Include "
             "that level in the precision matrix and in the levels when building the model."
         )
 
     def matrices(self) -> Iterator[SparseMatrix]:
-        yield _lower(self.matrix)
+        yield lower_triangle(self.matrix)
 
     def log_constant(self) -> float:
         return self.half_log_det
@@ -121,7 +114,16 @@ class KnownPrecisionTerm(RandomTerm):
         return {**self.saved_design(rows), "precision": entries}
 
 
-def _lower(matrix: sparse.sparray) -> SparseMatrix:
+def basis_slots(basis: sparse.csr_array, rows: TermRows) -> list[DesignSlot]:
+    """A slot for each column that covers a level. Levels with fewer are padded with zeros."""
+    counts, scale = np.diff(basis.indptr), 1.0 if rows.values is None else rows.values[:, 0]
+    slot = np.arange(counts.max())[:, None]
+    entry = basis.indptr[:-1] + np.minimum(slot, counts - 1)
+    pairs = zip(basis.indices[entry], basis.data[entry] * (slot < counts), strict=True)
+    return [DesignSlot(at[rows.codes], scale * values[rows.codes]) for at, values in pairs]
+
+
+def lower_triangle(matrix: sparse.sparray) -> SparseMatrix:
     entries = matrix.tocoo()
     lower = entries.row >= entries.col
     return SparseMatrix(entries.row[lower], entries.col[lower], entries.data[lower])
@@ -150,7 +152,7 @@ def _groups(matrix: sparse.csr_array) -> tuple[Ints, NDArray[np.bool_]]:
     return group, np.bincount(group, anchored, count) > 0
 
 
-def _basis(matrix: sparse.csr_array) -> sparse.csr_array:
+def wavelet_basis(matrix: sparse.csr_array) -> sparse.csr_array:
     """Unit vectors for the levels of proper groups, and wavelets for those that sum to zero."""
     group, proper = _groups(matrix)
     fixed = np.flatnonzero(proper[group])

@@ -238,9 +238,9 @@ class IndependentTerm(RandomTerm):
 
     independent_width = 1
 
-    def draw_unseen(self, values: Values, count: int, rng: np.random.Generator) -> Floats:
+    def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
         require_draws(values, self.variables())
-        seen = values[self.variable]
+        seen, count = values[self.variable], self.unseen_levels(rows)
         fresh = self._correlate(rng.standard_normal((len(seen), count, self.columns)), values)
         fresh *= values[self.sd_variable].reshape(len(seen), 1, -1)
         return fresh.reshape(len(seen), count, *seen.shape[2:])

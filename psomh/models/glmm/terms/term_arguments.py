@@ -19,13 +19,20 @@ from psomh.runtime import validate
 from psomh.tables.row_alignment import Indexes, indexes_of, warn_if_misaligned
 
 _COVARIANCES = ("iid", "full")
+KnownCovariance = tuple[ArrayLike, float]
+"""Its inverse, and the root of its mean diagonal."""
 
 
 def grouped_term(
     labels: list[str], names: list[str], has_values: bool, degrees: Sequence[int],
     covariance: str = "full", precision: ArrayLike | None = None,
+    known: KnownCovariance | None = None,
 ) -> RandomTerm:  # fmt: skip
     """The kind of term that a grouping factor's options call for."""
+    if known is not None:
+        from psomh.models.glmm.terms.known_covariance import KnownCovarianceTerm
+
+        return KnownCovarianceTerm(labels, names, has_values, *known)
     if precision is not None:
         # It needs scipy.sparse, which is slow to import.
         from psomh.models.glmm.terms.known_precision import KnownPrecisionTerm
@@ -192,6 +199,11 @@ def read_term(saved: Saved) -> TermArgument:
 
         places = precision["row"], precision["column"]
         precision = sparse.coo_array((precision["value"], places), shape=(len(labels),) * 2)
+    if "covariance_unit" in saved:
+        plain = Grouped(saved["codes"], labels=labels, values=saved["values"], **options)
+        known = precision, saved["covariance_unit"]
+        term = grouped_term(labels, plain.names, plain.values is not None, [], known=known)
+        return TermArgument(term, plain.codes, plain.values, {})
     given = Grouped(
         saved["codes"], labels=labels, values=saved["values"], precision=precision, **options
     )

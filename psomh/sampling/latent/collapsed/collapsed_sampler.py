@@ -43,6 +43,7 @@ class CollapsedKernel(Kernel[_State]):
             )
         if not posterior.layout.sparse or not data.pooled_rows:
             raise NotApplicableError("'collapsed' needs a grouped term and some rows; use 'nested'")
+        posterior.layout.require_sweepable("'collapsed'")
         model, stream = WorkingModel(data), job.seeds.child("pilot", "collapsed").stream()
         try:
             pilot = run_pilot(model, posterior.quadratic, stream, longest)

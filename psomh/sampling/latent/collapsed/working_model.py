@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -122,7 +123,7 @@ class WorkingModel:
     def _term(self, placed: PlacedTerm, dense: Floats, first_matrix: int) -> WorkingTerm:
         term, columns = placed.term, dense[placed.x].T
         zero_sums: list[Ints] = []
-        basis, slots, lower = None, [], list(term.matrices())
+        basis, slots, lower = None, [], cast(list[SparseMatrix], list(term.matrices()))
         if not term.dense:
             rows = self.data.term_rows(term.variable).take(self.order)
             if (form := term.level_form(rows)) is None:

@@ -1,0 +1,1 @@
+"""The terms that a formula states as calls: smooths, series, maps and processes."""

@@ -1,0 +1,257 @@
+"""gp(): a stationary Gaussian process, exact at a few points or from a basis of sines at many."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from psomh._core.latent.dense_precisions import JITTER, ProcessPrecision, correlations
+from psomh._core.latent.precisions import Precision
+from psomh._core.latent.structured_precisions import SpectralPrecision
+from psomh._typing import Floats, Ints, Saved, Values
+from psomh.latent.design import require_draws
+from psomh.latent.rows import TermRows
+from psomh.latent.term import DenseDesign, DesignSlot, MatrixStack
+from psomh.models.formula.term_calls import CallColumns, TermCall
+from psomh.models.glmm.terms.structured.axis import Axis
+from psomh.models.glmm.terms.structured.hyperparameters import LengthScale, Sd
+from psomh.models.glmm.terms.structured.kriging import by_length, spread_draws
+from psomh.models.glmm.terms.structured.resolution import lowest_frequencies, too_coarse
+from psomh.models.glmm.terms.structured.splines import distances
+from psomh.models.glmm.terms.structured.structured_term import (
+    RowFit,
+    Setting,
+    StructuredTerm,
+    whole_numbers,
+)
+from psomh.runtime import validate
+from psomh.runtime.forks import cached_property
+
+SMOOTHNESS = {"exp_quad": math.inf, "matern52": 2.5, "matern32": 1.5, "exponential": 0.5}
+"""Matérn's, by brms's names."""
+_DEFAULT_K, _DEFAULT_C = (100, 300, 300), (2.5, 2.0, 1.5)
+"""By dimension: the most effects, and the width of the sines' box over that of the data."""
+_LEAST_POINTS, _MOST_K = 5, 1500
+_FINEST = 100
+"""The default prior allows length scales down to the points' spacing, or their extent over this."""
+_MOST_OMITTED, _NOTABLE_DF = 0.03, 5.0
+"""A basis is too coarse if it leaves out the first share of the variance, and if the data would
+spend the second number of degrees of freedom on that."""
+_MOST_REFLECTED = 0.3
+"""The correlation between a point at the data's edge and its mirror image in the box's wall."""
+
+
+class ProcessTerm(StructuredTerm):
+    """One length scale serves every direction.
+
+    Args:
+        axes: As `asdict` gives them.
+        cov: A key of `SMOOTHNESS`.
+        lengths: The shortest and the longest length scale that the data can show.
+    """
+
+    population, sweepable = True, False
+
+    def __init__(
+        self, axes: Sequence[Saved], cov: str, lengths: Sequence[float], **more: Any
+    ) -> None:
+        super().__init__(axes=axes, cov=cov, lengths=lengths, **more)
+        self.axes, self.cov = (
+            [Axis(**each) for each in axes],
+            validate.choice("cov", cov, SMOOTHNESS),
+        )
+        self.smoothness = SMOOTHNESS[cov]
+        shortest, longest = (validate.number("a length", each, low=0) for each in lengths)
+        length = LengthScale(shortest=shortest, longest=longest, dimensions=len(axes))
+        self.hyperparameters = [Sd(), length]
+
+    @classmethod
+    def learn(cls, call: TermCall, columns: CallColumns, setting: Setting) -> "ProcessTerm":
+        from scipy.spatial import KDTree
+
+        axes = [Axis.of(name, column) for name, column in columns.arguments]
+        points = np.unique(_positions(axes, columns), axis=0)
+        if len(points) < _LEAST_POINTS:
+            raise ValueError(f"it has {len(points)} distinct point(s), and needs {_LEAST_POINTS}")
+        low, high = points.min(axis=0), points.max(axis=0)
+        extent = float(np.linalg.norm(high - low))
+        spacing = float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+        lengths = [min(max(spacing, extent / _FINEST), extent / 4), extent]
+        state = [asdict(each) for each in axes], str(call.options.get("cov", "exp_quad")), lengths
+        k = validate.integer("k", call.options.get("k", _DEFAULT_K[len(axes) - 1]), 3, _MOST_K)
+        c = validate.number("c", call.options.get("c", _DEFAULT_C[len(axes) - 1]), 1, 100)
+        if len(points) <= k:
+            return ExactProcessTerm(*state, points)
+        margin = (c - 1) * float((high - low).max()) / 2
+        return SpectralProcessTerm(
+            *state, low, high, margin, lowest_frequencies(high - low + 2 * margin, k, 1)
+        )
+
+    def correlations(self, length: float, first: Floats, second: Floats) -> Floats:
+        return correlations(distances(first, second), self.smoothness, length)
+
+    def scales(self, values: Values) -> tuple[Floats, Floats]:
+        """The draws of its sd and its length scale."""
+        require_draws(values, self.variables())
+        return values[self.sd_variable], values[self.variable_of(LengthScale.prefix)]
+
+
+def _positions(axes: Sequence[Axis], columns: CallColumns) -> Floats:
+    pairs = zip(axes, columns.arguments, strict=True)
+    return np.column_stack([axis.positions(*each) for axis, each in pairs]) + 0.0  # no -0.0
+
+
+class ExactProcessTerm(ProcessTerm):
+    """An effect for each of the distinct `points`. Unseen levels are other points."""
+
+    kind, full_precision = "gp", True
+
+    def __init__(
+        self, axes: Sequence[Saved], cov: str, lengths: Sequence[float], points: Floats
+    ) -> None:
+        super().__init__(axes, cov, lengths, points=points)
+        self.points = validate.float_array("points", points, 2)
+        self.size = validate.integer("the number of points", len(self.points), 1, _MOST_K)
+        self.labels = [
+            " ".join(axis.label(x) for axis, x in zip(self.axes, point, strict=True))
+            for point in self.points.tolist()
+        ]
+
+    def describe(self) -> str:
+        return f"{self.cov} covariance, exact at {self.size:,} points"
+
+    def rows_of(self, columns: CallColumns) -> TermRows:
+        every = np.concatenate([self.points, _positions(self.axes, columns)])
+        _, first, which = np.unique(every, True, True, axis=0)
+        new = first >= self.size
+        codes = np.where(new, self.size + new.cumsum() - 1, first)[which.ravel()[self.size :]]
+        return TermRows(codes.astype(np.int32), unseen=every[first[new]] if new.any() else None)
+
+    def slots(self, rows: TermRows) -> list[DesignSlot]:
+        return [DesignSlot(rows.levels, None)]
+
+    @cached_property
+    def kernel(self) -> Precision:
+        return ProcessPrecision(distances(self.points, self.points), self.smoothness)
+
+    def matrices(self) -> Iterator[MatrixStack]:
+        yield MatrixStack.of_entries(self.size, 1)
+
+    def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
+        from scipy.linalg import solve_triangular
+
+        assert rows.unseen is not None
+        new, (sds, lengths) = rows.unseen, self.scales(values)
+        drawn = np.empty((len(sds), len(new)))
+        for length, own in by_length(lengths):
+            fitted = self.correlations(length, self.points, self.points) + JITTER * np.eye(
+                self.size
+            )
+            root = np.linalg.cholesky(fitted)
+            slopes = solve_triangular(root, self.correlations(length, self.points, new), lower=True)
+            noise = spread_draws(new, partial(self.correlations, length), slopes, len(own), rng)
+            standard = solve_triangular(root, values[self.variable][own].T, lower=True)
+            drawn[own] = standard.T @ slopes + sds[own, None] * noise
+        return drawn
+
+
+class SpectralProcessTerm(ProcessTerm):
+    """The Hilbert-space basis of Solin and Särkkä (2020): sines that vanish on the walls of a box.
+
+    A row's values are its position. Towards a wall the basis loses variance, so a row beyond the
+    data has an unseen level too, which makes up the difference.
+
+    Args:
+        low, high: The corners of the data.
+        margin: From there to the walls.
+        orders: (sine, dimension): its half periods across the box.
+    """
+
+    kind, dense, checks_itself = "gp basis", True, True
+
+    def __init__(
+        self, axes: Sequence[Saved], cov: str, lengths: Sequence[float], low: Floats, high: Floats,
+        margin: float, orders: Ints,
+    ) -> None:  # fmt: skip
+        super().__init__(axes, cov, lengths, low=low, high=high, margin=margin, orders=orders)
+        self.low, self.high = (
+            validate.float_array("a corner", x, 1, len(axes)) for x in (low, high)
+        )
+        self.margin = validate.number("margin", margin, low=0)
+        self.widths = self.high - self.low + 2 * margin
+        self.orders = whole_numbers("orders", orders, _MOST_K + 1).reshape(-1, len(axes))
+        self.size, self.inputs = len(self.orders), len(axes)
+        self.labels = [" ".join(map(str, each)) for each in self.orders.tolist()]
+        self._squared_frequencies = np.square(np.pi * self.orders / self.widths).sum(axis=1)
+
+    def describe(self) -> str:
+        return f"{self.cov} covariance, {self.size:,} basis functions"
+
+    def rows_of(self, columns: CallColumns) -> TermRows:
+        points = _positions(self.axes, columns)
+        if not (beyond := ((points < self.low) | (points > self.high)).any(axis=1)).any():
+            return TermRows(values=points)
+        codes = np.full(len(points), -1, np.int32)
+        unseen, which = np.unique(points[beyond], False, True, axis=0)
+        codes[beyond] = self.size + which.ravel()
+        return TermRows(codes, points, unseen)
+
+    def basis(self, points: Floats) -> Floats:
+        """(point, sine)"""
+        angles = np.pi * ((points - self.low + self.margin) / self.widths).clip(0, 1)
+        values = np.ones((len(points), self.size))
+        for angle, orders in zip(angles.T, self.orders.T, strict=True):
+            values *= np.sin(np.outer(angle, np.arange(orders.max() + 1)))[:, orders]
+        return values
+
+    def dense_design(self, rows: TermRows) -> DenseDesign:
+        return DenseDesign(self.basis(rows.matrix).T)
+
+    def contribution(self, rows: TermRows, effects: Floats) -> Floats:
+        total = effects[:, : self.size] @ self.basis(rows.matrix).T
+        return total if rows.codes is None else total + effects[:, rows.codes] * (rows.codes >= 0)
+
+    @cached_property
+    def kernel(self) -> SpectralPrecision:
+        return SpectralPrecision(self._squared_frequencies, self.widths / 2, self.smoothness)
+
+    def matrices(self) -> Iterator[MatrixStack]:
+        every = np.arange(self.size)
+        yield MatrixStack(every, every, np.ones(self.size), np.ones(self.size, np.intp))
+
+    def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
+        assert rows.unseen is not None
+        new, (sds, lengths) = rows.unseen, self.scales(values)
+        drawn, basis = np.empty((len(sds), len(new))), self.basis(new).T
+        for length, own in by_length(lengths):
+            covered = np.sqrt(self.kernel.variances(length))[:, None] * basis
+            noise = spread_draws(new, partial(self.correlations, length), covered, len(own), rng)
+            drawn[own] = sds[own, None] * noise
+        return drawn
+
+    def cautions(self, fit: RowFit) -> Iterator[str]:
+        from scipy import special
+
+        (sd,), (length,) = self.scales(fit.values)
+        reach, dimensions = self._squared_frequencies.max() * length**2, len(self.axes)
+        if math.isinf(self.smoothness):
+            omitted = special.chdtrc(dimensions, reach)
+        else:
+            omitted = special.fdtrc(dimensions, 2 * self.smoothness, reach / dimensions)
+        points, information = fit.rows.matrix, sd**2 * fit.curvatures.sum()
+        if (omitted > _MOST_OMITTED and omitted * information > _NOTABLE_DF) or too_coarse(
+            points, fit.scores, lambda rows: self.basis(points[rows])
+        ):
+            yield (
+                f"The basis of {self.name} is too coarse: the data vary over shorter distances "
+                f"than its {self.size} functions can, so its length scale of about {length:.3g} is "
+                "not to be trusted. Raise k. With k at least the distinct points, it is exact."
+            )
+        elif correlations(np.array(2 * self.margin), self.smoothness, length) > _MOST_REFLECTED:
+            yield (
+                f"The length scale of {self.name}, about {length:.3g}, is too long for the box of "
+                "its basis, which distorts that and its sd. Raise c, and k in proportion."
+            )
