@@ -35,14 +35,25 @@ _SAME_SIDE = 1.0
 """A search that comes this near a known mode in every logarithm is on its way there."""
 _TALL_PASS = 2e5
 """Nanoseconds. With more rows than that, well measured effects get no far starts."""
+_FACTOR_PROBES, _FACTOR_ERROR = 4, 0.01
+"""Draws that test the factor, and an error in log density that moves an sd by about a hundredth."""
 
 
 def fit_quadratic(data: RowSums) -> Quadratic:
     """The fit with the most mass, holding the others. Deterministic, so a model fits it once."""
+    pinned_noise = data.layout.family.quadratic and not data.layout.family.parameters
     try:
         with np.errstate(all="ignore"):
-            return _best_mode(data)
+            fit = _best_mode(data)
+            if pinned_noise and data.pattern.exact and not _factor_error(data, fit) < _FACTOR_ERROR:
+                raise np.linalg.LinAlgError
+            return fit
     except np.linalg.LinAlgError:
+        if pinned_noise:
+            raise ModeError(
+                "the Fixed residual sd is so small beside the other scales that the posterior is "
+                "lost to rounding. For a negligible residual, use 1e-4 of the response's sd."
+            ) from None
         if "dispersion" in data.layout.family.predictors:
             raise ModeError(
                 "the modelled dispersion collapses, because the mean fits some rows exactly. Look "
@@ -53,6 +64,21 @@ def fit_quadratic(data: RowSums) -> Quadratic:
             "some combination of them 1e8 times more closely than another, or overflow. Check "
             "the offset and the size of the counts, or use narrower priors."
         ) from None
+
+
+def _factor_error(data: RowSums, fit: Quadratic) -> float:
+    """The most by which the factor misjudges the log density of a few of its own draws.
+
+    The rows' curvature can swamp the prior's in the factor, and still leave it positive definite.
+    Products with the two parts, taken one at a time, do not suffer from that.
+    """
+    latent, errors = data.layout.latent, []
+    normals = np.random.default_rng(0).standard_normal((_FACTOR_PROBES, latent))
+    for z, x in zip(normals, fit.conditional.deviations(fit.theta, normals), strict=True):
+        of_rows = x @ data.curvature_product(fit.point, fit.expansion, x)
+        of_prior = -x @ data.layout.prior.gradient(np.concatenate([x, fit.theta]))[1][:latent]
+        errors.append(abs(of_rows + of_prior - z @ z) / 2)
+    return float(np.max(errors))
 
 
 def _best_mode(data: RowSums) -> Quadratic:

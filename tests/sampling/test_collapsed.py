@@ -80,6 +80,17 @@ def test_it_agrees_with_another_method(build, family, more, reference, monkeypat
     assert_same_posterior(fit, psomh.sample(model, method=reference, draws=draws, seed=2))
 
 
+@pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
+@pytest.mark.parametrize(
+    "fixed", [["residual"], ["area", "smooth"], ["area", "smooth", "residual"]]
+)
+def test_fields_agree_beside_fixed_scales(fixed):
+    sds = dict.fromkeys(fixed, psomh.Fixed(0.7))
+    model = spatial("gaussian", True).with_priors(Priors(coef=PRIORS.coef, sd=sds))
+    fit = psomh.sample(model, method="collapsed", draws=2000, seed=1, threads=1)
+    assert_same_posterior(fit, psomh.sample(model, method="nested", draws=2000, seed=2))
+
+
 def test_newton_proposals_for_many_cutpoints_agree_with_another_method():
     model = crossed("ordinal", 60, 6)
     fit = psomh.sample(model, method="collapsed", draws=4000, seed=1, threads=1)

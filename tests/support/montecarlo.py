@@ -40,7 +40,7 @@ def assert_same_posterior(fit, other, least_ess=200):
     """Every parameter of `fit` has the mean, variance and tails that it has in `other`."""
     for name, draws in fit.draws.items():
         ours, theirs = (d.reshape(*d.shape[:2], -1) for d in (draws, other.draws[name]))
-        for j in np.flatnonzero(theirs.std(axis=(0, 1)) > 1e-14):
+        for j in np.flatnonzero(np.ptp(theirs, axis=(0, 1)) > 1e-14):
             given = theirs[..., j]
             mcse = np.asarray(az.mcse(given)).item()
             q05, q95 = np.quantile(given, [0.05, 0.95])

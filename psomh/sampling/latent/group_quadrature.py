@@ -59,7 +59,7 @@ def summable_tree(posterior: LatentPosterior) -> EffectTree | None:
         return None
     design = posterior.compiled_rows("'quadrature'").design
     tree = effect_tree(posterior.layout, design, posterior.start)
-    if tree is None or len(tree.shared) > MOST_COORDINATES:
+    if tree is None or not 0 < len(tree.shared) <= MOST_COORDINATES:
         return None
     scaled = {each.index for each in posterior.layout.placed if each.term.log_sds}
     return tree if scaled <= {layer.term for layer in tree.layers} else None
@@ -185,7 +185,7 @@ class QuadratureSampler(Sampler):
         if (tree := summable_tree(posterior)) is None:
             raise NotApplicableError(
                 "'quadrature' needs grouped terms that are nested in one another, with at most "
-                f"three columns in all, no other random term, and at most {MOST_COORDINATES} other "
+                f"three columns in all, no other random term, and 1 to {MOST_COORDINATES} other "
                 "parameters. Use the default method."
             )
         return quadrature_kernel(posterior, tree, job)

@@ -7,7 +7,7 @@ from scipy import stats
 from support import fixed_scales
 from support.fixed_scales import COEF, gaussian, one_way
 from support.mixed import Tweedie
-from support.montecarlo import assert_distribution
+from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
 from psomh import Fixed, HalfNormal, Priors
@@ -66,6 +66,23 @@ def test_laplace_is_exact_when_every_scale_is_fixed():
     assert [*table.loc["coef[x]", ["mean", "sd"]]] == pytest.approx(
         [mean, (square - mean**2) ** 0.5]
     )
+
+
+@pytest.mark.parametrize("rows", [30, 2000])
+@pytest.mark.parametrize("sd", [1e-8, 1e-9, 1e-10])
+def test_a_residual_that_is_lost_to_rounding_is_refused(rows, sd):
+    x, noise = np.random.default_rng(0).normal(size=(2, rows))
+    data = {"y": 5 + x + noise, "x": x, "row": np.arange(rows)}
+    with pytest.raises(psomh.ModeError, match="Fixed residual sd is so small"):
+        psomh.sample(model_of("y ~ x + (1|row)", data, sd={"residual": Fixed(sd)}))
+
+
+def test_groups_may_be_all_that_is_left():
+    data = {"y": np.array([0, 3]), "g": [0, 1]}
+    fit = psomh.sample(model_of("y ~ 0 + (1|g)", data, "poisson", sd=Fixed(1)), seed=1, threads=1)
+    eta = np.arange(-8, 8, 0.02)
+    mass = stats.norm.pdf(eta) * stats.poisson.pmf(3, np.exp(eta))
+    assert_expectation(fit.draws["effect_g"][..., 1], eta @ mass / mass.sum())
 
 
 def test_partitions_give_the_same_posterior(tmp_path):
