@@ -13,6 +13,7 @@ from support.montecarlo import assert_same_posterior
 import psomh
 from psomh import GLMM, Basis, Grouped, HalfNormal, Normal, Priors
 from psomh.sampling.latent.collapsed import fields, subspace
+from psomh.sampling.latent.collapsed.anchor import Anchor
 from psomh.sampling.latent.collapsed.working_model import WorkingModel
 
 PRIORS = Priors(coef=Normal(0, 2), sd=HalfNormal(1.5))
@@ -91,7 +92,10 @@ def test_fields_agree_beside_fixed_scales(fixed):
     assert_same_posterior(fit, psomh.sample(model, method="nested", draws=2000, seed=2))
 
 
-def test_newton_proposals_for_many_cutpoints_agree_with_another_method():
+def test_newton_proposals_for_many_cutpoints_agree_with_another_method(monkeypatch):
+    # With the right covariance, a proposal is so nearly exact that its correction hardly shows.
+    root = Anchor.parameter_root
+    monkeypatch.setattr(Anchor, "parameter_root", lambda anchor: 1.2 * root(anchor))
     model = crossed("ordinal", 60, 6)
     fit = psomh.sample(model, method="collapsed", draws=4000, seed=1, threads=1)
     assert fit.ok
