@@ -9,6 +9,8 @@ from psomh._version import __version__
 from psomh.runtime.validate import suggestion
 
 _STATUSES = "Exit status: 0 success, 2 bad input, 3 a fit that cannot be trusted, 130 Ctrl-C."
+_SCALES = ("zero", "dispersion", "survival")
+"""The kinds of prediction that only some families have."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -101,14 +103,47 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="a saved fit")
     add("new", metavar="NEW", help="the rows to predict, in any format that fit reads")
     add(
-        "--kind", choices=("mean", "link", "response", "zero", "dispersion"), default="mean",
-        help="the expected response (the default), the linear predictor, new observations, or "
-        "what a second predictor models",
+        "--kind", choices=("mean", "link", "response", *_SCALES), default="mean",
+        help="the expected response (the default), the linear predictor, new observations, "
+        "what a second predictor models, or the chance of surviving beyond --times",
     )  # fmt: skip
+    add("--times", nargs="+", type=float, metavar="T", help="for --kind survival")
+    add("--id", nargs="+", default=[], metavar="COLUMN", help="columns of NEW to print as well")
     add("--effects", nargs="+", metavar="TERM", help="random terms: all (the default), or none")
     add("--offset", metavar="COLUMN", help="default: the column that the fit used")
     add("--trials", metavar="COLUMN", help="for --kind response; default: as in the fit")
     add("--seed", type=int, default=0, metavar="N", help="for new groups and responses")
+    _table_flags(parser.add_argument_group("output").add_argument)
+    _dialect_flags(parser)
+
+
+def _effects(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a saved fit")
+    add("predictors", nargs="*", metavar="PREDICTOR", help="columns to set to each of their values")
+    instead = parser.add_mutually_exclusive_group().add_argument
+    instead(
+        "--contrast", nargs="?", const="difference", metavar="KIND",
+        help="compare the values: difference (the default), ratio, odds_ratio or hazard_ratio",
+    )  # fmt: skip
+    instead("--slope", action="store_true", help="give the change per unit of the predictor")
+    add(
+        "--versus", choices=("first", "previous", "pairwise"), help="for --contrast; default: first"
+    )
+    add("--by", nargs="+", metavar="COLUMN", help="average each subgroup of rows apart")
+    add(
+        "--at", metavar="COLUMN=A,B", type=_levels, action="append", default=[],
+        help="values to set a predictor to; may be repeated",
+    )  # fmt: skip
+    add("--scale", choices=("response", "link", *_SCALES), help="default: response")
+    add(
+        "--average", choices=("rows", "typical", "population"), default="rows",
+        help="over the rows in their own groups (the default), for a typical group, or over the "
+        "population of groups",
+    )  # fmt: skip
+    add("--times", nargs="+", type=float, metavar="T", help="give the chance of surviving each")
+    add("--data", metavar="ROWS", help="a file of rows to average over; default: the fit's own")
+    add("--draws", type=int, metavar="N", help="use at most this many, for speed")
     _table_flags(parser.add_argument_group("output").add_argument)
     _dialect_flags(parser)
 
@@ -171,6 +206,7 @@ _COMMANDS = {
     "fit": (_fit, "Fit a mixed model to a table."),
     "summary": (_summary, "Print the estimates of a saved fit."),
     "predict": (_predict, "Predict new rows from a saved fit."),
+    "effects": (_effects, "Print what a predictor does to the response: averages or contrasts."),
     "report": (_report, "Write a saved fit as one HTML page: verdict, table and plots."),
     "demo": (_demo, "Fit simulated spatial counts, and print the estimates beside the truth."),
 }

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable
 
 _NUMBERS = "draws|chains|warmup|thin|target_ess|seed|threads"
-_CHOICES = "family|link|missing|method|kind"
+_CHOICES = "family|link|missing|method|kind|scale|average"
 _COLUMNS = "offset|trials|weights"
 _FAMILY = "zero_inflation|hurdle|dispersion|quantile"
-_OTHERS = "levels|effects|checkpoint|variables|quantiles"
+_OTHERS = "levels|effects|checkpoint|variables|quantiles|times|by|at|data"
 _FLAGS = f"{_NUMBERS}|{_CHOICES}|{_COLUMNS}|{_FAMILY}|{_OTHERS}"
 # Not within a name, a flag, quoted text or a call: `C(x, levels=...)` is part of a formula.
 _OUTSIDE = r"(?<![\w'\"`.\[(-])(?![^()]*\))"
@@ -44,6 +44,10 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"give trials and weights as arguments", "give trials and weights by flags"),
     (r"each key of levels=", "each column of --levels"),
     (r"^the (\w+) family's link must", r"--link for the \1 family must"),
+    (r"Use contrast\('.*'\)|use contrast\('.*'\)", lambda m: f"{m[0][:3]} --contrast"),
+    (r"\bkind='(difference|\w*ratio)'", r"--contrast \1"),
+    (r"^kind(?= must be one of 'difference')", "--contrast"),
+    (r"\bat\[['\"](.+?)['\"]\]", r"--at \1"),
     # Priors and methods.
     (r"each key of Priors\((\w+)=\)", r"the name in --prior \1[...]"),
     (r"Priors\((\w+)=\)", r"--prior \1"),

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
-from psomh._typing import Values
+from psomh._typing import Saved, Values
 from psomh.cli.flag_wording import with_flags
 from psomh.results import display
 from psomh.results.fit_record import FitRecord
@@ -20,7 +20,7 @@ from psomh.runtime.html_text import printable
 # The exit statuses. The last two are a shell's: 128 plus the signal's number.
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-Keys: TypeAlias = dict[str, Sequence[str | int]]
+Keys: TypeAlias = dict[str, Sequence[object]]
 """The columns that say what each line of a table is about, by their headings."""
 
 
@@ -73,13 +73,20 @@ def write_summary(record: FitRecord, arguments: Namespace) -> None:
         say(f"{hidden:,} effects are not shown: add --all.")
 
 
-def write(record: FitRecord, form: str, keys: Keys, table: Values, key: str = "parameters") -> None:
-    """Print the `keys` beside the table. JSON has them under `key`."""
+def write(
+    record: FitRecord,
+    form: str,
+    keys: Keys,
+    table: Values,
+    key: str = "parameters",
+    more: Saved | None = None,
+) -> None:
+    """Print the `keys` beside the table. JSON has them under `key`, after any `more` entries."""
     header = [*keys, *table]
     columns = ([x if math.isfinite(x) else None for x in each.tolist()] for each in table.values())
     if form == "table":
         lines = zip(*keys.values(), strict=True)
-        names = (printable(", ".join(map(str, line))) for line in lines)
+        names = (printable(", ".join(map(_as_text, line))) for line in lines)
         print("\n".join(display.aligned(display.cells(", ".join(keys), names, table))))
     elif form == "csv":
         writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
@@ -94,12 +101,17 @@ def write(record: FitRecord, form: str, keys: Keys, table: Values, key: str = "p
             # Programs match these, so they are the fit's own words, without the flags.
             "problems": [problem.message for problem in record.problems],
             "cautions": record.cautions,
+            **(more or {}),
             key: [dict(zip(header, row, strict=True)) for row in rows],
         }
         print(json.dumps(document, allow_nan=False))
     sys.stdout.flush()
 
 
-def _for_spreadsheets(name: str | int) -> str | int:
+def _as_text(key: object) -> str:
+    return "" if key is None else f"{key:.10g}" if isinstance(key, float) else str(key)
+
+
+def _for_spreadsheets(name: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, even within quotes."""
     return f"'{name}" if isinstance(name, str) and name.startswith(_FORMULA_STARTS) else name

@@ -26,6 +26,8 @@ from psomh.runtime.errors import PsomhWarning
 from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
 from psomh.tables.files.reader import FileTable, read_table
+from psomh.tables.level_values import label
+from psomh.tables.typed_column import Column
 
 
 def run(arguments: Namespace) -> int:
@@ -43,22 +45,49 @@ def run(arguments: Namespace) -> int:
         rows_to_predict(model, table.data, kind, effects=terms, **columns)
     seeds, count = Seeds.from_user(arguments.seed), record.chains * record.length
     categories = record.definition.categories
-    labels = _category_labels(categories, kind)
+    axis, labels = (
+        ("time", arguments.times)
+        if arguments.times
+        else ("category", _category_labels(categories, kind))
+    )
     parts = []
     for rows in blocks(0, len(table), count * max(len(labels), 1)):
         seed = seeds.child("rows", rows.start).generator()
         with notices_to(None):
             draws = fit.predict(
-                table.part(rows).data, kind=kind, effects=terms, seed=seed, **columns
+                table.part(rows).data,
+                kind=kind,
+                effects=terms,
+                seed=seed,
+                times=arguments.times,
+                **columns,
             )
         if categories and kind == "response":
             draws = categories.counts(draws)
         parts.append(estimates(draws.reshape(count, -1).T, levels))
-    keys: output.Keys = {"row": np.repeat(np.arange(len(table)) + 1, len(labels) or 1).tolist()}
+    lines, found = np.repeat(np.arange(len(table)), len(labels) or 1), joined(parts)
+    keys: output.Keys = {"row": (lines + 1).tolist()}
+    for name in dict.fromkeys(arguments.id):
+        heading = name
+        while heading in [*keys, *found, *[axis] * bool(labels)]:
+            heading += "_"
+        keys[heading] = _identifiers(table.columns[name].take(lines))
     if labels:
-        keys["category"] = labels * len(table)
-    output.write(record, arguments.format, keys, joined(parts), "predictions")
+        keys[axis] = labels * len(table)
+    output.write(record, arguments.format, keys, found, "predictions")
     return output.judge(record)
+
+
+def _identifiers(column: Column) -> list[object]:
+    """Numbers or text, and None for a gap."""
+    values = column.values.tolist()
+    if column.kind != "numbers":
+        values = [column.labels[code] for code in values]
+    plain = [
+        x if isinstance(x, int | str) or (isinstance(x, float) and np.isfinite(x)) else label(x)
+        for x in values
+    ]
+    return [None if gap else value for value, gap in zip(plain, column.missing, strict=True)]
 
 
 def _design(fit: Fit) -> FormulaDesign:
@@ -91,10 +120,14 @@ def _read(
     additions: set[str],
 ) -> FileTable:  # fmt: skip
     roles = column_roles.for_new_rows(design, terms, columns, additions)
-    known = column_roles.known_labels(design)
+    known, passed_on = (
+        column_roles.known_labels(design),
+        [k for k in arguments.id if k not in roles],
+    )
+    roles |= dict.fromkeys(passed_on, "identifier")
     table = read_table(
         flag_syntax.paths(arguments.new), roles, flag_syntax.dialect(arguments), known
-    )
+    ).with_optional(passed_on)
     table.refuse_gaps("Fill in the gaps, or remove those rows.")
     if not len(table):
         raise ValueError(f"{table.name} has no rows")

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from typing import Any
 
 from psomh._typing import Table
 from psomh.results import run_editing
@@ -118,6 +119,31 @@ class Fit(SummaryMethods, PredictionMethods, EffectMethods, DisplayMethods, Expo
         record = self._live("updated").update(self._record, new_data)
         verdict.warn_of_cautions(record.cautions)
         return fit_with_warning(record)
+
+    def refit(self, formula: str | None = None, data: Table = None, **changes: Any) -> "Fit":
+        """Fit the model again from the start, with some of its arguments changed.
+
+        Args:
+            formula: A new one, in which a dot stands for the same side of the old, as in
+                ". ~ . + age - (1|site)".
+            data: Another table. By default, the rows that this fit used. For a model from arrays,
+                a dict as for `update`.
+            **changes: Any other arguments of `GLMM.from_formula`, such as `priors` or `family`, and
+                of `sample`. Those that are left out stay as they were, and so does the seed.
+
+        Returns:
+            A new, checked fit.
+
+        Example:
+            >>> data = {"y": [2, 3, 7, 9, 1, 4], "dose": [0, 1, 2, 2, 0, 1]}
+            >>> fit = psomh.sample(psomh.GLMM.from_formula("y ~ 1", data, family="poisson"), seed=1)
+            >>> fit.refit(". ~ . + dose", draws=500).labels["coef"]
+            ['Intercept', 'dose']
+        """
+        from psomh.results.refitting import refit
+
+        given = {name: x for name, x in {"formula": formula, "data": data}.items() if x is not None}
+        return refit(self._record, given | changes)
 
     def _live(self, verb: str) -> Resumable:
         if self._original.live is None:

@@ -88,7 +88,7 @@ class Formula:
     def _side(self, tokens: Tokens, top: bool = False) -> tuple[Interaction, ...]:
         """The right of the ~ or the left of a bar, with lower orders first."""
         terms = _term_set([()])
-        for adding, part in _ungrouped(tokens):
+        for adding, part in ungrouped_summands(tokens):
             if _is_intercept(part):
                 self._merge(terms, _term_set([()]), adding == (part[0].text == "1"))
             elif top and adding and called(part) == "offset":
@@ -257,7 +257,7 @@ def _one_side(text: str, main: Tokens) -> list[Token]:
     *left, (_, tokens) = split(tokenise(text), "~")
     if not tokens or len(left) > 1 or (left and left[0][1]):
         raise ValueError(f"a second predictor's formula must read '~ terms', not {text[:80]!r}")
-    if any(called(part) == "offset" for _, part in _ungrouped(tokens)):
+    if any(called(part) == "offset" for _, part in ungrouped_summands(tokens)):
         raise ValueError(
             f"only the main formula takes an offset: make it a predictor in {text[:80]!r}"
         )
@@ -276,12 +276,12 @@ def _summands(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
     return summands
 
 
-def _ungrouped(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
+def ungrouped_summands(tokens: Tokens) -> list[tuple[bool, list[Token]]]:
     """The summands, without brackets such as those of (1 + x), whose content is not all terms."""
     summands = []
     for adding, part in _summands(tokens):
         grouped = adding and len(part) == 1 and part[0].text == "(" and not _is_bar(part)
-        inside = _ungrouped(part[0].inside) if grouped else []
+        inside = ungrouped_summands(part[0].inside) if grouped else []
         special = any(
             _is_intercept(p) or _is_bar(p) or called(p) in ("offset", *SIGNATURES)
             for _, p in inside

@@ -1,6 +1,7 @@
 """The class `GLMM`. Formulas and partitions are imported only by the models that use them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from psomh.models.glmm.families.response_family import FamilyOptions
 from psomh.models.glmm.mixed_model import MixedModel, build_model
 from psomh.models.glmm.saved_source import SavedPriors, from_saved
 from psomh.models.glmm.specification import Specification
+from psomh.models.glmm.stated_arguments import read_arguments, stated_options
 from psomh.models.glmm.terms.term_arguments import Basis, Grouped
 from psomh.priors import Priors
 from psomh.runtime.errors import warn
@@ -162,7 +164,8 @@ class GLMM(BaseModel):
             from psomh.models.glmm.partition_source import from_partitions as source
         else:
             source = from_table
-        model = build_model(source(distribution, design, data, options), priors)
+        parts = source(distribution, design, data, options)
+        model = build_model(replace(parts, stated=stated_options(options)), priors)
         if design.dropped:
             warn(dropped_message(design.dropped, model.row_count()))
         return wrapped(cls, model)
@@ -192,4 +195,5 @@ def parts_of(model: GLMM) -> Specification:
 
 def read_glmm(saved: Saved) -> GLMM:
     """The model of a saved fit."""
-    return wrapped(GLMM, build_model(from_saved(saved), SavedPriors(saved)))
+    parts = replace(from_saved(saved), stated=read_arguments(saved.get("stated", {})))
+    return wrapped(GLMM, build_model(parts, SavedPriors(saved)))

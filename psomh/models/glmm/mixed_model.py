@@ -27,6 +27,7 @@ from psomh.models.glmm.prediction import checked_times, predicted
 from psomh.models.glmm.prior_conflict import Estimates
 from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entries
 from psomh.models.glmm.specification import RowStore, Specification
+from psomh.models.glmm.stated_arguments import saved_arguments
 from psomh.models.glmm.terms.fixed_term import FixedTerm
 from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior, every_prior, for_predictor, is_named
@@ -196,7 +197,8 @@ class MixedModel(ModelDefinition):
         )
 
     def saved(self) -> Saved:
-        return saved_entries(self.parts, self.parameter_priors)
+        stated = saved_arguments(self.parts.stated, self.given)
+        return {**saved_entries(self.parts, self.parameter_priors), "stated": stated}
 
     @cached_property
     def variables(self) -> dict[str, Variable]:  # type: ignore[override]

@@ -147,6 +147,12 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
     return RowStore(own.followed_by(rows), formula_offset=offset, table=kept)
 
 
+def other_rows(parts: Specification, new: Table) -> Rows:
+    """Those that `more_rows` would add. The model's own need not be at hand."""
+    held = parts.store.held
+    return more_rows(replace(parts, store=RowStore(held)), new).held.take(slice(len(held), None))
+
+
 def included_terms(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:
     """The terms that `effects=` names, and those that are functions of the predictors."""
     if isinstance(effects, bool | np.bool_):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -138,9 +138,9 @@ class Specification:
     store: RowStore
     design: "FormulaDesign | None" = None
     """What turns a table into rows, in a formula model."""
-    stated: Saved | None = None
+    stated: Saved = field(default_factory=dict)
     """The arguments of `from_formula` that a refit cannot work out: levels and matrices. In a model
-    that was read from a file, also the priors. None if they are not known."""
+    that was read from a file, also the priors."""
 
     @property
     def fixed(self) -> FixedTerm:

@@ -1,13 +1,12 @@
 """A fit's mixed model, and its rows with their responses."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from psomh._typing import Table
 from psomh.latent.rows import Rows
 from psomh.models.glmm.mixed_model import MixedModel
-from psomh.models.glmm.new_rows import more_rows
-from psomh.models.glmm.specification import RowStore, Specification
+from psomh.models.glmm.new_rows import other_rows
+from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
@@ -50,7 +49,6 @@ def observed_rows(parts: Specification, data: Table, what: str) -> LabelledRows:
     if data is None:
         rows, table = own_rows(parts, what), parts.store.table
         return LabelledRows(rows, range(len(rows)) if table is None else table.row_labels())
-    held = parts.store.held
-    rows = more_rows(replace(parts, store=RowStore(held)), data).held.take(slice(len(held), None))
+    rows = other_rows(parts, data)
     index = indexes_of({"data": data}).get("data", ())
     return LabelledRows(rows, index if len(index) == len(rows) else range(len(rows)))

@@ -66,6 +66,8 @@ class Converter:
 
     def from_cells(self, name: str, coded: CodedCells, role: Role, levels: Levels) -> Column:
         """A column of a text file or a workbook."""
+        if role == "identifier":
+            return from_codes(coded.codes, [label(cell) or None for cell in coded.distinct])
         twins = _levels_alike_when_tidied(name, levels or ())
         cells = [cell if cell in twins else tidy(cell) for cell in coded.distinct]
         present = self._present(dict.fromkeys(cells), role, levels or ())
@@ -91,6 +93,8 @@ class Converter:
 
     def from_typed(self, name: str, file: TypedFile, role: Role, levels: Levels) -> Column:
         """A column that has a type keeps it, as in a table in memory."""
+        if role == "identifier":
+            return file.columns[name]
         column, names = self._without_listed_gaps(file.columns[name]), file.value_labels.get(name)
         if names and column.kind == "numbers":
             if role in _NUMERIC_ROLES:

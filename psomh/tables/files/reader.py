@@ -116,7 +116,7 @@ def _from_sheet(
     table = FileTable({}, sheet.lines(), sheet.unit, name)
     converter = Converter(dialect, table.place, sheet.usual_mark, sheet.sample, sheet.quotes_na)
     for key, role in roles.items():
-        cells = sheet.take_cells(key, role != "label", dialect.na or ())
+        cells = sheet.take_cells(key, role not in ("identifier", "label"), dialect.na or ())
         table.columns[key] = converter.from_cells(key, cells, role, (levels or {}).get(key))
         del cells  # which may hold all of the column's text
     sheet.close()

@@ -1,0 +1,160 @@
+"""A mixed model built again, with another formula, other data or other arguments."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from psomh.models.definition import wrapped
+from psomh.models.formula import column_roles
+from psomh.models.formula.formula_design import FormulaDesign
+from psomh.models.formula.formula_update import updated_formula
+from psomh.models.glmm.formula_source import FamilyRequest, new_design
+from psomh.models.glmm.glmm import GLMM, parts_of
+from psomh.models.glmm.kept_table import KeptTable
+from psomh.models.glmm.mixed_model import MixedModel, build_model, prior_keys
+from psomh.models.glmm.new_rows import other_rows
+from psomh.models.glmm.specification import RowStore, Specification, survey
+from psomh.models.glmm.stated_arguments import MATRICES
+from psomh.models.glmm.terms.term_arguments import TermArgument, read_term
+from psomh.priors import Priors
+from psomh.runtime import validate
+from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.notices import notify
+
+MODEL_ARGUMENTS = [*inspect.signature(GLMM.from_formula).parameters]
+
+
+def rebuilt(model: MixedModel, changes: Mapping[str, Any]) -> GLMM:
+    """`changes` are arguments of `from_formula`. The model's own stand for the rest."""
+    parts, changes = model.parts, dict(changes)
+    if "priors" in changes:
+        inherited, priors = False, changes.pop("priors")
+    elif (priors := model.given or parts.stated.get("priors")) is not None:
+        inherited = True
+    else:
+        raise NotApplicableError(
+            "a fit saved by release 0.1.0 does not say which priors were chosen and which were "
+            "defaults. Give them with priors=, or priors=None for today's defaults."
+        )
+    if not changes:
+        return wrapped(GLMM, model.with_priors(priors))
+    if parts.design is None:
+        return wrapped(GLMM, build_model(_array_parts(parts, changes), priors))
+    if not inherited or priors == Priors():
+        return _from_formula(parts, parts.design, changes | {"priors": priors})
+    new = _from_formula(parts, parts.design, changes)
+    return new.with_priors(_applicable(priors, parts_of(new)))
+
+
+def _array_parts(parts: Specification, changes: Mapping[str, Any]) -> Specification:
+    if others := [name for name in changes if name != "data"]:
+        raise NotApplicableError(
+            f"a model from arrays can be refitted with other data or priors, but not with another "
+            f"{others[0]}. Build a new GLMM."
+        )
+    rows = other_rows(parts, changes["data"])
+    return replace(parts, store=RowStore(rows, [survey(parts.family, parts.terms, rows, "y")]))
+
+
+def _applicable(priors: Priors, parts: Specification) -> Priors:
+    """Without those of coefficients and terms that the new model lacks."""
+    keys, dropped = prior_keys(parts), []
+    kept: dict[str, Any] = {}
+    for argument, given in vars(priors).items():
+        if isinstance(given, Mapping):
+            kept[argument] = {k: v for k, v in given.items() if k in keys.get(argument, ())} or None
+            dropped += [f"{argument}[{k}]" for k in given if k not in keys.get(argument, ())]
+        elif given is not None and argument == "shape" and argument not in keys:
+            dropped.append(argument)
+        else:
+            kept[argument] = given
+    if dropped:
+        notify(f"the new model has no use for the prior of {validate.listing(dropped)}.")
+    return Priors(**kept)
+
+
+def _family_request(
+    parts: Specification, design: FormulaDesign, changes: Mapping[str, Any]
+) -> FamilyRequest:
+    family, options = parts.family, parts.family.options
+    own: dict[str, Any] = {"family": "truncated_" * options.nonzero + family.name}
+    if "family" not in changes:
+        own |= {"link": family.link.name, "quantile": options.quantile}
+    if options.dispersion:
+        own["dispersion"] = design.further["_dispersion"]
+    if options.zeros and not (changes.get("zero_inflation") or changes.get("hurdle")):
+        own[options.zeros] = design.further["_zero"]
+    return FamilyRequest(**own | {k: v for k, v in changes.items() if k in FamilyRequest._fields})
+
+
+def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[str, Any]) -> GLMM:
+    given = {"missing": design.missing, **design.sources, **changes}
+    change = changes.get("formula")
+    given["formula"] = design.text if change is None else updated_formula(design.text, change)
+    given |= (request := _family_request(parts, design, changes))._asdict()
+    arguments = {name: given.get(name) for name in ("offset", "trials", "weights")}
+    _, planned = new_design(given["formula"], request, given["missing"], arguments)
+    given = _still_used(parts, design, planned) | given
+    arrays = [name for name, column in design.sources.items() if not (column or name in changes)]
+    terms = {} if "effects" in changes else _given_terms(parts, design)
+    if "data" in changes:
+        if stale := [*arrays, *["effects"] * bool(terms)]:
+            raise ValueError(
+                f"the model's {stale[0]}= was given for its own rows. Give it again for the new "
+                f"data, or {stale[0]}=None to leave it out."
+            )
+        return GLMM.from_formula(**given)
+    if (table := parts.store.table) is None:
+        raise NotApplicableError(
+            "this fit does not hold its table, as one over partitions or from release 0.1.0 does "
+            "not. Pass the table with data=."
+        )
+    table = table.with_columns(column_roles.for_fitting(planned, given.get("levels") or ()))
+    given |= {name: table.columns[f"{name}="].values for name in arrays}
+    model = GLMM.from_formula(**{"effects": terms} | given, data=table.columns)
+    store = parts_of(model).store
+    assert store.table is not None
+    store.table = _placed_within(store.table, table)
+    return model
+
+
+def _placed_within(new: KeptTable, old: KeptTable) -> KeptTable:
+    """A table made from the columns of another takes that one's place in the user's table."""
+    rows = old.take(np.arange(len(old)) if new.positions is None else new.positions)
+    origin = old.origin and new.origin and replace(new.origin, data=old.origin.data)
+    return KeptTable(new.columns, rows.positions, rows.index, origin)
+
+
+def _given_terms(parts: Specification, design: FormulaDesign) -> dict[str, TermArgument]:
+    """Those of effects=, as a user would give them."""
+    return {
+        term.name.removesuffix(parts.family.suffix(0)): read_term(
+            term.saved(parts.store.held.terms[term.variable])
+        )
+        for term in parts.others
+        if term.name not in design.slots and not term.predictor
+    }
+
+
+def _still_used(parts: Specification, old: FormulaDesign, new: FormulaDesign) -> dict[str, Any]:
+    """The stated levels and matrices, less those of what the new formula drops."""
+    stated = dict(parts.stated)
+    if "levels" not in stated:  # release 0.1.0 saved only what came of them
+        known = [term for term in parts.others if getattr(term, "given", None) is not None]
+        stated["precision"] = {t.name: vars(t)["given"] for t in known if t.name in old.slots}
+        groups = (old.slots[name].group for name in stated["precision"])
+        stated["levels"] = {group: old.groups[group] for group in groups}
+    formula = new.formula
+    groups = {":".join(bar.group) for bar in formula.bars}
+    labelled = groups | {each.subject for each in [*formula.factors.values(), formula.response[0]]}
+    found = {"levels": {k: v for k, v in stated["levels"].items() if k in labelled}}
+    for argument in stated.keys() & MATRICES:
+        found[argument] = {
+            name: matrix
+            for name, matrix in stated[argument].items()
+            if (old.slots[name].group if name in old.slots else name) in groups
+        }
+    return found
