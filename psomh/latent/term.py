@@ -145,6 +145,9 @@ class Term:
     Its `Precision` must then be able to draw one piece.
     """
 
+    multiplies_values = False
+    """Whether its `contribution` is linear in the rows' `values`."""
+
     def dense_design(self, rows: TermRows) -> DenseDesign:
         raise NotImplementedError
 

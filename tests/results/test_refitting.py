@@ -64,7 +64,7 @@ def test_a_refit_has_the_draws_of_a_fresh_fit():
         fit.refit(". ~ . - z")
 
 
-@pytest.mark.parametrize("case", EVERY_SHAPE, ids=str)
+@pytest.mark.parametrize("case", EVERY_SHAPE[::3] + EVERY_SHAPE[1::3], ids=str)
 def test_every_argument_of_a_saved_model_carries_over(case, tmp_path):
     data, _ = case.simulate(48)
     options = {

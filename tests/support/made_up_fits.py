@@ -23,8 +23,10 @@ def made_up_fit(model, count=5, seed=0, **known):
             draws[name] = np.broadcast_to(known[name], shape).astype(float)
         elif name.startswith(("coef", "effect")):
             draws[name] = rng.normal(0, 0.3, shape)
-        elif name.startswith("corr"):
+        elif variable.symmetric:
             draws[name] = 0.4 + 0.6 * np.broadcast_to(np.eye(shape[-1]), shape)
+        elif name.startswith(("corr", "pacf", "partial")):
+            draws[name] = rng.uniform(0, 0.4, shape)
         elif name == "cutpoints":
             draws[name] = np.sort(rng.normal(size=shape))
         else:

@@ -1,7 +1,17 @@
 """A formula written in terms of an earlier one, as in R's update: ". ~ . + x"."""
 
 from psomh.models.formula.grammar import Formula, ungrouped_summands
-from psomh.models.formula.tokens import CLOSING, Token, Tokens, flatten, split, tokenise, written
+from psomh.models.formula.term_calls import SIGNATURES
+from psomh.models.formula.tokens import (
+    CLOSING,
+    Token,
+    Tokens,
+    called,
+    flatten,
+    split,
+    tokenise,
+    written,
+)
 
 _Summand = tuple[bool, str]
 """Whether it is added, and its text."""
@@ -47,6 +57,8 @@ def _updated_terms(old: Tokens, change: Tokens) -> str:
 def _without(summands: list[_Summand], part: Tokens) -> list[_Summand]:
     """The grammar subtracts only fixed terms, so any other has to be struck out."""
     text, same = written(part), _same_summands(summands, part)
+    if called(part) in SIGNATURES:
+        same = [each for each in summands if _call_names(each[1]) == _call_names(text)]
     rest = [each for each in summands if each not in same]
     if text in ("0", "1"):
         return [*rest, (False, text)]
@@ -69,9 +81,13 @@ def _same_summands(summands: list[_Summand], part: Tokens) -> list[_Summand]:
 def _spelling(tokens: Tokens) -> list[str]:
     """It ignores spaces and quotes, and the 1 of (1 + x|g)."""
     words = [token.text for token in flatten(tokens)]
-    return (
-        words[:1] + words[3:] if words[:3] == ["(", "1", "+"] and {"|", "||"} & {*words} else words
-    )
+    is_bar = words[:3] == ["(", "1", "+"] and {"|", "||"} & {*words}
+    return words[:1] + words[3:] if is_bar else words
+
+
+def _call_names(text: str) -> list[str]:
+    """For a call such as s(x, k=5), its name without the options."""
+    return [*Formula(f"y ~ {text}").calls]
 
 
 def _fixed_terms(summands: list[_Summand]) -> set[frozenset[str]]:
@@ -80,7 +96,7 @@ def _fixed_terms(summands: list[_Summand]) -> set[frozenset[str]]:
 
 def _is_fixed(text: str) -> bool:
     """Whether a summand has fixed terms besides the intercept."""
-    return any(_fixed_terms([(True, text)]))
+    return not _call_names(text) and any(_fixed_terms([(True, text)]))
 
 
 def _joined(summands: list[_Summand]) -> str:

@@ -14,7 +14,7 @@ from psomh.models.glmm.families.response_family import FamilyOptions
 from psomh.models.glmm.mixed_model import MixedModel, build_model
 from psomh.models.glmm.saved_source import SavedPriors, from_saved
 from psomh.models.glmm.specification import Specification
-from psomh.models.glmm.stated_arguments import read_arguments, stated_options
+from psomh.models.glmm.stated_arguments import read_arguments
 from psomh.models.glmm.terms.term_arguments import Basis, Grouped
 from psomh.priors import Priors
 from psomh.runtime.errors import warn
@@ -138,6 +138,7 @@ class GLMM(BaseModel):
             >>> psomh.sample(model, seed=1).labels["coef"]
             ['Intercept', 'x']
         """
+        from psomh.models.formula.levels import given_levels
         from psomh.models.formula.model_frame import dropped_message
         from psomh.models.glmm.formula_source import (
             FamilyRequest,
@@ -165,7 +166,8 @@ class GLMM(BaseModel):
         else:
             source = from_table
         parts = source(distribution, design, data, options)
-        model = build_model(replace(parts, stated=stated_options(options)), priors)
+        declared = {name: given_levels(name, each) for name, each in options.levels.items()}
+        model = build_model(replace(parts, stated={"levels": declared}), priors)
         if design.dropped:
             warn(dropped_message(design.dropped, model.row_count()))
         return wrapped(cls, model)

@@ -11,13 +11,16 @@ from psomh.models.definition import wrapped
 from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.formula_update import updated_formula
+from psomh.models.formula.grammar import Formula
+from psomh.models.formula.levels import given_levels
 from psomh.models.glmm.formula_source import FamilyRequest, new_design
 from psomh.models.glmm.glmm import GLMM, parts_of
 from psomh.models.glmm.kept_table import KeptTable
 from psomh.models.glmm.mixed_model import MixedModel, build_model, prior_keys
 from psomh.models.glmm.new_rows import other_rows
 from psomh.models.glmm.specification import RowStore, Specification, survey
-from psomh.models.glmm.stated_arguments import MATRICES
+from psomh.models.glmm.terms.known_precision import KnownPrecisionTerm
+from psomh.models.glmm.terms.structured.maps import IcarTerm
 from psomh.models.glmm.terms.term_arguments import TermArgument, read_term
 from psomh.priors import Priors
 from psomh.runtime import validate
@@ -97,7 +100,7 @@ def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[
     given |= (request := _family_request(parts, design, changes))._asdict()
     arguments = {name: given.get(name) for name in ("offset", "trials", "weights")}
     _, planned = new_design(given["formula"], request, given["missing"], arguments)
-    given = _still_used(parts, design, planned) | given
+    given |= _levels_and_matrices(parts, design, planned.formula, changes)
     arrays = [name for name, column in design.sources.items() if not (column or name in changes)]
     terms = {} if "effects" in changes else _given_terms(parts, design)
     if "data" in changes:
@@ -112,9 +115,10 @@ def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[
             "this fit does not hold its table, as one over partitions or from release 0.1.0 does "
             "not. Pass the table with data=."
         )
-    table = table.with_columns(column_roles.for_fitting(planned, given.get("levels") or ()))
+    table = table.with_columns(column_roles.for_fitting(planned, given["levels"]))
     given |= {name: table.columns[f"{name}="].values for name in arrays}
-    model = GLMM.from_formula(**{"effects": terms} | given, data=table.columns)
+    given.setdefault("effects", terms)
+    model = GLMM.from_formula(**given, data=table.columns)
     store = parts_of(model).store
     assert store.table is not None
     store.table = _placed_within(store.table, table)
@@ -135,26 +139,37 @@ def _given_terms(parts: Specification, design: FormulaDesign) -> dict[str, TermA
             term.saved(parts.store.held.terms[term.variable])
         )
         for term in parts.others
-        if term.name not in design.slots and not term.predictor
+        if term.name not in design.term_names and not term.predictor
     }
 
 
-def _still_used(parts: Specification, old: FormulaDesign, new: FormulaDesign) -> dict[str, Any]:
-    """The stated levels and matrices, less those of what the new formula drops."""
-    stated = dict(parts.stated)
-    if "levels" not in stated:  # release 0.1.0 saved only what came of them
-        known = [term for term in parts.others if getattr(term, "given", None) is not None]
-        stated["precision"] = {t.name: vars(t)["given"] for t in known if t.name in old.slots}
-        groups = (old.slots[name].group for name in stated["precision"])
-        stated["levels"] = {group: old.groups[group] for group in groups}
-    formula = new.formula
-    groups = {":".join(bar.group) for bar in formula.bars}
-    labelled = groups | {each.subject for each in [*formula.factors.values(), formula.response[0]]}
-    found = {"levels": {k: v for k, v in stated["levels"].items() if k in labelled}}
-    for argument in stated.keys() & MATRICES:
-        found[argument] = {
-            name: matrix
-            for name, matrix in stated[argument].items()
-            if (old.slots[name].group if name in old.slots else name) in groups
-        }
+def _levels_and_matrices(
+    parts: Specification, old: FormulaDesign, new: Formula, changes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The model's own, less those of what the `new` formula drops, with the user's `changes`."""
+    groups = {":".join(bar.group) for bar in new.bars}
+    calls = new.calls.values()
+    areas = {call.arguments[0].subject for call in calls if call.function in ("icar", "bym2")}
+    labelled = {each.subject for each in [*new.factors.values(), new.response[0]]}
+    labelled |= groups | {call.group_name for call in calls}
+    own = {k: v for k, v in parts.stated.get("levels", {}).items() if k in labelled}
+    levels = dict(changes.get("levels", own) or {})
+    found: dict[str, Any] = {"levels": levels}
+    for term in parts.others:
+        if term.name in old.slots and isinstance(term, KnownPrecisionTerm):
+            column, used, argument = old.slots[term.name].group, groups, term.argument
+        elif term.name in old.formula.calls and isinstance(term, IcarTerm):
+            column, used = old.formula.calls[term.name].arguments[0].subject, areas
+            argument = "adjacency"
+        else:
+            continue
+        if column not in used or argument in changes:
+            continue
+        if given_levels(column, levels.setdefault(column, term.labels)) != term.labels:
+            raise ValueError(
+                f"the rows of the model's {argument}= follow other levels of {column}. Give that "
+                "matrix again with the new levels."
+            )
+        key = term.name if argument == "precision" else column
+        found.setdefault(argument, {})[key] = term.stated_matrix()
     return found

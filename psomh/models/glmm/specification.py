@@ -139,8 +139,7 @@ class Specification:
     design: "FormulaDesign | None" = None
     """What turns a table into rows, in a formula model."""
     stated: Saved = field(default_factory=dict)
-    """The arguments of `from_formula` that a refit cannot work out: levels and matrices. In a model
-    that was read from a file, also the priors."""
+    """The "levels" that the user declared and, in a model read from a file, their "priors"."""
 
     @property
     def fixed(self) -> FixedTerm:

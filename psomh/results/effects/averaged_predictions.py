@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from psomh._typing import Floats, Ints, Values
+from psomh._typing import Floats, Ints
 from psomh.latent.design import linear_predictors
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
@@ -15,10 +15,14 @@ from psomh.models.glmm.prediction import on_scale
 from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws
 from psomh.results.effects.new_group_integrals import over_new_groups
+from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import parallel_map
 
-_TILE_ROWS, _TILE_NUMBERS = 1 << 11, 1 << 16
-"""Predictions are made in tiles of draws by rows, of half a megabyte, which stay in a cache."""
+_TILE_ROWS, _TILE_NUMBERS = 1 << 7, 1 << 16
+"""Predictions are made in tiles of draws by rows, of half a megabyte, which stay in a cache.
+A tile has few rows where there are many draws, since a smooth makes its basis anew for each."""
+_MOST_NEW_NUMBERS = 1 << 26
+"""In the draws of a series or a process at new points, which then take 500 MB."""
 
 
 class WeightedRows(NamedTuple):
@@ -53,6 +57,8 @@ class PredictionSums:
     """The terms in which some row had a level that the model lacks."""
     invalid: bool = False
     """Whether a bounded link gave no valid mean somewhere."""
+    _drawn: list[Term] = field(default_factory=list)
+    """The terms whose `draws` have been extended to new points."""
 
     @property
     def _linear(self) -> bool:
@@ -61,30 +67,42 @@ class PredictionSums:
         return self.kind == "link" or (self.kind == "mean" and plain)
 
     def add(self, block: WeightedRows) -> None:
+        """Each block must have the same `TermRows.unseen`."""
+        self._draw_new_points(block.rows)
+        step = 2 * max(_TILE_ROWS, _TILE_NUMBERS // self.draws.count // 2)  # keeps pairs together
         for piece in self._linear_pieces(block) if self._linear else [_pooled(block)]:
-            for start in range(0, len(piece.cells), _TILE_ROWS):
-                self._add_tiles(piece.take(slice(start, start + _TILE_ROWS)))
+            for start in range(0, len(piece.cells), step):
+                self._add_tiles(piece.take(slice(start, start + step)))
+
+    def _draw_new_points(self, rows: Rows) -> None:
+        """Such as a walk's future. The seed is fixed, so that a table needs none."""
+        for k, term in enumerate(self.parts.others):
+            own = rows.terms.get(term.variable)
+            if own is None or own.unseen is None or term in (*self.integrated, *self._drawn):
+                continue
+            require_few_new_points(term, own, self.draws.count)
+            fresh = term.draw_unseen(self.draws, own, Seeds(0).child("effects", k).generator())
+            effects = np.concatenate([self.draws[term.variable], fresh], axis=1)
+            self.draws = Draws({**self.draws, term.variable: effects})
+            self._drawn.append(term)
 
     def _linear_pieces(self, block: WeightedRows) -> Iterator[WeightedRows]:
-        """A sum of linear predictors needs only each term's summed design."""
+        """A sum of linear predictors can be taken a term at a time, most by summing its design."""
         rows, cells = block.rows, block.cells
         self.totals[:, :, 0] += np.bincount(
             cells, block.weights * rows.offset, self.totals.shape[1]
         )
-        skipped = {term.variable for term in self.integrated}
-        for name in (name for name in rows.terms if name not in skipped):
-            own = rows.terms[name]
-            pool, first = _distinct([cells, own.codes])
-            weights, values = _sums(pool, block.weights), None
-            if own.values is not None and own.values.size:
-                sums = [_sums(pool, block.weights * column) for column in own.values.T]
-                weights, values = np.ones(len(first)), np.column_stack(sums)
-            elif own.values is not None:
-                values = own.values[first]
-            summed = TermRows(None if own.codes is None else own.codes[first], values)
-            yield WeightedRows(
-                Rows.checked(np.zeros(len(first)), {name: summed}), weights, cells[first]
-            )
+        for term in self.parts.terms:
+            if (own := rows.terms.get(term.variable)) is None or term in self.integrated:
+                continue
+            summed = term.multiplies_values and own.values is not None and own.values.size
+            pool, first = _distinct([cells, own.codes, None if summed else own.values])
+            weights, merged = _sums(pool, block.weights), own.take(first)
+            if summed:
+                sums = [_sums(pool, block.weights * column) for column in own.matrix.T]
+                weights, merged = np.ones(len(first)), replace(merged, values=np.column_stack(sums))
+            alone = Rows.checked(np.zeros(len(first)), {term.variable: merged})
+            yield WeightedRows(alone, weights, cells[first])
 
     def _add_tiles(self, piece: WeightedRows) -> None:
         cells, starts = np.unique(piece.cells, return_index=True)
@@ -115,30 +133,39 @@ class PredictionSums:
 
     def _predictors(self, rows: Rows, draws: Draws) -> tuple[Floats, Floats | None]:
         """The linear predictors without the effects of new groups, and the variance of those."""
-        values: Values = dict(draws)
-        known, noise = dict(rows.terms), []
-        for term in self.parts.others:
-            if (own := known.get(term.variable)) is None:
-                continue
-            if term in self.integrated:
-                noise.append((term, term.population_variance(known.pop(term.variable), values)))
-            elif count := term.unseen_levels(own):
-                if (variance := term.population_variance(own, values)) is None:
-                    raise ValueError(f"a row has a level of {term.name!r} that the model lacks")
-                seen = draws[term.variable]
-                widths = [(0, count * (axis == 1)) for axis in range(seen.ndim)]
-                values[term.variable] = np.pad(seen, widths)
-                noise.append((term, variance * (own.levels >= seen.shape[1])))
+        present = [term for term in self.parts.terms if term.variable in rows.terms]
+        strange = [
+            term
+            for term in present
+            if term in self.integrated
+            or (term not in self._drawn and term.unseen_levels(rows.terms[term.variable]))
+        ]
+        known = [term for term in present if term not in strange]
+        eta = linear_predictors(self.parts.family, known, rows, draws)
+        variances = np.zeros_like(eta) if strange else None
+        for term in strange:
+            own = rows.terms[term.variable]
+            if (variance := term.population_variance(own, draws)) is None:
+                raise ValueError(f"a row has a level of {term.name!r} that the model lacks")
+            if term not in self.integrated:
+                effects = draws[term.variable]
+                seen = own.levels < effects.shape[1]
+                eta[term.predictor] += seen * term.contribution(
+                    replace(own, codes=own.levels * seen), effects
+                )
+                variance = variance * ~seen
                 self.unseen.add(term.name)
-        eta = linear_predictors(
-            self.parts.family, self.parts.terms, replace(rows, terms=known), values
-        )
-        if not noise:
-            return eta, None
-        variances = np.zeros_like(eta)
-        for term, variance in noise:
+            assert variances is not None
             variances[term.predictor] += variance
         return eta, variances
+
+
+def require_few_new_points(term: Term, rows: TermRows, draws: int) -> None:
+    if (count := term.unseen_levels(rows)) * draws > _MOST_NEW_NUMBERS:
+        raise ValueError(
+            f"{term.name} would have to be drawn at {count:,} new points or more, in each of "
+            f"{draws:,} draws. Ask for fewer values with at=, or for fewer draws=."
+        )
 
 
 def _sums(pool: Ints, weights: Floats) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Ints, Table
 from psomh.latent.term import Term
@@ -13,7 +13,11 @@ from psomh.models.glmm.new_rows import included_terms
 from psomh.models.glmm.prediction import checked_times
 from psomh.results.draw_matrix import BLOCK_NUMBERS
 from psomh.results.effects import predictor_values
-from psomh.results.effects.averaged_predictions import PredictionSums, WeightedRows
+from psomh.results.effects.averaged_predictions import (
+    PredictionSums,
+    WeightedRows,
+    require_few_new_points,
+)
 from psomh.results.effects.model_rows import mixed_parts, some_draws
 from psomh.results.effects.predictor_values import Combinations
 from psomh.results.effects.reference_rows import reference_rows
@@ -186,12 +190,19 @@ class MarginalGrid:
         shares = weights / np.bincount(group, weights)[group]
         width = sum(term.size if term.dense else term.columns for term in self.parts.terms)
         step = min(max(BLOCK_NUMBERS // max(width, 1), 1), _MOST_BLOCK_ROWS)
-        for start in range(0, count * len(order), step):
-            place, row = np.divmod(
-                np.arange(start, min(start + step, count * len(order))), len(order)
-            )
-            cells = place * self.subgroups.count + group[row]
-            sums.add((make or self._rows)(order[row], grid.take(place).columns, shares[row], cells))
+        total = count * len(order)
+
+        def block(entries: Ints, counted: bool | NDArray[np.bool_] = True) -> WeightedRows:
+            """An entry is one row under one combination of values."""
+            place, row = np.divmod(entries, len(order))
+            cells, settings = place * self.subgroups.count + group[row], grid.take(place).columns
+            return (make or self._rows)(order[row], settings, shares[row] * counted, cells)
+
+        spans = [range(start, min(start + step, total)) for start in range(0, total, step)]
+        anchors = self._entries_at_new_points(block, spans)
+        for span in spans:
+            entries = np.union1d(anchors, np.arange(span.start, span.stop))
+            sums.add(block(entries, (entries >= span.start) & (entries < span.stop)))
         if sums.invalid:
             family = self.parts.family
             warn(
@@ -199,6 +210,28 @@ class MarginalGrid:
                 f"{family.name} family, so these averages take in means that are impossible."
             )
         return GridAverages(totals.reshape(shape), self._description(len(order), sums.unseen))
+
+    def _entries_at_new_points(
+        self, block: Callable[[Ints], WeightedRows], spans: Sequence[range]
+    ) -> Ints:
+        """One for each new point of a series or a process, if there are several blocks.
+
+        Every block takes them along without weight, so that all can share one draw of those points.
+        """
+        anchors = np.zeros(0, np.intp)
+        calls = self.parts.design.formula.calls if self.parts.design else {}
+        terms = [term for term in self.fitted if term.name in calls]
+        for span in spans if terms and spans[1:] else ():
+            made = block(entries := np.union1d(anchors, np.arange(span.start, span.stop)))
+            chosen = [np.zeros(0, np.intp)]
+            for term in terms:
+                if (own := made.rows.terms[term.variable]).unseen is not None:
+                    require_few_new_points(term, own, self.draws.count)
+                    codes, first = np.unique(own.levels, return_index=True)
+                    new = first[codes >= self.draws[term.variable].shape[1]]
+                    chosen.append(new // (own.levels.size // len(entries)))
+            anchors = entries[np.unique(np.concatenate(chosen))]
+        return anchors
 
     def _rows(
         self, which: Ints, settings: dict[str, Column], weights: Floats, cells: Ints

@@ -11,6 +11,8 @@ from psomh.tables.typed_column import Column
 
 _STEP = 1e-5
 """As a share of the predictor's spread. It balances a central difference's error and rounding."""
+_PROCESS_STEP = 0.01
+"""A Gaussian process is drawn afresh at new points, with a jitter that would swamp a small step."""
 _LEAST_SCALE = 1e-3
 """Near zero, where a log or a root bends fast, the step shrinks down to this share of itself."""
 _SHORTER, _JUMP_SHARE = 8, 0.25
@@ -25,11 +27,13 @@ class PredictorSteps:
 
     def __init__(self, grid: MarginalGrid, name: str) -> None:
         self._grid, self._name, self._moved = grid, name, False
-        column = grid.base.columns.get(name) or grid.at.get(name) or grid.base.column(name)
+        fitted = grid.parts.store.table.columns if grid.parts.store.table else {}
+        column = (grid.at | grid.base.columns | fitted).get(name) or grid.base.column(name)
         if column.kind != "numbers" or column.values.dtype == bool:
             raise ValueError(f"{name} is not numeric, so it has no slope. Use contrast({name!r}).")
         x = column.numbers(name)
         self._ends, self._spread = (x.min(), x.max()), x.std() or abs(x[0]) or 1.0
+        self._step = _PROCESS_STEP if "gp" in grid.base.calls_along(name) else _STEP
         self.levels = None if grid.base.levels(name, grid.terms) is None else np.unique(x)
 
     def _sides(self, x: Floats, shrink: float) -> Floats:
@@ -42,8 +46,9 @@ class PredictorSteps:
                 raise ValueError(f"{self._name} has no levels on either side of {x[flat][0]:g}")
             return sides
         low, high = self._ends
-        scale = np.clip(x, _LEAST_SCALE * self._spread, self._spread) if low >= 0 else self._spread
-        sides = x[:, None] + np.multiply.outer(_STEP * scale / shrink, [-1, 1])
+        shrinks = low >= 0 and self._step == _STEP
+        scale = np.clip(x, _LEAST_SCALE * self._spread, self._spread) if shrinks else self._spread
+        sides = x[:, None] + np.multiply.outer(self._step * scale / shrink, [-1, 1])
         inside = (x >= low) & (x <= high) & (low < high)
         return np.where(inside[:, None], sides.clip(low, high), sides)
 
@@ -64,8 +69,8 @@ class PredictorSteps:
         rows = at(sides := self._sides(x, 1))
         design = _design(rows)
         change = np.abs(design[1::2] - design[::2])
-        self._moved |= bool(change.any())
-        if self.levels is None:
+        self._moved |= bool(change.any()) or self.levels is not None or self._step != _STEP
+        if self.levels is None and self._step == _STEP:
             closer = _design(at(self._sides(x, _SHORTER)))
             stays = np.abs(closer[1::2] - closer[::2]) > _JUMP_SHARE * change
             if (
@@ -88,7 +93,7 @@ class PredictorSteps:
 
 
 def _design(rows: Rows) -> Floats:
-    """All the numbers that a row's prediction depends on."""
-    terms = [x for each in rows.terms.values() for x in (each.codes, each.values) if x is not None]
+    """All the numbers that a row's prediction depends on, besides its levels."""
+    terms = [each.values for each in rows.terms.values() if each.values is not None]
     bounds = [np.nan_to_num(x, posinf=0, neginf=0) for x in rows.additions.values()]
     return np.column_stack([rows.offset, *terms, *bounds])

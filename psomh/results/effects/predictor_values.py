@@ -15,6 +15,8 @@ from psomh.tables.typed_column import Column
 
 FEW_VALUES = 11
 """A numeric column with no more distinct values is shown at each, and another at this many."""
+_MOST_TIMES = 50
+"""A longer series, or a curve over more dates, is shown at this many of them."""
 _SUBGROUP_CUTS = (1 / 3, 2 / 3)
 """A numeric column with more values is cut at these quantiles, into low, middle and high."""
 
@@ -65,6 +67,8 @@ def chosen_values(base: ReferenceRows, name: str, given: object, terms: Collecti
     if not len(column) or column.missing.any():
         raise ValueError(f"{argument} must have at least one value, and none that is missing")
     levels, own = base.levels(name, terms), base.columns.get(name)
+    if base.calls_along(name) and (own is None or own.kind != "numbers"):
+        return column  # dates, which need not be among the fitted ones
     if levels is None or (own is not None and own.kind == "numbers"):
         if column.kind != "numbers":
             raise TypeError(f"{argument} must be numbers, since {name} is, not {given!r}")
@@ -83,6 +87,11 @@ def chosen_values(base: ReferenceRows, name: str, given: object, terms: Collecti
 def default_values(base: ReferenceRows, name: str, terms: Collection[Term], ends: bool) -> Column:
     """Every level, or a numeric column's range. With `ends`, its two quartiles instead."""
     levels = base.levels(name, terms)
+    if levels and base.calls_along(name) and len(levels) > _MOST_TIMES:
+        _, first = np.unique(base.column(name).values, return_index=True)
+        shares = (0.25, 0.75) if ends else np.linspace(0, 1, _MOST_TIMES)
+        places = np.unique(np.multiply(shares, len(first) - 1).round().astype(np.intp))
+        return base.column(name).take(first[places])
     if levels is not None and (name not in base.columns or base.columns[name].kind != "numbers"):
         return label_column(levels)
     values = base.column(name).values

@@ -25,6 +25,8 @@ from psomh.tables.typed_column import Column, Role, describe_missing
 
 _GIVEN_OFFSET = "offset="
 """The column of an offset that was given as an array. A user calls it "offset"."""
+_CURVES = ("s", "te", "ti", "gp")
+"""The calls whose columns are positions, and not levels."""
 
 
 class ReferenceRows:
@@ -55,6 +57,10 @@ class ReferenceRows:
         """Those that the model has for a column, in its order. None if it takes any number."""
         raise NotImplementedError
 
+    def calls_along(self, name: str) -> set[str]:
+        """The functions, such as "s" or "rw2", that place a column's values on a line."""
+        return set()
+
     def rows(self, which: Ints, settings: Mapping[str, Column], terms: Collection[Term]) -> Rows:
         """Some rows, which may repeat, with other values in some columns and only these terms."""
         raise NotImplementedError
@@ -76,7 +82,9 @@ def table_roles(
     named = {k: None for k in ("trials", "weights") if design.sources.get(k, True)}
     offset = 0 if design.sources.get("offset", "") is None else None
     additions = parts.family.needs(kind) - {"trials"} | {"weights"}
-    roles = column_roles.for_new_rows(design, design.slots, {**named, "offset": offset}, additions)
+    roles = column_roles.for_new_rows(
+        design, design.term_names, {**named, "offset": offset}, additions
+    )
     return {name: roles.get(name, "predictor") for name in [*roles, *subgroups]}
 
 
@@ -126,16 +134,18 @@ class FormulaRows(ReferenceRows):
     def _recognised(self) -> Rows | None:
         """If the user passed the model's own table, what was given beside it as arrays applies."""
         held, design = self.parts.store.held, self._design
-        arrays = None in design.sources.values() or len(design.slots) < len(self.parts.others)
+        arrays = None in design.sources.values() or len(design.term_names) < len(self.parts.others)
         needed = set(self.predictors(self.parts.others)) - {"offset"}
         if not arrays or len(held) != self._count or not needed <= self.columns.keys():
             return None
-        stated = list(design.slots)
+        stated = design.term_names
         with notices_to(None):
             rows = rows_to_predict(self.parts, self.columns, "link", effects=stated, offset=0)
         for name, found in rows.terms.items():
             pairs = (found.codes, held.terms[name].codes), (found.values, held.terms[name].values)
-            if not all(a is None or np.allclose(a, np.asarray(b), 1e-9, 1e-12) for a, b in pairs):
+            if not all(
+                a is None or (b is not None and np.allclose(a, b, 1e-9, 1e-12)) for a, b in pairs
+            ):
                 return None
         if design.sources.get("offset", "") is None:
             self.columns[_GIVEN_OFFSET] = Column(
@@ -164,23 +174,25 @@ class FormulaRows(ReferenceRows):
                 weights *= numbers
         return weights
 
-    def _slots(self, terms: Collection[Term]) -> list[str]:
-        return [term.name for term in terms if term.name in self._design.slots]
+    def _stated(self, terms: Collection[Term]) -> list[str]:
+        return [term.name for term in terms if term.name in self._design.term_names]
 
     def predictors(self, terms: Collection[Term]) -> list[str]:
         additions = self.parts.family.needs(self._kind) - {"trials"}
         arguments = {"offset": None}
-        return [*column_roles.for_new_rows(self._design, self._slots(terms), arguments, additions)]
+        return [*column_roles.for_new_rows(self._design, self._stated(terms), arguments, additions)]
 
     def grouping(self, term: Term) -> list[str]:
+        formula = self._design.formula
+        if (call := formula.calls.get(term.name)) and call.function not in _CURVES:
+            return [name for each in (*call.arguments, *call.group) for name in each.columns]
         if (slot := self._design.slots.get(term.name)) is None:
             return []
-        formula = self._design.formula
         return [c for name in formula.bars[slot.bar].group for c in formula.factors[name].columns]
 
     def levels(self, name: str, terms: Collection[Term]) -> Sequence[str] | None:
         design = self._design
-        for text, levels in design.predictors.items():
+        for text, levels in [*design.predictors.items(), *design.call_labels.items()]:
             if levels and design.formula.factors[text].subject == name:
                 return levels
         groups = any(name in self.grouping(term) for term in terms)
@@ -189,6 +201,15 @@ class FormulaRows(ReferenceRows):
         if (column := self.columns.get(name)) is None or not (groups or column.kind != "numbers"):
             return None
         return column.coded().used_labels()
+
+    def calls_along(self, name: str) -> set[str]:
+        design = self._design
+        return {
+            call.function
+            for call in design.formula.calls.values()
+            for each in call.arguments
+            if name in each.columns and each.text not in design.call_labels
+        }
 
     def rows(self, which: Ints, settings: Mapping[str, Column], terms: Collection[Term]) -> Rows:
         design, own = self._design, self._own
@@ -200,10 +221,10 @@ class FormulaRows(ReferenceRows):
             given["trials"] = own.trials[which]
         with notices_to(None):
             rows = rows_to_predict(
-                self.parts, table, self._kind, effects=self._slots(terms), **given
+                self.parts, table, self._kind, effects=self._stated(terms), **given
             )
         for term in terms:
-            if term.name not in design.slots:
+            if term.name not in design.term_names:
                 if own is None:
                     raise NotApplicableError(
                         f"the term {term.name!r} was given with effects=, so it has only the "

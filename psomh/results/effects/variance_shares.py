@@ -1,7 +1,8 @@
 """The shares of the variance that the model explains (R2) and that its groups account for (ICC)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,7 @@ from psomh.latent.rows import Rows
 from psomh.latent.term import Term
 from psomh.models.glmm.families.response_family import FamilyDraws
 from psomh.models.glmm.new_rows import included_terms
-from psomh.models.glmm.specification import Specification
-from psomh.results.draw_matrix import Draws, blocks
+from psomh.results.draw_matrix import blocks
 from psomh.results.effects import effect_table
 from psomh.results.effects.model_rows import mixed_parts, observed_rows, some_draws
 from psomh.results.fit_record import FitRecord
@@ -21,58 +21,73 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.threads import parallel_map
 
 _COPIES = 8
-"""A block of draws is this many times smaller than usual, since as many arrays are held at once."""
+"""A block of rows is this many times smaller than usual, since as many arrays are held at once."""
+
+
+class _Moments(NamedTuple):
+    """Over the rows, for each draw and perhaps each category."""
+
+    mean: Floats
+    variance: Floats
 
 
 class _WeightedModel:
-    """A model's rows that have any weight, and means and variances over them for each draw."""
+    """A model's rows that have any weight, and some draws."""
 
-    def __init__(self, parts: Specification, data: Table, what: str, by_trials: bool) -> None:
+    def __init__(self, record: FitRecord, data: Table, most_draws: int | None, what: str) -> None:
+        self.parts = parts = mixed_parts(record, what)
         rows = observed_rows(parts, data, what).rows
         if not (used := rows.weights * rows.trials > 0).any():
             raise ValueError("the weights or the trials are all zero, which leaves no rows")
-        self.parts, self.family = parts, parts.family
         self.rows = rows if used.all() else rows.take(np.flatnonzero(used))
-        weights = self.rows.weights * (self.rows.trials if by_trials else 1)
-        self.shares = weights / weights.sum()
-        fixed = (*parts.coefficients, *included_terms(parts, False))
-        self.random = [term for term in parts.others if term not in fixed]
-        self.fixed_rows = self.with_terms(*fixed)
+        self.family, self.draws = parts.family, some_draws(record, most_draws)
+        self.fixed = [*parts.coefficients, *included_terms(parts, False)]
+        self._threads = record.threads
 
-    def with_terms(self, *terms: Term) -> Rows:
-        return replace(self.rows, terms={t.variable: self.rows.terms[t.variable] for t in terms})
+    def predictors(self, rows: Rows, terms: Sequence[Term] | None = None) -> Floats:
+        return linear_predictors(self.family, terms or self.parts.terms, rows, self.draws)
 
-    def predictors(self, rows: Rows, draws: Draws) -> Floats:
-        return linear_predictors(self.family, self.parts.terms, rows, draws)
+    def moments(self, measure: Callable[[Rows], list[Floats]], weights: Floats) -> list[_Moments]:
+        """Of each array that `measure` gives for a block of rows, as (draw, row, ...)."""
 
-    def mean(self, x: Floats) -> Floats:
-        """Of an array that is (draw, row), or (draw, row, category)."""
-        return np.moveaxis(x, 1, -1) @ self.shares
-
-    def variance(self, x: Floats) -> Floats:
-        return self.mean(np.square(x - self.mean(x)[:, None]))
-
-    def by_draws(self, measure: Callable[[Draws], Floats], draws: Draws, threads: int) -> Floats:
-        def work(block: slice, _: object) -> Floats:
+        def work(block: slice, _: object) -> list[_Moments]:
+            shares, found = weights[block] / weights[block].sum(), []
             with np.errstate(all="ignore"):
-                return measure(draws.take(block))
+                for x in (np.moveaxis(each, 1, -1) for each in measure(self.rows.take(block))):
+                    mean = x @ shares
+                    found.append(_Moments(mean, np.square(x - mean[..., None]) @ shares))
+            return found
 
-        width = _COPIES * len(self.rows) * len(self.family.predictors)
-        return np.concatenate(parallel_map(work, blocks(0, draws.count, width), threads))
+        pieces = blocks(0, len(weights), _COPIES * self.draws.count * len(self.family.predictors))
+        sizes, merged = [weights[block].sum() for block in pieces], []
+        for parts in zip(*parallel_map(work, pieces, self._threads), strict=True):
+            means, variances = map(np.array, zip(*parts, strict=True))
+            with np.errstate(all="ignore"):
+                mean = np.average(means, 0, sizes)
+                merged.append(_Moments(mean, np.average(variances + (means - mean) ** 2, 0, sizes)))
+        return merged
 
-    def link_noise(self, eta: Floats, draws: Draws) -> Floats:
+    def link_noise(self, weights: Floats) -> Floats:
         """The noise's variance on the link's scale, where the mean is that of all the rows."""
-        family, level = self.family, eta.copy()
-        if family.link.name == "log":
-            level[0] = np.log(self.mean(np.exp(eta[0])))[:, None]
-        else:
-            level[0] = self.mean(eta[0])[:, None]
-        noise = self.mean(family.link_variance(level, FamilyDraws(draws), self.rows))
-        if family.link.noise_variance == np.inf and np.isinf(noise).all():
+        family, logs = self.family, self.family.link.name == "log"
+
+        def level(rows: Rows) -> list[Floats]:
+            eta = self.predictors(rows)[0]
+            return [np.exp(eta) if logs else eta]
+
+        centre = self.moments(level, weights)[0].mean[:, None]
+
+        def noise(rows: Rows) -> list[Floats]:
+            eta = self.predictors(rows)
+            eta[0] = np.log(centre) if logs else centre
+            return [family.link_variance(eta, FamilyDraws(self.draws), rows)]
+
+        found = self.moments(noise, weights)[0].mean
+        if family.link.noise_variance == np.inf and np.isinf(found).all():
             raise NotApplicableError(
                 f"the {family.link.name} link's latent variable has no variance to share out"
             )
-        return noise
+        return found
 
 
 def _table(
@@ -96,27 +111,27 @@ def r2(
 
     Without `levels`, the result is its draws.
     """
-    model = _WeightedModel(mixed_parts(record, "r2"), data, "r2", by_trials=False)
-    family, rows = model.family, model.rows
-    latent = not family.has_scale
+    model = _WeightedModel(record, data, most_draws, "r2")
+    family, parameters, latent = model.family, FamilyDraws(model.draws), not model.family.has_scale
 
-    def measure(draws: Draws) -> Floats:
-        eta, own = model.predictors(rows, draws), FamilyDraws(draws)
-        typical = model.predictors(model.fixed_rows, draws)
+    def measure(rows: Rows) -> list[Floats]:
+        eta, typical = model.predictors(rows), model.predictors(rows, model.fixed)
         if latent:
-            whole, fixed, noise = eta[0], typical[0], model.link_noise(eta, draws)
+            whole, fixed, noise = eta[0], typical[0], np.zeros_like(eta[0])
         else:
-            whole, fixed = (family.mean(each, own, rows) for each in (eta, typical))
-            noise = model.mean(family.variance(eta, own, rows))
-        found = [model.variance(whole), model.variance(fixed), model.variance(whole - fixed), noise]
-        explained, by_fixed, by_groups, left = (x.reshape(len(x), -1).sum(axis=1) for x in found)
-        return np.column_stack(
-            [explained / (explained + left), by_fixed / (by_fixed + by_groups + left)]
-        )
+            whole, fixed = (family.mean(each, parameters, rows) for each in (eta, typical))
+            noise = family.variance(eta, parameters, rows)
+        return [whole, fixed, whole - fixed, noise]
 
-    conditional, marginal = model.by_draws(
-        measure, some_draws(record, most_draws), record.threads
-    ).T
+    *spreads, noise = model.moments(measure, model.rows.weights)
+    found = [each.variance for each in spreads]
+    found.append(model.link_noise(model.rows.weights) if latent else noise.mean)
+    explained, by_fixed, by_groups, left = (x.reshape(len(x), -1).sum(axis=1) for x in found)
+    with np.errstate(all="ignore"):
+        conditional, marginal = (
+            explained / (explained + left),
+            by_fixed / (by_fixed + by_groups + left),
+        )
     scale = "the latent variable" if latent else "the response"
     text = (
         f"Bayesian R2: the share of the variance of {scale} that is explained with the groups' "
@@ -130,9 +145,10 @@ def icc(
     levels: Mapping[str, float] | None,
 ) -> pd.DataFrame:  # fmt: skip
     """Nakagawa, Johnson and Schielzeth's (2017). Without `levels`, the result is its draws."""
-    model = _WeightedModel(mixed_parts(record, "icc"), data, "icc", by_trials=True)
-    suffixes = model.family.mean_suffixes
-    if not (terms := [term for term in model.random if term.predictor in suffixes]):
+    model = _WeightedModel(record, data, most_draws, "icc")
+    suffixes, weights = model.family.mean_suffixes, model.rows.weights * model.rows.trials
+    terms = [t for t in model.parts.others if t.predictor in suffixes and t not in model.fixed]
+    if not terms:
         raise NotApplicableError(
             "icc needs a random term in the mean's predictor, such as (1|group)"
         )
@@ -145,27 +161,22 @@ def icc(
                 t for t in own if not _per_row(t, model.rows)
             ] or own
 
-    def measure(draws: Draws) -> Floats:
-        variances = {term: _term_variance(model, term, draws) for term in terms}
-        rest = np.tile(
-            model.link_noise(model.predictors(model.rows, draws), draws), (len(suffixes), 1)
+    variances = {term: _term_variance(model, term, weights) for term in terms}
+    wholes = np.tile(model.link_noise(weights), (len(suffixes), 1))
+    for term, variance in variances.items():
+        wholes[term.predictor] += variance
+    if not adjusted:
+        fixed = model.moments(
+            lambda rows: [*model.predictors(_no_offset(rows), model.fixed)], weights
         )
-        if not adjusted:
-            fixed = model.predictors(replace(model.fixed_rows, offset=0 * model.rows.offset), draws)
-            rest += [model.variance(fixed[k]) for k in suffixes]
-        for term, variance in variances.items():
-            rest[term.predictor] += variance
-        return np.column_stack(
-            [
-                sum(map(variances.__getitem__, own)) / rest[own[0].predictor]
-                for own in members.values()
-            ]
-        )
-
-    shares = model.by_draws(measure, some_draws(record, most_draws), record.threads)
+        wholes += [fixed[k].variance for k in suffixes]
+    shares = {
+        name: sum(variances[term] for term in own) / wholes[own[0].predictor]
+        for name, own in members.items()
+    }
     whole = "that the fixed part leaves" if adjusted else "with that of the fixed part included"
     text = f"Intraclass correlation: each term's share of the variance on the link's scale {whole}."
-    return _table(record, "term", dict(zip(members, shares.T, strict=True)), levels, text)
+    return _table(record, "term", shares, levels, text)
 
 
 def _per_row(term: Term, rows: Rows) -> bool:
@@ -175,9 +186,19 @@ def _per_row(term: Term, rows: Rows) -> bool:
     return codes.ndim == 1 and np.bincount(codes, rows.weights).max() <= 1
 
 
-def _term_variance(model: _WeightedModel, term: Term, draws: Draws) -> Floats:
+def _no_offset(rows: Rows) -> Rows:
+    return replace(rows, offset=np.zeros(len(rows)))
+
+
+def _term_variance(model: _WeightedModel, term: Term, weights: Floats) -> Floats:
     """The mean over the rows of its variance in new groups, or else that of its fitted effects."""
-    if (variance := term.population_variance(model.rows.terms[term.variable], draws)) is not None:
-        return model.mean(variance)
-    alone = replace(model.with_terms(term), offset=0 * model.rows.offset)
-    return model.variance(model.predictors(alone, draws)[term.predictor])
+
+    def in_new_groups(rows: Rows) -> list[Floats]:
+        variance = term.population_variance(rows.terms[term.variable], model.draws)
+        return [] if variance is None else [variance]
+
+    def as_fitted(rows: Rows) -> list[Floats]:
+        return [model.predictors(_no_offset(rows), [term])[term.predictor]]
+
+    found = model.moments(in_new_groups, weights)
+    return found[0].mean if found else model.moments(as_fitted, weights)[0].variance

@@ -71,6 +71,8 @@ class FixedTerm(Term):
     dense = selectable = True
     prior: CoefficientPrior
 
+    multiplies_values = True
+
     def __init__(self, names: list[str], name: str = COEF, predictor: int = 0) -> None:
         self.names, self.name, self.predictor, self.size = names, name, predictor, len(names)
 

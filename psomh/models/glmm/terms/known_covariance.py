@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from psomh._typing import Floats, Saved, Values
+from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.models.glmm.terms.known_precision import KnownPrecisionTerm
 from psomh.runtime import validate
@@ -25,7 +26,7 @@ _MOST_LEVELS = 20_000
 class KnownCovarianceTerm(KnownPrecisionTerm):
     """Effects with covariance sd^2 K. `unit` is the root of K's mean diagonal."""
 
-    needs_factor = True
+    needs_factor, argument = True, "covariance"
 
     def __init__(
         self, labels: list[str], names: list[str], has_values: bool, precision: ArrayLike,
@@ -37,6 +38,17 @@ class KnownCovarianceTerm(KnownPrecisionTerm):
 
     def spanning_basis(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return sparse.eye_array(matrix.shape[0], format="csr")
+
+    def stated_matrix(self) -> Floats:
+        """Only its inverse is kept."""
+        matrix = np.asarray(np.linalg.inv(self.given.toarray()), np.float64)
+        return (matrix + matrix.T) / 2
+
+    def population_variance(self, rows: TermRows, values: Values) -> Floats:
+        """That of a level with the mean of the diagonal."""
+        require_draws(values, [self.sd_variable])
+        sizes = np.ones(len(rows)) if rows.values is None else rows.values[:, 0]
+        return np.square(np.outer(self.unit * values[self.sd_variable], sizes))
 
     def describe(self) -> str:
         return super().describe().replace("known precision", "known covariance")

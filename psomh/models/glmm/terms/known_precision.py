@@ -26,6 +26,9 @@ class KnownPrecisionTerm(RandomTerm):
     diagonal is an independent effect of unit precision.
     """
 
+    argument = "precision"
+    """That of `from_formula` which takes its `stated_matrix`."""
+
     def __init__(
         self, labels: list[str], names: list[str], has_values: bool, covariance: str,
         precision: ArrayLike,
@@ -39,6 +42,9 @@ class KnownPrecisionTerm(RandomTerm):
         self.matrix = (self.basis.T @ matrix @ self.basis).tocsc()
         self.size = self.basis.shape[1]
         self.half_log_det = float(np.log(self._factor()[0].diagonal()).sum())
+
+    def stated_matrix(self) -> ArrayLike:
+        return self.given
 
     def spanning_basis(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return wavelet_basis(matrix)

@@ -61,7 +61,7 @@ class RandomTerm(Term):
         covariance: As the user spelt it: "iid" or "full".
     """
 
-    log_sds = 1
+    log_sds, multiplies_values = 1, True
     sd_priors: list[ScalePrior]
 
     def __init__(

@@ -59,6 +59,12 @@ class IcarTerm(IncrementTerm):
         upper = sparse.triu(graph, 1, "coo")
         return cls(labels, np.column_stack(upper.coords), upper.data)
 
+    def stated_matrix(self) -> sparse.coo_array:
+        """As adjacency= takes it."""
+        places = tuple(np.asarray(self.state["pairs"], np.intp).T)
+        upper = sparse.coo_array((self.state["weights"], places), shape=(len(self.labels),) * 2)
+        return upper + upper.T
+
     def rows_of(self, columns: CallColumns) -> TermRows:
         return TermRows(codes_in_matrix(*columns.arguments[0], self.labels, "adjacency"))
 

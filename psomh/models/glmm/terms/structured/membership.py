@@ -94,6 +94,10 @@ class MembershipTerm(StructuredTerm):
         every = np.arange(self.size)
         yield SparseMatrix(every, every, np.ones(self.size))
 
+    def population_variance(self, rows: TermRows, values: Values) -> Floats:
+        require_draws(values, [self.sd_variable])
+        return np.outer(np.square(values[self.sd_variable]), np.square(rows.matrix).sum(axis=1))
+
     def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
         require_draws(values, [self.sd_variable])
         sds = values[self.sd_variable][:, None]

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from psomh._typing import Floats, Ints, Saved
+from psomh._typing import Floats, Ints, Saved, Values
+from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.models.formula.levels import crossed, known_codes, split_levels
 from psomh.models.formula.term_calls import CallColumns, TermCall
@@ -152,6 +153,12 @@ class SeriesTerm(StructuredTerm):
         self.check_new_times(columns.arguments[0][0], times, positions)
         unseen, codes[new] = np.unique(np.column_stack([groups, times])[new], False, True, axis=0)
         return TermRows((codes + new * len(self.cells)).astype(np.int32), unseen=unseen)
+
+    def population_variance(self, rows: TermRows, values: Values) -> Floats | None:
+        if not self.for_residuals:  # the others are not stationary
+            return None
+        require_draws(values, [self.sd_variable])
+        return np.outer(np.square(values[self.sd_variable]), np.ones(len(rows)))
 
     def check_new_times(self, name: str, times: Floats, positions: Floats) -> None:
         """Refuse those that its prior says nothing of."""
