@@ -32,7 +32,12 @@ def _hash(keys: list[NDArray[np.generic]], rows: slice | Ints) -> NDArray[np.uin
 
 def cells(rows: Rows, statistics: Sequence[Floats] = ()) -> tuple[Ints, Ints]:
     """One row from each cell of identical predictors and `statistics`, and every row's cell."""
-    count, keys = len(rows), [*_keys(rows), *statistics]
+    return equal_keys([*_keys(rows), *statistics])
+
+
+def equal_keys(keys: list[NDArray[np.generic]]) -> tuple[Ints, Ints]:
+    """`cells` for any columns. Rows that seldom repeat may all be left apart."""
+    count = len(keys[0])
     separate = np.arange(count), np.arange(count)
     # If rows repeat often enough to matter, this many of them almost surely hold a pair.
     size = min(count, int(8 * math.sqrt(count)))

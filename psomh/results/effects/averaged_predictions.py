@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from psomh._typing import Floats, Ints
 from psomh.latent.design import linear_predictors
+from psomh.latent.pooling import equal_keys
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
 from psomh.models.glmm.prediction import on_scale
@@ -174,12 +174,10 @@ def _sums(pool: Ints, weights: Floats) -> Floats:
 
 def _distinct(arrays: Sequence[Floats | Ints | None], together: int = 1) -> tuple[Ints, Ints]:
     """Each run of rows' place among the distinct ones, and where each of those first occurs."""
-    key = np.zeros(1, np.uint64)
-    for array in (each for each in arrays if each is not None and each.size):
-        for column in array.reshape(len(array) // together, -1).T:
-            key = pd.util.hash_array(key ^ pd.util.hash_array(np.asarray(column, np.float64)))
-    pool = pd.factorize(key)[0]
-    return pool, np.unique(pool, return_index=True)[1]
+    given = (each for each in arrays if each is not None and each.size)
+    first, pool = equal_keys([key for x in given for key in x.reshape(len(x) // together, -1).T])
+    order = np.argsort(first)  # which keeps the cells in order
+    return np.argsort(order)[pool], first[order]
 
 
 def _pooled(block: WeightedRows) -> WeightedRows:
