@@ -2,16 +2,16 @@
 
 import ast
 import re
-import warnings
+import sys
 from pathlib import Path
 
 import pytest
 
 import psomh
+from psomh.results.plots.plot_kinds import FIT_PLOTS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-WARN_ON_PURPOSE = {"tutorial.md"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -24,12 +24,11 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     for frozen in ROOT.glob(f"tests/released/*/programs/{page.stem}.py"):
         if ast.dump(ast.parse(frozen.read_text("utf-8"))) == program:
             pytest.skip("tests/released runs the same program")
-    with warnings.catch_warnings():
-        if page.name in WARN_ON_PURPOSE:
-            warnings.simplefilter("ignore", psomh.PsomhWarning)
-        for block in blocks:
-            padding = "\n" * text.count("\n", 0, block.start(1))
-            exec(compile(padding + block[1], page, "exec"), namespace)
+    for block in blocks:
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], page, "exec"), namespace)
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,6 +40,11 @@ def test_links_resolve(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             slugs = [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
             assert anchor in slugs, f"{path}#{anchor}"
+
+
+def test_the_page_on_plots_lists_every_kind():
+    text = (ROOT / "docs" / "plots.md").read_text("utf-8")
+    assert [kind for kind in FIT_PLOTS if f'| `"{kind}"`' not in text] == []
 
 
 def test_the_reference_lists_the_public_names():

@@ -153,6 +153,10 @@ def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--out", metavar="PAGE", help="default: standard output, or FILE.html in a terminal"
     )
+    parser.add_argument("--title", metavar="TEXT", help="default: the name of the file")
+    parser.add_argument(
+        "--prob", type=float, default=0.95, metavar="P", help="of every interval; default: 0.95"
+    )
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -207,6 +211,6 @@ _COMMANDS = {
     "summary": (_summary, "Print the estimates of a saved fit."),
     "predict": (_predict, "Predict new rows from a saved fit."),
     "effects": (_effects, "Print what a predictor does to the response: averages or contrasts."),
-    "report": (_report, "Write a saved fit as one HTML page: verdict, table and plots."),
+    "report": (_report, "Write a saved fit as one HTML page: verdict, effects and checks."),
     "demo": (_demo, "Fit simulated spatial counts, and print the estimates beside the truth."),
 }

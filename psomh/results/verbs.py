@@ -81,8 +81,10 @@ def plot(
     """Draw a result with matplotlib. Nothing is shown.
 
     Args:
-        result: A fit, a predictive check, or the result of `minimize` or `find_mode`.
-        kind: Any that the result's own `plot` takes, with the same default. A search has "swarm".
+        result: A fit; a predictive check; a table from `effects`, `contrast` or `slope`; or the
+            result of `minimize` or `find_mode`.
+        kind: Any that the result's own `plot` takes, with the same default.
+            A table has only "estimates", and a search only "swarm".
         variables, ax, **options: As for `Fit.plot`.
 
     Returns:
@@ -92,6 +94,7 @@ def plot(
         >>> axes = psomh.plot(psomh.minimize(lambda x: x @ x, bounds=[(-1, 2)] * 2, seed=1))
     """
     from psomh.results.drawing.canvas import drawn
+    from psomh.results.drawing.estimate_plots import estimates
     from psomh.results.plots.method_plots import swarm
 
     if isinstance(result, Fit):
@@ -100,10 +103,13 @@ def plot(
         if variables is not None:
             raise ValueError("variables does not apply to the plots of a predictive check")
         return result.plot("overlay" if kind is None else kind, ax=ax, **options)
+    if "description" in getattr(result, "attrs", ()):
+        kind = "estimates" if kind is None else validate.choice("kind", kind, ["estimates"])
+        return drawn(kind, estimates, result, variables, ax, options)
     if not hasattr(result, "history"):
         raise TypeError(
-            "result must be a fit, a predictive check, or the result of minimize or find_mode, "
-            f"not {type(result).__name__}"
+            "result must be a fit, a predictive check, a table from effects, contrast or slope, "
+            f"or the result of minimize or find_mode, not {type(result).__name__}"
         )
     kind = "swarm" if kind is None else validate.choice("kind", kind, ["swarm"])
     return drawn(kind, swarm, result.history, variables, ax, options)

@@ -69,7 +69,8 @@ def callout(level: str, heading: str, lines: Iterable[object] = ()) -> str:
         f"border-left: 5px solid rgb({colour}); background: rgba({colour}, .1); "
         "padding: .5em .9em; margin: .6em 0"
     )
-    return f'<div class="{level}" style="{style}"><b>{escaped(heading)}</b>{bullets(lines)}</div>'
+    body = f"<br>{escaped(texts[0])}" if len(texts := [*lines]) == 1 else bullets(texts)
+    return f'<div class="{level}" style="{style}"><b>{escaped(heading)}</b>{body}</div>'
 
 
 def for_notebook(*parts: str) -> str:

@@ -1,6 +1,7 @@
 """The command from end to end, against the library."""
 
 import csv
+import html
 import io
 import json
 import os
@@ -217,12 +218,18 @@ def test_predict_counts_unseen_groups_once(run):
 
 def test_labels_stay_text(run):
     label = '=1+1"><script>\x1b[2J'
-    saved("y ~ arm + (1|clinic)", clinics().replace({"drug": label, "004": label}))
-    assert run("report", "fit", "--out", "page.html")[0] == 0
+    saved("y ~ arm + (1|clinic)", clinics().replace({"drug": label, "diet": label, "004": label}))
+    assert run("report", "fit", "--out", "page.html", "--prob", "0.8")[0] == 0
     with open("page.html", encoding="utf-8") as file:
         page = file.read()
     assert "<script" not in page and "&lt;script&gt;" in page and "Verdict: ok" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") > 8 and "Not shown" not in page
+    words = re.sub(r"<img[^>]*>|<style>.*</style>", "", page, flags=re.DOTALL)
+    assert set(re.findall(r"(\d+)% (?:predictive )?interval", words)) == {"80"}
+    assert words.index("Verdict") < words.index(">Effects</h2>") < words.index("the data?</h2>")
+    gain = psomh.load("fit").contrast("arm", average="population", quantiles=[0.1, 0.9]).iloc[0]
+    ends = re.search(r"80% interval (\S+) to (\S+)\)", html.unescape(words).replace("−", "-"))
+    assert_allclose(np.float64(ends.groups()), [gain["q10"], gain["q90"]], atol=0.13 * gain["sd"])
     assert "\x1b" not in run("summary", "fit")[1]
     fit_of({label: np.random.default_rng(0).normal(size=(4, 500))}).save("fit")
     rows = list(csv.reader(io.StringIO(run("summary", "fit", "--format", "csv")[1])))

@@ -92,7 +92,7 @@ def test_a_file_may_have_no_censored_row_and_errors_give_its_line(run):
     assert "give --zero-inflation or --hurdle, not both" in err
 
 
-def test_ordinal_labels_need_an_order(run):
+def test_ordinal_labels_need_an_order(monkeypatch, run):
     labels = ["none", "mild", "severe"]
     data = pd.DataFrame({"pain": labels * 3 + ["mild"], "x": np.arange(10.0)})
     data.to_csv("d.csv", index=False)
@@ -108,9 +108,10 @@ def test_ordinal_labels_need_an_order(run):
         err = run("fit", *source, *fit)[2]
         assert "(none < mild < severe)" in err and "--na" not in err
         assert_equal(parts_of(psomh.load("fit").model).store.rows().y, ordered.pain.cat.codes)
-    pytest.importorskip("matplotlib")
+    monkeypatch.setattr("psomh.cli.report.page._figure", lambda figure, title: f"<{title}>")
     page = run("report", "fit")[1]
-    assert page.count("<img") == 4 and "cutpoints[none|mild]" in page
+    assert "<Calibration>" in page and "cutpoints[none|mild]" in page
+    assert "Not shown" not in page
 
 
 def test_priors_reach_the_predictors_that_they_name(run):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from psomh._typing import Floats, Seed, Table, Values
+from psomh._typing import Floats, Ints, Seed, Table, Values
 from psomh.models.definition import BaseModel, Categories, definition_of
 from psomh.results.checks.criteria import log_mean_density
 from psomh.results.draw_matrix import BLOCK_NUMBERS, Draws, ModelAtDraws, blocks
@@ -271,11 +271,14 @@ def _times(weights: Floats, values: Floats) -> Floats:
 def _check_to_plot(
     model: ModelAtDraws, weights: Floats, seeds: Seeds, prob: float
 ) -> PredictiveCheck:
-    """The check of observations at even steps through the weights; if those are whole, of all."""
+    return predictive_check(model.of_observations(rows_by_weight(weights)), seeds, prob)
+
+
+def rows_by_weight(weights: Floats) -> Ints:
+    """The rows of observations at even steps through the weights; if those are whole, of all."""
     ends = np.cumsum(weights)
     count = max(round(min(ends[-1], _MOST_PLOTTED)), np.count_nonzero(weights))
-    rows = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-    return predictive_check(model.of_observations(rows), seeds, prob)
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
 
 
 def _for_discrepancies(

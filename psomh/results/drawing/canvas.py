@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._typing import Floats
-from psomh.results.drawing.labels import find_fonts, label, widest
+from psomh.results.drawing.labels import find_fonts, label, line_count, widest
 from psomh.results.kernel_density import density, grid_for
 from psomh.runtime import validate
 from psomh.runtime.extras import optional
@@ -58,8 +58,9 @@ def drawn(
     _check_arguments(kind, plot, variables, options)
     chosen = [variables] * ("variables" in inspect.getfullargspec(plot).args)
     axes = plot(subject, *chosen, given, **options)
-    for ax in np.asarray(axes).flat:
-        find_fonts(ax)
+    every = list(np.asarray(axes).flat)
+    for part in every if given is not None else [every[0].figure]:
+        find_fonts(part)
     return axes
 
 
@@ -147,6 +148,92 @@ def shared_legend(axes: NDArray[np.object_], given: object) -> None:
         axes[0].figure.legend(handles, names, loc=place, ncols=4, frameon=False, fontsize="small")
     elif handles:
         add_legend(axes[0])
+
+
+def side_legend(axes: NDArray[np.object_], given: object, title: str) -> None:
+    """A legend of series, which stays clear of the data unless the figure is the user's."""
+    entries: dict[str, object] = {}
+    for ax in axes:
+        handles, names = ax.get_legend_handles_labels()
+        entries |= dict(zip(names, handles, strict=True))
+    options: dict[str, Any] = {"handles": [*entries.values()], "labels": [*entries]}
+    options["title"] = label(title, 28)
+    if given is None:
+        options |= {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+        figure = axes[0].figure
+        figure.legend(loc="outside right upper", **options)
+        extra = widest([*entries, options["title"]]) / COLUMNS_PER_INCH
+        figure.set_figwidth(figure.get_figwidth() + extra)
+    else:
+        add_legend(axes[0], frameon=True, edgecolor="none", **options)
+
+
+def add_note(axes: Panels, note: str, given: object) -> None:
+    """Head the figure, unless it is the user's."""
+    if note and given is None:
+        figure = np.asarray(axes).flat[0].figure
+        text = label(note, int(COLUMNS_PER_INCH * figure.get_figwidth()))
+        figure.suptitle(text, fontsize="medium", color="0.35")
+
+
+def add_caption(axes: NDArray[np.object_], text: str, given: object) -> None:
+    """Say in small print what was drawn, unless the figure is the user's."""
+    if text and given is None:
+        figure = axes[0].figure
+        text = label(text, int(1.2 * COLUMNS_PER_INCH * figure.get_figwidth()), most=8)
+        figure.supxlabel(text, x=0.01, ha="left", fontsize="small", color="0.35")
+        figure.set_figheight(figure.get_figheight() + 0.15 * line_count(text))
+
+
+def share_scales(axes: NDArray[np.object_], given: object, x: str, y: str) -> None:
+    """Name the axes of panels that are alike. In a new figure they share scales and names."""
+    if given is not None or len(axes) == 1:
+        for ax in axes:
+            set_labels(ax, x, y)
+        return
+    across = axes[0].get_gridspec().ncols
+    for k, ax in enumerate(axes):
+        if k:
+            ax.sharex(axes[0]), ax.sharey(axes[0])
+        lowest = k + across >= len(axes)
+        ax.tick_params(labelbottom=lowest, labelleft=k % across == 0)
+        set_labels(ax, x if lowest else None)
+    axes[0].autoscale(enable=None)
+    figure = axes[0].figure
+    text = label(y, int(0.8 * COLUMNS_PER_INCH * figure.get_figheight()))
+    figure.supylabel(text, fontsize="medium", multialignment="center")
+
+
+def log_scale(ax: "Axes", which: str) -> None:
+    """For ratios, with plain numbers on the axis."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high < 3 * low:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif high < 1000 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def date_axis(ax: "Axes") -> None:
+    """For an x axis of dates, or of days since 1970."""
+    from matplotlib import dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def rug(ax: "Axes", x: NDArray[Any]) -> None:
+    """Mark where the data are, along the foot of a panel."""
+    x = np.unique(x)
+    ax.vlines(
+        x[spaced(len(x))], 0, 0.025, "0.2", linewidth=0.6, alpha=0.5,
+        transform=ax.get_xaxis_transform(),
+    )  # fmt: skip
 
 
 def guide_at_zero(ax: "Axes", vertical: bool = False) -> None:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 from psomh.results.display import text_width, wrapped
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.artist import Artist
 
 _MOST_LINES = 4
 """A label that needs more is a paragraph, and would leave no room for the picture."""
 
 
-def label(name: object, room: int = 60) -> str:
+def label(name: object, room: int = 60, most: int = _MOST_LINES) -> str:
     """`name` in lines of at most `room` columns."""
-    return "\n".join(wrapped(str(name), room, _MOST_LINES)).replace("$", r"\$")
+    return "\n".join(wrapped(str(name), room, most)).replace("$", r"\$")
 
 
 def line_count(text: str) -> int:
@@ -38,14 +38,12 @@ def interval_name(prob: float) -> str:
     return f"{100 * prob:g}% interval"
 
 
-def find_fonts(ax: "Axes") -> None:
+def find_fonts(part: "Artist") -> None:
     """Let each text fall back on installed fonts for the letters that its own font lacks."""
     from matplotlib.font_manager import findfont
     from matplotlib.text import Text
 
-    for axes in (ax, *ax.child_axes):
-        axes.get_xticklabels(), axes.get_yticklabels()  # which gives the ticks their text
-    for text in (each for each in ax.findobj(Text) if not each.get_text().isascii()):
+    for text in (each for each in part.findobj(Text) if not each.get_text().isascii()):
         letters = frozenset(text.get_text()) - {"\n"}
         if lacking := letters - _letters_in(findfont(text.get_fontproperties()), letters):
             text.set_fontfamily([*text.get_fontfamily(), *_families_with(lacking)])

@@ -23,6 +23,8 @@ _TILE_ROWS, _TILE_NUMBERS = 1 << 7, 1 << 16
 A tile has few rows where there are many draws, since a smooth makes its basis anew for each."""
 _MOST_NEW_NUMBERS = 1 << 26
 """In the draws of a series or a process at new points, which then take 500 MB."""
+_TILE_TIMES = 16
+"""Each time of a survival curve is a call of its own, so a tile may be this many times larger."""
 
 
 class WeightedRows(NamedTuple):
@@ -106,7 +108,8 @@ class PredictionSums:
 
     def _add_tiles(self, piece: WeightedRows) -> None:
         cells, starts = np.unique(piece.cells, return_index=True)
-        step = max(_TILE_NUMBERS // (len(piece.cells) * self.totals.shape[2]), 1)
+        depth = self.totals.shape[2] if self.times is None else -(-len(self.times) // _TILE_TIMES)
+        step = max(_TILE_NUMBERS // (len(piece.cells) * depth), 1)
 
         def add_tile(first: int, _: object) -> None:
             some = slice(first, first + step)

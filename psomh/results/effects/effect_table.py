@@ -1,6 +1,5 @@
 """Tables of estimates that say what they are of."""
 
-import html
 import textwrap
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from psomh._typing import Floats
 from psomh.results import summary
 from psomh.results.fit_record import FitRecord
+from psomh.runtime import html_text
 from psomh.runtime.errors import warn
 
 _CAPTION_WIDTH = 88
@@ -31,13 +31,18 @@ class CaptionedTable(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         body = super()._repr_html_()
-        return body and f"<p>{html.escape(self.attrs.get('description', ''))}</p>\n{body}"
+        caption = html_text.paragraph(self.attrs.get("description", ""))
+        return body and html_text.for_notebook(caption, body)
+
+
+def doubt(record: FitRecord) -> str:
+    """What ends a caption."""
+    return " The fit failed its checks, so these cannot be trusted." * (not record.ok)
 
 
 def captioned(table: pd.DataFrame, description: str, record: FitRecord) -> pd.DataFrame:
-    doubt = " The fit failed its checks, so these cannot be trusted." * (not record.ok)
     table = CaptionedTable(table)
-    table.attrs["description"] = description + doubt
+    table.attrs["description"] = description + doubt(record)
     return table
 
 

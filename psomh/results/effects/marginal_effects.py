@@ -1,5 +1,6 @@
 """Average predictions, contrasts between them, and their slopes."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,19 +28,30 @@ class MarginalDraws(NamedTuple):
     """The columns that say what each quantity is."""
     draws: Floats
     """(draw, quantity)."""
-    description: str
+    quantity: str
+    """Their name, for an axis."""
+    statement: str
+    """A sentence on what they are."""
+    averaging: str
+    """Another on what they are averaged over."""
+    reference: float | None
+    """The value that means no effect, if they are comparisons."""
 
     def table(self, record: FitRecord, levels: Mapping[str, float], per_draw: bool) -> pd.DataFrame:
         if per_draw:
             table = effect_table.draw_table(self.keys, self.draws)
         else:
             table = effect_table.estimate_table(self.keys, self.draws, levels)
-        return effect_table.captioned(table, self.description, record)
+        table = effect_table.captioned(table, f"{self.statement} {self.averaging}", record)
+        table.attrs |= {"quantity": self.quantity, "reference": self.reference}
+        return table
 
 
 def _result(
-    grid: MarginalGrid, axes: Sequence[Combinations], draws: Floats, description: str
-) -> MarginalDraws:
+    grid: MarginalGrid, axes: Sequence[Combinations], draws: Floats, name: str, how: str,
+    averaging: str, reference: float | None = None,
+) -> MarginalDraws:  # fmt: skip
+    """The sentence that describes them is their `name`, and then `how` they come about."""
     axes = [*axes, grid.subgroups, grid.last_axis]
     places = np.indices([axis.count for axis in axes]).reshape(len(axes), -1)
     keys = [
@@ -47,9 +59,10 @@ def _result(
         for axis, place in zip(axes, places, strict=True)
         for name, column in axis.columns.items()
     ]
-    return MarginalDraws(
-        keys, draws.reshape(len(draws), -1), description[0].upper() + description[1:]
-    )
+    quantity = re.sub(r"^the |(?<= in )the |(?<= of )the |, (exp of|from) .*", "", name)
+    statement = f"{name[0].upper()}{name[1:]}{how}."
+    draws = draws.reshape(len(draws), -1)
+    return MarginalDraws(keys, draws, quantity, statement, averaging, reference)
 
 
 def effects(record: FitRecord, predictors: object, request: GridRequest) -> MarginalDraws:
@@ -58,9 +71,7 @@ def effects(record: FitRecord, predictors: object, request: GridRequest) -> Marg
     values = {name: grid.values_of(name) for name in names} | grid.at
     draws, over = grid.averages(values)
     setting = f", with {' and '.join(values)} set as shown in every row" * bool(values)
-    return _result(
-        grid, [Combinations.crossing(values)], draws, f"{grid.quantity()}{setting}. {over}"
-    )
+    return _result(grid, [Combinations.crossing(values)], draws, grid.quantity(), setting, over)
 
 
 def _one_name(predictor: object) -> str:
@@ -87,7 +98,8 @@ def contrast(
         compared = compare(draws[:, later], draws[:, earlier])
     sides = {name: values.take(later), "versus" + "_" * (name == "versus"): values.take(earlier)}
     axes = [Combinations(sides, len(later)), Combinations.crossing(others)]
-    return _result(grid, axes, compared, f"{words} when {name} is changed in every row. {over}")
+    how = f" when {name} is changed in every row"
+    return _result(grid, axes, compared, words, how, over, float(kind != "difference"))
 
 
 def _pairs(name: str, count: int, versus: str) -> tuple[Ints, Ints]:
@@ -144,5 +156,5 @@ def slope(record: FitRecord, predictor: object, request: GridRequest) -> Margina
     steps.require_movement()
     where = "the value shown" if name in values else "each row's own value"
     how = "between the levels on either side of" if steps.levels is not None else "at"
-    words = f"the change in {grid.quantity()} per unit of {name}, {how} {where}. {over}"
-    return _result(grid, [Combinations.crossing(values)], draws, words)
+    words = f"the change in {grid.quantity()} per unit of {name}"
+    return _result(grid, [Combinations.crossing(values)], draws, words, f", {how} {where}", over, 0)

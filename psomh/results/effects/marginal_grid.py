@@ -47,6 +47,8 @@ class GridRequest:
     times: ArrayLike | None
     data: Table
     draws: int | None
+    most_rows: int | None = None
+    """For a picture of large data: average over a random sample of about this many."""
 
 
 class GridAverages(NamedTuple):
@@ -64,6 +66,18 @@ def name_list(argument: str, given: object) -> list[str]:
             f"{argument} must be the name of a column or a list of names, not {given!r}"
         )
     return list(dict.fromkeys(names))
+
+
+def _sample_of(group: Ints, most: int | None) -> Ints:
+    """`group`, with -1 for the rows beyond each subgroup's equal share of `most`."""
+    if most is None or len(group) <= most:
+        return group
+    shuffled = np.random.default_rng(0).permutation(len(group))
+    order = shuffled[np.argsort(group[shuffled], kind="stable")]
+    places = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    sampled = group.copy()
+    sampled[order[places >= -(-most // (group.max() + 1))]] = -1
+    return sampled
 
 
 class MarginalGrid:
@@ -105,6 +119,8 @@ class MarginalGrid:
                 f"{twice[0]!r} is set to the same value in every row, so by= cannot take it"
             )
         self.group, self.subgroups = predictor_values.subgroups(self.base, by)
+        self._averaged = _sample_of(self.group, request.most_rows)
+        """Each row's subgroup, or -1 if it plays no part in the averages."""
 
     def _choose_terms(self, named: Collection[str], moved: Collection[str]) -> None:
         """A term whose levels the user has named keeps its own effects under any average."""
@@ -185,7 +201,7 @@ class MarginalGrid:
             totals,
             self.record.threads,
         )
-        order = np.argsort(self.group, kind="stable")[np.count_nonzero(self.group < 0) :]
+        order = np.argsort(self._averaged, kind="stable")[np.count_nonzero(self._averaged < 0) :]
         group, weights = self.group[order], self.base.weights[order]
         shares = weights / np.bincount(group, weights)[group]
         width = sum(term.size if term.dense else term.columns for term in self.parts.terms)
@@ -267,6 +283,8 @@ class MarginalGrid:
 
     def _description(self, rows: int, unseen: Collection[str]) -> str:
         over = "the rows of each subgroup" if self.subgroups.columns else f"the {rows:,} rows"
+        if rows < np.count_nonzero(self.group >= 0):
+            over = f"a random sample of {rows:,} rows"
         always = included_terms(self.parts, False)
         clauses = {
             "for a typical group, with the effects of {} at zero": self.zeroed,

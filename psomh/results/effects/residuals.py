@@ -48,7 +48,7 @@ def residuals(
                 [x.mean(axis=0) for x in tail_chances(family, eta, draws, some)], -1
             )
         )
-        found = _normal_scores(chances, rng)
+        found = normal_scores(chances, rng)
     else:
         found = by_block(lambda eta, some: _from_mean(family, eta, draws, some, kind == "pearson"))
         found[censoring.censoring_codes(rows) != censoring.NONE] = np.nan
@@ -59,7 +59,7 @@ def residuals(
     return pd.DataFrame(found, labels, pd.Index(axis.labels, name="category"))
 
 
-def _normal_scores(chances: Floats, rng: np.random.Generator) -> Floats:
+def normal_scores(chances: Floats, rng: np.random.Generator) -> Floats:
     """Dunn and Smyth's (1996) residuals, from the last axis of `TailChances`."""
     from scipy.special import ndtri
 

@@ -27,13 +27,14 @@ class DisplayMethods(CheckMethods):
         """Draw the fit with matplotlib. Nothing is shown.
 
         Args:
-            kind: Of the estimates: "caterpillar", "groups" or "prior".
-                Of the fit to the data: "overlay", "fitted", "rootogram", "calibration" or
-                "predictive".
+            kind: Of what the model says: "effects", "survival", "smooths", "groups", "caterpillar"
+                or "prior".
+                Of the fit to the data: "overlay", "rootogram", "calibration", "fitted",
+                "predictive" or "residuals".
                 Of the chains: "trace", "rank", "pairs", "cumulative" or "hellinger".
                 Of the method: "adaptation", "weights" or "kernels".
-            variables: What to draw: parameters, by default all but group effects; or for
-                "groups", the terms.
+            variables: What to draw. For "effects", "survival" and "residuals", columns of the data;
+                for "smooths" and "groups", terms; otherwise parameters, by default the main ones.
             ax: The axes to draw on, as many as the plot has panels.
             **options: The kind's own, which the manual's page on plots lists. Any plot with
                 intervals takes `prob`, which is 0.95 by default.
@@ -46,7 +47,7 @@ class DisplayMethods(CheckMethods):
             >>> ax = fit.plot("caterpillar", prob=0.9)
         """
         from psomh.results.drawing.canvas import drawn
-        from psomh.results.plots.kinds import FIT_PLOTS
+        from psomh.results.plots.plot_kinds import FIT_PLOTS
 
         plot = FIT_PLOTS[validate.choice("kind", kind, FIT_PLOTS)]
         return drawn(kind, plot, self._record, variables, ax, options)

@@ -1,1 +1,1 @@
-"""Pictures of fits and searches. `kinds.py` lists them."""
+"""Pictures of fits and searches. `plot_kinds.py` lists them."""

@@ -44,12 +44,6 @@ def slowest(record: FitRecord, variables: Names, most: int | None = None) -> tup
     return columns.take(chosen), f"The {most} of {len(columns):,} parameters with the least ESS"
 
 
-def add_note(axes: Panels, note: str, given: object) -> None:
-    """Head the figure, unless it is the user's."""
-    if note and given is None:
-        np.asarray(axes).flat[0].figure.suptitle(note, fontsize="medium", color="0.35")
-
-
 def _history(ax: "Axes", chains: Floats) -> None:
     """Long chains are drawn as the range of each stretch, which keeps spikes and flat spots."""
     starts = np.arange(chains.shape[1])[canvas.spaced(chains.shape[1], 1000)]
@@ -80,7 +74,7 @@ def trace(record: FitRecord, variables: Names, given: object) -> Panels:
     canvas.set_title(axes[0, 2], "autocorrelation")
     for bottom, name in zip(axes[-1], ("draw", "value", "lag"), strict=True):
         bottom.set_xlabel(name)
-    add_note(axes, note, given)
+    canvas.add_note(axes, note, given)
     return axes
 
 
@@ -104,7 +98,7 @@ def rank(record: FitRecord, variables: Names, given: object) -> Panels:
         ax.set_yticks(shown + heights.mean() / 2, map(str, shown))
         ax.set(xlabel="rank among all draws", ylabel="chain", xlim=edges[[0, -1]])
         canvas.set_title(ax, name)
-    add_note(axes, note, given)
+    canvas.add_note(axes, note, given)
     return canvas.unwrapped(axes)
 
 
@@ -130,7 +124,7 @@ def pairs(record: FitRecord, variables: Names, given: object) -> Panels:
     for name, bottom, left in zip(columns.names, axes[-1], axes[:, 0], strict=True):
         bottom.set_xlabel(label(name, 20))
         left.set_ylabel(label(name, 20))
-    add_note(axes, note, given)
+    canvas.add_note(axes, note, given)
     return axes
 
 
@@ -153,7 +147,7 @@ def cumulative(record: FitRecord, variables: Names, given: object, *, prob: floa
         canvas.set_title(ax, name)
         ax.set_xlabel("draws so far")
     canvas.set_labels(axes[0], y=f"mean and {interval_name(prob)}")
-    add_note(axes, note, given)
+    canvas.add_note(axes, note, given)
     return canvas.unwrapped(axes)
 
 
@@ -179,5 +173,5 @@ def hellinger(record: FitRecord, variables: Names, given: object, *, batches: in
     bar.ax.axhline(_FAR_APART, color=GUIDE)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="draw at which two batches meet", ylim=(len(names) - 0.5, -0.5))
-    add_note(ax, note, given)
+    canvas.add_note(ax, note, given)
     return ax

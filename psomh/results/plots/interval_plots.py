@@ -11,7 +11,8 @@ from psomh.results.drawing import canvas
 from psomh.results.drawing.canvas import COLUMNS_PER_INCH, MODEL, PROB, Panels
 from psomh.results.drawing.labels import interval_name, label, line_count, widest
 from psomh.results.fit_record import FitRecord
-from psomh.results.plots.chain_plots import add_note, chosen_columns
+from psomh.results.plots.chain_plots import chosen_columns
+from psomh.results.plots.smooth_plots import curved_terms
 from psomh.results.quantities import Names, Quantities, VariableSlice
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
@@ -166,15 +167,17 @@ def caterpillar(
     if len(strips) > 1:
         ax.set(xticks=[], frame_on=False)
     lowest.set_xlabel(_axis_name(prob, inner))
-    add_note(ax, note, given)
+    canvas.add_note(ax, note, given)
     return ax
 
 
 def group_terms(record: FitRecord) -> dict[str, VariableSlice]:
-    """The stored effects that have levels, by the name of their term."""
+    """The stored effects whose levels are groups or areas, by the name of their term."""
+    curved = {term.variable for term in curved_terms(record).values()}
     return {
         part.name.removeprefix("effect_"): part
         for part in record.quantities.parts
+        if part.name.startswith("effect_") and part.name not in curved
         if part.variable.minor and next(iter(part.variable.axes), "").endswith("_level")
     }
 
@@ -213,5 +216,7 @@ def groups(
         canvas.set_title(ax, title)
         levels_name = f"{len(strip.names):,} levels, sorted" if strip.crowded else None
         canvas.set_labels(ax, _axis_name(prob, inner), levels_name)
-    add_note(axes, f"The first {len(shown)} of {len(titled)}" * (len(shown) < len(titled)), given)
+    canvas.add_note(
+        axes, f"The first {len(shown)} of {len(titled)}" * (len(shown) < len(titled)), given
+    )
     return canvas.unwrapped(axes)

@@ -11,7 +11,7 @@ from psomh.results.drawing import canvas
 from psomh.results.drawing.canvas import MODEL, Panels
 from psomh.results.fit_record import FitRecord
 from psomh.results.kernel_density import density, grid_for
-from psomh.results.plots.chain_plots import add_note, chosen_columns
+from psomh.results.plots.chain_plots import chosen_columns
 from psomh.results.quantities import Names, Quantities
 from psomh.runtime.seeds import Seeds
 
@@ -41,7 +41,7 @@ def prior(record: FitRecord, variables: Names, given: object) -> Panels:
             _compare(ax, earlier, later)
         canvas.set_title(ax, name)
     canvas.shared_legend(axes, given)
-    add_note(axes, note, given)
+    canvas.add_note(axes, note, given)
     return canvas.unwrapped(axes)
 
 

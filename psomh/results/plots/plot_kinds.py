@@ -3,10 +3,13 @@
 from psomh.results.drawing.canvas import Plot
 from psomh.results.plots import (
     chain_plots,
+    effect_plots,
     fit_check_plots,
     interval_plots,
     method_plots,
     prior_plot,
+    residual_plots,
+    smooth_plots,
 )
 
 FIT_PLOTS: dict[str, Plot] = {
@@ -17,6 +20,9 @@ FIT_PLOTS: dict[str, Plot] = {
         chain_plots.pairs,
         chain_plots.cumulative,
         chain_plots.hellinger,
+        effect_plots.effects,
+        effect_plots.survival,
+        smooth_plots.smooths,
         interval_plots.caterpillar,
         interval_plots.groups,
         prior_plot.prior,
@@ -25,6 +31,7 @@ FIT_PLOTS: dict[str, Plot] = {
         fit_check_plots.rootogram,
         fit_check_plots.calibration,
         fit_check_plots.predictive,
+        residual_plots.residuals,
         method_plots.adaptation,
         method_plots.weights,
         method_plots.kernels,
