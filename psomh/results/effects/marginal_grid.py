@@ -109,10 +109,11 @@ class MarginalGrid:
         self.draws = some_draws(record, request.draws)
         self.base = reference_rows(self.parts, request.data, self.kind, by, what)
         self._choose_terms({*focal, *at}, set(focal) if not fixes_focal else set())
+        self.own = self.base.as_fitted()
         for name in [*focal, *at]:
             self._require_predictor(name)
         self.at = {
-            k: predictor_values.chosen_values(self.base, k, v, self.fitted) for k, v in at.items()
+            k: predictor_values.chosen_values(self.own, k, v, self.fitted) for k, v in at.items()
         }
         if twice := [name for name in by if name in at or (fixes_focal and name in focal)]:
             raise ValueError(
@@ -121,6 +122,8 @@ class MarginalGrid:
         self.group, self.subgroups = predictor_values.subgroups(self.base, by)
         self._averaged = _sample_of(self.group, request.most_rows)
         """Each row's subgroup, or -1 if it plays no part in the averages."""
+        for term in self.integrated:
+            self.base.allow_any_group(term, self.fitted)
 
     def _choose_terms(self, named: Collection[str], moved: Collection[str]) -> None:
         """A term whose levels the user has named keeps its own effects under any average."""
@@ -166,7 +169,7 @@ class MarginalGrid:
         """Those that the user chose for a predictor, or else its `default_values`."""
         if name in self.at:
             return self.at[name]
-        return predictor_values.default_values(self.base, name, self.fitted, ends)
+        return predictor_values.default_values(self.own, name, self.fitted, ends)
 
     @property
     def last_axis(self) -> Combinations:
@@ -282,7 +285,11 @@ class MarginalGrid:
         return f"the mean of {response}"
 
     def _description(self, rows: int, unseen: Collection[str]) -> str:
-        over = "the rows of each subgroup" if self.subgroups.columns else f"the {rows:,} rows"
+        over = (
+            "the rows of each subgroup"
+            if self.subgroups.columns
+            else f"the {rows:,} row{'s' * (rows > 1)}"
+        )
         if rows < np.count_nonzero(self.group >= 0):
             over = f"a random sample of {rows:,} rows"
         always = included_terms(self.parts, False)

@@ -15,7 +15,7 @@ from psomh.runtime.extras import scipy_stats
 Prediction = Callable[[Floats, Ints], Floats]
 """Takes the predictors of some draws, (predictor, draw, row), and the positions of those draws."""
 
-_FIRST_STEP, _REACH = 1.5, 6.0
+_FIRST_STEP, _REACH = 1.2, 6.0
 """Of the trapezoidal rule, in sds. A normal has 2e-9 of its mass beyond that reach."""
 _TOLERANCE, _MOST_HALVINGS = 1e-3, 7
 """Halving the step squares the rule's error, so a change this small leaves an error near 1e-6."""
@@ -81,10 +81,13 @@ def _integral(
 
     def weighted_sum(nodes: Floats, which: Ints) -> tuple[Floats, float]:
         moved, centre, own = eta[:, which], eta[k, which], sds[:, which]
-        weights, total = np.exp(-np.square(nodes) / 2), np.zeros(())
+        weights, total = np.exp(-np.square(nodes) / 2), None
         for node, weight in zip(nodes, weights, strict=True):
-            moved[k] = centre + node * own[k]
-            total = total + weight * _integral(predict, moved, own, draws[which], rest, grows)
+            np.multiply(node, own[k], out=moved[k])
+            moved[k] += centre
+            part = weight * _integral(predict, moved, own, draws[which], rest, grows)
+            total = part if total is None else np.add(total, part, out=total)
+        assert total is not None
         return total, weights.sum()
 
     step, which = _FIRST_STEP, np.arange(len(draws))

@@ -27,14 +27,13 @@ class PredictorSteps:
 
     def __init__(self, grid: MarginalGrid, name: str) -> None:
         self._grid, self._name, self._moved = grid, name, False
-        fitted = grid.parts.store.table.columns if grid.parts.store.table else {}
-        column = (grid.at | grid.base.columns | fitted).get(name) or grid.base.column(name)
+        column = (grid.at | grid.own.columns).get(name) or grid.own.column(name)
         if column.kind != "numbers" or column.values.dtype == bool:
             raise ValueError(f"{name} is not numeric, so it has no slope. Use contrast({name!r}).")
         x = column.numbers(name)
         self._ends, self._spread = (x.min(), x.max()), x.std() or abs(x[0]) or 1.0
         self._step = _PROCESS_STEP if "gp" in grid.base.calls_along(name) else _STEP
-        self.levels = None if grid.base.levels(name, grid.terms) is None else np.unique(x)
+        self.levels = None if grid.own.levels(name, grid.terms) is None else np.unique(x)
 
     def _sides(self, x: Floats, shrink: float) -> Floats:
         """(row, 2). A step does not leave the range of the data, where a transform may end."""

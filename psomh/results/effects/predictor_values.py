@@ -69,19 +69,21 @@ def chosen_values(base: ReferenceRows, name: str, given: object, terms: Collecti
     levels, own = base.levels(name, terms), base.columns.get(name)
     if base.calls_along(name) and (own is None or own.kind != "numbers"):
         return column  # dates, which need not be among the fitted ones
-    if levels is None or (own is not None and own.kind == "numbers"):
+    numeric = levels is None or (own is not None and own.kind == "numbers")
+    if numeric:
         if column.kind != "numbers":
             raise TypeError(f"{argument} must be numbers, since {name} is, not {given!r}")
         validate.float_array(argument, column.values)
+    if levels is None or base.calls_along(name):
         return column
-    column = column.spelt_as(levels)
-    for text in column.used_labels():
+    spelt = column.spelt_as(levels)
+    for text in spelt.used_labels():
         if text not in levels:
             raise ValueError(
                 f"{name} has no level {text!r}.{validate.suggestion(text, levels)} It has "
                 f"{validate.listing([*map(repr, levels)], 10)}."
             )
-    return column
+    return column if numeric else spelt
 
 
 def default_values(base: ReferenceRows, name: str, terms: Collection[Term], ends: bool) -> Column:

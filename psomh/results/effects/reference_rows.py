@@ -45,6 +45,13 @@ class ReferenceRows:
     def _hint(self, name: str) -> str:
         return validate.suggestion(name, self.columns)
 
+    def as_fitted(self) -> "ReferenceRows":
+        """The model's own rows if they are at hand, which show each predictor's type and range."""
+        return self
+
+    def allow_any_group(self, term: Term, others: Collection[Term]) -> None:
+        """Let the data lack the columns of a term's levels, unless `others` need them."""
+
     def predictors(self, terms: Collection[Term]) -> list[str]:
         """The columns that a prediction with these terms, and the coefficients, depends on."""
         raise NotImplementedError
@@ -93,7 +100,7 @@ class FormulaRows(ReferenceRows):
         self, parts: Specification, design: FormulaDesign, data: Table, kind: str,
         subgroups: Sequence[str], what: str,
     ) -> None:  # fmt: skip
-        self.parts, self._design, self._kind = parts, design, kind
+        self.parts, self._design, self._kind, self._given = parts, design, kind, data is not None
         self._own: Rows | None = None
         """The model's own rows, if these are they."""
         if data is None:
@@ -119,7 +126,7 @@ class FormulaRows(ReferenceRows):
             arrays = [name for name, column in design.sources.items() if column is None]
             response = [name for part in design.formula.response for name in part.columns] * drops
             names = [name for name in [*roles, *arrays, *response] if name in present]
-            if not (columns := read_columns(table, names or [*roles][:1])):
+            if not (columns := read_columns(table, names)):
                 columns = {"": Column(*np.zeros((2, row_count(table, {})), bool))}
             if not row_count(table, columns):
                 raise ValueError("the data are empty")
@@ -173,6 +180,17 @@ class FormulaRows(ReferenceRows):
                 validate.require(name, numbers, numbers >= 0, "be zero or more")
                 weights *= numbers
         return weights
+
+    def as_fitted(self) -> ReferenceRows:
+        if not self._given or self.parts.store.table is None:
+            return self
+        return FormulaRows(self.parts, self._design, None, self._kind, (), "")
+
+    def allow_any_group(self, term: Term, others: Collection[Term]) -> None:
+        fitted, first = self.as_fitted().columns, np.zeros(self._count, np.intp)
+        for name in set(self.grouping(term)) - {*self.columns, *self.predictors(others)}:
+            unnamed = Column(first, first.astype(bool), "text", ["any"])
+            self.columns[name] = fitted[name].take(first) if name in fitted else unnamed
 
     def _stated(self, terms: Collection[Term]) -> list[str]:
         return [term.name for term in terms if term.name in self._design.term_names]

@@ -202,6 +202,17 @@ def test_named_groups_keep_their_effects_and_unseen_ones_are_averaged(counts):
     assert "Unseen levels of site" in strangers.attrs["description"]
 
 
+def test_other_rows_need_only_the_columns_that_matter(counts):
+    row = DATA[:1].assign(w=1)
+    for average in "typical", "population":
+        whole, bare = (
+            counts.effects("dose", data=rows, average=average)
+            for rows in (row, row.drop(columns=["dose", "site"]))
+        )
+        pd.testing.assert_frame_equal(bare, whole)
+    assert whole.dose.iloc[[0, -1]].tolist() == [DATA.dose.min(), DATA.dose.max()]
+
+
 def test_subgroups_of_a_numeric_column_are_thirds(counts):
     found = counts.effects(by="age", per_draw=True)
     thirds = DATA.assign(w=1).groupby(pd.qcut(DATA.age, 3), observed=True)
@@ -290,6 +301,7 @@ def test_memory_does_not_grow_with_draws_and_rows_and_grid():
         (lambda f: f.effects("log(dose)"), "not a predictor.*columns .*'dose'"),
         (lambda f: f.effects("y"), "not a predictor"),
         (lambda f: f.effects("arm", at={"arm": "hihg"}), "Did you mean 'high'"),
+        (lambda f: f.effects(at={"stage": 4}), "stage has no level '4'"),
         (lambda f: f.effects(at={"dose": "low"}), "must be numbers"),
         (lambda f: f.effects(at={"dose": []}), "at least one value"),
         (lambda f: f.effects(at={"dose": 0}), r"log\(dose\) must be finite"),

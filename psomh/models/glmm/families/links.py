@@ -124,7 +124,11 @@ def log_weighted_sum(logs: Floats, weights: Floats) -> float:
 
 
 def _logistic(eta: Floats) -> Floats:
-    return 1 / (1 + np.exp(-eta))
+    """In one array: for large ones, making more takes longer than the arithmetic."""
+    result = np.negative(eta, out=np.empty(np.shape(eta)))
+    np.exp(result, out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
 
 
 def _normal_cdf(eta: Floats) -> Floats:
