@@ -20,13 +20,17 @@ _FLAGS = ("typed", "lost_order", "named_codes", "ranked")
 """The fields of a `Column` that are true or false."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class TableOrigin:
     """The user's own table or path, and how its columns were read. It is not copied or saved."""
 
     data: Table
     roles: Mapping[str, Role]
     known: Mapping[str, set[str]]
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """It is pickled as None: workers have no use for the table, which may not pickle."""
+        return type(None), ()
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,6 @@ class KeptTable:
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "origin": None}
 
     def row_labels(self) -> Any:
         """What lines a result for each row up with the user's table."""

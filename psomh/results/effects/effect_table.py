@@ -27,7 +27,9 @@ class CaptionedTable(pd.DataFrame):
 
     def __repr__(self) -> str:
         caption = textwrap.wrap(self.attrs.get("description", ""), _CAPTION_WIDTH)
-        return "\n".join([*caption, super().__repr__()])
+        # Unlike a plain frame's, it shows every column: the one left out would be the mean.
+        limits = {name: pd.get_option(f"display.{name}") for name in ("max_rows", "min_rows")}
+        return "\n".join([*caption, self.to_string(**limits)])
 
     def _repr_html_(self) -> str | None:
         body = super()._repr_html_()

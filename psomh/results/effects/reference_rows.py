@@ -145,9 +145,9 @@ class FormulaRows(ReferenceRows):
         needed = set(self.predictors(self.parts.others)) - {"offset"}
         if not arrays or len(held) != self._count or not needed <= self.columns.keys():
             return None
-        stated = design.term_names
+        stated, offset = design.term_names, 0 if "offset" in design.sources else None
         with notices_to(None):
-            rows = rows_to_predict(self.parts, self.columns, "link", effects=stated, offset=0)
+            rows = rows_to_predict(self.parts, self.columns, "link", effects=stated, offset=offset)
         for name, found in rows.terms.items():
             pairs = (found.codes, held.terms[name].codes), (found.values, held.terms[name].values)
             if not all(

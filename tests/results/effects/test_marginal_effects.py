@@ -11,10 +11,12 @@ from support.family_cases import EVERY_SHAPE, LINKED, TRUNC, Case
 from support.made_up_fits import fit_at, made_up_fit
 
 import psomh
+from psomh.models.definition import definition_of, wrapped
 from psomh.models.glmm.glmm import parts_of
 from psomh.numerics.gauss_hermite import product_rule
 from psomh.results.effects import marginal_grid
 from psomh.results.storage import archive
+from psomh.runtime.state_pickling import StatePickler
 
 F = psomh.GLMM.from_formula
 
@@ -276,10 +278,23 @@ def test_saved_fits_files_partitions_and_the_first_format(tmp_path):
     pd.testing.assert_frame_equal(parted.r2(data=parquet), whole.r2())
 
 
+def test_rows_that_are_added_join_the_table():
+    def model(rows):
+        return F("y ~ dose + arm", rows, family="poisson", weights=rows.w.to_numpy())
+
+    added = definition_of(model(DATA[:30])).with_rows(DATA[30:].assign(weights=DATA.w))
+    tables = (
+        made_up_fit(m).effects("dose", by="arm") for m in (wrapped(psomh.GLMM, added), model(DATA))
+    )
+    pd.testing.assert_frame_equal(*tables)
+
+
 def test_later_changes_to_the_table_do_not_reach_the_fit():
     data = {name: DATA[name].to_numpy(copy=True) for name in ("y", "dose", "sex")}
     fit = made_up_fit(F("y ~ dose", data, family="poisson"))
     before = fit.slope("dose")
+    data["unpicklable"] = lambda: None
+    pickle.dumps(StatePickler(definition_of(fit.model)))
     data["dose"][:] = data["dose"][::-1] * 2
     pd.testing.assert_frame_equal(fit.slope("dose"), before)
     with pytest.raises(ValueError, match="the table has changed"):

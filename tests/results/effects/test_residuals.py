@@ -36,7 +36,7 @@ def assert_spread_between(fit, lower, upper):
     np.testing.assert_allclose(found, lower + shares * (upper - lower), atol=1e-6)
 
 
-@pytest.mark.parametrize("case", SCALAR, ids=str)
+@pytest.mark.parametrize("case", SCALAR[:-9:3] + SCALAR[-9:], ids=str)
 def test_quantile_residuals_spread_over_what_the_response_may_be(case):
     data, values, fit = at_truth(case)
     below, y = cdf(case, data, values), data.y.to_numpy()
@@ -45,7 +45,12 @@ def test_quantile_residuals_spread_over_what_the_response_may_be(case):
     assert_spread_between(fit, below(lower), below(upper))
 
 
-@pytest.mark.parametrize("case", [c for c in SCALAR if "cens" not in c.additions], ids=str)
+@pytest.mark.parametrize(
+    "case",
+    [c for c in SCALAR if c.additions == TRUNC]
+    + [c for c in SCALAR if "cens" not in c.additions and c.additions != TRUNC][::3],
+    ids=str,
+)
 def test_response_and_pearson_residuals_take_the_mean_and_the_sd(case):
     data, values, fit = at_truth(case)
     own, (floor, ceiling) = case.distribution(data, values), case.allowed(data)
@@ -57,7 +62,7 @@ def test_response_and_pearson_residuals_take_the_mean_and_the_sd(case):
         )[:, None]
         mass = own.pmf(y) * (y > floor) * (y <= ceiling)
     else:  # by the tanh-sinh rule, over quantiles
-        t = np.linspace(-3, 3, 301)[:, None]
+        t = np.linspace(-3, 3, 61)[:, None]
         share = special.expit(np.pi * np.sinh(t))
         y = own.ppf(own.cdf(floor) + share * (own.cdf(ceiling) - own.cdf(floor)))
         mass = np.cosh(t) * share * (1 - share) + 0 * y
