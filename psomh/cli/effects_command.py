@@ -47,10 +47,11 @@ def run(arguments: Namespace) -> int:
     columns = list(table.columns)
     keys: output.Keys = {name: table[name].tolist() for name in columns[: len(found.keys)]}
     estimates = {name: table[name].to_numpy(np.float64) for name in columns[len(found.keys) :]}
-    output.say(display.filled(found.description))
+    description = f"{found.statement} {found.averaging}"
+    output.say(display.filled(description))
     if not keys and arguments.format == "table":
         keys = {"rows": ["all"]}
-    more = {"description": found.description}
+    more = {"description": description}
     output.write(record, arguments.format, keys, estimates, "effects", more)
     return output.judge(record)
 

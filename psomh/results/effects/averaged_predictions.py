@@ -11,6 +11,8 @@ from psomh.latent.design import linear_predictors
 from psomh.latent.pooling import equal_keys
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
+from psomh.models.glmm.families.links import GUMBEL_VARIANCE
+from psomh.models.glmm.families.response_family import FamilyDraws
 from psomh.models.glmm.prediction import on_scale
 from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws
@@ -132,7 +134,11 @@ class PredictionSums:
         def predict(moved: Floats, which: Ints) -> Floats:
             return on_scale(family, kind, moved, own.take(which), rows, self.times)
 
-        return over_new_groups(family, kind, predict, eta, variances)
+        steepness = None
+        if self.times is not None:  # survival falls over the width of the noise in log time
+            noise = family.link_variance(eta, FamilyDraws(own), rows).min(axis=1)
+            steepness = np.sqrt(GUMBEL_VARIANCE / noise)
+        return over_new_groups(family, kind, predict, eta, variances, steepness)
 
     def _predictors(self, rows: Rows, draws: Draws) -> tuple[Floats, Floats | None]:
         """The linear predictors without the effects of new groups, and the variance of those."""

@@ -19,16 +19,27 @@ _FIRST_STEP, _REACH = 1.2, 6.0
 """Of the trapezoidal rule, in sds. A normal has 2e-9 of its mass beyond that reach."""
 _TOLERANCE, _MOST_HALVINGS = 1e-3, 7
 """Halving the step squares the rule's error, so a change this small leaves an error near 1e-6."""
+_WIDEST_STEP = 0.65
+"""On the link's scale. With wider steps across a link's rise, two rules can agree by accident."""
 _MOST_NESTED, _SOBOL_POINTS = 2, 256
 """Nested rules cost too much for more predictors than that. Sobol's points and their mirror
 images then give a probability to about 0.001."""
 
 
 def over_new_groups(
-    family: ResponseFamily, kind: str, predict: Prediction, eta: Floats, variances: Floats
+    family: ResponseFamily,
+    kind: str,
+    predict: Prediction,
+    eta: Floats,
+    variances: Floats,
+    steepness: Floats | None = None,
 ) -> Floats:
-    """The expectation of `predict` when `eta` has independent noise of these `variances`."""
+    """The expectation of `predict` when `eta` has independent noise of these `variances`.
+
+    `steepness` says, for each draw, how many times faster than a link's the prediction can rise.
+    """
     eta, sds, every = eta.copy(), np.sqrt(variances), np.arange(eta.shape[1])
+    widest = _WIDEST_STEP / (np.ones(len(every)) if steepness is None else steepness.clip(1))
     second = [] if family.categories else family.predictors
     noisy = []
     for k in np.flatnonzero(variances.any(axis=(1, 2))).tolist():
@@ -36,7 +47,7 @@ def over_new_groups(
         form = family.mean_form if name == kind == "mean" and not family.categories else None
         if name == ZERO:  # every prediction is linear in the chance of a zero
             chance = _integral(
-                lambda x, _: LOGIT.inverse(x[0]), eta[[k]], sds[[k]], every, [0], False
+                lambda x, _: LOGIT.inverse(x[0]), eta[[k]], sds[[k]], every, [0], False, widest
             )
             eta[k] = np.log(chance) - np.log1p(-chance)
         elif form == "exponential" or name == kind == DISPERSION:
@@ -47,7 +58,7 @@ def over_new_groups(
     if len(noisy) > _MOST_NESTED:
         return _by_sobol_points(predict, eta, sds, noisy)
     grows = kind == "mean" and (family.link.name == "log" or family.base.mean_form == "exponential")
-    return _integral(predict, eta, sds, every, noisy, grows)
+    return _integral(predict, eta, sds, every, noisy, grows, widest)
 
 
 def _depends(predict: Prediction, eta: Floats, k: int) -> bool:
@@ -58,7 +69,8 @@ def _depends(predict: Prediction, eta: Floats, k: int) -> bool:
 
 def _require_finite(family: ResponseFamily, kind: str, name: str) -> None:
     """A mean that grows like exp(exp(z)), or that has a pole, has no average over a normal z."""
-    explodes = name == DISPERSION and family.has_survival and "ub" not in family.options.additions
+    explodes = name == DISPERSION and family.name in ("lognormal", "weibull")
+    explodes &= "ub" not in family.options.additions
     if kind == "mean" and (explodes or (name == "mean" and family.link.name == "inverse")):
         cause = "random effects on its dispersion" if explodes else "the inverse link"
         raise NotApplicableError(
@@ -68,7 +80,13 @@ def _require_finite(family: ResponseFamily, kind: str, name: str) -> None:
 
 
 def _integral(
-    predict: Prediction, eta: Floats, sds: Floats, draws: Ints, noisy: list[int], grows: bool
+    predict: Prediction,
+    eta: Floats,
+    sds: Floats,
+    draws: Ints,
+    noisy: list[int],
+    grows: bool,
+    widest: Floats,
 ) -> Floats:
     """By the trapezoidal rule, whose step is halved for each draw until the result settles.
 
@@ -85,7 +103,7 @@ def _integral(
         for node, weight in zip(nodes, weights, strict=True):
             np.multiply(node, own[k], out=moved[k])
             moved[k] += centre
-            part = weight * _integral(predict, moved, own, draws[which], rest, grows)
+            part = weight * _integral(predict, moved, own, draws[which], rest, grows, widest)
             total = part if total is None else np.add(total, part, out=total)
         assert total is not None
         return total, weights.sum()
@@ -100,6 +118,7 @@ def _integral(
         change = np.abs(total / mass - result[which]).reshape(len(which), -1).max(axis=1)
         result[which] = total / mass
         unsettled = change > _TOLERANCE * np.abs(result[which]).reshape(len(which), -1).max(axis=1)
+        unsettled |= step * sds[k, which].max(axis=1) > widest[draws[which]]
         if not unsettled.any():
             break
         which, total = which[unsettled], total[unsettled]

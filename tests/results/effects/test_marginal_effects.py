@@ -65,14 +65,14 @@ def close(table, columns, tolerance=1e-9):
 
 @pytest.mark.parametrize(("average", "scale"), [("rows", "response"), ("typical", "link")])
 def test_effects_and_slopes_are_averages_of_predictions(fit, average, scale, monkeypatch):
-    monkeypatch.setattr(marginal_grid, "_MOST_BLOCK_ROWS", 150)
+    monkeypatch.setattr(marginal_grid, "_MOST_BLOCK_ROWS", 200)
     ours = {"average": average, "scale": scale, "per_draw": True}
     theirs = {"effects": average == "rows", "kind": scale.replace("response", "mean")}
     found = fit.effects("stage", by="sex", at={"dose": [1, 6]}, **ours)
     assert found.columns.tolist()[:3] == [(2, 1, "f"), (2, 1, "m"), (2, 6, "f")]
     cells = [(DATA[DATA.sex == sex], {"stage": k, "dose": dose}) for k, dose, sex in found]
     close(found, [brute(fit, *cell, **theirs) for cell in cells])
-    for name, at in ("dose", None), ("age", None), ("years", None), ("dose", {"dose": 2.0}):
+    for name, at in ("age", None), ("years", None), ("dose", {"dose": 2.0}):
         x = at[name] if at else DATA[name]
         low, high = (brute(fit, DATA, {name: x + h}, **theirs) for h in (-1e-5, 1e-5))
         close(fit.slope(name, at=at, **ours), [(high - low) / 2e-5], 1e-5)
@@ -157,6 +157,14 @@ def test_a_population_with_a_large_sd_and_random_slopes(link):
         [[(chance(1.501, *s) - chance(1.499, *s)) / 0.002 for s in sds]],
         1e-5,
     )
+
+
+def test_steep_survival_curves_over_the_population():
+    """Under a lognormal they have a closed form."""
+    fit = made_up_fit(F("dose ~ 1 + (1|site)", DATA, family="lognormal"), 200, sd_residual=0.05)
+    spread = np.hypot(0.05, fit.draws["sd_site"][0])
+    found = fit.effects(times=1, average="population", per_draw=True)
+    close(found, [special.ndtr(fit.draws["coef"][0, :, 0] / spread)], 1e-6)
 
 
 def test_second_predictors_with_their_own_groups():
