@@ -47,3 +47,6 @@ from psomh.sampling.compare_samplers import compare_samplers as compare_samplers
 from psomh.sampling.live_chains import estimate_memory as estimate_memory
 from psomh.sampling.sample import sample as sample
 from psomh.sampling.sample import samplers as samplers
+from psomh.shrinkage_priors import Horseshoe as Horseshoe
+from psomh.shrinkage_priors import Laplace as Laplace
+from psomh.shrinkage_priors import StudentT as StudentT

@@ -64,6 +64,16 @@ class Posterior:
     """The coordinates that hold whole numbers, with the values that each may take."""
     orderings: Mapping[str, Ordering] = {}
     """For exchangeable labels, the rules by which they can be fixed, by name."""
+    needs_sweeps = ""
+    """If only the method "collapsed" can handle it, the reason."""
+
+    def check_any_method(self, method: str) -> None:
+        """Refuse every other method, if it `needs_sweeps`."""
+        if self.needs_sweeps and method not in ("auto", "collapsed"):
+            raise NotApplicableError(
+                f"{method!r} does not apply, because {self.needs_sweeps}. Use psomh.sample with "
+                "its default method."
+            )
 
     @property
     def names(self) -> list[str]:

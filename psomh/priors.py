@@ -3,28 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import UnionType
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Saved
+from psomh._typing import Saved
+from psomh.distribution import Distribution
 from psomh.log_form import FixedForm, LogForm
 from psomh.runtime import validate
+from psomh.shrinkage_priors import Horseshoe, Laplace, Shrinking, StudentT
 
 _WIDEST_FIXED = 1e100
 """Beyond this value or its reciprocal, a sum of squares over a fixed variance may overflow."""
-
-
-class Distribution:
-    """A prior, as a frozen dataclass whose fields are its arguments."""
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(_brief, vars(self).values()))})"
-
-
-def _brief(value: float | Floats) -> str:
-    return f"{value:.4g}" if np.ndim(value) == 0 else f"<array {np.shape(value)}>"
 
 
 @dataclass(frozen=True, repr=False)
@@ -279,6 +271,10 @@ class InverseWishart(Distribution):
         object.__setattr__(self, "scale", scale)
 
 
+SinglePrior = Normal | StudentT | Laplace
+"""For any one coefficient."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Priors:
     """A mixed model's priors. Whatever is left out gets a default scaled to the data.
@@ -289,7 +285,8 @@ class Priors:
     term with correlated effects goes by its column, as in `sd={"g[x]": ...}`.
 
     Args:
-        slopes: For every coefficient but the intercept, like brms's class b.
+        slopes: For every coefficient but the intercept, like brms's class b. `Normal`,
+            `StudentT`, `Laplace` or `Horseshoe`; the next two arguments take all but the last.
         intercept: For the linear predictor at the means of the predictors, like brms's Intercept.
         coef: For any coefficient as it is reported. One prior for all covers the intercept too.
         sd: For the standard deviations of random terms and of the residual.
@@ -308,23 +305,24 @@ class Priors:
         >>> model = psomh.GLMM.from_formula("y ~ x + (1|g)", data, priors=priors)
     """
 
-    coef: Normal | Mapping[str, Normal] | None = None
+    coef: SinglePrior | Mapping[str, SinglePrior] | None = None
     sd: PositivePrior | Mapping[str, PositivePrior] | None = None
     variance: PositivePrior | Mapping[str, PositivePrior] | None = None
     correlation: LKJ | PC | Fixed | Mapping[str, LKJ | PC | Fixed] | None = None
     covariance: InverseWishart | Mapping[str, InverseWishart] | None = None
     shape: PositivePrior | None = None
-    slopes: Normal | Mapping[str, Normal] | None = None
-    intercept: Normal | None = None
+    slopes: Normal | Shrinking | Mapping[str, Normal | Shrinking] | None = None
+    intercept: SinglePrior | None = None
     lengthscale: PositivePrior | Mapping[str, PositivePrior] | None = None
     mixing: PC | Fixed | Mapping[str, PC | Fixed] | None = None
 
     def __post_init__(self) -> None:
         positive = PositivePrior, "HalfNormal, HalfT, Exponential, Gamma, InverseGamma, PC or Fixed"
-        kinds: dict[str, tuple[type | tuple[type, ...], str]] = {
-            "coef": (Normal, "Normal"),
-            "slopes": (Normal, "Normal"),
-            "intercept": (Normal, "Normal"),
+        single = SinglePrior, "Normal, StudentT or Laplace"
+        kinds: dict[str, tuple[type | UnionType | tuple[type, ...], str]] = {
+            "coef": single,
+            "slopes": (Normal | Shrinking, "Normal, StudentT, Laplace or Horseshoe"),
+            "intercept": single,
             "sd": positive,
             "variance": positive,
             "correlation": ((LKJ, PC, Fixed), "LKJ, or for a series PC or Fixed"),
@@ -356,6 +354,7 @@ DISTRIBUTIONS = {
     kind.__name__: kind
     for kind in (
         Normal, HalfNormal, HalfT, Exponential, Gamma, InverseGamma, Fixed, PC, LKJ, InverseWishart,
+        StudentT, Laplace, Horseshoe,
     )
 }  # fmt: skip
 """All that a command line may name. A file may also name `BetaPrime`."""

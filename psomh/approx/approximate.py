@@ -19,7 +19,7 @@ _BY_MODULE = {
         "pmc population-monte-carlo": "PopulationMonteCarlo",
         "rejection": "Rejection",
     },
-    "laplace": {"laplace": "Laplace"},
+    "laplace": {"laplace": "LaplaceApproximator"},
     "likelihood_free": {"abc": "Abc"},
     "quadrature": {
         "quadrature agh": "Quadrature",
@@ -64,6 +64,7 @@ def approximate(
     seeds, threads = Seeds.from_user(seed), thread_count(threads)
     task = ApproximationTask(model=model, draws=draws, seeds=seeds, threads=threads)
     with serial_blas(), np.errstate(all="ignore"):
+        task.posterior.check_any_method(name)
         result = Approximation(name, task, approximator.run(task))
     warn_of_cautions(definition.cautions())
     if "warning" in result.stats:

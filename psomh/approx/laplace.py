@@ -14,7 +14,7 @@ _PROBES, _REPEATS = 20, 1000  # a few draws show if anything is random; many mea
 
 
 @dataclass(frozen=True)
-class Laplace(Approximator):
+class LaplaceApproximator(Approximator):
     def run(self, task: ApproximationTask) -> Estimate:
         estimate, _ = normal_estimate(task, task.mode.point, task.mode.root)
         estimate.moments, estimate.log_evidence = _delta_method(task), task.mode.log_evidence

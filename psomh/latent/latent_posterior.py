@@ -37,7 +37,7 @@ def _check_dense(dim: int) -> None:
         )
 
 
-def _named(names: list[str], variable: str) -> Ints:
+def named_coordinates(names: list[str], variable: str) -> Ints:
     return np.flatnonzero([name == variable or name.startswith(f"{variable}[") for name in names])
 
 
@@ -46,26 +46,29 @@ def _hessian_rows(target: Target, point: Floats, which: slice, step: float) -> F
     return changes(lambda x: target.gradient(x)[1], point, steps).reshape(steps.shape) / step
 
 
-class _AnchoredTarget(ProductTarget):
+class AnchoredTarget(ProductTarget):
     """Likelihood times prior, where the likelihood can be anchored again at any point."""
 
-    def __init__(self, data: RowSums, likelihood: Target) -> None:
-        super().__init__(likelihood, data.layout.prior)
-        self.data, self.likelihood = data, likelihood
+    def __init__(self, data: RowSums, likelihood: Target, prior: Target) -> None:
+        super().__init__(likelihood, prior)
+        self.data, self.likelihood, self.prior = data, likelihood, prior
 
-    def __reduce__(self) -> tuple[type, tuple[RowSums, Target]]:
-        return _AnchoredTarget, (self.data, self.likelihood)
+    def __reduce__(self) -> tuple[type, tuple[RowSums, Target, Target]]:
+        return AnchoredTarget, (self.data, self.likelihood, self.prior)
 
     def recentred(self, point: Floats) -> Target:
-        return _AnchoredTarget(self.data, self.data.likelihood(np.asarray(point)))
+        return AnchoredTarget(self.data, self.data.likelihood(np.asarray(point)), self.prior)
 
 
 class LatentPosterior(Posterior):
     """In the coordinates of `Layout`. Samplers that use the model's structure start from this."""
 
+    correction: Target | None = None
+    """The `prior` over that of the layout, if they differ."""
+
     def __init__(self, data: RowSums, quadratic: Quadratic) -> None:
         self.data, self.layout, self.quadratic = data, data.layout, quadratic
-        self.target = _AnchoredTarget(data, quadratic.likelihood)
+        self.target = AnchoredTarget(data, quadratic.likelihood, self.prior())
         self.start = quadratic.point.copy()
         self.cost = data.likelihood_cost + _COORDINATE_COST * self.layout.dim
         self.remote = data.remote
@@ -75,7 +78,7 @@ class LatentPosterior(Posterior):
         return self.layout.names
 
     def coordinates(self, name: str) -> Ints:
-        return _named(self.names, name)
+        return named_coordinates(self.names, name)
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         return self.layout.record(points, rng)
@@ -115,6 +118,9 @@ class LatentPosterior(Posterior):
             f"{mode.share:.0%} of the mass, which {unseen}."
             for mode in list({mode.subject: mode for mode in modes}.values())[:_MOST_MESSAGES]
         ]
+
+    def check_method(self, method: str) -> None:
+        """Refuse a method that would take the layout's prior for the `prior`, if they differ."""
 
     def without_funnels(self) -> "WhitenedPosterior":
         return WhitenedPosterior(self)
@@ -171,7 +177,7 @@ class WhitenedPosterior(Posterior):
         )
         self.start = np.zeros(self.target.dim)
         self.cost = natural.cost + natural.data.pattern.cost
-        self.remote, self.kinked = natural.remote, natural.layout.family.kinked
+        self.remote, self.kinked = natural.remote, natural.kinked or natural.layout.family.kinked
 
     @property
     def names(self) -> list[str]:
@@ -179,7 +185,7 @@ class WhitenedPosterior(Posterior):
         return [names[i] for i in order] + names[len(order) :]
 
     def coordinates(self, name: str) -> Ints:
-        return _named(self.names, name)
+        return named_coordinates(self.names, name)
 
     def distant_modes(self) -> list[str]:
         return self._natural.distant_modes()

@@ -123,6 +123,7 @@ def sample(
             file.begin(_checkpoint_identity(job, settings))
             resources = replace(resources, checkpoint=file)
         settings["seed"] = job.seeds.entropy
+        job.posterior.check_any_method(name)
         warn_of_cautions(definition.cautions())
         record = _first_sound_fit(name, sampler, job, settings, resources)
     record.report.stats["seconds"] = time.perf_counter() - begun

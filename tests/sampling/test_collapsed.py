@@ -113,7 +113,8 @@ def test_factors_whose_rows_repeat_are_tabulated_and_agree(family, reference, mo
     data["y"] = response(family, rng.normal(size=24)[g] + 0.3 * data["time"], rng)
     formula = "y ~ C(arm) + C(time) + (1|g) + (1|h)"
     model = GLMM.from_formula(formula, data, family=family, priors=PRIORS)
-    assert WorkingModel(natural(model).data).table.size
+    data = natural(model).data
+    assert WorkingModel(data, data.layout).table.size
     fit = psomh.sample(model, method="collapsed", seed=1)
     assert fit.ok
     assert_same_posterior(fit, psomh.sample(model, method=reference, seed=2))

@@ -39,6 +39,7 @@ cdef class Update(PickledByArguments):
     cdef readonly Py_ssize_t work_size, statistics
     cdef const double[:, ::1] axes
 
+    cdef void begin(self, SweepState state) noexcept nogil
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil
     cdef double theta_density(self, SweepState state) noexcept nogil
     cdef void slice_theta(self, SweepState state, double density, bitgen_t* bits) noexcept nogil

@@ -17,7 +17,7 @@ class Update:
 class Sweep:
     def __init__(
         self, prior: LatentPrior, likelihood: RowLikelihood, quadratic: bool,
-        updates: Sequence[Update], periods: Ints, /,
+        updates: Sequence[Update], periods: Ints, width: int, /,
     ) -> None: ...  # fmt: skip
     def run(self, point: Floats, count: int, sweeps: float, stream: Stream) -> SweepRun: ...
 

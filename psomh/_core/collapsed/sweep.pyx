@@ -101,6 +101,9 @@ cdef class Update(PickledByArguments):
         """Whether it moves a coordinate of theta."""
         return any([axis[coordinate] for axis in np.asarray(self.axes)])
 
+    cdef void begin(self, SweepState state) noexcept nogil:
+        """Before a run, add to the shifts what it keeps in the point after theta."""
+
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
         return 0
 
@@ -135,24 +138,28 @@ cdef class Update(PickledByArguments):
 cdef class Sweep(PickledByArguments):
     """Some `updates` in turn, for the posterior `prior` times `likelihood`.
 
-    Update j is made once in `periods[j]` sweeps.
+    Update j is made once in `periods[j]` sweeps. A point has `width` coordinates. Any that follow
+    those of `prior` belong to updates that know their prior and their design.
     """
 
     cdef LatentPrior prior
     cdef RowLikelihood likelihood
     cdef bint quadratic
     cdef tuple updates
+    cdef Py_ssize_t width
     cdef const Py_ssize_t[::1] periods
 
     def __init__(
         self, LatentPrior prior not None, RowLikelihood likelihood not None, quadratic, updates,
-        periods,
+        periods, width,
     ):
         if len(periods) != len(updates) or min(periods) < 1:
             raise ValueError("every update needs a period of one or more")
-        self.periods = periods
+        self.periods, self.width = periods, width
         if (prior.dim, prior.latent) != (likelihood.dim, likelihood.design.dim):
             raise ValueError("the prior does not match the likelihood")
+        if width < prior.dim:
+            raise ValueError("a point must have all of the prior's coordinates")
         self.prior, self.likelihood, self.quadratic = prior, likelihood, quadratic
         self.updates = tuple([<Update?> update for update in updates])
 
@@ -162,12 +169,12 @@ cdef class Sweep(PickledByArguments):
         Returns the point after every `sweeps` of them, and each update's latest statistics. A
         fraction is rounded at random each time.
         """
-        if point.shape[0] != self.prior.dim or not sweeps >= 1:
+        if point.shape[0] != self.width or not sweeps >= 1:
             raise ValueError("the point does not match the prior, or there are no sweeps")
         cdef SweepState state = SweepState(
             self.prior, self.likelihood, self.quadratic, max([u.work_size for u in self.updates])
         )
-        cdef double[:, ::1] points = np.empty((count, state.dim))
+        cdef double[:, ::1] points = np.empty((count, self.width))
         cdef double[:, ::1] statistics = np.ones((count, sum([u.statistics for u in self.updates])))
         cdef Py_ssize_t draw, j, start, done = 0, latent = state.latent, updates = len(self.updates)
         cdef PyObject* update
@@ -180,6 +187,8 @@ cdef class Sweep(PickledByArguments):
                     state.shift + start * state.predictors,
                 )
             self.prior.weights(state.point + latent, state.weights, state.prior_work)
+            for j in range(updates):
+                (<Update> PyTuple_GET_ITEM(<PyObject*> self.updates, j)).begin(state)
             for draw in range(count):
                 for j in range(statistics.shape[1] if draw else 0):
                     statistics[draw, j] = statistics[draw - 1, j]
@@ -196,14 +205,14 @@ cdef class Sweep(PickledByArguments):
                         state.statistics += (<Update> update).statistics
                         stream.poll()
                     done += 1
-                memcpy(&points[draw, 0], state.point, state.dim * sizeof(double))
+                memcpy(&points[draw, 0], state.point, self.width * sizeof(double))
         return SweepRun(np.asarray(points), np.asarray(statistics))
 
 
 def matrix_weights(LatentPrior prior not None, const double[::1] point):
     """The weight of each of the prior's matrices, at a point."""
-    if point.shape[0] != prior.dim:
-        raise ValueError(f"point must have {prior.dim} coordinates")
+    if point.shape[0] < prior.dim:
+        raise ValueError(f"point must have at least {prior.dim} coordinates")
     cdef double[::1] work = prior.workspace()
     prior.weights(&point[0] + prior.latent, &work[0], &work[0] + prior.matrices)
     return np.array(work[:prior.matrices])

@@ -4,6 +4,7 @@ from psomh._core.latent.conditional_normal import ConditionalNormal
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.latent.theta_draws import ThetaProposal
 from psomh._core.stream import Stream
+from psomh._core.target import Target
 from psomh._typing import Floats
 
 class GroupwiseRun(NamedTuple):
@@ -20,6 +21,7 @@ class Groupwise:
         conditional: ConditionalNormal,
         thetas: ThetaProposal,
         centre: Floats,
+        correction: Target | None = None,
     ) -> None: ...
     def start(self, stream: Stream) -> Floats: ...
     def run(self, state: Floats, count: int, stream: Stream) -> GroupwiseRun: ...

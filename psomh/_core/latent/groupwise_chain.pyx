@@ -17,6 +17,7 @@ from psomh._core.latent.theta_draws cimport ThetaProposal
 from psomh._core.linalg cimport add_scaled
 from psomh._core.normals cimport bulk_normal
 from psomh._core.stream cimport Stream, log_uniform, uniform
+from psomh._core.target cimport Target
 
 # A few proposals are widened, so that the tails are reached. In k dimensions their sd is
 # 1 + WIDENING / sqrt(k), which moves the typical radius by the same amount whatever k.
@@ -42,7 +43,8 @@ cdef class Groupwise:
     effects follow along, so their approximation errors nearly cancel in the ratio however many
     they are. Given those, groups are independent: the second step proposes a z for each, and
     accepts each alone. Every z is proposed from a normal that is sometimes widened, for the
-    tails. The border's is centred on `centre`.
+    tails. The border's is centred on `centre`. Any `correction` multiplies the prior, and must
+    involve no group.
     """
 
     cdef object arguments
@@ -50,15 +52,17 @@ cdef class Groupwise:
     cdef ConditionalNormal conditional
     cdef LatentPrior prior
     cdef ThetaProposal thetas
+    cdef Target correction
     cdef Py_ssize_t groups, latent, sparse, dim
     cdef const int[::1] group_at, row_group, entry_group
     cdef const double[::1] centre, widths, log_odds, narrowing
 
     def __init__(
         self, RowLikelihood likelihood not None, ConditionalNormal conditional not None,
-        ThetaProposal thetas not None, centre,
+        ThetaProposal thetas not None, centre, Target correction=None,
     ):
-        self.arguments = likelihood, conditional, thetas, centre
+        self.arguments = likelihood, conditional, thetas, centre, correction
+        self.correction = correction
         self.likelihood, self.conditional, self.thetas = likelihood, conditional, thetas
         self.prior, self.dim, self.latent = conditional.prior, conditional.dim, conditional.latent
         self.sparse, self.centre = conditional.pattern.sparse, centre
@@ -131,6 +135,9 @@ cdef class Groupwise:
             self.prior.given_squares(theta, work, NULL, work + self.prior.matrices)
             + self.likelihood.parameter_terms(side.point, NULL) - log_det - log_proposal
         )
+        if self.correction is not None:
+            self.correction.evaluate(side.point, 1, work, work + 1)
+            side.rest += work[0]
 
     cdef double propose_shared(self, Side* side, bitgen_t* bits, double* work) noexcept nogil:
         """Draw theta and the border's z, and return their log density."""
@@ -205,7 +212,8 @@ cdef class Groupwise:
         cdef double[::1] accepted, group_shares, log_ratios
         accepted, group_shares, log_ratios = np.empty((3, count))
         cdef double[:, ::1] sides = np.zeros((2, 2 * self.dim + self.groups + size))
-        cdef double[::1] work = np.empty(2 * (self.prior.work_size + self.dim))
+        cdef Py_ssize_t more = 0 if self.correction is None else self.correction.work_size
+        cdef double[::1] work = np.empty(2 * (self.prior.work_size + self.dim) + more)
         cdef double[::1] densities = np.zeros(4 * self.groups)
         cdef Side now = self.side(&sides[0, 0]), new = self.side(&sides[1, 0])
         cdef double density, log_ratio

@@ -35,6 +35,8 @@ def cautions(
 ) -> Iterator[str]:  # fmt: skip
     """`by_default` approximates the model under default priors. It is None if `own` has those."""
     coefficients, of_mean = list(_measured_on_all_rows(parts)), len(parts.family.mean_suffixes)
+    if any(each.names != coefficients[0].names for each in coefficients[:of_mean]):
+        of_mean = 1  # the categories differ in which coefficients are shrunk
     for together in (coefficients[:of_mean], *([each] for each in coefficients[of_mean:])):
         yield from _of_coefficients(parts, together)
     yield from parts.family.cautions()
@@ -51,7 +53,7 @@ def cautions(
         if found := list(_conflicts(parts, parameter_priors, own, by_default)):
             yield (
                 f"The prior conflicts with the data: {listing([str(each) for each in found])}. "
-                f"Check the units, or widen the prior.{_intercept_hint(parts.fixed, found)}"
+                f"Check the units, or widen the prior.{_intercept_hint(own.fixed, found)}"
             )
 
 
@@ -77,7 +79,7 @@ def _rows_at_mode(parts: Specification, own: Estimates) -> RowsAtMode:
         parts.family.locate(values).coordinates[0],
         bool(parts.others),
         fixed.moments.centred(rows.terms[fixed.variable].matrix),
-        own.covariance(True, np.eye(fixed.size)),
+        own.whole_covariance(),
         {j: name for j, name in enumerate(fixed.x_names()) if j != fixed.moments.intercept},
     )
 
@@ -112,8 +114,10 @@ def _conflicts(
     parts: Specification, parameter_priors: Sequence[ScalePrior], own: Estimates,
     by_default: Callable[[], Estimates] | None,
 ) -> Iterator[Conflict]:  # fmt: skip
-    for k in range(len(parts.coefficients)):
-        reference = by_default and partial(_of_predictor, by_default, k)
+    for k, fixed in enumerate(parts.coefficients):
+        reference = (
+            None if fixed.shrinkage else by_default and partial(_of_predictor, by_default, k)
+        )
         yield from coefficient_conflicts(own.of_predictor(k), reference)
     if by_default is None:
         return
@@ -131,13 +135,17 @@ def _of_predictor(estimates: Callable[[], Estimates], predictor: int) -> Estimat
 
 
 def _measured_on_all_rows(parts: Specification) -> Iterator[FixedTerm]:
-    """An updated model's coefficients keep the moments of the rows that it began with."""
+    """Those with normal priors. An updated model's keep the moments of its first rows."""
     if not (store := parts.store).surveys:
         store = RowStore(store.rows(), [survey(parts.family, parts.terms, store.rows(), "y")])
     for fixed in parts.coefficients:
         moments = store.moments(fixed)
         same = np.array_equal(moments.sds, fixed.moments.sds)
-        yield fixed if same else fixed.with_prior(fixed.response, moments, Priors())
+        if fixed.shrinkage and not same:
+            fixed = fixed.with_saved_prior(fixed.response, moments, fixed.saved_prior())
+        elif not same:
+            fixed = fixed.with_prior(fixed.response, moments, Priors())
+        yield fixed.normal_part
 
 
 def _entangled_column(term: CorrelatedTerm) -> str | None:

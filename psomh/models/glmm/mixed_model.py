@@ -18,6 +18,9 @@ from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.quadratic_search import fit_quadratic
+from psomh.latent.scale_mixtures import correction, placed_mixtures
+from psomh.latent.shrunk_posterior import shrunk_posterior
+from psomh.latent.stand_in import StandIn
 from psomh.latent.term import Term
 from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions
@@ -29,6 +32,7 @@ from psomh.models.glmm.saved_source import SavedPriors, same_scales, saved_entri
 from psomh.models.glmm.specification import RowStore, Specification
 from psomh.models.glmm.stated_arguments import saved_arguments
 from psomh.models.glmm.terms.fixed_term import FixedTerm
+from psomh.models.glmm.terms.shrunk_term import for_engine
 from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior, every_prior, for_predictor, is_named
 from psomh.runtime import validate
@@ -217,7 +221,7 @@ class MixedModel(ModelDefinition):
         response, rows = self.parts.fixed.response, self.parts.fixed.moments.count
         family = self.family.under(self.parameter_priors)
         family = family.scaled_to(response, rows / sum(term.size for term in terms))
-        return Layout(family, terms, self.parameter_priors, response)
+        return Layout(family, [for_engine(term) for term in terms], self.parameter_priors, response)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -226,12 +230,24 @@ class MixedModel(ModelDefinition):
     @cached_property
     @with_serial_blas
     def _fitted(self) -> tuple[RowSums, Quadratic]:
+        if self._stand_in is not None:
+            return self._stand_in.data, self._stand_in.quadratic
         sums = self.parts.store.sums(self._layout)
         return sums, fit_quadratic(sums)
 
+    def _sums_of(self, terms: Sequence[Term]) -> RowSums:
+        return self.parts.store.sums(self._layout_of(terms))
+
+    @cached_property
+    @with_serial_blas
+    def _stand_in(self) -> StandIn | None:
+        return StandIn(self._layout, self._sums_of) if placed_mixtures(self._layout) else None
+
     def posterior(self) -> Posterior:
-        natural = LatentPosterior(*self._fitted)
-        smooth = self._layout.has_joint_mode and not self.family.kinked
+        natural = (
+            shrunk_posterior(self._stand_in) if self._stand_in else LatentPosterior(*self._fitted)
+        )
+        smooth = self._layout.has_joint_mode and not (self.family.kinked or natural.kinked)
         return natural if smooth else natural.without_funnels()
 
     def data_warnings(self) -> list[str]:
@@ -245,11 +261,14 @@ class MixedModel(ModelDefinition):
         by_default = (
             None if self.given == Priors() else cache(lambda: self.with_priors(None).estimates())
         )
+        if self._stand_in and not self._stand_in.same_coordinates:
+            by_default = None  # its stand-in is too unlike the model to judge the scales by
         with serial_blas():
             return list(cautions(self.parts, self.parameter_priors, self.estimates(), by_default))
 
     def estimates(self) -> Estimates:
-        return Estimates(self._layout, self._fitted[1], self.parts.fixed)
+        data, quadratic = self._fitted
+        return Estimates(data.layout, quadratic, self.parts.fixed.normal_part)
 
     def observed(self) -> Floats:
         return self.parts.store.rows().y
@@ -295,7 +314,11 @@ class MixedModel(ModelDefinition):
         return drawn
 
     def log_prior(self, values: Values) -> Floats:
-        return self._layout_of([term.uncollapsed() for term in self.terms]).log_prior(values)
+        layout = self._layout_of([term.uncollapsed() for term in self.terms])
+        if not placed_mixtures(layout):
+            return layout.log_prior(values)
+        factor, points = correction(layout), layout.locate(values, None)
+        return layout.log_prior(values) + factor.log_density(points) + factor.offset
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Values:
         return self._layout.record(self._layout.sample_prior(count, rng), rng)

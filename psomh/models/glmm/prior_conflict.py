@@ -15,6 +15,7 @@ from psomh.latent.layout import Layout
 from psomh.latent.quadratic import Quadratic
 from psomh.log_form import LogForm
 from psomh.models.glmm.terms.fixed_term import FixedTerm
+from psomh.models.glmm.terms.shrunk_term import ShrunkTerm
 from psomh.priors import ScalePrior
 from psomh.runtime.forks import cached_property
 
@@ -49,9 +50,15 @@ class Estimates:
     fixed: FixedTerm
 
     def of_predictor(self, predictor: int) -> "Estimates":
-        """With that predictor's coefficients."""
-        terms = (each.term for each in self.layout.dense if each.term.predictor == predictor)
-        return replace(self, fixed=next(term for term in terms if isinstance(term, FixedTerm)))
+        """With those of that predictor's coefficients that have normal priors."""
+        return replace(self, fixed=self._placed(predictor)[0].normal_part)
+
+    def _placed(self, predictor: int) -> tuple[FixedTerm | ShrunkTerm, slice]:
+        return next(
+            (each.term, each.x)
+            for each in self.layout.dense
+            if isinstance(each.term, FixedTerm | ShrunkTerm) and each.term.predictor == predictor
+        )
 
     def coefficients(self, centred: bool) -> Floats:
         """Perhaps with the intercept at the means of the predictors."""
@@ -60,13 +67,23 @@ class Estimates:
     def covariance(self, centred: bool, whitener: Floats) -> Floats:
         """Of `whitener` times the `coefficients`."""
         origin, *ends = self._values(np.eye(self.fixed.size + 1, self.fixed.size, k=-1), centred)
-        slopes = (ends - origin) @ whitener.T
-        drifts = self.quadratic.drifts(self._own)
-        return slopes.T @ (self.quadratic.covariance(self._own) + drifts @ drifts.T) @ slopes
+        return self._spread(self._own, (ends - origin) @ whitener.T)
+
+    def whole_covariance(self) -> Floats:
+        """Of all the predictor's coefficients, shrunk ones included, with the intercept centred."""
+        term, own = self._placed(self.fixed.predictor)
+        values = term.coefficients(np.eye(term.size + 1, term.size, k=-1))
+        moments = (term.fixed if isinstance(term, ShrunkTerm) else term).moments
+        return self._spread(own, (values[1:] - values[0]) @ moments.centring.T)
+
+    def _spread(self, own: slice, slopes: Floats) -> Floats:
+        drifts = self.quadratic.drifts(own)
+        return slopes.T @ (self.quadratic.covariance(own) + drifts @ drifts.T) @ slopes
 
     @property
     def _own(self) -> slice:
-        return next(each.x for each in self.layout.placed if each.term is self.fixed)
+        first = self._placed(self.fixed.predictor)[1].start
+        return slice(first, first + self.fixed.size)
 
     def _values(self, x: Floats, centred: bool) -> Floats:
         values = self.fixed.coefficients(x)

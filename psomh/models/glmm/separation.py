@@ -34,13 +34,13 @@ def unbounded_coefficients(family: ResponseFamily, rows: Rows, terms: list[Fixed
     if not (counted := rows.weights * rows.trials > 0).all():
         rows = rows.take(np.flatnonzero(counted))
     margins = family.margins(rows, [term.predictor for term in terms]) if len(rows) else None
-    if margins is None:
+    if margins is None or not fixed.size:
         return []
     telling = np.flatnonzero(~np.isnan(margins.sides))
     size, width = max(_FIRST_ROWS, 4 * fixed.size * len(terms)), basis.shape[1]
     while True:
         some = telling[:: max(len(telling) // size, 1)]
-        own = fixed.moments.centred(rows.terms[fixed.variable].matrix[margins.rows[some]]) @ basis
+        own = fixed.centred_columns(rows.terms[fixed.variable].matrix[margins.rows[some]]) @ basis
         columns = [weights[:, None] * own for weights in margins.weights[some].T]
         directions = separating_directions(
             np.hstack([*columns, margins.own[some]]), margins.sides[some]

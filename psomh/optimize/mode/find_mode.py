@@ -185,6 +185,7 @@ def find_mode(
     name, algorithm = MODE_SEARCHES.resolve(method)
     definition = definition_of(model)
     posterior, seeds = definition.posterior(), Seeds.from_user(seed).child("mode")
+    posterior.check_any_method("find_mode")
     point = posterior.start if start is None else locate_start(posterior, start, seeds)
     if init is not None and not isinstance(algorithm, SwarmVariant):
         raise ValueError(f"init is the starting box of a named swarm; {name!r} takes start")

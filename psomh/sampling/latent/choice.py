@@ -227,6 +227,7 @@ def latent_choices(posterior: LatentPosterior, job: Job) -> Iterator[Choice]:
         found, only_hope = None, row is TABLE[-1] and not tried
         if only_hope or (row.method not in tried and row.suits(structure)):
             try:
+                posterior.check_method(row.method)
                 found = row.candidate(pilots)
             except NotApplicableError:
                 if only_hope:

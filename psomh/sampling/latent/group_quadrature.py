@@ -128,11 +128,13 @@ class QuadratureProposal(Proposal):
 
     def __init__(self, grid: Grid, mixture: TMixture) -> None:
         self.target, self.integrals = grid.posterior.target, grid.integrals()
-        self.mixture, self.cost = mixture, grid.cost
+        self.mixture, self.cost, self.factor = mixture, grid.cost, grid.posterior.correction
 
     def weighed(self, count: int, stream: Stream) -> Proposed:
         shared, densities = self.mixture.sample(count, stream)
         points, estimates = self.integrals.draw(shared, stream)
+        if self.factor is not None:  # it involves only shared coordinates
+            estimates += self.factor.log_density(points)
         logs, thresholds = estimates - densities, -stream.generator.standard_exponential(count)
         return Proposed(points, logs, np.zeros(count), thresholds, {"log_weight": logs})
 

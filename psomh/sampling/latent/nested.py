@@ -48,6 +48,7 @@ def latent_posterior(job: Job, method: str, factorised: bool = False) -> LatentP
     """The posterior, for a method that needs a mixed model, and perhaps its exact factor."""
     if (posterior := latent_structure(job.posterior)) is None:
         raise NotApplicableError(f"{method!r} needs the structure of a mixed model, a psomh.GLMM")
+    posterior.check_method(method)
     if factorised and (posterior := posterior.factorised()) is None:
         raise NotApplicableError(
             f"{method!r} factorises the effects' precision for every draw, which this model's "
@@ -111,7 +112,9 @@ class GroupwiseKernel(Kernel[_State]):
         steps = _PILOT_STEPS + 2 * min(pattern.border + thetas.dim, _MOST_SLOPES)
         best = 0.0
         for _ in range(_CENTRING_ROUNDS):
-            core = Groupwise(likelihood, quadratic.conditional, thetas, centre)
+            core = Groupwise(
+                likelihood, quadratic.conditional, thetas, centre, posterior.correction
+            )
             run = self._pilot(core, steps, stream)
             rate = run.accepted.mean()
             if rate >= _NEARLY_BEST * (best := max(best, rate)):

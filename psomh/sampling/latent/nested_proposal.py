@@ -33,6 +33,7 @@ class NestedProposal(Proposal):
         data, fitted = posterior.data, posterior.quadratic
         self.target, self.thetas, self.conditional = posterior.target, thetas, fitted.conditional
         self.likelihood, self.batched = fitted.likelihood, fitted.marginal.batched
+        self.prior = posterior.prior()
         self.envelope = bound_likelihood(data, fitted.point, proposals)
         # Where a reading of the rows is shared among a block's proposals, the block must be long.
         shared = self.envelope is not None or data.in_memory() is None
@@ -55,7 +56,7 @@ class NestedProposal(Proposal):
             block = super()._weigh(points, densities, thresholds, stream)
         else:
             estimates, errors = self.envelope.bounds(points)
-            log_weights = estimates + self.conditional.prior.log_density(points) - densities
+            log_weights = estimates + self.prior.log_density(points) - densities
             block = Proposed(points, log_weights, errors, thresholds, {})
             self._resolve(block, estimates, stream)
         if self.move is not None:

@@ -58,7 +58,7 @@ def whitened_regression(posterior: LatentPosterior) -> Transported:
 def _wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
     """Sufficient statistics are kept, since compacting would replace them by the rows."""
     rows = rows.compacted() if type(rows) is RowLikelihood else rows
-    return WideJoint(posterior.target, rows, posterior.layout.prior)
+    return WideJoint(posterior.target, rows, posterior.prior())
 
 
 def _uncoupled(posterior: LatentPosterior, joint: WideTarget) -> tuple[Sheared, ConditionalNormal]:

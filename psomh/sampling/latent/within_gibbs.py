@@ -105,6 +105,8 @@ class IndependenceWithinGibbs(Sampler):
         if not latent_structure(job.posterior) and not local:
             df = degrees_of_freedom(self.proposal_df, len(job.posterior.start))
             return imhwg_kernel(job, self.conditionals, df)
+        if latent := latent_structure(job.posterior):
+            latent.check_method("imhwg")
         posterior = latent_posterior(job, "imhwg with laplace='local'", factorised=local)
         _refuse_conditionals(self.conditionals)
         df = degrees_of_freedom(self.proposal_df, posterior.layout.latent)

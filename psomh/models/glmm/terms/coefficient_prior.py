@@ -12,12 +12,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from psomh._typing import Floats, Saved
+from psomh.distribution import Distribution
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
 from psomh.models.glmm.terms.column_space import ColumnSpace
 from psomh.priors import Normal, Priors, is_named, prior_for, read_distribution, saved_distribution
 from psomh.runtime import validate
 
-_PRIOR_WIDTH = 2.5
+PRIOR_WIDTH = 2.5
 """The default sd of an orthonormal column's coefficient, in response scales, as in rstanarm."""
 _SPANS_CONSTANT = 1e-6
 """If the columns leave less than this share of a constant unexplained, they are cell means."""
@@ -68,33 +69,38 @@ class CoefficientPrior:
         return cls(marginals, saved["centred"], joint)
 
 
-def coefficient_prior(
-    priors: Priors, names: list[str], moments: ColumnMoments, space: ColumnSpace,
-    response: ResponseScale,
-) -> CoefficientPrior:  # fmt: skip
-    """The user's `priors`, with the default for the other coefficients given those."""
-    intercept = moments.intercept
+def given_priors(
+    priors: Priors, names: list[str], intercept: int | None
+) -> tuple[list[Distribution | None], bool]:
+    """The user's prior for each column, and whether the intercept's is at the others' means."""
     given = [_given_prior(priors, name, j == intercept) for j, name in enumerate(names)]
     if intercept is None and priors.intercept is not None:
         raise ValueError("Priors(intercept=) was given, but the model has no intercept")
-    is_raw = intercept is not None and given[intercept] is not None and priors.intercept is None
-    centred = None if is_raw else intercept
+    return given, intercept is not None and (not given[intercept] or priors.intercept is not None)
+
+
+def coefficient_prior(
+    given: Sequence[Normal | None], is_centred: bool, moments: ColumnMoments, space: ColumnSpace,
+    response: ResponseScale,
+) -> CoefficientPrior:  # fmt: skip
+    """The `given` priors, with the default for the other coefficients given those."""
+    centred = moments.intercept if is_centred else None
     if None not in given:
         return CoefficientPrior([prior for prior in given if prior], centred)
     constant = _constant(moments, space)
     if constant is None:  # the slopes must then carry the level too
-        centre, whitener = np.zeros(len(names)), space.root / (_PRIOR_WIDTH * response.size)
+        centre, whitener = np.zeros(len(given)), space.root / (PRIOR_WIDTH * response.size)
     else:
         centre, whitener = (
             constant * response.location,
-            space.root / (_PRIOR_WIDTH * response.scale),
+            space.root / (PRIOR_WIDTH * response.scale),
         )
     if response.weakly_identified:
         whitener = _sharing_variance(whitener, constant, space.orthonormal.shape[1])
     return CoefficientPrior(*_completed(given, centre, whitener, centred))
 
 
-def _given_prior(priors: Priors, name: str, is_intercept: bool) -> Normal | None:
+def _given_prior(priors: Priors, name: str, is_intercept: bool) -> Distribution | None:
     """A prior given by name comes first, then `slopes` or `intercept`, and then `coef`."""
     argument, own = ("intercept", priors.intercept) if is_intercept else ("slopes", priors.slopes)
     if not is_named(priors.coef, name):
@@ -117,7 +123,7 @@ def _sharing_variance(whitener: Floats, constant: Floats | None, rank: int) -> F
 
     Where a likelihood levels off, many wide slopes would put most of the posterior out there.
     """
-    narrowing = min(max(rank - (constant is not None), 1) ** 0.5, _PRIOR_WIDTH)
+    narrowing = min(max(rank - (constant is not None), 1) ** 0.5, PRIOR_WIDTH)
     if constant is None:
         return narrowing * whitener
     level = whitener @ constant / np.linalg.norm(whitener @ constant)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -14,10 +15,15 @@ from psomh.latent.data_scales import ColumnMoments, check_size
 from psomh.latent.family import LEVEL
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, NormalSlab, SparseMatrix, Term, TermPoints
-from psomh.models.glmm.terms.coefficient_prior import CoefficientPrior, coefficient_prior
+from psomh.models.glmm.terms.coefficient_prior import (
+    CoefficientPrior,
+    coefficient_prior,
+    given_priors,
+)
 from psomh.models.glmm.terms.column_space import ColumnSpace
+from psomh.models.glmm.terms.shrinkage import GLOBAL, SLAB, Shrinkage
 from psomh.posterior import Variable
-from psomh.priors import Priors
+from psomh.priors import Normal, Priors
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
@@ -66,10 +72,17 @@ class _Conditioning:
 
 
 class FixedTerm(Term):
-    """A coefficient for each of the columns `names`, with a normal prior."""
+    """A coefficient for each of the columns `names`, with a normal prior.
+
+    If it has `shrinkage`, then `prior` is that of its `normal_part`, and a `ShrunkTerm` takes its
+    place in a layout.
+    """
 
     dense = selectable = True
     prior: CoefficientPrior
+    shrinkage: Shrinkage | None = None
+    log_reported_scale = 0.0
+    """The log Jacobian of `reported`."""
 
     multiplies_values = True
 
@@ -81,7 +94,26 @@ class FixedTerm(Term):
         return self.name
 
     def variables(self) -> dict[str, Variable]:
-        return {self.name: Variable({f"coefficient{self.suffix}": self.names})}
+        own = Variable({f"coefficient{self.suffix}": self._reported_names})
+        scales = (GLOBAL, SLAB) if self.shrinkage and self.shrinkage.pooled else ()
+        return {self.name: own} | {name + self.suffix: Variable({}) for name in scales}
+
+    @property
+    def _reported_names(self) -> list[str]:
+        return self.names
+
+    @property
+    def normal_part(self) -> "FixedTerm":
+        """The coefficients that have normal priors, as a term."""
+        return self._normal_part if self.shrinkage else self
+
+    @cached_property
+    def _normal_part(self) -> "FixedTerm":
+        return _NormalPart(self)
+
+    def centred_columns(self, X: Floats) -> Floats:
+        """Of its rows' `matrix`."""
+        return self.moments.centred(X)
 
     @property
     def suffix(self) -> str:
@@ -105,7 +137,7 @@ class FixedTerm(Term):
         return list(compress(self.x_names(), shares * self.space.sizes > _INVOLVED))
 
     def dense_design(self, rows: TermRows) -> DenseDesign:
-        centred = self.moments.centred(rows.matrix)
+        centred = self.centred_columns(rows.matrix)
         return DenseDesign(self._map.root.T @ centred.T, centred @ self._map.mean)
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
@@ -129,18 +161,34 @@ class FixedTerm(Term):
         }
 
     def choose_prior(self, priors: Priors) -> None:
-        self.prior = coefficient_prior(priors, self.names, self.moments, self.space, self.response)
+        given, centred = given_priors(priors, self.names, self.moments.intercept)
+        self.shrinkage = Shrinkage.chosen(given, centred, self.moments.count)
+        part = self.normal_part
+        normal = [prior for prior in given if isinstance(prior, Normal | None)]
+        self.prior = part.prior = coefficient_prior(
+            normal, centred, part.moments, part.space, part.response
+        )
 
     def stated_prior(self, column: int) -> str:
         """One coefficient's marginal prior, in words."""
-        centred = column == self.prior.centred and self.size > 1
-        return f"{self.prior.marginals[column]}{' at the means of the predictors' * centred}"
+        if (shrinkage := self.shrinkage) is None:
+            prior, centred = str(self.prior.marginals[column]), self.prior.centred is not None
+        else:
+            normal = int(np.searchsorted(shrinkage.normal, column))
+            prior = str(shrinkage.priors[column] or self.prior.marginals[normal])
+            centred = shrinkage.centred
+        centred &= column == self.moments.intercept and self.size > 1
+        return prior + " at the means of the predictors" * centred
 
     def describe_prior(self) -> dict[str, str]:
         labels = self.x_names()[:_MOST_PRINTED]
         lines = {label: self.stated_prior(j) for j, label in enumerate(labels)}
         if self.size > _MOST_PRINTED:
-            lines[f"{self.size - _MOST_PRINTED} more coefficients"] = "Normal"
+            others = self.shrinkage.priors[_MOST_PRINTED:] if self.shrinkage else [None]
+            kinds = dict.fromkeys(type(prior or Normal()).__name__ for prior in others)
+            lines[f"{self.size - _MOST_PRINTED} more coefficients"] = " or ".join(kinds)
+        for name, prior in (self.shrinkage.scale_priors() if self.shrinkage else {}).items():
+            lines |= prior.described(name + self.suffix)
         if self.prior.joint is not None:
             lines[self.name] = "jointly normal, with these marginals: the defaults are Zellner's"
         return lines
@@ -177,7 +225,15 @@ class FixedTerm(Term):
         return _points(np.asarray(np.linalg.solve(self._map.prior_root, z).T, np.float64))
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
-        return {self.name: self.coefficients(points.x)}
+        return self.reported(self.coefficients(points.x))
+
+    def reported(self, coefficients: Floats) -> Values:
+        """The variables that hold `coefficients`, which has one for each column."""
+        return {self.name: coefficients}
+
+    def every_coefficient(self, values: Values) -> Floats:
+        """The inverse of `reported`."""
+        return values[self.name]
 
     def coefficients(self, x: Floats) -> Floats:
         """One for each column."""
@@ -185,20 +241,42 @@ class FixedTerm(Term):
         return x @ (uncentring @ self._map.root).T + uncentring @ self._map.mean
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
-        centred = values[self.name] @ self.moments.centring.T
+        centred = self.every_coefficient(values) @ self.moments.centring.T
         return _points((centred - self._map.mean) @ self._map.inverse_root.T)
 
     def log_jacobian(self, theta: Floats) -> float:
-        return self._map.log_jacobian
+        return self._map.log_jacobian + self.log_reported_scale
 
     def saved(self, rows: TermRows) -> Saved:
         return {"names": self.names, "X": rows.values}
 
     def saved_prior(self) -> Saved:
-        return self.prior.saved()
+        more = {"shrinkage": self.shrinkage.saved()} if self.shrinkage else {}
+        return {**self.prior.saved(), **more}
 
     def read_prior(self, saved: Saved) -> None:
-        self.prior = CoefficientPrior.read(saved, self.moments)
+        entry = saved.get("shrinkage")
+        self.shrinkage = None if entry is None else Shrinkage.read(entry, self.moments)
+        self.prior = self.normal_part.prior = CoefficientPrior.read(saved, self.normal_part.moments)
+
+
+class _NormalPart(FixedTerm):
+    """The coefficients of `whole` that have no shrinkage. It takes the rows of `whole`."""
+
+    def __init__(self, whole: FixedTerm) -> None:
+        assert whole.shrinkage is not None
+        self._shrinkage, self._whole_moments = whole.shrinkage, whole.moments
+        names = [whole.names[j] for j in whole.shrinkage.normal]
+        super().__init__(names, whole.name, whole.predictor)
+        self.moments, self.response = whole.shrinkage.normal_moments(whole.moments), whole.response
+        if whole.moments.intercept is not None and self.moments.intercept is None:
+            self.response = replace(whole.response, location=0.0)
+        if hasattr(whole, "prior"):  # unless that is still to be chosen
+            self.prior = whole.prior
+
+    def centred_columns(self, X: Floats) -> Floats:
+        own = self._shrinkage.columns(X, self._whole_moments, self._shrinkage.normal)
+        return self.moments.centred(own)
 
 
 class SlopesTerm(FixedTerm):
@@ -219,9 +297,9 @@ class SlopesTerm(FixedTerm):
         super().choose_prior(priors)
         self.variables()  # which refuses a model without an intercept
 
-    def variables(self) -> dict[str, Variable]:
-        slopes = [name for j, name in enumerate(self.names) if j != self._intercept]
-        return {self.name: Variable({"coefficient": slopes})}
+    @property
+    def _reported_names(self) -> list[str]:
+        return [name for j, name in enumerate(self.names) if j != self._intercept]
 
     def x_names(self) -> list[str]:
         names = super().x_names()
@@ -231,17 +309,18 @@ class SlopesTerm(FixedTerm):
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
         return effects @ np.delete(rows.matrix, self._intercept, axis=1).T
 
-    def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
-        whole, j = self.coefficients(points.x), self._intercept
-        return {self.name: np.delete(whole, j, axis=1), LEVEL: whole[:, j] * self.moments.means[j]}
-
-    def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
+    def reported(self, coefficients: Floats) -> Values:
         j = self._intercept
-        whole = np.insert(values[self.name], j, values[LEVEL] / self.moments.means[j], axis=1)
-        return super().locate({self.name: whole}, rng)
+        level = coefficients[:, j] * self.moments.means[j]
+        return {self.name: np.delete(coefficients, j, axis=1), LEVEL: level}
 
-    def log_jacobian(self, theta: Floats) -> float:
-        return super().log_jacobian(theta) + math.log(abs(self.moments.means[self._intercept]))
+    def every_coefficient(self, values: Values) -> Floats:
+        j = self._intercept
+        return np.insert(values[self.name], j, values[LEVEL] / self.moments.means[j], axis=1)
+
+    @property
+    def log_reported_scale(self) -> float:  # type: ignore[override]
+        return math.log(abs(self.moments.means[self._intercept]))
 
 
 def _points(x: Floats) -> TermPoints:

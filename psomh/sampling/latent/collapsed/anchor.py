@@ -37,7 +37,7 @@ class Anchor:
 
     @classmethod
     def of_quadratic(cls, model: WorkingModel, fitted: Quadratic) -> "Anchor":
-        point = model.coordinates().from_layout(fitted.point)
+        point = model.point_from(model.whole, fitted.point)
         covariance, rows = fitted.root @ fitted.root.T, fitted.expansion.by_row
         if model.family.quadratic:
             return cls.of_draws(model, point[None], covariance)
@@ -58,7 +58,7 @@ class Anchor:
         node = np.ones((1, len(model.family.predictors)))
         score, curvature = np.zeros((2, 1))
         for point in points:
-            shift = model.design.product((point - centre)[: model.latent])
+            shift = model.predictors(point - centre)
             rows = likelihood.family.averaged(
                 point[model.parameters], shift, node, np.ones(1), True
             )
@@ -69,7 +69,11 @@ class Anchor:
     @property
     def noise_scale(self) -> float:
         """The factor that takes `curvature` to the point's own residual sd."""
-        return float(np.exp(-2 * self.point[-1])) if self.model.has_residual_sd else 1.0
+        return (
+            float(np.exp(-2 * self.point[self.model.theta][-1]))
+            if self.model.has_residual_sd
+            else 1.0
+        )
 
     @property
     def sds(self) -> Floats:
@@ -79,6 +83,11 @@ class Anchor:
     def weights(self, point: Floats | None = None) -> Floats:
         """Of all the prior's matrices, here or at another `point`."""
         return matrix_weights(self.model.prior, self.point if point is None else point)
+
+    def prior(self, term: WorkingTerm, point: Floats | None = None) -> sparse.csr_array:
+        """One term's precision, here or at another `point`."""
+        pairs = zip(self.weights(point)[term.matrices], term.symmetric_matrices, strict=True)
+        return sum(weight * matrix for weight, matrix in pairs)
 
     def gram(self, first: WorkingTerm, second: WorkingTerm) -> sparse.csr_array:
         """The rows' `curvature` in the coordinates of two terms."""
@@ -93,9 +102,9 @@ class Anchor:
     def parameter_root(self) -> Floats | None:
         """A root of the covariance of the family's parameters given x, if they have a peak here."""
         own = self.model.parameters
-        steps = _PARAMETER_STEP * np.eye(len(self.point) - own.start, len(self.point), own.start)
+        steps = _PARAMETER_STEP * np.eye(own.stop - own.start, own.stop, own.start)
         joint = ProductTarget(self.likelihood, self.model.prior)
-        slopes = changes(lambda point: joint.gradient(point)[1][own], self.point, steps)
+        slopes = changes(lambda point: joint.gradient(point)[1][own], self.point[: own.stop], steps)
         root, definite = inverse_root(-(slopes + slopes.T) / (2 * _PARAMETER_STEP))
         return np.ascontiguousarray(root) if definite else None
 

@@ -8,6 +8,8 @@ import numpy as np
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.latent.latent_posterior import LatentPosterior
+from psomh.latent.shrunk_posterior import ShrunkPosterior, SweptPosterior
+from psomh.latent.stand_in import StandIn
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime.driver import DrawBlock
 from psomh.runtime.errors import NotApplicableError
@@ -32,31 +34,41 @@ class CollapsedKernel(Kernel[_State]):
     The pilot is cut short if the autocorrelation `time` is clearly over `longest`.
     """
 
-    def __init__(self, posterior: LatentPosterior, job: Job, longest: float = math.inf) -> None:
+    def __init__(
+        self, posterior: LatentPosterior | SweptPosterior, job: Job, longest: float = math.inf
+    ) -> None:
         # These need scipy.sparse, which the default method should not import for every model.
         from psomh.sampling.latent.collapsed.pilot import run_pilot
         from psomh.sampling.latent.collapsed.working_model import WorkingModel
 
-        if (data := posterior.data.in_memory()) is None:
+        fit = (
+            posterior.stand_in
+            if isinstance(posterior, ShrunkPosterior | SweptPosterior)
+            else posterior
+        )
+        if (data := fit.data.in_memory()) is None:
             raise NotApplicableError(
                 "'collapsed' needs the rows in memory, and they are partitioned"
             )
-        if not posterior.layout.sparse or not data.pooled_rows:
+        if not (posterior.layout.sparse or isinstance(fit, StandIn)) or not data.pooled_rows:
             raise NotApplicableError("'collapsed' needs a grouped term and some rows; use 'nested'")
         posterior.layout.require_sweepable("'collapsed'")
-        model, stream = WorkingModel(data), job.seeds.child("pilot", "collapsed").stream()
+        swept = fit.without_shrunk.in_memory() if isinstance(fit, StandIn) else data
+        assert swept is not None
+        model = WorkingModel(swept, posterior.layout)
+        stream = job.seeds.child("pilot", "collapsed").stream()
         try:
-            pilot = run_pilot(model, posterior.quadratic, stream, longest)
+            pilot = run_pilot(model, data.layout, fit.quadratic, stream, longest)
         except np.linalg.LinAlgError:
             raise NotApplicableError(
                 "'collapsed' found the effects' precision singular to rounding; use 'nuts'"
             ) from None
-        self.posterior, self.coordinates = posterior, model.coordinates()
+        self.posterior, self.coordinates = posterior, model.coordinates(posterior.layout)
         self.sweep, self.sweeps, self.starts = pilot.plan.sweep, pilot.sweeps, pilot.starts
         self.time = pilot.time
         self.rate_columns, self.warmup = pilot.plan.rate_columns, job.warmup_or(_WARMUP)
         cost = self.sweeps * len(pilot.plan.updates) * data.cost
-        self.block = max(block_size(cost, model.prior.dim), int(_SHORTEST_BLOCK / self.sweeps))
+        self.block = max(block_size(cost, model.width), int(_SHORTEST_BLOCK / self.sweeps))
 
     def start(self, chain: int, stream: Stream) -> _State:
         return _State(self.starts[chain % len(self.starts)].copy(), self.warmup)
@@ -83,4 +95,6 @@ class CollapsedSampler(Sampler):
     """For large crossed or structured terms, where a factorisation for each draw costs too much."""
 
     def prepare(self, job: Job) -> CollapsedKernel:
+        if isinstance(job.posterior, SweptPosterior):
+            return CollapsedKernel(job.posterior, job)
         return CollapsedKernel(latent_posterior(job, "collapsed"), job)

@@ -32,10 +32,10 @@ class Field:
     """One term's normal given all the others at an anchor, from a single sparse factorisation."""
 
     def __init__(self, anchor: Anchor, term: WorkingTerm) -> None:
-        self.anchor, self.term, self.matrices = anchor, term, term.symmetric_matrices()
+        self.anchor, self.term, self.matrices = anchor, term, term.symmetric_matrices
         self.design = term.own_design(len(anchor.model.family.predictors))
         self.rows = anchor.noise_scale * anchor.gram(term, term)
-        precision = self.rows + self._prior(anchor.point)
+        precision = self.rows + anchor.prior(term)
         if term.zero_sums:
             precision += sparse.diags_array(_RIDGE * precision.diagonal())
         self.precision, self.factor = precision, symmetric_lu(precision.tocsc())
@@ -58,16 +58,12 @@ class Field:
         centre = anchor.point[term.x]
         for j in model.theta_of(term)[: term.placed.log_sds]:
             step = _THETA_STEP * (np.arange(len(anchor.point)) == model.latent + j)
-            fall = self._prior(anchor.point - step) - self._prior(anchor.point + step)
+            fall = anchor.prior(term, anchor.point - step) - anchor.prior(term, anchor.point + step)
             fall /= 2 * _THETA_STEP
             self.rates[j], self.pulls[j] = self._share(fall / 2), fall @ centre
         if model.has_residual_sd:  # more noise is to the mean what a smaller sd is
             self.rates[model.thetas - 1] = self._share(self.rows)
-            self.pulls[model.thetas - 1] = -2 * self._prior(anchor.point) @ centre
-
-    def _prior(self, point: Floats) -> sparse.csr_array:
-        weights = self.anchor.weights(point)[self.term.matrices]
-        return sum(w * matrix for w, matrix in zip(weights, self.matrices, strict=True))
+            self.pulls[model.thetas - 1] = -2 * anchor.prior(term) @ centre
 
     def solve(self, vectors: Floats) -> Floats:
         """The term's conditional covariance, given its zero sums too, times some columns."""
@@ -90,7 +86,7 @@ class Field:
         return FieldUpdate(
             self.design, term.x.start, term.matrices.start, term.matrices.stop, rows[order],
             columns[order], entries.data[order], scales[position], self.ends,
-            self.members.astype(np.intc), normals, self.anchor.point[model.latent :], rates, angle,
+            self.members.astype(np.intc), normals, self.anchor.point[model.theta], rates, angle,
         )  # fmt: skip
 
     def _thinned_triangle(self, scales: Floats) -> sparse.csr_array:

@@ -29,7 +29,7 @@ class IndependentLevels:
         self.correlation = correlation
         self.width = width = term.placed.term.columns
         self.count, self.multipliers = term.size // width, term.multipliers()
-        self.blocks = np.array([m[:width, :width].toarray() for m in term.symmetric_matrices()])
+        self.blocks = np.array([m[:width, :width].toarray() for m in term.symmetric_matrices])
         self.curvatures = self._products(self.multipliers, self.multipliers)
         prior = np.tensordot(anchor.weights()[term.matrices], self.blocks, 1)
         self.covariances = np.linalg.inv(anchor.noise_scale * self.curvatures + prior)

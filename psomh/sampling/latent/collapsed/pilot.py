@@ -1,12 +1,13 @@
 """One short chain that centres and tunes a sweep, and measures how many sweeps a draw needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from psomh._core.diagnostics.effective_size import effective_size
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Ints
+from psomh.latent.layout import Layout
 from psomh.latent.quadratic import Quadratic
 from psomh.sampling.initial_points import with_finite_density
 from psomh.sampling.latent.collapsed.anchor import Anchor
@@ -37,6 +38,11 @@ _WATCHED, _SLOW_QUANTILE = 8, 0.8
 """Of each term's effects. The longest of their times is partly noise, so a quantile is used."""
 _SCREENING_SWEEPS = 2
 """Between the points that pick those effects. An even lag hides what overrelaxation adds."""
+_DISPERSED, _CLIMBING_SWEEPS, _BURN_IN = 4, 12, 12
+"""With shrunk coefficients: the starts for the usual number of chains, the sweeps that take each
+near the posterior, and the autocorrelation times in which it then forgets that."""
+_WATCHED_SHRUNK = 24
+"""The shrunk coefficients that vary most. Each may be slow for a reason of its own."""
 
 
 @dataclass(frozen=True)
@@ -55,22 +61,54 @@ class Pilot:
         return max(round(min(self.time, _LONGEST_TIME) / _TIME_PER_DRAW, 1), 1.0)
 
 
-def run_pilot(model: WorkingModel, fitted: Quadratic, stream: Stream, longest: float) -> Pilot:
-    """A time that is far over `longest` is not measured with any care."""
-    anchor = Anchor.of_quadratic(model, fitted)
-    z = stream.generator.standard_normal((1, fitted.conditional.latent))
-    move = np.pad(fitted.conditional.deviations(fitted.theta, z), [(0, 0), (0, len(fitted.theta))])
-    start = with_finite_density(fitted.likelihood, fitted.point, move)[0]
-    point, plan = model.coordinates().from_layout(start), SweepPlan(anchor)
-    for _ in range(_MOST_ROUNDS):
+def run_pilot(
+    model: WorkingModel, layout: Layout, fitted: Quadratic, stream: Stream, longest: float
+) -> Pilot:
+    """`fitted` is in `layout`. A time that is far over `longest` is not measured with any care."""
+    if not model.shrunk:
+        anchor, point = (
+            Anchor.of_quadratic(model, fitted),
+            _draws(model, layout, fitted, 1, stream)[0],
+        )
+        return _tuned(SweepPlan(anchor), point, stream, longest)
+    draws = _draws(model, layout, fitted, _DISPERSED + 1, stream)
+    plan = SweepPlan(Anchor.of_draws(model, draws, fitted.root @ fitted.root.T))
+    _climb(plan, draws[0], stream)
+    pilot = _tuned(plan, draws[0], stream, longest)
+    # A sparse prior can give the posterior several modes, so the chains get starts of their own.
+    for point in draws[1:]:
+        _climb(pilot.plan, point, stream)
+        pilot.plan.sweep.run(point, 1, _BURN_IN * min(pilot.time, _LONGEST_TIME), stream)
+    return replace(pilot, starts=draws[1:])
+
+
+def _draws(
+    model: WorkingModel, layout: Layout, fitted: Quadratic, count: int, stream: Stream
+) -> Floats:
+    """Of x from the quadratic, as working points."""
+    z = stream.generator.standard_normal((count, fitted.conditional.latent))
+    moves = np.pad(fitted.conditional.deviations(fitted.theta, z), [(0, 0), (0, len(fitted.theta))])
+    points = with_finite_density(fitted.likelihood, fitted.point, moves)
+    return np.array([model.point_from(layout, point) for point in points])
+
+
+def _climb(plan: SweepPlan, point: Floats, stream: Stream) -> None:
+    plan.climbing[0] = 1
+    plan.sweep.run(point, 1, _CLIMBING_SWEEPS, stream)
+    plan.climbing[0] = 0
+
+
+def _tuned(plan: SweepPlan, point: Floats, stream: Stream, longest: float) -> Pilot:
+    model = plan.anchor.model
+    for done in range(_MOST_ROUNDS):
         points = _tuning_round(plan, point, stream)
-        theta = points[:, model.latent :]
+        theta = points[:, model.theta]
         deviations = theta - theta.mean(axis=0)
         covariance = _EARLIER_WEIGHT * plan.anchor.covariance
         covariance += (1 - _EARLIER_WEIGHT) * deviations.T @ deviations / len(theta)
-        moved = np.abs(theta.mean(axis=0) - plan.anchor.point[model.latent :])
+        moved = np.abs(theta.mean(axis=0) - plan.anchor.point[model.theta])
         plan = SweepPlan(Anchor.of_draws(model, points, covariance), plan.angles)
-        if (moved < _SETTLED * plan.anchor.sds).all():
+        if (moved < _SETTLED * plan.anchor.sds).all() and (done or not model.shrunk):
             break
     if not model.family.quadratic:
         _tuning_round(plan, point, stream)
@@ -108,7 +146,12 @@ def _watched(plan: SweepPlan, point: Floats, stream: Stream) -> list[Ints]:
     with np.errstate(invalid="ignore"):
         roughness = np.square(np.diff(points, axis=0)).mean(axis=0) / points.var(axis=0)
     effects = [t.x.start + roughness[t.x].argsort()[:_WATCHED] for t in model.terms if t.size]
-    return [*np.arange(model.latent, model.prior.dim)[:, None], *effects]
+    singles = [np.arange(model.latent, model.prior.dim)]
+    for each in model.shrunk:
+        spreads = points[:, each.coefficients].var(axis=0) * each.columns.var(axis=1)
+        singles.append(each.coefficients.start + np.argsort(-spreads)[:_WATCHED_SHRUNK])
+        singles.append(np.r_[each.shared][: 2 * bool(each.term.pooled)])
+    return [*np.concatenate(singles)[:, None], *effects]
 
 
 def _measure(
@@ -124,6 +167,8 @@ def _measure(
             starts = [*starts[-3:], point.copy()]
         length = _SEGMENT * len(series)
         chain = np.ascontiguousarray(np.concatenate(series).T[:, None])
+        if plan.anchor.model.shrunk:  # heavy tails would hide a slow series
+            chain = chain.argsort().argsort().astype(np.float64)
         times = np.nan_to_num(length / effective_size(chain), nan=1.0)
         by_group = np.array([np.quantile(each, _SLOW_QUANTILE) for each in np.split(times, ends)])
         time = float(by_group.max())

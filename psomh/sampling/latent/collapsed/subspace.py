@@ -49,7 +49,7 @@ def subspace_update(
     priors = [
         _placed(matrix, term, model.latent)
         for term in model.terms
-        for matrix in term.symmetric_matrices()
+        for matrix in term.symmetric_matrices
     ]
     coupling = anchor.noise_scale * rows[:, own]
     weights = anchor.weights()

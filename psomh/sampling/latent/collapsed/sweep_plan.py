@@ -10,6 +10,7 @@ from psomh._typing import Floats
 from psomh.sampling.latent.collapsed.anchor import Anchor
 from psomh.sampling.latent.collapsed.fields import Field
 from psomh.sampling.latent.collapsed.independent_levels import IndependentLevels
+from psomh.sampling.latent.collapsed.shrunk_coefficients import shrinkage_updates
 from psomh.sampling.latent.collapsed.subspace import subspace_update
 from psomh.sampling.latent.collapsed.working_model import WorkingTerm
 
@@ -34,6 +35,8 @@ class SweepPlan:
     def __init__(self, anchor: Anchor, angles: dict[int, Floats] | None = None) -> None:
         self.anchor, self.angles, model = anchor, angles or {}, anchor.model
         """By term, with -1 for the shared subspace."""
+        self.climbing = np.zeros(1)
+        """See `ScanUpdate`."""
         self.correlation = np.array([OVERRELAXED])
         """Between a level's old and new standardised effects."""
         self.updates: list[Update] = []
@@ -60,8 +63,17 @@ class SweepPlan:
         if left := [j for j in parameters if not any(each.moves(j) for each in self.updates)]:
             root = anchor.parameter_root() if len(left) > _MOST_SLICED else None
             self._add(ParameterUpdate(anchor.axes(left), root))
-        self._periods, quadratic = np.ones(len(self.updates), np.intp), model.family.quadratic
-        self.sweep = Sweep(model.prior, anchor.likelihood, quadratic, self.updates, self._periods)
+        periods = [1] * len(self.updates)
+        for own in model.shrunk:
+            angle = self.angles.setdefault(own.own.placed.index, np.array([_FIRST_ANGLE]))
+            self._angles[self._columns] = angle
+            for update, period in shrinkage_updates(anchor, own, solvers, angle, self.climbing):
+                self._add(update)
+                periods.append(period)
+        self._periods, quadratic = np.array(periods, np.intp), model.family.quadratic
+        self.sweep = Sweep(
+            model.prior, anchor.likelihood, quadratic, self.updates, self._periods, model.width
+        )
 
     @property
     def costly_subspace(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +12,13 @@ from psomh._core.latent.latent_prior import LatentPrior
 from psomh._core.latent.precisions import Hyperprior
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._typing import Floats, Ints
-from psomh.latent.layout import PlacedTerm
+from psomh.latent.layout import Layout, PlacedTerm
 from psomh.latent.observations import Observations
+from psomh.latent.scale_mixtures import ScaleMixtureTerm, placed_mixtures
 from psomh.latent.term import DesignSlot, SparseMatrix
+from psomh.runtime.forks import cached_property
 from psomh.sampling.latent.collapsed.repeated_rows import kinds
+from psomh.sampling.latent.collapsed.working_shrinkage import WorkingShrinkage
 
 _LEAST_COLUMNS, _LEAST_REPEATS = 6, 4
 """One look-up costs about as much as a few dense columns, and its table must be short."""
@@ -52,6 +55,7 @@ class WorkingTerm:
     def predictor(self) -> int:
         return self.placed.term.predictor
 
+    @cached_property
     def symmetric_matrices(self) -> list[sparse.csr_array]:
         shape = self.size, self.size
         lower = [sparse.csr_array((v, (i, j)), shape=shape) for i, j, v in self.lower_triangles]
@@ -82,9 +86,13 @@ class WorkingTerm:
 
 
 class WorkingModel:
-    """Its points are those of the `Layout`, except that terms with a `LevelForm` are in that."""
+    """Its points are those of the `Layout`, except that terms with a `LevelForm` are in that.
 
-    def __init__(self, data: Observations) -> None:
+    Coefficients under scale mixtures are no part of `data`. They follow theta, with their scales.
+    `whole` is the layout that has them.
+    """
+
+    def __init__(self, data: Observations, whole: Layout) -> None:
         layout, self.data, self.family = data.layout, data, data.layout.family
         order = _interleaved(data.pooled_rows)
         self.order = order[np.argsort(data.statistics[0, order], kind="stable")]
@@ -119,6 +127,14 @@ class WorkingModel:
         self.parameters = slice(self.prior.dim - len(self.family.parameters), self.prior.dim)
         self.grams: dict[tuple[WorkingTerm, WorkingTerm], sparse.csr_array] = {}
         """Those of `Anchor.gram`, for a quadratic family, where they are the same at any anchor."""
+        self.whole, self.theta = whole, slice(self.latent, self.prior.dim)
+        self.shrunk: list[WorkingShrinkage] = []
+        self.width = self.prior.dim
+        """The number of coordinates in a point."""
+        for own in placed_mixtures(whole):
+            columns = own.term.shrunk_columns(data.term_rows(own.term.variable).take(self.order))
+            self.shrunk.append(WorkingShrinkage(own, self.width, columns))
+            self.width = self.shrunk[-1].shared.stop
 
     def _term(self, placed: PlacedTerm, dense: Floats, first_matrix: int) -> WorkingTerm:
         term, columns = placed.term, dense[placed.x].T
@@ -148,37 +164,75 @@ class WorkingModel:
         theta, latent = term.placed.theta, self.data.layout.latent
         return list(range(theta.start - latent, theta.stop - latent))
 
+    def predictors(self, point: Floats) -> Floats:
+        """Less the offsets, (predictor, row)."""
+        result = self.design.product(point[: self.latent])
+        for each in self.shrunk:
+            result[each.term.predictor] += point[each.coefficients] @ each.columns
+        return result
+
     def likelihood(self, anchor: Floats) -> RowLikelihood:
         x, data = anchor[: self.latent].copy(), self.data
-        base = data.offset[:, self.order] + self.design.product(x)
+        base = data.offset[:, self.order] + self.predictors(anchor)
         kernel = self.family.kernel(data.statistics[:, self.order], base)
         count = len(self.family.parameters)
-        return RowLikelihood(len(anchor), self.design, kernel, x, count, data.table, 0.0)
+        return RowLikelihood(self.prior.dim, self.design, kernel, x, count, data.table, 0.0)
 
-    def coordinates(self) -> "WorkingCoordinates":
-        layout = self.data.layout
-        pieces = [(term.placed.x, term.x, term.basis) for term in self.terms]
-        theta = slice(layout.latent, layout.dim), slice(self.latent, self.prior.dim), None
-        return WorkingCoordinates([*pieces, theta])
+    def coordinates(self, layout: Layout) -> "WorkingCoordinates":
+        """For the `whole` layout, or for a stand-in's."""
+        pieces, shrunk = [], {each.own.placed.index: each for each in self.shrunk}
+        for term, placed in zip(self.terms, layout.placed, strict=True):
+            if not isinstance(own := placed.term, ScaleMixtureTerm):
+                theta = self.latent + np.array(self.theta_of(term), np.intp)
+                pieces += [_Piece(placed.x, term.x, term.basis), _Piece(placed.theta, theta)]
+                continue
+            each, first = shrunk[placed.index], placed.x.start + own.normal_size
+            pieces += [
+                _Piece(slice(placed.x.start, first), term.x.start + np.arange(own.normal_size)),
+                _Piece(slice(first, first + len(own.kept)), each.coefficients.start + own.kept),
+                _Piece(placed.theta, each.shared.start + np.arange(len(own.hyperpriors()))),
+            ]
+        pieces.append(_Piece(layout.parameters, self.parameters))
+        same = not self.shrunk and all(term.basis is None for term in self.terms)
+        return WorkingCoordinates(pieces, self.width, same)
+
+    def point_from(self, layout: Layout, point: Floats) -> Floats:
+        """From one in a stand-in's `layout`, which has no scales for the shrunk coefficients."""
+        result = self.coordinates(layout).from_layout(point)
+        for each in self.shrunk:
+            each.start_scales(result)
+        return result
+
+
+class _Piece(NamedTuple):
+    """A place in the layout, a place in the working model, and any basis between them."""
+
+    at: slice
+    working: slice | Ints
+    basis: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True)
 class WorkingCoordinates:
     """Carries points between a layout and its working model, without holding on to either."""
 
-    pieces: list[tuple[slice, slice, sparse.csr_array | None]]
-    """A place in the layout, a place in the working model, and any basis between them."""
+    pieces: list[_Piece]
+    width: int
+    same: bool
+    """Whether the points are the same in both."""
 
     def from_layout(self, point: Floats) -> Floats:
-        return np.concatenate(
-            [point[at] if basis is None else basis @ point[at] for at, _, basis in self.pieces]
-        )
+        """With zeros for what the layout lacks."""
+        result = np.zeros(self.width)
+        for at, working, basis in self.pieces:
+            result[working] = point[at] if basis is None else basis @ point[at]
+        return result
 
     def to_layout(self, points: Floats) -> Floats:
         """A point in each row."""
-        if all(basis is None for *_, basis in self.pieces):
+        if self.same:
             return points
-        result = np.empty((len(points), self.pieces[-1][0].stop))
+        result = np.empty((len(points), self.pieces[-1].at.stop))
         for at, working, basis in self.pieces:
             result[:, at] = points[:, working] if basis is None else points[:, working] @ basis
         return result
