@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from psomh._core.latent.shrinkage_densities import HeldPrecision
 from psomh._core.latent.precisions import Precision
+from psomh._core.latent.shrinkage_densities import HeldPrecision
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.rows import TermRows
 from psomh.latent.scale_mixtures import ScaleMixtureTerm
