@@ -77,6 +77,17 @@ def _model_flags(add: Callable[..., object]) -> None:
         "--levels", metavar="COLUMN=A,B", type=_levels, action="append", default=[],
         help="a column's levels, with the reference, failure or lowest first; may be repeated",
     )  # fmt: skip
+    for flag, text in {
+        "--adjacency": "for icar() or bym2(): pairs of areas, a matrix, or a .gal or INLA graph",
+        "--covariance": "a known covariance among a group's levels: a matrix, or its entries",
+    }.items():
+        add(
+            flag,
+            metavar="[COLUMN=]FILE",
+            action="append",
+            default=[],
+            help=f"{text}; may be repeated",
+        )
     add("--missing", choices=("raise", "drop"), default="raise", help="what to do with gaps")
 
 

@@ -1,6 +1,7 @@
 """Flags as the library's objects: priors, methods and dialects. Nothing in a flag is run."""
 
 import ast
+import os
 import re
 from argparse import Namespace
 from collections.abc import Sequence
@@ -28,6 +29,28 @@ def paths(word: str) -> list[str]:
 
 def dialect(flags: Namespace) -> Dialect:
     return Dialect(flags.encoding, flags.separator, flags.decimal, flags.sheet, flags.na, "--")
+
+
+def files_by_column(flag: str, texts: Sequence[str], takers: Sequence[str]) -> dict[str, str]:
+    """From "area=map.csv", or from "map.csv" if only one column could take it."""
+    found: dict[str, str] = {}
+    names = list(dict.fromkeys(takers))
+    for text in texts:
+        if not names:
+            term = "icar(area) or bym2(area)" if flag == "--adjacency" else "(1|group)"
+            raise ValueError(f"{flag} was given, but the formula has no term like {term}")
+        name, equals, path = text.partition("=")
+        if not equals or (name not in names and os.path.exists(text)):
+            if len(names) > 1:
+                listed = " or ".join(f"{flag} {each}={text}" for each in names)
+                raise ValueError(f"{flag} {text} could be for several columns: write {listed}")
+            name, path = names[0], text
+        if validate.choice(f"the column in {flag}", name, names) in found:
+            raise ValueError(f"{flag} is given twice for {name}")
+        if not path:
+            raise ValueError(f"{flag} {text} names no file")
+        found[name] = path
+    return found
 
 
 def parse_method(text: str) -> str | Method:

@@ -8,7 +8,7 @@ _NUMBERS = "draws|chains|warmup|thin|target_ess|seed|threads"
 _CHOICES = "family|link|missing|method|kind|scale|average"
 _COLUMNS = "offset|trials|weights"
 _FAMILY = "zero_inflation|hurdle|dispersion|quantile"
-_OTHERS = "levels|effects|checkpoint|variables|quantiles|times|by|at|data"
+_OTHERS = "levels|effects|checkpoint|variables|quantiles|times|by|at|data|adjacency|covariance"
 _FLAGS = f"{_NUMBERS}|{_CHOICES}|{_COLUMNS}|{_FAMILY}|{_OTHERS}"
 # Not within a name, a flag, quoted text or a call: `C(x, levels=...)` is part of a formula.
 _OUTSIDE = r"(?<![\w'\"`.\[(-])(?![^()]*\))"
@@ -43,6 +43,10 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"Repeat that run's call", "Repeat that run's command"),
     (r"give trials and weights as arguments", "give trials and weights by flags"),
     (r"each key of levels=", "each column of --levels"),
+    (
+        r"(?<=\]\}), name the rows and columns of a DataFrame, or make .* in order",
+        ", or add a header",
+    ),
     (r"^the (\w+) family's link must", r"--link for the \1 family must"),
     (r"Use contrast\('.*'\)|use contrast\('.*'\)", lambda m: f"{m[0][:3]} --contrast"),
     (r"\bkind='(difference|\w*ratio)'", r"--contrast \1"),
@@ -54,6 +58,8 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"(?:psomh\.)?Method\('([\w-]+)', ([^()]*)\)", r'--method "\1(\2)"'),
     (r"\bpsomh\.(?=[A-Z])", ""),
     # An argument with or without a value.
+    (r"\b(adjacency|covariance)=\{['\"](.+?)['\"]: \.\.\.\}", r"--\1 \2=FILE"),
+    (r"\b(adjacency|covariance)=\{['\"](.+?)['\"]: '(.*?)'\}", r"--\1 \2=\3"),
     (r"\blevels=\{['\"](.+?)['\"]: (\[.*?\])\}", _levels),
     (r"\blevels\[['\"](.+?)['\"]\]", r"--levels \1"),
     (rf"{_OUTSIDE}({_FLAGS})=(['\"])(.*?)\2", lambda m: f"{_flag(m[1])} {m[3]}"),

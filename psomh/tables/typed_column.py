@@ -24,11 +24,12 @@ from psomh.tables.level_values import (
 from psomh.tables.written_values import is_float
 
 Kind = Literal["numbers", "text", "dates", "categories"]
-Role = Literal["identifier", "label", "predictor", "outcome", "bound", "number"]
+Role = Literal["identifier", "label", "position", "predictor", "outcome", "bound", "number"]
 """A model's use of a column, which settles how the cells of a text file are read.
 
 A predictor is numbers or labels; an outcome is numbers, yes and no, or any two labels. A bound
-is numbers that may be infinite. An identifier is only passed on, exactly as it is written.
+is numbers that may be infinite. A position is a predictor that may also be dates.
+An identifier is only passed on, exactly as it is written.
 """
 
 _NUMBER = Real | Decimal | np.bool_

@@ -65,8 +65,10 @@ def expected_labels(
 ) -> dict[str, set[str]]:
     """Those that are known before a fit, so that a "none" among them is not taken for a gap."""
     found = {part.subject: set(CENSORING) for part in design.addition_parts(["censoring"])}
-    if design.categories and (name := design.formula.response[0].subject) in declared:
-        found[name] = set(given_levels(name, declared[name]))
+    ordered = [each for call in design.formula.calls.values() for each in call.arguments]
+    for each in [*ordered, *design.formula.response[: bool(design.categories)]]:
+        if each.subject in declared:
+            found[each.subject] = set(given_levels(each.subject, declared[each.subject]))
     return found
 
 
@@ -104,7 +106,8 @@ def _of_calls(design: FormulaDesign, terms: Collection[str]) -> Uses:
     for name, call in design.formula.calls.items():
         for each in call.expressions if name in terms else ():
             known = each.text in design.call_labels or design.predictors.get(each.text)
-            role: Role = "label" if known or each in call.labelled else "predictor"
+            free: Role = "position" if each in call.arguments else "predictor"
+            role: Role = "label" if known or each in call.labelled else free
             yield from _uses([each], "number" if each in call.weights else role)
 
 

@@ -80,6 +80,12 @@ class Formula:
         return [term for terms in self.fixed.values() for term in terms]
 
     @property
+    def areas(self) -> list[str]:
+        """The columns that need an adjacency."""
+        maps = (call for call in self.calls.values() if call.function in ("icar", "bym2"))
+        return [call.arguments[0].subject for call in maps]
+
+    @property
     def expressions(self) -> list[Expression]:
         """Everything that is computed from a table."""
         added = [each for each in self.additions.values() if isinstance(each, Expression)]

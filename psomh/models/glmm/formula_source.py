@@ -49,7 +49,7 @@ class FormulaOptions:
     effects: Mapping[str, TermArgument]
     levels: Mapping[str, Sequence[object]]
     precision: Mapping[str, ArrayLike]
-    covariance: Mapping[str, ArrayLike]
+    covariance: Mapping[str, object]
     adjacency: Mapping[str, object]
 
     def __post_init__(self) -> None:
@@ -219,9 +219,8 @@ def _called_terms(
     design: FormulaDesign, frame: ModelFrame, options: FormulaOptions, suffixes: list[str]
 ) -> list[Term]:
     calls = design.formula.calls.values()
-    areas = [call.arguments[0].subject for call in calls if call.function in ("icar", "bym2")]
     for name in options.adjacency:
-        if name not in areas:
+        if name not in design.formula.areas:
             raise ValueError(
                 f"adjacency= has {name!r}, but no icar({name}) or bym2({name}) uses it"
             )
@@ -250,20 +249,13 @@ def _known_covariances(
     levels, found = dict(options.levels), {}
     groups = dict.fromkeys(":".join(bar.group) for bar in design.formula.bars)
     for group, given in options.covariance.items():
-        from psomh.models.glmm.terms.known_covariance import inverted
-        from psomh.models.glmm.terms.level_matrices import codes_in_matrix, labelled_matrix
+        from psomh.models.glmm.terms.level_matrices import labelled_covariance
 
         if not groups:
             raise ValueError("covariance= was given, but the formula has no term like (1|group)")
         column = frame.columns.get(validate.choice("each key of covariance=", group, groups))
         declared = given_levels(group, levels[group]) if group in levels else None
-        labels, matrix = labelled_matrix("covariance", group, given, declared, column)
-        if column is not None:
-            codes_in_matrix(group, column, labels, "covariance")
-        levels[group], found[group] = (
-            labels,
-            inverted(f"covariance[{group!r}]", matrix, len(labels)),
-        )
+        levels[group], found[group] = labelled_covariance(group, given, declared, column)
     return levels, found
 
 

@@ -88,7 +88,7 @@ class GLMM(BaseModel):
         effects: Mapping[str, Grouped | Basis] | None = None,
         levels: Mapping[str, Sequence[object]] | None = None,
         precision: Mapping[str, ArrayLike] | None = None,
-        covariance: Mapping[str, ArrayLike] | None = None,
+        covariance: Mapping[str, object] | None = None,
         adjacency: Mapping[str, object] | None = None,
         zero_inflation: str | None = None,
         hurdle: str | None = None,
@@ -122,6 +122,7 @@ class GLMM(BaseModel):
                 rows follow the names of a DataFrame, or else are as for `precision`.
             adjacency: For `icar(area)` and `bym2(area)`, the neighbours by column: a matrix or
                 pairs of row numbers, in the same order; pairs of labels; or a dict of lists.
+                Like a covariance, it may be the path of a file.
             zero_inflation: A formula such as "~ x + (1|site)" for the log odds of an excess zero.
                 "~ ." repeats the main terms. Its variables end in "_zero".
             hurdle: The same for the log odds of any zero. The family then gives only the rest.

@@ -25,7 +25,7 @@ from psomh.tables.files.sheet import SAMPLE_ROWS, Cell, CodedCells, Dialect, tid
 from psomh.tables.files.typed_formats import TypedFile, ValueLabels
 from psomh.tables.level_values import ANSWERS, TRUTH, label, time_key
 from psomh.tables.typed_column import Column, Role, from_codes
-from psomh.tables.written_values import formatted_cell
+from psomh.tables.written_values import formatted_cell, is_date
 
 Levels = Collection[str] | None
 """The labels that a fitted model has for a column; None when a model is being built."""
@@ -72,6 +72,7 @@ class Converter:
         cells = [cell if cell in twins else tidy(cell) for cell in coded.distinct]
         present = self._present(dict.fromkeys(cells), role, levels or ())
         try:
+            role = _role_of_positions(present) if role == "position" else role
             if role != "label" and (answers := _answers(present, role)) is not None:
                 meanings: Mapping[Cell, object] = answers
             elif role in _NUMERIC_ROLES or (role != "label" and any(map(is_number, present))):
@@ -302,6 +303,16 @@ def _word(cell: Cell) -> str:
 def _needs_mark(cell: Cell) -> bool:
     """Whether it is one number with a decimal point and another with a decimal comma."""
     return len({parse(cell, "."), parse(cell, ",")} - {None}) > 1
+
+
+def _role_of_positions(cells: list[Cell]) -> Role:
+    """Dates stay text. Only those of ISO 8601 leave no doubt about the day and the month."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if not any(time_key(text) or is_date(text) for text in texts):
+        return "predictor"
+    if odd := [cell for cell in cells if not time_key(str(cell))]:
+        raise _BadCell(odd[0], "which is not a date in the form 2020-01-31 or 2020-01-31 14:30")
+    return "label"
 
 
 def _answers(cells: list[Cell], role: Role) -> Mapping[Cell, object] | None:

@@ -7,6 +7,7 @@ irregular, and says what is wrong with it. pyarrow reads the rest.
 import csv
 import io
 import re
+import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import TYPE_CHECKING, BinaryIO, TextIO
@@ -43,6 +44,23 @@ def read_delimited(file: BinaryIO, wanted: Collection[str], dialect: Dialect) ->
     found.guessed_encoding = encoding.name if encoding.guessed else None
     found.refuse_last_total()
     return found
+
+
+def every_row(file: BinaryIO, dialect: Dialect) -> tuple[list[Row], str]:
+    """Those that are not empty, in a file that may have no header; and its separator."""
+    encoding = find_encoding(file, dialect).name
+    try:
+        blocks = _TextBlocks(io.StringIO(file.read().decode(encoding), newline=""))
+    except UnicodeError:
+        raise undecodable(file, encoding, dialect.prefix) from None
+    start = blocks.first_block()
+    # Without a header, the commas of 1,5;2,5 divide the rows as evenly as the semicolons.
+    separator = max(sorted(_SEPARATORS, key=",".__eq__), key=lambda s: _fitness(start, s, ()))
+    rows: list[Row] = []
+    for block in chain([start], iter(blocks.next_block, "")):
+        found = sheet.without_empty(blocks.rows(_with_doubled_quotes(block, separator), separator))
+        rows += [(line, [*map(sys.intern, map(str, cells))]) for line, cells in found]
+    return rows, separator
 
 
 class _TextBlocks:

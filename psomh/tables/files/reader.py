@@ -19,14 +19,13 @@ from psomh.tables.files.conversion import Converter
 from psomh.tables.files.delimited import read_delimited
 from psomh.tables.files.parquet import names_parquet, parquet_loaders
 from psomh.tables.files.sheet import Dialect, Sheet
-from psomh.tables.files.typed_formats import TypedFile, typed_format
+from psomh.tables.files.typed_formats import TELLING_BYTES, TypedFile, typed_format
 from psomh.tables.files.typed_marks import joined_marks
 from psomh.tables.files.workbook import WORKBOOK_STARTS, read_workbook
 from psomh.tables.summary_rows import find_summary_rows
 from psomh.tables.typed_column import Column, Role, concatenated
 
 _KnownLabels = Mapping[str, Collection[str]] | None
-_TELLING_BYTES = 256  # every format's signature is within these
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,7 @@ def _read(paths: Sequence[str], wanted: Collection[str], dialect: Dialect) -> Sh
 
 
 def _read_content(file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> Sheet | TypedFile:
-    start = first_bytes(file := unpacked(file), _TELLING_BYTES)
+    start = first_bytes(file := unpacked(file), TELLING_BYTES)
     if typed := typed_format(start):
         return typed.read(file, wanted, dialect)
     read = read_workbook if start.startswith(WORKBOOK_STARTS) else read_delimited

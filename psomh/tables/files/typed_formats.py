@@ -16,6 +16,7 @@ from psomh.tables.in_memory import column_names, read_columns
 from psomh.tables.summary_rows import Marks
 from psomh.tables.typed_column import Column
 
+TELLING_BYTES = 256  # every format's signature is within these
 ValueLabels = Mapping[Any, str]
 """The names that Stata and SPSS attach to a column's numeric codes."""
 
@@ -96,13 +97,16 @@ class TypedFormat:
     blank_is_gap: bool = False
     """Whether it has no other way to mark missing text."""
 
-    def read(self, file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> TypedFile:
+    def contents(self, file: BinaryIO, dialect: Dialect) -> _Contents:
         try:
-            table, value_labels, faults = self.load(file, dialect)
+            return self.load(file, dialect)
         except (ImportError, MemoryError):
             raise
         except Exception as error:  # on damaged files, these libraries raise errors of every kind
             raise ValueError(f"this is not {self.name} that can be read: {error}") from error
+
+    def read(self, file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> TypedFile:
+        table, value_labels, faults = self.contents(file, dialect)
         names = sheet.stored_names([str(name) for name in column_names(table)], wanted)
         if key := next((key for key in names.values() if key in faults), None):
             raise ValueError(f"the column {key!r} cannot be used: {faults[key]}")

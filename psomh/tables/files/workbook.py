@@ -18,18 +18,10 @@ WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 def read_workbook(file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> Sheet:
     """The sheet that `dialect` names, or else the only one that has the wanted columns."""
-    calamine, option = optional("python_calamine", "files"), f"{dialect.prefix}sheet"
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        names = book.sheet_names
-        names = [validate.choice(option, dialect.sheet, names)] if dialect.sheet else names
-        sheets = {name: _worksheet_rows(book.get_sheet_by_name(name)) for name in names}
-    except calamine.CalamineError as error:
-        raise ValueError(f"this is not a workbook that can be read: {error}") from None
+    sheets, option = rows_by_sheet(file, dialect), f"{dialect.prefix}sheet"
     matches = {
         name: sheet.find_header(rows[: sheet.SAMPLE_ROWS], wanted).matches
         for name, rows in sheets.items()
-        if rows
     }
     best = [name for name, count in matches.items() if count == max(matches.values())]
     if len(best) > 1 and matches[best[0]] == len(wanted):
@@ -38,6 +30,19 @@ def read_workbook(file: BinaryIO, wanted: Collection[str], dialect: Dialect) -> 
     found = Sheet(iter(sheets[best[0]] if best else []), wanted, "row")
     found.refuse_last_total()
     return found
+
+
+def rows_by_sheet(file: BinaryIO, dialect: Dialect) -> dict[str, list[Row]]:
+    """Of the sheet that `dialect` names, or else of all. Empty rows and sheets are left out."""
+    calamine, option = optional("python_calamine", "files"), f"{dialect.prefix}sheet"
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        names = book.sheet_names
+        names = [validate.choice(option, dialect.sheet, names)] if dialect.sheet else names
+        sheets = {name: _worksheet_rows(book.get_sheet_by_name(name)) for name in names}
+    except calamine.CalamineError as error:
+        raise ValueError(f"this is not a workbook that can be read: {error}") from None
+    return {name: rows for name, rows in sheets.items() if rows}
 
 
 def _worksheet_rows(worksheet: "CalamineSheet") -> list[Row]:

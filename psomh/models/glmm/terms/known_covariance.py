@@ -66,8 +66,9 @@ class KnownCovarianceTerm(KnownPrecisionTerm):
         return {**super().saved(rows), "covariance_unit": self.unit}
 
 
-def inverted(what: str, covariance: Any, levels: int) -> tuple[sparse.csr_array, float]:
+def inverted(what: str, covariance: Any, labels: list[str]) -> tuple[sparse.csr_array, float]:
     """The precision and the unit of a user's matrix, which is called `what`."""
+    levels = len(labels)
     if (shape := np.shape(covariance)) != (levels, levels):
         raise ValueError(
             f"{what} must have a row and a column for each of {levels} levels, not {shape}"
@@ -76,12 +77,7 @@ def inverted(what: str, covariance: Any, levels: int) -> tuple[sparse.csr_array,
         raise ValueError(f"{what} has over {_MOST_LEVELS:,} levels: pass its inverse as precision=")
     given = covariance.toarray() if sparse.issparse(covariance) else covariance
     matrix = validate.float_array(what, given, ndim=2)
-    if (gaps := np.abs(matrix - matrix.T)).max() > _ASYMMETRY * np.abs(matrix).max():
-        i, j = divmod(int(gaps.argmax()), levels)
-        raise ValueError(
-            f"{what} must be symmetric, but has {matrix[i, j]:g} in row {i}, column {j} and "
-            f"{matrix[j, i]:g} in row {j}, column {i}"
-        )
+    require_symmetric(what, matrix, labels)
     variance = float(matrix.diagonal().mean())
     precision = _inverse(what, (matrix + matrix.T) / 2, variance)
     sizes = np.sqrt(precision.diagonal())
@@ -89,6 +85,15 @@ def inverted(what: str, covariance: Any, levels: int) -> tuple[sparse.csr_array,
     if precision.diagonal().max() * variance < _LEAST_VARIANCE**-0.5:
         precision[np.abs(precision) < _ZERO * sizes * sizes[:, None]] = 0
     return sparse.csr_array(precision), variance**0.5
+
+
+def require_symmetric(what: str, matrix: Floats | sparse.csr_array, labels: list[str]) -> None:
+    if (gaps := abs(matrix - matrix.T)).max() > _ASYMMETRY * abs(matrix).max():
+        i, j = divmod(int(gaps.argmax()), len(labels))
+        raise ValueError(
+            f"{what} must be symmetric, but has {matrix[i, j]:g} for {labels[i]!r} and "
+            f"{labels[j]!r}, and {matrix[j, i]:g} the other way round"
+        )
 
 
 def _inverse(what: str, matrix: Floats, variance: float) -> Floats:
