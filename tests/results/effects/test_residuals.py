@@ -153,6 +153,8 @@ def test_residuals_line_up_with_the_table(tmp_path):
         assert each.residuals().to_dict() == {"e": 0, "d": 1, "b": 0, "a": 35}
     assert fit.residuals("quantile")["a"] == pytest.approx(35)
     assert fit.residuals(data=data[:2]).to_dict() == {"e": 0, "d": 1}
+    with pytest.warns(psomh.PsomhWarning, match="dropped 1"):
+        assert fit.residuals(data=data[1:4]).to_dict() == {"d": 1, "b": 0}
 
 
 def test_r2_by_its_definition():
