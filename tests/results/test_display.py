@@ -1,7 +1,12 @@
+import html
+import re
+
 import numpy as np
+import pytest
 from support.fits import fit_of, numbered
 from support.models import BareModel
 
+import psomh
 from psomh.models.definition import definition_of
 from psomh.posterior import Variable
 
@@ -27,6 +32,29 @@ def test_one_screen_for_any_size():
     assert "Not shown: coef (281), effect_group (1,200)" in text
     assert "coef[&lt;script&gt;&amp;]" in html
     assert "<script>" not in html
+
+
+def test_long_and_wide_names_are_whole_and_in_line():
+    model, names = BareModel(), ["東京都", "twice-weekly physiotherapy at the hospital, high dose"]
+    model.variables = {"b": Variable({"term": names}), "fixed": Variable({})}
+    draws = {"b": np.random.default_rng(1).normal(size=(2, 300, 2)), "fixed": np.full((2, 300), 2)}
+    header, wide, first, second, fixed = str(fit_of(draws, model)).splitlines()[-5:]
+    assert len(wide) + 3 == len(header) == len(first)
+    assert f"{first.split('  ')[0]} {second.strip()}" == f"b[{names[1]}]"
+    assert fixed.split()[-3:] == ["-"] * 3
+
+
+@pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
+def test_every_result_has_html_in_which_labels_stay_text():
+    label = "<i>$1 & $2</i>"
+    data = {"y": [2, 3, 7, 9, 1, 8], "arm": ["!", label] * 3}
+    fit = psomh.sample(psomh.GLMM.from_formula("y ~ arm", data, family="poisson"), seed=1)
+    check = fit.check(discrepancies={label: np.max}, draws=50, seed=1)
+    for result in (fit, fit.model, check, fit.effects("arm")):
+        text = result._repr_html_()
+        assert "<i>" not in text and label in html.unescape(text) and "mathjax_ignore" in text
+    loo = fit.criterion()
+    assert re.search(f"elpd.*<td>{loo.elpd:.1f}<", loo._repr_html_())
 
 
 def test_a_failed_fit_says_why():

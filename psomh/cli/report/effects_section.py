@@ -17,7 +17,7 @@ from psomh.results.effects import marginal_effects
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid
 from psomh.results.effects.model_rows import mixed_parts
 from psomh.results.fit import Fit, record_of
-from psomh.results.plots.effect_plots import affordable, predictor_names
+from psomh.results.plots.effect_plots import affordable, before_censoring, predictor_names
 from psomh.results.plots.smooth_plots import curved_terms
 from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
@@ -132,20 +132,23 @@ class _Predictor:
             rows.append([*labels, middle, f"{lower} to {upper}"])
         if len(rows) == 2:
             value, middle, ends = rows[1][0], *rows[1][-2:]
+            what = re.sub(r"^difference in |^ratio of ", "", found.quantity)
+            what = "hazard" if self.parts.family.name == "cox" else what
+            verb = "is multiplied by" if found.reference else "changes by"
             html = html_text.paragraph(
-                f"With {self.name} at {value} rather than {first}, the {found.quantity} is "
-                f"{middle} ({interval} {ends})."
+                f"With {self.name} at {value} rather than {first}, the {what} {verb} {middle} "
+                f"({interval} {ends})."
             )
         else:
             table = html_text.table(rows, keys=len(keys))
             html = html_text.paragraph(f"The {found.quantity}, against {self.name} at {first}:")
             many = len(rows) > _MOST_CONTRASTS
             html += page.folded(f"{len(rows) - 1:,} comparisons", table) if many else table
-        return html + page.note(found.averaging)
+        return html + page.note(found.averaging + before_censoring(self.parts.family))
 
 
 def _rounded(value: float, width: float) -> str:
     """To the second digit of the interval's width."""
     if not (1e-6 < width < np.inf and abs(value) < 1e9):
         return f"{value:.3g}"
-    return f"{value:,.{max(1 - int(np.floor(np.log10(width))), 0)}f}".replace("-", "−")
+    return f"{value:z,.{max(1 - int(np.floor(np.log10(width))), 0)}f}".replace("-", "−")

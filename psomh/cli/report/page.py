@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -95,7 +96,8 @@ def attempted(what: str, make: Callable[[], str]) -> str:
         try:
             html = make()
         except NotApplicableError as error:
-            return note(f"Not shown: {what}, because {error}")
+            reason = re.sub(r" Pass the table.*", "", str(error))  # which a report cannot do
+            return note(f"Not shown: {what}, because {reason}")
         except (ValueError, ArithmeticError) as error:  # such as draws that overflow
             return note(f"Not shown: {what}, which failed: {error}")
     if any("missing from font" in str(each.message) for each in caught):

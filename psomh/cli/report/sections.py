@@ -151,7 +151,7 @@ class _Sections:
         if np.isfinite(table["ess_bulk"]).any() and np.isfinite(table["r_hat"]).any():
             least, largest = np.nanmin(table["ess_bulk"]), np.nanmax(table["r_hat"])
             words += (
-                f" The draws of each parameter are worth at least {least:,.0f} independent ones. "
+                f" Each main parameter's draws are worth at least {least:,.0f} independent ones. "
                 f"The largest R-hat is {largest:.3f}; it is near 1 when the chains agree."
             )
         if record.ok and record.chains > 1:

@@ -17,7 +17,7 @@ from psomh.results import summary
 from psomh.results.draw_matrix import ModelAtDraws, Result
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import joined
-from psomh.runtime import validate
+from psomh.runtime import html_text, validate
 from psomh.runtime.validate import listing
 
 CRITERIA = ("loo", "waic", "dic", "bpic")
@@ -60,6 +60,13 @@ class Criterion:
             f"{self.name.upper()} on {len(self.pointwise):,} rows: elpd {self.elpd:.1f} "
             f"(se {self.se:.1f}), deviance {self.deviance:.1f}, p {self.p:.1f}. {self.warning}"
         ).strip()
+
+    def _repr_html_(self) -> str:
+        heading = html_text.paragraph(f"{self.name.upper()} on {len(self.pointwise):,} rows")
+        numbers = {"elpd": self.elpd, "se": self.se, "deviance": self.deviance, "p": self.p}
+        table = html_text.table([[*numbers], [f"{x:.1f}" for x in numbers.values()]], keys=0)
+        doubt = self.warning and html_text.callout("warning", "Warning", [self.warning])
+        return html_text.for_notebook(heading, table, doubt)
 
 
 def total_error(pointwise: Floats, weights: Floats | None) -> float:

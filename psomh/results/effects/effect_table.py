@@ -14,6 +14,8 @@ from psomh.runtime import html_text
 from psomh.runtime.errors import warn
 
 _CAPTION_WIDTH = 88
+_WHOLE_LABELS = "display.max_colwidth", None
+"""pandas would cut off the ends of long labels, where they often differ."""
 _WILD_SD = 3.0
 """An sd over this many times the width of the 90% interval is ten times a normal's."""
 
@@ -32,7 +34,8 @@ class CaptionedTable(pd.DataFrame):
         return "\n".join([*caption, self.to_string(**limits)])
 
     def _repr_html_(self) -> str | None:
-        body = super()._repr_html_()
+        with pd.option_context(*_WHOLE_LABELS):
+            body = super()._repr_html_()
         caption = html_text.paragraph(self.attrs.get("description", ""))
         return body and html_text.for_notebook(caption, body)
 

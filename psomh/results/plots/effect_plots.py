@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from psomh._typing import Floats, Table
 from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
+from psomh.models.glmm.families.response_family import ResponseFamily
 from psomh.models.glmm.new_rows import included_terms
 from psomh.models.glmm.terms.structured.axis import Axis
 from psomh.results.drawing import canvas
@@ -37,18 +38,24 @@ _MOST_ROWS, _MOST_LINEAR_ROWS = 5000, 100_000
 """They also get a sample of the rows. A linear average is cheap, and can have more."""
 _BINS = 10
 """Successes and categories say little singly, so the data are shown as shares in this many bins."""
-_STRAY_SHARE, _STRAY_REACH = 0.02, 0.5
+_STRAY_SHARE, _STRAY_REACH = 0.05, 0.5
 """So many of the data may be left above a panel, if they would stretch it by more than so much."""
 
 
-def predictor_names(record: FitRecord) -> list[str]:
+def predictor_names(record: FitRecord, data: Table = None) -> list[str]:
     """The columns that the coefficients and the smooths depend on, without any offset's."""
-    parts = mixed_parts(record, "the plot 'effects'")
-    base = reference_rows(parts, None, "link", (), "the plot 'effects'")
+    parts = mixed_parts(record, "this")
+    base = reference_rows(parts, data, "link", (), "this")
     offsets = parts.design.formula.offsets if parts.design else []
     given = parts.design.sources.values() if parts.design else ()
     skipped = {"offset", *given, *(column for each in offsets for column in each.columns)}
     return [name for name in base.predictors(included_terms(parts, False)) if name not in skipped]
+
+
+def before_censoring(family: ResponseFamily) -> str:
+    """What ends a caption of means, if those cannot be compared with the raw data."""
+    censored = "censoring" in family.options.additions and family.name != "cox"
+    return " The mean is that of the response before censoring." * censored
 
 
 def affordable(record: FitRecord, request: GridRequest, points: int) -> GridRequest:
@@ -84,7 +91,7 @@ def effects(
     if names := name_list("variables", variables):
         axes, caption = _one_effect(record, names, request, points, prob, given)
     else:
-        every = [name for name in predictor_names(record) if name not in name_list("by", by)]
+        every = [name for name in predictor_names(record, data) if name not in name_list("by", by)]
         if not (names := every[:_MOST_PREDICTORS]):
             raise NotApplicableError("the model has no predictors whose effects could be plotted")
         axes = canvas.panel_grid(given, len(names), (3.8, 3.2))
@@ -124,7 +131,8 @@ def _one_effect(
     caption = f"Medians with {interval_name(prob)}s. {found.averaging}"
     points &= len(places) > 0
     if points and request.data is None and grid.kind == "mean":
-        caption += " " + _add_data(grid, table, x, places, joined, drawn)
+        caption += before_censoring(grid.parts.family) + " "
+        caption += _add_data(grid, table, x, places, joined, drawn)
     elif points and joined:
         for series in drawn:
             canvas.rug(series.ax, places[_rows_of(grid, series)])

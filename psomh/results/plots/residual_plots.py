@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _DRAWS, _MOST_ROWS = 20, 20_000
 """Enough to average out the chance in one draw, and more rows than a picture can show."""
-_ROWS_PER_BIN, _MOST_BINS, _MOST_POINTS = 30, 12, 2000
+_ROWS_PER_BIN, _MOST_BINS, _MOST_POINTS = 60, 12, 2000
 """Fewer rows give no steady quartiles, and more bins or points would only overprint."""
 _QUARTILES = (0.25, 0.5, 0.75)
 
