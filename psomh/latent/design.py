@@ -76,11 +76,11 @@ def row_log_densities(family: Family, rows: Rows, eta: Floats, values: Values) -
     base = eta[:, 0].copy()
     base[0] = np.clip(base[0], -family.link.limit, family.link.limit)
     kernel = family.kernel(family.statistics(rows), base)
-    eta -= base[:, None]
-    statistic = np.ascontiguousarray(family.parameter_statistic(rows))
-    kernel.pointwise(eta, np.ascontiguousarray(parameters), statistic)
+    constant = kernel.base_constant + family.constant(rows)
+    statistic = family.parameter_statistic(rows)
+    kernel.pointwise(eta, np.ascontiguousarray(parameters), statistic, constant)
     densities = eta[0]
-    densities += kernel.base_constant + family.constant(rows)
     densities[:, rows.weights * rows.trials == 0] = 0
-    densities *= rows.weights
+    if (rows.weights != 1).any():
+        densities *= rows.weights
     return densities

@@ -63,7 +63,7 @@ def k_limit(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, 11)), K_LIMIT)
 
 
-def _threshold_index(count: int, efficiency: float) -> int:
+def threshold_index(count: int, efficiency: float) -> int:
     """Where the tail begins among sorted weights, by the usual rule of Pareto smoothing."""
     return max(count - 1 - math.ceil(min(count / 5, 3 * math.sqrt(count / efficiency))), 0)
 
@@ -71,7 +71,7 @@ def _threshold_index(count: int, efficiency: float) -> int:
 def pareto_k(log_weights: ArrayLike) -> float:
     """The tail shape of all the weights: 0 if they are constant, inf if it cannot be fitted."""
     values = _cleaned(log_weights).ravel()
-    start = _threshold_index(len(values), 1.0)
+    start = threshold_index(len(values), 1.0)
     values.partition(start)
     return float(smooth_tails(np.sort(values[start:])[None])[0])
 
@@ -83,7 +83,7 @@ def smooth(log_weights: ArrayLike, efficiency: float = 1.0) -> tuple[Floats, Flo
     """
     values = _cleaned(log_weights)
     rows = values.reshape(-1, values.shape[-1])
-    start = _threshold_index(rows.shape[1], efficiency)
+    start = threshold_index(rows.shape[1], efficiency)
     each = np.arange(len(rows))[:, None]
     places = np.argpartition(rows, start, axis=1)[:, start:]
     places = places[each, np.argsort(rows[each, places], axis=1)]

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, expm1, fabs, isfinite, log, log1p, sqrt
+from libc.math cimport INFINITY, exp, fabs, isfinite, log, log1p, sqrt
+
+from psomh._core cimport simd
 
 cdef double LEAST_LOG = -708  # exp underflows below this
 cdef double ROUNDING = 1e-7  # log weights this close differ only by rounding
@@ -11,28 +13,43 @@ cdef Py_ssize_t LEAST_GRID = 30  # the grid over b has this many points, plus th
 cdef double PRIOR_K = 0.5, PRIOR_COUNT = 10  # a weak prior, which steadies k in a short tail
 
 
-cdef double _mean_log1p(const double* x, Py_ssize_t n, double b) noexcept nogil:
+cdef double _mean_log1p(const double* x, Py_ssize_t n, double b, double* work) noexcept nogil:
     """The mean of log(1 - b x), with one logarithm for eight terms where that is accurate."""
     cdef double total = 0, product, reach = fabs(b * x[n - 1])
-    cdef Py_ssize_t i, j, grouped = n // 8 if 1e-4 < reach < 1e30 else 0
+    cdef Py_ssize_t i, j, grouped = n // 8
+    if not (1e-4 < reach < 1e30 and b * x[n - 1] < 1):
+        for i in range(n):
+            total += log1p(-b * x[i])
+        return total / n
     for i in range(grouped):
         product = 1
-        for j in range(8 * i, 8 * i + 8):
-            product *= 1 - b * x[j]
-        total += log(product)
+        for j in range(8):
+            product *= 1 - b * x[j * grouped + i]
+        work[i] = product
+    work[grouped] = 1
     for i in range(8 * grouped, n):
-        total += log1p(-b * x[i])
+        work[grouped] *= 1 - b * x[i]
+    simd.log(grouped + 1, work, work)
+    for i in range(grouped + 1):
+        total += work[i]
     return total / n
 
 
-cdef double _fit_rate(const double* x, Py_ssize_t n) noexcept nogil:
+cdef void _expm1(Py_ssize_t n, double* x, double* work) noexcept nogil:
+    cdef Py_ssize_t i
+    simd.exp_excess(n, x, work)
+    for i in range(n):
+        x[i] += work[i]
+
+
+cdef double _fit_rate(const double* x, Py_ssize_t n, double* work) noexcept nogil:
     """Zhang and Stephens's (2009) posterior mean of b = -k / sigma, from sorted exceedances."""
     cdef Py_ssize_t i, points = LEAST_GRID + <Py_ssize_t> sqrt(n)
     cdef double quartile = x[<Py_ssize_t> (n / 4.0 + 0.5) - 1]
     cdef double b, k, profile, shrink, weight, best = -INFINITY, mass = 0, moment = 0
     for i in range(points):
         b = 1 / x[n - 1] + (1 - sqrt(points / (i + 0.5))) / (3 * quartile)
-        k = _mean_log1p(x, n, b)
+        k = _mean_log1p(x, n, b, work)
         profile = n * (log(-b / k) - k - 1)
         if not isfinite(profile):
             continue
@@ -44,10 +61,24 @@ cdef double _fit_rate(const double* x, Py_ssize_t n) noexcept nogil:
     return moment / mass
 
 
-cdef double _smooth(double* tail, Py_ssize_t size, double* excess) noexcept nogil:
-    """One row of `smooth_tails`. `excess` is working space."""
+cdef void _quantiles(Py_ssize_t n, double k, double* out, double* work) noexcept nogil:
+    """n evenly spaced quantiles of the generalised Pareto distribution with unit scale."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = (n - 0.5 - i) / n
+    simd.log(n, out, out)
+    for i in range(n):
+        out[i] *= -k if k != 0 else -1
+    if k != 0:
+        _expm1(n, out, work)
+        for i in range(n):
+            out[i] /= k
+
+
+cdef double smooth_tail(double* tail, Py_ssize_t size, double* work) noexcept nogil:
+    cdef double* excess = work + size
     cdef double top = tail[size - 1], cutoff = max(tail[0] - top, LEAST_LOG)
-    cdef double floor = exp(cutoff), b, k, sigma, level
+    cdef double floor = exp(cutoff), b, k, sigma
     cdef Py_ssize_t i, first = 1
     if size <= LEAST_TAIL or not isfinite(top):
         return INFINITY
@@ -58,17 +89,22 @@ cdef double _smooth(double* tail, Py_ssize_t size, double* excess) noexcept nogi
         # Nothing to fit. Nearly equal weights are harmless; a few far above the rest are not.
         return 0 if floor > 0.5 else INFINITY
     for i in range(n):
-        excess[i] = floor * expm1(tail[first + i] - top - cutoff)
-    b = _fit_rate(excess, n)
-    k = _mean_log1p(excess, n, b)
+        excess[i] = tail[first + i] - top - cutoff
+    _expm1(n, excess, work)
+    for i in range(n):
+        excess[i] *= floor
+    b = _fit_rate(excess, n, work)
+    k = _mean_log1p(excess, n, b, work)
     sigma = -k / b
     k = (n * k + PRIOR_COUNT * PRIOR_K) / (n + PRIOR_COUNT)
     if not (isfinite(k) and sigma > 0):
         return INFINITY
+    _quantiles(n, k, excess, work)
     for i in range(n):
-        level = -log1p(-(i + 0.5) / n)
-        level = expm1(k * level) / k if k != 0 else level
-        tail[first + i] = top + min(log(floor + sigma * level), 0)
+        excess[i] = min(floor + sigma * excess[i], 1.0)
+    simd.log(n, excess, excess)
+    for i in range(n):
+        tail[first + i] = top + min(excess[i], 0.0)
     return k
 
 
@@ -77,10 +113,10 @@ def smooth_tails(double[:, ::1] tails):
 
     A row is sorted upwards and begins with the threshold, which is left as it is.
     """
-    cdef double[::1] shapes = np.full(tails.shape[0], np.inf), excess = np.empty(tails.shape[1])
+    cdef double[::1] shapes = np.full(tails.shape[0], np.inf), work = np.empty(2 * tails.shape[1])
     cdef Py_ssize_t row
     if tails.shape[1]:
         with nogil:
             for row in range(tails.shape[0]):
-                shapes[row] = _smooth(&tails[row, 0], tails.shape[1], &excess[0])
+                shapes[row] = smooth_tail(&tails[row, 0], tails.shape[1], &work[0])
     return np.asarray(shapes)

@@ -28,6 +28,8 @@ cdef class FamilyKernel:
     # second in size, may define this method to let `taylor_envelope` bound it. It returns each
     # row's third derivative over its curvature, at the base.
     third_derivative_ratio = None
+    # Whether `parameter_term` is linear in its statistic, which makes `pointwise` quicker.
+    linear_parameter_term = False
 
     def __init__(self, statistics, base, *settings):
         self.statistics = np.ascontiguousarray(statistics, dtype=np.float64)
@@ -147,29 +149,44 @@ cdef class FamilyKernel:
         return self.averaged(parameters, self.base, no_shift, np.ones(1), definite)
 
     def pointwise(
-        self, double[:, :, ::1] shifts, const double[:, ::1] parameters, const double[::1] statistic
+        self, double[:, :, ::1] eta, const double[:, ::1] parameters, statistic,
+        const double[::1] constant,
     ):
-        """Overwrite `shifts[0]` with each row's value plus its parameter term.
+        """Overwrite `eta[0]` with each row's value, plus its parameter term and its `constant`.
 
-        `shifts` is (predictor, draw, row), and `parameters` is (draw, parameter).
+        `eta` is (predictor, draw, row), and `parameters` is (draw, parameter).
         """
-        found = shifts.shape[0], shifts.shape[1], shifts.shape[2], statistic.shape[0]
-        if found != (self.predictors, parameters.shape[0], self.rows, self.rows):
-            raise ValueError("shifts must match the predictors, the parameters and the rows")
+        found = eta.shape[0], eta.shape[1], eta.shape[2], len(statistic), constant.shape[0]
+        if found != (self.predictors, parameters.shape[0], self.rows, self.rows, self.rows):
+            raise ValueError("eta must match the predictors, the parameters and the rows")
+        cdef bint linear = self.linear_parameter_term
+        distinct, places = np.unique([0.0, 1.0] if linear else statistic, return_inverse=True)
+        cdef const double[::1] keys = distinct, own = np.ascontiguousarray(statistic)
+        cdef const Py_ssize_t[::1] place = places
+        cdef const double[:, ::1] base = self.base
+        cdef double[::1] terms = np.empty(len(distinct))
         cdef Py_ssize_t draw, i, k, start, size
         cdef double[MOST_PREDICTORS * TILE] tile
         cdef double[MOST_PARAMETERS] slope
         cdef const double* given = NULL
         memset(slope, 0, sizeof(slope))
         with nogil:
-            for draw in range(shifts.shape[1]):
+            for draw in range(eta.shape[1]):
                 if parameters.shape[1]:
                     given = &parameters[draw, 0]
+                for i in range(keys.shape[0]):
+                    terms[i] = self.parameter_term(keys[i], given, slope)
                 for start from 0 <= start < self.rows by TILE:
                     size = min(<Py_ssize_t> TILE, self.rows - start)
                     for k in range(self.predictors):
-                        memcpy(tile + k * TILE, &shifts[k, draw, start], size * sizeof(double))
+                        for i in range(size):
+                            tile[k * TILE + i] = eta[k, draw, start + i] - base[k, start + i]
                     self.values(start, size, tile, given)
+                    if linear:
+                        for i in range(size):
+                            tile[i] += terms[0] + (terms[1] - terms[0]) * own[start + i]
+                    else:
+                        for i in range(size):
+                            tile[i] += terms[place[start + i]]
                     for i in range(size):
-                        tile[i] += self.parameter_term(statistic[start + i], given, slope)
-                    memcpy(&shifts[0, draw, start], tile, size * sizeof(double))
+                        eta[0, draw, start + i] = tile[i] + constant[start + i]

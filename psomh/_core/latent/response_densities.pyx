@@ -183,6 +183,8 @@ cdef class GaussianKernel(FamilyKernel):
 cdef class GammaKernel(FamilyKernel):
     """-shape (n eta + y exp(-eta)). The parameter is log shape."""
 
+    linear_parameter_term = True
+
     cdef void derive(
         self, Py_ssize_t start, Py_ssize_t size, const double* shift, const double* parameters,
         Derivatives* out,

@@ -1,0 +1,3 @@
+from psomh._typing import Floats
+
+def smoothed_loo(log_likelihood: Floats, shares: Floats, tail: int) -> Floats: ...
