@@ -1,10 +1,11 @@
 """From terms and their rows to linear predictors, and to each row's log density."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from psomh._core.latent.design_matrix import DesignMatrix
+from psomh._core.latent.family_kernel import FamilyKernel
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.family import Family
 from psomh.latent.layout import Layout
@@ -13,6 +14,9 @@ from psomh.latent.term import Term
 
 _ROWS_AT_ONCE = 1 << 15
 """Dense columns are transformed in pieces, which keeps the temporary copies small."""
+_CACHED_NUMBERS, _CACHE_LINE = 1 << 15, 8
+"""Rows are scored at a few draws at a time: whole cache lines of them, but so few that
+the predictors and a temporary copy stay in the second-level cache."""
 
 
 def design_matrix(rows: Rows, chosen: Ints, layout: Layout) -> tuple[DesignMatrix, Floats]:
@@ -57,30 +61,69 @@ def linear_predictors(family: Family, terms: Iterable[Term], rows: Rows, values:
     require_draws(values, rows.terms)
     draws = len(values[next(iter(rows.terms))])
     eta = np.empty((len(family.predictors), draws, len(rows)))
-    eta[0], eta[1:] = rows.offset, 0
+    sums: list[Floats | float] = [rows.offset, *[0.0] * (len(eta) - 1)]
     for term in terms:
         if term.variable in rows.terms:
-            own = rows.terms[term.variable]
-            eta[term.predictor] += term.contribution(own, values[term.variable])
+            k, part = (
+                term.predictor,
+                term.contribution(rows.terms[term.variable], values[term.variable]),
+            )
+            sums[k] = np.add(sums[k], part, out=eta[k])
+    for k, each in enumerate(sums):
+        if np.ndim(each) < 2:  # no term added to it
+            eta[k] = each
     return eta
 
 
-def row_log_densities(family: Family, rows: Rows, eta: Floats, values: Values) -> Floats:
-    """Each row's weighted log density, (draw, row). `eta` is overwritten."""
+def kernel_predictors(
+    family: Family, terms: Iterable[Term], rows: Rows, values: Values
+) -> tuple[Floats, Floats]:
+    """What the family's kernel takes: `linear_predictors` with any absorbed intercept, and the
+    family's parameters as (draw, coordinate)."""
+    eta = linear_predictors(family, terms, rows, values)
     require_draws(values, family.variables())
-    if not eta.size:
-        return eta[0]
     parameters, level = family.locate(values)
     if level is not None:
         eta[0] += level[:, None]
-    base = eta[:, 0].copy()
+    return eta, np.ascontiguousarray(parameters)
+
+
+def anchored_kernel(family: Family, rows: Rows, eta: Floats) -> FamilyKernel:
+    """The kernel of rows at unit weight, most accurate near `eta`, which is (predictor, row)."""
+    base = eta.copy()
     base[0] = np.clip(base[0], -family.link.limit, family.link.limit)
-    kernel = family.kernel(family.statistics(rows), base)
-    constant = kernel.base_constant + family.constant(rows)
-    statistic = family.parameter_statistic(rows)
-    kernel.pointwise(eta, np.ascontiguousarray(parameters), statistic, constant)
-    densities = eta[0]
-    densities[:, rows.weights * rows.trials == 0] = 0
+    return family.kernel(family.statistics(rows), base)
+
+
+class RowDensities:
+    """The log densities of rows at unit weight, most accurate near the predictors `anchor`."""
+
+    def __init__(self, family: Family, rows: Rows, anchor: Floats) -> None:
+        self._kernel = kernel = anchored_kernel(family, rows, anchor)
+        self._constant = kernel.base_constant + family.constant(rows)
+        self._statistics = np.unique(family.parameter_statistic(rows), return_inverse=True)
+
+    def fill(self, out: Floats, eta: Floats, parameters: Floats) -> None:
+        """`out` is (row, draw), and the others are as `kernel_predictors` gives them."""
+        self._kernel.pointwise(eta, parameters, *self._statistics, self._constant, out)
+
+
+def row_log_densities(family: Family, terms: Sequence[Term], rows: Rows, values: Values) -> Floats:
+    """Each row's weighted log density, (draw, row). In memory, each row's draws lie together."""
+    require_draws(values, [*rows.terms, *family.variables()])
+    by_row = np.empty((len(rows), len(values[next(iter(rows.terms))])))
+    if not by_row.size:
+        return by_row.T
+    parameters, level = family.locate(values)
+    step, densities = _CACHE_LINE * max(_CACHED_NUMBERS // (_CACHE_LINE * len(rows)), 1), None
+    for start in range(0, by_row.shape[1], step):
+        some = slice(start, start + step)
+        eta = linear_predictors(family, terms, rows, {k: v[some] for k, v in values.items()})
+        if level is not None:
+            eta[0] += level[some, None]
+        densities = densities or RowDensities(family, rows, eta[:, 0])
+        densities.fill(by_row[:, some], eta, np.ascontiguousarray(parameters[some]))
+    by_row[rows.weights * rows.trials == 0] = 0
     if (rows.weights != 1).any():
-        densities *= rows.weights
-    return densities
+        by_row *= rows.weights[:, None]
+    return by_row.T

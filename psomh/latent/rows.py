@@ -46,8 +46,12 @@ class TermRows:
         return TermRows(codes, None if self.values is None else self.values[rows], self.unseen)
 
     def followed_by(self, other: "TermRows") -> "TermRows":
-        pairs = (self.codes, other.codes), (self.values, other.values)
-        return TermRows(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))
+        codes = self.codes
+        if codes is None and other.codes is not None:  # a dense term's rows, before unseen levels
+            codes = np.full(len(self), -1, other.codes.dtype)
+        pairs = (codes, other.codes), (self.values, other.values)
+        codes, values = (None if a is None else np.concatenate([a, b]) for a, b in pairs)
+        return TermRows(codes, values, other.unseen)
 
 
 @dataclass(frozen=True)

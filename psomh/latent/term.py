@@ -1,7 +1,7 @@
 """The declaration of a term: normal effects that add to one linear predictor."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,9 @@ from psomh.runtime.state_pickling import without_cache
 
 if TYPE_CHECKING:
     from scipy import sparse
+
+LevelSteps: TypeAlias = Callable[[int], list[Floats]]
+"""For a level: changes in x that raise its effect, and others' only as constraints require."""
 
 
 class SparseMatrix(NamedTuple):
@@ -165,6 +168,10 @@ class Term:
 
     def level_form(self, rows: TermRows) -> LevelForm | None:
         """For speed, if its coordinates were chosen to build constraints in."""
+        return None
+
+    def level_steps(self) -> LevelSteps | None:
+        """For leaving a row out, if no single coordinate is the effect of the row's level."""
         return None
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:

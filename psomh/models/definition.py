@@ -4,7 +4,8 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,11 @@ from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
+    from psomh.latent.row_integrals import RowsOnLine
     from psomh.models.formula.formula_design import FormulaDesign
+
+RowLines: TypeAlias = Callable[[int], Iterable["RowsOnLine"]]
+"""The ways to integrate one row's own effects out, from the quickest to the most thorough."""
 
 
 class Categories(NamedTuple):
@@ -45,6 +50,10 @@ class ModelDefinition:
     categories: Categories | None = None
     may_give_no_mean = False
     """Whether a draw can be impossible for some rows, whose replicates are then NaN."""
+    thread_safe = False
+    """Whether threads may score its rows at once. A user's own functions need not allow that."""
+    quick_to_refit = False
+    """Whether LOO may refit it without being asked to."""
 
     def posterior(self) -> Posterior:
         """The posterior, in the coordinates that suit general algorithms."""
@@ -128,6 +137,28 @@ class ModelDefinition:
     def with_rows(self, new: object) -> "ModelDefinition":
         """The same parameters and priors, with the observations in `new` after the model's own."""
         lacks("a way to take more data")
+
+    def with_held_out_rows(self, new: object) -> "ModelDefinition":
+        """`with_rows`, where the new rows are only to be scored, and so may be of unseen groups."""
+        return self.with_rows(new)
+
+    def held_out_log_likelihood(
+        self, values: Values, rows: slice, rng: np.random.Generator
+    ) -> Floats:
+        """`log_likelihood` for rows of weight 1, with any unseen group's effects integrated out."""
+        return self.log_likelihood(values, rows)
+
+    def row_lines(self, values: Values, fitted: Floats) -> RowLines | None:
+        """For draws that were made with the rows' weights `fitted`. None without group effects."""
+        return None
+
+    def without(self, held: Floats) -> "ModelDefinition":
+        """The same parameters and priors, with each row's weight lowered by `held`."""
+        lacks("a way to leave rows out")
+
+    def groupings(self) -> dict[str, Ints]:
+        """Each row's group, under the names by which a user may ask to leave groups out."""
+        return {}
 
     def observed_or_none(self) -> Floats | None:
         """The response, if there is one and it is numeric."""

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NoReturn, TypeVar
 
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import ModelDefinition
+from psomh.models.definition import ModelDefinition, RowLines
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import parallel_map, serial_blas
@@ -75,7 +76,7 @@ class ModelAtDraws:
         self, compute: Callable[[slice], Floats], reduce: Callable[[Floats, slice], Result]
     ) -> list[Result]:
         """`compute` each block of rows as (draw, row, ...), and `reduce` it with the draws last."""
-        turn = threading.Lock()  # a user's own functions need not be safe in threads
+        turn = nullcontext() if self.definition.thread_safe else threading.Lock()
 
         def work(rows: slice, _: object) -> Result:
             with turn:
@@ -86,3 +87,18 @@ class ModelAtDraws:
         pieces = blocks(self.first_row, self.definition.row_count(), self.draws.count)
         with serial_blas():
             return parallel_map(work, pieces, self.threads)
+
+    def row_lines(self, fitted: Floats) -> RowLines | None:
+        """See `ModelDefinition.row_lines`. It is also None if `keep` left a variable out."""
+        if not self.definition.variables.keys() <= self.draws.keys():
+            return None
+        return self.definition.row_lines(self.draws, fitted)
+
+    def each_row(self, work: Callable[[int], None], rows: Ints) -> None:
+        """Share rows among the threads, for work that calls none of the user's functions."""
+
+        def quietly(row: int, _: object) -> None:
+            with np.errstate(all="ignore"):
+                work(row)
+
+        parallel_map(quietly, rows.tolist(), self.threads)

@@ -3,9 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from psomh._typing import Seed
 from psomh.models.definition import BaseModel
 from psomh.results.checks import comparison
-from psomh.results.checks.criteria import CRITERIA
+from psomh.results.checks.criteria import CRITERIA, CriterionOptions
 from psomh.results.checks.predictive import PredictiveCheck
 from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import Names
@@ -20,13 +23,19 @@ if TYPE_CHECKING:
 
 
 @with_serial_blas
-def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> "DataFrame":
+def compare(
+    *fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo",
+    folds: int | ArrayLike | None = None, groups: str | ArrayLike | None = None,
+    refits: int | None = None, integrate: bool = True, seed: Seed = 0,
+) -> "DataFrame":  # fmt: skip
     """Rank fits of the same data.
 
     Args:
         *fits: A dict of fits by name, a list of them, or the fits themselves.
-        by: "loo", "waic", "dic" or "bpic" for predictive accuracy, or "evidence" for Bayes
+        by: A name that `Fit.criterion` takes, for predictive accuracy; or "evidence" for Bayes
             factors and the models' posterior probabilities under equal prior odds.
+        folds, groups, refits, integrate, seed: As for `Fit.criterion`. All the models get the same
+            folds, and `groups` may name a grouping that only one of them has.
 
     Returns:
         A row for each fit, best first, with its score and its difference from the best.
@@ -36,6 +45,8 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> 
         >>> table = psomh.compare([psomh.sample(model, seed=1) for model in models], by="dic")
     """
     validate.choice("by", by, (*CRITERIA, "evidence"))
+    options = CriterionOptions(folds, groups, refits, integrate, seed)
+    options.check(by)
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     named: dict[object, Fit] = {}
     for name, fit in given.items() if isinstance(given, Mapping) else enumerate(given):
@@ -45,7 +56,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | Sequence[Fit], by: str = "loo") -> 
     records = {name: record_of(fit) for name, fit in named.items()}
     comparison.check_comparable(records)
     if by != "evidence":
-        return comparison.by_criterion(records, by)
+        return comparison.by_criterion(records, by, options)
     values = [fit.log_evidence for fit in named.values()]
     return comparison.by_evidence(records, values, [fit.log_evidence_se for fit in named.values()])
 

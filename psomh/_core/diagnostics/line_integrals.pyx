@@ -7,17 +7,12 @@ rules, that copes with a skewed integrand, with heavy tails and with corners.
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, log1p, sqrt
 from libc.string cimport memmove, memset
 
 from psomh._core cimport simd
-from psomh._core.latent.family_kernel cimport (
-    MOST_PARAMETERS,
-    MOST_PREDICTORS,
-    TILE,
-    Derivatives,
-    FamilyKernel,
-)
+from psomh._core.latent.family_kernel cimport MOST_PREDICTORS, TILE, Derivatives, FamilyKernel
+from psomh._core.latent.gamma_functions cimport log_rising
 from psomh._core.latent.latent_prior cimport LatentPrior
 
 
@@ -31,11 +26,12 @@ cdef double SPACING = 0.9  # in sds. A normal curve then passes every test on th
 cdef double NEGLIGIBLE = 16  # the fall in the log integrand at which a lattice may end
 cdef double AGREEMENT = 0.01  # with alternate nodes. A smooth integrand's error is below its square
 cdef double LARGEST_SHARE = 0.42  # of one node. Two equal nodes would agree however far apart
+cdef double INSIDE = 0.95  # of the reach of a bounded prior: the furthest that a lattice starts
 cdef double NEAR_PEAK = 0.5  # a Newton step below this many sds ends the search
 
 
 cdef class _Line:
-    """The log integrand at one draw: the rows' weighted values at shift + slope z, less z^2 / 2."""
+    """The log integrand at one draw: the rows' weighted values at shift + slope z, and z's prior."""
 
     cdef FamilyKernel kernel
     cdef Py_ssize_t rows, count
@@ -44,13 +40,24 @@ cdef class _Line:
     cdef const double* slope
     cdef const double* parameters
     cdef double[::1] values
+    cdef double reach, power, constant  # of the density of z
     cdef double left, step
     cdef double[CAPACITY] logs
     cdef double[CAPACITY] work
 
-    def __init__(self, FamilyKernel kernel, weights):
-        self.kernel = kernel.for_rows(np.tile(kernel.statistics, BATCH), np.tile(kernel.base, BATCH))
+    def __init__(self, FamilyKernel kernel, weights, double copies):
+        statistics, base = np.tile(kernel.statistics, BATCH), np.tile(kernel.base, BATCH)
+        self.kernel = kernel.for_rows(statistics, base)
+        self.reach, self.power, self.constant = INFINITY, 0, -0.5 * log(2 * M_PI)
+        if copies:
+            self.reach, self.power = (copies - 1) / sqrt(copies), (copies - 4) / 2.0
+            self.constant = log_rising(self.power + 1, 0.5) - log(self.reach * sqrt(M_PI))
         self.rows, self.weights, self.values = kernel.rows, weights, np.empty(BATCH * kernel.rows)
+
+    cdef double log_prior(self, double z) noexcept nogil:
+        if not self.power:
+            return -0.5 * z * z
+        return self.power * log1p(-(z / self.reach) ** 2) if fabs(z) < self.reach else -INFINITY
 
     cdef void evaluate(self, double z, double step, Py_ssize_t nodes, double* out) noexcept nogil:
         """At z, z + step, and so on."""
@@ -66,7 +73,7 @@ cdef class _Line:
                 self.kernel.values(start, size, tile, self.parameters)
                 memmove(values + start, tile, size * sizeof(double))
             for j in range(batch):
-                total = -0.5 * (z + (first + j) * step) ** 2
+                total = self.log_prior(z + (first + j) * step)
                 for i in range(rows):
                     total += self.weights[i] * values[j * rows + i]
                 out[first + j] = total if total == total else -INFINITY
@@ -86,7 +93,7 @@ cdef class _Line:
                     row, at = 0, at + step
 
     cdef double curve(self, double z, double* score, double* curvature) noexcept nogil:
-        """The value at z, its derivative, and a curvature of at least 1."""
+        """Under a normal prior: the value at z, its derivative, and a curvature of at least 1."""
         cdef Py_ssize_t i, j, k, start, size, rows = self.rows
         cdef double[MOST_PREDICTORS * TILE] tile
         cdef Derivatives out
@@ -125,11 +132,13 @@ cdef class _Line:
             else:
                 step /= 2
         self.step = SPACING / sqrt(curvature) if isfinite(value) else SPACING
+        z = min(max(z, -INSIDE * self.reach), INSIDE * self.reach)
         self.count, self.left = BATCH, z - (BATCH // 2) * self.step
         self.evaluate(self.left, self.step, BATCH, self.logs)
 
     cdef void grow(self, bint leftwards) noexcept nogil:
         cdef Py_ssize_t i, more = self.count // 4 + 1
+        cdef double right
         if self.count + more > CAPACITY:  # keep alternate nodes
             self.count, self.step = (self.count + 1) // 2, 2 * self.step
             for i in range(self.count):
@@ -139,7 +148,8 @@ cdef class _Line:
             self.left -= more * self.step
             self.evaluate(self.left, self.step, more, self.logs)
         else:
-            self.evaluate(self.left + self.count * self.step, self.step, more, self.logs + self.count)
+            right = self.left + self.count * self.step
+            self.evaluate(right, self.step, more, self.logs + self.count)
         self.count += more
 
     cdef bint halve(self, double floor) noexcept nogil:
@@ -186,18 +196,22 @@ cdef class _Line:
                 fabs(sums[0] - sums[1]) < AGREEMENT * total and LARGEST_SHARE * total > 1
                 or not self.halve(floor)
             ):
-                return top + log(total * self.step / sqrt(2 * M_PI))
+                return top + log(total * self.step) + self.constant
         return NAN
 
 
 def line_integrals(
     FamilyKernel kernel, const double[::1] weights, const double[:, :, ::1] shifts,
     const double[:, :, ::1] slopes, const double[:, ::1] parameters, const double[::1] starts,
+    int copies,
 ):
     """For each draw: log E exp(weights' values), over shifts + slopes z with z standard normal.
 
     `shifts` and `slopes` are (draw, predictor, row), and `parameters` is (draw, parameter).
     `starts` has a z for each draw from which to look for the peak. Weights must be above zero.
+
+    If the shifts and slopes are not a normal's mean and sd, but those of a sample of `copies` from
+    it, z is instead one of that sample, given those two. The result is then an unbiased estimate.
     """
     cdef Py_ssize_t draw, draws = starts.shape[0]
     shape = draws, kernel.predictors, kernel.rows
@@ -206,7 +220,7 @@ def line_integrals(
         and parameters.shape[0] == draws and weights.shape[0] == kernel.rows > 0
     ):
         raise ValueError("the arrays must match the draws, and the kernel's predictors and rows")
-    cdef _Line line = _Line(kernel, weights)
+    cdef _Line line = _Line(kernel, weights, copies)
     cdef double[::1] out = np.empty(draws)
     with nogil:
         for draw in range(draws):
@@ -219,11 +233,10 @@ def line_integrals(
 def parameter_terms(FamilyKernel kernel, double statistic, const double[:, ::1] parameters):
     """One observation's parameter term at each draw, which `line_integrals` leaves out."""
     cdef double[::1] out = np.zeros(parameters.shape[0])
-    cdef double[MOST_PARAMETERS] slope
     cdef Py_ssize_t draw
     with nogil:
         for draw in range(parameters.shape[0] if parameters.shape[1] else 0):
-            out[draw] = kernel.parameter_term(statistic, &parameters[draw, 0], slope)
+            out[draw] = kernel.parameter_term(statistic, &parameters[draw, 0], NULL)
     return np.asarray(out)
 
 

@@ -3,7 +3,7 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 
 PREDICTOR_LIMIT: int
 PARAMETER_LIMIT: int
@@ -25,4 +25,12 @@ class FamilyKernel:
         self, parameters: Floats, sd: Floats, nodes: Floats, masses: Floats, definite: bool = False
     ) -> RowDerivatives: ...
     def at_base(self, parameters: Floats, definite: bool = False) -> RowDerivatives: ...
-    def pointwise(self, eta: Floats, parameters: Floats, statistic: Floats, constant: Floats) -> None: ...
+    def pointwise(
+        self,
+        eta: Floats,
+        parameters: Floats,
+        statistics: Floats,
+        place: Ints,
+        constant: Floats,
+        out: Floats,
+    ) -> None: ...

@@ -4,10 +4,14 @@ from collections import namedtuple
 
 import numpy as np
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 RowDerivatives = namedtuple("RowDerivatives", "value score curvature", module=__name__)
 PREDICTOR_LIMIT, PARAMETER_LIMIT = MOST_PREDICTORS, MOST_PARAMETERS
+
+
+cdef enum:
+    LINE = 8  # the numbers in a cache line, which `pointwise` writes together
 
 
 cdef class FamilyKernel:
@@ -97,7 +101,7 @@ cdef class FamilyKernel:
     cdef double parameter_term(
         self, double statistic, const double* parameters, double* slope
     ) noexcept nogil:
-        """One observation's term. Set in `slope` those of its derivatives that are not zero."""
+        """One observation's term. Set its derivatives that are not zero in `slope`, unless NULL."""
         return 0
 
     def averaged(
@@ -149,44 +153,66 @@ cdef class FamilyKernel:
         return self.averaged(parameters, self.base, no_shift, np.ones(1), definite)
 
     def pointwise(
-        self, double[:, :, ::1] eta, const double[:, ::1] parameters, statistic,
-        const double[::1] constant,
+        self, const double[:, :, ::1] eta, const double[:, ::1] parameters,
+        const double[::1] statistics, const Py_ssize_t[::1] place, const double[::1] constant,
+        double[:, :] out,
     ):
-        """Overwrite `eta[0]` with each row's value, plus its parameter term and its `constant`.
+        """Fill `out`, (row, draw), with each row's value, parameter term and `constant`, summed.
 
-        `eta` is (predictor, draw, row), and `parameters` is (draw, parameter).
+        `eta` is (predictor, draw, row), and `parameters` is (draw, parameter). `statistics` are
+        the distinct ones of the parameter term, among which each row has a `place`.
         """
-        found = eta.shape[0], eta.shape[1], eta.shape[2], len(statistic), constant.shape[0]
-        if found != (self.predictors, parameters.shape[0], self.rows, self.rows, self.rows):
-            raise ValueError("eta must match the predictors, the parameters and the rows")
+        cdef Py_ssize_t draws = parameters.shape[0], rows = self.rows
+        found = eta.shape[0], eta.shape[1], eta.shape[2], out.shape[0], out.shape[1]
+        if found != (self.predictors, draws, rows, rows, draws) or not (
+            place.shape[0] == constant.shape[0] == rows
+        ):
+            raise ValueError("the arrays must match the predictors, the parameters and the rows")
         cdef bint linear = self.linear_parameter_term
-        distinct, places = np.unique([0.0, 1.0] if linear else statistic, return_inverse=True)
-        cdef const double[::1] keys = distinct, own = np.ascontiguousarray(statistic)
-        cdef const Py_ssize_t[::1] place = places
         cdef const double[:, ::1] base = self.base
-        cdef double[::1] terms = np.empty(len(distinct))
-        cdef Py_ssize_t draw, i, k, start, size
-        cdef double[MOST_PREDICTORS * TILE] tile
-        cdef double[MOST_PARAMETERS] slope
-        cdef const double* given = NULL
-        memset(slope, 0, sizeof(slope))
+        cdef double[:, ::1] terms = np.zeros((statistics.shape[0], LINE))
+        # Each draw's tile may spill into the next one's, which is filled after it.
+        cdef double[(LINE + MOST_PREDICTORS) * TILE] tiles
+        cdef double* tile
+        cdef const double* own
+        cdef const double* anchor
+        cdef Py_ssize_t first, count, i, j, k, start, size
         with nogil:
-            for draw in range(eta.shape[1]):
-                if parameters.shape[1]:
-                    given = &parameters[draw, 0]
-                for i in range(keys.shape[0]):
-                    terms[i] = self.parameter_term(keys[i], given, slope)
-                for start from 0 <= start < self.rows by TILE:
-                    size = min(<Py_ssize_t> TILE, self.rows - start)
-                    for k in range(self.predictors):
-                        for i in range(size):
-                            tile[k * TILE + i] = eta[k, draw, start + i] - base[k, start + i]
-                    self.values(start, size, tile, given)
-                    if linear:
-                        for i in range(size):
-                            tile[i] += terms[0] + (terms[1] - terms[0]) * own[start + i]
-                    else:
-                        for i in range(size):
-                            tile[i] += terms[place[start + i]]
-                    for i in range(size):
-                        eta[0, draw, start + i] = tile[i] + constant[start + i]
+            for first from 0 <= first < draws by LINE:
+                count = min(<Py_ssize_t> LINE, draws - first)
+                for j in range(count if parameters.shape[1] else 0):
+                    _fill_terms(self, linear, statistics, &parameters[first + j, 0], &terms[0, j])
+                for start from 0 <= start < rows by TILE:
+                    size = min(<Py_ssize_t> TILE, rows - start)
+                    for j in range(count):
+                        tile = tiles + j * TILE
+                        for k in range(self.predictors):
+                            own, anchor = &eta[k, first + j, start], &base[k, start]
+                            for i in range(size):
+                                tile[k * TILE + i] = own[i] - anchor[i]
+                        self.values(
+                            start, size, tile,
+                            &parameters[first + j, 0] if parameters.shape[1] else NULL,
+                        )
+                    for i in range(start, start + size):
+                        for j in range(count):
+                            out[i, first + j] = (
+                                tiles[j * TILE + i - start] + terms[place[i], j] + constant[i]
+                            )
+
+
+cdef void _fill_terms(
+    FamilyKernel kernel, bint linear, const double[::1] statistics, const double* parameters,
+    double* out,
+) noexcept nogil:
+    """The parameter term at each of the statistics, in every `LINE`th place of `out`."""
+    cdef double at_zero, rise
+    cdef Py_ssize_t i
+    if linear:
+        at_zero = kernel.parameter_term(0, parameters, NULL)
+        rise = kernel.parameter_term(1, parameters, NULL) - at_zero
+        for i in range(statistics.shape[0]):
+            out[i * LINE] = at_zero + rise * statistics[i]
+    else:
+        for i in range(statistics.shape[0]):
+            out[i * LINE] = kernel.parameter_term(statistics[i], parameters, NULL)

@@ -122,5 +122,6 @@ cdef class PinnedKernel(FamilyKernel):
         cdef double term = self.inner.parameter_term(
             statistic, self.pins.filled(parameters, whole), slopes
         )
-        self.pins.take_free(slopes, slope)
+        if slope != NULL:
+            self.pins.take_free(slopes, slope)
         return term

@@ -140,11 +140,29 @@ cdef class NegativeBinomialKernel(FamilyKernel):
             slope -= out.score[0][i] + r * above
         out.slope[0] = slope
 
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        cdef const double* n = &self.n[start]
+        cdef const double* y = &self.y[start]
+        cdef const double* eta = &self.eta[start]
+        cdef double[TILE] small
+        cdef double log_shape = parameters[0], shape = exp(log_shape), t
+        cdef Py_ssize_t i
+        for i in range(size):
+            shift[i] = eta[i] + shift[i] - log_shape
+            small[i] = -fabs(shift[i])
+        simd.softplus(size, small, small)
+        for i in range(size):
+            t = shift[i]
+            shift[i] = -y[i] * (small[i] + max(-t, 0.0)) - shape * n[i] * (small[i] + max(t, 0.0))
+
     cdef double parameter_term(
         self, double y, const double* parameters, double* slope
     ) noexcept nogil:
         cdef double shape = exp(parameters[0])
-        slope[0] = shape * (digamma(y + shape) - digamma(shape))
+        if slope != NULL:
+            slope[0] = shape * (digamma(y + shape) - digamma(shape))
         if y > max(shape, 10.0):
             return log_rising(y + 1, shape - 1) - log_gamma(shape)
         return log_rising(shape, y) - log_gamma(y + 1)
@@ -172,12 +190,25 @@ cdef class GaussianKernel(FamilyKernel):
             out.value[i] = -0.5 * out.score[0][i] * residual[i]
         out.slope[0] = simd.dot(size, out.score[0], residual)
 
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        cdef const double* n = &self.n[start]
+        cdef const double* at_base = &self.residual[start]
+        cdef double residual, precision = exp(-2 * parameters[0])
+        cdef Py_ssize_t i
+        for i in range(size):
+            residual = at_base[i] - shift[i]
+            shift[i] = -0.5 * (precision * n[i] * residual) * residual
+
     cdef double parameter_term(
         self, double within, const double* parameters, double* slope
     ) noexcept nogil:
         """`within` is the mean square about the means of pooled rows."""
-        slope[0] = within * exp(-2 * parameters[0]) - 1
-        return -parameters[0] - 0.5 * (slope[0] + 1)
+        cdef double ratio = within * exp(-2 * parameters[0])
+        if slope != NULL:
+            slope[0] = ratio - 1
+        return -parameters[0] - 0.5 * ratio
 
 
 cdef class GammaKernel(FamilyKernel):
@@ -205,7 +236,8 @@ cdef class GammaKernel(FamilyKernel):
         self, double log_y, const double* parameters, double* slope
     ) noexcept nogil:
         cdef double log_shape = parameters[0], shape = exp(log_shape)
-        slope[0] = shape * (log_shape + 1 - digamma(shape) + log_y)
+        if slope != NULL:
+            slope[0] = shape * (log_shape + 1 - digamma(shape) + log_y)
         return shape * log_shape - log_gamma(shape) + (shape - 1) * log_y
 
 
@@ -264,6 +296,7 @@ cdef class StudentKernel(FamilyKernel):
         self, double statistic, const double* parameters, double* slope
     ) noexcept nogil:
         cdef double df = 1 + exp(parameters[1])
-        slope[0] = -1
-        slope[1] = 0.5 * (df - 1) * (digamma((df + 1) / 2) - digamma(df / 2) - 1 / df)
+        if slope != NULL:
+            slope[0] = -1
+            slope[1] = 0.5 * (df - 1) * (digamma((df + 1) / 2) - digamma(df / 2) - 1 / df)
         return log_rising(df / 2, 0.5) - 0.5 * log(M_PI * df) - parameters[0]

@@ -169,10 +169,13 @@ class PointwiseLikelihood:
         if not self.separable:
             total = partial(_sum_of_rows, function.bound(self.data), rows)
             return DensityTerm(as_target(total, function.space.size, batch=function.batch))
-        # A gradient that does not take the likelihood's data as arguments covers all the rows.
-        needed = {name for name in function.names if name in self.data}
-        gradient = self.gradient if self.gradient and needed <= {*self.gradient.names} else None
-        return function.term(rows_of(self.data, rows), gradient, summed=True)
+        return function.term(rows_of(self.data, rows), self.gradient_by_rows, summed=True)
+
+    @property
+    def gradient_by_rows(self) -> UserFunction | None:
+        """The gradient, unless it lacks the likelihood's data, and so always covers every row."""
+        needed = {name for name in self.function.names if name in self.data}
+        return self.gradient if self.gradient and needed <= {*self.gradient.names} else None
 
 
 def _sum_of_rows(call: NamedCall, rows: slice, flat: Floats) -> Floats:

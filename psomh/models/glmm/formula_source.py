@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Table
+from psomh._typing import Floats, Ints, Table
 from psomh.latent.rows import ROW_ARGUMENTS, Rows, TermRows
 from psomh.latent.term import Term
 from psomh.models.formula import column_roles
@@ -17,6 +17,7 @@ from psomh.models.formula.grammar import Formula
 from psomh.models.formula.levels import given_levels, known_codes
 from psomh.models.formula.model_frame import ModelFrame
 from psomh.models.formula.model_matrix import INTERCEPT
+from psomh.models.formula.unseen_groups import extended_codes
 from psomh.models.glmm.array_source import require_trials_taken
 from psomh.models.glmm.families.names import family_named
 from psomh.models.glmm.families.response_family import FamilyOptions, ResponseFamily
@@ -324,13 +325,18 @@ def called_rows(
 
 def formula_rows(
     design: FormulaDesign, frame: ModelFrame, others: Iterable[Term] = (),
-    extra: Mapping[Term, TermRows] | None = None,
+    extra: Mapping[Term, TermRows] | None = None, unseen: bool = False,
 ) -> Rows:  # fmt: skip
-    """Rows with responses, whose groups must all be known. `extra` terms cover the whole table."""
+    """Rows with responses, which may have `unseen` groups. `extra` terms cover the whole table."""
     terms = coefficient_rows(design, frame) | called_rows(design, frame, others)
+    found: dict[str, Ints] = {}
     for name, (column, values) in design.random(frame, design.slots).items():
-        group = design.slots[name].group
-        codes = known_codes(group, column, design.groups[group]).astype(np.int32)
+        bar, group, *_ = design.slots[name]
+        if unseen and group not in found:
+            factors = len(design.formula.bars[bar].group)
+            found[group] = extended_codes(group, column, design.groups[group], factors)
+        codes = found[group] if unseen else known_codes(group, column, design.groups[group])
+        codes = codes.astype(np.int32)
         columns = None if values is None else checked_columns("values", values)
         terms[effect_variable(name)] = TermRows(codes, columns)
     for variable, rows in rows_by_variable(extra or {}, frame.count + frame.dropped).items():

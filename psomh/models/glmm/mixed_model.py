@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
-from psomh.latent.design import linear_predictors, row_log_densities
+from psomh.latent.design import row_log_densities
 from psomh.latent.family_parameters import FamilyParameter
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import Layout
@@ -22,7 +22,7 @@ from psomh.latent.scale_mixtures import correction, placed_mixtures
 from psomh.latent.shrunk_posterior import shrunk_posterior
 from psomh.latent.stand_in import StandIn
 from psomh.latent.term import Term
-from psomh.models.definition import ModelDefinition
+from psomh.models.definition import ModelDefinition, RowLines
 from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
 from psomh.models.glmm.families import censoring
@@ -135,6 +135,8 @@ def _check_keys(parts: Specification, priors: Priors) -> None:
 class MixedModel(ModelDefinition):
     """`parts`, whose terms have their priors, and a prior for each of the family's parameters."""
 
+    thread_safe = quick_to_refit = True
+
     def __init__(
         self, parts: Specification, terms: Sequence[Term], parameter_priors: Sequence[ScalePrior],
         given: Priors | None = None,
@@ -180,7 +182,15 @@ class MixedModel(ModelDefinition):
     def with_rows(self, new: object) -> "MixedModel":
         from psomh.models.glmm.new_rows import more_rows
 
-        parts = replace(self.parts, store=more_rows(self.parts, new))
+        return self._with_store(more_rows(self.parts, new))
+
+    def with_held_out_rows(self, new: object) -> "MixedModel":
+        from psomh.models.glmm.new_rows import more_rows
+
+        return self._with_store(more_rows(self.parts, new, unseen=True))
+
+    def _with_store(self, store: RowStore) -> "MixedModel":
+        parts = replace(self.parts, store=store)
         return MixedModel(parts, self.terms, self.parameter_priors, self.given)
 
     def with_saved_priors(self, saved: Saved) -> "MixedModel | None":
@@ -298,13 +308,32 @@ class MixedModel(ModelDefinition):
 
     def unweighted(self, rows: Ints) -> "MixedModel":
         taken = replace(self.parts.store.rows().take(rows), weights=np.ones(len(rows)))
-        parts = replace(self.parts, store=RowStore(taken))
-        return MixedModel(parts, self.terms, self.parameter_priors)
+        return self._with_store(RowStore(taken))
 
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
         part = self.parts.store.rows().take(rows)
-        eta = linear_predictors(self.family, self.terms, part, values)
-        return row_log_densities(self.family, part, eta, values)
+        return row_log_densities(self.family, self.terms, part, values)
+
+    def held_out_log_likelihood(
+        self, values: Values, rows: slice, rng: np.random.Generator
+    ) -> Floats:
+        from psomh.models.glmm.held_out_rows import marginal_log_likelihood
+
+        return marginal_log_likelihood(self.parts, self.parts.store.rows().take(rows), values, rng)
+
+    def row_lines(self, values: Values, fitted: Floats) -> RowLines | None:
+        from psomh.models.glmm.held_out_rows import row_lines
+
+        return row_lines(self.parts, self._layout, values, fitted)
+
+    def without(self, held: Floats) -> "MixedModel":
+        rows = self.parts.store.rows()
+        return self._with_store(RowStore(replace(rows, weights=rows.weights - held)))
+
+    def groupings(self) -> dict[str, Ints]:
+        from psomh.models.glmm.held_out_rows import groupings
+
+        return groupings(self.parts)
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         part = self.parts.store.rows().take(rows)

@@ -1,7 +1,7 @@
 """A mixed model's rows for new data: to predict for, or to add to its own."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -112,12 +112,13 @@ def _loaded(
     return sources.loaded(new, roles, known, gaps_allowed=gaps, optional=design.optional_columns)
 
 
-def more_rows(parts: Specification, new: Table) -> RowStore:
-    """The model's rows, and then those of `new`, which has responses and no unseen groups."""
+def more_rows(parts: Specification, new: Table, unseen: bool = False) -> RowStore:
+    """The model's rows, and then those of `new`, which has responses, and maybe `unseen` groups."""
     design, own, not_given = parts.design, parts.store.rows(), dict.fromkeys(ROW_ARGUMENTS)
     offset = kept = None
+    quiet = nullcontext() if unseen else notices_to(None)  # where an unseen group is an error
     if design is None:
-        with notices_to(None):  # an unseen group is an error here
+        with quiet:
             counted = {"trials": 1} if own.y.ndim == 2 else {}  # the counts give their own
             rows = _array_rows(parts, new, parts.others, {}, {**not_given, **counted})
         y = response_values(parts.family, _entry(new, "y"), len(rows))
@@ -127,10 +128,9 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
         with _loaded(design, new, design.term_names, not_given, response=True) as table:
             frame = design.read(table, **_sources(design, table, not_given))
             others = [term for term in parts.others if term.name not in design.term_names]
-            with notices_to(None), frame.numbering():
-                rows = formula_rows(
-                    design, frame, parts.others, _given_terms(parts, others, table, {})
-                )
+            with quiet, frame.numbering():
+                given = _given_terms(parts, others, table, {})
+                rows = formula_rows(design, frame, parts.others, given, unseen)
         response, more = design.response_name, separate_offset(design, frame)
         if parts.store.formula_offset is not None and more is not None:
             offset = np.concatenate([parts.store.formula_offset, more])
@@ -138,7 +138,7 @@ def more_rows(parts: Specification, new: Table) -> RowStore:
         if frame.dropped:
             warn(dropped_message(frame.dropped, frame.count))
     for term in parts.others:
-        if term.unseen_levels(rows.terms[term.variable]):
+        if not unseen and term.unseen_levels(rows.terms[term.variable]):
             raise ValueError(
                 f"the new rows have a level of {term.name!r} that the model lacks. Declare every "
                 "level in advance, with n_levels= or labels=."

@@ -82,6 +82,9 @@ class MixtureModel(ModelDefinition):
         rows = _observations("new_data", np.array(new, ndmin=1, subok=True))
         return replace(self, y=np.concatenate([self.y, rows]))
 
+    def without(self, held: Floats) -> "MixtureModel":
+        return replace(self, y=self.y[held == 0])
+
     def saved(self) -> Saved:
         priors = {name: saved_distribution(prior) for name, prior in vars(self.priors).items()}
         parts = {"y": self.y, "components": self.components, "order": self.order}

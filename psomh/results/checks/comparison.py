@@ -9,7 +9,8 @@ import numpy as np
 
 from psomh._typing import Floats, Values
 from psomh.models.definition import Categories, ModelDefinition
-from psomh.results.checks.criteria import criterion, total_error
+from psomh.results.checks.criteria import CriterionOptions, Scorer
+from psomh.results.checks.criterion_result import INTEGRATED, REFIT, total_error
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import frame
 from psomh.runtime import validate
@@ -70,8 +71,9 @@ def _coded_like(model: ModelDefinition, other: Categories | None) -> Floats:
     return counts if other.values is None else counts @ other.values
 
 
-def by_criterion(records: NamedRecords, by: str) -> "DataFrame":
-    scores = {name: criterion(record, by) for name, record in records.items()}
+def by_criterion(records: NamedRecords, by: str, options: CriterionOptions) -> "DataFrame":
+    scorer = Scorer(list(records.values()), by, options)
+    scores = {name: scorer(record) for name, record in records.items()}
     for name, score in scores.items():
         if score.warning:
             warn(f"Model {name!r}: {score.warning}")
@@ -80,11 +82,14 @@ def by_criterion(records: NamedRecords, by: str) -> "DataFrame":
     table["elpd_diff"] = table["elpd"] - best.elpd
     given = (record.definition.weights() for record in records.values())
     weights = next((each for each in given if each is not None), None)
+    groups = scorer.folds.groups if scorer.folds else None
     table["se_diff"] = np.array(
-        [total_error(s.pointwise - best.pointwise, weights) for s in scores.values()]
+        [total_error(s.pointwise - best.pointwise, weights, groups) for s in scores.values()]
     )
     table["deviance"] = -2 * table["elpd"]
     table["reliable"] = np.array([records[k].ok and not s.warning for k, s in scores.items()])
+    for how in (INTEGRATED, REFIT) if by == "loo" else ():
+        table[how] = np.array([np.count_nonzero(s.treatment == how) for s in scores.values()])
     return _ranked(records, table)
 
 

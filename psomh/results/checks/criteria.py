@@ -1,102 +1,88 @@
-"""Estimates of how well a fit predicts: PSIS-LOO, WAIC, DIC and BPIC.
+"""Estimates of how well a fit predicts: their options, and those that need only its own draws."""
 
-A row of weight w is w observations, of which one is left out at a time. A row that is less than one
-observation is left out whole.
-"""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Values
-from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth
-from psomh.results import summary
+from psomh._typing import Floats, Seed, Values
+from psomh.results.checks.criterion_result import (
+    Criterion,
+    doubt,
+    log_mean_density,
+    require_finite,
+    summed,
+)
+from psomh.results.checks.cross_validation import cross_validate
+from psomh.results.checks.folds import Folds, choose_folds
+from psomh.results.checks.leave_one_out import leave_one_out
 from psomh.results.draw_matrix import ModelAtDraws, Result
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import joined
-from psomh.runtime import html_text, validate
-from psomh.runtime.validate import listing
+from psomh.runtime import validate
+from psomh.runtime.seeds import Seeds
 
-CRITERIA = ("loo", "waic", "dic", "bpic")
+CRITERIA = ("loo", "kfold", "logo", "waic", "dic", "bpic")
+_TAKEN_BY = {
+    "folds": ("kfold",),
+    "groups": ("kfold", "logo"),
+    "refits": ("loo", "kfold", "logo"),
+    "integrate": ("loo",),
+}
 _WAIC_VARIANCE_LIMIT = 0.4
 """Of one row's log likelihood. ArviZ warns at the same value."""
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Criterion:
-    """An estimate of the expected log predictive density (elpd) of new data; higher is better.
+@dataclass(frozen=True)
+class CriterionOptions:
+    """The options of `Fit.criterion` and `compare`, as the user gave them."""
 
-    Attributes:
-        name: "loo", "waic", "dic" or "bpic".
-        pointwise: Each row's part of `elpd`.
-        p: The effective number of parameters.
-        se: The standard error of `elpd`, over data sets.
-        pareto_k: For "loo", the tail shape of each row's importance weights.
-        warning: Why the estimate is in doubt, if it is.
-    """
+    folds: int | ArrayLike | None = None
+    groups: str | ArrayLike | None = None
+    refits: int | None = None
+    integrate: bool = True
+    seed: Seed = 0
 
-    name: str
-    pointwise: Floats
-    p: float
-    se: float
-    pareto_k: Floats | None = None
-    warning: str = ""
-
-    @property
-    def elpd(self) -> float:
-        """The estimate: the sum of `pointwise`."""
-        return float(self.pointwise.sum())
-
-    @property
-    def deviance(self) -> float:
-        """-2 elpd: the scale on which DIC and BPIC are usually quoted."""
-        return -2 * self.elpd
-
-    def __repr__(self) -> str:
-        return (
-            f"{self.name.upper()} on {len(self.pointwise):,} rows: elpd {self.elpd:.1f} "
-            f"(se {self.se:.1f}), deviance {self.deviance:.1f}, p {self.p:.1f}. {self.warning}"
-        ).strip()
-
-    def _repr_html_(self) -> str:
-        heading = html_text.paragraph(f"{self.name.upper()} on {len(self.pointwise):,} rows")
-        numbers = {"elpd": self.elpd, "se": self.se, "deviance": self.deviance, "p": self.p}
-        table = html_text.table([[*numbers], [f"{x:.1f}" for x in numbers.values()]], keys=0)
-        doubt = self.warning and html_text.callout("warning", "Warning", [self.warning])
-        return html_text.for_notebook(heading, table, doubt)
+    def check(self, name: str) -> None:
+        for option, names in _TAKEN_BY.items():
+            if getattr(self, option) is not getattr(CriterionOptions, option) and name not in names:
+                raise ValueError(f"{option}= is for {' or '.join(map(repr, names))}, not {name!r}")
+        if self.refits is not None:
+            validate.integer("refits", self.refits, minimum=0)
+        if not isinstance(self.integrate, bool | np.bool_):
+            raise TypeError(f"integrate must be True or False, not {self.integrate!r}")
 
 
-def total_error(pointwise: Floats, weights: Floats | None) -> float:
-    """The standard error of a sum over observations, given each row's part of it."""
-    if weights is None:
-        weights = np.ones(len(pointwise))
-    parts, weights = pointwise[weights > 0], weights[weights > 0]
-    with np.errstate(invalid="ignore"):
-        return math.sqrt(weights @ np.square(parts / weights - parts.sum() / weights.sum()))
+class Scorer:
+    """Scores fits of the same data by one of `CRITERIA`, with the same folds for all."""
+
+    def __init__(self, records: Sequence[FitRecord], name: str, options: CriterionOptions) -> None:
+        options.check(validate.choice("name", name, CRITERIA))
+        self.name, self.options, self.seeds = name, options, Seeds.from_user(options.seed)
+        self.folds: Folds | None = None
+        if name in ("kfold", "logo"):
+            self.folds = choose_folds(
+                [record.definition for record in records], name, options.folds, options.groups,
+                options.refits, self.seeds,
+            )  # fmt: skip
+
+    def __call__(self, record: FitRecord) -> Criterion:
+        """The caller gives its warning, if it has one."""
+        name, options = self.name, self.options
+        model = ModelAtDraws(record.definition, record.pooled_draws(), record.threads)
+        if model.draws.count < 2:
+            raise ValueError(f"{name} needs more than one draw")
+        if self.folds is not None:
+            return cross_validate(record, model, name, self.folds, self.seeds)
+        if name == "loo":
+            return leave_one_out(record, model, options.integrate, options.refits, self.seeds)
+        return _waic(model) if name == "waic" else _penalised_deviance(model, name)
 
 
-def _summed(
-    model: ModelAtDraws, name: str, elpd: Floats, p: Floats, pareto_k: Floats | None = None,
-    warning: str = "",
-) -> Criterion:  # fmt: skip
-    """The criterion, from the `elpd` and `p` of one observation in each row."""
-    pointwise = model.weights * elpd
-    error = total_error(pointwise, model.weights)
-    return Criterion(name, pointwise, float((model.weights * p).sum()), error, pareto_k, warning)
-
-
-def criterion(record: FitRecord, name: str) -> Criterion:
+def criterion(record: FitRecord, name: str, options: CriterionOptions | None = None) -> Criterion:
     """One of `CRITERIA`. The caller gives its warning, if it has one."""
-    validate.choice("name", name, CRITERIA)
-    model = ModelAtDraws(record.definition, record.pooled_draws(), record.threads)
-    if model.draws.count < 2:
-        raise ValueError(f"{name} needs more than one draw")
-    if name == "loo":
-        return _loo(model, _efficiency(record))
-    return _waic(model) if name == "waic" else _penalised_deviance(model, name)
+    return Scorer([record], name, options or CriterionOptions())(record)
 
 
 def _map_log_likelihood(
@@ -105,48 +91,10 @@ def _map_log_likelihood(
     """`reduce` of each block of log likelihoods, shaped (row, draw), and of its rows' weights."""
 
     def checked(block: Floats, rows: slice) -> Result:
-        if not (valid := np.isfinite(block).all(axis=1)).all():
-            row = rows.start + valid.argmin()
-            raise ValueError(f"the log likelihood of row {row} is not finite at every draw")
+        require_finite(np.isfinite(block).all(axis=1), rows.start)
         return reduce(block, model.weights[rows])
 
     return model.map_rows(model.log_likelihood, checked)
-
-
-def _efficiency(record: FitRecord) -> float:
-    """The mean effective sample size per draw, which sets the length of the Pareto tail."""
-    if record.chains == 1 or not record.report.markov:
-        return 1.0
-    columns = record.quantities.estimated()
-    mean = float(np.concatenate(columns.map(summary.chain_ess, record.threads)).mean())
-    return mean / (record.chains * record.length) if mean > 0 else 1.0
-
-
-def log_mean_density(block: Floats) -> Floats:
-    """Each row's log predictive density."""
-    return log_sum_exp(block) - math.log(block.shape[1])
-
-
-def _doubt(faulty: NDArray[np.bool_], symptom: str, remedy: str) -> str:
-    rows = [str(row) for row in np.flatnonzero(faulty)]
-    if not rows:
-        return ""
-    return f"{symptom} in {len(rows)} of {len(faulty)} rows ({listing(rows, 5)}). {remedy}"
-
-
-def _loo(model: ModelAtDraws, efficiency: float) -> Criterion:
-    def reduce(block: Floats, weights: Floats) -> Values:
-        ratios, k = smooth(-np.minimum(weights, 1)[:, None] * block, efficiency)
-        elpd = log_sum_exp(ratios + block) - log_sum_exp(ratios)
-        return {"elpd": elpd, "p": log_mean_density(block) - elpd, "k": k}
-
-    table, limit = joined(_map_log_likelihood(model, reduce)), k_limit(model.draws.count)
-    doubt = _doubt(
-        table["k"] > limit,
-        f"LOO is unreliable: Pareto k exceeds {limit:.2f}",
-        "Each of these sways the fit; hold them out and use fit.check(new).",
-    )
-    return _summed(model, "loo", table["elpd"], table["p"], table["k"], doubt)
 
 
 def _waic(model: ModelAtDraws) -> Criterion:
@@ -154,12 +102,14 @@ def _waic(model: ModelAtDraws) -> Criterion:
         return {"fit": log_mean_density(block), "p": np.minimum(weights, 1) * block.var(axis=1)}
 
     table = joined(_map_log_likelihood(model, reduce))
-    doubt = _doubt(
+    warning = doubt(
         table["p"] > _WAIC_VARIANCE_LIMIT,
         f"WAIC is unreliable: the variance of the log likelihood exceeds {_WAIC_VARIANCE_LIMIT}",
         "Use LOO.",
     )
-    return _summed(model, "waic", table["fit"] - table["p"], table["p"], warning=doubt)
+    return replace(
+        summed("waic", model.weights, table["fit"] - table["p"], table["p"]), warning=warning
+    )
 
 
 def _penalised_deviance(model: ModelAtDraws, name: str) -> Criterion:
@@ -175,7 +125,7 @@ def _penalised_deviance(model: ModelAtDraws, name: str) -> Criterion:
         return {"mean": mean, "p": 2 * (block - mean[:, None]) @ total}
 
     table, penalty = joined(_map_log_likelihood(model, reduce)), 0.5 if name == "dic" else 1
-    return _summed(model, name, table["mean"] - penalty * table["p"], table["p"])
+    return summed(name, model.weights, table["mean"] - penalty * table["p"], table["p"])
 
 
 def _total_log_likelihood(model: ModelAtDraws) -> Floats:

@@ -10,7 +10,8 @@ import numpy as np
 
 from psomh._typing import Floats, Ints, Seed, Table, Values
 from psomh.models.definition import BaseModel, Categories, definition_of
-from psomh.results.checks.criteria import log_mean_density
+from psomh.results.checks.criterion_result import doubt
+from psomh.results.checks.held_out import held_out_densities
 from psomh.results.draw_matrix import BLOCK_NUMBERS, Draws, ModelAtDraws, blocks
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import by_category, frame, joined
@@ -181,7 +182,7 @@ def model_to_check(record: FitRecord, new: Table, draws: int) -> ModelAtDraws:
     """A fit's own rows, or else the held-out rows `new`, at no more than `draws` of its draws."""
     model, first_row = record.definition, 0
     if new is not None:
-        model, first_row = model.with_rows(new), model.row_count()
+        model, first_row = model.with_held_out_rows(new), model.row_count()
     chosen = record.pooled_draws().at_most(validate.integer("draws", draws, minimum=2))
     return ModelAtDraws(model, chosen, record.threads, first_row)
 
@@ -218,8 +219,7 @@ def predictive_check(
     by_line = np.repeat(weights, width) if width > 1 else weights
     table["chi_square"] = _times(by_line, table["chi_square"])
     if model.first_row:  # a row's categories share its density equally
-        parts = model.map_rows(model.log_likelihood, lambda block, _: log_mean_density(block))
-        table["log_density"] = np.repeat(_times(weights, np.concatenate(parts)) / width, width)
+        table["log_density"] = np.repeat(_times(weights, _held_out(model, seeds)) / width, width)
     lines = frame(table, None, "row")
     if categories and width > 1:
         lines.index = by_category(lines.index[: len(weights)], categories.labels)
@@ -228,6 +228,17 @@ def predictive_check(
     trials = None if trials is None else trials[model.first_row :]
     for_plots = _ForPlots(more, model.definition.response_name(), trials)
     return PredictiveCheck(lines, prob, tested, replicates, by_line, plotted, categories, for_plots)
+
+
+def _held_out(model: ModelAtDraws, seeds: Seeds) -> Floats:
+    """The log predictive density of one observation in each held-out row."""
+    is_new = np.arange(len(model.weights)) >= model.first_row
+    found = held_out_densities(model, model.weights * ~is_new, np.flatnonzero(is_new), seeds)
+    rough = found.rough(model.draws.count) & (model.weights[is_new] > 0)
+    remedy = "The fit makes these very surprising, so their log_density is probably too low."
+    if warning := doubt(rough, "Only a few draws carry the density", remedy):
+        warn(warning)
+    return found.logs
 
 
 def _simulate(model: ModelAtDraws, seeds: Seeds, rows: slice) -> Floats:

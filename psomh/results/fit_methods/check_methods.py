@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from numpy.typing import ArrayLike
+
 from psomh._typing import Seed, Table
 from psomh.results.checks import criteria, influence, predictive
 from psomh.results.fit_methods.record_holder import RecordHolder
@@ -77,11 +79,24 @@ class CheckMethods(RecordHolder):
         return influence.sensitivity(self._record, prior, variables)
 
     @with_serial_blas
-    def criterion(self, name: str = "loo") -> criteria.Criterion:
+    def criterion(
+        self, name: str = "loo", *, folds: int | ArrayLike | None = None,
+        groups: str | ArrayLike | None = None, refits: int | None = None, integrate: bool = True,
+        seed: Seed = 0,
+    ) -> criteria.Criterion:  # fmt: skip
         """Estimate the accuracy of predictions for new rows. It warns if that is in doubt.
 
         Args:
-            name: "loo" (Pareto-smoothed), "waic", "dic" or "bpic".
+            name: "loo" leaves out one row at a time, "kfold" one fold, and "logo" one group.
+                "waic", "dic" and "bpic" penalise the fit to the model's own rows.
+            folds: For "kfold", a number of random folds (10 by default), or each row's fold.
+            groups: The name of a grouping, or each row's group. "logo" needs it unless the model
+                has just one grouping. With it, "kfold" keeps each group in one fold.
+            refits: The most refits to make. "loo" spends them on the rows whose Pareto k stays
+                high: by default 20 for a mixed model, fewer above 5,000 rows, and none for other
+                models. "kfold" and "logo" refuse to start if they need more, by default over 100.
+            integrate: Whether "loo" integrates a row's own effects out where its k is high.
+            seed: For random folds and refits. The default gives every fit the same folds.
 
         Returns:
             The estimate `elpd`, with its `se`, `p`, `deviance` and `pointwise` parts.
@@ -90,7 +105,8 @@ class CheckMethods(RecordHolder):
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
             >>> elpd = fit.criterion("waic").elpd
         """
-        result = criteria.criterion(self._record, name)
+        options = criteria.CriterionOptions(folds, groups, refits, integrate, seed)
+        result = criteria.criterion(self._record, name, options)
         if result.warning:
             warn(result.warning)
         return result

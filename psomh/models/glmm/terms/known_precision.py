@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, LevelForm, SparseMatrix, TermPoints
+from psomh.latent.term import DesignSlot, LevelForm, LevelSteps, SparseMatrix, TermPoints
 from psomh.models.glmm.terms.random_term import RandomTerm
 from psomh.numerics.sparse_factor import symmetric_lu
 
@@ -89,6 +89,11 @@ class KnownPrecisionTerm(RandomTerm):
         members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
         zero_sums: list[Ints] = [members[j] for j in np.flatnonzero(~proper)]
         return LevelForm(self.basis, super().slots(rows), [lower_triangle(matrix)], zero_sums)
+
+    def level_steps(self) -> LevelSteps | None:
+        if self.size == len(self.labels):
+            return None
+        return lambda level: [self.basis[[level]].toarray()[0]]
 
     def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
         raise ValueError(

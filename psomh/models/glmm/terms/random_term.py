@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from psomh._core.latent.level_sums import level_sums
 from psomh._core.latent.precisions import Precision, ScaledPrecision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, check_size
@@ -111,13 +112,8 @@ class RandomTerm(Term):
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
         if rows.codes is None:
             return effects @ rows.matrix.T
-        if rows.values is None:
-            return effects[:, rows.codes]
-        by_column = effects.reshape(len(effects), -1, self.columns)
-        total = by_column[:, rows.codes, 0] * rows.values[:, 0]
-        for j in range(1, self.columns):
-            total += by_column[:, rows.codes, j] * rows.values[:, j]
-        return total
+        by_column = np.asarray(effects, np.float64).reshape(len(effects), -1, self.columns)
+        return level_sums(by_column, rows.codes, rows.values)
 
     def new_rows(self, given: ArrayLike, values: Floats | None) -> TermRows:
         if self.dense:

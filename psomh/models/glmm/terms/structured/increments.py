@@ -10,7 +10,7 @@ from psomh._core.latent.precisions import Precision
 from psomh._core.latent.structured_precisions import PenaltyPrecision
 from psomh._typing import Floats, Values
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, SparseMatrix, TermPoints
+from psomh.latent.term import DesignSlot, LevelSteps, SparseMatrix, TermPoints
 from psomh.models.glmm.terms.known_precision import basis_slots, lower_triangle
 from psomh.models.glmm.terms.structured.structured_term import StructuredTerm
 from psomh.numerics.sparse_factor import log_determinant, symmetric_lu
@@ -61,6 +61,10 @@ class IncrementTerm(StructuredTerm):
     def coordinates(self, effects: Floats) -> Floats:
         """The inverse of `basis`."""
         return self._gram().solve(self.basis.T @ effects.T).T
+
+    def level_steps(self) -> LevelSteps:
+        gram = self._gram()
+        return lambda level: [gram.solve(self.basis[[level]].toarray()[0])]
 
     def locate(self, values: Values, rng: np.random.Generator | None) -> TermPoints:
         return TermPoints(self.coordinates(values[self.variable]), self.theta_of(values))

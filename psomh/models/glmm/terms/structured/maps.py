@@ -9,7 +9,7 @@ from psomh._core.latent.precisions import Precision
 from psomh._core.latent.structured_precisions import SharedVariancePrecision
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, TermPoints
+from psomh.latent.term import DesignSlot, LevelSteps, TermPoints
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.level_matrices import codes_in_matrix, labelled_adjacency
 from psomh.models.glmm.terms.structured.hyperparameters import Mixing, Sd
@@ -108,6 +108,16 @@ class Bym2Term(IcarTerm):
 
     def slots(self, rows: TermRows) -> list[DesignSlot]:
         return [DesignSlot(rows.levels, None)]
+
+    def level_steps(self) -> LevelSteps:
+        """One for the independent part of an area's effect, and one for its spatial part."""
+        of_spatial = super().level_steps()
+
+        def steps(level: int) -> list[Floats]:
+            (spatial,) = of_spatial(level)
+            return [np.eye(1, self.size, level)[0], np.concatenate([self.basis @ spatial, spatial])]
+
+        return steps
 
     def variables(self) -> dict[str, Variable]:
         found = super().variables()

@@ -1,0 +1,3 @@
+from psomh._typing import Floats, Ints
+
+def level_sums(effects: Floats, codes: Ints, values: Floats | None) -> Floats: ...

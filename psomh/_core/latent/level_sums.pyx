@@ -1,0 +1,31 @@
+"""Each row's share of a predictor from its level's effects, at many draws."""
+
+import numpy as np
+
+
+def level_sums(const double[:, :, :] effects, codes, values):
+    """(draw, row), from `effects` shaped (draw, level, column).
+
+    Rows have the levels `codes`, and multiply the columns by `values`, which is None for ones.
+    """
+    cdef const Py_ssize_t[::1] level = np.ascontiguousarray(codes, np.intp)
+    cdef Py_ssize_t draw, i, j, rows = level.shape[0]
+    cdef bint plain = values is None
+    cdef const double[:, :] by_row = np.ones((1, 1)) if plain else np.asarray(values, np.float64)
+    if by_row.shape[1] != effects.shape[2] or not (plain or by_row.shape[0] == rows):
+        raise ValueError("values must match the rows and the effects' columns")
+    for i in range(rows):
+        if not 0 <= level[i] < effects.shape[1]:
+            raise IndexError(f"level {level[i]} is not among the {effects.shape[1]} with draws")
+    result = np.empty((effects.shape[0], rows))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for draw in range(effects.shape[0]):
+            for i in range(rows):
+                out[draw, i] = effects[draw, level[i], 0]
+            if not plain:
+                for i in range(rows):
+                    out[draw, i] *= by_row[i, 0]
+                    for j in range(1, effects.shape[2]):
+                        out[draw, i] += effects[draw, level[i], j] * by_row[i, j]
+    return result

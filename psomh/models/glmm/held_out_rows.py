@@ -1,0 +1,131 @@
+"""What validation asks of a mixed model: its groups, and the likelihood of rows held out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._typing import Floats, Ints, Values
+from psomh.latent.design import RowDensities, kernel_predictors, require_draws, row_log_densities
+from psomh.latent.layout import Layout
+from psomh.latent.row_integrals import RowIntegrals, RowsOnLine
+from psomh.latent.rows import Rows, TermRows
+from psomh.latent.term import Term
+from psomh.models.definition import RowLines
+from psomh.models.glmm.specification import Specification
+from psomh.models.glmm.terms.random_term import IndependentTerm
+
+_COPIES = 24
+"""Samples of a series' or a process's unseen effects at each draw, which stand in for their mean
+and sd. With 4,000 draws, a row two sds out then has an error of 0.01 in its log density."""
+_MOST_NUMBERS = 1 << 22
+"""Of those samples that are held at once."""
+
+
+def groupings(parts: Specification) -> dict[str, Ints]:
+    """Each row's level in each term that gives it one, by the name of the term's group."""
+    rows, slots = parts.store.rows(), parts.design.slots if parts.design else {}
+    found = {}
+    for term in parts.others:
+        if (codes := rows.terms[term.variable].codes) is not None and codes.ndim == 1:
+            found[slots[term.name].group if term.name in slots else term.name] = codes
+    return found
+
+
+def row_lines(
+    parts: Specification, layout: Layout, values: Values, fitted: Floats
+) -> RowLines | None:
+    """See `ModelDefinition.row_lines`. A row with an unseen level gets no lines."""
+    if not layout.sparse:
+        return None
+    rows = replace(parts.store.rows(), weights=fitted)
+    seen = np.ones(len(rows), bool)
+    for term in parts.others:
+        seen &= ~_unseen_rows(term, rows.terms[term.variable], values)
+    rows, places = rows if seen.all() else rows.take(np.flatnonzero(seen)), np.cumsum(seen) - 1
+    integrals = RowIntegrals(parts.family, layout, parts.coefficients, rows, values)
+    return lambda row: integrals.lines(places[row]) if seen[row] else ()
+
+
+def _unseen_rows(term: Term, rows: TermRows, values: Values) -> NDArray[np.bool_]:
+    """Whether each row has a level that the term lacks."""
+    if not term.unseen_levels(rows) or rows.codes is None:
+        return np.zeros(len(rows), bool)
+    return (rows.codes.reshape(len(rows), -1) >= values[term.variable].shape[1]).any(axis=1)
+
+
+def marginal_log_likelihood(
+    parts: Specification, rows: Rows, values: Values, rng: np.random.Generator
+) -> Floats:
+    """Each row's log density at unit weight, (draw, row), with its unseen effects integrated out.
+
+    Their share of a predictor is normal at each draw. It is integrated by quadrature in the first
+    predictor that has such a share, and drawn at random in any others.
+    """
+    family, rows = parts.family, replace(rows, weights=np.ones(len(rows)))
+    require_draws(values, rows.terms)
+    unseen = {term: _unseen_rows(term, rows.terms[term.variable], values) for term in parts.others}
+    unseen = {term: which for term, which in unseen.items() if which.any()}
+    if not unseen:
+        return row_log_densities(family, parts.terms, rows, values)
+    seen = [term for term in parts.terms if term not in unseen]
+    eta, parameters = kernel_predictors(family, seen, rows, values)
+    first = min(term.predictor for term in unseen)
+    integrated = {term: which for term, which in unseen.items() if term.predictor == first}
+    for term in (term for term in unseen if term not in integrated):
+        eta[term.predictor] += _drawn_shares(term, rows.terms[term.variable], values, rng)
+    copies = 0 if all(isinstance(term, IndependentTerm) for term in integrated) else _COPIES
+    mean, variance = (
+        _sampled_moments([*integrated], rows, values, rng)
+        if copies
+        else _exact_moments(integrated, rows, values)
+    )
+    eta[first] += mean
+    densities = np.empty((len(rows), len(parameters)))
+    RowDensities(family, rows, eta[:, 0]).fill(densities, eta, parameters)
+    slopes, starts = np.zeros((*eta.shape[:2], 1)), np.zeros(len(parameters))
+    for row in np.flatnonzero(np.any([*integrated.values()], axis=0) & (rows.trials > 0)):
+        own, slopes[first, :, 0] = slice(row, row + 1), np.sqrt(variance[:, row])
+        line = RowsOnLine(family, rows.take(own), eta[..., own], slopes, parameters, starts, copies)
+        densities[row] = line.log_integral(1)
+    densities[rows.trials == 0] = 0
+    return densities.T
+
+
+def _drawn_shares(term: Term, rows: TermRows, values: Values, rng: np.random.Generator) -> Floats:
+    """Its `contribution`, with fresh effects for the unseen levels."""
+    fresh = term.draw_unseen(values, rows, rng)
+    return term.contribution(rows, np.concatenate([values[term.variable], fresh], axis=1))
+
+
+def _exact_moments(
+    unseen: Mapping[Term, NDArray[np.bool_]], rows: Rows, values: Values
+) -> tuple[Floats, Floats]:
+    """The mean and variance of the sum of independent terms, which have these `unseen` rows."""
+    means, variances = [], []
+    for term, which in unseen.items():
+        own = rows.terms[term.variable]
+        known = replace(own, codes=np.where(which, 0, own.levels))
+        means.append(term.contribution(known, values[term.variable]) * ~which)
+        variances.append(cast(Floats, term.population_variance(own, values)) * which)
+    return np.sum(means, axis=0), np.sum(variances, axis=0)
+
+
+def _sampled_moments(
+    terms: Sequence[Term], rows: Rows, values: Values, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The mean and variance of `_COPIES` samples of the terms' sum, at each draw and row."""
+    names = [name for term in terms for name in term.variables()]
+    require_draws(values, names)
+    draws = len(values[names[0]])
+    width = len(rows) + sum(t.size + t.unseen_levels(rows.terms[t.variable]) for t in terms)
+    mean, variance = np.empty((2, draws, len(rows)))
+    step = max(_MOST_NUMBERS // (_COPIES * width), 1)
+    for some in (slice(start, start + step) for start in range(0, draws, step)):
+        copied = {name: values[name][some].repeat(_COPIES, axis=0) for name in names}
+        shares = [_drawn_shares(term, rows.terms[term.variable], copied, rng) for term in terms]
+        total = np.sum(shares, axis=0).reshape(-1, _COPIES, len(rows))
+        mean[some], variance[some] = total.mean(axis=1), total.var(axis=1, ddof=1)
+    return mean, variance

@@ -1,0 +1,109 @@
+"""The predictive density of rows that a fit has not seen, and refits that leave rows out."""
+
+import math
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psomh._typing import Floats, Ints
+from psomh.models.definition import wrapped
+from psomh.numerics.importance_weights import log_sum_exp
+from psomh.results.draw_matrix import ModelAtDraws
+from psomh.results.fit_record import FitRecord
+from psomh.runtime.errors import PsomhWarning, muted
+from psomh.runtime.method_table import Method
+from psomh.runtime.notices import notices_to
+from psomh.runtime.seeds import Seeds
+
+_ROUGH_SHARE = 0.2
+"""If fewer of the draws than this carry a row's density, its effects are integrated out. At 4,000
+draws, that is a Monte Carlo error of 0.03 in the log density."""
+_LEAST_EFFECTIVE = 10
+"""With fewer effective draws, a log density is off by 0.3 or more, and tends to be too low."""
+_LEAST_DRAWS = 1000
+"""For each chain of a refit: the default of `sample`, at which its checks are calibrated."""
+
+
+class Densities(NamedTuple):
+    """The log predictive density of one observation in each row, and its effective draws."""
+
+    logs: Floats
+    effective: Floats
+
+    @classmethod
+    def of(cls, log_likelihood: Floats) -> "Densities":
+        """From a matrix shaped (row, draw)."""
+        total = log_sum_exp(log_likelihood)
+        with np.errstate(invalid="ignore"):
+            effective = np.nan_to_num(np.exp(2 * total - log_sum_exp(2 * log_likelihood)))
+        return cls(total - math.log(log_likelihood.shape[1]), effective)
+
+    def rough(self, draws: int) -> NDArray[np.bool_]:
+        """The rows whose density rests on too few of the draws."""
+        return self.effective < min(_LEAST_EFFECTIVE, _ROUGH_SHARE * draws)
+
+
+def held_out_densities(
+    model: ModelAtDraws, fitted: Floats, rows: Ints, seeds: Seeds, integrate: bool = True
+) -> Densities:
+    """Of a further observation in each of `rows`. The draws were made with the weights `fitted`."""
+    weighted = model.definition.weights() is not None
+    scored = ModelAtDraws(model.definition, model.draws, model.threads, int(rows[0]))
+    if weighted:
+        scored = scored.of_observations(rows - rows[0])
+
+    def log_likelihood(block: slice) -> Floats:
+        rng = seeds.child("unseen", block.start).generator()
+        return scored.definition.held_out_log_likelihood(scored.draws, block, rng)
+
+    parts = scored.map_rows(log_likelihood, lambda block, _: np.array(Densities.of(block)))
+    table = np.concatenate(parts, axis=1)[:, slice(None) if weighted else rows - rows[0]]
+    rough = np.flatnonzero(table[1] < _ROUGH_SHARE * model.draws.count)
+    if integrate and len(rough) and (lines := model.row_lines(fitted)):
+
+        def improve(place: int) -> None:
+            weight = fitted[row := rows[place]]
+            for line in lines(row):
+                logs = line.log_integral(weight + 1) - line.log_integral(weight)
+                if not np.isnan(logs).any():
+                    table[:, place] = np.ravel(Densities.of(logs[None]))
+                if table[1, place] >= _ROUGH_SHARE * model.draws.count:
+                    break
+
+        model.each_row(improve, rough)
+    return Densities(*table)
+
+
+class Refit(NamedTuple):
+    densities: Densities
+    rough: NDArray[np.bool_]
+    failure: str
+    """The first of the refit's problems, or nothing if it is ok."""
+
+
+def refit_and_score(record: FitRecord, held: Floats, seeds: Seeds) -> Refit:
+    """Fit the model with each row's weight lowered by `held`, and score the rows that lost any."""
+    definition, settings = record.definition, record.settings
+    method = settings.get("method", "auto")
+    if isinstance(method, Method):  # a mode belongs to the model that it was found for
+        method = Method(method.name, **{k: v for k, v in method.settings.items() if k != "mode"})
+    # These lie above this file, so they are reached by name, as in the tables of methods.
+    sample = import_module("psomh.sampling.sample").sample
+    record_of = import_module("psomh.results.fit").record_of
+    with muted(PsomhWarning), notices_to(None):
+        fit = sample(
+            wrapped(type(record.model), definition.without(held)), method=method,
+            draws=max(record.length, _LEAST_DRAWS), chains=record.chains, thin=record.thin,
+            warmup=settings.get("warmup"), target_ess=settings.get("target_ess"),
+            seed=seeds.child("sample").generator(), threads=record.threads,
+        )  # fmt: skip
+    refit: FitRecord = record_of(fit)
+    if "interrupted" in refit.problem_kinds:
+        raise KeyboardInterrupt
+    model = ModelAtDraws(definition, refit.pooled_draws(), record.threads)
+    rows, fitted = np.flatnonzero(held), model.weights - held
+    densities = held_out_densities(model, fitted, rows, seeds, not record.selects)
+    failure = "" if refit.ok else refit.problems[0].message
+    return Refit(densities, densities.rough(model.draws.count), failure)

@@ -1,0 +1,133 @@
+"""Leave-one-out validation: by importance weights, then by integration, then by refitting.
+
+A row of weight w is w observations, of which one is left out at a time. A row that is less than one
+observation is left out whole.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psomh._core.diagnostics.smoothed_loo import smoothed_loo
+from psomh._typing import Floats
+from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth, threshold_index
+from psomh.results import summary
+from psomh.results.checks import criterion_result as result
+from psomh.results.checks.criterion_result import Criterion, doubt
+from psomh.results.checks.held_out import refit_and_score
+from psomh.results.draw_matrix import ModelAtDraws
+from psomh.results.fit_record import FitRecord
+from psomh.runtime.errors import ModeError, NotApplicableError
+from psomh.runtime.seeds import Seeds
+
+_SUSPECT_K, _SOUND_K = 0.3, 0.5
+"""Once any row fails, all with a k above the first are integrated, and more thoroughly if k stays
+above the second. An estimate of k is off by 0.1 or 0.2, and a row that passes by luck is one whose
+draws missed the tail, so its score is too high."""
+_MOST_REFITS, _REFITTED_ROWS = 20, 100_000
+"""The default budget: this many refits, but no more than hold this many rows in all."""
+
+
+class _Scores:
+    """One observation's score in each row, as it is improved."""
+
+    def __init__(self, record: FitRecord, model: ModelAtDraws) -> None:
+        self.record, self.model, draws = record, model, model.draws.count
+        self.efficiency, self.limit = _efficiency(record), k_limit(draws)
+        self.shares = np.minimum(model.weights, 1.0)
+        tail = draws - threshold_index(draws, self.efficiency)
+
+        def reduce(block: Floats, rows: slice) -> Floats:
+            table = smoothed_loo(block, self.shares[rows], tail)
+            result.require_finite(~np.isnan(table[:, 1]), rows.start)
+            return table
+
+        parts = model.map_rows(model.log_likelihood, reduce)
+        self.elpd, self.fitted, self.k = np.concatenate(parts).T.copy()
+        self.treatment = np.full(len(self.k), result.PSIS, f"U{len(result.INTEGRATED)}")
+        self.failures: dict[int, str] = {}
+        """What went wrong in a row's refit."""
+
+    def integrate(self) -> None:
+        """Weigh the draws by a row's likelihood with its own effects integrated out."""
+        if not (lines := self.model.row_lines(self.model.weights)):
+            return
+
+        def improve(row: int) -> None:
+            weight, share = self.model.weights[row], self.shares[row]
+            for line in lines(row):
+                whole, rest = line.log_integral(weight), line.log_integral(weight - share)
+                one_more = whole if share == 1 else line.log_integral(weight - share + 1)
+                if np.isfinite(whole + rest + one_more).all():
+                    ratios, k = smooth(rest - whole, self.efficiency)
+                    self.elpd[row] = log_sum_exp(ratios + one_more - rest) - log_sum_exp(ratios)
+                    self.k[row], self.treatment[row] = k, result.INTEGRATED
+                if self.k[row] <= min(_SOUND_K, self.limit):
+                    break
+
+        self.model.each_row(improve, np.flatnonzero(self.k > min(_SUSPECT_K, self.limit)))
+
+    def refit(self, budget: int, seeds: Seeds) -> None:
+        """Refit without each of the worst rows. One whose refit fails keeps its score."""
+        worst = np.argsort(-self.k, kind="stable")[:budget]
+        for row in map(int, worst[self.k[worst] > self.limit]):
+            held = np.where(np.arange(len(self.k)) == row, self.shares, 0)
+            try:
+                refit = refit_and_score(self.record, held, seeds.child("row", row))
+            except ModeError as error:
+                self.failures[row] = str(error)
+                continue
+            if refit.failure:
+                self.failures[row] = refit.failure
+                continue
+            self.elpd[row], self.k[row] = refit.densities.logs[0], 0
+            self.treatment[row] = result.REFIT
+            if refit.rough[0]:
+                self.failures[row] = "The row is so surprising that few draws carry its density."
+
+
+def leave_one_out(
+    record: FitRecord, model: ModelAtDraws, integrate: bool, refits: int | None, seeds: Seeds
+) -> Criterion:
+    scores, obstacle = _Scores(record, model), ""
+    if integrate and not record.selects and (scores.k > scores.limit).any():
+        scores.integrate()
+    try:
+        scores.refit(_default_budget(record) if refits is None else refits, seeds)
+    except NotApplicableError as error:
+        obstacle = f"They cannot be refitted: {error}"
+    return replace(
+        result.summed("loo", model.weights, scores.elpd, scores.fitted - scores.elpd),
+        pareto_k=scores.k, treatment=scores.treatment, warning=_warning(scores, obstacle),
+    )  # fmt: skip
+
+
+def _default_budget(record: FitRecord) -> int:
+    """Nothing if refits may be slow, or would fail as the fit did."""
+    if not (record.ok and record.definition.quick_to_refit):
+        return 0
+    return min(_MOST_REFITS, _REFITTED_ROWS // record.definition.row_count())
+
+
+def _warning(scores: _Scores, obstacle: str) -> str:
+    left, failed = scores.k > scores.limit, np.isin(np.arange(len(scores.k)), [*scores.failures])
+    needed = np.count_nonzero(left | (scores.treatment == result.REFIT))
+    remedy = f"Pass refits={needed} to refit without each, or use 'kfold'."
+    remedy = obstacle or (remedy if (left & ~failed).any() else "")
+    sentences = [
+        doubt(
+            left, f"LOO is unreliable: Pareto k exceeds {scores.limit:.2f}",
+            f"Each of these sways the fit, so elpd is probably too high. {remedy}".strip(),
+        ),
+        doubt(failed, "The refit cannot be trusted", next(iter(scores.failures.values()), "")),
+    ]  # fmt: skip
+    return " ".join(filter(None, sentences))
+
+
+def _efficiency(record: FitRecord) -> float:
+    """The mean effective sample size per draw, which sets the length of the Pareto tail."""
+    if record.chains == 1 or not record.report.markov:
+        return 1.0
+    columns = record.quantities.estimated()
+    mean = float(np.concatenate(columns.map(summary.chain_ess, record.threads)).mean())
+    return mean / (record.chains * record.length) if mean > 0 else 1.0
