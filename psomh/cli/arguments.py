@@ -159,6 +159,43 @@ def _effects(parser: argparse.ArgumentParser) -> None:
     _dialect_flags(parser)
 
 
+def _check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a saved fit")
+    add("new", nargs="?", metavar="NEW", help="held-out rows to check; default: the fit's own")
+    add(
+        "--discrepancies", nargs="*", metavar="NAME",
+        help="statistics to test, such as skewness; default: mean sd min max, and zeros for counts",
+    )  # fmt: skip
+    add("--prob", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
+    add(
+        "--draws", type=int, default=4000, metavar="N", help="use at most this many (default: 4000)"
+    )
+    add("--seed", type=int, default=0, metavar="N", help="for the replicates")
+    add = parser.add_argument_group("output").add_argument
+    _format_flag(add)
+    add("--rows", action="store_true", help="print a line for each row instead")
+    _dialect_flags(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="saved fits of the same data")
+    add(
+        "--by", choices=("loo", "kfold", "logo", "waic", "dic", "bpic", "evidence"), default="loo",
+        help="leave out each row (the default), each fold or each group; or another criterion",
+    )  # fmt: skip
+    add(
+        "--folds", type=lambda text: int(text) if text.lstrip("-").isdecimal() else text,
+        metavar="N", help="for kfold: a number (default: 10), or a column that a model uses",
+    )  # fmt: skip
+    add("--groups", metavar="COLUMN", help="for logo and kfold: hold out whole groups")
+    add("--refits", type=int, metavar="N", help="the most refits of each model")
+    add("--no-integrate", action="store_true", help="for loo: leave a row's own effects as drawn")
+    add("--seed", type=int, default=0, metavar="N", help="for random folds and refits")
+    _format_flag(add)
+
+
 def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a saved fit")
     parser.add_argument(
@@ -222,6 +259,8 @@ _COMMANDS = {
     "summary": (_summary, "Print the estimates of a saved fit."),
     "predict": (_predict, "Predict new rows from a saved fit."),
     "effects": (_effects, "Print what a predictor does to the response: averages or contrasts."),
+    "check": (_check, "Set a saved fit's data, or held-out rows, beside replicates of them."),
+    "compare": (_compare, "Rank saved fits of the same data by how well they predict."),
     "report": (_report, "Write a saved fit as one HTML page: verdict, effects and checks."),
     "demo": (_demo, "Fit simulated spatial counts, and print the estimates beside the truth."),
 }

@@ -4,11 +4,12 @@ import ast
 import re
 from collections.abc import Callable
 
-_NUMBERS = "draws|chains|warmup|thin|target_ess|seed|threads"
+_NUMBERS = "draws|chains|warmup|thin|target_ess|seed|threads|folds|refits|prob"
 _CHOICES = "family|link|missing|method|kind|scale|average"
 _COLUMNS = "offset|trials|weights"
 _FAMILY = "zero_inflation|hurdle|dispersion|quantile"
 _OTHERS = "levels|effects|checkpoint|variables|quantiles|times|by|at|data|adjacency|covariance"
+_OTHERS += "|groups"
 _FLAGS = f"{_NUMBERS}|{_CHOICES}|{_COLUMNS}|{_FAMILY}|{_OTHERS}"
 # Not within a name, a flag, quoted text or a call: `C(x, levels=...)` is part of a formula.
 _OUTSIDE = r"(?<![\w'\"`.\[(-])(?![^()]*\))"
@@ -52,6 +53,10 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\bkind='(difference|\w*ratio)'", r"--contrast \1"),
     (r"^kind(?= must be one of 'difference')", "--contrast"),
     (r"\bat\[['\"](.+?)['\"]\]", r"--at \1"),
+    (r"\brefits=(\d+)", r"--refits \1"),
+    (r"\buse 'kfold'", "use --by kfold"),
+    (r"^integrate=(?= is for)", "--no-integrate"),
+    (r"a column's name, or a label for each row", "a column's name"),
     # Priors and methods.
     (r"each key of Priors\((\w+)=\)", r"the name in --prior \1[...]"),
     (r"Priors\((\w+)=\)", r"--prior \1"),

@@ -5,10 +5,10 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from psomh._typing import Saved, Values
 from psomh.cli.flag_wording import with_flags
@@ -17,8 +17,13 @@ from psomh.results.fit_record import FitRecord
 from psomh.results.summary import QUANTILES, quantile_levels
 from psomh.runtime.html_text import printable
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 # The exit statuses. The last two are a shell's: 128 plus the signal's number.
 OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
+_WHOLE_DIGITS = 10
+"""From here up, a table shows all of a number's whole digits, since scores differ in the last."""
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 Keys: TypeAlias = dict[str, Sequence[object]]
 """The columns that say what each line of a table is about, by their headings."""
@@ -95,17 +100,53 @@ def write(
         writer.writerows(zip(*safe, *columns, strict=True))
     else:
         rows = zip(*keys.values(), *columns, strict=True)
-        document = {
-            "ok": record.ok,
-            "method": record.method,
-            # Programs match these, so they are the fit's own words, without the flags.
-            "problems": [problem.message for problem in record.problems],
-            "cautions": record.cautions,
-            **(more or {}),
-            key: [dict(zip(header, row, strict=True)) for row in rows],
-        }
+        lines_by_name = [dict(zip(header, row, strict=True)) for row in rows]
+        document = {**verdict_entries(record), **(more or {}), key: lines_by_name}
         print(json.dumps(document, allow_nan=False))
     sys.stdout.flush()
+
+
+def verdict_entries(record: FitRecord) -> dict[str, object]:
+    """For JSON. Programs match these, so they are the fit's own words, without the flags."""
+    problems = [problem.message for problem in record.problems]
+    return {
+        "ok": record.ok,
+        "method": record.method,
+        "problems": problems,
+        "cautions": record.cautions,
+    }
+
+
+def write_frames(form: str, head: dict[str, object], frames: Mapping[str, "DataFrame"]) -> None:
+    """Print tables that are not estimates. JSON has each by name after `head`, and CSV the first."""
+    document, texts = dict(head), []
+    for name, table in frames.items():
+        header, keys = [*table.index.names, *table], table.index.nlevels
+        columns = (column.tolist() for _, column in table.reset_index().items())
+        rows = [[x if _is_known(x) else None for x in row] for row in zip(*columns, strict=True)]
+        if form == "csv":
+            writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+            writer.writerows(
+                [header, *([*map(_for_spreadsheets, r[:keys]), *r[keys:]] for r in rows)]
+            )
+            break
+        document[name] = [dict(zip(header, row, strict=True)) for row in rows]
+        if form == "table" and rows:
+            cells = [header, *([*map(_for_reading, row)] for row in rows)]
+            texts.append("\n".join(display.aligned(cells)))
+    if form != "csv":
+        print(json.dumps(document, allow_nan=False) if form == "json" else "\n\n".join(texts))
+    sys.stdout.flush()
+
+
+def _is_known(value: object) -> bool:
+    return not isinstance(value, float) or math.isfinite(value)
+
+
+def _for_reading(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.1f}" if _WHOLE_DIGITS <= abs(value) < 1e12 else f"{value:.3g}"
+    return "-" if value is None else printable(str(value))
 
 
 def _as_text(key: object) -> str:

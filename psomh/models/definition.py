@@ -157,8 +157,12 @@ class ModelDefinition:
         lacks("a way to leave rows out")
 
     def groupings(self) -> dict[str, Ints]:
-        """Each row's group, under the names by which a user may ask to leave groups out."""
+        """Each row's group, for each factor by which the model has group effects."""
         return {}
+
+    def data_column(self, name: str) -> NDArray[Any]:
+        """A column of the table that it was built from, with a number or a code for a label."""
+        lacks(f"a column {name!r}")
 
     def observed_or_none(self) -> Floats | None:
         """The response, if there is one and it is numeric."""

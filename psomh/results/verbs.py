@@ -35,7 +35,7 @@ def compare(
         by: A name that `Fit.criterion` takes, for predictive accuracy; or "evidence" for Bayes
             factors and the models' posterior probabilities under equal prior odds.
         folds, groups, refits, integrate, seed: As for `Fit.criterion`. All the models get the same
-            folds, and `groups` may name a grouping that only one of them has.
+            folds, and a column need be known to only one of them.
 
     Returns:
         A row for each fit, best first, with its score and its difference from the best.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psomh._typing import Floats, Ints, Table, Values
+from psomh._typing import Floats, Table, Values
 from psomh.models.custom.custom_data import columns, followed_by, response_name
 from psomh.models.custom.custom_posterior import CustomPosterior
 from psomh.models.custom.custom_prior import CustomPrior
@@ -196,12 +196,8 @@ class CustomModel(ModelDefinition):
         data = {name: array[held == 0] for name, array in self.data.items()}
         return CustomModel(replace(parts, data=data, gradient=parts.pointwise.gradient_by_rows))
 
-    def groupings(self) -> dict[str, Ints]:
-        return {
-            name: np.unique(array, return_inverse=True)[1]
-            for name, array in self.data.items()
-            if array.ndim == 1 and array.dtype.kind in "iuU" and name != self.parts.response
-        }
+    def data_column(self, name: str) -> Floats:
+        return self.data[name] if name in self.data else super().data_column(name)
 
     def with_rows(self, new: Table) -> "CustomModel":
         if self.parts.density is None or not {*self.parts.density.names} & {*self.data}:

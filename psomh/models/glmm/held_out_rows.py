@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,11 @@ from psomh.latent.row_integrals import RowIntegrals, RowsOnLine
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
 from psomh.models.definition import RowLines
+from psomh.models.glmm.kept_table import KeptTable
 from psomh.models.glmm.specification import Specification
-from psomh.models.glmm.terms.random_term import IndependentTerm
+from psomh.models.glmm.terms.random_term import IndependentTerm, RandomTerm
+from psomh.runtime.errors import NotApplicableError
+from psomh.tables.typed_column import describe_missing
 
 _COPIES = 24
 """Samples of a series' or a process's unseen effects at each draw, which stand in for their mean
@@ -25,13 +28,27 @@ _MOST_NUMBERS = 1 << 22
 
 
 def groupings(parts: Specification) -> dict[str, Ints]:
-    """Each row's level in each term that gives it one, by the name of the term's group."""
+    """Each row's level in each term such as (1|g), by the name of the term's group."""
     rows, slots = parts.store.rows(), parts.design.slots if parts.design else {}
-    found = {}
-    for term in parts.others:
-        if (codes := rows.terms[term.variable].codes) is not None and codes.ndim == 1:
-            found[slots[term.name].group if term.name in slots else term.name] = codes
-    return found
+    return {
+        slots[term.name].group if term.name in slots else term.name: rows.terms[
+            term.variable
+        ].levels
+        for term in parts.others
+        if isinstance(term, RandomTerm) and not term.dense
+    }
+
+
+def table_labels(table: KeptTable, name: str) -> NDArray[Any]:
+    """See `ModelDefinition.data_column`."""
+    if (column := table.columns.get(name)) is None:
+        try:
+            column = table.with_columns({name: "label"}).columns[name]
+        except NotApplicableError:
+            raise NotApplicableError(f"the fit has not kept a column {name!r}") from None
+    if where := describe_missing({name: column}):
+        raise ValueError(f"values are missing in {where}")
+    return column.values
 
 
 def row_lines(

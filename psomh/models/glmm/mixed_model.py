@@ -335,6 +335,12 @@ class MixedModel(ModelDefinition):
 
         return groupings(self.parts)
 
+    def data_column(self, name: str) -> NDArray[Any]:
+        from psomh.models.glmm.held_out_rows import table_labels
+
+        table = self.parts.store.table
+        return super().data_column(name) if table is None else table_labels(table, name)
+
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         part = self.parts.store.rows().take(rows)
         drawn = predicted(self.parts, part, values, "response", rng)

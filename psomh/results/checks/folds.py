@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Ints
 from psomh.models.definition import ModelDefinition
@@ -43,20 +44,19 @@ def choose_folds(
     """One set for all `models`, which are of the same data. See `Fit.criterion` for the rest."""
     given = (each for model in models if (each := model.weights()) is not None)
     weights = next(given, np.ones(models[0].row_count()))
-    known = {k: codes for model in reversed(models) for k, codes in model.groupings().items()}
     if name == "logo":
         codes = _codes(
-            "groups", _only_grouping(known) if groups is None else groups, known, weights
+            "groups", _only_grouping(models) if groups is None else groups, models, weights
         )
         chosen = Folds(int(codes.max()) + 1, weights, codes, codes)
     elif folds is None or (np.ndim(folds) == 0 and not isinstance(folds, str)):
         count = validate.integer("folds", _USUAL_FOLDS if folds is None else folds, minimum=2)
-        units = None if groups is None else _codes("groups", groups, known, weights)
+        units = None if groups is None else _codes("groups", groups, models, weights)
         chosen = _dealt(count, weights, units, seeds.child("folds").generator())
     elif groups is not None:
         raise ValueError("with groups=, folds must be a number, since the groups are dealt to them")
     else:
-        codes = _codes("folds", folds, known, weights)
+        codes = _codes("folds", folds, models, weights)
         chosen = Folds(int(codes.max()) + 1, weights, codes)
     if chosen.count > (budget := _MOST_REFITS if refits is None else refits):
         raise ValueError(
@@ -67,27 +67,35 @@ def choose_folds(
     return chosen
 
 
-def _only_grouping(known: dict[str, Ints]) -> str:
+def _only_grouping(models: Sequence[ModelDefinition]) -> str:
+    known = dict.fromkeys(name for model in models for name in model.groupings())
     if len(known) != 1:
-        names = f", or one of {validate.listing([*map(repr, known)])}" if known else ""
-        raise ValueError(f"'logo' needs groups=: a label for each row{names}")
+        names = f" There are effects for {validate.listing([*map(repr, known)])}." if known else ""
+        raise ValueError(f"'logo' needs groups=: a column's name, or a label for each row.{names}")
     return next(iter(known))
 
 
-def _codes(argument: str, given: str | ArrayLike, known: dict[str, Ints], weights: Floats) -> Ints:
-    """Labels, or the name of a grouping, as codes from 0. Rows without weight get -1."""
+def _named(argument: str, name: str, models: Sequence[ModelDefinition]) -> NDArray[Any]:
+    """The grouping or the column of the first model that has it."""
+    causes = []
+    for model in models:
+        try:
+            known = model.groupings()
+            return known[name] if name in known else model.data_column(name)
+        except ValueError as error:
+            causes.append(str(error).rstrip("."))
+    raise ValueError(f"{argument}={name!r} cannot be used: {causes[0]}.")
+
+
+def _codes(
+    argument: str, given: str | ArrayLike, models: Sequence[ModelDefinition], weights: Floats
+) -> Ints:
+    """Labels, or the name of a column, as codes from 0. Rows without weight get -1."""
     from psomh.tables.in_memory import read_column
     from psomh.tables.typed_column import describe_missing
 
     if isinstance(given, str):
-        if not known:
-            raise ValueError(
-                f"{argument}={given!r} names no grouping, since the model has none. Pass the "
-                "column itself, with a label for each row."
-            )
-        labels = known[
-            validate.choice(f"{argument}, unless it is the column itself,", given, known)
-        ]
+        labels = _named(argument, given, models)
     else:
         if np.shape(given) != weights.shape:
             raise ValueError(

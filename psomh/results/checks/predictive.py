@@ -1,18 +1,19 @@
 """Prior and posterior predictive checks: replicates of the data, set beside the data."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from psomh._typing import Floats, Ints, Seed, Table, Values
 from psomh.models.definition import BaseModel, Categories, definition_of
+from psomh.results.checks import row_statistics
 from psomh.results.checks.criterion_result import doubt
+from psomh.results.checks.discrepancies import Discrepancies, discrepancy_table, share_above
 from psomh.results.checks.held_out import held_out_densities
-from psomh.results.draw_matrix import BLOCK_NUMBERS, Draws, ModelAtDraws, blocks
+from psomh.results.draw_matrix import BLOCK_NUMBERS, Draws, ModelAtDraws
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import by_category, frame, joined
 from psomh.runtime import html_text, validate
@@ -21,21 +22,17 @@ from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
     from psomh.results.drawing.canvas import Panels
     from psomh.results.drawing.check_plots import Replicated
-
-Discrepancies: TypeAlias = Mapping[str, Callable[..., float]] | None
-"""Functions of a whole response, `f(y)`, or of that and one draw's variables, `f(y, draw)`."""
 
 _KEPT_REPLICATES = 30
 """Enough to show their scatter in a plot, without holding rows x draws."""
 _PLOTTED_REPLICATES = 500
 """A plot's intervals need more than those. As many are kept as fit in a block, up to this."""
-_MOST_PLOTTED, _MOST_REPLICATED = 20_000, 1_000_000
-"""Weights can stand for any number of observations, and each takes time to simulate. A plot
-gains little beyond the first of these, and discrepancies would take minutes beyond the second."""
+_MOST_PLOTTED = 20_000
+"""Weights can stand for any number of observations, and a plot gains little beyond this many."""
 
 
 class _ForPlots(NamedTuple):
@@ -66,6 +63,7 @@ class PredictiveCheck:
     """If rows have weights, makes the check with a row for each observation, which plots need."""
     _categories: Categories | None = None
     _for_plots: _ForPlots = _ForPlots()
+    _shapes: Values = field(default_factory=dict)
 
     @property
     def concordance(self) -> float:
@@ -83,6 +81,12 @@ class PredictiveCheck:
         """The sum of the root mean squared errors of prediction; lower is better."""
         residual = self.table["observed"] - self.table["mean"]
         return float(_times(self._weights, np.hypot(self.table["sd"], residual).to_numpy()).sum())
+
+    @property
+    def statistics(self) -> "Series":
+        """Further measures over the rows, such as "mse", "mase" and "ppl". The manual lists them."""
+        found = row_statistics.statistics(self.table, self._shapes, self._weights)
+        return frame({"value": np.array([*found.values()])}, [*found], "statistic")["value"]
 
     @property
     def _binary(self) -> bool:
@@ -197,13 +201,7 @@ def predictive_check(
         raise ValueError("the weights of new are all zero, which leaves no data")
     if model.draws.count < 2:
         raise ValueError("a predictive check needs more than one draw")
-    if not isinstance(discrepancies, Mapping | None):
-        raise TypeError(f"discrepancies must be a dict of functions, not {discrepancies!r}")
-    weighted = (weights != 1).any()
-    whole = model
-    if weighted and discrepancies:
-        whole = _for_discrepancies(model, weights, discrepancies)
-    tested = _discrepancy_table(whole, seeds, discrepancies)
+    weighted, tested = (weights != 1).any(), discrepancy_table(model, seeds, discrepancies)
 
     categories = model.definition.categories
     table = joined(
@@ -215,6 +213,7 @@ def predictive_check(
             f"The link gives no valid mean for {lost.mean():.2%} of the replicates. The table "
             "leaves those out, and a discrepancy gets them as NaN."
         )
+    shapes = {name: table.pop(name) for name in row_statistics.SHAPES}
     width = len(table["observed"]) // len(weights)
     by_line = np.repeat(weights, width) if width > 1 else weights
     table["chi_square"] = _times(by_line, table["chi_square"])
@@ -227,7 +226,9 @@ def predictive_check(
     trials = model.definition.trials()
     trials = None if trials is None else trials[model.first_row :]
     for_plots = _ForPlots(more, model.definition.response_name(), trials)
-    return PredictiveCheck(lines, prob, tested, replicates, by_line, plotted, categories, for_plots)
+    return PredictiveCheck(
+        lines, prob, tested, replicates, by_line, plotted, categories, for_plots, shapes
+    )
 
 
 def _held_out(model: ModelAtDraws, seeds: Seeds) -> Floats:
@@ -271,7 +272,9 @@ def _summarise(
     )
     kept = {"replicates": min(count, _KEPT_REPLICATES), "plotted": min(count, room)}
     few = {key: replicates[..., np.arange(size) * count // size] for key, size in kept.items()}
-    return _describe(cells, observed, prob) | few | {"lost": lost}
+    differs = (replicates != y[rows, ..., None]).reshape(len(replicates), -1, count).any(axis=1)
+    mismatch = differs.mean(axis=1).repeat(len(cells) // len(replicates))
+    return _describe(cells, observed, prob) | few | {"lost": lost, "mismatch": mismatch}
 
 
 def _times(weights: Floats, values: Floats) -> Floats:
@@ -292,86 +295,13 @@ def rows_by_weight(weights: Floats) -> Ints:
     return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
 
 
-def _for_discrepancies(
-    model: ModelAtDraws, weights: Floats, discrepancies: Discrepancies
-) -> ModelAtDraws:
-    """The model with each row as often as its weight, so that each copy is replicated afresh."""
-    if (weights != np.round(weights)).any():
-        reason = "they are not whole numbers"
-    elif weights.sum() > max(_MOST_REPLICATED, len(weights)):
-        reason = f"they total over {_MOST_REPLICATED:,}"
-    elif weights.sum() == len(weights):
-        reason = "they total the number of rows, so copies could be mistaken for rows"
-    else:
-        copies = model.of_observations(np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
-        y = copies.definition.observed()[copies.first_row :]
-        try:
-            for name, each in (discrepancies or {}).items():
-                _discrepancy(name, each)(y.copy(), copies.draws.take(0))
-        except (IndexError, TypeError, ValueError):  # any other cause will raise it again
-            reason = f"{name!r} needs one value for each row"
-        else:
-            return copies
-    warn(f"The discrepancies get each row once, and ignore the weights, since {reason}.")
-    return model
-
-
-def _discrepancy_table(
-    model: ModelAtDraws, seeds: Seeds, discrepancies: Discrepancies
-) -> "DataFrame":
-    """A discrepancy needs whole replicates, so these are made in blocks of draws, not of rows."""
-    y = model.definition.observed()[model.first_row :]
-    functions = {name: _discrepancy(name, each) for name, each in (discrepancies or {}).items()}
-    observed, replicated = np.empty((2, len(functions), model.draws.count))
-    rng, rows = seeds.child("draws").generator(), slice(model.first_row, model.first_row + len(y))
-    for block in blocks(0, model.draws.count if functions else 0, y.size):
-        replicates = model.definition.simulate(model.draws.take(block), rows, rng)
-        for index, replicate in enumerate(replicates, block.start):
-            draw = model.draws.take(index)
-            for k, function in enumerate(functions.values()):
-                observed[k, index] = function(y.copy(), draw)
-                replicated[k, index] = function(replicate.copy(), draw)
-    table = {
-        "observed": observed.mean(axis=1),
-        "replicated": replicated.mean(axis=1),
-        "p_value": _share_above(replicated, observed),
-    }
-    return frame(table, list(functions), "discrepancy")
-
-
-def _discrepancy(name: str, function: Callable[..., float]) -> Callable[..., float]:
-    """The function with the signature (y, draw), checked to return one number."""
-    if not callable(function):
-        raise TypeError(f"discrepancies[{name!r}] must be a function, not {function!r}")
-    try:
-        inspect.signature(function).bind(None)
-        arguments = 1
-    except TypeError:
-        arguments = 2
-    except ValueError:  # a builtin with no signature, like max
-        arguments = 1
-
-    def call(y: Floats, draw: Values) -> float:
-        value = function(*(y, draw)[:arguments])
-        if np.ndim(value):
-            raise ValueError(f"discrepancies[{name!r}] must return one number")
-        return float(value)
-
-    return call
-
-
-def _share_above(replicated: Floats, observed: Floats) -> Floats:
-    """Ties count half, so that discrete data centre on 0.5 too."""
-    share = ((replicated > observed).mean(axis=1) + (replicated >= observed).mean(axis=1)) / 2
-    return np.where((np.isnan(replicated) | np.isnan(observed)).any(axis=1), np.nan, share)
-
-
 def _describe(replicates: Floats, y: Floats, prob: float) -> Values:
     count = replicates.shape[1]
     mean, sd = replicates.mean(axis=1), replicates.std(axis=1, ddof=1)
     levels = np.array([(1 - prob) / 2, 0.5, (1 + prob) / 2])
     # Order statistics, so that an interval of counts ends on counts.
-    lower, median, upper = np.sort(replicates)[:, np.rint(levels * (count - 1)).astype(int)].T
+    ordered = np.sort(replicates)
+    lower, median, upper = ordered[:, np.rint(levels * (count - 1)).astype(int)].T
     return {
         "observed": y,
         "mean": mean,
@@ -379,6 +309,7 @@ def _describe(replicates: Floats, y: Floats, prob: float) -> Values:
         "lower": lower,
         "median": median,
         "upper": upper,
-        "predictive_quantile": _share_above(replicates, y[:, None]),
+        "predictive_quantile": share_above(replicates, y[:, None]),
         "chi_square": np.where(y == mean, 0, np.square((y - mean) / sd)),
+        **row_statistics.row_shapes(ordered, y, mean),
     }

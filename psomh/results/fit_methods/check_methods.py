@@ -25,9 +25,11 @@ class CheckMethods(RecordHolder):
         """Set the data beside replicates of them: a posterior predictive check.
 
         Args:
-            new: Held-out rows, with their response, to check instead of the fitted ones.
+            new: Held-out rows, with their response, to check instead of the fitted ones. They may
+                be of unseen groups or times.
             prob: The probability of each row's predictive interval.
-            discrepancies: Functions `f(y)` or `f(y, draw)` by name; each gets a p-value.
+            discrepancies: Functions `f(y)` or `f(y, draw)` by name, or a list of built-in ones such
+                as "sd", "max" and "zeros". Each gets a p-value.
             draws: Use at most this many draws, evenly spaced.
             seed: For the replicates.
 
@@ -89,9 +91,10 @@ class CheckMethods(RecordHolder):
         Args:
             name: "loo" leaves out one row at a time, "kfold" one fold, and "logo" one group.
                 "waic", "dic" and "bpic" penalise the fit to the model's own rows.
-            folds: For "kfold", a number of random folds (10 by default), or each row's fold.
-            groups: The name of a grouping, or each row's group. "logo" needs it unless the model
-                has just one grouping. With it, "kfold" keeps each group in one fold.
+            folds: For "kfold", a number of random folds (10 by default), or else each row's fold,
+                as an array or a column's name.
+            groups: Each row's group, as an array or a column's name. "logo" needs it unless the
+                model has just one grouping. With it, "kfold" keeps each group in one fold.
             refits: The most refits to make. "loo" spends them on the rows whose Pareto k stays
                 high: by default 20 for a mixed model, fewer above 5,000 rows, and none for other
                 models. "kfold" and "logo" refuse to start if they need more, by default over 100.
