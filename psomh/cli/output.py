@@ -118,7 +118,7 @@ def verdict_entries(record: FitRecord) -> dict[str, object]:
 
 
 def write_frames(form: str, head: dict[str, object], frames: Mapping[str, "DataFrame"]) -> None:
-    """Print tables that are not estimates. JSON has each by name after `head`, and CSV the first."""
+    """Print tables that are not estimates. JSON has them after `head`; CSV has the first."""
     document, texts = dict(head), []
     for name, table in frames.items():
         header, keys = [*table.index.names, *table], table.index.nlevels

@@ -1,4 +1,4 @@
-"""The directions in x that change the effects of one row, and of as few others as can be."""
+"""The directions in x that change one row's predictors: by its own effects, or by all of them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -47,13 +47,7 @@ class OwnEffects:
 class _TermEffects:
     def __init__(self, placed: PlacedTerm, fixed: PlacedTerm | None, rows: Rows) -> None:
         self._placed, self._rows = placed, rows.terms[placed.term.variable]
-        self._steps, slots = placed.term.level_steps(), placed.term.slots(self._rows)
-        ones = np.ones(len(rows))
-        entries = np.concatenate([ones if s.multipliers is None else s.multipliers for s in slots])
-        columns = np.concatenate([each.coordinates for each in slots])
-        places = np.tile(np.arange(len(rows)), len(slots)), columns
-        self._by_row = sparse.csr_array((entries, places), shape=(len(rows), placed.term.size))
-        self._by_row.eliminate_zeros()
+        self._steps, self._by_row = placed.term.level_steps(), _sparse_design(placed, rows)
         self._by_coordinate = self._by_row.tocsc()
         self._fixed_coordinates, self._fixed_columns = np.arange(0), np.empty((len(rows), 0))
         if self._steps and fixed:
@@ -94,6 +88,49 @@ class _TermEffects:
             if count < fewest:
                 best, fewest = undoing, count
         return best
+
+
+class SharedEffects:
+    """The direction of each predictor's covariance with x, under a normal approximation.
+
+    It has the prior `precision`, and the rows' `curvatures`, which are (predictor, row).
+    """
+
+    def __init__(
+        self, terms: Sequence[PlacedTerm], rows: Rows, curvatures: Floats, precision: Floats
+    ) -> None:
+        self._parts = []
+        for predictor, curvature in enumerate(curvatures):
+            if not (own := [each for each in terms if each.term.predictor == predictor]):
+                continue
+            coordinates = np.concatenate([np.arange(each.x.start, each.x.stop) for each in own])
+            design = sparse.csr_array(sparse.hstack([_sparse_design(each, rows) for each in own]))
+            whole = (design.T @ (design * curvature[:, None])).toarray()
+            whole += precision[np.ix_(coordinates, coordinates)]
+            scales = whole.diagonal() ** -0.5
+            inverse = scales * np.linalg.pinv(scales * whole * scales[:, None], hermitian=True)
+            self._parts.append((predictor, coordinates, design, inverse * scales[:, None]))
+
+    def directions(self, row: int, moved: Ints) -> Iterator[Direction]:
+        """Each lists the rows `moved`."""
+        for predictor, coordinates, design, covariance in self._parts:
+            used, multipliers = _line_of(design, row)
+            if (amounts := covariance[:, used] @ multipliers).any():
+                yield Direction(coordinates, amounts, predictor, moved, (design @ amounts)[moved])
+
+
+def _sparse_design(placed: PlacedTerm, rows: Rows) -> sparse.csr_array:
+    """(row, coordinate of the term)"""
+    term, own = placed.term, rows.terms[placed.term.variable]
+    if term.dense:
+        return sparse.csr_array(term.dense_design(own).columns.T)
+    slots, ones = term.slots(own), np.ones(len(rows))
+    entries = np.concatenate([ones if s.multipliers is None else s.multipliers for s in slots])
+    columns = np.concatenate([each.coordinates for each in slots])
+    places = np.tile(np.arange(len(rows)), len(slots)), columns
+    design = sparse.csr_array((entries, places), shape=(len(rows), term.size))
+    design.eliminate_zeros()
+    return design
 
 
 def _line_of(matrix: sparse.csr_array | sparse.csc_array, index: int) -> tuple[Ints, Floats]:

@@ -4,8 +4,7 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,8 @@ from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
 
 if TYPE_CHECKING:
-    from psomh.latent.row_integrals import RowsOnLine
+    from psomh.latent.row_integrals import RowIntegrals
     from psomh.models.formula.formula_design import FormulaDesign
-
-RowLines: TypeAlias = Callable[[int], Iterable["RowsOnLine"]]
-"""The ways to integrate one row's own effects out, from the quickest to the most thorough."""
 
 
 class Categories(NamedTuple):
@@ -148,8 +144,8 @@ class ModelDefinition:
         """`log_likelihood` for rows of weight 1, with any unseen group's effects integrated out."""
         return self.log_likelihood(values, rows)
 
-    def row_lines(self, values: Values, fitted: Floats) -> RowLines | None:
-        """For draws that were made with the rows' weights `fitted`. None without group effects."""
+    def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals | None":
+        """For draws that were made with the rows' weights `fitted`. None without normal effects."""
         return None
 
     def without(self, held: Floats) -> "ModelDefinition":

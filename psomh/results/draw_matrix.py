@@ -4,15 +4,18 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import ModelDefinition, RowLines
+from psomh.models.definition import ModelDefinition
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import parallel_map, serial_blas
+
+if TYPE_CHECKING:
+    from psomh.latent.row_integrals import RowIntegrals
 
 Result = TypeVar("Result")
 BLOCK_NUMBERS = 1 << 21
@@ -88,11 +91,11 @@ class ModelAtDraws:
         with serial_blas():
             return parallel_map(work, pieces, self.threads)
 
-    def row_lines(self, fitted: Floats) -> RowLines | None:
-        """See `ModelDefinition.row_lines`. It is also None if `keep` left a variable out."""
+    def row_integrals(self, fitted: Floats) -> "RowIntegrals | None":
+        """See `ModelDefinition.row_integrals`. It is also None if `keep` left a variable out."""
         if not self.definition.variables.keys() <= self.draws.keys():
             return None
-        return self.definition.row_lines(self.draws, fitted)
+        return self.definition.row_integrals(self.draws, fitted)
 
     def each_row(self, work: Callable[[int], None], rows: Ints) -> None:
         """Share rows among the threads, for work that calls none of the user's functions."""

@@ -13,7 +13,6 @@ from psomh.latent.layout import Layout
 from psomh.latent.row_integrals import RowIntegrals, RowsOnLine
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
-from psomh.models.definition import RowLines
 from psomh.models.glmm.kept_table import KeptTable
 from psomh.models.glmm.specification import Specification
 from psomh.models.glmm.terms.random_term import IndependentTerm, RandomTerm
@@ -51,19 +50,15 @@ def table_labels(table: KeptTable, name: str) -> NDArray[Any]:
     return column.values
 
 
-def row_lines(
+def row_integrals(
     parts: Specification, layout: Layout, values: Values, fitted: Floats
-) -> RowLines | None:
-    """See `ModelDefinition.row_lines`. A row with an unseen level gets no lines."""
-    if not layout.sparse:
-        return None
+) -> RowIntegrals:
+    """See `ModelDefinition.row_integrals`. A row with an unseen level gets no lines."""
     rows = replace(parts.store.rows(), weights=fitted)
     seen = np.ones(len(rows), bool)
     for term in parts.others:
         seen &= ~_unseen_rows(term, rows.terms[term.variable], values)
-    rows, places = rows if seen.all() else rows.take(np.flatnonzero(seen)), np.cumsum(seen) - 1
-    integrals = RowIntegrals(parts.family, layout, parts.coefficients, rows, values)
-    return lambda row: integrals.lines(places[row]) if seen[row] else ()
+    return RowIntegrals(parts.family, layout, parts.coefficients, rows, seen, values)
 
 
 def _unseen_rows(term: Term, rows: TermRows, values: Values) -> NDArray[np.bool_]:

@@ -22,7 +22,7 @@ from psomh.latent.scale_mixtures import correction, placed_mixtures
 from psomh.latent.shrunk_posterior import shrunk_posterior
 from psomh.latent.stand_in import StandIn
 from psomh.latent.term import Term
-from psomh.models.definition import ModelDefinition, RowLines
+from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.cautions import cautions
 from psomh.models.glmm.data_warnings import data_warnings
 from psomh.models.glmm.families import censoring
@@ -41,6 +41,7 @@ from psomh.runtime.state_pickling import without_cache
 from psomh.runtime.threads import serial_blas, with_serial_blas
 
 if TYPE_CHECKING:
+    from psomh.latent.row_integrals import RowIntegrals
     from psomh.models.formula.formula_design import FormulaDesign
 
 
@@ -321,10 +322,10 @@ class MixedModel(ModelDefinition):
 
         return marginal_log_likelihood(self.parts, self.parts.store.rows().take(rows), values, rng)
 
-    def row_lines(self, values: Values, fitted: Floats) -> RowLines | None:
-        from psomh.models.glmm.held_out_rows import row_lines
+    def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals":
+        from psomh.models.glmm.held_out_rows import row_integrals
 
-        return row_lines(self.parts, self._layout, values, fitted)
+        return row_integrals(self.parts, self._layout, values, fitted)
 
     def without(self, held: Floats) -> "MixedModel":
         rows = self.parts.store.rows()

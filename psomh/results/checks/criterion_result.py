@@ -11,6 +11,8 @@ from psomh.numerics.importance_weights import log_sum_exp
 from psomh.runtime.validate import listing
 
 PSIS, INTEGRATED, REFIT = "psis", "integrated", "refit"
+LEAST_DRAWS = 200
+"""With fewer, some rows look hard by chance alone, and the only remedy is more draws."""
 _TREATMENT_WORDS = {INTEGRATED: "had their own effects integrated out", REFIT: "were refitted"}
 
 

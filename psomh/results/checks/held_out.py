@@ -1,8 +1,10 @@
 """The predictive density of rows that a fit has not seen, and refits that leave rows out."""
 
 import math
+from collections.abc import Callable, Iterable
+from functools import partial
 from importlib import import_module
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from psomh._typing import Floats, Ints
 from psomh.models.definition import wrapped
 from psomh.numerics.importance_weights import log_sum_exp
+from psomh.results.checks.criterion_result import LEAST_DRAWS
 from psomh.results.draw_matrix import ModelAtDraws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import PsomhWarning, muted
@@ -17,12 +20,15 @@ from psomh.runtime.method_table import Method
 from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
 
-_ROUGH_SHARE = 0.2
-"""If fewer of the draws than this carry a row's density, its effects are integrated out. At 4,000
-draws, that is a Monte Carlo error of 0.03 in the log density."""
+if TYPE_CHECKING:
+    from psomh.latent.row_integrals import RowsOnLine
+
+_ROUGH_SHARE, _POOR_SHARE = 0.2, 0.05
+"""If fewer of the draws than the first carry a row's density, its own effects are integrated out,
+and below the second all are. At 4,000 draws, these give errors of 0.03 and 0.07 in its log."""
 _LEAST_EFFECTIVE = 10
 """With fewer effective draws, a log density is off by 0.3 or more, and tends to be too low."""
-_LEAST_DRAWS = 1000
+_REFIT_DRAWS = 1000
 """For each chain of a refit: the default of `sample`, at which its checks are calibrated."""
 
 
@@ -60,20 +66,31 @@ def held_out_densities(
 
     parts = scored.map_rows(log_likelihood, lambda block, _: np.array(Densities.of(block)))
     table = np.concatenate(parts, axis=1)[:, slice(None) if weighted else rows - rows[0]]
-    rough = np.flatnonzero(table[1] < _ROUGH_SHARE * model.draws.count)
-    if integrate and len(rough) and (lines := model.row_lines(fitted)):
+    found = Densities(*table)
+    if integrate and model.draws.count >= LEAST_DRAWS:
+        _integrate(found, model, fitted, rows)
+    return found
 
-        def improve(place: int) -> None:
-            weight = fitted[row := rows[place]]
-            for line in lines(row):
-                logs = line.log_integral(weight + 1) - line.log_integral(weight)
-                if not np.isnan(logs).any():
-                    table[:, place] = np.ravel(Densities.of(logs[None]))
-                if table[1, place] >= _ROUGH_SHARE * model.draws.count:
-                    break
 
-        model.each_row(improve, rough)
-    return Densities(*table)
+def _integrate(found: Densities, model: ModelAtDraws, fitted: Floats, rows: Ints) -> None:
+    """Improve the densities that few draws carry, by integrating the rows' own effects out."""
+    enough = _ROUGH_SHARE * model.draws.count
+    if (found.effective >= enough).all() or not (integrals := model.row_integrals(fitted)):
+        return
+
+    def follow(lines: Callable[[int], Iterable["RowsOnLine"]], place: int) -> None:
+        weight = fitted[row := rows[place]]
+        for line in lines(row):
+            logs = line.log_integral(weight + 1) - line.log_integral(weight)
+            if not np.isnan(logs).any():
+                (found.logs[place],), (found.effective[place],) = Densities.of(logs[None])
+            if found.effective[place] >= enough:
+                break
+
+    model.each_row(partial(follow, integrals.local), np.flatnonzero(found.effective < enough))
+    left = np.flatnonzero(found.effective < _POOR_SHARE * model.draws.count)
+    if integrals.affords_whole(len(left)):
+        model.each_row(partial(follow, integrals.whole), left)
 
 
 class Refit(NamedTuple):
@@ -95,7 +112,7 @@ def refit_and_score(record: FitRecord, held: Floats, seeds: Seeds) -> Refit:
     with muted(PsomhWarning), notices_to(None):
         fit = sample(
             wrapped(type(record.model), definition.without(held)), method=method,
-            draws=max(record.length, _LEAST_DRAWS), chains=record.chains, thin=record.thin,
+            draws=max(record.length, _REFIT_DRAWS), chains=record.chains, thin=record.thin,
             warmup=settings.get("warmup"), target_ess=settings.get("target_ess"),
             seed=seeds.child("sample").generator(), threads=record.threads,
         )  # fmt: skip

@@ -4,13 +4,16 @@ A row of weight w is w observations, of which one is left out at a time. A row t
 observation is left out whole.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._core.diagnostics.smoothed_loo import smoothed_loo
 from psomh._typing import Floats
-from psomh.numerics.importance_weights import k_limit, log_sum_exp, smooth, threshold_index
+from psomh.numerics.importance_weights import K_LIMIT, k_limit, log_sum_exp, smooth, threshold_index
 from psomh.results import summary
 from psomh.results.checks import criterion_result as result
 from psomh.results.checks.criterion_result import Criterion, doubt
@@ -20,10 +23,15 @@ from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import ModeError, NotApplicableError
 from psomh.runtime.seeds import Seeds
 
+if TYPE_CHECKING:
+    from psomh.latent.row_integrals import RowsOnLine
+
 _SUSPECT_K, _SOUND_K = 0.3, 0.5
 """Once any row fails, all with a k above the first are integrated, and more thoroughly if k stays
 above the second. An estimate of k is off by 0.1 or 0.2, and a row that passes by luck is one whose
 draws missed the tail, so its score is too high."""
+_EVEN = 0.01
+"""Log weights with a smaller sd are equal but for the quadrature's error, whose tail is harmless."""
 _MOST_REFITS, _REFITTED_ROWS = 20, 100_000
 """The default budget: this many refits, but no more than hold this many rows in all."""
 
@@ -50,22 +58,28 @@ class _Scores:
 
     def integrate(self) -> None:
         """Weigh the draws by a row's likelihood with its own effects integrated out."""
-        if not (lines := self.model.row_lines(self.model.weights)):
+        if not (lines := self.model.row_integrals(self.model.weights)):
             return
+        sound = min(_SOUND_K, self.limit)
+        self.model.each_row(partial(self._follow, lines.local), np.flatnonzero(self.k > _SUSPECT_K))
+        for left in (np.flatnonzero(self.k > sound), np.flatnonzero(self.k > self.limit)):
+            if lines.affords_whole(len(left)):
+                self.model.each_row(partial(self._follow, lines.whole), left)
+                break
 
-        def improve(row: int) -> None:
-            weight, share = self.model.weights[row], self.shares[row]
-            for line in lines(row):
-                whole, rest = line.log_integral(weight), line.log_integral(weight - share)
-                one_more = whole if share == 1 else line.log_integral(weight - share + 1)
-                if np.isfinite(whole + rest + one_more).all():
-                    ratios, k = smooth(rest - whole, self.efficiency)
-                    self.elpd[row] = log_sum_exp(ratios + one_more - rest) - log_sum_exp(ratios)
-                    self.k[row], self.treatment[row] = k, result.INTEGRATED
-                if self.k[row] <= min(_SOUND_K, self.limit):
-                    break
-
-        self.model.each_row(improve, np.flatnonzero(self.k > min(_SUSPECT_K, self.limit)))
+    def _follow(self, lines: Callable[[int], Iterable["RowsOnLine"]], row: int) -> None:
+        """Score the row on each of its `lines` in turn, until its k is sound."""
+        weight, share = self.model.weights[row], self.shares[row]
+        for line in lines(row):
+            whole, rest = line.log_integral(weight), line.log_integral(weight - share)
+            one_more = whole if share == 1 else line.log_integral(weight - share + 1)
+            if np.isfinite(whole + rest + one_more).all():
+                ratios, k = smooth(rest - whole, self.efficiency)
+                self.elpd[row] = log_sum_exp(ratios + one_more - rest) - log_sum_exp(ratios)
+                self.k[row] = 0 if ratios.std() < _EVEN else k
+                self.treatment[row] = result.INTEGRATED
+            if self.k[row] <= min(_SOUND_K, self.limit):
+                break
 
     def refit(self, budget: int, seeds: Seeds) -> None:
         """Refit without each of the worst rows. One whose refit fails keeps its score."""
@@ -90,10 +104,14 @@ def leave_one_out(
     record: FitRecord, model: ModelAtDraws, integrate: bool, refits: int | None, seeds: Seeds
 ) -> Criterion:
     scores, obstacle = _Scores(record, model), ""
-    if integrate and not record.selects and (scores.k > scores.limit).any():
+    # Below that k, or with so few draws, the cure is more draws.
+    failed = model.draws.count >= result.LEAST_DRAWS and (scores.k > K_LIMIT).any()
+    if integrate and failed and not record.selects:
         scores.integrate()
+    if refits is None:
+        refits = _default_budget(record) if failed else 0
     try:
-        scores.refit(_default_budget(record) if refits is None else refits, seeds)
+        scores.refit(refits, seeds)
     except NotApplicableError as error:
         obstacle = f"They cannot be refitted: {error}"
     return replace(
@@ -113,6 +131,8 @@ def _warning(scores: _Scores, obstacle: str) -> str:
     left, failed = scores.k > scores.limit, np.isin(np.arange(len(scores.k)), [*scores.failures])
     needed = np.count_nonzero(left | (scores.treatment == result.REFIT))
     remedy = f"Pass refits={needed} to refit without each, or use 'kfold'."
+    if scores.limit < K_LIMIT:
+        remedy += " More draws may be enough."
     remedy = obstacle or (remedy if (left & ~failed).any() else "")
     sentences = [
         doubt(

@@ -84,7 +84,7 @@ class PredictiveCheck:
 
     @property
     def statistics(self) -> "Series":
-        """Further measures over the rows, such as "mse", "mase" and "ppl". The manual lists them."""
+        """Further measures over the rows, such as "mse" and "mase". The manual lists them."""
         found = row_statistics.statistics(self.table, self._shapes, self._weights)
         return frame({"value": np.array([*found.values()])}, [*found], "statistic")["value"]
 

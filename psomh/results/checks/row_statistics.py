@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 SHAPES = ("variance", "skewness", "kurtosis", "further", "lowest", "highest", "mismatch")
-"""What `statistics` needs of each row: its `row_shapes`, and the share of replicates that differ."""
+"""What `statistics` needs of each row: its `row_shapes`, and how often a replicate differs."""
 _OUTLYING = 0.025
 """A row is outlying if fewer than this share of its replicates lie further from their mean."""
 
