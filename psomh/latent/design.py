@@ -81,11 +81,16 @@ def kernel_predictors(
     """What the family's kernel takes: `linear_predictors` with any absorbed intercept, and the
     family's parameters as (draw, coordinate)."""
     eta = linear_predictors(family, terms, rows, values)
+    return eta, _add_level(family, eta, values)
+
+
+def _add_level(family: Family, eta: Floats, values: Values) -> Floats:
+    """Add any intercept that the family absorbs to `eta`, and return the family's parameters."""
     require_draws(values, family.variables())
     parameters, level = family.locate(values)
     if level is not None:
         eta[0] += level[:, None]
-    return eta, np.ascontiguousarray(parameters)
+    return np.ascontiguousarray(parameters)
 
 
 def anchored_kernel(family: Family, rows: Rows, eta: Floats) -> FamilyKernel:
@@ -108,7 +113,9 @@ class RowDensities:
         self._kernel.pointwise(eta, parameters, *self._statistics, self._constant, out)
 
 
-def row_log_densities(family: Family, terms: Sequence[Term], rows: Rows, values: Values) -> Floats:
+def row_log_likelihoods(
+    family: Family, terms: Sequence[Term], rows: Rows, values: Values
+) -> Floats:
     """Each row's weighted log density, (draw, row). In memory, each row's draws lie together."""
     require_draws(values, [*rows.terms, *family.variables()])
     by_row = np.empty((len(rows), len(values[next(iter(rows.terms))])))
@@ -123,7 +130,20 @@ def row_log_densities(family: Family, terms: Sequence[Term], rows: Rows, values:
             eta[0] += level[some, None]
         densities = densities or RowDensities(family, rows, eta[:, 0])
         densities.fill(by_row[:, some], eta, np.ascontiguousarray(parameters[some]))
+    return _weighted(by_row, rows).T
+
+
+def row_log_densities(family: Family, rows: Rows, eta: Floats, values: Values) -> Floats:
+    """`row_log_likelihoods` at the given `linear_predictors`, which are overwritten."""
+    by_row = np.empty(eta.shape[:0:-1])
+    if by_row.size:
+        parameters = _add_level(family, eta, values)
+        RowDensities(family, rows, eta[:, 0]).fill(by_row, eta, parameters)
+    return _weighted(by_row, rows).T
+
+
+def _weighted(by_row: Floats, rows: Rows) -> Floats:
     by_row[rows.weights * rows.trials == 0] = 0
     if (rows.weights != 1).any():
         by_row *= rows.weights[:, None]
-    return by_row.T
+    return by_row

@@ -104,7 +104,8 @@ class RowIntegrals:
         found, row = self._own_directions(row), self._places[row]
         used = 0
         for most in (min(len(found[0].rows), _MOST_LOCAL), _MOST_LOCAL) if found else ():
-            chosen, moved = [], np.array([row])
+            chosen: list[Direction] = []
+            moved = np.array([row])
             for each in found:
                 if len(each.rows) <= most and len(both := np.union1d(moved, each.rows)) <= most:
                     chosen, moved = [*chosen, each], both
@@ -182,7 +183,9 @@ class _PriorAtDraws:
         points = np.hstack([points[:, : layout.latent], points[:, theta]])
         self._matrix_weights, self._slopes = prior_quadratics(prior, np.ascontiguousarray(points))
         sizes = [n for m in matrices for n in getattr(m, "sizes", [len(m.values)])]
-        first, second, entries = (np.concatenate([m[k] for m in matrices]) for k in range(3))
+        first = np.concatenate([m.rows for m in matrices])
+        second = np.concatenate([m.columns for m in matrices])
+        entries = np.concatenate([m.values for m in matrices])
         order = np.argsort(first, kind="stable")
         self._first, self._second, self._entries = first[order], second[order], entries[order]
         self._matrix_of = np.repeat(np.arange(len(sizes)), sizes)[order]
@@ -214,7 +217,7 @@ class _PriorAtDraws:
 
 
 def _at_mean(family: Family, rows: Rows, eta: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-    """The rows' scores and weighted curvatures at the mean of the draws. No curvature is negative."""
+    """The rows' scores and weighted curvatures at the mean draw. No curvature is negative."""
     found = anchored_kernel(family, rows, eta.mean(axis=1)).at_base(parameters.mean(axis=0), True)
     return found.score, np.nan_to_num(found.curvature * rows.weights, posinf=0, neginf=0)
 

@@ -119,3 +119,38 @@ def test_bayesian_bootstrap():
         bayesian_bootstrap([1, np.nan])
     with pytest.raises(ValueError, match="at least one row"):
         bayesian_bootstrap([])
+
+
+def test_built_in_discrepancies_are_scipys():
+    model = Regression.simulated()
+    own = {
+        "median": np.median, "sd": np.std, "skewness": stats.skew, "kurtosis": stats.kurtosis,
+        "durbin_watson": lambda y: np.sum(np.diff(y) ** 2) / np.sum((y - y.mean()) ** 2),
+    }  # fmt: skip
+    named, given = (model.fit().check(discrepancies=x, draws=50, seed=1) for x in ([*own], own))
+    assert_allclose(named.discrepancies, given.discrepancies)
+    with pytest.raises(ValueError, match="a discrepancy must be one of"):
+        model.fit().check(discrepancies=["largest"])
+
+
+def test_statistics_of_a_check_are_those_of_its_replicates():
+    y = np.array([0, 3, 1, 9, 2, 2.0])
+    fit = psomh.sample(psomh.GLMM(y, np.ones(6), family="poisson"), seed=1)
+    check = fit.check(draws=30, seed=1)  # so few that all the replicates are kept
+    rep = check.replicates
+    errors, mean = np.mean((rep - y) ** 2, axis=0), rep.mean(axis=0)
+    expected = {
+        "mse": errors.mean(),
+        "rmse": np.sqrt(errors).mean(),
+        "mase": np.abs(y - mean).mean() / np.abs(np.diff(y)).mean(),
+        "ppl": np.sum(rep.var(axis=0, ddof=1) + (y - mean) ** 2),
+        "mismatch": np.mean(rep != y),
+        "outlying": np.mean(np.mean(np.abs(rep - mean) >= np.abs(y - mean), axis=0) < 0.025),
+        "skewness": stats.skew(rep).mean(),
+        "kurtosis": stats.kurtosis(rep).mean(),
+        "above_mean": np.mean(mean > y.mean()),
+        "above_sd": np.mean(rep.std(axis=0, ddof=1) > y.std()),
+        "above_max": np.mean(rep.max(axis=0) > y.max()),
+        "below_min": np.mean(rep.min(axis=0) < y.min()),
+    }
+    assert check.statistics.to_dict() == pytest.approx(expected)

@@ -123,13 +123,13 @@ def test_rows_that_remain_are_refitted_within_the_budget(swayed, monkeypatch):
         assert (fit.criterion(integrate=False).treatment == "psis").all()
 
 
-def test_a_refit_that_fails_is_reported(swayed):
-    """A random walk without a warm-up has too few effective draws."""
-    fit = altered(swayed[0], settings={"method": "rwm", "warmup": 0})
-    with pytest.warns(psomh.PsomhWarning, match=r"refit cannot be trusted in \d of 24 rows \(5"):
-        assert (fit.criterion(integrate=False).treatment == "psis").all()
+def test_a_refit_that_fails_is_reported(nested):
+    """A random walk does not cross twenty-odd effects often enough."""
+    fit = altered(nested[0], settings={"method": "rwm", "warmup": 0})
+    with pytest.warns(psomh.PsomhWarning, match=r"refit cannot be trusted in 2 of 24 rows.*chains"):
+        assert (fit.criterion(integrate=False, refits=2).treatment == "psis").all()
     with pytest.warns(psomh.PsomhWarning, match="refit failed its checks in 2 of 2 folds"):
-        assert not psomh.compare(fit, swayed[0], by="kfold", folds=2).reliable[0]
+        assert not psomh.compare(fit, nested[0], by="kfold", folds=2).reliable[0]
 
 
 def test_kfold_and_logo_are_exact(nested):

@@ -1,7 +1,7 @@
 """The likelihood of a few rows, averaged over one standard normal variable that moves them all.
 
 The rule is the trapezoid's, on a lattice that starts at the integrand's peak, grows until both ends
-are negligible, and is halved until it agrees with its own alternate nodes. Unlike Gauss-Hermite
+are negligible, and is halved until every third node gives nearly the same. Unlike Gauss-Hermite
 rules, that copes with a skewed integrand, with heavy tails and with corners.
 """
 
@@ -17,15 +17,16 @@ from psomh._core.latent.latent_prior cimport LatentPrior
 
 
 cdef enum:
-    BATCH = 16  # nodes in one call of the family's kernel, and in the first lattice
+    BATCH = 18  # nodes in one call of the family's kernel, and in the first lattice
     CAPACITY = 2048  # the most nodes in a lattice
     MOST_ROUNDS = 100  # of growing or halving. Growth is geometric, so this is ample
     MOST_STEPS = 40  # of Newton's method, halvings included
 
-cdef double SPACING = 0.9  # in sds. A normal curve then passes every test on the first lattice
-cdef double NEGLIGIBLE = 16  # the fall in the log integrand at which a lattice may end
-cdef double AGREEMENT = 0.01  # with alternate nodes. A smooth integrand's error is below its square
-cdef double LARGEST_SHARE = 0.42  # of one node. Two equal nodes would agree however far apart
+cdef double SPACING = 0.73  # in sds. A normal curve then needs only the first lattice
+cdef double NEGLIGIBLE = 14  # the fall in the log integrand at which a lattice may end
+# The error is the integrand's Fourier transform at the lattice's frequency, and this bounds it at a
+# third of that. A smooth integrand's error is then below its cube, and a corner's a ninth of it.
+cdef double ROUGHNESS = 0.02
 cdef double INSIDE = 0.95  # of the reach of a bounded prior: the furthest that a lattice starts
 cdef double NEAR_PEAK = 0.5  # a Newton step below this many sds ends the search
 
@@ -171,8 +172,8 @@ cdef class _Line:
         return True
 
     cdef double log_integral(self, double start) noexcept nogil:
-        cdef double top, floor, total
-        cdef double[2] sums
+        cdef double top, floor, total, wave
+        cdef double[3] sums
         cdef Py_ssize_t i, _
         self.place(start)
         for _ in range(MOST_ROUNDS):
@@ -188,14 +189,12 @@ cdef class _Line:
             for i in range(self.count):
                 self.work[i] = self.logs[i] - top
             simd.exp(self.count, self.work, self.work)
-            sums[0] = sums[1] = 0
+            sums[0] = sums[1] = sums[2] = 0
             for i in range(self.count):
-                sums[i & 1] += self.work[i]
-            total = sums[0] + sums[1]
-            if (
-                fabs(sums[0] - sums[1]) < AGREEMENT * total and LARGEST_SHARE * total > 1
-                or not self.halve(floor)
-            ):
+                sums[i % 3] += self.work[i]
+            total = sums[0] + sums[1] + sums[2]
+            wave = 1.5 * (sums[0] ** 2 + sums[1] ** 2 + sums[2] ** 2) / total**2 - 0.5
+            if wave < ROUGHNESS**2 or not self.halve(floor):
                 return top + log(total * self.step) + self.constant
         return NAN
 

@@ -5,6 +5,7 @@ class Hyperprior:
 
 class Precision:
     dim: int
+    matrices: int
 
 class ScaledPrecision(Precision):
     def __init__(self, size: int, /) -> None: ...

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Values
-from psomh.latent.design import RowDensities, kernel_predictors, require_draws, row_log_densities
+from psomh.latent.design import RowDensities, kernel_predictors, require_draws, row_log_likelihoods
 from psomh.latent.layout import Layout
 from psomh.latent.row_integrals import RowIntegrals, RowsOnLine
 from psomh.latent.rows import Rows, TermRows
@@ -81,7 +81,7 @@ def marginal_log_likelihood(
     unseen = {term: _unseen_rows(term, rows.terms[term.variable], values) for term in parts.others}
     unseen = {term: which for term, which in unseen.items() if which.any()}
     if not unseen:
-        return row_log_densities(family, parts.terms, rows, values)
+        return row_log_likelihoods(family, parts.terms, rows, values)
     seen = [term for term in parts.terms if term not in unseen]
     eta, parameters = kernel_predictors(family, seen, rows, values)
     first = min(term.predictor for term in unseen)

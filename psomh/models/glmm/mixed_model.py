@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.data_scales import ColumnMoments, ResponseScale
-from psomh.latent.design import row_log_densities
+from psomh.latent.design import row_log_likelihoods
 from psomh.latent.family_parameters import FamilyParameter
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.layout import Layout
@@ -313,7 +313,7 @@ class MixedModel(ModelDefinition):
 
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
         part = self.parts.store.rows().take(rows)
-        return row_log_densities(self.family, self.terms, part, values)
+        return row_log_likelihoods(self.family, self.terms, part, values)
 
     def held_out_log_likelihood(
         self, values: Values, rows: slice, rng: np.random.Generator

@@ -91,7 +91,7 @@ def _map_log_likelihood(
     """`reduce` of each block of log likelihoods, shaped (row, draw), and of its rows' weights."""
 
     def checked(block: Floats, rows: slice) -> Result:
-        require_finite(np.isfinite(block).all(axis=1), rows.start)
+        require_finite(np.asarray(np.isfinite(block).all(axis=1)), rows.start)
         return reduce(block, model.weights[rows])
 
     return model.map_rows(model.log_likelihood, checked)

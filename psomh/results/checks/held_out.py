@@ -16,7 +16,6 @@ from psomh.results.checks.criterion_result import LEAST_DRAWS
 from psomh.results.draw_matrix import ModelAtDraws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import PsomhWarning, muted
-from psomh.runtime.method_table import Method
 from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
 
@@ -102,21 +101,14 @@ class Refit(NamedTuple):
 
 def refit_and_score(record: FitRecord, held: Floats, seeds: Seeds) -> Refit:
     """Fit the model with each row's weight lowered by `held`, and score the rows that lost any."""
-    definition, settings = record.definition, record.settings
-    method = settings.get("method", "auto")
-    if isinstance(method, Method):  # a mode belongs to the model that it was found for
-        method = Method(method.name, **{k: v for k, v in method.settings.items() if k != "mode"})
-    # These lie above this file, so they are reached by name, as in the tables of methods.
-    sample = import_module("psomh.sampling.sample").sample
-    record_of = import_module("psomh.results.fit").record_of
+    from psomh.results.refitting import sampled_like
+
+    definition, draws = record.definition, max(record.length, _REFIT_DRAWS)
+    rest, seed = wrapped(type(record.model), definition.without(held)), seeds.child("sample")
     with muted(PsomhWarning), notices_to(None):
-        fit = sample(
-            wrapped(type(record.model), definition.without(held)), method=method,
-            draws=max(record.length, _REFIT_DRAWS), chains=record.chains, thin=record.thin,
-            warmup=settings.get("warmup"), target_ess=settings.get("target_ess"),
-            seed=seeds.child("sample").generator(), threads=record.threads,
-        )  # fmt: skip
-    refit: FitRecord = record_of(fit)
+        fit = sampled_like(record, rest, draws=draws, keep=None, seed=seed.generator())
+    # `Fit` lies above this file, so it is reached by name, as `sample` is.
+    refit: FitRecord = import_module("psomh.results.fit").record_of(fit)
     if "interrupted" in refit.problem_kinds:
         raise KeyboardInterrupt
     model = ModelAtDraws(definition, refit.pooled_draws(), record.threads)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._core.diagnostics.smoothed_loo import smoothed_loo
 from psomh._typing import Floats
@@ -30,8 +31,11 @@ _SUSPECT_K, _SOUND_K = 0.3, 0.5
 """Once any row fails, all with a k above the first are integrated, and more thoroughly if k stays
 above the second. An estimate of k is off by 0.1 or 0.2, and a row that passes by luck is one whose
 draws missed the tail, so its score is too high."""
-_EVEN = 0.01
-"""Log weights with a smaller sd are equal but for the quadrature's error, whose tail is harmless."""
+_SOUND_VARIANCE = 0.2
+"""Of a row's log weights, which is a steadier guide than k. In a normal model k is the row's
+leverage h, and this variance is at least h^2 / 2, so a lower one shows that k is under 0.7."""
+_EVEN = 1e-4
+"""Log weights with less variance differ only by the quadrature's error, whose tail is harmless."""
 _MOST_REFITS, _REFITTED_ROWS = 20, 100_000
 """The default budget: this many refits, but no more than hold this many rows in all."""
 
@@ -52,23 +56,38 @@ class _Scores:
 
         parts = model.map_rows(model.log_likelihood, reduce)
         self.elpd, self.fitted, self.k = np.concatenate(parts).T.copy()
+        self.variances = self.shares * (self.fitted - self.elpd)
+        """Of the log weights. Until a row is integrated, its part of p stands for that."""
         self.treatment = np.full(len(self.k), result.PSIS, f"U{len(result.INTEGRATED)}")
         self.failures: dict[int, str] = {}
         """What went wrong in a row's refit."""
+
+    def unsound(self, rows: int | slice = slice(None)) -> NDArray[np.bool_]:
+        """Whether each row's weights may be too uneven."""
+        return np.logical_or(
+            self.k[rows] > min(_SOUND_K, self.limit), self.variances[rows] > _SOUND_VARIANCE
+        )
+
+    def fail(self) -> bool:
+        """Whether any row needs a remedy, other than more draws."""
+        failing = self.k > K_LIMIT
+        if self.limit == K_LIMIT:  # the draws are enough to catch a row that passes by luck
+            failing |= (self.k > _SOUND_K) & (self.variances > _SOUND_VARIANCE)
+        return self.model.draws.count >= result.LEAST_DRAWS and bool(failing.any())
 
     def integrate(self) -> None:
         """Weigh the draws by a row's likelihood with its own effects integrated out."""
         if not (lines := self.model.row_integrals(self.model.weights)):
             return
-        sound = min(_SOUND_K, self.limit)
-        self.model.each_row(partial(self._follow, lines.local), np.flatnonzero(self.k > _SUSPECT_K))
-        for left in (np.flatnonzero(self.k > sound), np.flatnonzero(self.k > self.limit)):
+        suspects = np.flatnonzero((self.k > _SUSPECT_K) | self.unsound())
+        self.model.each_row(partial(self._follow, lines.local), suspects)
+        for left in (np.flatnonzero(self.unsound()), np.flatnonzero(self.k > self.limit)):
             if lines.affords_whole(len(left)):
                 self.model.each_row(partial(self._follow, lines.whole), left)
                 break
 
     def _follow(self, lines: Callable[[int], Iterable["RowsOnLine"]], row: int) -> None:
-        """Score the row on each of its `lines` in turn, until its k is sound."""
+        """Score the row on each of its `lines` in turn, until it is sound."""
         weight, share = self.model.weights[row], self.shares[row]
         for line in lines(row):
             whole, rest = line.log_integral(weight), line.log_integral(weight - share)
@@ -76,9 +95,10 @@ class _Scores:
             if np.isfinite(whole + rest + one_more).all():
                 ratios, k = smooth(rest - whole, self.efficiency)
                 self.elpd[row] = log_sum_exp(ratios + one_more - rest) - log_sum_exp(ratios)
-                self.k[row] = 0 if ratios.std() < _EVEN else k
+                self.variances[row] = (rest - whole).var()
+                self.k[row] = 0 if self.variances[row] < _EVEN else k
                 self.treatment[row] = result.INTEGRATED
-            if self.k[row] <= min(_SOUND_K, self.limit):
+            if not self.unsound(row):
                 break
 
     def refit(self, budget: int, seeds: Seeds) -> None:
@@ -104,8 +124,7 @@ def leave_one_out(
     record: FitRecord, model: ModelAtDraws, integrate: bool, refits: int | None, seeds: Seeds
 ) -> Criterion:
     scores, obstacle = _Scores(record, model), ""
-    # Below that k, or with so few draws, the cure is more draws.
-    failed = model.draws.count >= result.LEAST_DRAWS and (scores.k > K_LIMIT).any()
+    failed = scores.fail()
     if integrate and failed and not record.selects:
         scores.integrate()
     if refits is None:

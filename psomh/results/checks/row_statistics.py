@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Values
 
@@ -36,8 +37,8 @@ def statistics(table: "DataFrame", shapes: Values, weights: Floats) -> dict[str,
     rows = {name: table[name].to_numpy() for name in ("observed", "mean", "sd")} | shapes
     rows, weights = {name: column[counted] for name, column in rows.items()}, weights[counted]
 
-    def mean(values: Floats) -> float:
-        return float(np.average(values, weights=weights))
+    def mean(values: ArrayLike) -> float:
+        return float(np.average(np.asarray(values), weights=weights))
 
     def mean_where_defined(values: Floats) -> float:
         """A row whose replicates are all the same has no shape."""
