@@ -117,7 +117,7 @@ def test_rows_that_remain_are_refitted_within_the_budget(swayed, monkeypatch):
     loo = fit.criterion(integrate=False)
     assert_array_equal(np.flatnonzero(loo.treatment == "refit"), failing)
     assert_allclose(loo.pointwise[failing], exact[failing], atol=TOLERANCE)
-    assert f"{len(failing)} were refitted" in repr(loo)
+    assert f"refitted: {len(failing)}" in repr(loo)
     monkeypatch.setattr(leave_one_out, "_REFITTED_ROWS", ROWS - 1)
     with pytest.warns(psomh.PsomhWarning, match=f"Pass refits={len(failing)} "):
         assert (fit.criterion(integrate=False).treatment == "psis").all()

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from psomh._typing import Floats, Ints
 from psomh.numerics.importance_weights import log_sum_exp
+from psomh.runtime import html_text
 from psomh.runtime.validate import listing
 
 PSIS, INTEGRATED, REFIT = "psis", "integrated", "refit"
 LEAST_DRAWS = 200
 """With fewer, some rows look hard by chance alone, and the only remedy is more draws."""
-_TREATMENT_WORDS = {INTEGRATED: "had their own effects integrated out", REFIT: "were refitted"}
+_TREATMENT_WORDS = {INTEGRATED: "with effects integrated out:", REFIT: "refitted:"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,13 +56,23 @@ class Criterion:
             f"{self.name.upper()} on {len(self.pointwise):,} rows: elpd {self.elpd:.1f} "
             f"(se {self.se:.1f}), deviance {self.deviance:.1f}, p {self.p:.1f}."
         )
+        return " ".join(filter(None, [head, self._remedies(), self.warning]))
+
+    def _repr_html_(self) -> str:
+        heading = html_text.paragraph(f"{self.name.upper()} on {len(self.pointwise):,} rows")
+        numbers = {"elpd": self.elpd, "se": self.se, "deviance": self.deviance, "p": self.p}
+        table = html_text.table([[*numbers], [f"{x:.1f}" for x in numbers.values()]], keys=0)
+        remedies = self._remedies() and html_text.paragraph(self._remedies())
+        warning = self.warning and html_text.callout("warning", "Warning", [self.warning])
+        return html_text.for_notebook(heading, table, remedies, warning)
+
+    def _remedies(self) -> str:
         done = [
-            f"{count:,} {words}"
+            f"{words} {count:,}"
             for name, words in _TREATMENT_WORDS.items()
             if (count := np.count_nonzero(self.treatment == name))
         ]
-        remedies = f"Of the rows, {' and '.join(done)}." if done else ""
-        return " ".join(filter(None, [head, remedies, self.warning]))
+        return f"Rows {'; '.join(done)}." if done else ""
 
 
 def log_mean_density(block: Floats) -> Floats:
