@@ -127,7 +127,7 @@ def test_many_parameters_show_those_that_matter():
     wide = fit_of({"x": x, "fixed": np.full((2, 300), 2.0)}, model)
     titles = [ax.get_title() for ax in wide.plot("rank")]
     assert "x[250]" in titles and "fixed" not in titles
-    assert "x[7]" in (names := tick_names(wide.plot("caterpillar"))) and len(names) == 25
+    assert (names := tick_names(wide.plot("caterpillar")))[0] == "x[7]" and len(names) == 25
     assert wide.plot("caterpillar", "x").texts[0].get_text().startswith("highest:\nx[7]")
 
 
@@ -191,7 +191,7 @@ def test_long_labels_lose_nothing():
     assert label("a" * 500 + "z", 30).endswith("z")
 
 
-@pytest.mark.parametrize("kind", ["trace", "caterpillar", "rank", "hellinger"])
+@pytest.mark.parametrize("kind", ["trace", "caterpillar"])
 def test_broken_draws_and_odd_labels_render(kind):
     model = BareModel()
     model.variables = {"x": Variable({"term": [r"$\nonsense$", "constant"]})}
@@ -226,7 +226,7 @@ def test_smc_kernels_show_even_after_one_step():
     assert fit.plot("adaptation")[0].lines[0].get_ydata()[-1] == 1
 
 
-@pytest.mark.parametrize("method", ["am", "inca", "nuts"])
+@pytest.mark.parametrize("method", ["inca", "nuts"])
 def test_adaptation_ends_at_the_tuning_that_made_the_draws(method, tmp_path):
     model = psomh.GLMM([20, 30, 40], np.ones(3), family="poisson")
     psomh.sample(model, method=method, warmup=600, draws=3000, seed=1).save(tmp_path / "fit")

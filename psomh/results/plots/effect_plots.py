@@ -163,7 +163,10 @@ def _by_row(grid: MarginalGrid, name: str) -> NDArray[Any]:
 def _rows_of(grid: MarginalGrid, series: Series) -> NDArray[np.bool_]:
     """The rows that have the keys of a series."""
     rows = grid.group >= 0
-    for name, value in series.keys.items():
+    keys = [*series.keys.items()]
+    if keys and keys[-1][0].rstrip("_") in grid.last_axis.columns and grid.times is None:
+        keys.pop()  # the response's category, even if a column has that name too
+    for name, value in keys:
         if name in grid.base.columns:
             rows = rows & (_by_row(grid, name) == value)
     return rows

@@ -129,8 +129,12 @@ def _strips(columns: Quantities, ends: Floats, by_default: bool) -> tuple[list[_
             with np.errstate(all="ignore"):
                 clearest = np.argsort(-np.abs(median) / (upper - lower))[:_LARGEST_SHOWN]
             notes.append(f"Of {len(members):,} in {word}, the {_LARGEST_SHOWN} clearest of zero")
-            own = own.take(np.sort(clearest))
-        if own.crowded:
+            # They share an axis, on which those that were shrunk to nothing look it.
+            own = own.take(clearest)
+            intercept = np.array([name.endswith("[Intercept]") for name in own.names])
+            parts = (own.take(np.flatnonzero(each)) for each in (intercept, ~intercept))
+            strips += [each.take(each.descending()) for each in parts if each.names]
+        elif own.crowded:
             strips.append(own.take(own.descending()))
         elif minor[members].all() and len({part.name for part in columns.parts}) == 1:
             strips.append(own)

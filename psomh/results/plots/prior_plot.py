@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PANELS = 12
-_PRIOR_DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 20_000, 1000, 20_000_000
+_PRIOR_DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 20_000, 1000, 5_000_000
 """The first gives a smooth curve. A large model gets fewer, so that it takes about a second."""
 _WIDEST_VIEW = 1.5
 """The axis extends beyond the posterior by at most this many of its widths, so that it keeps its
