@@ -96,7 +96,8 @@ def plot(
             result of `minimize` or `find_mode`.
         kind: Any that the result's own `plot` takes, with the same default.
             A table has only "estimates", and a search only "swarm".
-        variables, ax, **options: As for `Fit.plot`.
+        variables, ax: As for `Fit.plot`.
+        **options: The kind's own, as for `Fit.plot`.
 
     Returns:
         The axes.
