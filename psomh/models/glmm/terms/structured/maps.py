@@ -1,5 +1,6 @@
 """icar() and bym2(): effects of areas that resemble their neighbours."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -15,10 +16,13 @@ from psomh.models.glmm.terms.level_matrices import codes_in_matrix, labelled_adj
 from psomh.models.glmm.terms.structured.hyperparameters import Mixing, Sd
 from psomh.models.glmm.terms.structured.increments import IncrementTerm
 from psomh.models.glmm.terms.structured.neighbourhood import Neighbourhood
-from psomh.models.glmm.terms.structured.structured_term import Setting, whole_numbers
+from psomh.models.glmm.terms.structured.structured_term import RowFit, Setting, whole_numbers
 from psomh.posterior import Variable
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
+
+_SURE = 4.5
+"""Standard errors. Chance gives more once in 150,000."""
 
 
 class IcarTerm(IncrementTerm):
@@ -46,6 +50,7 @@ class IcarTerm(IncrementTerm):
         self.map = Neighbourhood(len(labels), pairs, weights)
         self.basis, self.hyperparameters = self.map.basis, [Sd()]
         self.size = self.rank = self.basis.shape[1]
+        self.checks_itself = np.count_nonzero(self.map.sizes > 1) > 1
 
     @classmethod
     def learn(cls, call: TermCall, columns: CallColumns, setting: Setting) -> Self:
@@ -75,6 +80,19 @@ class IcarTerm(IncrementTerm):
         parts, islands = np.count_nonzero(self.map.sizes > 1), np.count_nonzero(self.map.sizes == 1)
         return f"{len(self.labels):,} areas: {parts} connected set(s) and {islands} island(s)"
 
+    def cautions(self, fit: RowFit) -> Iterator[str]:
+        """A score test of each connected set's mean, which the constraint holds at zero."""
+        part, sizes = self.map.part[fit.rows.levels], self.map.sizes
+        scores, curvatures = (np.bincount(part, x, len(sizes)) for x in (fit.scores, fit.curvatures))
+        if (held := np.flatnonzero((sizes > 1) & (scores**2 > _SURE**2 * np.abs(curvatures)))).size:
+            least = held[sizes[held].argmin()]
+            yield (
+                f"{self.name} gives each connected set of areas a mean effect of zero, but the data "
+                f"disagree for the {sizes[least]} areas with "
+                f"{self.labels[int(np.argmax(self.map.part == least))]!r}. Use bym2(), or add a "
+                "factor for the sets."
+            )
+
     @cached_property
     def roots(self) -> list[sparse.csr_array]:
         return [self.map.increments @ self.basis, sparse.csr_array((0, self.size))]
@@ -90,7 +108,7 @@ class Bym2Term(IcarTerm):
 
     def __init__(self, labels: list[str], pairs: Ints, weights: Floats) -> None:
         super().__init__(labels, pairs, weights)
-        self.size += len(labels)
+        self.size, self.checks_itself = self.size + len(labels), False
         self.hyperparameters = [Sd(), Mixing(distance=self.map.distance_from_independence)]
 
     @cached_property

@@ -8,10 +8,11 @@ import math
 import numpy as np
 from scipy import sparse
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 
-_WORST_CONDITION = 1e10
-"""Of a precision. Beyond it, rounding would show in the differences of a log density."""
+_MOST_ROUNDING, _SHORTEST_BLOCK = 4e12, 16
+"""Rounding in the marginal density is about 1e-18 times the length of the series times that of a
+block to the power 2 order + 1. With more than the first, it would spoil that density's curvature."""
 
 
 def differences(times: Floats, order: int) -> sparse.csr_array:
@@ -59,23 +60,32 @@ def constrained_basis(times: Floats, order: int) -> sparse.csr_array:
 
     The differences of neighbours span the first, with two entries in a row. But their precision's
     condition grows as the length to the power 2 order + 2. So a long series has them only within
-    blocks, and the differences of quadratic B-splines carry what varies from block to block.
+    blocks. What varies from block to block is carried in the same way by the differences of
+    quadratic B-splines, and so on up through a few tiers.
     """
     count = len(times)
-    basis = sparse.csc_array(_differences(count).T)
-    if float(count) ** (2 * order + 2) > _WORST_CONDITION:
-        from scipy.interpolate import BSpline
-
-        starts = np.linspace(0, count, math.isqrt(count) + 1).astype(int)[1:-1]
-        edges = (times[starts] + times[starts - 1]) / 2
-        knots = np.concatenate([times[[0, 0, 0]], edges[1:-1], times[[-1, -1, -1]]])
-        splines = sparse.csc_array(BSpline.design_matrix(times, knots, 2))
-        coarse = (
-            splines @ sparse.diags_array(1 / splines.sum(axis=0)) @ _differences(len(starts) + 1).T
-        )
-        within = np.setdiff1d(np.arange(count - 1), starts - 1)
-        basis = sparse.hstack([basis[:, within], coarse * math.sqrt(count)], "csc")
+    longest = max((_MOST_ROUNDING / count) ** (1 / (2 * order + 1)), _SHORTEST_BLOCK)
+    tiers = math.ceil(math.log(count) / math.log(longest))
+    starts, parts = np.arange(count), []
+    for tier in range(1, tiers + 1):
+        bumps = _bumps(times, starts) if tier > 1 else sparse.eye_array(count, format="csc")
+        blocks = round(count ** (1 - tier / tiers))
+        firsts = np.linspace(0, len(starts), blocks + 1).astype(int)[:-1]
+        within = np.setdiff1d(np.arange(len(starts) - 1), firsts - 1)
+        parts.append(bumps @ _differences(len(starts))[within].T)
+        starts = starts[firsts]
+    basis = sparse.hstack(parts, "csc")
     if order == 2:
         rise = (basis[[-1]] - basis[[0]]).tocsr()
         basis = basis[:, :-1] - basis[:, [-1]] @ (rise[:, :-1] / rise[0, basis.shape[1] - 1])
     return sparse.csr_array(basis)
+
+
+def _bumps(times: Floats, starts: Ints) -> sparse.csc_array:
+    """A quadratic B-spline for each of the blocks that have these `starts`. Their sums are equal."""
+    from scipy.interpolate import BSpline
+
+    edges = (times[starts[2:-1]] + times[starts[2:-1] - 1]) / 2
+    knots = np.concatenate([times[[0, 0, 0]], edges, times[[-1, -1, -1]]])
+    splines = sparse.csc_array(BSpline.design_matrix(times, knots, 2))
+    return splines @ sparse.diags_array(len(times) / len(starts) / splines.sum(axis=0))
