@@ -4,7 +4,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from psomh._core.latent.sparse_cholesky import CholeskyPattern, fill_in
+from psomh._core.latent.sparse_cholesky import CholeskyPattern, elimination_tree, fill_in, postorder
 from psomh._typing import Ints
 from psomh.latent.layout import Layout, PlacedTerm
 from psomh.latent.term import Term
@@ -215,6 +215,8 @@ def _least_degree_pattern(
     full = np.diff(factor.L.indptr) >= _DENSE_COLUMN * np.arange(len(kept), 0, -1)
     first, rest = np.split(own[kept[np.argsort(factor.perm_c)]], [max(int(full.argmax()), 1)])
     rest = np.concatenate([rest, own[crowded]])
+    starts, columns = _rows(pairs, _order(latent, first, rest))
+    first = first[postorder(elimination_tree(starts[: len(first) + 1], columns))]
     return _filled(pairs, _order(latent, first, rest), len(first), len(rest), budget)
 
 

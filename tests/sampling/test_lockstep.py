@@ -104,7 +104,7 @@ def test_groups_that_follow_a_wide_border_are_white_and_keep_the_density():
     group, item = np.divmod(np.arange(100 * 12), 12)
     y = rng.poisson(np.exp(2 + rng.normal(size=100)[group] + rng.normal(size=12)[item] / 3))
     posterior = natural(GLMM(y, np.eye(12)[item], effects={"g": Grouped(group)}, family="poisson"))
-    whitening, theta = Whitening(posterior), posterior.quadratic.theta
+    whitening, theta = Whitening(posterior, None, None), posterior.quadratic.theta
     assert whitening.shear is not None
     points = np.c_[rng.normal(size=(WALKERS, 112)), np.tile(theta, WALKERS)]
     values, gradients = whitening.target.gradients(points)

@@ -128,6 +128,29 @@ cdef class ConditionalNormal:
         self.colour(&shift[0], &shift[0], &state[0])
         return np.asarray(shift), dot(self.latent, mean, mean)
 
+    def factor(self, theta):
+        """L, as the pattern stores it, and mean - anchor."""
+        cdef double[::1] state = self._prepared(theta), shift = np.zeros(self.latent)
+        self.colour(&shift[0], &shift[0], &state[0])
+        return np.asarray(state)[:self.pattern.size], np.asarray(shift)
+
+    def log_densities(self, const double[:, ::1] points):
+        """Of x given theta for each whole point, without the powers of 2 pi."""
+        if points.shape[1] != self.dim:
+            raise ValueError(f"points must have {self.dim} coordinates")
+        cdef double[::1] state = np.empty(self.state_size), z = np.empty(self.latent)
+        cdef double[::1] out = np.empty(points.shape[0])
+        cdef Py_ssize_t j, k
+        with nogil:
+            for k in range(points.shape[0]):
+                out[k] = self.prepare(&points[k, 0] + self.latent, &state[0])
+                for j in range(self.latent):
+                    z[j] = points[k, self.pattern.order[j]] - self.anchor[self.pattern.order[j]]
+                self.pattern.transposed_product(&state[0], &z[0])
+                add_scaled(self.latent, -1.0, &state[self.pattern.size], &z[0])
+                out[k] -= 0.5 * dot(self.latent, &z[0], &z[0])
+        return np.asarray(out)
+
     def deviations(self, theta, const double[:, ::1] z):
         """inverse(L') z for each row z."""
         cdef double[::1] state = self._prepared(theta)

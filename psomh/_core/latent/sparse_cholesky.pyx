@@ -47,6 +47,42 @@ def fill_in(const int[::1] starts, const int[::1] columns, Py_ssize_t sparse, do
     return np.asarray(out_starts), np.asarray(out)[:size]
 
 
+def elimination_tree(const int[::1] starts, const int[::1] columns):
+    """The first row below the diagonal in each column of the factor, or -1, by Liu's algorithm.
+
+    The matrix is as `fill_in` takes it.
+    """
+    cdef Py_ssize_t n = starts.shape[0] - 1, i, j, above, entry
+    cdef Py_ssize_t[::1] parent = np.full(n, -1, np.intp), ancestor = np.full(n, -1, np.intp)
+    for i in range(n):
+        for entry in range(starts[i], starts[i + 1]):
+            j = columns[entry]
+            while 0 <= j < i:
+                above, ancestor[j] = ancestor[j], i
+                if above < 0:
+                    parent[j] = i
+                j = above
+    return np.asarray(parent)
+
+
+def postorder(const Py_ssize_t[::1] parent):
+    """The columns in an order with the same fill, in which each subtree's are consecutive.
+
+    A factorisation then works within the cache, and finds wider blocks. Parents must come later.
+    """
+    cdef Py_ssize_t n = parent.shape[0], j, above
+    cdef Py_ssize_t[::1] sizes = np.ones(n + 1, np.intp), ends = np.full(n + 1, n, np.intp)
+    cdef Py_ssize_t[::1] order = np.empty(n, np.intp)
+    for j in range(n):
+        sizes[parent[j] if j < parent[j] < n else n] += sizes[j]
+    for j in range(n - 1, -1, -1):
+        above = parent[j] if j < parent[j] < n else n
+        ends[j] = ends[above] - 1
+        order[ends[j]] = j
+        ends[above] -= sizes[j]
+    return np.asarray(order)
+
+
 cdef class CholeskyPattern:
     """Where a symmetric matrix, and then its factor L, keep their lower triangles.
 

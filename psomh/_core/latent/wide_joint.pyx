@@ -13,6 +13,7 @@ cdef class WideJoint(WideTarget):
     """`joint`, which is `rows` times `prior`. The points share each tile of the design."""
 
     cdef Target joint, prior
+    cdef WideTarget wide_prior
     cdef RowLikelihood rows
 
     def __init__(self, Target joint not None, RowLikelihood rows not None, Target prior not None):
@@ -22,6 +23,7 @@ cdef class WideJoint(WideTarget):
         self.dim, self.offset = joint.dim, joint.offset
         self.work_size = max(joint.work_size, rows.work_size, prior.work_size)
         self.wide_size = WIDE * (rows.design.dim + rows.tile_size) + prior.work_size
+        self.wide_prior = prior if isinstance(prior, WideTarget) else None
 
     def __reduce__(self):
         return WideJoint, (self.joint, self.rows, self.prior)
@@ -29,12 +31,13 @@ cdef class WideJoint(WideTarget):
     cdef int evaluate(
         self, const double* points, Py_ssize_t count, double* out, double* work
     ) except -1 nogil:
-        cdef double prior
-        cdef Py_ssize_t k
+        cdef double[WIDE] priors
+        cdef Py_ssize_t first, size
         self.rows.evaluate(points, count, out, work)
-        for k in range(count):
-            self.prior.evaluate(points + k * self.dim, 1, &prior, work)
-            out[k] += prior
+        for first from 0 <= first < count by WIDE:
+            size = min(<Py_ssize_t> WIDE, count - first)
+            self.prior.evaluate(points + first * self.dim, size, priors, work)
+            add_scaled(size, 1.0, priors, out + first)
         return 0
 
     cdef int differentiate(
@@ -49,8 +52,11 @@ cdef class WideJoint(WideTarget):
         cdef Py_ssize_t step = self.rows.tile_size, first = dim - self.rows.parameter_count
         cdef double* tiles = work + WIDE * latent
         cdef Derivatives found
+        if self.wide_prior is not None:
+            self.wide_prior.differentiate_wide(points, values, gradients, tiles)
         for k in range(WIDE):
-            self.prior.differentiate(points + k * dim, values + k, gradients + k * dim, tiles)
+            if self.wide_prior is None:
+                self.prior.differentiate(points + k * dim, values + k, gradients + k * dim, tiles)
             values[k] += self.rows.parameter_terms(points + k * dim, gradients + k * dim)
             self.rows.shift(points + k * dim, work + k * latent)
         for start from 0 <= start < self.rows.design.rows by TILE:

@@ -148,7 +148,7 @@ def _near_normal(s: Structure) -> bool:
 
 
 def _many_groups(s: Structure) -> bool:
-    return _near_normal(s) and s.has_groups and not s.gaussian
+    return _near_normal(s) and s.has_groups and not (s.gaussian or s.linked_levels)
 
 
 def _worth_piloting(s: Structure) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from psomh.sampling.adaptation.walker_warmup import (
 )
 from psomh.sampling.initial_points import with_finite_density
 from psomh.sampling.latent.nested import NestedSampler, latent_posterior
-from psomh.sampling.latent.theta_transport import fit_theta_transport, transported
+from psomh.sampling.latent.theta_transport import ThetaTransport, fit_theta_transport, transported
 from psomh.sampling.latent.whitening import Whitening, whitened_regression
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
@@ -191,8 +192,11 @@ class WhitenedKernel(_LockstepKernel):
         stream, fitted = job.seeds.child("pilot", "whitened").stream(), posterior.quadratic
         layout, self.whitening = posterior.layout, None
         if layout.terms_have_theta or layout.sparse:
-            self.whitening = Whitening(posterior)
-            target, rough = _under_theta_map(self.whitening, fitted, stream)
+            thetas = (
+                fit_theta_transport(fitted, stream, _NEARLY_NORMAL) if len(fitted.theta) else None
+            )
+            self.whitening = Whitening(posterior, partial(_to_theta, thetas), stream)
+            target, rough = _under_theta_map(self.whitening, fitted, thetas)
         else:
             target, rough = whitened_regression(posterior), False
         normals = stream.generator.standard_normal((WALKERS, layout.dim))
@@ -209,17 +213,20 @@ class WhitenedKernel(_LockstepKernel):
         return points if self.whitening is None else self.whitening.natural(points, stream)
 
 
+def _to_theta(thetas: ThetaTransport | None, normals: Floats) -> Floats:
+    return normals if thetas is None else thetas.target.to_inner(normals)[0]
+
+
 def _under_theta_map(
-    whitening: Whitening, fitted: Quadratic, stream: Stream
+    whitening: Whitening, fitted: Quadratic, thetas: ThetaTransport | None
 ) -> tuple[Transported, bool]:
     """The target with theta nearly normal, and whether that map is known to fit poorly.
 
     The map is fitted to the quadratic's marginal. Far from the anchor in a family's own parameters,
     that can rise where the posterior does not. A map that went there is replaced by a linear one.
     """
-    if not len(fitted.theta):
+    if thetas is None:
         return transported(whitening.target, linear_map(fitted.theta, fitted.root)), False
-    thetas = fit_theta_transport(fitted, stream, _NEARLY_NORMAL)
     points = np.zeros((1 + len(thetas.points), len(fitted.point)))
     points[:, -len(fitted.theta) :] = [fitted.theta, *thetas.target.to_inner(thetas.points)[0]]
     errors = whitening.target.log_density(points) - fitted.marginal.log_density(

@@ -102,6 +102,11 @@ class Structure:
         return independent and bool(self.fitted.marginal.batched) and self.barely_measured
 
     @property
+    def linked_levels(self) -> bool:
+        """Whether a prior links a term's levels, so that they do not fall into small groups."""
+        return any(each.term.needs_factor for each in self.layout.sparse)
+
+    @property
     def few_scales(self) -> bool:
         return len(self.fitted.theta) <= _FEW_SCALES
 

@@ -1,20 +1,25 @@
 """The posterior with x standardised given theta, in the form whose gradients are cheapest."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from psomh._core.latent.batched_normal import batched_normal
 from psomh._core.latent.conditional_normal import ConditionalNormal
+from psomh._core.latent.interpolated_factor import Interpolated
 from psomh._core.latent.row_likelihood import RowLikelihood
 from psomh._core.latent.sheared_target import Sheared
 from psomh._core.latent.whitened_target import Whitened
 from psomh._core.latent.wide_joint import WideJoint
+from psomh._core.latent.wide_prior import wide_prior
 from psomh._core.stream import Stream
 from psomh._core.transport import Transported
 from psomh._core.wide_target import WideTarget
 from psomh._typing import Floats
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.numerics.triangular_fit import linear_map
+from psomh.sampling.latent.factor_interpolation import interpolated
 from psomh.sampling.latent.theta_transport import transported
 
 _WIDE_BORDER = 12
@@ -24,9 +29,16 @@ _FIRM_THETA = 0.3
 
 
 class Whitening:
-    """`target` takes the standardised x, and then theta as it is."""
+    """`target` takes the standardised x, and then theta as it is.
 
-    def __init__(self, posterior: LatentPosterior) -> None:
+    `to_theta` takes standard normals to nearly the posterior of theta.
+    """
+
+    target: Whitened | Interpolated
+
+    def __init__(
+        self, posterior: LatentPosterior, to_theta: Callable[[Floats], Floats], stream: Stream
+    ) -> None:
         fitted, joint = posterior.quadratic, posterior.target
         conditional, batched = fitted.conditional, fitted.marginal.batched
         pattern = conditional.pattern
@@ -37,6 +49,9 @@ class Whitening:
             if firm and pattern.sparse > pattern.border == pattern.width >= _WIDE_BORDER:
                 self.shear, conditional = _uncoupled(posterior, joint)
                 joint, batched = self.shear, batched_normal(conditional)
+            elif (quicker := interpolated(fitted, joint, to_theta, stream)) is not None:
+                self.target = quicker
+                return
         dim = len(fitted.theta)
         self.target = Whitened(joint, conditional, np.zeros(dim), np.eye(dim), batched)
 
@@ -58,7 +73,7 @@ def whitened_regression(posterior: LatentPosterior) -> Transported:
 def _wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
     """Sufficient statistics are kept, since compacting would replace them by the rows."""
     rows = rows.compacted() if type(rows) is RowLikelihood else rows
-    return WideJoint(posterior.target, rows, posterior.prior())
+    return WideJoint(posterior.target, rows, wide_prior(posterior.layout.prior))
 
 
 def _uncoupled(posterior: LatentPosterior, joint: WideTarget) -> tuple[Sheared, ConditionalNormal]:

@@ -26,7 +26,7 @@ OF_THETA = ("sd", "corr", "pacf", "lengthscale", "mixing", "shares")
 
 
 def model_of(case, family="gaussian", response="y", **priors):
-    priors = psomh.Priors(coef={name: COEF for name in names_of(case)}, **priors)
+    priors = psomh.Priors(coef=dict.fromkeys(names_of(case), COEF), **priors)
     formula = f"{response} ~ {case.formula}"
     return psomh.GLMM.from_formula(
         formula, TABLE[OLD], family=family, priors=priors, **case.options

@@ -10,7 +10,7 @@ from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DesignSlot, MatrixStack, SparseMatrix
-from psomh.models.glmm.terms.structured.axis import Grid
+from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import (
     Correlation,
     Hyperparameter,
@@ -52,7 +52,9 @@ class AutoregressiveTerm(SeriesTerm):
         return Correlation()
 
     @classmethod
-    def lay_out(cls, name: str, grid: Grid | None, distinct: Floats) -> tuple[Grid | None, Floats]:
+    def lay_out(
+        cls, name: str, grid: EvenSteps | None, distinct: Floats
+    ) -> tuple[EvenSteps | None, Floats]:
         return (grid, grid.steps(distinct)) if grid else super().lay_out(name, grid, distinct)
 
     @classmethod
@@ -123,7 +125,9 @@ class OrnsteinUhlenbeckTerm(AutoregressiveTerm):
         return LengthScale(shortest=typical / 4, longest=4 * float(np.ptp(self.times)))
 
     @classmethod
-    def lay_out(cls, name: str, grid: Grid | None, distinct: Floats) -> tuple[Grid | None, Floats]:
+    def lay_out(
+        cls, name: str, grid: EvenSteps | None, distinct: Floats
+    ) -> tuple[EvenSteps | None, Floats]:
         return None, distinct
 
     def correlations(self, values: Values, gaps: Floats) -> Floats:

@@ -121,7 +121,7 @@ def _instant(text: str) -> datetime.datetime:
     return date if date.tzinfo else date.replace(tzinfo=datetime.UTC)
 
 
-class Grid(NamedTuple):
+class EvenSteps(NamedTuple):
     origin: float
     step: float
 
@@ -131,14 +131,14 @@ class Grid(NamedTuple):
         return np.where(np.abs(steps - steps.round()) <= NEAR, steps.round(), steps)
 
 
-def even_grid(distinct: Floats) -> Grid | None:
+def even_grid(distinct: Floats) -> EvenSteps | None:
     """The coarsest that holds two or more rising positions, if there is one."""
     gaps, extent = np.diff(distinct), float(np.ptp(distinct))
     step = float(np.median(gaps[gaps < (1 + 4 * NEAR) * gaps.min()]))
     tolerance = NEAR
     while step * _MOST_STEPS >= extent or tolerance == NEAR:
         counts = np.round(gaps / step)
-        grid = Grid(float(distinct[0]), extent / counts.sum())
+        grid = EvenSteps(float(distinct[0]), extent / counts.sum())
         misses = np.abs((distinct[1:] - grid.origin) / grid.step - counts.cumsum())
         if misses.max() <= tolerance and counts.min() > 0:
             return grid

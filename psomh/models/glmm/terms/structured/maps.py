@@ -50,7 +50,7 @@ class IcarTerm(IncrementTerm):
         self.map = Neighbourhood(len(labels), pairs, weights)
         self.basis, self.hyperparameters = self.map.basis, [Sd()]
         self.size = self.rank = self.basis.shape[1]
-        self.checks_itself = np.count_nonzero(self.map.sizes > 1) > 1
+        self.checks_itself = bool(np.count_nonzero(self.map.sizes > 1) > 1)
 
     @classmethod
     def learn(cls, call: TermCall, columns: CallColumns, setting: Setting) -> Self:
@@ -83,12 +83,14 @@ class IcarTerm(IncrementTerm):
     def cautions(self, fit: RowFit) -> Iterator[str]:
         """A score test of each connected set's mean, which the constraint holds at zero."""
         part, sizes = self.map.part[fit.rows.levels], self.map.sizes
-        scores, curvatures = (np.bincount(part, x, len(sizes)) for x in (fit.scores, fit.curvatures))
+        scores, curvatures = (
+            np.bincount(part, x, len(sizes)) for x in (fit.scores, fit.curvatures)
+        )
         if (held := np.flatnonzero((sizes > 1) & (scores**2 > _SURE**2 * np.abs(curvatures)))).size:
             least = held[sizes[held].argmin()]
             yield (
-                f"{self.name} gives each connected set of areas a mean effect of zero, but the data "
-                f"disagree for the {sizes[least]} areas with "
+                f"{self.name} gives each connected set of areas a mean effect of zero, but the "
+                f"data disagree for the {sizes[least]} areas with "
                 f"{self.labels[int(np.argmax(self.map.part == least))]!r}. Use bym2(), or add a "
                 "factor for the sets."
             )

@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from psomh._core.latent.selected_inverse import inverse_diagonal
+from psomh._core.latent.sparse_cholesky import elimination_tree
 from psomh._typing import Floats, Ints
 from psomh.models.glmm.terms.known_precision import wavelet_basis
 from psomh.numerics.sparse_factor import log_determinant, symmetric_lu
@@ -36,7 +37,7 @@ class Neighbourhood:
         self.part = connected_components(laplacian, directed=False)[1]
         self.sizes = np.bincount(self.part)
         island = self.sizes[self.part] == 1
-        parents = _elimination_tree(laplacian)
+        parents = _parents(laplacian)
         variances = np.where(island, 1, self._variances(laplacian, parents < 0))
         scales = np.exp(np.bincount(self.part, np.log(variances)) / self.sizes)
         self._total_variance = float(np.sum(variances / scales[self.part]))
@@ -87,16 +88,14 @@ class Neighbourhood:
         return np.sqrt(np.maximum(squares, 1e-12 * shares**2))
 
 
-def _elimination_tree(laplacian: sparse.csr_array) -> Ints:
+def _parents(laplacian: sparse.csr_array) -> Ints:
     """Each area's parent under a fill-reducing order, or -1 for the last of its part."""
-    # So small a ridge keeps the fill from underflowing, which would hide it.
-    ridge = 1e-9 * laplacian.diagonal().max() * sparse.eye_array(laplacian.shape[0])
-    factor = symmetric_lu((laplacian + ridge).tocsc())
-    lower, order = sparse.tril(factor.L, -1, "csc"), np.argsort(factor.perm_c)
-    lower.sort_indices()
-    parents, linked = np.full(len(order), -1), np.diff(lower.indptr) > 0
-    parents[order[linked]] = order[lower.indices[lower.indptr[:-1][linked]]]
-    return parents
+    order = np.argsort(
+        symmetric_lu((laplacian + sparse.diags_array(laplacian.diagonal() + 1)).tocsc()).perm_c
+    )
+    lower = sparse.tril(laplacian[order][:, order], -1, "csr")
+    above = elimination_tree(lower.indptr.astype(np.intc), lower.indices.astype(np.intc))
+    return np.where(above < 0, -1, order[above])[np.argsort(order)]
 
 
 def _tree_basis(parents: Ints, alone: sparse.csr_array) -> sparse.csr_array | None:

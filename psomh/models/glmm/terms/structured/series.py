@@ -12,7 +12,7 @@ from psomh.latent.rows import TermRows
 from psomh.models.formula.levels import crossed, known_codes, split_levels
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.formula.unseen_groups import extended_codes
-from psomh.models.glmm.terms.structured.axis import Axis, Grid, even_grid
+from psomh.models.glmm.terms.structured.axis import Axis, EvenSteps, even_grid
 from psomh.models.glmm.terms.structured.structured_term import (
     Setting,
     StructuredTerm,
@@ -52,7 +52,7 @@ class SeriesTerm(StructuredTerm):
         cells: Ints | None, **more: Any,
     ) -> None:  # fmt: skip
         super().__init__(axis=axis, grid=grid, times=times, groups=groups, cells=cells, **more)
-        self.axis, self.grid, self.groups = Axis(**axis), Grid(*grid) if grid else None, groups
+        self.axis, self.grid, self.groups = Axis(**axis), EvenSteps(*grid) if grid else None, groups
         self.times, self.series = validate.float_array("times", times, 1), len(groups or [""])
         if (total := self.series * len(self.times)) > MOST_EFFECTS and cells is None:
             raise ValueError(
@@ -91,7 +91,9 @@ class SeriesTerm(StructuredTerm):
         return cls(*state, cls.kept_cells(cells), **cls.settings(call))
 
     @classmethod
-    def lay_out(cls, name: str, grid: Grid | None, distinct: Floats) -> tuple[Grid | None, Floats]:
+    def lay_out(
+        cls, name: str, grid: EvenSteps | None, distinct: Floats
+    ) -> tuple[EvenSteps | None, Floats]:
         """The grid and the times that it has effects for. By default, every step of the grid."""
         if grid is None:
             raise ValueError(

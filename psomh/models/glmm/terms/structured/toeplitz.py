@@ -10,7 +10,7 @@ from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DesignSlot, MatrixStack, TermPoints
-from psomh.models.glmm.terms.structured.axis import Grid
+from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import (
     Correlation,
     PartialAutocorrelations,
@@ -115,7 +115,9 @@ class CompoundSymmetryTerm(ToeplitzTerm):
         return Correlation(lowest=-1 / (len(self.times) - 1))
 
     @classmethod
-    def lay_out(cls, name: str, grid: Grid | None, distinct: Floats) -> tuple[Grid | None, Floats]:
+    def lay_out(
+        cls, name: str, grid: EvenSteps | None, distinct: Floats
+    ) -> tuple[EvenSteps | None, Floats]:
         return None, distinct
 
     def correlations(self, values: Values, lags: Floats) -> Floats:

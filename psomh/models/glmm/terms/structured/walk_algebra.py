@@ -12,7 +12,7 @@ from psomh._typing import Floats, Ints
 
 _MOST_ROUNDING, _SHORTEST_BLOCK = 4e12, 16
 """Rounding in the marginal density is about 1e-18 times the length of the series times that of a
-block to the power 2 order + 1. With more than the first, it would spoil that density's curvature."""
+block to the power 2 order + 1. More than the first would spoil that density's curvature."""
 
 
 def differences(times: Floats, order: int) -> sparse.csr_array:
@@ -82,7 +82,7 @@ def constrained_basis(times: Floats, order: int) -> sparse.csr_array:
 
 
 def _bumps(times: Floats, starts: Ints) -> sparse.csc_array:
-    """A quadratic B-spline for each of the blocks that have these `starts`. Their sums are equal."""
+    """A quadratic B-spline for each block, given their `starts`. The splines' sums are equal."""
     from scipy.interpolate import BSpline
 
     edges = (times[starts[2:-1]] + times[starts[2:-1] - 1]) / 2

@@ -15,7 +15,7 @@ from psomh.latent.rows import TermRows
 from psomh.latent.term import TermPoints
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.structured import walk_algebra
-from psomh.models.glmm.terms.structured.axis import Grid
+from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import Sd
 from psomh.models.glmm.terms.structured.increments import IncrementTerm
 from psomh.models.glmm.terms.structured.series import SeriesTerm
@@ -114,7 +114,9 @@ class RandomWalkTerm(_Walk):
         self._set_basis(sparse.csr_array(one), self._wiggles.shape[1])
 
     @classmethod
-    def lay_out(cls, name: str, grid: Grid | None, distinct: Floats) -> tuple[Grid | None, Floats]:
+    def lay_out(
+        cls, name: str, grid: EvenSteps | None, distinct: Floats
+    ) -> tuple[EvenSteps | None, Floats]:
         if grid and grid.steps(distinct)[-1] < max(_FEW_STEPS, _FILLING * len(distinct)):
             return super().lay_out(name, grid, distinct)
         gaps = np.diff(distinct)
