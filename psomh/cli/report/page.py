@@ -15,7 +15,7 @@ from psomh.runtime.html_text import escaped, paragraph
 
 _PIXELS_PER_INCH, _SHARPNESS = 84, 2
 """A picture's size on the page, and the pixels drawn for each, for fine screens and for print."""
-_LEAST_ZOOM = 0.62
+_LEAST_ZOOM = 0.55
 """A picture is not shrunk further on a narrow screen, where it scrolls instead."""
 _STYLE = """
 html { background: #fff; color: #1c2126; -webkit-text-size-adjust: 100% }
@@ -46,7 +46,7 @@ img { display: block; max-width: 100%; height: auto }
 details { margin: .8em 0 }
 summary { cursor: pointer }
 @media (max-width: 40em) { body { margin: 1em auto } th, td { padding: .2em .4em }
-  .contrasts td { white-space: normal } .contrasts th { overflow-wrap: anywhere } }
+  .contrasts td { white-space: normal } div tbody th { overflow-wrap: anywhere; min-width: 8em } }
 @media print { nav { display: none } figure, tr { break-inside: avoid }
   h2, h3 { break-after: avoid } img { min-width: 0 !important } }
 """
