@@ -15,14 +15,14 @@ from cpython.pythread cimport (
 )
 from libc.math cimport NAN, exp, isfinite, isinf, log, sqrt, tanh
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_lapack cimport dpotri
+from scipy.linalg.cython_blas cimport dtrmm
 
 from psomh._core cimport simd
-from psomh._core.latent.covariance cimport invert_lower
 from psomh._core.latent.precisions cimport Precision
-from psomh._core.linalg cimport TINY, add_gram, cholesky, dot, multiply
+from psomh._core.linalg cimport add_gram, add_scaled, cholesky, dot, multiply
 
 cdef enum:
+    SMALL = 16  # rows, for which a call of BLAS costs more than it saves
     REMEMBERED = 32  # length scales: enough for the eight walkers of four threads
     KEY = 0  # this and the following are the start of a remembered row
     HAS_SLOPES = 1
@@ -36,25 +36,45 @@ cdef double STEP = 1e-6  # for central differences of autocorrelations, which ar
 JITTER = jitter
 
 
+cdef void invert_triangle(int n, double* lower, int stride, double* work) noexcept nogil:
+    """In place, by halves. LAPACK's own routine is several times slower for a few hundred rows."""
+    cdef int first = n // 2, second = n - first
+    cdef double* below = lower + first * stride
+    cdef double one = 1, minus = -1, pivot
+    cdef Py_ssize_t i, j
+    if n > SMALL:
+        invert_triangle(first, lower, stride, work)
+        invert_triangle(second, below + first, stride, work)
+        dtrmm(b"L", b"U", b"N", b"N", &first, &second, &one, lower, &stride, below, &stride)
+        lower = below + first
+        dtrmm(b"R", b"U", b"N", b"N", &first, &second, &minus, lower, &stride, below, &stride)
+        return
+    for i in range(n):
+        pivot = 1 / lower[i * stride + i]
+        memset(work, 0, i * sizeof(double))
+        for j in range(i):
+            add_scaled(j + 1, -pivot * lower[i * stride + j], lower + j * stride, work)
+        memcpy(lower + i * stride, work, i * sizeof(double))
+        lower[i * stride + i] = pivot
+
+
 cdef double invert(int n, double* matrix, double* work) noexcept nogil:
     """Replace a lower triangle by its whole inverse. Returns the log determinant of that, or NaN.
 
     `work` has n * n doubles.
     """
     cdef Py_ssize_t i, j
-    cdef int info = 0
     cdef double total = 0
     if not cholesky(n, matrix):
         return NAN
     for i in range(n):
         total -= 2 * log(matrix[i * n + i])
-    if n > TINY:
-        dpotri(b"U", &n, matrix, &n, &info)
-    else:
-        memset(work, 0, n * n * sizeof(double))
-        invert_lower(n, matrix, work)
-        memset(matrix, 0, n * n * sizeof(double))
-        add_gram(n, n, 1.0, work, matrix, n)
+    invert_triangle(n, matrix, n, work)
+    memset(work, 0, n * n * sizeof(double))
+    for i in range(n):
+        memcpy(work + i * n, matrix + i * n, (i + 1) * sizeof(double))
+    memset(matrix, 0, n * n * sizeof(double))
+    add_gram(n, n, 1.0, work, matrix, n)
     for i in range(n):
         for j in range(i):
             matrix[j * n + i] = matrix[i * n + j]

@@ -52,11 +52,20 @@ def test_a_long_smooth_walk_keeps_its_accuracy():
     model = psomh.GLMM.from_formula("y ~ t + rw2(t)", {"y": y, "t": t}, priors=priors)
     posterior = definition_of(model).posterior().natural()
     fitted, gaps = posterior.quadratic, []
-    for log_sd in (-6, -2, 1):
+    for log_sd in (-12, -9, -6, -2, 1):
         theta = np.array([log_sd, 0.0])
         step = posterior.record(np.append(fitted.point[:-2], theta)[None])["step_rw2(t)"][0]
         gaps.append(fitted.marginal.log_density(theta) - log_sd - kalman_log_likelihood(y, step, 1))
     assert np.ptp(gaps) < 1e-3
+
+
+def test_the_marginal_is_smooth_far_toward_an_sd_of_zero():
+    """There the prior at the anchor is a huge number that rounding could turn into a false peak."""
+    data = {"t": np.arange(100), "y": np.random.default_rng(0).normal(size=100)}
+    fitted = definition_of(psomh.GLMM.from_formula("y ~ rw2(t)", data)).posterior().natural().quadratic
+    thetas = fitted.theta - np.outer(np.arange(6, 13), [1, 0])
+    heights = fitted.marginal.log_density(thetas) - thetas[:, 0]  # the Jacobian is all that is left
+    assert np.ptp(heights) < 0.02
 
 
 def random_map(seed, areas):
