@@ -6,9 +6,11 @@ A problem is JSON: the data, the design matrices, the priors and a Cox model's s
 densities are written here. The peer gets what a careful user would give it: orthogonal predictors,
 no checks of bounds, and the best of centred and non-centred effects and of nutpie's two
 adaptations. Its CPU time has its tuning but not its compilation. The best run goes to NAME.npz and
-its figures to NAME.json. If those exist, only their configuration is run again.
+its figures to NAME.json. If those exist, only their configuration is run again. If every run is out
+of time, NAME.json is empty.
 """
 
+import contextlib
 import itertools
 import json
 import sys
@@ -30,11 +32,14 @@ MOST_LOW_RANK = 150
 """With more coordinates than this, low-rank adaptation takes minutes, so it is not tried."""
 MOST_DIVERGENT = 0.01
 """A run with a larger share of divergences is chosen only if all have one."""
+MOST_SECONDS = 400
+"""Of CPU time for one run. It is stopped sooner once it cannot beat the best so far."""
 JUMPS = np.arange(1.0, 31)
 """The terms of Tweedie's series. `tweedie` checks after the run that they were enough."""
 PRIORS = {
     "Exponential": lambda rate: (pm.Exponential, {"lam": rate}),
     "HalfT": lambda df, scale: (pm.HalfStudentT, {"nu": df, "sigma": scale}),
+    "InverseGamma": lambda shape, scale: (pm.InverseGamma, {"alpha": shape, "beta": scale}),
 }
 
 
@@ -43,14 +48,21 @@ class Peer:
 
     def __init__(self, problem):
         self.problem, self.y, self.reports = problem, problem["y"], []
+        for term in problem["random"]:  # nutpie cannot take a comma in a name
+            term["name"] = term["name"].replace(",", ";")
         with pm.Model(check_bounds=False) as self.model:
-            self.centred = pm.Data("centred", 1.0) if problem["random"] else None
-            etas = [self.fixed(**term) for term in problem["fixed"]]
-            for term in problem["random"]:
-                etas[term["predictor"]] += self.effects(term["name"], term["prior"], term["codes"])
-            etas[0] += problem["offset"]
-            self.etas = dict(zip((term["name"] for term in problem["fixed"]), etas, strict=True))
-            pm.Potential("y", LIKELIHOODS[problem["family"]](self, etas[0]))
+            self.centred = pm.Data("centred", 1.0)
+            self.centrings = (True, False)[: 1 + bool(problem["random"])]
+            pm.Potential("y", self.log_likelihood([self.fixed(**t) for t in problem["fixed"]]))
+
+    def log_likelihood(self, etas):
+        """Given the fixed part of each predictor."""
+        problem = self.problem
+        for term in problem["random"]:
+            etas[term["predictor"]] += self.effects(term["name"], term["prior"], term["codes"])
+        etas[0] += problem["offset"]
+        self.etas = dict(zip((term["name"] for term in problem["fixed"]), etas, strict=True))
+        return LIKELIHOODS[problem["family"]](self, etas[0])
 
     def positive(self, name, prior, **more):
         arguments = dict(prior)
@@ -232,19 +244,31 @@ LIKELIHOODS = {
 }  # fmt: skip
 
 
-def run(peer, compiled, centred, adaptation):
-    """The draws of psomh's variables, and the run's figures."""
-    if peer.problem["random"]:
+def trace_within(seconds, compiled, **options):
+    """None if it needs more CPU time."""
+    end, sampler = time.process_time() + seconds, nutpie.sample(compiled, blocking=False, **options)
+    while time.process_time() < end:
+        with contextlib.suppress(TimeoutError):
+            return sampler.wait(timeout=1)
+    return sampler.cancel()
+
+
+def run(peer, compiled, centred, adaptation, limit):
+    """The draws of psomh's variables, and the run's figures; or None if it is out of time."""
+    if len(peer.centrings) > 1:
         compiled = compiled.with_data(centred=np.array(float(centred)))
     options = {"cores": 1, "seed": 1, "save_warmup": False, "progress_bar": False}
     nutpie.sample(compiled, draws=5, tune=5, chains=1, **options)  # so that loading is not timed
     begun = time.process_time()
-    trace = nutpie.sample(compiled, draws=DRAWS, chains=CHAINS, adaptation=adaptation, **options)
+    options |= {"draws": DRAWS, "chains": CHAINS, "adaptation": adaptation}
+    if (trace := trace_within(limit, compiled, **options)) is None:
+        return None
     seconds = time.process_time() - begun
     values = {name: trace.posterior[name].to_numpy() for name in trace.posterior.data_vars}
     draws = {}
     for report in peer.reports:  # a later one may use and replace what an earlier one gave
         draws |= report(values | draws | {"centred": centred})
+    draws = {name.replace(";", ","): x for name, x in draws.items()}
     scalars = (x for each in draws.values() for x in each.reshape(CHAINS, DRAWS, -1).T)
     return draws, {
         "centred": centred, "adaptation": adaptation, "seconds": seconds,
@@ -265,21 +289,33 @@ def with_arrays(entries):
     }
 
 
-def solve(stem):
-    peer = Peer(json.loads(stem.read_text(), object_hook=with_arrays))
+def solve(stem, kind):
+    peer = kind(json.loads(stem.read_text(), object_hook=with_arrays))
     compiled, file = nutpie.compile_pymc_model(peer.model), stem.with_suffix(".json")
-    centrings = (True, False)[: 1 + bool(peer.problem["random"])]
+    centrings = peer.centrings
     adaptations = ("diag", "low_rank")[: 1 + (compiled.n_dim <= MOST_LOW_RANK)]
-    if file.exists():
-        best = json.loads(file.read_text())
+    if file.exists() and (best := json.loads(file.read_text())):
         centrings, adaptations = [best["centred"]], [best["adaptation"]]
-    runs = [run(peer, compiled, *each) for each in itertools.product(centrings, adaptations)]
+    runs, limit = [], MOST_SECONDS
+    for each in itertools.product(centrings, adaptations):
+        if done := run(peer, compiled, *each, limit):
+            runs.append(done)
+            sound, rate = merit(done[1])
+            # Draws can be worth more than independent ones, but the least ESS is never double.
+            limit = min(limit, 2 * CHAINS * DRAWS / rate) if sound else limit
+    if not runs:
+        file.write_text("{}")
+        return
     draws, best = max(runs, key=lambda each: merit(each[1]))
     np.savez(stem.with_suffix(".npz"), **draws)
     file.write_text(json.dumps(best | {"tried": [figures for _, figures in runs]}))
 
 
-if __name__ == "__main__":
+def main(kind):
     pytensor.config.cxx = ""  # numba compiles the density, so C would only slow the preparation
     for name in sys.argv[1:]:
-        solve(Path(name))
+        solve(Path(name), kind)
+
+
+if __name__ == "__main__":
+    main(Peer)

@@ -92,7 +92,8 @@ def agreement(fit: psomh.Fit, reference: dict[str, np.ndarray]) -> dict:
     for name, theirs in reference.items():
         both = [x.reshape(*x.shape[:2], -1) for x in (fit.draws[name], theirs)]
         both = [np.log(x) for x in both] if name.startswith(("sd_", "shape")) else both
-        step = max(both[0].shape[2] // EFFECTS_CHECKED, 1) if name.startswith("effect_") else 1
+        by_level = name.startswith(("effect_", "spatial_"))
+        step = max(both[0].shape[2] // EFFECTS_CHECKED, 1) if by_level else 1
         for j in np.flatnonzero(both[1].std(axis=(0, 1)) > 1e-12)[::step]:
             for statistic in ("mean", "sd", *scoring.QUANTILES):
                 (a, a_error), (b, b_error) = (scoring.estimate(x[..., j], statistic) for x in both)

@@ -27,3 +27,14 @@ def test_state_estimates(run):
     assert estimates["mean"].idxmin() == "DC"
     unpolled, large = estimates.respondents == 0, estimates.respondents > 300
     assert estimates.sd[unpolled].min() > estimates.sd[large].max()
+
+
+def test_disease_mapping(monkeypatch, tmp_path):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(sys, "argv", ["example", str(tmp_path / "map.png")])
+    found = runpy.run_path(str(EXAMPLES / "disease_mapping.py"))
+    districts, risks, unobserved = found["districts"], found["risks"], found["unobserved"]
+    assert districts.cases.sum() == round(districts.expected.sum()) == 536
+    assert risks.raw.min() < risks.risk.min() < risks.risk.max() < risks.raw.max()
+    assert unobserved.high - unobserved.low > risks.high[7] - risks.low[7]
+    assert (tmp_path / "map.png").stat().st_size

@@ -124,12 +124,11 @@ def quantities(values, likelihood):
     found = {"log likelihood": likelihood(values)}
     batch = np.shape(found["log likelihood"])
     for name, x in values.items():
-        if name.startswith("corr_"):
+        if name == "corr_g":
             x = x[..., *np.tril_indices(x.shape[-1], -1)]
         flat = np.reshape(x, (*batch, -1))
-        found |= {
-            f"{name}[{j}]": flat[..., j] for j in range(1 if "effect" in name else flat.shape[-1])
-        }
+        count = 1 if name.startswith(("effect_", "spatial_")) else flat.shape[-1]
+        found |= {f"{name}[{j}]": flat[..., j] for j in range(count)}
     return found
 
 
