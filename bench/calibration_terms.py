@@ -30,6 +30,7 @@ def predictors() -> pd.DataFrame:
     rows = pd.DataFrame({name: rng.uniform(0, 1, ROWS) for name in "xz"})
     rows = rows.assign(g=row // 4, visit=row % 4, t=row // 2, area=row % AREAS, arm=row % 2)
     rows = rows.assign(grade=rng.integers(4, size=ROWS), other=rng.integers(AREAS, size=ROWS))
+    rows["u"], rows["v"] = rng.uniform(0, 1, (2, ROWS // 4))[:, rows.g]
     return rows.assign(day=rows.visit + rows.x, coarse=rows.x.round(1), n=4)
 
 
@@ -72,7 +73,7 @@ class TermStudy:
 TERM_STUDIES = {
     "smooth_and_series": TermStudy("s(x, k=6, by=factor(arm)) + ar1(visit|g)", "gaussian"),
     "walks": TermStudy("rw2(t) + seasonal(t, 3)", "gaussian"),
-    "process_and_kinship": TermStudy("gp(x, z, cov='matern32') + (1|area)", "gaussian"),
+    "process_and_kinship": TermStudy("gp(u, v, cov='matern32') + (1|area)", "gaussian"),
     "toeplitz": TermStudy("toep(visit|g) + mo(grade)", "gaussian"),
     "bym2": TermStudy("bym2(area) + s(x, k=5, bs='cc', period=1)", "poisson"),
     "icar_and_walk": TermStudy("icar(area) + rw1(t)", "poisson"),

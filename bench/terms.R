@@ -52,8 +52,11 @@ scotland <- function() {
   covariance <- covariance / exp(mean(log(diag(covariance)[joined])))
   mroot(covariance + diag(as.numeric(!joined)))
 }
-risks <- function(model, root = scotland()) {
-  reml(model, poisson, c(rows, list(root = root)), paraPen = list(root = list(diag(ncol(root)))))
+# mgcv refuses more coefficients than rows, so each row comes three times, with a third of the weight.
+risks <- function(model) {
+  thrice <- rep(seq_len(nrow(rows)), 3)
+  data <- c(rows[thrice, ], list(root = scotland()[thrice, ], own = factor(thrice), third = 0 * thrice + 1 / 3))
+  gam(model, poisson, data, third, method = "REML", paraPen = list(root = list(diag(ncol(data$root)))))
 }
 squares <- function(order) crossprod(diff(diag(nrow(rows)), differences = order))
 walk <- function(order, family) {
@@ -82,13 +85,12 @@ calls <- alist(
   icar = reml(crime ~ s(district, bs = "mrf", xt = list(nb = columbus_neighbours())),
               data = transform(rows, district = factor(district))),
   icar_counts = risks(cases ~ offset(log(expected)) + outdoor + root),
-  bym2 = risks(cases ~ offset(log(expected)) + outdoor + root + s(factor_district, bs = "re")),
+  bym2 = risks(cases ~ offset(log(expected)) + outdoor + root + s(own, bs = "re")),
   membership = reml(goals ~ share, poisson, c(rows, list(share = share)), paraPen = list(share = list(diag(ncol(share))))),
   phylogeny = rma.mv(z, error^2, random = list(~ 1 | article, ~ 1 | estimate, ~ 1 | species, ~ 1 | phylo),
                      R = list(phylo = phylogeny()), data = rows)
 )
 if (!given[2] %in% names(calls)) quit()
-if (given[2] == "bym2") rows$factor_district <- factor(rows$district)
 if (given[2] == "membership") share <- (model.matrix(~ 0 + HomeTeam, rows) + model.matrix(~ 0 + AwayTeam, rows)) / 2
 
 call <- calls[[given[2]]]
@@ -99,10 +101,10 @@ seconds <- sum(system.time(fit <- eval(call))[1:2])
 slopes <- switch(peer, mgcv = summary(fit)$p.table, glmmTMB = coef(summary(fit))$cond, coef(summary(fit)))
 rownames(slopes) <- sub("intrcpt", "Intercept", rownames(slopes))
 # mgcv counts a penalised matrix among the coefficients, and centres a factor's smooths over all rows.
-slopes <- slopes[!grepl("^(root|share|Type)", rownames(slopes)) & given[2] != "spline_by", 1:2, drop = FALSE]
+slopes <- slopes[!grepl("^(root|share)", rownames(slopes)) & given[2] != "spline_by", 1:2, drop = FALSE]
 found <- data.frame(variable = rep("coef", nrow(slopes)), label = rownames(slopes), estimate = slopes[, 1], error = slopes[, 2])
 if (peer %in% c("mgcv", "glmmTMB")) {
-  link <- predict(fit, se.fit = TRUE)
+  link <- lapply(predict(fit, se.fit = TRUE), head, nrow(rows))
   found <- rbind(found, data.frame(variable = "link", label = "", estimate = c(link$fit), error = c(link$se.fit)))
 }
 write.csv(cbind(found, peer, seconds), row.names = FALSE)
