@@ -157,8 +157,8 @@ def measured(case: Case, rows: pd.DataFrame, options: argparse.Namespace) -> dic
 
 def print_totals(table: pd.DataFrame) -> None:
     print(f"{table.ok.sum()} of {len(table)} are ok.")
-    if "r_ratio" in table:
-        ratios = table.r_ratio[table.r_peer.isin(["glmmTMB", "clmm"])]
+    if "r_ratio" in table and (rivals := table.r_peer.isin(["glmmTMB", "clmm"])).any():
+        ratios = table.r_ratio[rivals]
         print(f"Sooner than glmmTMB or clmm on {(ratios >= 1).sum()} of {len(ratios)}.")
     if "nutpie_ratio" in table:
         print(
