@@ -3,7 +3,8 @@
     python bench/shrinkage_peer.py NAME.problem ...
 
 The predictors are centred. The horseshoe is non-centred, and has the acceptance rate of 0.99 that
-it needs to avoid divergences.
+it needs to avoid divergences. Such runs take minutes, so they try only the diagonal adaptation, and
+only centred group effects, which suit the well measured groups of the one such case.
 """
 
 import sys
@@ -25,6 +26,7 @@ class ShrinkagePeer(Peer):
         level = pm.Normal("level", means[0], 1 / abs(whitener[0, 0]))
         if slopes["distribution"] == "Horseshoe":
             self.options = {"target_accept": 0.99}
+            self.centrings, self.adaptations = (True,), ("diag",)
             b = horseshoe(slopes, len(sds)) * (response_scale / sds)
         elif slopes["distribution"] == "StudentT":
             b = pm.StudentT(

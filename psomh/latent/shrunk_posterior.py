@@ -63,6 +63,12 @@ class SweptPosterior(Posterior):
 
     def __init__(self, stand_in: StandIn) -> None:
         self.stand_in, self.layout = stand_in, stand_in.layout
+        if stuck := [each.term.name for each in self.layout.placed if not each.term.sweepable]:
+            raise NotApplicableError(
+                f"a horseshoe, or over {MOST_KEPT} coefficients under StudentT or Laplace priors, "
+                f"cannot be combined with {stuck[0]}. Use a smooth s() or a factor in its place, "
+                "or other priors."
+            )
         self.start, fitted = self.layout.start(), stand_in.quadratic.point
         held = stand_in.data.layout
         for ours, theirs in zip(self.layout.placed, held.placed, strict=True):

@@ -16,15 +16,16 @@ def shrunk_choices(posterior: ShrunkPosterior | SweptPosterior, job: Job) -> Ite
         yield _sweeps(posterior, job, "Each shrunk coefficient was moved with its own scale.")
         return
     structure = Structure(posterior)
-    if close := posterior.stand_in.is_close(posterior.target.log_density):
-        if structure.has_groups and structure.gaussian and not structure.few_scales:
+    sweeps = structure.in_memory and posterior.layout.sweepable
+    if posterior.stand_in.is_close(posterior.target.log_density):
+        if sweeps and structure.has_groups and structure.gaussian and not structure.few_scales:
             yield _sweeps(posterior, job, "The scales are too many for independent proposals.")
         yield from latent_choices(posterior, job)
-    elif structure.in_memory:
+        return
+    if sweeps:
         yield _sweeps(posterior, job, "The priors of some coefficients matter, and are not normal.")
-    if not close:
-        kernel = SAMPLERS.resolve("nuts")[1].prepare(job)
-        yield Choice("nuts", kernel, "No quicker method suits these priors.", lengthens=True)
+    kernel = SAMPLERS.resolve("nuts")[1].prepare(job)
+    yield Choice("nuts", kernel, "No quicker method suits these priors.", lengthens=True)
 
 
 def _sweeps(posterior: ShrunkPosterior | SweptPosterior, job: Job, remark: str) -> Choice:

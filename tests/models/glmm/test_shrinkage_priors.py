@@ -131,6 +131,11 @@ def test_only_coefficients_with_normal_priors_get_cautions():
         quick(model_of(slopes={"a": Normal(-1, 0.05), "b": Laplace()}))
 
 
+def test_a_horseshoe_refuses_a_term_that_sweeps_cannot_move():
+    with pytest.raises(psomh.NotApplicableError, match=r"cannot be combined with gp\(c\)"):
+        quick(model_of("y ~ a + b + gp(c)", slopes=Horseshoe()))
+
+
 def test_the_command_takes_them():
     texts = ["slopes=Horseshoe(nonzero=2)", "intercept=student_t(3, 0, 2.5)"]
     expected = Priors(slopes=Horseshoe(nonzero=2), intercept=StudentT(3, 0, 2.5))
