@@ -1,11 +1,12 @@
 """Default fits under Horseshoe, StudentT and Laplace priors on real data, beside nutpie.
 
-    python bench/shrinkage.py {own,nutpie} [--cache FOLDER] [NAME ...]
+    python bench/shrinkage.py {own,nutpie,calibration} [--cache FOLDER] [NAME ...]
 
 Each side has one core, and is charged its CPU time without imports. psomh's covers the formula and
 the whole default call. `normal_ratio` is its time for each effective draw, over that of the same
 model under the default normal priors. `nutpie` runs shrinkage_peer.py, and its columns and
-`--cache` are those of families.py.
+`--cache` are those of families.py. `calibration` ranks the truth among the draws in simulations from
+the prior, with more slopes than rows, and prints the least p-value of uniformity.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from families import beside_nutpie, problem_file, problem_of, run_nutpie
 from gallery import quickest_fit
@@ -105,17 +107,37 @@ def measured(case: Case, rows: pd.DataFrame, options: argparse.Namespace) -> dic
     return found
 
 
+def calibrate(simulations: int) -> None:
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from support.calibration import calibration_of
+    from support.shrinkage import simulation
+
+    for family, link in [("bernoulli", "logit"), ("poisson", "log")]:
+        rng = np.random.default_rng(1)
+        drawn = (simulation(family, link, 30, 36, rng) for _ in range(simulations))
+        found = calibration_of(drawn, draws=100)
+        worst = min(found.p_values, key=found.p_values.get)
+        print(
+            f"{family}: the least of {len(found.p_values)} p-values is "
+            f"{found.p_values[worst]:.2g}, for {worst}; {len(found.refused)} fits were refused.",
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("task", choices=["own", "nutpie"], help="the peer to run")
+    parser.add_argument("task", choices=["own", "nutpie", "calibration"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--cache", type=Path, help="a folder that keeps nutpie's results")
     parser.add_argument("--retime", action="store_true", help="run nutpie despite the cache")
     parser.add_argument("--peer-python", default=sys.executable, help="has PyMC and nutpie 0.16.11")
+    parser.add_argument("--simulations", type=int, default=100, help="for each family")
     options = parser.parse_intermixed_args()
     if unknown := set(options.names) - {case.name for case in CASES}:
         parser.error(f"no case is named {unknown.pop()}")
     warnings.simplefilter("ignore", psomh.PsomhWarning)
+    if options.task == "calibration":
+        return calibrate(options.simulations)
     with tempfile.TemporaryDirectory() as scratch:
         options.cache = options.cache or Path(scratch)
         options.cache.mkdir(parents=True, exist_ok=True)

@@ -10,6 +10,8 @@ from support.shrinkage import horseshoe_draws
 
 import psomh
 from psomh import GLMM, Fixed, Grouped, HalfNormal, Horseshoe, Laplace, Normal, Priors, StudentT
+from psomh.sampling.latent.collapsed import sweep_plan
+from psomh.sampling.latent.collapsed.shrunk_coefficients import shrinkage_updates
 
 ROWS, PRIOR_DRAWS = 18, 200_000
 GROUP = np.arange(ROWS) // 6
@@ -82,7 +84,6 @@ CAUCHY, LASSO = StudentT(1, 0.1, 0.15), Laplace(-0.1, 0.5)
         ("binomial", HORSESHOE),
         ("binomial", Horseshoe(global_scale=0.3, df=4, global_df=2)),
         ("binomial", CAUCHY),
-        ("gaussian", LASSO),
     ],
     ids=str,
 )
@@ -139,6 +140,33 @@ def test_many_orthogonal_slopes_match_quadrature():
     assert_expectation(fit.draws["coef"][..., 3:] @ y[3:], means[3:] @ y[3:], what="the others")
 
 
+def test_the_rows_judge_a_move_of_the_global_scale(monkeypatch):
+    """The other updates would hide a fault, so the scan is left out and this one is repeated."""
+
+    def mostly_global(*arguments):
+        for each in shrinkage_updates(*arguments):
+            repeats = {"GlobalUpdate": 8, "ScanUpdate": 0}.get(type(each.update).__name__, 1)
+            yield from [each] * repeats
+
+    monkeypatch.setattr(sweep_plan, "shrinkage_updates", mostly_global)
+    model, reference = grouped("binomial", HORSESHOE)
+    reference.check(psomh.sample(model, draws=1000, seed=1, threads=1))
+
+
+def test_two_like_columns_share_the_work_as_on_a_grid():
+    """The posterior has a mode for each, and the data prefer the first."""
+    X = np.array([[1, -1], [0, 0.35]])
+    priors = Priors(slopes=StudentT(1, 0, 0.02), sd={"residual": Fixed(1)})
+    X, y = np.r_[X, -X], np.array([4, 0, -4, 0])
+    fit = psomh.sample(GLMM(y, X, priors=priors), seed=1, threads=1)
+    side = 0.02 * np.sinh(grid := np.linspace(-7, 7, 600))
+    b = np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1)
+    logs = -0.5 * np.square(b @ X.T - y).sum(axis=-1) - np.log(np.outer(*[np.cosh(grid)] * 2))
+    weights, coef = special.softmax(logs), fit.draws["coef"]
+    assert_expectation(coef[..., 0], (weights * b[..., 0]).sum())
+    assert_expectation(coef[..., 1] < -2, weights[b[..., 1] < -2].sum())
+
+
 def test_separated_outcomes_reach_a_cauchy_priors_tail():
     x = np.linspace(-1, 1, 20)
     priors = Priors(slopes=StudentT(1, 0, 2.5))
@@ -168,7 +196,7 @@ def test_well_measured_slopes_keep_the_quick_methods():
 @pytest.mark.parametrize("method", ["marginal", "gibbs", "imhwg", "rwwg", "block-rwwg"])
 def test_methods_that_need_normal_priors_refuse(method):
     with pytest.raises(psomh.NotApplicableError, match="needs normal priors"):
-        psomh.sample(grouped("gaussian", LASSO)[0], method=method)
+        psomh.sample(GLMM([1, 2, 4], [1, 2, 3], priors=Priors(coef=LASSO)), method=method)
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,10 @@ class _CoefficientPosterior(Posterior):
     def __init__(self, natural: LatentPosterior, select: str | None) -> None:
         terms = {p.term.variable: p.term for p in natural.layout.placed if p.term.selectable}
         if not terms:
-            raise NotApplicableError("'rj' cannot select among the slopes of an ordinal model")
+            raise NotApplicableError(
+                "'rj' cannot select among the slopes of an ordinal model, or beside StudentT or "
+                "Laplace priors"
+            )
         self.term = terms[validate.choice("select", select or "coef", terms)]
         self.inner, self.own = natural, natural.coordinates(self.term.variable)
         dim = natural.target.dim

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
+from support.montecarlo import assert_same_posterior
 from support.shrinkage import horseshoe_draws
 
 import psomh
@@ -134,6 +135,18 @@ def test_only_coefficients_with_normal_priors_get_cautions():
 def test_a_horseshoe_refuses_a_term_that_sweeps_cannot_move():
     with pytest.raises(psomh.NotApplicableError, match=r"cannot be combined with gp\(c\)"):
         quick(model_of("y ~ a + b + gp(c)", slopes=Horseshoe()))
+
+
+def test_partitions_take_heavy_tails_but_no_horseshoe(tmp_path):
+    for part in (0, 1):
+        DATA[part::2].to_parquet(tmp_path / f"{part}.parquet")
+    whole, parts = (
+        psomh.sample(model_of(data=data, slopes=Laplace(0, 0.5)), draws=300, seed=1)
+        for data in (DATA, tmp_path)
+    )
+    assert_same_posterior(parts, whole)
+    with pytest.raises(psomh.NotApplicableError, match="partitioned"):
+        quick(model_of(data=tmp_path, slopes=Horseshoe()))
 
 
 def test_the_command_takes_them():
