@@ -60,6 +60,8 @@ class Suite(NamedTuple):
     peer_script: str
     term_problem: Callable[[Term, TermRows], dict] = grouped_problem
     """What the peer is told of a term."""
+    fixed_problem: Callable[[Term], dict] = lambda term: {}
+    """And what more it is told of the coefficients."""
 
 
 def beside_r(case: Case, rows: pd.DataFrame, fit: psomh.Fit, options: argparse.Namespace) -> dict:
@@ -97,7 +99,7 @@ def problem_of(model: psomh.GLMM, suite: Suite) -> dict:
     fixed = [
         {
             "name": term.name, "X": rows.terms[term.variable].matrix, "means": term.prior.means,
-            "whitener": term.prior.whitener,
+            "whitener": term.prior.whitener, **suite.fixed_problem(term),
         }
         for term in parts.coefficients
     ]  # fmt: skip
@@ -150,7 +152,7 @@ def measured(case: Case, rows: pd.DataFrame, options: argparse.Namespace) -> dic
         with np.load(file.with_suffix(".npz")) as saved:
             draws = dict(saved)
         rate = best["ess"] / best["seconds"]
-        found |= {"nutpie_rate": round(rate), "divergent": best["divergent"]}
+        found |= {"nutpie_rate": round(rate, 1), "divergent": best["divergent"]}
         found |= {"nutpie_ratio": round(ess / seconds / rate, 1), **agreement(fit, draws)}
     return found
 

@@ -46,6 +46,9 @@ PRIORS = {
 class Peer:
     """Builds the problem's model. `reports` turn the trace into psomh's variables."""
 
+    adaptations, options = ("diag", "low_rank"), ()
+    """Those to try, and pairs of any further arguments for `nutpie.sample`."""
+
     def __init__(self, problem):
         self.problem, self.y, self.reports = problem, problem["y"], []
         for term in problem["random"]:  # nutpie cannot take a comma in a name
@@ -258,6 +261,7 @@ def run(peer, compiled, centred, adaptation, limit):
     if len(peer.centrings) > 1:
         compiled = compiled.with_data(centred=np.array(float(centred)))
     options = {"cores": 1, "seed": 1, "save_warmup": False, "progress_bar": False}
+    options |= peer.options
     nutpie.sample(compiled, draws=5, tune=5, chains=1, **options)  # so that loading is not timed
     begun = time.process_time()
     options |= {"draws": DRAWS, "chains": CHAINS, "adaptation": adaptation}
@@ -293,7 +297,7 @@ def solve(stem, kind):
     peer = kind(json.loads(stem.read_text(), object_hook=with_arrays))
     compiled, file = nutpie.compile_pymc_model(peer.model), stem.with_suffix(".json")
     centrings = peer.centrings
-    adaptations = ("diag", "low_rank")[: 1 + (compiled.n_dim <= MOST_LOW_RANK)]
+    adaptations = peer.adaptations[: 1 + (compiled.n_dim <= MOST_LOW_RANK)]
     if file.exists() and (best := json.loads(file.read_text())):
         centrings, adaptations = [best["centred"]], [best["adaptation"]]
     runs, limit = [], MOST_SECONDS

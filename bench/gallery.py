@@ -91,7 +91,7 @@ def agreement(fit: psomh.Fit, reference: dict[str, np.ndarray]) -> dict:
     gaps = {}
     for name, theirs in reference.items():
         both = [x.reshape(*x.shape[:2], -1) for x in (fit.draws[name], theirs)]
-        both = [np.log(x) for x in both] if name.startswith(("sd_", "shape")) else both
+        both = [np.log(x) for x in both] if name.startswith(("sd_", "shape", "horseshoe")) else both
         by_level = name.startswith(("effect_", "spatial_"))
         step = max(both[0].shape[2] // EFFECTS_CHECKED, 1) if by_level else 1
         for j in np.flatnonzero(both[1].std(axis=(0, 1)) > 1e-12)[::step]:

@@ -7,14 +7,10 @@ it needs to avoid divergences. Such runs take minutes, so they try only the diag
 only centred group effects, which suit the well measured groups of the one such case.
 """
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from families_peer import LIKELIHOODS, Peer, solve
+from families_peer import LIKELIHOODS, Peer, main
 
 LIKELIHOODS["bernoulli"] = lambda peer, eta: (peer.y * eta - pt.softplus(eta)).sum()
 
@@ -51,6 +47,4 @@ def horseshoe(prior, size):
 
 
 if __name__ == "__main__":
-    pytensor.config.cxx = ""  # numba compiles the density, so C would only slow the preparation
-    for name in sys.argv[1:]:
-        solve(Path(name), ShrinkagePeer)
+    main(ShrinkagePeer)

@@ -62,7 +62,9 @@ def test_a_long_smooth_walk_keeps_its_accuracy():
 def test_the_marginal_is_smooth_far_toward_an_sd_of_zero():
     """There the prior at the anchor is a huge number that rounding could turn into a false peak."""
     data = {"t": np.arange(100), "y": np.random.default_rng(0).normal(size=100)}
-    fitted = definition_of(psomh.GLMM.from_formula("y ~ rw2(t)", data)).posterior().natural().quadratic
+    fitted = (
+        definition_of(psomh.GLMM.from_formula("y ~ rw2(t)", data)).posterior().natural().quadratic
+    )
     thetas = fitted.theta - np.outer(np.arange(6, 13), [1, 0])
     heights = fitted.marginal.log_density(thetas) - thetas[:, 0]  # the Jacobian is all that is left
     assert np.ptp(heights) < 0.02
