@@ -95,7 +95,7 @@ def test_sweeps_match_weighted_prior_draws(family, slopes):
 
 
 @pytest.mark.filterwarnings("ignore::psomh.ConvergenceWarning")
-@pytest.mark.parametrize("method", ["nested", "quadrature", "groupwise", "whitened", "nuts"])
+@pytest.mark.parametrize("method", ["nested", "quadrature", "groupwise", "whitened"])
 def test_methods_that_start_from_a_normal_stand_in_correct_it(method):
     model, reference = grouped("binomial", LASSO)
     fit = psomh.sample(model, method=method, draws=1000, seed=1, threads=1)

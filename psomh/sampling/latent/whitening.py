@@ -73,7 +73,8 @@ def whitened_regression(posterior: LatentPosterior) -> Transported:
 def _wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
     """Sufficient statistics are kept, since compacting would replace them by the rows."""
     rows = rows.compacted() if type(rows) is RowLikelihood else rows
-    return WideJoint(posterior.target, rows, wide_prior(posterior.layout.prior))
+    prior = posterior.prior() if posterior.correction else wide_prior(posterior.layout.prior)
+    return WideJoint(posterior.target, rows, prior)
 
 
 def _uncoupled(posterior: LatentPosterior, joint: WideTarget) -> tuple[Sheared, ConditionalNormal]:
