@@ -108,9 +108,9 @@ class RowDensities:
         self._constant = kernel.base_constant + family.constant(rows)
         self._statistics = np.unique(family.parameter_statistic(rows), return_inverse=True)
 
-    def fill(self, out: Floats, eta: Floats, parameters: Floats) -> None:
-        """`out` is (row, draw), and the others are as `kernel_predictors` gives them."""
-        self._kernel.pointwise(eta, parameters, *self._statistics, self._constant, out)
+    def fill(self, out: Floats, eta: Floats, parameters: Floats, offset: int = 0) -> None:
+        """`out` is (row, draw), filled from the draw `offset`. See `kernel_predictors` too."""
+        self._kernel.pointwise(eta, parameters, *self._statistics, self._constant, out, offset)
 
 
 def row_log_likelihoods(
@@ -129,7 +129,7 @@ def row_log_likelihoods(
         if level is not None:
             eta[0] += level[some, None]
         densities = densities or RowDensities(family, rows, eta[:, 0])
-        densities.fill(by_row[:, some], eta, np.ascontiguousarray(parameters[some]))
+        densities.fill(by_row, eta, np.ascontiguousarray(parameters[some]), start)
     return _weighted(by_row, rows).T
 
 

@@ -21,6 +21,7 @@ from psomh.latent.family import Family
 from psomh.latent.layout import Layout, PlacedTerm
 from psomh.latent.own_effects import Direction, OwnEffects, SharedEffects
 from psomh.latent.rows import Rows
+from psomh.latent.scale_mixtures import ScaleMixtureTerm
 from psomh.latent.term import Term
 from psomh.runtime.forks import cached_property
 
@@ -78,21 +79,22 @@ class RowsOnLine:
 class RowIntegrals:
     """The lines through a fit's draws. `rows` have the weights with which they were fitted.
 
-    `family` has all of its parameters, where the layout's lacks any that are `Fixed`. The terms
-    of the `coefficients` may move too, to make up for a constraint. Only the rows that are `usable`
-    get lines, and the others must have no weight.
+    `family` has all of its parameters, where the layout's lacks any that are `Fixed`. `terms` are
+    the model's own, and start with the coefficients of each predictor. Only the rows that are
+    `usable` get lines, and the others must have no weight. Some term must be one that `may_move`.
     """
 
     def __init__(
-        self, family: Family, layout: Layout, coefficients: Sequence[Term], rows: Rows,
+        self, family: Family, layout: Layout, terms: Sequence[Term], rows: Rows,
         usable: NDArray[np.bool_], values: Values,
     ) -> None:  # fmt: skip
         self._family, self._layout, self._values = family, layout, values
+        self._terms = terms
         self._rows = rows if usable.all() else rows.take(np.flatnonzero(usable))
         self._usable, self._places = usable, np.cumsum(usable) - 1
         self._fitted = np.flatnonzero(self._rows.weights * self._rows.trials)
-        self._moving = [each for each in layout.placed if _is_affordable(each)]
-        fixed = [each for each in self._moving if each.term in coefficients]
+        self._moving = [each for each in layout.placed if may_move(each)]
+        fixed = [each for each in self._moving if each.term in terms[: len(family.predictors)]]
         sparse = [each for each in self._moving if not each.term.dense]
         self._effects = OwnEffects(sparse, fixed, self._rows)
         # The generator fills in the coordinates that a term's variables do not hold.
@@ -141,10 +143,6 @@ class RowIntegrals:
         weights[:, self._fitted] = np.einsum("kkr->kr", curvature)
         return SharedEffects(self._moving, self._rows, weights, self._prior.typical_precision())
 
-    @property
-    def _terms(self) -> list[Term]:
-        return [each.term for each in self._layout.placed]
-
     def _line(self, directions: list[Direction], row: int, moved: Ints) -> RowsOnLine:
         moved = np.concatenate([[row], moved[moved != row]])
         family, rows = self._family, self._rows.take(moved)
@@ -162,7 +160,10 @@ class RowIntegrals:
         return RowsOnLine(family, rows, eta, slopes, parameters, position)
 
 
-def _is_affordable(placed: PlacedTerm) -> bool:
+def may_move(placed: PlacedTerm) -> bool:
+    """Whether a term's prior is normal given theta, and small enough to keep for every draw."""
+    if isinstance(placed.term, ScaleMixtureTerm):
+        return False
     return placed.precision().matrices <= max(
         _MATRICES_PER_EFFECT * placed.term.size, _FEW_MATRICES
     )

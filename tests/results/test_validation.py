@@ -188,6 +188,16 @@ def test_held_out_rows_of_unseen_groups_and_future_times(name):
     assert np.isfinite(check.replicates).all()
 
 
+def test_shrunk_coefficients_are_left_as_drawn():
+    """So narrow a prior leaves the slope at zero. Its normal stand-in in the engine is wide."""
+    whole = covariance(0 * X, np.eye(ROWS))
+    data = DATA.assign(y=simulated(whole))
+    sds = {"residual": Fixed(left_out.NOISE), "row": Fixed(1)}
+    priors = Priors(slopes=psomh.Laplace(0, 1e-4), intercept=Normal(0, left_out.COEF_SD), sd=sds)
+    fit = psomh.sample(psomh.GLMM.from_formula("y ~ x + (1|row)", data, priors=priors), seed=1)
+    assert_allclose(fit.criterion().pointwise, by_folds(whole, data.y, EVERY), atol=TOLERANCE)
+
+
 def test_own_models_are_validated():
     y = np.random.default_rng(1).normal(size=12)
     model = psomh.Model(

@@ -33,4 +33,5 @@ class FamilyKernel:
         place: Ints,
         constant: Floats,
         out: Floats,
+        offset: int = 0,
     ) -> None: ...

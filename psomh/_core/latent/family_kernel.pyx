@@ -155,17 +155,18 @@ cdef class FamilyKernel:
     def pointwise(
         self, const double[:, :, ::1] eta, const double[:, ::1] parameters,
         const double[::1] statistics, const Py_ssize_t[::1] place, const double[::1] constant,
-        double[:, :] out,
+        double[:, ::1] out, Py_ssize_t offset=0,
     ):
         """Fill `out`, (row, draw), with each row's value, parameter term and `constant`, summed.
 
         `eta` is (predictor, draw, row), and `parameters` is (draw, parameter). `statistics` are
-        the distinct ones of the parameter term, among which each row has a `place`.
+        the distinct ones of the parameter term, among which each row has a `place`. The draws
+        go to the columns of `out` from `offset` on.
         """
         cdef Py_ssize_t draws = parameters.shape[0], rows = self.rows
-        found = eta.shape[0], eta.shape[1], eta.shape[2], out.shape[0], out.shape[1]
-        if found != (self.predictors, draws, rows, rows, draws) or not (
-            place.shape[0] == constant.shape[0] == rows
+        found = eta.shape[0], eta.shape[1], eta.shape[2], out.shape[0]
+        if found != (self.predictors, draws, rows, rows) or not (
+            place.shape[0] == constant.shape[0] == rows and 0 <= offset <= out.shape[1] - draws
         ):
             raise ValueError("the arrays must match the predictors, the parameters and the rows")
         cdef bint linear = self.linear_parameter_term
@@ -195,10 +196,25 @@ cdef class FamilyKernel:
                             &parameters[first + j, 0] if parameters.shape[1] else NULL,
                         )
                     for i in range(start, start + size):
-                        for j in range(count):
-                            out[i, first + j] = (
-                                tiles[j * TILE + i - start] + terms[place[i], j] + constant[i]
-                            )
+                        _add_line(
+                            count, tiles + i - start, &terms[place[i], 0], constant[i],
+                            &out[i, offset + first],
+                        )
+
+
+cdef inline void _add_line(
+    Py_ssize_t count, const double* values, const double* terms, double constant, double* out
+) noexcept nogil:
+    """One row's results at `count` draws, whose `values` are a tile apart."""
+    cdef double[LINE] sums
+    cdef Py_ssize_t j
+    if count < LINE:
+        for j in range(count):
+            out[j] = values[j * TILE] + terms[j] + constant
+        return
+    for j in range(LINE):  # with a constant count and no overlap, this is vectorised
+        sums[j] = values[j * TILE] + terms[j] + constant
+    memcpy(out, sums, sizeof(sums))
 
 
 cdef void _fill_terms(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.design import RowDensities, kernel_predictors, require_draws, row_log_likelihoods
 from psomh.latent.layout import Layout
-from psomh.latent.row_integrals import RowIntegrals, RowsOnLine
+from psomh.latent.row_integrals import RowIntegrals, RowsOnLine, may_move
 from psomh.latent.rows import Rows, TermRows
 from psomh.latent.term import Term
 from psomh.models.glmm.kept_table import KeptTable
@@ -52,13 +52,15 @@ def table_labels(table: KeptTable, name: str) -> NDArray[Any]:
 
 def row_integrals(
     parts: Specification, layout: Layout, values: Values, fitted: Floats
-) -> RowIntegrals:
+) -> RowIntegrals | None:
     """See `ModelDefinition.row_integrals`. A row with an unseen level gets no lines."""
+    if not any(map(may_move, layout.placed)):
+        return None
     rows = replace(parts.store.rows(), weights=fitted)
     seen = np.ones(len(rows), bool)
     for term in parts.others:
         seen &= ~_unseen_rows(term, rows.terms[term.variable], values)
-    return RowIntegrals(parts.family, layout, parts.coefficients, rows, seen, values)
+    return RowIntegrals(parts.family, layout, parts.terms, rows, seen, values)
 
 
 def _unseen_rows(term: Term, rows: TermRows, values: Values) -> NDArray[np.bool_]:

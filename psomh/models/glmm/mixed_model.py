@@ -322,7 +322,7 @@ class MixedModel(ModelDefinition):
 
         return marginal_log_likelihood(self.parts, self.parts.store.rows().take(rows), values, rng)
 
-    def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals":
+    def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals | None":
         from psomh.models.glmm.held_out_rows import row_integrals
 
         return row_integrals(self.parts, self._layout, values, fitted)
