@@ -17,6 +17,7 @@ from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 
 ROWS, GROUPS, REPEATS = 10_000, 100, 3
+PEER_ROWS = 500  # ArviZ takes a row at a time, so a few of them show its cost
 
 
 def cpu_seconds(function, repeats=1):
@@ -59,14 +60,18 @@ def cost(*families):
         numbers = ROWS * fit.draws["sd_g"].size
         ours, loo = cpu_seconds(fit.criterion, REPEATS)
         tree = fit.to_arviz(log_likelihood=True)  # ArviZ is given the log likelihoods for nothing
+        first = tree["log_likelihood"].to_dataset()
+        tree["log_likelihood"] = first.isel({first["y"].dims[-1]: slice(PEER_ROWS)})
+        del tree["observed_data"]
         if az.__version__.startswith("0."):
             tree = az.InferenceData.from_datatree(tree)
         theirs, peer = cpu_seconds(lambda tree=tree: az.loo(tree, pointwise=True))
         pointwise = peer.loo_i if hasattr(peer, "loo_i") else peer.elpd_i
         print(
-            f"| {family} | {1e9 * ours / numbers:.1f} | {1e9 * theirs / numbers:.0f} "
-            f"| {np.abs(loo.pointwise - pointwise.values).max():.0e} "
-            f"| {np.abs(loo.pareto_k - peer.pareto_k.values).max():.0e} |"
+            f"| {family} | {1e9 * ours / numbers:.1f} "
+            f"| {1e9 * theirs / numbers * ROWS / PEER_ROWS:.0f} "
+            f"| {np.abs(loo.pointwise[:PEER_ROWS] - pointwise.values).max():.0e} "
+            f"| {np.abs(loo.pareto_k[:PEER_ROWS] - peer.pareto_k.values).max():.0e} |"
         )
 
 

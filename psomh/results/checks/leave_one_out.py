@@ -34,6 +34,9 @@ draws missed the tail, so its score is too high."""
 _SOUND_VARIANCE = 0.2
 """Of a row's log weights, which is a steadier guide than k. In a normal model k is the row's
 leverage h, and this variance is at least h^2 / 2, so a lower one shows that k is under 0.7."""
+_PRECAUTION_COST = 10
+"""A line through all effects takes a good part of a refit's time. Rows whose k passes get one only
+if the budget would cover this many times as many."""
 _EVEN = 1e-4
 """Log weights with less variance differ only by the quadrature's error, whose tail is harmless."""
 _MOST_REFITS, _REFITTED_ROWS = 20, 100_000
@@ -81,10 +84,11 @@ class _Scores:
             return
         suspects = np.flatnonzero((self.k > _SUSPECT_K) | self.unsound())
         self.model.each_row(partial(self._follow, lines.local), suspects)
-        for left in (np.flatnonzero(self.unsound()), np.flatnonzero(self.k > self.limit)):
-            if lines.affords_whole(len(left)):
-                self.model.each_row(partial(self._follow, lines.whole), left)
-                break
+        left = np.flatnonzero(self.unsound())
+        if not lines.affords_whole(_PRECAUTION_COST * len(left)):
+            left = np.flatnonzero(self.k > self.limit)
+        if lines.affords_whole(len(left)):
+            self.model.each_row(partial(self._follow, lines.whole), left)
 
     def _follow(self, lines: Callable[[int], Iterable["RowsOnLine"]], row: int) -> None:
         """Score the row on each of its `lines` in turn, until it is sound."""
