@@ -24,8 +24,8 @@ cdef enum:
 
 cdef double SPACING = 0.73  # in sds. A normal curve then needs only the first lattice
 cdef double NEGLIGIBLE = 14  # the fall in the log integrand at which a lattice may end
-# The error is the integrand's Fourier transform at the lattice's frequency, and this bounds it at a
-# third of that. A smooth integrand's error is then below its cube, and a corner's a ninth of it.
+# The error is the integrand's Fourier transform at the lattice's frequency. This bounds it at a
+# third of that. A smooth integrand's error is then near its cube, and a corner's is a ninth.
 cdef double ROUGHNESS = 0.02
 cdef double INSIDE = 0.95  # of the reach of a bounded prior: the furthest that a lattice starts
 cdef double NEAR_PEAK = 0.5  # a Newton step below this many sds ends the search
