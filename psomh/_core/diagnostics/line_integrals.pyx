@@ -32,7 +32,7 @@ cdef double NEAR_PEAK = 0.5  # a Newton step below this many sds ends the search
 
 
 cdef class _Line:
-    """The log integrand at one draw: the rows' weighted values at shift + slope z, and z's prior."""
+    """The log integrand at one draw: weighted values at shift + slope z, and z's prior."""
 
     cdef FamilyKernel kernel
     cdef Py_ssize_t rows, count
