@@ -98,7 +98,7 @@ def calibrate(simulations: int = 100) -> None:
     for family, link in [("bernoulli", "logit"), ("poisson", "log")]:
         rng = np.random.default_rng(1)
         drawn = (simulation(family, link, 30, 36, rng) for _ in range(simulations))
-        found = calibration_of(drawn, draws=100)
+        found = calibration_of(drawn, draws=100, method="collapsed")  # which is never lengthened
         worst = min(found.p_values, key=found.p_values.get)
         print(
             f"{family}: the least of {len(found.p_values)} p-values is "
