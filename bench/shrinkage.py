@@ -52,6 +52,12 @@ def measurements(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.drop(columns="rownames").select_dtypes(["number", "bool"])
 
 
+def half_of_the_voices(rows: pd.DataFrame) -> pd.DataFrame:
+    """Standardised, since the peer's file would round the smallest columns to zero."""
+    own = measurements(rows)[::2]
+    return ((own - own.mean()) / own.std()).assign(ill=rows["class"] == "PD")
+
+
 CASES = [
     sparse(
         "Hitters", "ISLR/Hitters", "log(Salary) ~ .", complete=("Salary",), reshape=measurements
@@ -67,7 +73,7 @@ CASES = [
     ),
     sparse(
         "Parkinson", "modeldata/pd_speech", "ill ~ .", "bernoulli",
-        reshape=lambda d: measurements(d.assign(ill=d["class"] == "PD"))[::2],
+        reshape=half_of_the_voices,
     ),
     heavy("radon", psomh.StudentT(3, 0, 1)),
     heavy("Contraception", psomh.StudentT(3, 0, 2.5)),
