@@ -32,6 +32,8 @@ MOST_LOW_RANK = 150
 """With more coordinates than this, low-rank adaptation takes minutes, so it is not tried."""
 MOST_DIVERGENT = 0.01
 """A run with a larger share of divergences is chosen only if all have one."""
+USUAL_ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.8, 0.97
+"""nutpie's target, and that with which the best run is repeated if all diverge so often."""
 MOST_SECONDS = 400
 """Of CPU time for one run. It is stopped sooner once it cannot beat the best so far."""
 JUMPS = np.arange(1.0, 31)
@@ -256,7 +258,7 @@ def trace_within(seconds, compiled, **options):
     return sampler.cancel()
 
 
-def run(peer, compiled, centred, adaptation, limit):
+def run(peer, compiled, centred, adaptation, acceptance, limit):
     """The draws of psomh's variables, and the run's figures; or None if it is out of time."""
     if len(peer.centrings) > 1:
         compiled = compiled.with_data(centred=np.array(float(centred)))
@@ -265,6 +267,7 @@ def run(peer, compiled, centred, adaptation, limit):
     nutpie.sample(compiled, draws=5, tune=5, chains=1, **options)  # so that loading is not timed
     begun = time.process_time()
     options |= {"draws": DRAWS, "chains": CHAINS, "adaptation": adaptation}
+    options["target_accept"] = acceptance
     if (trace := trace_within(limit, compiled, **options)) is None:
         return None
     seconds = time.process_time() - begun
@@ -275,8 +278,8 @@ def run(peer, compiled, centred, adaptation, limit):
     draws = {name.replace(";", ","): x for name, x in draws.items()}
     scalars = (x for each in draws.values() for x in each.reshape(CHAINS, DRAWS, -1).T)
     return draws, {
-        "centred": centred, "adaptation": adaptation, "seconds": seconds,
-        "ess": min(float(az.ess(x.T)) for x in scalars),
+        "centred": centred, "adaptation": adaptation, "acceptance": acceptance,
+        "seconds": seconds, "ess": min(float(az.ess(x.T)) for x in scalars),
         "divergent": int(trace.sample_stats.diverging.sum()),
     }  # fmt: skip
 
@@ -296,13 +299,14 @@ def with_arrays(entries):
 def solve(stem, kind):
     peer = kind(json.loads(stem.read_text(), object_hook=with_arrays))
     compiled, file = nutpie.compile_pymc_model(peer.model), stem.with_suffix(".json")
-    centrings = peer.centrings
     adaptations = peer.adaptations[: 1 + (compiled.n_dim <= MOST_LOW_RANK)]
+    centrings, acceptance = peer.centrings, USUAL_ACCEPTANCE
     if file.exists() and (best := json.loads(file.read_text())):
         centrings, adaptations = [best["centred"]], [best["adaptation"]]
+        acceptance = best.get("acceptance", acceptance)
     runs, limit = [], MOST_SECONDS
     for each in itertools.product(centrings, adaptations):
-        if done := run(peer, compiled, *each, limit):
+        if done := run(peer, compiled, *each, acceptance, limit):
             runs.append(done)
             sound, rate = merit(done[1])
             # Draws can be worth more than independent ones, but the least ESS is never double.
@@ -310,6 +314,10 @@ def solve(stem, kind):
     if not runs:
         file.write_text("{}")
         return
+    best = max((figures for _, figures in runs), key=merit)
+    if not merit(best)[0] and acceptance == USUAL_ACCEPTANCE:
+        again = run(peer, compiled, best["centred"], best["adaptation"], CAREFUL_ACCEPTANCE, limit)
+        runs += filter(None, [again])
     draws, best = max(runs, key=lambda each: merit(each[1]))
     np.savez(stem.with_suffix(".npz"), **draws)
     file.write_text(json.dumps(best | {"tried": [figures for _, figures in runs]}))

@@ -145,10 +145,10 @@ class LevelTable:
             return rows or (None if not columns or self._made_up(columns) else columns), order
         if (places := _places(rows, columns)).min() >= 0:
             return rows, places
-        if self._made_up(columns) or (is_counting(columns) and not is_counting(rows)):
-            return rows, order
         if is_counting(rows):
-            return columns, order
+            return None if self._made_up(columns) else columns, order
+        if self._made_up(columns) or is_counting(columns):
+            return rows, order
         raise ValueError(
             "it must have the same labels for its rows and its columns, but no column is called "
             f"{rows[places.argmin()]!r}"

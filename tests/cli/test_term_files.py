@@ -97,6 +97,14 @@ def test_a_matrix_without_labels_follows_the_levels(options):
     assert_same(covariance(pd.DataFrame(K.values).to_csv(**options), CODES), K)
 
 
+def test_the_row_numbers_of_r_are_no_labels():
+    text, levels = (
+        pd.DataFrame(K.values, range(1, 6), range(1, 6)).add_prefix("V").to_csv(),
+        [*"52143"],
+    )
+    assert_same(adjacency(text, levels, [1]), pd.DataFrame(A.values / 4, levels, levels))
+
+
 @pytest.mark.parametrize(
     "source",
     [
