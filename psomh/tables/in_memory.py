@@ -1,6 +1,6 @@
 """Reads columns from pandas, Polars and Arrow tables and from dicts, importing none of them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -67,7 +67,7 @@ def row_count(data: Table, columns: Mapping[str, Column]) -> int:
     return count
 
 
-def read_column(name: str, source: ArrayLike | Column) -> Column:
+def read_column(name: str, source: ArrayLike | Sequence[object] | Column) -> Column:
     """One column, from a series, an array or a list."""
     if isinstance(source, Column):
         return source
