@@ -11,12 +11,14 @@ typedef struct {
     Py_ssize_t first, columns, width, rows;
     Py_ssize_t leaf; /* whether no earlier column updates it */
     Py_ssize_t start, row_start, place_start, entry_start, entry_stop;
+    Py_ssize_t assembled; /* how much of `assembly` it needs */
 } psomh_panel;
 
 typedef struct {
     Py_ssize_t dim, panel_count, matrices, size, largest_panel;
     psomh_panel *panels;
     int *rows;
+    int *assembly; /* the panels that are not leaves, in the order in which they are first updated */
     int *places;   /* for each pair of a panel's rows, the entry that their product updates */
     double *first; /* the first matrix, laid out as the factor is */
     int *entry_places, *entry_matrices; /* the other matrices, panel by panel */

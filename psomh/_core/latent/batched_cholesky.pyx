@@ -20,12 +20,13 @@ cdef extern from "latent/batched_cholesky.h" nogil:
 
     ctypedef struct Panel "psomh_panel":
         Py_ssize_t first, columns, width, rows, leaf
-        Py_ssize_t start, row_start, place_start, entry_start, entry_stop
+        Py_ssize_t start, row_start, place_start, entry_start, entry_stop, assembled
 
     ctypedef struct Plan "psomh_plan":
         Py_ssize_t dim, panel_count, matrices, size, largest_panel
         Panel* panels
         int* rows
+        int* assembly
         int* places
         double* first
         int* entry_places
@@ -48,6 +49,9 @@ cdef extern from "latent/batched_cholesky.h" nogil:
 cdef enum:
     LINE = 8  # doubles in a cache line
     PADDING = 3  # a block may take this many times the arithmetic of its columns' own entries
+    IN_CACHE = 8192  # entries of eight lanes. A larger factor waits on memory, not on arithmetic
+
+cdef double SWELLING = 1.4  # so there, a block may take only this many times its columns' storage
 
 # Nanoseconds for one lane of eight, roughly: a column's root, a stored entry, and a product.
 cdef double COLUMN_COST = 5, ENTRY_COST = 0.3, PRODUCT_COST = 0.06
@@ -88,6 +92,7 @@ cdef class BatchedCholesky:
         self.level, self.arrays = simd.level(), []
         starts, below = structure(dim, rows, columns)
         cdef int[::1] panel_of = form_panels(plan, self.arrays, starts, below)
+        plan_assembly(plan, self.arrays, &panel_of[0])
         place_updates(plan, self.arrays, &panel_of[0])
         place_entries(plan, self.arrays, &panel_of[0], rows, columns, matrices, values)
         cdef Py_ssize_t most_rows = 0
@@ -218,12 +223,17 @@ cdef Py_ssize_t block_width(
     """How many columns from `first` on can be stored as one dense block, with few zeros."""
     cdef Py_ssize_t width = 1, count = starts[first + 1] - starts[first]
     cdef double own = count * count
+    cdef bint large = starts[starts.shape[0] - 1] > IN_CACHE
     while width < PANEL_COLUMNS and first + width < starts.shape[0] - 1:
         count = starts[first + width + 1] - starts[first + width]
         own += count * count
         if below[starts[first + width - 1]] != first + width:
             break
         if (width + 1.0) * (count + 0.5 * width) ** 2 > PADDING * own:
+            break
+        if large and (width + 1) * (count + width) > SWELLING * (
+            starts[first + width + 1] - starts[first] + (width + 1)
+        ):
             break
         width += 1
     return width
@@ -290,6 +300,20 @@ cdef Py_ssize_t place(
         else:
             high = middle
     return within * height(panel) + panel.width + low
+
+
+cdef int plan_assembly(Plan* plan, list arrays, const int* panel_of) except -1:
+    cdef unsigned char[::1] planned = np.zeros(plan.panel_count, np.uint8)
+    cdef Py_ssize_t i, k, later, count = 0
+    plan.assembly = <int*> zeros(arrays, plan.panel_count * sizeof(int))
+    for k in range(plan.panel_count):
+        for i in range(plan.panels[k].rows - 1):  # the last row is b's
+            later = panel_of[plan.rows[plan.panels[k].row_start + i]]
+            if not planned[later]:
+                planned[later], plan.assembly[count] = True, later
+                count += 1
+        plan.panels[k].assembled = count
+    return 0
 
 
 cdef int place_updates(Plan* plan, list arrays, const int* panel_of) except -1:

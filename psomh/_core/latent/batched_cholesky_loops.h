@@ -120,10 +120,8 @@ PSOMH_TARGET static void PSOMH_NAME(factorise)(
     enum { PENDING = 4 * PSOMH_PANEL_COLUMNS }; /* pivots whose logarithms are taken together */
     V *factor = (V *)storage, pivots[PENDING + PSOMH_PANEL_COLUMNS + 1], zero = {0}, log_det = zero;
     const psomh_panel *panel, *end = plan->panels + plan->panel_count;
-    Py_ssize_t pending = 0;
+    Py_ssize_t pending = 0, assembled = 0;
     factor[0] = zero;
-    for (panel = plan->panels; panel < end; panel++)
-        if (!panel->leaf) PSOMH_NAME(assemble)(plan, panel, weights, step, factor + panel->start);
     for (panel = plan->panels; panel < end; panel++) {
         const Py_ssize_t width = panel->width, rows = panel->rows, columns = panel->columns;
         const Py_ssize_t height = width + rows;
@@ -131,6 +129,10 @@ PSOMH_TARGET static void PSOMH_NAME(factorise)(
         V *own = panel->leaf && !keep ? (V *)scratch : factor + panel->start;
         Py_ssize_t i = 0;
         if (panel->leaf) PSOMH_NAME(assemble)(plan, panel, weights, step, own);
+        for (; assembled < panel->assembled; assembled++) { /* no sooner, so that it is in the cache */
+            const psomh_panel *later = plan->panels + plan->assembly[assembled];
+            PSOMH_NAME(assemble)(plan, later, weights, step, factor + later->start);
+        }
 #define FINISH(c) PSOMH_NAME(finish_column)(c, width, height, columns, own, pivots + pending)
         FINISH(0);
         if (width > 1) FINISH(1);
