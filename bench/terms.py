@@ -18,7 +18,7 @@ from psomh.models.glmm.terms.structured.structured_term import UNPENALISED_WIDTH
 
 DEFINING = {
     "gp": ("points", "cov"),
-    "gp basis": ("low", "high", "margin", "orders", "cov"),
+    "gp basis": ("low", "high", "frequencies", "volumes", "cov"),
     "rw1": ("times", "trend"),
     "rw2": ("times", "trend"),
     "seasonal": ("times", "period"),

@@ -237,15 +237,15 @@ def by_roots(peer, term):
 
 
 def sines(peer, term):
-    """The Hilbert-space basis of a squared exponential process on a line."""
+    """Waves weighed by the spectral density of a squared exponential process on a line."""
     assert term["cov"] == "exp_quad" and len(term["low"]) == 1
-    width = (term["high"] - term["low"])[0] + 2 * term["margin"]
-    frequencies, length = np.pi * term["orders"][:, 0] / width, peer.lengthscale(term)
-    log_density = pt.log((2 * np.pi) ** 0.5 * length) - (length * frequencies) ** 2 / 2
-    sds = peer.sd(term) * (2 / width) ** 0.5 * pt.exp(log_density / 2)
-    peer.centrings = (False,)  # the sds of the fastest sines underflow
-    weights = sds * pm.Normal("weights", shape=term["count"])
-    basis = np.sin((term["values"] - term["low"] + term["margin"]) * frequencies)
+    frequencies, length = term["frequencies"][:, 0], peer.lengthscale(term)
+    log_density = pt.log(length / (2 * np.pi) ** 0.5) - (length * frequencies) ** 2 / 2
+    sds = peer.sd(term) * term["volumes"] ** 0.5 * pt.exp(log_density / 2)
+    peer.centrings = (False,)  # the sds of the fastest waves underflow
+    weights = pt.concatenate([sds, sds]) * pm.Normal("weights", shape=term["count"])
+    angles = (term["values"] - (term["low"] + term["high"]) / 2) * frequencies
+    basis = np.hstack([np.cos(angles), np.sin(angles)])
     # Those that underflow cannot be compared, so only the first few are reported.
     peer.kept("effect", term, weights[:5])
     return basis @ weights

@@ -108,3 +108,7 @@ class FixedForm(LogForm):
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return np.full(count, self.coordinate)
+
+
+FLAT = LogForm(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
+"""For a coordinate whose prior is counted elsewhere, or not at all."""

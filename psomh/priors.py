@@ -346,6 +346,8 @@ class Priors:
                     )
                 if isinstance(prior, Fixed) and name in ("sd", "variance", "shape"):
                     prior._form()  # noqa: SLF001 (it checks the value)
+            if name in ("shape", "variance") and any(isinstance(each, PC) for each in priors):
+                raise TypeError(f"Priors({name}=) does not take PC, which is stated for an sd")
         if isinstance(self.sd, PositivePrior) and isinstance(self.variance, PositivePrior):
             raise ValueError("give a prior for every sd or for every variance, not both")
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass, fields
 from psomh.distribution import Distribution
 from psomh.runtime import validate
 
+_WIDEST = 1e50
+"""The squares of a horseshoe's scales are multiplied, and must not overflow."""
+
 
 @dataclass(frozen=True, repr=False)
 class StudentT(Distribution):
@@ -81,7 +84,7 @@ class Horseshoe(Distribution):
     def __post_init__(self) -> None:
         for each in fields(self):
             if (value := getattr(self, each.name)) is not None or each.default is not None:
-                validate.number(f"Horseshoe's {each.name}", value, low=0)
+                validate.number(f"Horseshoe's {each.name}", value, 1 / _WIDEST, _WIDEST)
         if self.nonzero is not None and self.global_scale is not None:
             raise ValueError("give Horseshoe's nonzero or its global_scale, not both")
 

@@ -11,14 +11,12 @@ from psomh._core.stream import Stream
 from psomh._typing import Floats
 from psomh.latent.sparsity import pattern_of_term
 from psomh.latent.term import Term
-from psomh.log_form import LogForm
-
-_UNUSED = LogForm(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
+from psomh.log_form import FLAT
 
 
 def effects_given_theta(term: Term, theta: Floats, rng: np.random.Generator) -> Floats:
     """x for each row of `theta`. Where the precision is singular to rounding, x is zero."""
-    hyperpriors = [Hyperprior(_UNUSED)] * theta.shape[1]
+    hyperpriors = [Hyperprior(FLAT)] * theta.shape[1]
     prior = LatentPrior(term.size, [term.precision()], list(term.matrices()), hyperpriors, 0.0)
     pattern, nothing = pattern_of_term(term), np.zeros(0)
     conditional = ConditionalNormal(

@@ -34,13 +34,13 @@ longer one shows a part of the posterior that the run cannot weigh, such as anot
 
 
 @dataclass
-class _Position:
+class SlicePosition:
     point: Floats
     log_weight: float
     warmup: int
 
 
-class IndependenceWithSlices(Kernel[_Position]):
+class IndependenceWithSlices(Kernel[SlicePosition]):
     """`stride` is the iterations that will be made for each draw."""
 
     proposes = True
@@ -56,11 +56,11 @@ class IndependenceWithSlices(Kernel[_Position]):
         self.levels = log_mean_weight + np.log(first * _WEIGHT_FACTOR**depths)
         self.steps = _FIRST_STEPS * _STEP_FACTOR**depths
 
-    def start(self, chain: int, stream: Stream) -> _Position:
+    def start(self, chain: int, stream: Stream) -> SlicePosition:
         # The start's weight is zero, so the first proposal inside the support replaces it.
-        return _Position(self.posterior.start.copy(), -math.inf, self.warmup)
+        return SlicePosition(self.posterior.start.copy(), -math.inf, self.warmup)
 
-    def warm(self, state: _Position, stream: Stream) -> int:
+    def warm(self, state: SlicePosition, stream: Stream) -> int:
         if count := min(state.warmup, self.block):
             self.advance(state, count, stream, self.propose(count, stream))
             state.warmup -= count
@@ -70,7 +70,7 @@ class IndependenceWithSlices(Kernel[_Position]):
         return self.plain.propose(count, stream)
 
     def advance(
-        self, state: _Position, count: int, stream: Stream, proposals: Proposed
+        self, state: SlicePosition, count: int, stream: Stream, proposals: Proposed
     ) -> DrawBlock:
         slices = TailSlices(self.proposal.target, self.proposal.mixture, stream, TOO_FAR)
         with np.errstate(all="ignore"):  # a step may try a point far beyond the posterior
@@ -81,7 +81,7 @@ class IndependenceWithSlices(Kernel[_Position]):
         stats = {"accepted": accepted, "slice_steps": steps, **proposals.stats}
         return DrawBlock(proposals.points, stats)
 
-    def report(self, states: list[_Position], stats: Values) -> SamplerReport:
+    def report(self, states: list[SlicePosition], stats: Values) -> SamplerReport:
         """Heavy weights are no fault here. Whether the steps undid them shows in the stays."""
         report, accepted = self.plain.report([], stats), stats["accepted"]
         report.problems.clear()

@@ -10,6 +10,7 @@ import psomh
 from psomh._core.latent.interpolated_factor import Interpolated
 from psomh._core.latent.wide_prior import WidePrior
 from psomh.models.definition import definition_of
+from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
 from psomh.sampling.latent import factor_interpolation
 from psomh.sampling.latent.whitening import Whitening
@@ -55,6 +56,7 @@ def test_its_draws_agree_with_those_under_the_exact_factor(lattice, monkeypatch)
     monkeypatch.setattr(factor_interpolation, "_COSTLY", np.inf)
     exact = psomh.sample(lattice, method="whitened", seed=2)
     assert quick.ok and exact.ok
+    assert isinstance(record_of(quick).live.choice.kernel.whitening.target, Interpolated)
     for name in ("sd_bym2(area)", "mixing_bym2(area)"):
         assert_expectation(quick.draws[name] - exact.draws[name], 0, what=name)
 

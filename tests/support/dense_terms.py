@@ -141,7 +141,7 @@ def _thin_plate_parts():
 
 def _walk(column, order, sd, trend=True):
     bent, line = _walk_parts(column, order)
-    return sd**2 * bent + WIDE**2 * np.outer(line, line) * (order == 2 and trend)
+    return sd**2 * bent + (WIDE * trend) ** 2 * np.outer(line, line) * (order == 2)
 
 
 @cache
@@ -270,7 +270,7 @@ TERMS = {
         cov: DenseTerm(f"gp(u, v, cov='{cov}')", "gp(u, v)", _process(cov, "u", "v"), error=1e-3)
         for cov in ("exp_quad", "matern52", "matern32", "exponential")
     },
-    "basis of sines": DenseTerm("gp(x, k=45, c=3)", "gp(x)", _process("exp_quad", "x"), error=0.01),
+    "basis of waves": DenseTerm("gp(x, k=40)", "gp(x)", _process("exp_quad", "x"), error=0.03),
     "mo": DenseTerm("mo(dose)", "mo(dose)", _monotonic, error=1e-4),
     "rw1": DenseTerm("rw1(day)", "rw1(day)", lambda sd, **_: _walk("day", 1, sd)),
     "rw2": DenseTerm("rw2(day)", "rw2(day)", lambda sd, **_: _walk("day", 2, sd)),
@@ -281,6 +281,10 @@ TERMS = {
     "rw1 by group": DenseTerm(
         "arm + rw1(week|arm)", "rw1(week|arm)",
         lambda sd, **_: _walk("week", 1, sd) * _same("arm"), fixed=(_ARM,),
+    ),
+    "rw2 by group": DenseTerm(
+        "arm + rw2(week|arm)", "rw2(week|arm)",
+        lambda sd, sd_trend: _walk("week", 2, sd, sd_trend / WIDE) * _same("arm"), fixed=(_ARM,),
     ),
     "seasonal": DenseTerm("seasonal(day, 4)", "seasonal(day)", _seasonal),
     "ar1": DenseTerm("ar1(day)", "ar1(day)", lambda sd, corr: sd**2 * corr ** _gaps("day")),

@@ -13,7 +13,7 @@ cdef inline void add_column(int size, double length, const double* x, double* y)
         daxpy(&size, &length, <double*> x, &one, y, &one)
 
 
-cdef struct Move:  # of some coefficients, with their followers
+cdef struct JointStep:  # of some coefficients, with their followers
     double* rows  # the change in the predictor
     double* effects  # the change in x
     double* pull  # minus the prior precision of x, times that
@@ -41,12 +41,12 @@ cdef class ShrunkColumns(PickledByArguments):
         return noise * self.precisions[j] + self.bends[j]
 
     cdef double local_prior(self, Py_ssize_t j, double scale, double global_scale) noexcept nogil
-    cdef double* place_move(self, Move* move, double* work) noexcept nogil
-    cdef void clear(self, Move* move) noexcept nogil
-    cdef void add(self, Move* move, Py_ssize_t j, double length) noexcept nogil
-    cdef void weigh(self, SweepState state, Move* move) noexcept nogil
+    cdef double* place_move(self, JointStep* move, double* work) noexcept nogil
+    cdef void clear(self, JointStep* move) noexcept nogil
+    cdef void add(self, JointStep* move, Py_ssize_t j, double length) noexcept nogil
+    cdef void weigh(self, SweepState state, JointStep* move) noexcept nogil
     cdef double try_rows(
         self, SweepState state, const double* change, double length, double* score
     ) noexcept nogil
-    cdef void keep(self, SweepState state, const Move* move, double length) noexcept nogil
+    cdef void keep(self, SweepState state, const JointStep* move, double length) noexcept nogil
     cdef void add_shift(self, SweepState state) noexcept nogil

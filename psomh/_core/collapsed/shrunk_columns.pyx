@@ -49,20 +49,20 @@ cdef class ShrunkColumns(PickledByArguments):
             return -df * (log(scale) + 0.5 / (scale * scale))
         return 2 * log(scale) - 0.5 * scale * scale
 
-    cdef double* place_move(self, Move* move, double* work) noexcept nogil:
+    cdef double* place_move(self, JointStep* move, double* work) noexcept nogil:
         """Give it `move_size` doubles of `work`, and return the rest."""
         move.rows, move.effects, move.pull = work, work + self.rows, work + self.rows + self.latent
         return work + self.move_size
 
-    cdef void clear(self, Move* move) noexcept nogil:
+    cdef void clear(self, JointStep* move) noexcept nogil:
         memset(move.rows, 0, self.rows * sizeof(double))
         memset(move.effects, 0, self.latent * sizeof(double))
 
-    cdef void add(self, Move* move, Py_ssize_t j, double length) noexcept nogil:
+    cdef void add(self, JointStep* move, Py_ssize_t j, double length) noexcept nogil:
         add_column(self.rows, length, &self.columns[j, 0], move.rows)
         add_column(self.latent, length, &self.followers[j, 0], move.effects)
 
-    cdef void weigh(self, SweepState state, Move* move) noexcept nogil:
+    cdef void weigh(self, SweepState state, JointStep* move) noexcept nogil:
         """Work out its `pull`, `slope` and `bend` from its `effects`."""
         memset(move.pull, 0, self.latent * sizeof(double))
         state.prior.pull(state.weights, move.effects, move.pull)
@@ -98,7 +98,7 @@ cdef class ShrunkColumns(PickledByArguments):
                 total += add_up(size, rows.value)
         return total
 
-    cdef void keep(self, SweepState state, const Move* move, double length) noexcept nogil:
+    cdef void keep(self, SweepState state, const JointStep* move, double length) noexcept nogil:
         """Accept the rows that were tried last, and move x to match."""
         add_column(self.latent, length, move.effects, state.point)
         state.keep_trial_rows(False)
@@ -108,7 +108,7 @@ cdef class ShrunkColumns(PickledByArguments):
         cdef double[MOST_PREDICTORS * TILE] followed
         cdef Py_ssize_t i, j, start, size, own = self.predictor * TILE
         cdef double* tile
-        cdef Move move
+        cdef JointStep move
         self.place_move(&move, state.work)
         self.clear(&move)
         for j in range(self.size):

@@ -3,7 +3,7 @@
 from libc.math cimport exp, expm1, log, sqrt
 from numpy.random cimport bitgen_t
 
-from psomh._core.collapsed.shrunk_columns cimport Move, ShrunkColumns
+from psomh._core.collapsed.shrunk_columns cimport JointStep, ShrunkColumns
 from psomh._core.collapsed.sweep cimport SweepState, Update
 from psomh._core.latent.precisions cimport Hyperprior
 from psomh._core.moves.chain cimport MOST_SHRINKS, between, shrink
@@ -40,7 +40,7 @@ cdef inline double logarithm(Product product) noexcept nogil:
 
 
 cdef struct Line:  # what a density along one log scale needs
-    Move move
+    JointStep move
     double width
     Py_ssize_t coefficient, count
     Py_ssize_t* members  # the first `count` move with the scale, and the rest are held

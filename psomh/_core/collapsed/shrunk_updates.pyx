@@ -7,7 +7,7 @@ from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 
 from psomh._core cimport simd
-from psomh._core.collapsed.shrunk_columns cimport Move, ShrunkColumns, add_column
+from psomh._core.collapsed.shrunk_columns cimport JointStep, ShrunkColumns, add_column
 from psomh._core.collapsed.sweep cimport SweepState, Update, acceptance_chance
 from psomh._core.linalg cimport add_scaled, cholesky, solve_lower
 from psomh._core.stream cimport Stream, below, fill_normal, log_uniform, normal, uniform
@@ -65,7 +65,7 @@ cdef class ScanUpdate(Update):
         self.level = np.ptp(term.curvature) == 0
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
-        cdef Move move
+        cdef JointStep move
         cdef double* score = self.term.place_move(&move, state.work)
         cdef double* other = score + self.term.rows
         cdef double* b = self.term.coefficients(state)
@@ -149,7 +149,7 @@ cdef class TinyUpdate(Update):
         self.term, self.work_size, self.statistics = term, term.move_size, 1
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
-        cdef Move move
+        cdef JointStep move
         cdef double* b = self.term.coefficients(state)
         cdef double* scales = self.term.scales(state)
         cdef double* shared = self.term.shared(state)
@@ -214,7 +214,7 @@ cdef class SwapUpdate(Update):
         self.work_size, self.statistics = term.move_size, 1
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
-        cdef Move move
+        cdef JointStep move
         cdef double* b = self.term.coefficients(state)
         cdef double* scales = self.term.scales(state)
         cdef double sign, data, total, value = self.term.try_rows(state, NULL, 0, NULL)
@@ -285,10 +285,10 @@ cdef class BlockUpdate(Update):
             block.size -= 1
             block.members[below(bits, block.size + 1)] = block.members[block.size]
 
-    cdef bint factorise(self, SweepState state, Block* block, Move* move) noexcept nogil:
+    cdef bint factorise(self, SweepState state, Block* block, JointStep* move) noexcept nogil:
         cdef double entry, noise = state.noise_scale(), slab = exp(-2 * self.term.shared(state)[1])
         cdef Py_ssize_t a, c, i, j, k, n = block.size
-        cdef Move own = move[0]
+        cdef JointStep own = move[0]
         for a in range(n):
             j = block.members[a]
             own.effects = <double*> &self.term.followers[j, 0]
@@ -331,7 +331,7 @@ cdef class BlockUpdate(Update):
         return total
 
     cdef int apply(self, SweepState state, Stream stream) except -1 nogil:
-        cdef Move move
+        cdef JointStep move
         cdef Block block
         block.score = self.term.place_move(&move, state.work)
         block.members = <Py_ssize_t*> (block.score + self.term.rows)

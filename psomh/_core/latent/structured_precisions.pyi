@@ -12,9 +12,8 @@ class AutoregressivePrecision(Precision):
 
 class SpectralPrecision(Precision):
     def __init__(
-        self, squared_frequencies: Floats, half_widths: Floats, smoothness: float, /
+        self, squared_frequencies: Floats, volumes: Floats, dimensions: int, smoothness: float, /
     ) -> None: ...
-    def variances(self, length: float) -> Floats: ...
 
 class MonotonicPrecision(Precision):
     def __init__(self, dim: int, /) -> None: ...

@@ -147,24 +147,25 @@ cdef class AutoregressivePrecision(Precision):
 
 
 cdef class SpectralPrecision(Precision):
-    """Independent coefficients of sines, with a stationary process's spectral density as variance.
+    """Independent coefficients of waves, with a stationary process's spectral density as variance.
 
-    theta is the log sd and the log length scale. The sines fill a box with these `half_widths`, and
-    have these squared frequencies. `smoothness` is Matérn's, or infinite. Each has its own matrix.
+    theta is the log sd and the log length scale. The waves have these squared frequencies, and
+    stand for these `volumes` of frequency. `smoothness` is Matérn's, or infinite. Each wave has
+    its own matrix.
     """
 
-    cdef const double[::1] squared_frequencies
-    cdef double dimensions, smoothness, log_constant
+    cdef const double[::1] squared_frequencies, log_constants
+    cdef double dimensions, smoothness
 
-    def __init__(self, squared_frequencies, half_widths, double smoothness):
+    def __init__(self, squared_frequencies, volumes, dimensions, double smoothness):
         self.squared_frequencies, self.smoothness = squared_frequencies, smoothness
-        self.dim, self.matrices, self.dimensions = 2, len(squared_frequencies), len(half_widths)
+        self.dim, self.matrices, self.dimensions = 2, len(squared_frequencies), dimensions
         self.work_size = 3 * self.matrices
         cdef double half = self.dimensions / 2
-        self.log_constant = half * log(2 * pi) - np.log(half_widths).sum()
+        constants = np.log(np.broadcast_to(volumes, self.matrices)) - half * log(2 * pi)
         if not isinf(smoothness):
-            self.log_constant += lgamma(smoothness + half) - lgamma(smoothness)
-            self.log_constant -= half * log(smoothness)
+            constants += lgamma(smoothness + half) - lgamma(smoothness) - half * log(smoothness)
+        self.log_constants = constants
 
     cdef void spectrum(self, double log_length, double* out, double* slopes) noexcept nogil:
         """The variances at an sd of 1, and the derivatives of their logs in `log_length`."""
@@ -183,17 +184,11 @@ cdef class SpectralPrecision(Precision):
             for j in range(size):
                 out[j] *= power
         for j in range(size):
-            out[j] = self.log_constant + self.dimensions * log_length - out[j]
+            out[j] = self.log_constants[j] + self.dimensions * log_length - out[j]
         simd.exp(size, out, out)
         for j in range(size):
             slopes[j] = (self.dimensions - slopes[j]) * out[j] / (out[j] + LEAST_VARIANCE)
             out[j] += LEAST_VARIANCE
-
-    def variances(self, double length):
-        """Of the coefficients, at an sd of 1."""
-        cdef double[:, ::1] out = np.empty((2, self.matrices))
-        self.spectrum(log(length), &out[0, 0], &out[1, 0])
-        return np.asarray(out[0])
 
     cdef void weights(self, const double* theta, double* out, double* work) noexcept nogil:
         cdef double weight = exp(-2 * theta[0])

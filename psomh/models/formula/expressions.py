@@ -36,6 +36,9 @@ _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "np.pi
 _OPTION_CONSTANTS = _CONSTANTS | {"T": True, "F": False}  # elsewhere, T and F are columns
 _ELSEWHERE = dict.fromkeys(("frailty", "cluster"), "write (1|group)") | {
     "strata": "every row shares one baseline hazard; make it a predictor",
+    "gr": "write (1|group), and pass covariance=",
+    "f": "write the model by its name, as in rw2(time) or bym2(area)",
+    "us": "write (terms|group)",
     "t2": "write te(x, z)",
     "ar": "write ar1(time|group)",
     "car": "write icar(area) or bym2(area)",

@@ -94,6 +94,7 @@ class Formula:
     def _side(self, tokens: Tokens, top: bool = False) -> tuple[Interaction, ...]:
         """The right of the ~ or the left of a bar, with lower orders first."""
         terms = _term_set([()])
+        removed: _TermSet = {}
         for adding, part in ungrouped_summands(tokens):
             if _is_intercept(part):
                 self._merge(terms, _term_set([()]), adding == (part[0].text == "1"))
@@ -104,9 +105,10 @@ class Formula:
             elif top and adding and called(part) in SIGNATURES and called(part) != "mm":
                 self._add_call(part)
             else:
-                self._merge(terms, self._product(part), adding)
+                self._merge(terms, own := self._product(part), adding)
+                removed |= {} if adding else own
         for call in self.calls.values() if top else ():
-            self._add_means(call, terms)
+            self._add_means(call, terms, removed)
         return tuple(sorted(terms.values(), key=len))
 
     def _add_call(self, tokens: Tokens) -> None:
@@ -118,13 +120,15 @@ class Formula:
                 f"the formula has more than the limit of {MAX_RANDOM_TERMS} such calls"
             )
 
-    def _add_means(self, call: TermCall, terms: _TermSet) -> None:
+    def _add_means(self, call: TermCall, terms: _TermSet, removed: _TermSet) -> None:
         """A curve for each level is centred, so the levels' means need a term, if they lack one."""
         levels = [call.by] if call.by else call.group * (call.function in CENTRED_BY_GROUP)
         if not levels or call.suffix != self._suffix:
             return
         bars = [bar.group for bar in self.bars if bar.suffix == self._suffix and () in bar.terms]
-        present = [{self.factors[name].subject for name in each} for each in (*terms, *bars)]
+        present = [
+            {self.factors[name].subject for name in each} for each in (*terms, *removed, *bars)
+        ]
         if {each.subject for each in levels} in present:
             return
         names = tuple(each.text for each in levels)

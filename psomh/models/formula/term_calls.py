@@ -28,7 +28,7 @@ SIGNATURES = {
     "s": _Signature(1, 3, _SPLINE),
     "te": _Signature(2, 3, _SPLINE),
     "ti": _Signature(2, 3, _SPLINE),
-    "gp": _Signature(1, 3, ("cov", "k", "c")),
+    "gp": _Signature(1, 3, ("cov", "k")),
     "mo": _Signature(1, 1),
     "rw1": _Signature(1, 1, (), "optional"),
     "rw2": _Signature(1, 1, (), "optional"),
@@ -158,8 +158,13 @@ def _add_column(
             f"{text} takes no group{'; use by=' * (call.function in ('s', 'te', 'ti'))}"
         )
     groups = [part for _, right in rest for _, part in split(right, ":")]
-    if len(rest) > 1 or not column or not all(groups):
-        raise ValueError(f"{text} must read {call.function}(time|group)")
+    if (
+        len(rest) > 1
+        or not column
+        or not all(groups)
+        or any(len(split(g, "/")) > 1 for g in groups)
+    ):
+        raise ValueError(f"{text} must read {call.function}(time|group), or have a group a:b")
     if rest:  # glmmTMB has no intercept there
         spelt = [token.text for token in column]
         column = column[2:] if spelt[:2] == ["0", "+"] else column
@@ -190,7 +195,7 @@ def _constant(text: str, tokens: Tokens) -> object:
         case [("number", digits)]:
             return int(number) if (number := float(digits)).is_integer() else number
         case [("operator", "-"), ("number", digits)]:
-            return -float(digits)
+            return -int(number) if (number := float(digits)).is_integer() else -number
         case [("string", quoted)]:
             return quoted[1:-1]
         case [("name", word)] if word in _FLAGS or word == "NA":

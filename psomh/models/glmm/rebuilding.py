@@ -149,7 +149,6 @@ def _levels_and_matrices(
     """The model's own, less those of what the `new` formula drops, with the user's `changes`."""
     groups = {":".join(bar.group) for bar in new.bars}
     calls = new.calls.values()
-    areas = {call.arguments[0].subject for call in calls if call.function in ("icar", "bym2")}
     labelled = {each.subject for each in [*new.factors.values(), new.response[0]]}
     labelled |= groups | {call.group_name for call in calls}
     own = {k: v for k, v in parts.stated.get("levels", {}).items() if k in labelled}
@@ -159,7 +158,7 @@ def _levels_and_matrices(
         if term.name in old.slots and isinstance(term, KnownPrecisionTerm):
             column, used, argument = old.slots[term.name].group, groups, term.argument
         elif term.name in old.formula.calls and isinstance(term, IcarTerm):
-            column, used = old.formula.calls[term.name].arguments[0].subject, areas
+            column, used = old.formula.calls[term.name].arguments[0].subject, {*new.areas}
             argument = "adjacency"
         else:
             continue

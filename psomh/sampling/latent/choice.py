@@ -20,9 +20,11 @@ from psomh.sampling.latent.nested import (
     GroupwiseKernel,
     nested_kernel,
     ridge_kernel,
+    scale_ridges,
     theta_proposal,
 )
 from psomh.sampling.latent.ridge_proposal import RidgeKernel, regression_kernel
+from psomh.sampling.latent.sliced_scales import SlicedScalesKernel
 from psomh.sampling.latent.structure import Structure
 from psomh.sampling.sampler import Choice, Job, Kernel
 from psomh.sampling.samplers import SAMPLERS
@@ -123,6 +125,13 @@ class Pilots:
         kernel = self._ridges
         return Candidate(kernel, kernel.stride) if not least or kernel.usable(least) else None
 
+    def sliced_scales(self) -> Candidate:
+        kernel = SlicedScalesKernel(
+            self.posterior, scale_ridges(self.posterior, self.job), self.job
+        )
+        self.findings.append(f"A mixture along the ridges of the scales gave {kernel.weights}.")
+        return Candidate(kernel)
+
     def collapsed(self, longest: float = math.inf) -> Candidate | None:
         kernel = CollapsedKernel(self.posterior, self.job, longest)
         self.findings.append(f"Collapsed sweeps had an autocorrelation time of {kernel.time:.1f}.")
@@ -149,6 +158,10 @@ def _near_normal(s: Structure) -> bool:
 
 def _many_groups(s: Structure) -> bool:
     return _near_normal(s) and s.has_groups and not (s.gaussian or s.linked_levels)
+
+
+def _few_structured_scales(s: Structure) -> bool:
+    return s.integrates and s.structured and s.few_scales
 
 
 def _worth_piloting(s: Structure) -> bool:
@@ -181,6 +194,9 @@ TABLE = [
         "The scales are too many or too uncertain for independent proposals."),
     # Gaussian data
     Row("nested", lambda s: s.integrates and s.plain_gaussian, lambda p: p.nested(_EXCELLENT)),
+    Row("marginal", _few_structured_scales, lambda p: p.marginal(with_paths=False)),
+    Row("nested", _few_structured_scales, Pilots.sliced_scales,
+        "Slice steps followed the scales wherever that was thin."),
     Row("nested", lambda s: s.integrates and s.plain_gaussian,
         lambda p: None if p.nested(_GOOD) else p.ridges(_USABLE)),
     Row("marginal", lambda s: s.integrates and s.few_scales,

@@ -19,7 +19,7 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.independence import IndependenceKernel
 from psomh.sampling.latent.mode_mixture import ModeMixture
 from psomh.sampling.latent.nested_proposal import NestedProposal
-from psomh.sampling.latent.ridge_proposal import RidgeKernel, fit_ridges
+from psomh.sampling.latent.ridge_proposal import RidgeKernel, Ridges, fit_ridges
 from psomh.sampling.latent.theta_proposal import fit_theta_proposal
 from psomh.sampling.sampler import Job, Kernel, Sampler, block_size
 
@@ -40,6 +40,8 @@ _SIGNIFICANT = 3.0
 """Standard errors. Among many slopes, smaller ones would mostly be noise."""
 _NOTABLE_TILT = 0.15
 """A slope that changes the log weight by less than this barely lowers the acceptance rate."""
+_WILD_TILT = 100.0
+"""In sds of theta. Such a slope comes from a few absurd log ratios."""
 _LEAST_GROUP_RATE = 0.1
 """Below this, a group's effects hold still for so long that its tails go unvisited."""
 
@@ -62,13 +64,18 @@ def theta_proposal(posterior: LatentPosterior, job: Job, refits: bool = True) ->
 
 
 @np.errstate(all="ignore")
-def ridge_kernel(posterior: LatentPosterior, job: Job) -> RidgeKernel:
-    """For Gaussian data. theta comes from a mixture along the ridges of its exact marginal."""
+def scale_ridges(posterior: LatentPosterior, job: Job) -> Ridges:
+    """For Gaussian data: a mixture along the ridges of the exact marginal of theta."""
     fitted, stream = posterior.quadratic, job.seeds.child("pilot", "scale ridges").stream()
     marginal, score = fitted.marginal, scorer(fitted.marginal)
     peaks = [summit(score, fit.theta, fit.root) for fit in (fitted, *fitted.theta_modes)]
-    ridges = fit_ridges(marginal, score, marginal.cost, peaks, marginal.dim, stream)
-    thetas = ThetaProposal(ridges.mixture, np.tile(SCORES, (marginal.dim, 1)))
+    return fit_ridges(marginal, score, marginal.cost, peaks, marginal.dim, stream)
+
+
+def ridge_kernel(posterior: LatentPosterior, job: Job) -> RidgeKernel:
+    """With theta from its `scale_ridges`."""
+    ridges = scale_ridges(posterior, job)
+    thetas = ThetaProposal(ridges.mixture, np.tile(SCORES, (ridges.mixture.dim, 1)))
     proposal = NestedProposal(posterior, thetas, job.draws * job.chains)
     return RidgeKernel(posterior, proposal, ridges, job)
 
@@ -122,9 +129,11 @@ class GroupwiseKernel(Kernel[_State]):
             tilt = _tilt(run.changes, run.log_ratios)
             if not tilt.any() or self.group_rate < _LEAST_GROUP_RATE or rate < best - _CLEAR_FALL:
                 break
+            shift = quadratic.root @ (standard := quadratic.root.T @ tilt[pattern.border :])
+            if not np.abs(standard).max(initial=0) < _WILD_TILT:
+                break
             # Tilting a normal by exp(g'v) moves its mean by its covariance times g.
             centre = centre + tilt[: pattern.border]
-            shift = quadratic.root @ quadratic.root.T @ tilt[pattern.border :]
             thetas = ThetaProposal(thetas.mixture, thetas.knots + shift[:, None])
 
     def _pilot(self, core: Groupwise, count: int, stream: Stream) -> GroupwiseRun:

@@ -99,7 +99,10 @@ class _Source:
         array = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
         if array.size and array.shape[1:] in ((2,), (3,)) and isinstance(array.flat[0], str):
             return LevelTable(None, list(array.T), known).listed()
-        return Square(None, given)  # pairs of bare numbers are row numbers
+        ordered = self.declared or (self.column and self.column.kind == "categories")
+        if not ordered and array.shape[1:] == (2,) and len(array) > 2:
+            return LevelTable(None, list(array.T), known).listed()
+        return Square(None, given)  # with an order of levels, pairs of bare numbers are row numbers
 
     def _declares_others(self, labels: Iterable[str]) -> bool:
         """Whether as many levels were declared as these, but not the same ones."""

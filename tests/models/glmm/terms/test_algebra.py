@@ -116,4 +116,5 @@ def test_the_step_of_some_times_is_their_greatest_common_divisor(steps, unit, or
     found = even_grid(unit * (origin + steps))
     places = found.steps(unit * (origin + steps))
     assert (places == places.round()).all() and len(set(places)) == len(steps)
-    assert found.step >= unit * np.gcd.reduce(np.diff(steps)) * (1 - 1e-6)
+    exact = unit * np.gcd.reduce(np.diff(steps))
+    assert found.step == pytest.approx(exact) or (found.slack > 1e-3 and found.step > exact)

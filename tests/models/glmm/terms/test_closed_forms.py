@@ -13,7 +13,6 @@ from tests.support.dense_terms import (
     OLD,
     TABLE,
     TERMS,
-    WIDE,
     predictor_covariance,
 )
 from tests.support.montecarlo import assert_expectation
@@ -22,7 +21,7 @@ every_term = pytest.mark.parametrize("case", TERMS.values(), ids=TERMS)
 pytestmark = pytest.mark.filterwarnings("ignore::psomh.PsomhWarning")
 Y = TABLE.y[OLD].to_numpy()
 COEF = psomh.Normal(0, COEFFICIENT_SD)
-OF_THETA = ("sd", "corr", "pacf", "lengthscale", "mixing", "shares")
+OF_THETA = ("sd", "sd_trend", "corr", "pacf", "lengthscale", "mixing", "shares")
 
 
 def model_of(case, family="gaussian", response="y", **priors):
@@ -45,7 +44,7 @@ def log_prior_of(theta, noise):
     """In the sampler's coordinates: logs, atanh of correlations, and logits of shares."""
     total = sum(
         np.sum(stats.gamma(3, scale=0.5).logpdf(sd) + np.log(sd))
-        for sd in (noise, theta.get("sd", []))
+        for sd in (noise, theta.get("sd", []), theta.get("sd_trend", []))
     )
     if "lengthscale" in theta:
         total += stats.invgamma(4, scale=5).logpdf(x := theta["lengthscale"]) + np.log(x)
@@ -185,7 +184,25 @@ def test_the_default_fit_matches_quadrature_over_theta(key):
         assert_expectation(np.log1p(draws), weights @ np.log1p(table), what=prefix)
 
 
-def test_a_part_without_a_penalty_has_the_width_of_a_default_slope():
-    assert f"{WIDE / TABLE.x[OLD].std(ddof=0):.4g}" in str(
-        psomh.GLMM.from_formula("y ~ x", TABLE[OLD])
-    )
+def test_a_series_without_correlation_shares_the_variance_with_the_residual():
+    """theta then has a thin tube, where the residual sd is near zero and the correlation too."""
+    y = np.random.default_rng(0).normal(size=(50, 6))
+    data = {"y": y.ravel(), "t": np.arange(300) % 6, "g": np.arange(300) // 6}
+    priors = psomh.Priors(coef=psomh.Normal(0, 1e-6), sd=psomh.Exponential(1))
+    fit = psomh.sample(psomh.GLMM.from_formula("y ~ ar1(t|g)", data, priors=priors), seed=1)
+    assert fit.ok and "Slice steps" in fit.stats["reason"]
+    middles = (np.arange(100) + 0.5) / 100
+    sd, noise, rho = np.meshgrid(1.5 * middles, 1.5 * middles, 2 * middles - 1, sparse=True)
+    lags = np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
+    spectra, axes = np.linalg.eigh(rho.reshape(-1, 1, 1) ** lags)
+    variances = sd[..., None] ** 2 * spectra + noise[..., None] ** 2
+    logs = -(25 * np.log(variances) + np.square(y @ axes).sum(axis=1) / variances / 2).sum(axis=-1)
+    weights = np.exp((logs := logs - sd - noise) - logs.max())
+    for name, grid, cut in (
+        ("sd_residual", noise, 0.3),
+        ("sd_ar1(t|g)", sd, 0.15),
+        ("corr_ar1(t|g)", rho, 0),
+    ):
+        assert_expectation(
+            fit.draws[name] < cut, np.sum(weights * (grid < cut)) / weights.sum(), what=name
+        )

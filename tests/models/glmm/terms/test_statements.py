@@ -51,7 +51,8 @@ def related(matrix, levels=AREAS):
         ("seasonal(week, 4)", {}, "less than two periods"),
         ("icar(area)", {}, "pass adjacency="),
         ("x", MAP | {"levels": {}}, r"no icar\(area\) or bym2\(area\) uses it"),
-        ("icar(area)", {"adjacency": {"area": PAIRS}}, "needs the level of each of its rows"),
+        ("icar(area)", {"adjacency": {"area": LOPSIDED}}, "needs the level of each of its rows"),
+        ("icar(area)", {"adjacency": {"area": PAIRS}}, "area is '11' in row"),
         ("icar(area)", MAP | {"adjacency": {"area": LOPSIDED}}, "must be symmetric"),
         ("bym2(area)", {"adjacency": {"area": {0: [1], 1: []}}}, "must be symmetric"),
         (
@@ -79,6 +80,7 @@ def test_what_cannot_be_meant_is_refused_by_its_cause(terms, options, message):
     [
         ("ar1(day)", {"correlation": psomh.Fixed(1)}, "strictly between -1 and 1"),
         ("cs(week|g)", {"correlation": psomh.Fixed(-0.5)}, "between -0.2 and 1"),
+        ("cs(week|g)", {"correlation": psomh.LKJ(0.6)}, "eta must be above 0.8$"),
         ("bym2(area)", {"mixing": psomh.PC(0.5, 0.1)}, "alpha must be above"),
         ("(x|g)", {"correlation": psomh.PC(0.5, 0.1)}, "take LKJ"),
         ("s(x)", {"lengthscale": {"s(x)": psomh.PC(1, 0.1)}}, "no term takes that prior"),
@@ -131,7 +133,7 @@ def evidence(formula, data, **options):
 
 @pytest.mark.parametrize(
     "key",
-    ["s", "te", "thin plate", "matern32", "basis of sines", "mo", "rw2", "seasonal", "ar1", "ou"],
+    ["s", "te", "thin plate", "matern32", "basis of waves", "mo", "rw2", "seasonal", "ar1", "ou"],
 )
 def test_defaults_do_not_depend_on_units_or_origins(key):
     columns = ["x", "z", "u", "v", "week", "hour", "day", "dose"]
@@ -148,10 +150,22 @@ def test_defaults_do_not_depend_on_units_or_origins(key):
         pd.date_range("2001-01-31", periods=60, freq="ME")[DATA.day],
         pd.date_range("2020-03-01", periods=60, tz="Europe/Paris")[DATA.day],
         pd.to_timedelta(DATA.day, "h"),
-        (1960 + DATA.day / 12).round(3),
-        pd.Categorical.from_codes(DATA.day, [f"visit {i}" for i in range(60)]),
+        (1960 + DATA.day / 12).round(2),
+        pd.date_range("2001-01-01", periods=60, freq="BME")[DATA.day],
+        pd.period_range("2001Q1", periods=60, freq="Q")[DATA.day],
+        pd.Categorical.from_codes(DATA.day, [f"visit {i}" for i in range(60)], True),
     ],
-    ids=["weeks", "text", "months", "summer time", "durations", "rounded years", "labels"],
+    ids=[
+        "weeks",
+        "text",
+        "months",
+        "summer time",
+        "durations",
+        "rounded years",
+        "working days",
+        "quarters",
+        "labels",
+    ],
 )
 def test_times_may_be_written_in_many_ways(times):
     for formula in ("y ~ ar1(day)", "y ~ rw2(day)"):
@@ -165,6 +179,7 @@ def test_centred_curves_bring_the_means_of_their_levels():
 
     assert "arm[T.b]" in str(F("y ~ s(x, by=arm)", DATA))
     assert "arm[T.b]" not in str(F("y ~ s(x, by=arm) + (1|arm)", DATA))
+    assert "arm[T.b]" not in str(F("y ~ s(x, by=arm) - arm", DATA))
     assert "sd_g" in names("rw1(week|g)") and "sd_g" not in names("g + rw1(week|g)")
 
 
@@ -205,8 +220,48 @@ def test_a_basis_that_cannot_follow_the_data_says_so(terms, cycles, expected, fa
     assert expected in found if expected else not found
 
 
-def test_a_process_says_when_its_box_is_too_tight():
-    assert "too long for the box" in cautions("gp(x, k=20, c=1.1)", lambda x, _: np.sin(2.5 * x))
+@pytest.mark.parametrize(("columns", "k", "error"), [("x", 40, 0.02), ("x, z", 100, 0.1)])
+def test_the_basis_of_a_process_serves_lengths_far_beyond_the_data(columns, k, error):
+    """A plain trend asks for them. Evenly spaced frequencies would cut that posterior off."""
+    rng = np.random.default_rng(0)
+    data = {"x": rng.uniform(size=120), "z": rng.uniform(size=120)}
+    data["y"] = 3 * data["x"] + rng.normal(0, 0.2, 120)
+    thetas = np.log([[2, length, 0.2] for length in (0.3, 0.6, 1, 2, 4, 8)])
+    heights = []
+    for size in (k, 120):
+        model = definition_of(F(f"y ~ gp({columns}, k={size})", data))
+        heights.append(
+            (marginal := model.posterior().natural().quadratic.marginal).log_density(thetas)
+            + marginal.offset
+        )
+    np.testing.assert_allclose(*heights, atol=error, rtol=error / 10)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (DATA.day.where(DATA.day != 59, 58.13), "such as 58.13 make its step 0.01"),
+        (200001 + DATA.day // 12 * 100 + DATA.day % 12, "seems to hold dates as numbers"),
+    ],
+)
+def test_times_that_would_be_miscounted_are_pointed_out(times, message):
+    with pytest.warns(psomh.PsomhWarning, match=message):
+        F("y ~ ar1(day)", DATA.assign(day=times))
+
+
+def test_a_period_is_not_counted_in_an_accidental_step():
+    with pytest.raises(ValueError, match="usual gap in day is 1"):
+        F("y ~ seasonal(day, 4)", DATA.assign(day=DATA.day.where(DATA.day != 59, 58.13)))
+    with pytest.raises(TypeError, match="ordered categories"):
+        F("y ~ ar1(week)", DATA.assign(week=pd.Categorical("w" + DATA.week.astype(str))))
+
+
+def test_a_slope_beside_curves_by_level_is_that_of_the_first_level():
+    y = DATA.x * np.where(DATA.arm == "a", 1, 5) + np.random.default_rng(0).normal(
+        0, 0.1, len(DATA)
+    )
+    posterior = definition_of(F("y ~ x + s(x, by=arm)", DATA.assign(y=y))).posterior()
+    assert posterior.record(posterior.start[None])["coef"][0, 1] == pytest.approx(1, abs=0.05)
 
 
 def test_an_icar_says_when_its_connected_sets_differ():

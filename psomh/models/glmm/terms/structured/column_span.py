@@ -18,20 +18,25 @@ class ColumnSpan:
         self._fixed = fixed
 
     @cached_property
+    def _columns(self) -> Floats:
+        """Centred, and of unit length."""
+        centred = (fixed := self._fixed()) - fixed.mean(axis=0)
+        return centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(np.float64).tiny)
+
+    @cached_property
     def _basis(self) -> list[Floats]:
-        fixed = self._fixed()
-        rows, width = fixed.shape
+        rows, width = (fixed := self._columns).shape
         basis = [np.full((rows, 1), rows**-0.5)]
         if 0 < 2 * width < rows:  # more columns would span nearly anything, and rely on their prior
-            centred = fixed - fixed.mean(axis=0)
-            sizes = np.linalg.norm(centred, axis=0)
-            axes, lengths, _ = np.linalg.svd(centred / np.where(sizes, sizes, 1), False)
+            axes, lengths, _ = np.linalg.svd(fixed, False)
             basis.append(axes[:, lengths > _NEW])
         return basis
 
     def admits(self, column: Floats) -> bool:
         """Whether it is outside the span, which then takes it in."""
-        left = column
+        left = column - column.mean()
+        if (np.abs(left @ self._columns) > (1 - _NEW) * np.linalg.norm(left)).any():
+            return False
         for part in self._basis:
             left = left - part @ (part.T @ left)
         if is_new := bool((length := np.linalg.norm(left)) > _NEW * np.linalg.norm(column)):

@@ -23,6 +23,7 @@ from psomh.priors import (
     read_distribution,
     saved_distribution,
 )
+from psomh.runtime import validate
 
 Prior = ScalePrior | Distribution | None
 """None stands for the uniform distribution."""
@@ -105,6 +106,13 @@ class Sd(Hyperparameter):
         return prior.described(label)
 
 
+@dataclass(frozen=True)
+class TrendSd(Sd):
+    """Of the groups' straight lines."""
+
+    prefix = "sd_trend"
+
+
 @dataclass(frozen=True, kw_only=True)
 class LengthScale(Hyperparameter):
     prefix, arguments = "lengthscale", ("lengthscale",)
@@ -130,6 +138,8 @@ class LengthScale(Hyperparameter):
 
     def form(self, prior: Prior) -> LogForm:
         """Under `PC`, the length to the power -dimensions / 2 is exponential."""
+        if isinstance(prior, Fixed):
+            validate.number("a fixed length scale", prior.value, low=0)
         if not isinstance(prior, PC):
             return ScalePrior(prior).form  # type: ignore[arg-type]
         power = self.dimensions / 2
@@ -185,7 +195,9 @@ class Correlation(_Bounded):
     def form(self, prior: Prior) -> LogForm | PriorTable:
         others = -1 / self.lowest
         if isinstance(prior, LKJ):
-            return beta_form(prior.eta, others * (prior.eta - 1) + 1, self.stretch)
+            if not (second := others * (prior.eta - 1) + 1) > 0:
+                raise ValueError(f"{prior} is improper: its eta must be above {1 - 1 / others:.3g}")
+            return beta_form(prior.eta, second, self.stretch)
         if not isinstance(prior, PC):
             return super().form(prior)
         self._require_inside(prior, prior.u)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from psomh._typing import Floats, Ints
-from psomh.models.glmm.terms.structured.splines import spread_points
+from psomh.numerics.point_sets import spread_points
 
 _LENGTH_STEP = 0.01
 """Draws whose length scales are within half a percent share one factorisation."""

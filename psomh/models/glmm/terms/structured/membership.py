@@ -57,8 +57,13 @@ class MembershipTerm(StructuredTerm):
 
     def rows_of(self, columns: CallColumns) -> TermRows:
         name = " or ".join(name for name, _ in columns.arguments)
-        codes = extended_codes(name, _stacked(columns).spelt_as(self.labels), self.labels)
-        codes = np.ascontiguousarray(codes.reshape(self.inputs, -1).T, np.int32)
+        members = _stacked(columns).spelt_as(self.labels)
+        unseen = sorted(set(members.used_labels()).difference(self.labels))
+        codes = members.positions([*self.labels, *unseen]).reshape(self.inputs, -1)
+        # For its notice, which counts each row once: by an unseen member, if it has one.
+        shown = codes.argmax(axis=0) * codes.shape[1] + np.arange(codes.shape[1])
+        extended_codes(name, members.take(shown), self.labels)
+        codes = np.ascontiguousarray(codes.T, np.int32)
         weights = np.ones(codes.shape)
         for j, (name, column) in enumerate(columns.weights):
             weights[:, j] = column.numbers(name)

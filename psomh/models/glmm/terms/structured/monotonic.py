@@ -13,6 +13,7 @@ from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, SparseMatrix, TermPoints
 from psomh.models.formula.levels import known_codes
 from psomh.models.formula.term_calls import CallColumns, TermCall
+from psomh.models.glmm.terms.structured.axis import is_ordered
 from psomh.models.glmm.terms.structured.hyperparameters import beta_form
 from psomh.models.glmm.terms.structured.structured_term import (
     UNPENALISED_WIDTH,
@@ -72,9 +73,7 @@ class MonotonicTerm(StructuredTerm):
         declared, numbers = setting.levels.get(call.arguments[0].subject), None
         if not declared and column.kind == "numbers":
             numbers = np.unique(column.numbers(name))
-        elif not (
-            declared or (column.kind == "categories" and column.ranked and not column.lost_order)
-        ):
+        elif not (declared or is_ordered(column)):
             raise ValueError(
                 f"{name} has no order. List its levels from lowest to highest with levels=, or use "
                 "ordered categories or numbers."

@@ -1,4 +1,4 @@
-"""gp(): a stationary Gaussian process, exact at a few points or from a basis of sines at many."""
+"""gp(): a stationary Gaussian process, exact at a few points or from a basis of waves at many."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,37 +11,36 @@ import numpy as np
 from psomh._core.latent.dense_precisions import JITTER, ProcessPrecision, correlations
 from psomh._core.latent.precisions import Precision
 from psomh._core.latent.structured_precisions import SpectralPrecision
-from psomh._typing import Floats, Ints, Saved, Values
+from psomh._typing import Floats, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, DesignSlot, MatrixStack
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.structured.axis import Axis
+from psomh.models.glmm.terms.structured.frequencies import graded_frequencies
 from psomh.models.glmm.terms.structured.hyperparameters import LengthScale, Sd
 from psomh.models.glmm.terms.structured.kriging import by_length, spread_draws
-from psomh.models.glmm.terms.structured.resolution import lowest_frequencies, too_coarse
-from psomh.models.glmm.terms.structured.splines import distances
+from psomh.models.glmm.terms.structured.resolution import too_coarse
 from psomh.models.glmm.terms.structured.structured_term import (
     RowFit,
     Setting,
     StructuredTerm,
-    whole_numbers,
 )
+from psomh.numerics.point_sets import distances, spread_points
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
 
 SMOOTHNESS = {"exp_quad": math.inf, "matern52": 2.5, "matern32": 1.5, "exponential": 0.5}
 """Matérn's, by brms's names."""
-_DEFAULT_K, _DEFAULT_C = (100, 300, 300), (2.5, 2.0, 1.5)
-"""By dimension: the most effects, and the width of the sines' box over that of the data."""
+_DEFAULT_K = (100, 300, 250)
+"""By dimension. A basis then has under 400 functions, which are factorised in lanes."""
+_MOST_ANCHORS = 300
 _LEAST_POINTS, _MOST_K = 5, 1500
 _FINEST = 100
 """The default prior allows length scales down to the points' spacing, or their extent over this."""
 _MOST_OMITTED, _NOTABLE_DF = 0.03, 5.0
 """A basis is too coarse if it leaves out the first share of the variance, and if the data would
 spend the second number of degrees of freedom on that."""
-_MOST_REFLECTED = 0.3
-"""The correlation between a point at the data's edge and its mirror image in the box's wall."""
 
 
 class ProcessTerm(StructuredTerm):
@@ -82,12 +81,12 @@ class ProcessTerm(StructuredTerm):
         lengths = [min(max(spacing, extent / _FINEST), extent / 4), extent]
         state = [asdict(each) for each in axes], str(call.options.get("cov", "exp_quad")), lengths
         k = validate.integer("k", call.options.get("k", _DEFAULT_K[len(axes) - 1]), 3, _MOST_K)
-        c = validate.number("c", call.options.get("c", _DEFAULT_C[len(axes) - 1]), 1, 100)
         if len(points) <= k:
             return ExactProcessTerm(*state, points)
-        margin = (c - 1) * float((high - low).max()) / 2
+        frequencies, volumes = graded_frequencies(len(axes), k // 2)
+        anchors = points[spread_points(points, min(k, _MOST_ANCHORS))]
         return SpectralProcessTerm(
-            *state, low, high, margin, lowest_frequencies(high - low + 2 * margin, k, 1)
+            *state, low, high, frequencies / extent, volumes / extent ** len(axes), anchors
         )
 
     def correlations(self, length: float, first: Floats, second: Floats) -> Floats:
@@ -97,6 +96,22 @@ class ProcessTerm(StructuredTerm):
         """The draws of its sd and its length scale."""
         require_draws(values, self.variables())
         return values[self.sd_variable], values[self.variable_of(LengthScale.prefix)]
+
+    def kriged(
+        self, values: Values, points: Floats, known: Floats, new: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Draws at `new` points, given each draw's `known` values at some `points`."""
+        from scipy.linalg import solve_triangular
+
+        sds, lengths = self.scales(values)
+        drawn, jitter = np.empty((len(sds), len(new))), JITTER * np.eye(len(points))
+        for length, own in by_length(lengths):
+            root = np.linalg.cholesky(self.correlations(length, points, points) + jitter)
+            slopes = solve_triangular(root, self.correlations(length, points, new), lower=True)
+            noise = spread_draws(new, partial(self.correlations, length), slopes, len(own), rng)
+            standard = solve_triangular(root, known[own].T, lower=True)
+            drawn[own] = standard.T @ slopes + sds[own, None] * noise
+        return drawn
 
 
 def _positions(axes: Sequence[Axis], columns: CallColumns) -> Floats:
@@ -141,51 +156,39 @@ class ExactProcessTerm(ProcessTerm):
         yield MatrixStack.of_entries(self.size, 1)
 
     def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
-        from scipy.linalg import solve_triangular
-
         assert rows.unseen is not None
-        new, (sds, lengths) = rows.unseen, self.scales(values)
-        drawn = np.empty((len(sds), len(new)))
-        for length, own in by_length(lengths):
-            fitted = self.correlations(length, self.points, self.points) + JITTER * np.eye(
-                self.size
-            )
-            root = np.linalg.cholesky(fitted)
-            slopes = solve_triangular(root, self.correlations(length, self.points, new), lower=True)
-            noise = spread_draws(new, partial(self.correlations, length), slopes, len(own), rng)
-            standard = solve_triangular(root, values[self.variable][own].T, lower=True)
-            drawn[own] = standard.T @ slopes + sds[own, None] * noise
-        return drawn
+        return self.kriged(values, self.points, values[self.variable], rows.unseen, rng)
 
 
 class SpectralProcessTerm(ProcessTerm):
-    """The Hilbert-space basis of Solin and Särkkä (2020): sines that vanish on the walls of a box.
+    """A cosine and a sine for each of some `frequencies`, which `graded_frequencies` describes.
 
-    A row's values are its position. Towards a wall the basis loses variance, so a row beyond the
-    data has an unseen level too, which makes up the difference.
+    A row's values are its position. The waves serve only within the data, so a row beyond them has
+    an unseen level instead, which is drawn given the process at the `anchors`.
 
     Args:
         low, high: The corners of the data.
-        margin: From there to the walls.
-        orders: (sine, dimension): its half periods across the box.
     """
 
     kind, dense, checks_itself = "gp basis", True, True
 
     def __init__(
         self, axes: Sequence[Saved], cov: str, lengths: Sequence[float], low: Floats, high: Floats,
-        margin: float, orders: Ints,
+        frequencies: Floats, volumes: Floats, anchors: Floats,
     ) -> None:  # fmt: skip
-        super().__init__(axes, cov, lengths, low=low, high=high, margin=margin, orders=orders)
-        self.low, self.high = (
-            validate.float_array("a corner", x, 1, len(axes)) for x in (low, high)
-        )
-        self.margin = validate.number("margin", margin, low=0)
-        self.widths = self.high - self.low + 2 * margin
-        self.orders = whole_numbers("orders", orders, _MOST_K + 1).reshape(-1, len(axes))
-        self.size, self.inputs = len(self.orders), len(axes)
-        self.labels = [" ".join(map(str, each)) for each in self.orders.tolist()]
-        self._squared_frequencies = np.square(np.pi * self.orders / self.widths).sum(axis=1)
+        super().__init__(
+            axes, cov, lengths, low=low, high=high, frequencies=frequencies, volumes=volumes,
+            anchors=anchors,
+        )  # fmt: skip
+        self.low, self.high = validate.float_array("the corners", [low, high], 2)
+        self.frequencies = validate.float_array("frequencies", frequencies, 2)
+        self.volumes = validate.float_array("volumes", volumes, 1, len(frequencies))
+        self.anchors = validate.float_array("anchors", anchors, 2)[:_MOST_ANCHORS]
+        self.size, self.inputs = 2 * len(frequencies), len(axes)
+        if {len(low), self.frequencies.shape[1], self.anchors.shape[1]} != {len(axes)}:
+            raise ValueError("the waves do not match the process's columns")
+        self.labels = [f"{wave} {j}" for wave in ("cos", "sin") for j in range(len(frequencies))]
+        self._squared_frequencies = np.square(self.frequencies).sum(axis=1)
 
     def describe(self) -> str:
         return f"{self.cov} covariance, {self.size:,} basis functions"
@@ -200,23 +203,25 @@ class SpectralProcessTerm(ProcessTerm):
         return TermRows(codes, points, unseen)
 
     def basis(self, points: Floats) -> Floats:
-        """(point, sine)"""
-        angles = np.pi * ((points - self.low + self.margin) / self.widths).clip(0, 1)
-        values = np.ones((len(points), self.size))
-        for angle, orders in zip(angles.T, self.orders.T, strict=True):
-            values *= np.sin(np.outer(angle, np.arange(orders.max() + 1)))[:, orders]
-        return values
+        """(point, function)"""
+        angles = (points - (self.low + self.high) / 2) @ self.frequencies.T
+        return np.hstack([np.cos(angles), np.sin(angles)])
 
     def dense_design(self, rows: TermRows) -> DenseDesign:
         return DenseDesign(self.basis(rows.matrix).T)
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
-        total = effects[:, : self.size] @ self.basis(rows.matrix).T
-        return total if rows.codes is None else total + effects[:, rows.codes] * (rows.codes >= 0)
+        within = effects[:, : self.size] @ self.basis(rows.matrix).T
+        return (
+            within
+            if rows.codes is None
+            else np.where(rows.codes < 0, within, effects[:, rows.codes])
+        )
 
     @cached_property
-    def kernel(self) -> SpectralPrecision:
-        return SpectralPrecision(self._squared_frequencies, self.widths / 2, self.smoothness)
+    def kernel(self) -> Precision:
+        squares, volumes = np.tile([self._squared_frequencies, self.volumes], 2)
+        return SpectralPrecision(squares, volumes, self.inputs, self.smoothness)
 
     def matrices(self) -> Iterator[MatrixStack]:
         every = np.arange(self.size)
@@ -224,13 +229,8 @@ class SpectralProcessTerm(ProcessTerm):
 
     def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
         assert rows.unseen is not None
-        new, (sds, lengths) = rows.unseen, self.scales(values)
-        drawn, basis = np.empty((len(sds), len(new))), self.basis(new).T
-        for length, own in by_length(lengths):
-            covered = np.sqrt(self.kernel.variances(length))[:, None] * basis
-            noise = spread_draws(new, partial(self.correlations, length), covered, len(own), rng)
-            drawn[own] = sds[own, None] * noise
-        return drawn
+        known = values[self.variable] @ self.basis(self.anchors).T
+        return self.kriged(values, self.anchors, known, rows.unseen, rng)
 
     def cautions(self, fit: RowFit) -> Iterator[str]:
         from scipy import special
@@ -249,9 +249,4 @@ class SpectralProcessTerm(ProcessTerm):
                 f"The basis of {self.name} is too coarse: the data vary over shorter distances "
                 f"than its {self.size} functions can, so its length scale of about {length:.3g} is "
                 "not to be trusted. Raise k. With k at least the distinct points, it is exact."
-            )
-        elif correlations(np.array(2 * self.margin), self.smoothness, length) > _MOST_REFLECTED:
-            yield (
-                f"The length scale of {self.name}, about {length:.3g}, is too long for the box of "
-                "its basis, which distorts that and its sd. Raise c, and k in proportion."
             )

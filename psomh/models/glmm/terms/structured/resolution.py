@@ -16,12 +16,12 @@ _DISTINCT = 0.1
 """A wave that keeps less than this share of its length outside the basis is not a new one."""
 
 
-def lowest_frequencies(widths: Floats, count: int, first: int) -> Ints:
-    """(wave, dimension): the half periods, from `first` up, of the longest waves in a box."""
+def _lowest_orders(widths: Floats, count: int) -> Ints:
+    """(wave, dimension): the half periods of the longest waves in a box."""
     dimensions = len(widths)
     # A box of orders that surely holds the ball of the lowest `count`.
     reach = 2 * (count / np.prod(widths)) ** (1 / dimensions)
-    orders = first + np.indices(np.minimum(np.ceil(reach * widths).astype(int) + 1, count))
+    orders = np.indices(np.minimum(np.ceil(reach * widths).astype(int) + 1, count))
     orders = orders.reshape(dimensions, -1).T
     return orders[np.argsort(np.square(orders / widths).sum(axis=1), kind="stable")[:count]]
 
@@ -35,7 +35,7 @@ def too_coarse(points: Floats, scores: Floats, basis: Callable[[Ints], Floats]) 
     points, scores, own = points[some], scores[some], basis(some)
     if not (widths := np.ptp(points, axis=0)).all():
         return False
-    orders = lowest_frequencies(widths, own.shape[1] + min(own.shape[1] + 2, _MOST_ADDED), 0)
+    orders = _lowest_orders(widths, own.shape[1] + min(own.shape[1] + 2, _MOST_ADDED))
     angles = np.pi * (points - points.min(axis=0)) / widths
     waves = np.prod([np.cos(np.outer(a, n)) for a, n in zip(angles.T, orders.T, strict=True)], 0)
     known = _orthonormal(np.column_stack([own, np.ones(len(own))]), 1e-6)

@@ -19,10 +19,14 @@ from psomh.models.glmm.terms.structured.structured_term import (
     whole_numbers,
 )
 from psomh.runtime import validate
+from psomh.runtime.errors import warn
 from psomh.runtime.forks import cached_property
 
 MOST_EFFECTS = 5_000_000
 """Their draws would fill any memory."""
+_USUAL_STEP = 0.1
+"""With a smaller share of gaps that are one step, the step is likely an accident."""
+_YEARS = range(1700, 2200)
 _SAME = 1e-11
 """Times that differ by less than this share of their range differ only by rounding."""
 
@@ -43,6 +47,8 @@ class SeriesTerm(StructuredTerm):
     least_times: ClassVar[int] = 3
     for_residuals: ClassVar[bool] = False
     """Whether, within groups, it usually stands for correlated errors, with one row to each."""
+    counts_steps: ClassVar[bool] = True
+    """Whether its meaning depends on the size of a step."""
     any_order: ClassVar[bool] = False
     continuous: ClassVar[bool] = False
     """Whether its times keep their own units, and are never taken for steps."""
@@ -64,6 +70,11 @@ class SeriesTerm(StructuredTerm):
         whole_numbers("cells", self.level_groups, self.series)
         if (np.diff(self.times) <= 0).any() or (np.diff(self.cells) <= 0).any():
             raise ValueError("the times and the cells of a series must rise")
+        if self.grid is not None:
+            validate.number("a series' step", self.grid.step, low=0)
+            whole = self.times if cells is not None else np.arange(len(self.times))
+            if (self.times != whole.round()).any():
+                raise ValueError("the times of a series must be whole steps")
         self.level_times, self.size = self.times[places], len(self.cells)
 
     @classmethod
@@ -77,6 +88,11 @@ class SeriesTerm(StructuredTerm):
         if len(distinct) < (least := 2 if call.group and cls.for_residuals else cls.least_times):
             raise ValueError(f"{name} has {len(distinct)} distinct value(s), and needs {least}")
         grid, times = cls.lay_out(name, None if cls.continuous else even_grid(distinct), distinct)
+        _doubt_date_numbers(name, axis, distinct)
+        if grid and cls.counts_steps and (doubt := _doubt_of_step(name, axis, grid, distinct)):
+            if not cls.for_residuals:  # a period would then count the wrong thing
+                raise ValueError(f"{doubt}. Round the times.")
+            warn(f"{doubt}, and {call.name} counts that step. Round the times, or use ou().")
         places = _places(times, grid.steps(positions) if grid else positions)
         codes: Ints = np.zeros(len(places), np.intp)
         groups = None
@@ -169,6 +185,30 @@ class SeriesTerm(StructuredTerm):
         assert self.grid is not None
         rule = f"be whole steps of {self.axis.length(self.grid.step)} from the fitted times"
         validate.require(name, positions, times == times.round(), rule)
+
+
+def _doubt_of_step(name: str, axis: Axis, grid: EvenSteps, distinct: Floats) -> str | None:
+    """One stray time, or rounding, can make the common step far shorter than the usual gap."""
+    gaps = np.diff(steps := grid.steps(distinct))
+    if np.mean(gaps == 1) >= _USUAL_STEP:
+        return None
+    usual = np.sort(gaps)[len(gaps) // 2]
+    stray = distinct[((steps - steps[0]) % usual != 0).argmax()]
+    return (
+        f"the usual gap in {name} is {axis.length(usual * grid.step)}, but values such as "
+        f"{axis.label(stray)} make its step {axis.length(grid.step)}"
+    )
+
+
+def _doubt_date_numbers(name: str, axis: Axis, distinct: Floats) -> None:
+    for day in (1, 100):
+        years, months = np.divmod(distinct // day, 100)
+        dated = np.isin(years, _YEARS) & np.isin(months, range(1, 13)) & (distinct % 1 == 0)
+        if axis.kind == "numbers" and dated.all() and np.ptp(distinct // 100):
+            warn(
+                f"{name} seems to hold dates as numbers, such as {distinct[0]:.0f}, so the gaps "
+                "between them are not times. Convert it to dates."
+            )
 
 
 def _places(known: Floats, times: Floats) -> Ints:

@@ -77,6 +77,8 @@ class SmoothTerm(StructuredTerm):
         owners = self.level == np.arange(len(levels or [""]))[:, None, None]
         self.penalties = (owners * penalties[:, self.function]).reshape(-1, self.size)
         """(sd, coordinate)"""
+        if (np.diff(kept) <= 0).any() or not self.penalties.any():
+            raise ValueError("a smooth's functions must be distinct, and some must have a penalty")
         sds = [
             ":".join(filter(None, (level, name * (len(names) > 1))))
             for level in levels or [""]
@@ -88,6 +90,8 @@ class SmoothTerm(StructuredTerm):
 
     @classmethod
     def learn(cls, call: TermCall, columns: CallColumns, setting: Setting) -> Self:
+        if call.options.get("bs") in ("re", "fs"):
+            raise ValueError("write (1|group) for random effects, and s(x, by=group) for curves")
         axes = [Axis.of(name, column) for name, column in columns.arguments]
         levels = setting.predictors[call.by.text] if call.by else None
         values = _values(axes, levels, columns)
@@ -100,7 +104,8 @@ class SmoothTerm(StructuredTerm):
             raise ValueError(f"it would have over {_MOST_FUNCTIONS:,} functions: lower k")
         multiplier = 1.0 if levels else float(np.sqrt(np.mean(by**2))) or 1.0
         kept, means = [], []
-        for j, level in enumerate(levels or [""]):
+        # The first level comes last, so that a slope among the coefficients is that level's.
+        for j, level in reversed(list(enumerate(levels or [""]))):
             own = by == j if levels else np.ones(len(by), bool)
             if own.any() and len(np.unique(values[own, :-1], axis=0)) < _LEAST_POINTS:
                 raise ValueError(
@@ -118,7 +123,7 @@ class SmoothTerm(StructuredTerm):
                 means.append(mean[i])
         return cls(
             [asdict(each) for each in axes], [asdict(each) for each in margins], names, levels,
-            multiplier, np.array(kept), np.array(means),
+            multiplier, np.sort(kept), np.array(means)[np.argsort(kept)],
         )  # fmt: skip
 
     def rows_of(self, columns: CallColumns) -> TermRows:
@@ -160,7 +165,10 @@ class SmoothTerm(StructuredTerm):
             own = values[:, -1] == j if self.by else np.ones(len(values), bool)
             scores = fit.scores[own] * (1 if self.by else values[:, -1])
             basis = partial(self._every_function, values[own])
-            if own.any() and too_coarse(values[own, :-1], scores, basis):
+            points = values[own, :-1]
+            if self.margins[0].knots.shape[1] == 1:  # by rank, to look closest where rows are dense
+                points = np.column_stack([np.unique(x, False, True)[1] * 1.0 for x in points.T])
+            if own.any() and too_coarse(points, scores, basis):
                 yield (
                     f"The basis of {self.name} is too coarse{f' for {level!r}' * bool(self.by)}: "
                     "the residuals have a pattern that it cannot follow. Raise k."
@@ -213,8 +221,6 @@ def _margins(call: TermCall, positions: Floats) -> tuple[list[Margin], list[str]
 
 def _margin(name: str, positions: Floats, k: object, kind: object, period: object) -> Margin:
     dimensions, distinct = positions.shape[1], np.unique(positions, axis=0)
-    if kind == "re":
-        raise ValueError(f"for random effects, write (1|{name})")
     kind = validate.choice("bs", kind, KINDS if dimensions == 1 else ["tp"])
     least = max(_LEAST_K + (kind == "cc"), dimensions + 2)
     k = validate.integer("k", k, least, _MOST_K)
@@ -233,4 +239,10 @@ def _margin(name: str, positions: Floats, k: object, kind: object, period: objec
             f"the cyclic spline in {name} takes {low:g} and {high:g} for the same point. Write "
             f"period={high - low + 1:g} if they are a step apart, or period={high - low:g} if not."
         )
-    return Margin.of(kind, distinct, k, cycle)
+    try:
+        return Margin.of(kind, distinct, k, cycle)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"the values of {name} are too unevenly spread for bs={kind!r} and k={k}. Transform "
+            "them, as by log(), or lower k."
+        ) from None

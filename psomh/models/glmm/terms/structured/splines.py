@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from psomh._typing import Floats, Ints
+from psomh._typing import Floats
+from psomh.numerics.point_sets import distances, spread_points
 from psomh.runtime import validate
 
 KINDS = ("cr", "cc", "tp")
@@ -71,23 +72,6 @@ class Margin:
     def __call__(self, positions: Floats) -> Floats:
         """(point, function), for positions that are (point, dimension)."""
         return _raw(self.kind, self.knots, (positions - self.origin) / self.unit) @ self.transform
-
-
-def spread_points(points: Floats, count: int) -> Ints:
-    """At most `count` of some distinct points, each the furthest from those before it."""
-    if len(points) <= count:
-        return np.arange(len(points))
-    chosen, nearest = [0], np.full(len(points), np.inf)
-    while len(chosen) < count:
-        nearest = np.minimum(nearest, np.square(points - points[chosen[-1]]).sum(axis=1))
-        chosen.append(int(nearest.argmax()))
-    return np.array(chosen)
-
-
-def distances(first: Floats, second: Floats) -> Floats:
-    """Between each pair of points."""
-    pairs = zip(first.T, second.T, strict=True)
-    return np.sqrt(np.asarray(sum(np.square(a[:, None] - b) for a, b in pairs)))
 
 
 def _diagonal(raw: Floats, lines: Floats, bent: Floats, penalty: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from psomh.latent.data_scales import ColumnMoments
 from psomh.latent.prior_draws import effects_given_theta
 from psomh.latent.rows import TermRows
 from psomh.latent.term import Term, TermPoints
-from psomh.log_form import LogForm
+from psomh.log_form import FLAT, LogForm
 from psomh.models.glmm.terms.random_term import effect_variable
 from psomh.models.glmm.terms.structured.complexity_priors import PriorTable
 from psomh.models.glmm.terms.structured.hyperparameters import Hyperparameter, Prior, Sd
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 UNPENALISED_WIDTH = 2.5
 """The prior sd of a part that no penalty reaches, in scales of the predictor, as for a slope."""
-_FLAT = LogForm(heavy=False, a=0.0, b=0.0, c=0.0, d=0.0, constant=0.0)
 
 
 @dataclass(frozen=True)
@@ -120,7 +119,12 @@ class StructuredTerm(Term):
             for each in self.hyperparameters
         }
         axis = f"{self.name}_{'column' if self.dense else 'level'}"
-        return found | {self.variable: Variable({axis: self.labels}, minor=True)}
+        effects = {self.variable: Variable({axis: self.labels}, minor=True)}
+        return found | self.derived_variables() | effects
+
+    def derived_variables(self) -> dict[str, Variable]:
+        """Those that its `record` works out from the hyperparameters."""
+        return {}
 
     def theta_names(self) -> list[str]:
         return [self.variable_of(h.prefix) for h in self.hyperparameters for _ in range(h.count)]
@@ -163,7 +167,8 @@ class StructuredTerm(Term):
 
     def scale_priors(self) -> list[ScalePrior]:
         """The prior of each element of `sd_variable`."""
-        return [each for each in self.priors[:1] if isinstance(each, ScalePrior)] * self.log_sds
+        first = zip(self.hyperparameters[:1], self.priors, strict=False)
+        return [p for each, p in first if isinstance(p, ScalePrior) for _ in range(each.count)]
 
     # Precision
 
@@ -183,7 +188,7 @@ class StructuredTerm(Term):
         return kernel
 
     def hyperpriors(self) -> list[LogForm]:
-        return [_FLAT if isinstance(form, PriorTable) else form for form in self.forms]
+        return [FLAT if isinstance(form, PriorTable) else form for form in self.forms]
 
     # Coordinates
 

@@ -59,11 +59,9 @@ class ToeplitzTerm(SeriesTerm):
     def matrices(self) -> Iterator[MatrixStack]:
         yield MatrixStack.of_entries(len(self.times), self.series)
 
-    def variables(self) -> dict[str, Variable]:
-        found = super().variables()
-        effects = {self.variable: found.pop(self.variable)}
-        lags = found[self.variable_of(self.hyperparameters[1].prefix)]
-        return found | {self.variable_of(Correlation.prefix): lags} | effects
+    def derived_variables(self) -> dict[str, Variable]:
+        lags = self.hyperparameters[1].labels
+        return {self.variable_of("corr"): Variable({f"{self.name}_lag": lags})} if lags else {}
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
         values = super().record(points, rng)

@@ -1,22 +1,24 @@
 """rw1(), rw2() and seasonal(): series whose differences, or sums over a period, are independent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from psomh._core.latent.precisions import Precision
+from psomh._core.latent.structured_precisions import PenaltyPrecision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.prior_draws import effects_given_theta
 from psomh.latent.rows import TermRows
-from psomh.latent.term import TermPoints
+from psomh.latent.term import SparseMatrix, TermPoints
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.structured import walk_algebra
 from psomh.models.glmm.terms.structured.axis import EvenSteps
-from psomh.models.glmm.terms.structured.hyperparameters import Sd
+from psomh.models.glmm.terms.structured.hyperparameters import Sd, TrendSd
 from psomh.models.glmm.terms.structured.increments import IncrementTerm
 from psomh.models.glmm.terms.structured.series import SeriesTerm
 from psomh.models.glmm.terms.structured.structured_term import UNPENALISED_WIDTH, Setting
@@ -54,7 +56,7 @@ class _Walk(IncrementTerm, SeriesTerm):
         return np.empty(0)
 
     def draw_unseen(self, values: Values, rows: TermRows, rng: np.random.Generator) -> Floats:
-        require_draws(values, [self.variable, self.sd_variable])
+        require_draws(values, [self.variable, *self.theta_names()])
         assert rows.unseen is not None
         groups, which = np.unique(rows.unseen[:, 0].astype(np.intp), return_inverse=True)
         times = np.unique(
@@ -98,14 +100,16 @@ class RandomWalkTerm(_Walk):
     2014).
     """
 
-    kind, order = "rw1", 1
+    kind, order, counts_steps = "rw1", 1, False
 
     def __init__(
         self, axis: Saved, grid: Sequence[float] | None, times: Floats, groups: list[str] | None,
-        cells: Ints | None, trend: bool = False,
+        cells: Ints | None, trend: str | None = None,
     ) -> None:  # fmt: skip
         super().__init__(axis, grid, times, groups, cells, trend=trend)
-        self.trend, self.hyperparameters = bool(trend), [Sd(heavy=True)]
+        self.trend = trend and validate.choice("a trend", trend, ("wide", "by group"))
+        """The prior of each series' straight line, if it has one: fixed, or estimated."""
+        self.hyperparameters = [Sd(heavy=True), *[TrendSd()] * (trend == "by group")]
         self._gap = float(np.median(np.diff(self.times)))
         self._wiggles = walk_algebra.constrained_basis(self.times, self.order)
         self._spread = math.sqrt(walk_algebra.typical_variance(self.times / self._gap, self.order))
@@ -134,15 +138,12 @@ class RandomWalkTerm(_Walk):
     def roots(self) -> list[sparse.csr_array]:
         steps = self.increments(self.times) @ self._wiggles
         steps.resize((steps.shape[0], width := self._one.shape[1]))
-        line = sparse.eye_array(int(self.trend), width, k=width - 1)
-        return [
-            self._repeated(m) for m in (steps, line / (UNPENALISED_WIDTH * self.response.scale))
-        ]
+        line = sparse.eye_array(int(bool(self.trend)), width, k=width - 1)
+        sd = 1 if self.trend == "by group" else UNPENALISED_WIDTH * self.response.scale
+        return [self._repeated(steps), self._repeated(line / sd)]
 
-    def variables(self) -> dict[str, Variable]:
-        found = super().variables()
-        effects = {self.variable: found.pop(self.variable)}
-        return found | {self.variable_of("step"): Variable({})} | effects
+    def derived_variables(self) -> dict[str, Variable]:
+        return {self.variable_of("step"): Variable({})}
 
     def record(self, points: TermPoints, rng: np.random.Generator | None) -> Values:
         values = super().record(points, rng)
@@ -158,12 +159,22 @@ class SecondOrderWalkTerm(RandomWalkTerm):
     def learn(cls, call: TermCall, columns: CallColumns, setting: Setting) -> "SecondOrderWalkTerm":
         term = super().learn(call, columns, setting)
         times = term.level_times[term.rows_of(columns).levels]
-        trend = bool(call.group) or setting.span.admits(times - times.mean())
-        return term if trend else term.restated(trend=False)
+        is_new = call.group or setting.span.admits(times - times.mean())
+        return term if is_new else term.restated(trend=None)
 
     @classmethod
     def settings(cls, call: TermCall) -> dict[str, Any]:
-        return {"trend": True}
+        return {"trend": "by group" if call.group else "wide"}
+
+    @cached_property
+    def kernel(self) -> Precision:
+        ranks = np.array([self.rank, self.series], np.float64)[: self.log_sds]
+        return PenaltyPrecision(np.eye(len(ranks)), ranks)
+
+    def matrices(self) -> Iterator[SparseMatrix]:
+        yield from super().matrices()
+        if self.trend == "by group":  # then no part has a fixed prior
+            yield SparseMatrix(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
     def leading_to(self, new: Floats) -> Floats:
         found = []
