@@ -20,6 +20,8 @@ _PILOT = 200
 """Draws that measure the mean weight, which need only be right to a factor of about 1.2."""
 _MOST_REPEATS = 4
 """Beyond this many proposals for each draw, the slice steps do better."""
+_POOR, _CHEAP = 0.75, 1e4
+"""With a lower efficiency, and fewer nanoseconds for a value, even twice as many are worth it."""
 
 
 class SlicedScalesKernel(IndependenceWithSlices):
@@ -27,7 +29,10 @@ class SlicedScalesKernel(IndependenceWithSlices):
 
     def __init__(self, posterior: LatentPosterior, ridges: Ridges, job: Job) -> None:
         self.marginal, self.origin = posterior.quadratic.marginal, posterior.quadratic.theta
-        self.repeats, self.weights = min(ridges.stride, _MOST_REPEATS), ridges.weights
+        self.weights = ridges.weights
+        self.repeats = min(ridges.stride, _MOST_REPEATS)
+        if self.weights.efficiency < _POOR and self.marginal.cost < _CHEAP:
+            self.repeats = 2 * _MOST_REPEATS
         proposal = MixtureProposal(self.marginal, ridges.mixture, self.marginal.cost)
         pilot = proposal.weighed(_PILOT, job.seeds.child("pilot", "mean weight").stream())
         level = log_sum_exp(pilot.log_weights) - np.log(_PILOT)
