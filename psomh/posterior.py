@@ -58,6 +58,8 @@ class Posterior:
     """Whether other processes hold the data and score them, so that an executor has no use."""
     kinked = False
     """Whether the density has corners, over which its `hessian` is an average."""
+    proper = False
+    """Whether its prior is known to integrate to one, so that nothing need examine it."""
     whitened = False
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}

@@ -63,6 +63,8 @@ class AnchoredTarget(ProductTarget):
 class LatentPosterior(Posterior):
     """In the coordinates of `Layout`. Samplers that use the model's structure start from this."""
 
+    proper = True
+
     correction: Target | None = None
     """The `prior` over that of the layout, if they differ."""
 

@@ -12,7 +12,7 @@ from psomh._core.latent.wide_prior import WidePrior
 from psomh.models.definition import definition_of
 from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
-from psomh.sampling.latent import factor_interpolation
+from psomh.sampling.latent import factor_interpolation, nested_proposal
 from psomh.sampling.latent.whitening import Whitening
 from tests.support.montecarlo import assert_expectation
 
@@ -57,6 +57,20 @@ def test_its_draws_agree_with_those_under_the_exact_factor(lattice, monkeypatch)
     exact = psomh.sample(lattice, method="whitened", seed=2)
     assert quick.ok and exact.ok
     assert isinstance(record_of(quick).live.choice.kernel.whitening.target, Interpolated)
+    for name in ("sd_bym2(area)", "mixing_bym2(area)"):
+        assert_expectation(quick.draws[name] - exact.draws[name], 0, what=name)
+
+
+def test_as_a_proposal_it_gives_the_posterior_and_evidence_of_the_exact_factor(
+    lattice, monkeypatch
+):
+    monkeypatch.setattr(nested_proposal, "_MOST_ERROR", 0.5)
+    quick = psomh.sample(lattice, method="nested", seed=1)
+    assert record_of(quick).live.choice.kernel.proposal.quick is not None
+    monkeypatch.setattr(factor_interpolation, "_COSTLY", np.inf)
+    exact = psomh.sample(lattice, method="nested", seed=2)
+    error = np.hypot(quick.log_evidence_se, exact.log_evidence_se)
+    assert abs(quick.log_evidence - exact.log_evidence) < 4.5 * error
     for name in ("sd_bym2(area)", "mixing_bym2(area)"):
         assert_expectation(quick.draws[name] - exact.draws[name], 0, what=name)
 

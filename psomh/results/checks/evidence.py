@@ -161,7 +161,8 @@ def improper_coordinate(posterior: Posterior) -> str | None:
     A prior that can be sampled is proper. One that the model does not separate from its
     likelihood cannot be examined.
     """
-    posterior = posterior.natural()
+    if (posterior := posterior.natural()).proper:
+        return None
     with suppress(NotApplicableError):
         posterior.sample_prior(1, np.random.default_rng(0))
         return None

@@ -27,9 +27,10 @@ quadratic's own error is usually larger."""
 
 
 def interpolated(
-    fitted: Quadratic, joint: WideTarget, to_theta: Callable[[Floats], Floats], stream: Stream
-) -> Interpolated | None:
-    """Of the lowest degree that is accurate, unless none pays.
+    fitted: Quadratic, joint: WideTarget, to_theta: Callable[[Floats], Floats], stream: Stream,
+    tolerance: float = _MOST_ERROR,
+) -> Interpolated | None:  # fmt: skip
+    """Of the lowest degree whose error is within the `tolerance`, unless none pays.
 
     `to_theta` takes standard normals to nearly the posterior of theta.
     """
@@ -53,7 +54,7 @@ def interpolated(
             target = Interpolated(joint, features, *triangle.fitted(features, thetas))
             if (
                 _error(fitted, target, to_theta(rng.standard_normal((_CHECKS, dim))), stream)
-                < _MOST_ERROR
+                < tolerance
             ):
                 return target
         except np.linalg.LinAlgError:

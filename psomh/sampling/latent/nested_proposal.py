@@ -3,6 +3,7 @@
 import numpy as np
 
 from psomh._core.independence_scan import doubtful
+from psomh._core.latent.interpolated_factor import Interpolated
 from psomh._core.latent.level_moves import LevelMoves
 from psomh._core.latent.nested_draws import propose
 from psomh._core.latent.row_likelihood import RowLikelihood
@@ -12,8 +13,13 @@ from psomh._typing import Floats, Ints
 from psomh.approx.proposals import Proposal, Proposed
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.taylor_bound import bound_likelihood
+from psomh.runtime.seeds import Seeds
+from psomh.sampling.latent.factor_interpolation import interpolated
 from psomh.sampling.latent.weak_levels import NOTABLE_EXCESS, level_moves
+from psomh.sampling.latent.whitening import wide_joint
 
+_MOST_ERROR = 0.1
+"""Of an interpolated factor, in log density. It costs 1% of the effective draws."""
 _SPARE_DIGITS = 2.0**20
 """A threshold times this has a fractional part that is uniform, and has no bearing on the chain.
 Using it leaves the stream, and so the chain, as they are when every row is read."""
@@ -40,9 +46,29 @@ class NestedProposal(Proposal):
         self.cost = data.pattern.cost + (0 if shared else posterior.cost)
         movable = data.in_memory() and not posterior.layout.family.quadratic
         self.move = level_moves(posterior) if movable else None
+        self.quick: Interpolated | None = None
+        """A map from normals to x that needs no factorisation. It is a proposal like any other."""
+        linked = any(each.term.needs_factor for each in posterior.layout.sparse)
+        if linked and movable and self.move is None and self.envelope is None:
+            joint, stream = (
+                wide_joint(posterior, posterior.compiled_rows("'nested'")),
+                Seeds(0).stream(),
+            )
+            self.quick = interpolated(
+                fitted, joint, lambda z: fitted.theta + z @ fitted.root.T, stream, _MOST_ERROR
+            )
+            self.target = self.target if self.quick is None else joint
 
     def sample(self, count: int, stream: Stream) -> tuple[Floats, Floats]:
-        return propose(self.thetas, self.conditional, count, stream, self.batched)
+        if self.quick is None:
+            return propose(self.thetas, self.conditional, count, stream, self.batched)
+        theta, densities, _ = self.thetas.sample(count, stream)
+        normals = stream.generator.standard_normal((count, self.conditional.latent))
+        densities -= 0.5 * (
+            np.einsum("ij,ij->i", normals, normals) + normals.shape[1] * np.log(2 * np.pi)
+        )
+        points = self.quick.to_natural(np.ascontiguousarray(np.hstack([normals, theta])), stream)
+        return points, densities - self.quick.log_volumes_at(np.ascontiguousarray(theta))
 
     def correction(self, point: Floats) -> float:
         assert self.envelope is not None

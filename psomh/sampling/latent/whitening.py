@@ -44,7 +44,7 @@ class Whitening:
         pattern = conditional.pattern
         self.shear: Sheared | None = None
         if type(fitted.likelihood) is RowLikelihood:  # sufficient statistics are quicker still
-            joint = _wide_joint(posterior, fitted.likelihood)
+            joint = wide_joint(posterior, fitted.likelihood)
             firm = np.linalg.norm(fitted.root, axis=1).max(initial=0) < _FIRM_THETA
             if firm and pattern.sparse > pattern.border == pattern.width >= _WIDE_BORDER:
                 self.shear, conditional = _uncoupled(posterior, joint)
@@ -62,7 +62,7 @@ class Whitening:
 
 def whitened_regression(posterior: LatentPosterior) -> Transported:
     """Without random terms there is no funnel, so one linear map serves for every theta."""
-    joint = _wide_joint(posterior, posterior.compiled_rows("'whitened'"))
+    joint = wide_joint(posterior, posterior.compiled_rows("'whitened'"))
     fitted = posterior.quadratic
     root = block_diag(np.linalg.cholesky(fitted.covariance(slice(None))), fitted.root)
     root[: posterior.layout.latent, posterior.layout.latent :] = fitted.drifts(slice(None))
@@ -70,7 +70,7 @@ def whitened_regression(posterior: LatentPosterior) -> Transported:
     return transported(joint, linear_map(fitted.point, root))
 
 
-def _wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
+def wide_joint(posterior: LatentPosterior, rows: RowLikelihood) -> WideJoint:
     """Sufficient statistics are kept, since compacting would replace them by the rows."""
     rows = rows.compacted() if type(rows) is RowLikelihood else rows
     prior = posterior.prior() if posterior.correction else wide_prior(posterior.layout.prior)

@@ -40,7 +40,9 @@ class Margin:
         validate.number("a spline's unit", self.unit, low=0)
         for name, ndim in {"origin": 1, "knots": 2, "transform": 2, "penalties": 1}.items():
             validate.float_array(f"a spline's {name}", getattr(self, name), ndim)
-        if self(self.origin[None]).shape[1] != len(self.penalties) or self.penalties.min() < 0:
+        knots, dimensions = self.knots.shape
+        raw = knots + {"cr": 0, "cc": -1, "tp": 1 + dimensions}[self.kind]
+        if self.transform.shape != (raw, len(self.penalties)) or self.penalties.min() < 0:
             raise ValueError("a spline's penalties do not match its functions")
 
     @classmethod
