@@ -14,7 +14,7 @@ from psomh.latent.term import Term
 
 _ROWS_AT_ONCE = 1 << 15
 """Dense columns are transformed in pieces, which keeps the temporary copies small."""
-_CACHED_NUMBERS, _CACHE_LINE = 1 << 15, 8
+_CACHED_NUMBERS, _CACHE_LINE = 1 << 16, 8
 """Rows are scored at a few draws at a time: whole cache lines of them, but so few that
 the predictors and a temporary copy stay in the second-level cache."""
 
@@ -60,19 +60,21 @@ def linear_predictors(family: Family, terms: Iterable[Term], rows: Rows, values:
     """(predictor, draw, row), from draws of the effects of those terms that `rows` has."""
     require_draws(values, rows.terms)
     draws = len(values[next(iter(rows.terms))])
-    eta = np.empty((len(family.predictors), draws, len(rows)))
-    sums: list[Floats | float] = [rows.offset, *[0.0] * (len(eta) - 1)]
+    sums: dict[int, Floats] = {}
     for term in terms:
         if term.variable in rows.terms:
-            k, part = (
-                term.predictor,
-                term.contribution(rows.terms[term.variable], values[term.variable]),
-            )
-            sums[k] = np.add(sums[k], part, out=eta[k])
-    for k, each in enumerate(sums):
-        if np.ndim(each) < 2:  # no term added to it
-            eta[k] = each
-    return eta
+            part = term.contribution(rows.terms[term.variable], values[term.variable])
+            if term.predictor in sums:
+                sums[term.predictor] += part
+            else:  # a contribution is a new array, so the first can hold the sum
+                sums[term.predictor] = np.require(part, np.float64, "CWO")
+    every = [
+        sums[k] if k in sums else np.zeros((draws, len(rows)))
+        for k in range(len(family.predictors))
+    ]
+    if rows.offset.any():
+        every[0] += rows.offset
+    return every[0][None] if len(every) == 1 else np.array(every)
 
 
 def kernel_predictors(
@@ -118,7 +120,7 @@ def row_log_likelihoods(
 ) -> Floats:
     """Each row's weighted log density, (draw, row). In memory, each row's draws lie together."""
     require_draws(values, [*rows.terms, *family.variables()])
-    by_row = np.empty((len(rows), len(values[next(iter(rows.terms))])))
+    by_row = _aligned_matrix(len(rows), len(values[next(iter(rows.terms))]))
     if not by_row.size:
         return by_row.T
     parameters, level = family.locate(values)
@@ -130,6 +132,7 @@ def row_log_likelihoods(
             eta[0] += level[some, None]
         densities = densities or RowDensities(family, rows, eta[:, 0])
         densities.fill(by_row, eta, np.ascontiguousarray(parameters[some]), start)
+        del eta  # the next draws then reuse its memory, which is in the cache
     return _weighted(by_row, rows).T
 
 
@@ -140,6 +143,13 @@ def row_log_densities(family: Family, rows: Rows, eta: Floats, values: Values) -
         parameters = _add_level(family, eta, values)
         RowDensities(family, rows, eta[:, 0]).fill(by_row, eta, parameters)
     return _weighted(by_row, rows).T
+
+
+def _aligned_matrix(rows: int, draws: int) -> Floats:
+    """It starts on a cache line, which lets `RowDensities.fill` write without reading."""
+    spare = np.empty(rows * draws + _CACHE_LINE)
+    first = -spare.ctypes.data // spare.itemsize % _CACHE_LINE
+    return spare[first : first + rows * draws].reshape(rows, draws)
 
 
 def _weighted(by_row: Floats, rows: Rows) -> Floats:

@@ -10,6 +10,26 @@ RowDerivatives = namedtuple("RowDerivatives", "value score curvature", module=__
 PREDICTOR_LIMIT, PARAMETER_LIMIT = MOST_PREDICTORS, MOST_PARAMETERS
 
 
+cdef extern from * nogil:
+    """
+    #if defined(__SSE2__) || defined(_M_X64)
+    #include <emmintrin.h>
+    static inline void psomh_stream_line(const double *line, double *out)
+    {
+        if ((size_t)out % 64) memcpy(out, line, 64);
+        else for (int j = 0; j < 8; j += 2) _mm_stream_pd(out + j, _mm_loadu_pd(line + j));
+    }
+    #define psomh_end_streams _mm_sfence
+    #else
+    #define psomh_stream_line(line, out) memcpy(out, line, 64)
+    #define psomh_end_streams()
+    #endif
+    """
+    # Copies LINE numbers. If they fill one cache line of `out`, it is not fetched first, nor kept.
+    void stream_line "psomh_stream_line" (const double* line, double* out)
+    void end_streams "psomh_end_streams" ()  # other threads may then read them
+
+
 cdef enum:
     LINE = 8  # the numbers in a cache line, which `pointwise` writes together
 
@@ -200,6 +220,7 @@ cdef class FamilyKernel:
                             count, tiles + i - start, &terms[place[i], 0], constant[i],
                             &out[i, offset + first],
                         )
+            end_streams()
 
 
 cdef inline void _add_line(
@@ -214,7 +235,7 @@ cdef inline void _add_line(
         return
     for j in range(LINE):  # with a constant count and no overlap, this is vectorised
         sums[j] = values[j * TILE] + terms[j] + constant
-    memcpy(out, sums, sizeof(sums))
+    stream_line(sums, out)
 
 
 cdef void _fill_terms(

@@ -3,6 +3,14 @@
 import numpy as np
 
 
+cdef inline void _gather(
+    Py_ssize_t rows, const double* effects, Py_ssize_t stride, const Py_ssize_t* level, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(rows):
+        out[i] = (<const double*> (<const char*> effects + level[i] * stride))[0]
+
+
 def level_sums(const double[:, :, :] effects, codes, values):
     """(draw, row), from `effects` shaped (draw, level, column).
 
@@ -21,8 +29,8 @@ def level_sums(const double[:, :, :] effects, codes, values):
     cdef double[:, ::1] out = result
     with nogil:
         for draw in range(effects.shape[0]):
-            for i in range(rows):
-                out[draw, i] = effects[draw, level[i], 0]
+            if rows:
+                _gather(rows, &effects[draw, 0, 0], effects.strides[1], &level[0], &out[draw, 0])
             if not plain:
                 for i in range(rows):
                     out[draw, i] *= by_row[i, 0]
