@@ -67,7 +67,7 @@ def linear_predictors(family: Family, terms: Iterable[Term], rows: Rows, values:
             if term.predictor in sums:
                 sums[term.predictor] += part
             else:  # a contribution is a new array, so the first can hold the sum
-                sums[term.predictor] = np.require(part, np.float64, "CWO")
+                sums[term.predictor] = np.require(part, np.float64, ["C", "W", "O"])
     every = [
         sums[k] if k in sums else np.zeros((draws, len(rows)))
         for k in range(len(family.predictors))

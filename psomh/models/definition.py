@@ -4,6 +4,7 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -143,6 +144,23 @@ class ModelDefinition:
     ) -> Floats:
         """`log_likelihood` for rows of weight 1, with any unseen group's effects integrated out."""
         return self.log_likelihood(values, rows)
+
+    def redrawn_log_likelihoods(
+        self, values: Values, fitted: Floats, rows: Ints, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """The total of `rows` at each draw, again and again with fresh effects for their groups.
+
+        Only groups without any weight in `fitted` get them. If there are none, it yields nothing.
+        """
+        return iter(())
+
+    def left_to_prior(self, held: Floats) -> NDArray[np.bool_]:
+        """The rows that need a coefficient of which the model `without(held)` has no data."""
+        return np.zeros(len(held), bool)
+
+    def row_index(self) -> Any:
+        """The pandas index of its data, if they had one."""
+        return None
 
     def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals | None":
         """For draws that were made with the rows' weights `fitted`. None without normal effects."""

@@ -1,5 +1,7 @@
 """LOO's remedies, K-fold, LOGO and held-out rows, against Gaussian closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,8 @@ from support.left_out import by_folds, covariance, held_out_density, same, simul
 
 import psomh
 from psomh import Fixed, Normal, Priors
-from psomh.results.checks import leave_one_out
+from psomh.models.definition import definition_of
+from psomh.results.checks import refit_budget
 from psomh.results.checks.folds import choose_folds
 from psomh.results.fit import record_of
 from psomh.runtime.seeds import Seeds
@@ -111,16 +114,29 @@ def test_coefficients_are_integrated_in_a_small_model(swayed):
     assert_allclose(loo.pointwise, swayed[1], atol=TOLERANCE)
 
 
-def test_rows_that_remain_are_refitted_within_the_budget(swayed, monkeypatch):
+def test_rows_that_remain_are_refitted_within_the_budget(swayed, monkeypatch, caplog):
     fit, exact = swayed
     failing = np.flatnonzero(plain_loo(fit).pareto_k > 0.7)
     loo = fit.criterion(integrate=False)
     assert_array_equal(np.flatnonzero(loo.treatment == "refit"), failing)
     assert_allclose(loo.pointwise[failing], exact[failing], atol=TOLERANCE)
     assert f"refitted: {len(failing)}" in repr(loo)
-    monkeypatch.setattr(leave_one_out, "_REFITTED_ROWS", ROWS - 1)
+    assert f"refitting the model without each of {len(failing)} row" in caplog.text
+    caplog.clear()
+    monkeypatch.setattr(refit_budget, "_MOST_REFITS", len(failing) - 1)
     with pytest.warns(psomh.PsomhWarning, match=f"Pass refits={len(failing)} "):
         assert (fit.criterion(integrate=False).treatment == "psis").all()
+    assert not caplog.text
+
+
+def test_costly_fits_get_fewer_refits(swayed):
+    def budget(**changes):
+        return refit_budget.default_budget(replace(record_of(swayed[0]), **changes))
+
+    assert budget() == 20
+    assert 0 < budget(sample_stats={"steps": np.full((4, 1000), 31)}) < 20
+    assert budget(settings={"thin": 1000}) == 0
+    assert budget(draws={"coef": np.zeros((4, 1000, 300))}) == 0
 
 
 def test_a_refit_that_fails_is_reported(nested):
@@ -137,10 +153,74 @@ def test_kfold_and_logo_are_exact(nested):
     kfold = fit.criterion("kfold", folds=3)
     assert list(np.bincount(kfold.folds)) == [8, 8, 8]
     assert_allclose(kfold.pointwise, by_folds(whole, data.y, kfold.folds), atol=TOLERANCE)
-    logo, exact = fit.criterion("logo", groups="g"), by_folds(whole, data.y, data.g.to_numpy())
-    assert_allclose(logo.pointwise, exact, atol=TOLERANCE)
+    assert not kfold.joint and kfold.p > 0 and "each scored by itself" in repr(kfold)
+    logo = fit.criterion("logo", groups="g")
     by_group = logo.pointwise.reshape(6, 4).sum(axis=1)
+    assert_allclose(by_group, jointly(whole, data.y, data.g, data.g), atol=TOLERANCE)
     assert logo.se == pytest.approx(np.sqrt(6 * by_group.var()))
+    assert logo.joint and np.isnan(logo.p) and "scored jointly" in repr(logo)
+    assert "nan" not in repr(logo) + logo._repr_html_()
+    halves = fit.criterion("kfold", folds=2, groups="g")
+    exact = jointly(whole, data.y, data.g, halves.folds)
+    assert_allclose(halves.pointwise.reshape(6, 4).sum(axis=1), exact, atol=TOLERANCE)
+    by_row = fit.criterion("kfold", folds=halves.folds)
+    assert_allclose(by_row.pointwise, by_folds(whole, data.y, halves.folds), atol=TOLERANCE)
+    assert np.isnan(by_row.p)
+
+
+def jointly(whole, y, groups, folds):
+    """Each group's joint log density, given the folds that it is not in."""
+    y, groups, folds = map(np.asarray, (y, groups, folds))
+
+    def marginal(rows):
+        return stats.multivariate_normal(cov=whole[np.ix_(rows, rows)]).logpdf(y[rows])
+
+    rests = {group: folds != folds[groups == group][0] for group in np.unique(groups)}
+    return [marginal(rest | (groups == group)) - marginal(rest) for group, rest in rests.items()]
+
+
+def test_groups_with_slopes_and_weights_are_scored_jointly():
+    weights, groups = np.resize([1, 2, 1], ROWS), EVERY % 3
+    weights[::4] = 2
+    whole = covariance(X, same(groups) * (1 + np.outer(X, X)), noise=0)
+    whole += np.diag(left_out.NOISE**2 / weights)
+    data = DATA.assign(y=simulated(whole), g=groups)
+    fit = fitted("+ (1|g) + (0 + x|g)", data, {"g": 1, "x|g": 1}, weights=weights)
+    # A normal density squared is one of half the variance, times this.
+    factors = np.where(weights == 2, stats.norm.logpdf(0, 0, np.sqrt(2) * left_out.NOISE), 0)
+    exact = jointly(whole, data.y, groups, groups) + np.bincount(groups, factors)
+    assert_allclose(np.bincount(groups, fit.criterion("logo").pointwise), exact, atol=TOLERANCE)
+
+
+def test_holding_out_a_fixed_level_warns():
+    fit = fitted("+ C(g)", DATA.assign(y=X), {"residual": 1})
+    with pytest.warns(psomh.PsomhWarning, match="scores the prior, not the fit, in 4 of 24 rows"):
+        assert np.isnan(fit.criterion("kfold", folds=np.where(EVERY < 4, 0, EVERY % 2)).p)
+
+
+def test_labels_in_another_order_warn(tmp_path):
+    data = DATA.assign(y=X + EVERY % 2)
+    shuffled = data[::-1]
+    psomh.sample(psomh.GLMM.from_formula("y ~ x", data), draws=500, seed=1).save(tmp_path / "fit")
+    own = psomh.Model(
+        parameters={"m": psomh.Real()}, prior={"m": stats.norm()}, data=data,
+        log_likelihood=lambda m, y: -((y - m) ** 2),
+    )  # fmt: skip
+    saved = psomh.load(tmp_path / "fit").model
+    for model in psomh.GLMM.from_formula("y ~ x", data), psomh.GLMM(data.y, X), own, saved:
+        models = [definition_of(model)]
+        choose_folds(models, "logo", None, data.g, None, Seeds(0))
+        choose_folds(models, "logo", None, shuffled.g.to_numpy(), None, Seeds(0))
+        with pytest.warns(psomh.PsomhWarning, match="index of groups is in another order"):
+            choose_folds(models, "logo", None, shuffled.g, None, Seeds(0))
+        with pytest.warns(psomh.PsomhWarning, match="index of folds is in another order"):
+            choose_folds(models, "kfold", shuffled.g, None, None, Seeds(0))
+
+
+def test_numpy_booleans_are_options(swayed):
+    assert swayed[0].criterion("dic", integrate=np.True_).name == "dic"
+    with pytest.raises(ValueError, match="integrate= is for 'loo'"):
+        swayed[0].criterion("dic", integrate=np.False_)
 
 
 def test_compared_models_share_their_folds(nested):
@@ -152,7 +232,7 @@ def test_compared_models_share_their_folds(nested):
     grouped = pooled.criterion("kfold", groups="g", folds=2, seed=3)
     assert np.ptp(grouped.folds.reshape(6, 4), axis=1).max() == 0
     named = pooled.criterion("kfold", folds=np.array(["a", "b"])[grouped.folds], seed=3)
-    assert_array_equal(named.pointwise, grouped.pointwise)
+    assert_array_equal(named.folds, grouped.folds)
 
 
 def test_weights_count_observations():
@@ -204,7 +284,10 @@ def test_own_models_are_validated():
         parameters={"m": psomh.Real()}, prior={"m": stats.norm(0, 3)}, batch=True,
         log_likelihood=lambda m, y: stats.norm.logpdf(y, m[:, None]), data={"y": y},
     )  # fmt: skip
-    kfold = psomh.sample(model, seed=1, threads=1).criterion("kfold", folds=2)
+    fit, groups = psomh.sample(model, seed=1, threads=1), np.arange(12) % 2
+    logo = np.bincount(groups, fit.criterion("logo", groups=groups).pointwise)
+    assert_allclose(logo, jointly(9 + np.eye(12), y, groups, groups), atol=TOLERANCE)
+    kfold = fit.criterion("kfold", folds=2)
     assert_allclose(kfold.pointwise, by_folds(9 + np.eye(12), y, kfold.folds), atol=TOLERANCE)
 
 

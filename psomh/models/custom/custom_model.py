@@ -19,6 +19,7 @@ from psomh.posterior import Variable, lacks
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import with_serial_blas
+from psomh.tables.row_alignment import indexes_of
 
 
 class Model(BaseModel):
@@ -74,7 +75,8 @@ class Model(BaseModel):
         space, batch = ParameterSpace(parameters), bool(batch)
         own_prior = None if prior is None else CustomPrior(prior, space, batch)
         space = own_prior.space if own_prior else space
-        data = {} if data is None else columns("data", data)
+        table, data = data, {} if data is None else columns("data", data)
+        indexes = indexes_of(table if isinstance(table, Mapping) else {"data": table})
         if shared := [name for name in data if name in space.parameters or name == "rng"]:
             raise ValueError(f"data must not have an entry named {shared[0]!r}, which is taken")
         response = response_name(response, data)
@@ -99,6 +101,7 @@ class Model(BaseModel):
             space, {name: array for name, array in data.items() if name in used}, response,
             own_prior, density, gradient=slope, hessian=curvature, simulator=simulator,
             derived=quantities, given_start=given_coordinates(space, start),
+            index=next(iter(indexes.values()), None),
         )  # fmt: skip
         super().__init__(CustomModel(parts))
 
@@ -195,6 +198,9 @@ class CustomModel(ModelDefinition):
             lacks("a log_likelihood that scores each row of data by itself")
         data = {name: array[held == 0] for name, array in self.data.items()}
         return CustomModel(replace(parts, data=data, gradient=parts.pointwise.gradient_by_rows))
+
+    def row_index(self) -> object:
+        return self.parts.index
 
     def data_column(self, name: str) -> Floats:
         return self.data[name] if name in self.data else super().data_column(name)

@@ -36,6 +36,8 @@ class ModelParts:
     derived: dict[str, UserFunction]
     given_start: Floats
     """The coordinates that the user's `start` fixes, with NaN for the others."""
+    index: object = None
+    """The pandas index of the data, if they had one."""
 
     def required_prior(self) -> CustomPrior:
         return self.prior or lacks("a prior apart from the likelihood")

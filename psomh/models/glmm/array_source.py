@@ -46,12 +46,13 @@ def from_arrays(
         labels, columns = [_INTERCEPT, *labels], with_intercept(columns)
     by_variable = columns_by_variable(family, columns) | rows_by_variable(others, len(response))
     rows = Rows.checked(response, by_variable, None, **arguments)
-    warn_if_misaligned(indexes_of({"y": y, "X": X, **arguments}) | term_indexes(effects))
+    index = warn_if_misaligned(indexes_of({"y": y, "X": X, **arguments}) | term_indexes(effects))
     coefficients = tuple(
         coefficient_term(family, k, labels if k in family.mean_suffixes else [_INTERCEPT])
         for k in range(len(family.predictors))
     )
     store = RowStore(rows, [survey(family, [*coefficients, *others], rows, "y")])
+    store.index = next(iter(index.values()), None)
     return Specification(family, coefficients, tuple(others), store)
 
 

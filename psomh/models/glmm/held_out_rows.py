@@ -1,6 +1,6 @@
 """What validation asks of a mixed model: its groups, and the likelihood of rows held out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -24,6 +24,8 @@ _COPIES = 24
 and sd. With 4,000 draws, a row two sds out then has an error of 0.01 in its log density."""
 _MOST_NUMBERS = 1 << 22
 """Of those samples that are held at once."""
+_NO_SPREAD, _SOME_SPREAD = 1e-12, 1e-3
+"""Of a combination of scaled columns: a mean square that is rounding, and a value that is not."""
 
 
 def groupings(parts: Specification) -> dict[str, Ints]:
@@ -48,6 +50,45 @@ def table_labels(table: KeptTable, name: str) -> NDArray[Any]:
     if where := describe_missing({name: column}):
         raise ValueError(f"values are missing in {where}")
     return column.values
+
+
+def left_to_prior(parts: Specification, held: Floats) -> NDArray[np.bool_]:
+    """The `held` rows with a combination of fixed columns that is zero in all the rows left.
+
+    Shrunk coefficients, and more of them than rows, are meant to lean on their prior.
+    """
+    rows, found = parts.store.rows(), np.zeros(len(held), bool)
+    kept, scored = (rows.weights - held) * rows.trials > 0, held * rows.trials > 0
+    for term in parts.coefficients:
+        X = rows.terms[term.variable].matrix
+        if term.shrinkage or X.shape[1] >= kept.sum():
+            continue
+        sizes = np.sqrt(np.square(X[kept | scored]).mean(axis=0))
+        X = X / np.where(sizes > 0, sizes, 1)
+        spreads, axes = np.linalg.eigh(X[kept].T @ X[kept] / kept.sum())
+        found |= np.linalg.norm(X @ axes[:, spreads < _NO_SPREAD], axis=1) > _SOME_SPREAD
+    return found & scored
+
+
+def redrawn_log_likelihoods(
+    parts: Specification, values: Values, fitted: Floats, chosen: Ints, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """See `ModelDefinition.redrawn_log_likelihoods`. Only independent groups are drawn afresh."""
+    every = parts.store.rows()
+    rows, empty = every.take(chosen), []
+    values = dict(values)
+    for term in parts.others:
+        if isinstance(term, IndependentTerm) and not term.dense:
+            own = rows.terms[term.variable]
+            used, codes = np.unique(own.levels, return_inverse=True)
+            if (new := ~np.isin(used, every.terms[term.variable].levels[fitted > 0])).any():
+                rows.terms[term.variable] = replace(own, codes=codes)
+                values[term.variable] = values[term.variable][:, used]
+                empty.append((term, new, TermRows(len(term.labels) + np.arange(new.sum()))))
+    while empty:
+        for term, new, unseen in empty:
+            values[term.variable][:, new] = term.draw_unseen(values, unseen, rng)
+        yield row_log_likelihoods(parts.family, parts.terms, rows, values).sum(axis=1)
 
 
 def row_integrals(

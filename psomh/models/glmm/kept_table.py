@@ -67,6 +67,14 @@ class KeptTable:
             return self.index
         return range(len(self)) if self.positions is None else self.positions
 
+    def pandas_index(self) -> Any:
+        """None if the user's table had none. A saved fit omits one that only counts the rows."""
+        import pandas as pd
+
+        if self.index is None and self.origin is not None:
+            return None
+        return self.index if isinstance(self.index, pd.Index) else pd.Index(self.row_labels())
+
     def take(self, rows: Ints) -> "KeptTable":
         positions = (np.arange(len(self)) if self.positions is None else self.positions)[rows]
         columns = {name: column.take(rows) for name, column in self.columns.items()}

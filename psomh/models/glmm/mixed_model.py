@@ -1,7 +1,7 @@
 """A mixed model as the package sees it, and the one way in which it is built."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -321,6 +321,22 @@ class MixedModel(ModelDefinition):
         from psomh.models.glmm.held_out_rows import marginal_log_likelihood
 
         return marginal_log_likelihood(self.parts, self.parts.store.rows().take(rows), values, rng)
+
+    def redrawn_log_likelihoods(
+        self, values: Values, fitted: Floats, rows: Ints, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        from psomh.models.glmm.held_out_rows import redrawn_log_likelihoods
+
+        return redrawn_log_likelihoods(self.parts, values, fitted, rows, rng)
+
+    def left_to_prior(self, held: Floats) -> NDArray[np.bool_]:
+        from psomh.models.glmm.held_out_rows import left_to_prior
+
+        return left_to_prior(self.parts, held)
+
+    def row_index(self) -> Any:
+        table = self.parts.store.table
+        return self.parts.store.index if table is None else table.pandas_index()
 
     def row_integrals(self, values: Values, fitted: Floats) -> "RowIntegrals | None":
         from psomh.models.glmm.held_out_rows import row_integrals

@@ -77,6 +77,8 @@ class RowStore:
 
     description: str | None = None
     """What `print(model)` shows, if it cannot be worked out without the rows."""
+    index: object = None
+    """The pandas index of the arrays that the rows were made from, if they had one."""
 
     def __init__(
         self, held: Rows, surveys: Sequence[Survey | None] = (),

@@ -45,13 +45,14 @@ class CriterionOptions:
     seed: Seed = 0
 
     def check(self, name: str) -> None:
+        if not isinstance(self.integrate, bool | np.bool_):
+            raise TypeError(f"integrate must be True or False, not {self.integrate!r}")
         for option, names in _TAKEN_BY.items():
-            if getattr(self, option) is not getattr(CriterionOptions, option) and name not in names:
+            given = not self.integrate if option == "integrate" else vars(self)[option] is not None
+            if given and name not in names:
                 raise ValueError(f"{option}= is for {' or '.join(map(repr, names))}, not {name!r}")
         if self.refits is not None:
             validate.integer("refits", self.refits, minimum=0)
-        if not isinstance(self.integrate, bool | np.bool_):
-            raise TypeError(f"integrate must be True or False, not {self.integrate!r}")
 
 
 class Scorer:

@@ -23,13 +23,14 @@ class Criterion:
 
     Attributes:
         name: "loo", "kfold", "logo", "waic", "dic" or "bpic".
-        pointwise: Each row's part of `elpd`.
-        p: The effective number of parameters.
+        pointwise: Each row's part of `elpd`. If `joint`, rows share their group's by weight.
+        p: The effective number of parameters. It is NaN if whole groups were held out.
         se: The standard error of `elpd`, over data sets.
         pareto_k: For "loo", the tail shape of each row's importance weights; 0 if it was refitted.
         warning: Why the estimate is in doubt, if it is.
         treatment: For "loo", how each row was scored: "psis", "integrated" or "refit".
         folds: For "kfold" and "logo", each row's fold from 0; -1 if its weight was shared out.
+        joint: Whether the rows of each held-out group were scored together, not one by one.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Criterion:
     warning: str = ""
     treatment: NDArray[np.str_] | None = None
     folds: Ints | None = None
+    joint: bool = False
 
     @property
     def elpd(self) -> float:
@@ -52,19 +54,26 @@ class Criterion:
         return -2 * self.elpd
 
     def __repr__(self) -> str:
+        p = "" if math.isnan(self.p) else f", p {self.p:.1f}"
         head = (
-            f"{self.name.upper()} on {len(self.pointwise):,} rows: elpd {self.elpd:.1f} "
-            f"(se {self.se:.1f}), deviance {self.deviance:.1f}, p {self.p:.1f}."
+            f"{self._heading()}: elpd {self.elpd:.1f} (se {self.se:.1f}), "
+            f"deviance {self.deviance:.1f}{p}."
         )
         return " ".join(filter(None, [head, self._remedies(), self.warning]))
 
     def _repr_html_(self) -> str:
-        heading = html_text.paragraph(f"{self.name.upper()} on {len(self.pointwise):,} rows")
-        numbers = {"elpd": self.elpd, "se": self.se, "deviance": self.deviance, "p": self.p}
+        heading = html_text.paragraph(self._heading())
+        numbers = {"elpd": self.elpd, "se": self.se, "deviance": self.deviance}
+        numbers |= {} if math.isnan(self.p) else {"p": self.p}
         table = html_text.table([[*numbers], [f"{x:.1f}" for x in numbers.values()]], keys=0)
         remedies = self._remedies() and html_text.paragraph(self._remedies())
         warning = self.warning and html_text.callout("warning", "Warning", [self.warning])
         return html_text.for_notebook(heading, table, remedies, warning)
+
+    def _heading(self) -> str:
+        how = ", each group scored jointly" if self.joint else ", each scored by itself"
+        how = "" if self.folds is None else how
+        return f"{self.name.upper()} on {len(self.pointwise):,} rows{how}"
 
     def _remedies(self) -> str:
         done = [

@@ -92,6 +92,7 @@ def _codes(
 ) -> Ints:
     """Labels, or the name of a column, as codes from 0. Rows without weight get -1."""
     from psomh.tables.in_memory import read_column
+    from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
     from psomh.tables.typed_column import describe_missing
 
     if isinstance(given, str):
@@ -103,6 +104,10 @@ def _codes(
                 f"has shape {np.shape(given)}"
             )
         column = read_column(argument, given)
+        if own := indexes_of({argument: given}):
+            known = (index for model in models if (index := model.row_index()) is not None)
+            if (index := next(known, None)) is not None:
+                warn_if_misaligned({"the model's data": index} | own)
         if where := describe_missing({argument: column}):
             raise ValueError(f"values are missing in {where}")
         labels = column.values

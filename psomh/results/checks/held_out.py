@@ -27,7 +27,7 @@ _ROUGH_SHARE, _POOR_SHARE = 0.2, 0.05
 and below the second all are. At 4,000 draws, these give errors of 0.03 and 0.07 in its log."""
 _LEAST_EFFECTIVE = 10
 """With fewer effective draws, a log density is off by 0.3 or more, and tends to be too low."""
-_REFIT_DRAWS = 1000
+REFIT_DRAWS = 1000
 """For each chain of a refit: the default of `sample`, at which its checks are calibrated."""
 
 
@@ -99,11 +99,17 @@ class Refit(NamedTuple):
     """The first of the refit's problems, or nothing if it is ok."""
 
 
-def refit_and_score(record: FitRecord, held: Floats, seeds: Seeds) -> Refit:
-    """Fit the model with each row's weight lowered by `held`, and score the rows that lost any."""
+def refit_and_score(
+    record: FitRecord, held: Floats, seeds: Seeds,
+    score: Callable[[ModelAtDraws, Floats], Densities] | None = None,
+) -> Refit:  # fmt: skip
+    """Fit the model with each row's weight lowered by `held`, and score the rows that lost any.
+
+    Each is scored by itself, unless there is a `score` that takes the refit and `held`.
+    """
     from psomh.results.refitting import sampled_like
 
-    definition, draws = record.definition, max(record.length, _REFIT_DRAWS)
+    definition, draws = record.definition, max(record.length, REFIT_DRAWS)
     rest, seed = wrapped(type(record.model), definition.without(held)), seeds.child("sample")
     with muted(PsomhWarning), notices_to(None):
         fit = sampled_like(record, rest, draws=draws, keep=None, seed=seed.generator())
@@ -112,7 +118,10 @@ def refit_and_score(record: FitRecord, held: Floats, seeds: Seeds) -> Refit:
     if "interrupted" in refit.problem_kinds:
         raise KeyboardInterrupt
     model = ModelAtDraws(definition, refit.pooled_draws(), record.threads)
-    rows, fitted = np.flatnonzero(held), model.weights - held
-    densities = held_out_densities(model, fitted, rows, seeds, not record.selects)
+    if score:
+        densities = score(model, held)
+    else:
+        rows, fitted = np.flatnonzero(held), model.weights - held
+        densities = held_out_densities(model, fitted, rows, seeds, not record.selects)
     failure = "" if refit.ok else refit.problems[0].message
     return Refit(densities, densities.rough(model.draws.count), failure)

@@ -19,9 +19,11 @@ from psomh.results import summary
 from psomh.results.checks import criterion_result as result
 from psomh.results.checks.criterion_result import Criterion, doubt
 from psomh.results.checks.held_out import refit_and_score
+from psomh.results.checks.refit_budget import default_budget
 from psomh.results.draw_matrix import ModelAtDraws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import ModeError, NotApplicableError
+from psomh.runtime.notices import notify
 from psomh.runtime.seeds import Seeds
 
 if TYPE_CHECKING:
@@ -39,8 +41,6 @@ _PRECAUTION_COST = 10
 if the budget would cover this many times as many."""
 _EVEN = 1e-4
 """Log weights with less variance differ only by the quadrature's error, whose tail is harmless."""
-_MOST_REFITS, _REFITTED_ROWS = 20, 100_000
-"""The default budget: this many refits, but no more than hold this many rows in all."""
 
 
 class _Scores:
@@ -132,7 +132,7 @@ def leave_one_out(
     if integrate and failed and not record.selects:
         scores.integrate()
     if refits is None:
-        refits = _default_budget(record) if failed else 0
+        refits = _unasked_refits(record, int((scores.k > scores.limit).sum())) if failed else 0
     try:
         scores.refit(refits, seeds)
     except NotApplicableError as error:
@@ -143,11 +143,15 @@ def leave_one_out(
     )  # fmt: skip
 
 
-def _default_budget(record: FitRecord) -> int:
-    """Nothing if refits may be slow, or would fail as the fit did."""
-    if not (record.ok and record.definition.quick_to_refit):
+def _unasked_refits(record: FitRecord, failing: int) -> int:
+    """All the failing rows, or none, since some would take time and leave LOO unreliable."""
+    if not 0 < failing <= default_budget(record):
         return 0
-    return min(_MOST_REFITS, _REFITTED_ROWS // record.definition.row_count())
+    notify(
+        f"LOO is refitting the model without each of {failing} row(s) whose Pareto k is too high. "
+        "Pass refits=0 to skip this."
+    )
+    return failing
 
 
 def _warning(scores: _Scores, obstacle: str) -> str:

@@ -95,9 +95,11 @@ class CheckMethods(RecordHolder):
                 as an array or a column's name.
             groups: Each row's group, as an array or a column's name. "logo" needs it unless the
                 model has just one grouping. With it, "kfold" keeps each group in one fold.
+                Both then score each group's rows jointly, and give no `p`.
             refits: The most refits to make. "loo" spends them on the rows whose Pareto k stays
-                high: by default 20 for a mixed model, fewer above 5,000 rows, and none for other
-                models. "kfold" and "logo" refuse to start if they need more, by default over 100.
+                high. By default it refits a mixed model, with a notice, if those rows are at most
+                20 and the refits cheap. "kfold" and "logo" refuse to start if they need more, by
+                default over 100.
             integrate: Whether "loo" integrates a row's own effects out where its k is high.
             seed: For random folds and refits. The default gives every fit the same folds.
 
