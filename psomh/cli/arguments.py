@@ -35,9 +35,13 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         parser.exit(2)
+    if arguments.command == "effects":  # argparse takes no predictors after a flag
+        while unknown and not unknown[0].startswith("-"):
+            arguments.predictors = [*arguments.predictors, unknown.pop(0)]
     if unknown:
         flags = [f"--{name.replace('_', '-')}" for name in vars(arguments)]
-        hint = suggestion(unknown[0], flags) if unknown[0][:2] == "--" else " Quote the formula."
+        quote = " Quote the formula." * (arguments.command == "fit")
+        hint = suggestion(unknown[0], flags) if unknown[0][:2] == "--" else quote
         commands.choices[arguments.command].error(f"{unknown[0]!r} is not expected.{hint}")
     return arguments
 

@@ -26,7 +26,10 @@ from psomh.tables.written_values import is_float
 def run(arguments: Namespace) -> int:
     record, levels = record_of(load(arguments.file)), output.quantiles(arguments)
     parts, names = mixed_parts(record, "psomh effects"), arguments.predictors
-    if (arguments.contrast or arguments.slope) and len(names) != 1:
+    kind = arguments.contrast
+    if kind and not names and kind not in marginal_effects.CONTRASTS:  # as in --contrast arm
+        names, kind = [kind], "difference"
+    if (kind or arguments.slope) and len(names) != 1:
         raise ValueError("--contrast and --slope take exactly one predictor")
     if arguments.versus and not arguments.contrast:
         raise ValueError("--versus goes with --contrast")
@@ -38,7 +41,7 @@ def run(arguments: Namespace) -> int:
         request = replace(request, data=data)
         if arguments.contrast:
             pairs = arguments.versus or "first"
-            found = marginal_effects.contrast(record, names[0], arguments.contrast, pairs, request)
+            found = marginal_effects.contrast(record, names[0], kind, pairs, request)
         elif arguments.slope:
             found = marginal_effects.slope(record, names[0], request)
         else:

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,7 @@ from psomh.cli.flag_wording import with_flags
 from psomh.results import display
 from psomh.results.fit_record import FitRecord
 from psomh.results.summary import QUANTILES, quantile_levels
-from psomh.runtime.html_text import printable
+from psomh.runtime.shown_names import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,6 +26,7 @@ OK, BAD_INPUT, UNTRUSTWORTHY, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
 _WHOLE_DIGITS = 10
 """From here up, a table shows all of a number's whole digits, since scores differ in the last."""
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 Keys: TypeAlias = dict[str, Sequence[object]]
 """The columns that say what each line of a table is about, by their headings."""
 
@@ -95,7 +97,7 @@ def write(
         print("\n".join(display.aligned(display.cells(", ".join(keys), names, table))))
     elif form == "csv":
         writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerow(header)
+        writer.writerow(map(_for_spreadsheets, header))
         safe = (map(_for_spreadsheets, each) for each in keys.values())
         writer.writerows(zip(*safe, *columns, strict=True))
     else:
@@ -126,9 +128,8 @@ def write_frames(form: str, head: dict[str, object], frames: Mapping[str, "DataF
         rows = [[x if _is_known(x) else None for x in row] for row in zip(*columns, strict=True)]
         if form == "csv":
             writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-            writer.writerows(
-                [header, *([*map(_for_spreadsheets, r[:keys]), *r[keys:]] for r in rows)]
-            )
+            writer.writerow(map(_for_spreadsheets, header))
+            writer.writerows([*map(_for_spreadsheets, r[:keys]), *r[keys:]] for r in rows)
             break
         document[name] = [dict(zip(header, row, strict=True)) for row in rows]
         if form == "table" and rows:
@@ -155,4 +156,5 @@ def _as_text(key: object) -> str:
 
 def _for_spreadsheets(name: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, even within quotes."""
-    return f"'{name}" if isinstance(name, str) and name.startswith(_FORMULA_STARTS) else name
+    runs = isinstance(name, str) and name.startswith(_FORMULA_STARTS)
+    return f"'{name}" if runs and not _SIGNED_NUMBER.fullmatch(str(name)) else name

@@ -25,6 +25,7 @@ from psomh.runtime import validate
 from psomh.runtime.errors import PsomhWarning
 from psomh.runtime.notices import notices_to
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.shown_names import unused_name
 from psomh.tables.files.reader import FileTable, read_table
 from psomh.tables.level_values import label
 from psomh.tables.typed_column import Column
@@ -68,9 +69,7 @@ def run(arguments: Namespace) -> int:
     lines, found = np.repeat(np.arange(len(table)), len(labels) or 1), joined(parts)
     keys: output.Keys = {"row": (lines + 1).tolist()}
     for name in dict.fromkeys(arguments.id):
-        heading = name
-        while heading in [*keys, *found, *[axis] * bool(labels)]:
-            heading += "_"
+        heading = unused_name(name, [*keys, *found, *[axis] * bool(labels)])
         keys[heading] = _identifiers(table.columns[name].take(lines))
     if labels:
         keys[axis] = labels * len(table)

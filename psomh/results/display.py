@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from psomh._typing import Values
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import html_text
+from psomh.runtime.shown_names import printable
 from psomh.runtime.validate import listing
 
 # These make a printed fit fill one screen at most. A name is not cut so far as to be unreadable.
@@ -140,7 +141,7 @@ def text_width(text: str) -> int:
 def wrapped(name: str, room: int, most: int, indent: str = "") -> list[str]:
     """A name in lines of `room` columns. If it needs over `most`, some before the last are lost."""
     lines = [""]
-    for piece in _PIECES.findall(html_text.printable(" ".join(name.split()))):
+    for piece in _PIECES.findall(printable(" ".join(name.split()))):
         for part in [piece] if text_width(indent + piece.rstrip()) <= room else piece:
             if lines[-1].strip() and text_width((lines[-1] + part).rstrip()) > room:
                 lines.append(indent)

@@ -8,6 +8,7 @@ from psomh._typing import Table
 from psomh.results import run_editing
 from psomh.results.checks import evidence
 from psomh.results.diagnostics import verdict
+from psomh.results.fit_methods.check_methods import CheckMethods
 from psomh.results.fit_methods.display_methods import DisplayMethods
 from psomh.results.fit_methods.effect_methods import EffectMethods
 from psomh.results.fit_methods.export_methods import ExportMethods
@@ -20,7 +21,9 @@ from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import with_serial_blas
 
 
-class Fit(SummaryMethods, PredictionMethods, EffectMethods, DisplayMethods, ExportMethods):
+class Fit(
+    SummaryMethods, PredictionMethods, EffectMethods, CheckMethods, DisplayMethods, ExportMethods
+):
     """Posterior draws, and whether they can be trusted. `sample` and `load` make one.
 
     Attributes:

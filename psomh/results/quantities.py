@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from psomh._typing import Floats, Ints, Values
 from psomh.posterior import Variable
 from psomh.runtime.forks import cached_property
+from psomh.runtime.shown_names import unused_name
 from psomh.runtime.threads import parallel_map
 from psomh.runtime.validate import suggestion
 
@@ -206,7 +207,7 @@ def by_category(index: "Index", labels: list[str]) -> "MultiIndex":
 
     repeated = index.repeat(len(labels))
     levels = [repeated.get_level_values(k) for k in range(index.nlevels)]
-    name = "category" + "_" * ("category" in index.names)
+    name = unused_name("category", index.names)
     return pd.MultiIndex.from_arrays([*levels, labels * len(index)], names=[*index.names, name])
 
 

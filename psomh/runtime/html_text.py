@@ -1,20 +1,9 @@
 """Pieces of HTML, for notebooks and reports. Whatever text they are given stays text."""
 
-import unicodedata
 from collections.abc import Iterable, Sequence
 from html import escape
 
-
-def printable(text: str) -> str:
-    """Escape control characters, with which a label could steer a terminal or reverse a line.
-
-    The joiners stay, because Persian and Indic words are spelt with them.
-    """
-    kept = "\u200c\u200d"
-    return "".join(
-        c if c.isprintable() or c in kept or unicodedata.category(c) == "Zs" else repr(c)[1:-1]
-        for c in text
-    )
+from psomh.runtime.shown_names import printable
 
 
 def escaped(text: object) -> str:

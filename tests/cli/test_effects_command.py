@@ -91,3 +91,21 @@ def test_predict_carries_identifiers_as_they_are_written(run, fit):
         "NA",
         None,
     ]
+
+
+def test_the_predictor_may_follow_the_contrast(run, fit):
+    assert run("effects", "fit", "--contrast", "old") == run("effects", "fit", "old", "--contrast")
+    ratio = "--contrast", "ratio"
+    assert run("effects", "fit", *ratio, "old") == run("effects", "fit", "old", *ratio)
+
+
+def test_signed_identifiers_stay_and_headings_are_guarded(run):
+    made_up_fit(psomh.GLMM.from_formula("y ~ x", {"y": [1.0, 3, 4], "x": [0, 1, 2]})).save("fit")
+    pd.DataFrame({"x": 0, "=k": ["-1", "+4412", "-1+A1", "007"]}).to_csv("new.csv", index=False)
+    out = run("predict", "fit", "new.csv", "--id", "=k", "--format", "csv")[1]
+    assert pd.read_csv(io.StringIO(out), dtype=str)["'=k"].tolist() == [
+        "-1",
+        "+4412",
+        "'-1+A1",
+        "007",
+    ]

@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from support.fits import fit_of
+from support.made_up_fits import made_up_fit
 
 import psomh
-from psomh.results.plots import effect_plots
+from psomh.results.effects import overview
 
 matplotlib.use("agg")
 F, LIMIT = psomh.GLMM.from_formula, 4.5
@@ -57,7 +58,7 @@ def test_each_curve_is_the_average_prediction_over_its_own_data(trial):
 
 
 def test_large_data_are_sampled_and_the_caption_says_so(trial, monkeypatch):
-    monkeypatch.setattr(effect_plots, "_MOST_ROWS", 20)
+    monkeypatch.setattr(overview, "_MOST_ROWS", 20)
     assert "a random sample of 20 rows" in trial[1].plot("effects", "arm").figure.get_supxlabel()
 
 
@@ -156,3 +157,20 @@ def test_smooths_are_each_terms_own_part_of_the_prediction():
 def test_refusals(trial, kind, variables, error, message):
     with pytest.raises(error, match=message):
         trial[1].plot(kind, variables)
+
+
+def test_counts_are_drawn_at_the_exposure_of_their_estimates():
+    years = np.array([1.0, 2, 4, 9])
+    data = {"y": 3 * years, "years": years, "x": [0.0, 1, 2, 3]}
+    fit = made_up_fit(F("y ~ x + offset(log(years))", data, family="poisson"))
+    for at, expected in (None, 12), ({"years": 1}, 3):
+        (points,) = [x for x in fit.plot("effects", "x", at=at).lines if x.get_marker() == "o"]
+        assert_allclose(points.get_ydata(), expected)
+    fit = made_up_fit(F("y ~ x + years + offset(log(years))", data, family="poisson", weights="x"))
+    assert {ax.get_xlabel() for ax in fit.plot("effects")} == {"x", "years"}
+
+
+def test_the_quartiles_of_residuals_stand_at_the_points():
+    data = {"y": np.random.default_rng(0).normal(size=200), "arm": [*"ab"] * 100}
+    points, *lines = made_up_fit(F("y ~ arm", data), 20).plot("residuals")[1].lines
+    assert_allclose(lines[-1].get_xdata(), np.unique(points.get_xdata()))

@@ -128,3 +128,20 @@ def test_a_model_from_arrays_takes_other_data_or_priors():
     assert_same(again(model(DATA), priors=priors), model(DATA, priors=priors))
     with pytest.raises(psomh.NotApplicableError, match="not with another formula"):
         again(model(DATA), formula="~ .")
+
+
+def test_a_refit_keeps_the_priors_and_levels_that_still_apply():
+    data, one, two = DATA.assign(arm=[*"ab"] * 24), psomh.Normal(0, 1), psomh.Normal(0, 2)
+
+    def model(formula, **priors):
+        levels = {"arm": ["b", "a"]} if "arm" in formula else None
+        return F(formula, data, levels=levels, priors=psomh.Priors(**priors))
+
+    first = model("y ~ x + z", intercept=one, slopes={"x": one})
+    assert_same(again(first, formula="~ . - 1"), model("y ~ x + z - 1", slopes={"x": one}))
+    both = model("y ~ x + z", intercept=one, slopes={"x": one, "z": two})
+    assert_same(again(first, priors=psomh.Priors(slopes={"z": two})), both)
+    assert_same(again(first, priors=psomh.Priors(coef=two)), model("y ~ x + z", coef=two))
+    assert_same(again(first, priors=None), model("y ~ x + z"))
+    without = again(model("y ~ x + arm"), formula="~ . - arm")
+    assert_same(again(without, formula="~ . + arm"), model("y ~ x + arm"))

@@ -1,6 +1,7 @@
 """What each predictor does to the response: in a sentence or a table, and in a picture."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from psomh._typing import Floats
 from psomh.cli.report import page
 from psomh.models.glmm.specification import Specification
 from psomh.results import display
@@ -16,8 +18,9 @@ from psomh.results.drawing.estimate_plots import value_text
 from psomh.results.effects import marginal_effects
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid
 from psomh.results.effects.model_rows import mixed_parts
+from psomh.results.effects.overview import affordable, before_censoring, predictor_names
+from psomh.results.effects.predictor_values import FEW_VALUES
 from psomh.results.fit import Fit, record_of
-from psomh.results.plots.effect_plots import affordable, before_censoring, predictor_names
 from psomh.results.plots.smooth_plots import curved_terms
 from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 
 _MOST_PREDICTORS, _MOST_CONTRASTS = 8, 30
 """As many as a reader will go through."""
+_CURVE_POINTS = 21
+"""A curve's turns are sought at every twentieth of the data."""
 _MOST_CURVES = 4
 """A predictor is drawn for each level of another that it interacts with, if those are so few."""
 
@@ -105,20 +110,73 @@ class _Predictor:
                     return [other]
         return []
 
+    def _numbers(self, ends: bool) -> Floats | None:
+        """Its default values, if it is a number without levels."""
+        grid = self._grid(self.name)
+        values = grid.values_of(self.name, ends)
+        free = grid.base.levels(self.name, grid.fitted) is None and values.kind == "numbers"
+        return values.values if free else None
+
+    def _averaged(
+        self, find: "Callable[[GridRequest], MarginalDraws]", values: Floats | None
+    ) -> "MarginalDraws":
+        at, points = (None, 4) if values is None else ({self.name: values}, max(len(values), 4))
+        scale = "link" if self.parts.family.name == "cox" else None
+        request = GridRequest(None, at, scale, "rows", None, None, None)
+        request = affordable(record_of(self.fit), request, points)
+        with suppress(NotApplicableError):
+            return find(replace(request, average="population"))
+        return find(request)
+
     def _compared(self) -> "MarginalDraws":
         """A number has two of its values compared, and a factor each level with the first."""
-        record, grid, name = record_of(self.fit), self._grid(self.name), self.name
-        kind, scale, at = "ratio" if self._survival else "difference", None, None
-        if self.parts.family.name == "cox":
-            kind, scale = "hazard_ratio", "link"
-        values = grid.values_of(name, ends=True)
-        if grid.base.levels(name, grid.fitted) is None and values.kind == "numbers":
-            at = {name: values.values[[0, -1]]}
-        request = affordable(record, GridRequest(None, at, scale, "rows", None, None, None), 4)
-        compare = partial(marginal_effects.contrast, record, name, kind, "first")
-        with suppress(NotApplicableError):
-            return compare(replace(request, average="population"))
-        return compare(request)
+        kind = "ratio" if self._survival else "difference"
+        kind = "hazard_ratio" if self.parts.family.name == "cox" else kind
+        compare = partial(marginal_effects.contrast, record_of(self.fit), self.name, kind, "first")
+        for ends in True, False:  # both quartiles may lie on one side of a step, as in I(x > 3)
+            values = self._numbers(ends)
+            found = self._averaged(compare, None if values is None else values[[0, -1]])
+            if values is None or (found.draws != found.reference).any():
+                break
+        return found
+
+    def _turning(self) -> str:
+        """A sentence on a curve that clearly both rises and falls, which two values would hide."""
+        if not self._may_bend() or (values := self._numbers(False)) is None or len(values) < 3:
+            return ""
+        if len(values) == FEW_VALUES and len(np.unique(self._column())) > FEW_VALUES:
+            values = np.unique(np.quantile(self._column(), np.linspace(0, 1, _CURVE_POINTS)))
+        find = partial(marginal_effects.effects, record_of(self.fit), self.name)
+        found = self._averaged(find, values)
+        curve = np.median(found.draws, axis=0)
+        for sign in 1, -1:
+            rises = np.triu(sign * (curve - curve[:, None]))
+            start, end = np.unravel_index(rises.argmax(), rises.shape)
+            if (
+                np.mean(sign * (found.draws[:, end] - found.draws[:, start]) > 0)
+                < tails(self.prob)[1]
+            ):
+                return ""
+        lowest, highest = (
+            f"{_rounded(curve[k], np.ptp(curve))} with {self.name} at {value_text(values[k])}"
+            for k in (curve.argmin(), curve.argmax())
+        )
+        return html_text.paragraph(
+            f"The curve is not monotonic, so no one comparison sums it up. The {found.quantity} "
+            f"ranges from {lowest} to {highest}."
+        )
+
+    def _column(self) -> Floats:
+        base = self._grid(self.name).base
+        return base.column(self.name).numbers(self.name)[base.weights > 0]
+
+    def _may_bend(self) -> bool:
+        """Whether the formula has a function of it, and there is one curve to speak of."""
+        if (design := self.parts.design) is None or self.parts.family.categories:
+            return False
+        factors = [design.formula.factors[x] for term in design.formula.every_fixed for x in term]
+        transformed = any(self.name in x.columns and x.subject != self.name for x in factors)
+        return transformed or bool(self._grid(self.name).base.calls_along(self.name))
 
     def contrast(self) -> str:
         found, interval = self._compared(), f"{100 * self.prob:g}% interval"
@@ -144,7 +202,11 @@ class _Predictor:
             html = html_text.paragraph(f"The {found.quantity}, against {self.name} at {first}:")
             many = len(rows) > _MOST_CONTRASTS
             html += page.folded(f"{len(rows) - 1:,} comparisons", table) if many else table
-        return html + page.note(found.averaging + before_censoring(self.parts.family))
+        return (
+            self._turning()
+            + html
+            + page.note(found.averaging + before_censoring(self.parts.family))
+        )
 
 
 def _rounded(value: float, width: float) -> str:

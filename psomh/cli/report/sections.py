@@ -1,13 +1,13 @@
 """What a report says, in order: the verdict, the effects, the estimates, and then the checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from psomh._version import __version__
 from psomh.cli.flag_wording import with_flags
-from psomh.cli.report import effects_section, page
+from psomh.cli.report import effects_section, misfits, page
 from psomh.models.glmm.mixed_model import MixedModel
 from psomh.results import display
 from psomh.results.checks.predictive import replicated_of
@@ -46,6 +46,8 @@ class _Sections:
     record: FitRecord
     pictures: page.Pictures
     prob: float
+    _misfits: list[str] = field(default_factory=list)
+    """What `checks` has found, for the `opening`, which is therefore written last."""
 
     @property
     def _percent(self) -> str:
@@ -62,20 +64,23 @@ class _Sections:
         parts.append(page.note(display.wrapped(lines[0], 200, 2)[0]))
         if record.ok:
             words = "The computation passed every check, so the numbers below are what this model "
-            words += (
-                "and these data imply. Whether the model suits the data is checked further down."
-            )
+            words += "and these data imply. Whether the model suits the data is another question, "
+            words += "which is checked further down."
             parts.append(html_text.callout("good", "Verdict: ok", [words]))
         else:
             heading = "Verdict: NOT OK. The computation failed its checks, so do not rely on any "
             problems = [with_flags(problem.message) for problem in record.problems]
             parts.append(html_text.callout("bad", heading + "number or picture below.", problems))
+        if self._misfits:
+            heading = "Warning: the model does not fit the data. It failed a predictive check."
+            parts.append(html_text.callout("warning", heading, self._misfits))
         if record.cautions:
             heading = "Warning: the data alone do not settle some of these results."
             parts.append(html_text.callout("warning", heading, map(with_flags, record.cautions)))
         words = (
-            f"Every interval and band is a {self._percent} interval: given the model and the data, "
-            f"the quantity has a {self._percent} chance of lying inside it. Estimates are medians."
+            f"Estimates are medians, with {self._percent} intervals and bands: given the model and "
+            f"the data, the quantity has a {self._percent} chance of lying inside. The checks "
+            "against the data have other kinds of band, which are explained there."
         )
         return "\n".join([*parts, paragraph(words), self.pictures.apology])
 
@@ -116,10 +121,12 @@ class _Sections:
     def checks(self) -> str:
         record, plot = self.record, partial(self.fit.plot, prob=self.prob)
         draws = max(fit_check_plots.draws_for(record).count, 2)
-        check = self.fit.check(prob=self.prob, draws=draws, seed=0)
+        statistics = misfits.statistics_to_check(record)
+        check = self.fit.check(prob=self.prob, draws=draws, discrepancies=statistics, seed=0)
+        self._misfits = misfits.misfits(check)
         data, apart = replicated_of(check), self.pictures.apart
         words = "The model was used to simulate the data again, many times. If it fits, the real "
-        words += "data look like those replicates."
+        words += f"data look like those replicates. A band holds {self._percent} of them."
         if not (data.binary or data.categories):
             least = "at least" if data.counted else "about"
             words += (
@@ -130,6 +137,7 @@ class _Sections:
         if fit_check_plots.has_chances(record):
             shown.append(apart("Calibration", partial(plot, "calibration"), _HALF))
             words += " Outcomes should happen as often as was predicted, along the diagonal."
+            words += f" The bars there are Wilson's {self._percent} intervals for observed shares."
         elif data.counted:
             shown.append(apart("Rootogram", partial(check.plot, "rootogram"), _WIDE))
             words += " The hanging bars should end within the band around zero."
@@ -137,7 +145,8 @@ class _Sections:
             shown.append(apart("Predicted against observed", partial(check.plot, "fitted"), _HALF))
         parts = [paragraph(words), page.row(shown)]
         if self._mixed and (both := apart("Residuals", partial(plot, "residuals"), _HALF, 2)):
-            words = "Residuals should stay within the band on the first picture. On the second, "
+            words = "On the first picture, a right model puts each residual within the band "
+            words += f"{self._percent} of the time. On the second, "
             parts += [
                 paragraph(words + "their quartiles should follow the dashed lines."),
                 page.row([both]),

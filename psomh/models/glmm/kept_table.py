@@ -1,13 +1,15 @@
 """The columns that a formula model was built from, which its effects and refits start from."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 from typing import TYPE_CHECKING, Any, cast, get_args
 
 import numpy as np
 
 from psomh._typing import Ints, Saved, Table
+from psomh.models.glmm.saved_index import index_from, saved_levels
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 from psomh.tables.level_values import exact_number, label
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 
 _FLAGS = ("typed", "lost_order", "named_codes", "ranked")
 """The fields of a `Column` that are true or false."""
+_FLOAT_EXPONENT = 324
+"""No float has a larger power of ten, of either sign."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +47,8 @@ class KeptTable:
     index: Any = None
     """The rows' pandas index or its labels, if they had one."""
     origin: TableOrigin | None = field(default=None, repr=False)
+    index_lost: bool = False
+    """Whether they had an index that could not be saved."""
 
     @classmethod
     def of(cls, frame: "ModelFrame", origin: TableOrigin | None = None) -> "KeptTable":
@@ -79,7 +85,7 @@ class KeptTable:
         positions = (np.arange(len(self)) if self.positions is None else self.positions)[rows]
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         index = None if self.index is None else self.index[rows]
-        return KeptTable(columns, positions, index, self.origin)
+        return replace(self, columns=columns, positions=positions, index=index)
 
     def followed_by(self, frame: "ModelFrame") -> "KeptTable":
         """An argument that was an array has become a column of its own name in the new rows."""
@@ -118,21 +124,30 @@ class KeptTable:
         return replace(self, columns=self.columns | {name: found[name] for name in lacking})
 
     def saved(self) -> Saved:
-        index = None if self.index is None else np.asarray(self.index)
-        if index is not None and index.dtype.kind not in "iu":
-            index = index.astype(str) if all(isinstance(x, str) for x in index) else None
-        if index is not None and np.array_equal(index, replace(self, index=None).row_labels()):
-            index = None
         columns = {name: _saved_column(column) for name, column in self.columns.items()}
-        return {"columns": columns, "positions": self.positions, "index": index}
+        return {"columns": columns, "positions": self.positions, **self._saved_index()}
+
+    def _saved_index(self) -> Saved:
+        """Whole numbers and text go as an array, which loads without pandas."""
+        if self.index is None:
+            return {"index": None, "index_lost": self.index_lost}
+        labels = np.asarray(self.index)
+        if labels.dtype.kind in "iu":
+            implied = np.array_equal(labels, replace(self, index=None).row_labels())
+            return {"index": None if implied else labels}
+        if all(isinstance(x, str) for x in labels):
+            return {"index": labels.astype(str)}
+        levels = saved_levels(self.index)
+        return {"index": None, "index_levels": levels, "index_lost": levels is None}
 
     @classmethod
     def read(cls, saved: Saved, rows: int) -> "KeptTable":
         columns = {name: _read_column(name, each, rows) for name, each in saved["columns"].items()}
-        positions, index = saved["positions"], saved["index"]
+        positions, levels = saved["positions"], saved.get("index_levels")
+        index = index_from(levels) if levels else saved["index"]
         if not columns or any(x is not None and x.shape != (rows,) for x in (positions, index)):
             raise ValueError("the table does not match the rows")
-        return cls(columns, positions, index)
+        return cls(columns, positions, index, index_lost=bool(saved.get("index_lost")))
 
 
 def _same(new: Column, old: Column) -> bool:
@@ -158,6 +173,14 @@ def _saved_column(column: Column) -> Saved:
     return entries | {flag: getattr(column, flag) for flag in _FLAGS}
 
 
+def _read_number(name: str, text: str) -> int | float | Decimal:
+    """Only a float is saved with an exponent. A huge one would take hours to write out."""
+    with suppress(InvalidOperation):
+        if abs((number := Decimal(text)).adjusted()) <= max(len(text), _FLOAT_EXPONENT):
+            return exact_number(number)
+    raise ValueError(f"the column {name!r} holds {text[:20]!r} among its numbers")
+
+
 def _read_column(name: str, saved: Saved, rows: int) -> Column:
     kind = cast(Kind, validate.choice("a column's kind", saved["kind"], get_args(Kind)))
     values, labels = saved["values"], [str(text) for text in saved["labels"]]
@@ -165,7 +188,7 @@ def _read_column(name: str, saved: Saved, rows: int) -> Column:
     if kind != "numbers":
         values = values.astype(np.intp, casting="same_kind")
     elif values.dtype.kind == "U":
-        values = np.array([exact_number(Decimal(text)) for text in values], object)
+        values = np.array([_read_number(name, text) for text in values], object)
     in_range = kind == "numbers" or ((values >= 0) & (values < len(labels))).all()
     if not (in_range and values.shape == missing.shape == (rows,)):
         raise ValueError(f"the column {name!r} does not match the rows")

@@ -47,6 +47,9 @@ from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 RowArguments: TypeAlias = Mapping[str, ArrayLike | None]
 """Those of the offset, the trials and the weights that are needed; None where not given."""
 NewTerms: TypeAlias = Mapping[str, ArrayLike | TermArgument]
+_SAME_DIGITS, _NEAR_ZERO = 1e-7, 1e-10
+"""How far a design may differ when it is made again, perhaps on another machine: as a share,
+and near zero."""
 _ADDITION_USES = {
     "lb": "a prediction is for a response above that bound or time of entry. -Inf is no bound.",
     "ub": "a prediction is for a response below that bound. Inf is no bound.",
@@ -151,6 +154,27 @@ def other_rows(parts: Specification, new: Table) -> Rows:
     """Those that `more_rows` would add. The model's own need not be at hand."""
     held = parts.store.held
     return more_rows(replace(parts, store=RowStore(held)), new).held.take(slice(len(held), None))
+
+
+def rebuilt_own_rows(parts: Specification, columns: Table, own: Rows) -> Rows | None:
+    """The rows that a formula makes of `columns`, if they have the terms of `own`.
+
+    They lack any offset= and any term given with effects=.
+    """
+    design = parts.design
+    assert design is not None
+    offset = 0 if "offset" in design.sources else None
+    with notices_to(None):
+        rows = rows_to_predict(parts, columns, "link", effects=design.term_names, offset=offset)
+    for name, found in rows.terms.items():
+        codes, values = own.terms[name].codes, own.terms[name].values
+        if found.codes is not None and (codes is None or not np.array_equal(found.codes, codes)):
+            return None
+        if found.values is not None and (
+            values is None or not np.allclose(found.values, values, _SAME_DIGITS, _NEAR_ZERO)
+        ):
+            return None
+    return rows
 
 
 def included_terms(parts: Specification, effects: bool | str | Iterable[str]) -> list[Term]:

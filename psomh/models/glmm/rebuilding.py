@@ -28,28 +28,54 @@ from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.notices import notify
 
 MODEL_ARGUMENTS = [*inspect.signature(GLMM.from_formula).parameters]
+_RIVALS = {
+    "coef": ("slopes", "intercept"),
+    "slopes": ("coef",),
+    "intercept": ("coef",),
+    "sd": ("variance", "covariance"),
+    "variance": ("sd", "covariance"),
+    "correlation": ("covariance",),
+    "covariance": ("sd", "variance", "correlation"),
+}
+"""For an argument of `Priors`, the others that can be about the same parameters."""
 
 
 def rebuilt(model: MixedModel, changes: Mapping[str, Any]) -> GLMM:
     """`changes` are arguments of `from_formula`. The model's own stand for the rest."""
     parts, changes = model.parts, dict(changes)
-    if "priors" in changes:
-        inherited, priors = False, changes.pop("priors")
-    elif (priors := model.given or parts.stated.get("priors")) is not None:
-        inherited = True
-    else:
+    earlier = model.given or parts.stated.get("priors")
+    if earlier is None and "priors" not in changes:
         raise NotApplicableError(
             "a fit saved by release 0.1.0 does not say which priors were chosen and which were "
             "defaults. Give them with priors=, or priors=None for today's defaults."
         )
+    later = changes.pop("priors", Priors())
+    if earlier is None or not isinstance(later, Priors):  # None asks for the defaults
+        earlier = Priors()
     if not changes:
-        return wrapped(GLMM, model.with_priors(priors))
+        return wrapped(GLMM, model.with_priors(_overlaid(earlier, later)))
     if parts.design is None:
-        return wrapped(GLMM, build_model(_array_parts(parts, changes), priors))
-    if not inherited or priors == Priors():
-        return _from_formula(parts, parts.design, changes | {"priors": priors})
+        return wrapped(GLMM, build_model(_array_parts(parts, changes), _overlaid(earlier, later)))
+    if earlier == Priors():
+        return _from_formula(parts, parts.design, changes | {"priors": later})
     new = _from_formula(parts, parts.design, changes)
-    return new.with_priors(_applicable(priors, parts_of(new)))
+    return new.with_priors(_overlaid(_applicable(earlier, parts_of(new)), later))
+
+
+def _overlaid(earlier: Priors, later: Priors | None) -> Priors | None:
+    """Each argument of `later` replaces its own and its `_RIVALS`; between dicts, key by key."""
+    if not isinstance(later, Priors):
+        return later
+    kept = dict(vars(earlier))
+    stated = {argument: given for argument, given in vars(later).items() if given is not None}
+    for argument, given in stated.items():
+        for other in (argument, *_RIVALS.get(argument, ())):
+            by_key = isinstance(given, Mapping) and isinstance(kept[other], Mapping)
+            rest = {k: v for k, v in kept[other].items() if k not in given} if by_key else None
+            kept[other] = rest or None
+    for argument, given in stated.items():
+        kept[argument] = kept[argument] | given if kept[argument] else given
+    return Priors(**kept)
 
 
 def _array_parts(parts: Specification, changes: Mapping[str, Any]) -> Specification:
@@ -65,12 +91,13 @@ def _array_parts(parts: Specification, changes: Mapping[str, Any]) -> Specificat
 def _applicable(priors: Priors, parts: Specification) -> Priors:
     """Without those of coefficients and terms that the new model lacks."""
     keys, dropped = prior_keys(parts), []
+    lacks = {"shape": "shape" not in keys, "intercept": parts.fixed.moments.intercept is None}
     kept: dict[str, Any] = {}
     for argument, given in vars(priors).items():
         if isinstance(given, Mapping):
             kept[argument] = {k: v for k, v in given.items() if k in keys.get(argument, ())} or None
             dropped += [f"{argument}[{k}]" for k in given if k not in keys.get(argument, ())]
-        elif given is not None and argument == "shape" and argument not in keys:
+        elif given is not None and lacks.get(argument):
             dropped.append(argument)
         else:
             kept[argument] = given
@@ -109,7 +136,7 @@ def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[
                 f"the model's {stale[0]}= was given for its own rows. Give it again for the new "
                 f"data, or {stale[0]}=None to leave it out."
             )
-        return GLMM.from_formula(**given)
+        return _remembering_levels(GLMM.from_formula(**given), parts, changes)
     if (table := parts.store.table) is None:
         raise NotApplicableError(
             "this fit does not hold its table, as one over partitions or from release 0.1.0 does "
@@ -122,6 +149,14 @@ def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[
     store = parts_of(model).store
     assert store.table is not None
     store.table = _placed_within(store.table, table)
+    return _remembering_levels(model, parts, changes)
+
+
+def _remembering_levels(model: GLMM, old: Specification, changes: Mapping[str, Any]) -> GLMM:
+    """The levels of a column that a refit drops serve again if a later one brings it back."""
+    if "levels" not in changes:
+        stated = parts_of(model).stated
+        stated["levels"] = old.stated.get("levels", {}) | stated["levels"]
     return model
 
 
@@ -129,7 +164,7 @@ def _placed_within(new: KeptTable, old: KeptTable) -> KeptTable:
     """A table made from the columns of another takes that one's place in the user's table."""
     rows = old.take(np.arange(len(old)) if new.positions is None else new.positions)
     origin = old.origin and new.origin and replace(new.origin, data=old.origin.data)
-    return KeptTable(new.columns, rows.positions, rows.index, origin)
+    return replace(rows, columns=new.columns, origin=origin)
 
 
 def _given_terms(parts: Specification, design: FormulaDesign) -> dict[str, TermArgument]:

@@ -21,6 +21,10 @@ from psomh.models.glmm.terms.fixed_term import fixed_rows
 from psomh.models.glmm.terms.term_arguments import given_terms, read_term, rows_by_variable
 from psomh.priors import ScalePrior
 from psomh.runtime import validate
+from psomh.runtime.errors import PsomhWarning, muted
+
+_CHECKED_ROWS = 16
+"""Of a saved table, made into a design again. A few show a wrong column, and cost no time."""
 
 
 def saved_entries(parts: Specification, parameter_priors: Sequence[ScalePrior]) -> Saved:
@@ -110,6 +114,7 @@ def from_saved(saved: Saved) -> Specification:
         return parts
     from psomh.models.formula.formula_design import FormulaDesign
     from psomh.models.glmm.kept_table import KeptTable
+    from psomh.models.glmm.new_rows import rebuilt_own_rows
 
     design = FormulaDesign.from_state(saved["design"])
     if design.column_names != {t.suffix: t.names for t in parts.coefficients} or not all(
@@ -131,9 +136,15 @@ def from_saved(saved: Saved) -> Specification:
     if (offset := saved.get("formula_offset")) is not None:
         rows = len(parts.store.held)
         parts.store.formula_offset = validate.float_array("formula_offset", offset, 1, rows)
+    parts = replace(parts, design=design)
     if (table := saved.get("table")) is not None:
-        parts.store.table = KeptTable.read(table, len(parts.store.held))
-    return replace(parts, design=design)
+        parts.store.table = kept = KeptTable.read(table, len(held := parts.store.held))
+        some = np.unique(np.linspace(0, len(held) - 1, _CHECKED_ROWS).astype(np.intp))
+        columns = {name: column.take(some) for name, column in kept.columns.items()}
+        with muted(PsomhWarning):
+            if rebuilt_own_rows(parts, columns, held.take(some)) is None:
+                raise ValueError("the table does not match the rows")
+    return parts
 
 
 def same_scales(parts: Specification, saved: Saved) -> bool:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
     from psomh.results.drawing.canvas import Panels
-    from psomh.results.drawing.check_plots import Replicated
+    from psomh.results.drawing.replicate_panels import Replicated
 
 _KEPT_REPLICATES = 30
 """Enough to show their scatter in a plot, without holding rows x draws."""
@@ -109,9 +109,11 @@ class PredictiveCheck:
             >>> model = psomh.GLMM([2, 3, 4], np.ones(3), family="poisson")
             >>> ax = psomh.sample(model, seed=1).check(seed=1).plot("rootogram")
         """
-        from psomh.results.drawing import canvas, check_plots
+        from psomh.results.drawing import canvas, replicate_panels
 
-        plot = check_plots.CHECK_PLOTS[validate.choice("kind", kind, check_plots.CHECK_PLOTS)]
+        plot = replicate_panels.CHECK_PLOTS[
+            validate.choice("kind", kind, replicate_panels.CHECK_PLOTS)
+        ]
         subject = replicated_of(self, by_row=kind == "predictive")
         return canvas.drawn(kind, plot, subject, None, ax, options)
 
@@ -148,7 +150,7 @@ class PredictiveCheck:
 
 def replicated_of(check: PredictiveCheck, by_row: bool = False) -> "Replicated":
     """What plots need of a check: of its observations, unless they show it `by_row`."""
-    from psomh.results.drawing.check_plots import Replicated
+    from psomh.results.drawing.replicate_panels import Replicated
 
     of_observations, categories = check._of_observations, check._categories  # noqa: SLF001
     if of_observations and not by_row:

@@ -1,7 +1,9 @@
 """Tables of estimates that say what they are of."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +14,24 @@ from psomh.results import summary
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import html_text
 from psomh.runtime.errors import warn
+from psomh.runtime.shown_names import unused_name
 
 _CAPTION_WIDTH = 88
 _WHOLE_LABELS = "display.max_colwidth", None
 """pandas would cut off the ends of long labels, where they often differ."""
 _WILD_SD = 3.0
 """An sd over this many times the width of the 90% interval is ten times a normal's."""
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "neg", "abs")
+_ARITHMETIC = [
+    *(form.format(x) for x in _OPERATORS for form in ("{}", "r{}", "__{}__", "__r{}__", "__i{}__")),
+    *("div", "rdiv", "divide", "multiply", "subtract", "apply", "map", "transform"),
+    "__array_ufunc__",
+]
+"""The methods that give other quantities than the caption describes."""
 
 
 class CaptionedTable(pd.DataFrame):
-    """A DataFrame that shows `attrs["description"]` above its rows."""
+    """A DataFrame that shows `attrs["description"]` above its rows. Arithmetic drops that."""
 
     @property
     def _constructor(self) -> type["CaptionedTable"]:
@@ -40,14 +50,29 @@ class CaptionedTable(pd.DataFrame):
         return body and html_text.for_notebook(caption, body)
 
 
-def doubt(record: FitRecord) -> str:
+def _without_caption(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def computed(*arguments: Any, **options: Any) -> Any:
+        if isinstance(result := method(*arguments, **options), pd.DataFrame | pd.Series):
+            result.attrs = {}
+        return result
+
+    return computed
+
+
+for _name in _ARITHMETIC:
+    if hasattr(pd.DataFrame, _name):
+        setattr(CaptionedTable, _name, _without_caption(getattr(pd.DataFrame, _name)))
+
+
+def failure_note(record: FitRecord) -> str:
     """What ends a caption."""
     return " The fit failed its checks, so these cannot be trusted." * (not record.ok)
 
 
 def captioned(table: pd.DataFrame, description: str, record: FitRecord) -> pd.DataFrame:
     table = CaptionedTable(table)
-    table.attrs["description"] = description + doubt(record)
+    table.attrs["description"] = description + failure_note(record)
     return table
 
 
@@ -78,7 +103,5 @@ def _with_distinct_names(
 ) -> dict[str, ArrayLike]:
     named: dict[str, ArrayLike] = {}
     for name, values in keys:
-        while name in named or name in taken:
-            name += "_"
-        named[name] = values
+        named[unused_name(name, [*named, *taken])] = values
     return named

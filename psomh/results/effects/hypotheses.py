@@ -17,6 +17,7 @@ from psomh.runtime import validate
 from psomh.tables.typed_column import Column
 
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=", "=")
+_LOGISTICS = {"plogis": "(1 / (1 + exp(-x)))", "qlogis": "(-log(1 / x - 1))"}
 _WORD = re.compile(r"`[^`]*`|[\w.]+|.", re.DOTALL)
 _NAME_CHARACTER = re.compile(r"[\w.]")
 
@@ -98,11 +99,29 @@ def _tokens(text: str, parameters: _Parameters) -> list[Token]:
         return Token(token.kind, text, source, inside)
 
     try:
-        return [restored(token) for token in tokenise("".join(pieces))]
+        return _without_logistics([restored(token) for token in tokenise("".join(pieces))])
     except ValueError as error:
         raise ValueError(
             str(error).replace("the formula", "the hypothesis").replace("column name", "name")
         ) from None
+
+
+def _without_logistics(tokens: Tokens) -> list[Token]:
+    """With plogis(x) and qlogis(x) spelt out in the functions that a formula has."""
+
+    def filled(token: Token, argument: Token) -> Token:
+        inside = tuple(filled(each, argument) for each in token.inside)
+        return argument if token.text == "x" else token._replace(inside=inside)
+
+    found: list[Token] = []
+    for given in tokens:
+        token = given._replace(inside=tuple(_without_logistics(given.inside)))
+        is_call = token[:2] == ("bracket", "(") and found and found[-1].kind == "name"
+        if is_call and (spelling := _LOGISTICS.get(found[-1].text)):
+            source = found.pop().source + token.source
+            token = filled(tokenise(spelling)[0], token)._replace(source=source)
+        found.append(token)
+    return found
 
 
 def _evaluated(tokens: Tokens, parameters: _Parameters) -> tuple[Floats, bool]:
@@ -120,8 +139,13 @@ def _evaluated(tokens: Tokens, parameters: _Parameters) -> tuple[Floats, bool]:
             raise parameters.refusal(name)
         columns[name] = Column(draws, np.zeros(len(draws), bool))
     values = expression.evaluate(columns, {}).numbers(expression.text)
-    if values.ndim > 1 or np.isnan(values).any():
+    if values.ndim > 1:
         raise ValueError(f"{expression.text!r} is not one number in every draw")
+    if undefined := np.count_nonzero(np.isnan(values)):
+        raise ValueError(
+            f"{expression.text!r} is undefined (NaN) in {undefined:,} of the {len(values):,} "
+            "draws, as the log or the root of a negative number is"
+        )
     return values, expression.condition is not None
 
 

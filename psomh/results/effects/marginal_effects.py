@@ -16,6 +16,8 @@ from psomh.results.effects.predictor_steps import PredictorSteps
 from psomh.results.effects.predictor_values import Combinations, shown
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
+from psomh.runtime.errors import warn
+from psomh.runtime.shown_names import unused_name
 
 CONTRASTS = ("difference", "ratio", "odds_ratio", "hazard_ratio")
 PAIRINGS = ("first", "previous", "pairwise")
@@ -94,9 +96,15 @@ def contrast(
     others = {key: column for key, column in grid.at.items() if key != name}
     draws, over = grid.averages({name: values, **others})
     draws = draws.reshape(len(draws), len(values), -1)
+    below = draws[:, earlier]
+    if compare is np.divide and ((below.min(axis=0) < 0) & (below.max(axis=0) > 0)).any():
+        warn(
+            "the denominator of this ratio has draws on both sides of zero, so the ratio means "
+            "little. Use kind='difference'. If the response is a logarithm, exp of that is a ratio."
+        )
     with np.errstate(all="ignore"):
-        compared = compare(draws[:, later], draws[:, earlier])
-    sides = {name: values.take(later), "versus" + "_" * (name == "versus"): values.take(earlier)}
+        compared = compare(draws[:, later], below)
+    sides = {name: values.take(later), unused_name("versus", [name]): values.take(earlier)}
     axes = [Combinations(sides, len(later)), Combinations.crossing(others)]
     how = f" when {name} is changed in every row"
     return _result(grid, axes, compared, words, how, over, float(kind != "difference"))

@@ -1,24 +1,25 @@
 """Predictions at a grid of predictor values, averaged over rows within subgroups."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Ints, Table
+from psomh.latent.rows import Rows
 from psomh.latent.term import Term
 from psomh.models.glmm.new_rows import included_terms
 from psomh.models.glmm.prediction import checked_times
 from psomh.results.draw_matrix import BLOCK_NUMBERS
-from psomh.results.effects import predictor_values
+from psomh.results.effects import column_uses, predictor_values
 from psomh.results.effects.averaged_predictions import (
     PredictionSums,
     WeightedRows,
     require_few_new_points,
 )
-from psomh.results.effects.model_rows import mixed_parts, some_draws
+from psomh.results.effects.model_rows import has_population, mixed_parts, some_draws
 from psomh.results.effects.predictor_values import Combinations
 from psomh.results.effects.reference_rows import reference_rows
 from psomh.results.fit_record import FitRecord
@@ -95,6 +96,11 @@ class MarginalGrid:
     ) -> None:  # fmt: skip
         self.record, self.parts = record, mixed_parts(record, what)
         self.average = validate.choice("average", request.average, AVERAGES)
+        if request.times is not None and not self.parts.family.has_survival:
+            raise ValueError(
+                "times= gives chances of survival, which need a family of times, such as weibull "
+                f"or cox, not {self.parts.family.name}"
+            )
         scale = request.scale or ("response" if request.times is None else "survival")
         self.scale = validate.choice(
             "scale", scale, ("response", "link", *record.definition.more_kinds)
@@ -109,6 +115,9 @@ class MarginalGrid:
         self.draws = some_draws(record, request.draws)
         self.base = reference_rows(self.parts, request.data, self.kind, by, what)
         self._choose_terms({*focal, *at}, set(focal) if not fixes_focal else set())
+        self.named = {*focal, *at}
+        """The columns that are set or moved."""
+        self._from_zero = self._starts_at_zero()
         self.own = self.base.as_fitted()
         for name in [*focal, *at]:
             self._require_predictor(name)
@@ -126,16 +135,20 @@ class MarginalGrid:
             self.base.allow_any_group(term, self.fitted)
 
     def _choose_terms(self, named: Collection[str], moved: Collection[str]) -> None:
-        """A term whose levels the user has named keeps its own effects under any average."""
-        always = included_terms(self.parts, False)
+        """A term whose levels the user has named keeps its own effects under any average.
+
+        Not so for a slope, or where the column is a fixed predictor too, as in year + (1|year).
+        Those ask for the trend, and the groups' effects are only noise around it.
+        """
+        always, fixed = included_terms(self.parts, False), column_uses.fixed_columns(self.parts)
         self.fitted: list[Term] = []
         self.integrated: list[Term] = []
         self.zeroed: list[Term] = []
         for term in self.parts.others:
             columns = set(self.base.grouping(term))
             picked = columns and columns <= set(named)
-            if picked and columns & set(moved) and self._has_population(term):
-                picked = False  # a slope across such groups would be one of noise
+            if picked and (columns & set(moved) or columns <= fixed):
+                picked = not self._has_population(term)
             if self.average == "rows" or term in always or picked:
                 self.fitted.append(term)
             elif self.average == "typical":
@@ -143,9 +156,26 @@ class MarginalGrid:
             else:
                 (self.integrated if self._has_population(term) else self.fitted).append(term)
 
+    def _starts_at_zero(self) -> bool:
+        """Whether to ignore delayed entry, which is a feature of the study and not of the times."""
+        if self.kind != "mean" or not column_uses.has_delayed_entry(self.parts.family):
+            return False
+        entry = column_uses.entry_columns(self.parts) - column_uses.fixed_columns(self.parts)
+        if entry & self.named:
+            return False
+        for name in entry - self.base.columns.keys():
+            self.base.columns[name] = predictor_values.number_column(0 * self.base.weights)
+        return True
+
+    def rows(self, which: Ints, settings: Mapping[str, Column]) -> Rows:
+        """Some rows to predict for, with other values in some columns."""
+        rows = self.base.rows(which, settings, self.terms)
+        if not self._from_zero:
+            return rows
+        return replace(rows, additions={**rows.additions, "lb": np.full(len(rows), -np.inf)})
+
     def _has_population(self, term: Term) -> bool:
-        rows = self.parts.store.held.terms[term.variable].take(slice(0, 1))
-        return term.population_variance(rows, self.draws.take(slice(0, 1))) is not None
+        return has_population(term, self.parts.store.held, self.draws)
 
     @property
     def terms(self) -> list[Term]:
@@ -255,7 +285,7 @@ class MarginalGrid:
     def _rows(
         self, which: Ints, settings: dict[str, Column], weights: Floats, cells: Ints
     ) -> WeightedRows:
-        return WeightedRows(self.base.rows(which, settings, self.terms), weights, cells)
+        return WeightedRows(self.rows(which, settings), weights, cells)
 
     def quantity(self) -> str:
         """What is predicted, in words."""
@@ -305,7 +335,29 @@ class MarginalGrid:
             text += (
                 f" Unseen levels of {', '.join(sorted(unseen))} are averaged over their population."
             )
+        return text + self._truncation_note() + self._offset_note()
+
+    def _truncation_note(self) -> str:
+        family = self.parts.family
+        bounds = family.needs(self.kind) & {"lb", "ub"}
+        if self.kind == "survival":
+            return " Survival is from time zero, without truncation." * bool(
+                family.needs("mean") & {"lb", "ub"}
+            )
+        text = " The mean is from time zero, not from each row's entry." * self._from_zero
+        if "lb" in bounds and not self._from_zero and column_uses.has_delayed_entry(family):
+            text = " The mean is for those who last until the entry."
+        if bounds - ({"lb"} if text else set()):
+            text += " The response is truncated, and the mean is that within its bounds."
         return text
+
+    def _offset_note(self) -> str:
+        columns = column_uses.offset_columns(self.parts)
+        if not columns or self.kind in ("zero", "dispersion"):
+            return ""
+        if changed := sorted(columns & self.named):
+            return f" The offset follows {' and '.join(changed)}."
+        return " Each row keeps its own offset."
 
     def _names(self, terms: Sequence[Term]) -> str:
         suffixes = self.parts.family.mean_suffixes

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from psomh._typing import Table
 from psomh.latent.rows import Rows
+from psomh.latent.term import Term
 from psomh.models.glmm.kept_table import KeptTable
 from psomh.models.glmm.mixed_model import MixedModel
 from psomh.models.glmm.new_rows import other_rows
@@ -37,6 +38,12 @@ def some_draws(record: FitRecord, most: int | None) -> Draws:
     return draws if most is None else draws.at_most(validate.integer("draws", most))
 
 
+def has_population(term: Term, rows: Rows, draws: Draws) -> bool:
+    """Whether the term says how new groups vary, as a map or a walk does not."""
+    first = rows.terms[term.variable].take(slice(0, 1))
+    return term.population_variance(first, draws.take(slice(0, 1))) is not None
+
+
 def own_rows(parts: Specification, what: str) -> Rows:
     if not len(parts.store.held):
         raise NotApplicableError(
@@ -52,6 +59,11 @@ def observed_rows(parts: Specification, data: Table, what: str) -> LabelledRows:
     if data is None:
         rows, may_lack_rows = own_rows(parts, what), design is not None and design.dropped > 0
         labels = None if table is None else table.row_labels()
+        if table is not None and table.index_lost and what == "residuals":
+            warn(
+                "the table's index could not be saved with the fit, so these residuals are "
+                "numbered by position. To line them up with the table, pass it with data=."
+            )
     else:
         rows, may_lack_rows = (
             other_rows(parts, data),

@@ -36,6 +36,7 @@ def over_new_groups(
 ) -> Floats:
     """The expectation of `predict` when `eta` has independent noise of these `variances`.
 
+    Besides those of predictions, `kind` may be "moments", for a response's mean and mean square.
     `steepness` says, for each draw, how many times faster than a link's the prediction can rise.
     """
     eta, sds, every = eta.copy(), np.sqrt(variances), np.arange(eta.shape[1])
@@ -47,7 +48,7 @@ def over_new_groups(
         form = family.mean_form if name == kind == "mean" and not family.categories else None
         if name == ZERO:  # every prediction is linear in the chance of a zero
             chance = _integral(
-                lambda x, _: LOGIT.inverse(x[0]), eta[[k]], sds[[k]], every, [0], False, widest
+                lambda x, _: LOGIT.inverse(x[0]), eta[[k]], sds[[k]], every, [0], 0, widest
             )
             eta[k] = np.log(chance) - np.log1p(-chance)
         elif form == "exponential" or name == kind == DISPERSION:
@@ -57,7 +58,8 @@ def over_new_groups(
             noisy.append(k)
     if len(noisy) > _MOST_NESTED:
         return _by_sobol_points(predict, eta, sds, noisy)
-    grows = kind == "mean" and (family.link.name == "log" or family.base.mean_form == "exponential")
+    exponential = family.link.name == "log" or family.base.mean_form == "exponential"
+    grows = {"mean": 1, "moments": 2}.get(kind, 0) * exponential
     return _integral(predict, eta, sds, every, noisy, grows, widest)
 
 
@@ -71,7 +73,9 @@ def _require_finite(family: ResponseFamily, kind: str, name: str) -> None:
     """A mean that grows like exp(exp(z)), or that has a pole, has no average over a normal z."""
     explodes = name == DISPERSION and family.name in ("lognormal", "weibull")
     explodes &= "ub" not in family.options.additions
-    if kind == "mean" and (explodes or (name == "mean" and family.link.name == "inverse")):
+    if kind in ("mean", "moments") and (
+        explodes or (name == "mean" and family.link.name == "inverse")
+    ):
         cause = "random effects on its dispersion" if explodes else "the inverse link"
         raise NotApplicableError(
             f"under {cause}, a {family.name} response has no finite mean over the population of "
@@ -85,13 +89,13 @@ def _integral(
     sds: Floats,
     draws: Ints,
     noisy: list[int],
-    grows: bool,
+    grows: int,
     widest: Floats,
 ) -> Floats:
     """By the trapezoidal rule, whose step is halved for each draw until the result settles.
 
     Gauss-Hermite rules do badly on the steep curves that a large sd makes. If the prediction
-    `grows` exponentially, its mass lies as many sds further out as the sd itself.
+    is like exp(`grows` * eta), its mass lies `grows` times the sd, in sds, further out.
     """
     if not noisy:
         return predict(eta, draws)

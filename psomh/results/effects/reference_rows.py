@@ -13,11 +13,11 @@ from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
 from psomh.models.formula.levels import known_codes
 from psomh.models.glmm.kept_table import KeptTable
-from psomh.models.glmm.new_rows import rows_to_predict
+from psomh.models.glmm.new_rows import rebuilt_own_rows, rows_to_predict
 from psomh.models.glmm.specification import Specification
 from psomh.results.effects.model_rows import own_rows
 from psomh.runtime import validate
-from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.notices import notices_to, notify
 from psomh.tables import sources
 from psomh.tables.in_memory import column_names, read_columns, row_count
@@ -109,8 +109,7 @@ class FormulaRows(ReferenceRows):
             others: dict[str, Role] = {k: "predictor" for k in subgroups if k not in table.columns}
             self.columns = dict(table.with_columns(others).columns)
         else:
-            self.columns = self._read(data, subgroups)
-            self._own = self._recognised()
+            self._choose_rows(self._read(data, subgroups), subgroups)
         if _GIVEN_OFFSET in self.columns and "offset" not in self.columns:
             self.columns["offset"] = self.columns.pop(_GIVEN_OFFSET)
         own = self._own
@@ -130,30 +129,39 @@ class FormulaRows(ReferenceRows):
                 columns = {"": Column(*np.zeros((2, row_count(table, {})), bool))}
             if not row_count(table, columns):
                 raise ValueError("the data are empty")
-        used = {k: v for k, v in columns.items() if k not in subgroups or k in known}
-        if not (where := describe_missing(used)):
-            return columns
-        complete = np.flatnonzero(~np.any([each.missing for each in used.values()], axis=0))
-        if not (drops and len(complete)):
-            raise ValueError(f"values are missing in {where}. Fill them in or drop those rows.")
-        return {name: column.take(complete) for name, column in columns.items()}
+        return columns
+
+    def _choose_rows(self, columns: dict[str, Column], subgroups: Sequence[str]) -> None:
+        """A gap in the response drops a row only if that leaves the model's own rows."""
+        design, count = self._design, len(next(iter(columns.values())))
+        known = column_roles.known_labels(design)
+        with_response = {k: v for k, v in columns.items() if k not in subgroups or k in known}
+        unused = {name for part in design.formula.response for name in part.columns}
+        unused -= table_roles(self.parts, design, self._kind, ()).keys()
+        needed = {k: v for k, v in with_response.items() if k not in unused}
+        for used in with_response, needed:
+            gaps = np.any([np.zeros(count, bool), *(each.missing for each in used.values())], 0)
+            self.columns = {k: v.take(np.flatnonzero(~gaps)) for k, v in columns.items()}
+            if (own := self._recognised()) is not None:
+                self._own = own
+                break
+        if where := describe_missing(used):
+            if design.missing != "drop" or gaps.all():
+                raise ValueError(f"values are missing in {where}. Fill them in or drop those rows.")
+            warn(
+                f"dropped {gaps.sum():,} of the {count:,} rows of data= from the average, since "
+                f"values are missing in {where}."
+            )
 
     def _recognised(self) -> Rows | None:
         """If the user passed the model's own table, what was given beside it as arrays applies."""
         held, design = self.parts.store.held, self._design
         arrays = None in design.sources.values() or len(design.term_names) < len(self.parts.others)
         needed = set(self.predictors(self.parts.others)) - {"offset"}
-        if not arrays or len(held) != self._count or not needed <= self.columns.keys():
+        if not arrays or not 0 < len(held) == self._count or not needed <= self.columns.keys():
             return None
-        stated, offset = design.term_names, 0 if "offset" in design.sources else None
-        with notices_to(None):
-            rows = rows_to_predict(self.parts, self.columns, "link", effects=stated, offset=offset)
-        for name, found in rows.terms.items():
-            pairs = (found.codes, held.terms[name].codes), (found.values, held.terms[name].values)
-            if not all(
-                a is None or (b is not None and np.allclose(a, b, 1e-9, 1e-12)) for a, b in pairs
-            ):
-                return None
+        if (rows := rebuilt_own_rows(self.parts, self.columns, held)) is None:
+            return None
         if design.sources.get("offset", "") is None:
             self.columns[_GIVEN_OFFSET] = Column(
                 held.offset - rows.offset, np.zeros(len(held), bool)

@@ -20,7 +20,7 @@ from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import parallel_map
 
 KINDS = ("response", "pearson", "quantile")
-_COPIES = 4
+_ARRAYS_AT_ONCE = 4
 """A block of rows is this many times smaller than usual, since as many arrays are held at once."""
 
 
@@ -39,7 +39,9 @@ def residuals(
             with np.errstate(all="ignore"):
                 return measure(linear_predictors(family, parts.terms, some, draws), some)
 
-        pieces = blocks(0, len(rows), _COPIES * draws.count * (len(axis.labels) if axis else 1))
+        pieces = blocks(
+            0, len(rows), _ARRAYS_AT_ONCE * draws.count * (len(axis.labels) if axis else 1)
+        )
         return np.concatenate(parallel_map(work, pieces, record.threads))
 
     if kind == "quantile":

@@ -7,21 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from psomh._typing import Floats, Table
+from psomh._typing import Floats, Ints, Table
 from psomh.latent.design import linear_predictors
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
 from psomh.models.glmm.families.response_family import FamilyDraws
 from psomh.models.glmm.new_rows import included_terms
-from psomh.results.draw_matrix import blocks
+from psomh.results.draw_matrix import Draws, blocks
 from psomh.results.effects import effect_table
-from psomh.results.effects.model_rows import mixed_parts, observed_rows, some_draws
+from psomh.results.effects.model_rows import has_population, mixed_parts, observed_rows, some_draws
+from psomh.results.effects.new_group_integrals import over_new_groups
 from psomh.results.fit_record import FitRecord
-from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.errors import NotApplicableError, warn
+from psomh.runtime.shown_names import unused_name
 from psomh.runtime.threads import parallel_map
 
-_COPIES = 8
+_ARRAYS_AT_ONCE = 8
 """A block of rows is this many times smaller than usual, since as many arrays are held at once."""
+_NOTABLE_SHARE = 0.05
+"""Of the draws. Fewer do not reach the lowest quantile that a table shows by default."""
 
 
 class _Moments(NamedTuple):
@@ -58,7 +62,9 @@ class _WeightedModel:
                     found.append(_Moments(mean, np.square(x - mean[..., None]) @ shares))
             return found
 
-        pieces = blocks(0, len(weights), _COPIES * self.draws.count * len(self.family.predictors))
+        pieces = blocks(
+            0, len(weights), _ARRAYS_AT_ONCE * self.draws.count * len(self.family.predictors)
+        )
         sizes, merged = [weights[block].sum() for block in pieces], []
         for parts in zip(*parallel_map(work, pieces, self._threads), strict=True):
             means, variances = map(np.array, zip(*parts, strict=True))
@@ -112,32 +118,84 @@ def r2(
     Without `levels`, the result is its draws.
     """
     model = _WeightedModel(record, data, most_draws, "r2")
-    family, parameters, latent = model.family, FamilyDraws(model.draws), not model.family.has_scale
+    family, weights, latent = model.family, model.rows.weights, not model.family.has_scale
 
     def measure(rows: Rows) -> list[Floats]:
-        eta, typical = model.predictors(rows), model.predictors(rows, model.fixed)
+        eta, parameters = model.predictors(rows), FamilyDraws(model.draws)
         if latent:
-            whole, fixed, noise = eta[0], typical[0], np.zeros_like(eta[0])
-        else:
-            whole, fixed = (family.mean(each, parameters, rows) for each in (eta, typical))
-            noise = family.variance(eta, parameters, rows)
-        return [whole, fixed, whole - fixed, noise]
+            return [eta[0], np.zeros_like(eta[0])]
+        return [family.mean(eta, parameters, rows), family.variance(eta, parameters, rows)]
 
-    *spreads, noise = model.moments(measure, model.rows.weights)
-    found = [each.variance for each in spreads]
-    found.append(model.link_noise(model.rows.weights) if latent else noise.mean)
-    explained, by_fixed, by_groups, left = (x.reshape(len(x), -1).sum(axis=1) for x in found)
-    with np.errstate(all="ignore"):
-        conditional, marginal = (
-            explained / (explained + left),
-            by_fixed / (by_fixed + by_groups + left),
-        )
+    means, noise = model.moments(measure, weights)
+    left = model.link_noise(weights) if latent else noise.mean
+    _warn_of_infinite_noise(left)
+    conditional = marginal = _share(means.variance, left)
+    if groups := [term for term in model.parts.others if term not in model.fixed]:
+        try:
+            marginal = _marginal_r2(model, groups, left)
+        except NotApplicableError:
+            warn("the response has no variance over the population of groups, so no marginal R2.")
+            marginal = np.full_like(conditional, np.nan)
     scale = "the latent variable" if latent else "the response"
     text = (
         f"Bayesian R2: the share of the variance of {scale} that is explained with the groups' "
-        "effects (conditional) and without them (marginal)."
+        "effects (conditional), and by the mean over the population of groups (marginal)."
     )
     return _table(record, "r2", {"conditional": conditional, "marginal": marginal}, levels, text)
+
+
+def _share(explained: Floats, left: Floats) -> Floats:
+    """For each draw. Any categories are summed over."""
+    explained, left = (x.reshape(len(x), -1).sum(axis=1) for x in (explained, left))
+    with np.errstate(all="ignore"):
+        return explained / (explained + left)
+
+
+def _marginal_r2(model: _WeightedModel, groups: Sequence[Term], noise: Floats) -> Floats:
+    """The variance of the rows' means over new groups, as a share of the response's there.
+
+    A term with no population of groups counts as normal, with the moments of its fitted effects.
+    """
+    family, weights = model.family, model.rows.weights
+    stand_ins = {
+        t: _fitted_moments(model, t, weights)
+        for t in groups
+        if not has_population(t, model.rows, model.draws)
+    }
+    own = Draws((name, model.draws[name]) for name in family.variables() if name in model.draws)
+    plain = family.mean_form == "linear" and not family.link.bounded and not family.predictors[1:]
+
+    def measure(rows: Rows) -> list[Floats]:
+        eta = model.predictors(rows, model.fixed)
+        variances = np.zeros_like(eta)
+        for term in groups:
+            if term in stand_ins:
+                eta[term.predictor] += stand_ins[term].mean[:, None]
+                variances[term.predictor] += stand_ins[term].variance[:, None]
+            else:
+                found = term.population_variance(rows.terms[term.variable], model.draws)
+                variances[term.predictor] += found
+        if plain or not family.has_scale:
+            return [eta[0], variances[0] + noise[:, None]]
+
+        def mean_and_square(moved: Floats, which: Ints) -> Floats:
+            parameters = FamilyDraws(own.take(which))
+            mean = family.mean(moved, parameters, rows)
+            return np.stack([mean, np.square(mean) + family.variance(moved, parameters, rows)], -1)
+
+        both = over_new_groups(family, "moments", mean_and_square, eta, variances)
+        return [both[..., 0], both[..., 1] - np.square(both[..., 0])]
+
+    means, left = model.moments(measure, weights)
+    return _share(means.variance, left.mean)
+
+
+def _warn_of_infinite_noise(noise: Floats) -> None:
+    if (share := np.isinf(noise).reshape(len(noise), -1).any(axis=1).mean()) > _NOTABLE_SHARE:
+        warn(
+            f"in {share:.0%} of the draws the noise has no finite variance, as for a Student-t "
+            "with df of 2 or less. Every share of the variance is 0 there, whatever the effects."
+        )
 
 
 def icc(
@@ -156,13 +214,12 @@ def icc(
     for k, suffix in suffixes.items():
         own = [term for term in terms if term.predictor == k]
         if len(own) > 1:
-            name = "total" + suffix
-            members[name + "_" * (name in members)] = [
-                t for t in own if not _per_row(t, model.rows)
-            ] or own
+            shared = [term for term in own if not _per_row(term, model.rows)]
+            members[unused_name("total" + suffix, members)] = shared or own
 
     variances = {term: _term_variance(model, term, weights) for term in terms}
-    wholes = np.tile(model.link_noise(weights), (len(suffixes), 1))
+    _warn_of_infinite_noise(noise := model.link_noise(weights))
+    wholes = np.tile(noise, (len(suffixes), 1))
     for term, variance in variances.items():
         wholes[term.predictor] += variance
     if not adjusted:
@@ -180,14 +237,21 @@ def icc(
 
 
 def _per_row(term: Term, rows: Rows) -> bool:
-    """Whether each level has one observation, so that the term is only more noise."""
+    """Whether each level has one observation of one trial, so that the term is only more noise."""
     if not term.independent_width or (codes := rows.terms[term.variable].codes) is None:
         return False
-    return codes.ndim == 1 and np.bincount(codes, rows.weights).max() <= 1
+    return codes.ndim == 1 and np.bincount(codes, rows.weights * rows.trials).max() <= 1
 
 
 def _no_offset(rows: Rows) -> Rows:
     return replace(rows, offset=np.zeros(len(rows)))
+
+
+def _fitted_moments(model: _WeightedModel, term: Term, weights: Floats) -> _Moments:
+    def effects(rows: Rows) -> list[Floats]:
+        return [model.predictors(_no_offset(rows), [term])[term.predictor]]
+
+    return model.moments(effects, weights)[0]
 
 
 def _term_variance(model: _WeightedModel, term: Term, weights: Floats) -> Floats:
@@ -197,8 +261,5 @@ def _term_variance(model: _WeightedModel, term: Term, weights: Floats) -> Floats
         variance = term.population_variance(rows.terms[term.variable], model.draws)
         return [] if variance is None else [variance]
 
-    def as_fitted(rows: Rows) -> list[Floats]:
-        return [model.predictors(_no_offset(rows), [term])[term.predictor]]
-
     found = model.moments(in_new_groups, weights)
-    return found[0].mean if found else model.moments(as_fitted, weights)[0].variance
+    return found[0].mean if found else _fitted_moments(model, term, weights).variance

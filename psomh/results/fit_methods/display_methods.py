@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from psomh.results import display
-from psomh.results.fit_methods.check_methods import CheckMethods
+from psomh.results.fit_methods.record_holder import RecordHolder
 from psomh.results.quantities import Names
 from psomh.runtime import validate
 from psomh.runtime.threads import with_serial_blas
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from psomh.results.drawing.canvas import Panels
 
 
-class DisplayMethods(CheckMethods):
+class DisplayMethods(RecordHolder):
     def __repr__(self) -> str:
         return display.as_text(self._record)
 

@@ -9,70 +9,41 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Table
-from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
-from psomh.models.glmm.families.response_family import ResponseFamily
-from psomh.models.glmm.new_rows import included_terms
 from psomh.models.glmm.terms.structured.axis import Axis
 from psomh.results.drawing import canvas
 from psomh.results.drawing.canvas import PROB, Panels
 from psomh.results.drawing.estimate_plots import KeyedEstimates, Series, curves
 from psomh.results.drawing.labels import interval_name
 from psomh.results.effects import marginal_effects
-from psomh.results.effects.effect_table import doubt
+from psomh.results.effects.column_uses import offset_columns
+from psomh.results.effects.effect_table import failure_note
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid, name_list
 from psomh.results.effects.model_rows import mixed_parts
+from psomh.results.effects.overview import affordable, before_censoring, predictor_names
 from psomh.results.effects.predictor_values import FEW_VALUES, label_column, shown
-from psomh.results.effects.reference_rows import reference_rows
 from psomh.results.fit_record import FitRecord
+from psomh.results.kaplan_meier import kaplan_meier
 from psomh.results.plots.fit_check_plots import SEEDS
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.shown_names import unused_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS, _MOST_PREDICTORS = 40, 6
-_MOST_PREDICTIONS, _LEAST_DRAWS = 20_000_000, 250
-"""A curve takes rows x points x draws predictions. Large data get fewer draws, to save time."""
-_MOST_ROWS, _MOST_LINEAR_ROWS = 5000, 100_000
-"""They also get a sample of the rows. A linear average is cheap, and can have more."""
+_UNADJUSTED = ", not adjusted for the offset"
 _BINS = 10
 """Successes and categories say little singly, so the data are shown as shares in this many bins."""
 _STRAY_SHARE, _STRAY_REACH = 0.05, 0.5
 """So many of the data may be left above a panel, if they would stretch it by more than so much."""
 
 
-def predictor_names(record: FitRecord, data: Table = None) -> list[str]:
-    """The columns that the coefficients and the smooths depend on, without any offset's."""
-    parts = mixed_parts(record, "this")
-    base = reference_rows(parts, data, "link", (), "this")
-    offsets = parts.design.formula.offsets if parts.design else []
-    given = parts.design.sources.values() if parts.design else ()
-    skipped = {"offset", *given, *(column for each in offsets for column in each.columns)}
-    return [name for name in base.predictors(included_terms(parts, False)) if name not in skipped]
-
-
-def before_censoring(family: ResponseFamily) -> str:
-    """What ends a caption of means, if those cannot be compared with the raw data."""
-    censored = "censoring" in family.options.additions and family.name != "cox"
-    return " The mean is that of the response before censoring." * censored
-
-
-def affordable(record: FitRecord, request: GridRequest, points: int) -> GridRequest:
-    """With as many rows, and unless the user has said, draws, as a picture of `points` can have."""
-    family, axis = mixed_parts(record, "effects").family, record.definition.categories
-    linear = request.scale == "link" or (family.mean_form == "linear" and not family.options.zeros)
-    most = _MOST_LINEAR_ROWS if linear and request.times is None else _MOST_ROWS
-    numbers = min(record.definition.row_count(), _MOST_ROWS) * (len(axis.labels) if axis else 1)
-    draws = max(_MOST_PREDICTIONS // max(numbers * points, 1), _LEAST_DRAWS)
-    return replace(request, draws=draws if request.draws is None else request.draws, most_rows=most)
-
-
 def _estimates(found: marginal_effects.MarginalDraws, prob: float) -> KeyedEstimates:
     low, high = canvas.tails(prob)
     keys: dict[str, NDArray[Any]] = {}
     for name, values in found.keys:
-        keys[name + "_" * (name in keys)] = np.asarray(values)
+        keys[unused_name(name, keys)] = np.asarray(values)
     return KeyedEstimates(
         keys, np.quantile(found.draws, [low, 0.5, high], axis=0), found.quantity, prob
     )
@@ -99,7 +70,7 @@ def effects(
             caption = _one_effect(record, [name], request, points, prob, ax)[1]
         if len(names) < len(every):
             canvas.add_note(axes, f"The first {len(names)} of {len(every):,} predictors", given)
-    canvas.add_caption(axes, caption + doubt(record), given)
+    canvas.add_caption(axes, caption + failure_note(record), given)
     return canvas.unwrapped(axes)
 
 
@@ -190,8 +161,9 @@ def _add_data(
                 y = axis.counts(rows.y)[:, axis.labels.index(category)]
             own = _rows_of(grid, series) & ~np.isnan(x)
             _shares(series, x[own], (y / trials)[own], grid.base.weights[own], joined)
-        return "Rings are the observed shares."
-    y, censored = rows.y / trials, censoring.censoring_codes(rows) != censoring.NONE
+        return "Rings are the observed shares" + _UNADJUSTED * bool(rows.offset.any()) + "."
+    y, adjustment = _at_common_offset(grid, name, rows.y / trials)
+    censored = censoring.censoring_codes(rows) != censoring.NONE
     if not joined:
         width = 0.22 / len({series.shift for series in drawn})
         x = x + SEEDS.generator().uniform(-width, width, len(x))
@@ -205,10 +177,29 @@ def _add_data(
             some = np.flatnonzero(which)[canvas.spaced(which.sum())]
             style["marker"] = marker
             series.ax.plot(x[some] + series.shift, y[some], color=color, zorder=1, **style)
-    text = "Points are the data" + "; triangles are censored" * bool(censored.any())
+    text = f"Points are the data{adjustment}" + "; triangles are censored" * bool(censored.any())
     if hidden := _leave_out_strays({series.ax for series in drawn}, y, table.ends.max()):
         text += f"; {hidden:,} lie above the panel"
     return f"{text}."
+
+
+def _at_common_offset(grid: MarginalGrid, name: str, y: Floats) -> tuple[Floats, str]:
+    """The responses as if each had the offset of the estimates, and the words for that."""
+    columns, offset = offset_columns(grid.parts), grid.parts.store.held.offset
+    if not columns or columns == {name}:  # then each point already lies at its own offset
+        return y, ""
+    form, changed = grid.parts.family.mean_form, columns & grid.named
+    if form is None or any(len(grid.at.get(each, ())) != 1 for each in changed):
+        return y, _UNADJUSTED
+    used = np.flatnonzero(grid.group >= 0)
+    target = grid.rows(used, {each: grid.at[each].take(0 * used) for each in changed}).offset
+    group, weights = grid.group[used], grid.base.weights[used]
+    totals = np.bincount(group, weights * (target if form == "linear" else np.exp(target)))
+    common = (totals / np.bincount(group, weights))[grid.group]
+    which = "the one that is set" if changed else "the mean"
+    if form == "linear":
+        return y - offset + common, f", moved from their own offset to {which}"
+    return y * np.exp(-offset) * common, f", scaled from their own exposure to {which}"
 
 
 def _shares(series: Series, x: Floats, y: Floats, weights: Floats, joined: bool) -> None:
@@ -255,8 +246,7 @@ def survival(
     found = marginal_effects.effects(record, None, affordable(record, request, np.size(times)))
     table = _estimates(found._replace(quantity="probability of survival"), prob)
     *keys, last = table.keys
-    name = record.definition.response_name()
-    name += "_" * (name in keys)
+    name = unused_name(record.definition.response_name(), keys)
     table = replace(table, keys={**{k: table.keys[k] for k in keys}, name: table.keys[last]})
     axes, drawn = curves(table, name, True, given)
     caption = f"Medians with {interval_name(prob)}s. {found.averaging}"
@@ -276,17 +266,5 @@ def survival(
         caption += " Steps are Kaplan-Meier estimates."
     for ax in axes:
         ax.set(ylim=(0, 1.02), xlim=(0, np.max(times)))
-    canvas.add_caption(axes, caption + doubt(record), given)
+    canvas.add_caption(axes, caption + failure_note(record), given)
     return canvas.unwrapped(axes)
-
-
-def kaplan_meier(rows: Rows) -> tuple[Floats, Floats]:
-    """Times from 0 to the last, and the chance of lasting beyond each. Entry may be delayed."""
-    times, which = np.unique(rows.y, return_inverse=True)
-    events = np.bincount(which, rows.weights * (censoring.censoring_codes(rows) == censoring.NONE))
-    entry = np.searchsorted(times, rows.additions.get("lb", np.full(len(rows), -np.inf)), "right")
-    entered = np.cumsum(np.bincount(np.minimum(entry, which), rows.weights, len(times)))
-    leaving = np.bincount(which, rows.weights)
-    at_risk = entered - np.cumsum(leaving) + leaving
-    hazards = np.divide(events, at_risk, out=np.zeros(len(times)), where=events > 0)
-    return np.append(0.0, times), np.append(1.0, np.cumprod(1 - hazards))

@@ -13,7 +13,7 @@ from psomh.results.checks.predictive import (
     replicated_of,
 )
 from psomh.results.draw_matrix import Draws
-from psomh.results.drawing import check_plots
+from psomh.results.drawing import replicate_panels
 from psomh.results.drawing.calibration import calibration_curves
 from psomh.results.drawing.canvas import PROB, Panels
 from psomh.results.fit_record import FitRecord
@@ -44,23 +44,23 @@ def has_chances(record: FitRecord) -> bool:
 
 
 def overlay(record: FitRecord, given: object, *, prob: float = PROB) -> Panels:
-    return check_plots.overlay(replicated_of(_check(record, prob)), given)
+    return replicate_panels.overlay(replicated_of(_check(record, prob)), given)
 
 
 def rootogram(record: FitRecord, given: object, *, prob: float = PROB) -> Panels:
-    return check_plots.rootogram(replicated_of(_check(record, prob)), given)
+    return replicate_panels.rootogram(replicated_of(_check(record, prob)), given)
 
 
 def fitted(record: FitRecord, given: object, *, prob: float = PROB) -> Panels:
     trials = record.definition.trials()
     if record.definition.categories or (trials is not None and trials.max() == 1):
         return calibration(record, given, prob=prob)
-    return check_plots.fitted(replicated_of(_check(record, prob)), given)
+    return replicate_panels.fitted(replicated_of(_check(record, prob)), given)
 
 
 def calibration(record: FitRecord, given: object, *, prob: float = PROB) -> Panels:
     if not has_chances(record):
-        return check_plots.calibration(replicated_of(_check(record, prob)), given)
+        return replicate_panels.calibration(replicated_of(_check(record, prob)), given)
     model, draws = record.definition, draws_for(record, _CALIBRATION_DRAWS)
     chances = model.predict(draws, None, "mean", SEEDS.generator())
     if model.categories:
@@ -83,4 +83,4 @@ def predictive(record: FitRecord, given: object, *, rows: ArrayLike | None = Non
         return record.definition.simulate(draws, slice(row, row + 1), rng)[:, 0]
 
     check = replicated_of(_check(record, PROB), by_row=True)
-    return check_plots.predictive(replace(check, simulate=simulate), given, rows=rows)
+    return replicate_panels.predictive(replace(check, simulate=simulate), given, rows=rows)

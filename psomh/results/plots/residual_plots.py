@@ -99,20 +99,22 @@ def _against(ax: "Axes", x: Floats, scores: Floats, levels: list[str]) -> None:
     points = (x[-1] + jitter)[some], scores[-1, some]
     ax.plot(*points, color="0.3", **canvas.point_style(len(points[0])))
     known = ~np.isnan(x)
-    distinct, bins = np.unique(x[known], return_inverse=True)
+    # The bins are placed by the draw that is shown, since the predictions move between draws.
+    distinct, own_bins = np.unique(x[-1], return_inverse=True)
+    bins = np.broadcast_to(own_bins, x.shape)
     if not levels and len(distinct) > FEW_VALUES:
         count = int(np.clip(x.shape[1] // _ROWS_PER_BIN, 2, _MOST_BINS))
-        bins = np.searchsorted(np.quantile(x[known], np.arange(1, count) / count), x[known])
-    order = np.argsort(bins, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(bins[order])) + 1)
-    x, scores = x[known], scores[known]
-    places = [np.median(x[own]) for own in members]
+        cuts = np.nanquantile(x, np.arange(1, count) / count, axis=1).T
+        bins = np.array([np.searchsorted(*each) for each in zip(cuts, x, strict=True)])
+    members = [known & (bins == k) for k in np.unique(bins[-1, known[-1]])]
+    places = [np.median(x[-1, own[-1]]) for own in members]
     quartiles = np.transpose([np.quantile(scores[own], _QUARTILES) for own in members])
+    apart = bool(levels) or len(distinct) <= 2
     for k, (line, share) in enumerate(zip(quartiles, _QUARTILES, strict=True)):
         texts = (None, None) if k else ("expected", "quartiles")
         ax.axhline(ndtri(share), color=GUIDE, linewidth=0.8, linestyle="--", label=texts[0])
-        style = "_" if levels else ".-"
-        ax.plot(places, line, style, color=MODEL, ms=14 if levels else 4, mew=2, label=texts[1])
+        style = "_" if apart else ".-"
+        ax.plot(places, line, style, color=MODEL, ms=14 if apart else 4, mew=2, label=texts[1])
     if levels:
         canvas.set_categories(ax, levels)
     canvas.add_legend(ax, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderaxespad=0)

@@ -22,7 +22,7 @@ from psomh.results.drawing import canvas
 from psomh.results.drawing.canvas import MODEL, PROB, Panels
 from psomh.results.drawing.estimate_plots import band
 from psomh.results.drawing.labels import interval_name, label, legend_entry
-from psomh.results.effects.effect_table import doubt
+from psomh.results.effects.effect_table import failure_note
 from psomh.results.fit_record import FitRecord
 from psomh.results.plots.fit_check_plots import SEEDS
 from psomh.runtime import validate
@@ -73,7 +73,7 @@ def smooths(
         paint(ax)
     canvas.add_note(axes, f"{len(shown)} of {len(every)} panels" * (shown != every), given)
     caption = f"What each term adds on the link's scale: medians with {interval_name(prob)}s."
-    canvas.add_caption(axes, caption + doubt(record), given)
+    canvas.add_caption(axes, caption + failure_note(record), given)
     return canvas.unwrapped(axes)
 
 

@@ -12,6 +12,7 @@ from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.extras import optional
 from psomh.runtime.seeds import Seeds
+from psomh.runtime.shown_names import unused_name
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -63,9 +64,7 @@ def _posterior(record: FitRecord) -> tuple[dict[str, object], dict[str, list[str
     coords: dict[str, list[str]] = {}
     names = {name: name for name in record.draws if _legal(name) == name}
     for name in [name for name in record.draws if name not in names]:
-        names[name] = _legal(name)
-        while [*names.values()].count(names[name]) > 1:  # as for the categories a/b and a_b
-            names[name] += "_"
+        names[name] = unused_name(_legal(name), names.values())  # as for the categories a/b and a_b
     for name, variable in record.variables.items():
         dims = []
         for axis, given in variable.axes.items():

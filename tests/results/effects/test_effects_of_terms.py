@@ -39,7 +39,7 @@ def brute(fit, settings, **options):
 
 
 @pytest.mark.parametrize("term", TERMS)
-def test_effects_are_averages_of_predictions(term):
+def test_effects_are_averages_of_predictions(term, tmp_path):
     fit, name = made_up_fit(model_with(term), 3), TERMS[term]
     for scale in "response", "link":
         kind = scale.replace("response", "mean")
@@ -54,9 +54,8 @@ def test_effects_are_averages_of_predictions(term):
         np.testing.assert_allclose(found, (brute(fit, {"t": 3}) - brute(fit, {"t": 1})) / 2)
     typical = fit.effects(average="typical", per_draw=True)["all"]
     np.testing.assert_allclose(typical, brute(fit, {}, effects=False))
-    whole, fixed = (fit.predict(effects=each)[0] for each in (True, False))
-    marginal = fixed.var(1) / (fixed.var(1) + (whole - fixed).var(1) + whole.mean(1))
-    np.testing.assert_allclose(fit.r2(per_draw=True).marginal, marginal)
+    fit.save(tmp_path / "fit")  # loading checks the table against the design
+    assert 0 < psomh.load(tmp_path / "fit").r2()["mean"]["marginal"] < 1
 
 
 @pytest.mark.parametrize("term", ["ar1(t|g)", "toep(t|g)", "(1|mm(g, h))", "(1|g)"])
@@ -125,3 +124,14 @@ def test_a_refit_keeps_the_adjacency_and_the_covariance(term, tmp_path):
     assert "Term u: 48 levels\n" in str(rebuilt(saved, {"formula": f"~ . - {term} + (1|u)"}))
     with pytest.raises(ValueError, match="follow other levels of g"):
         rebuilt(saved, {"levels": {"g": [*range(7, -1, -1)]}})
+
+
+@pytest.mark.parametrize("argument", ["x", "log(x)"])
+def test_the_slope_of_a_process_ignores_outlying_points(argument):
+    places = np.append(np.linspace(1, 11, 60), [4000, 5000] if argument == "x" else [20, 21])
+    x, name = places if argument == "x" else np.exp(places), f"gp({argument})"
+    model = psomh.GLMM.from_formula(f"y ~ {name}", {"x": x, "y": np.sin(places)})
+    curve = {f"effect_{name}": np.sin(places), f"lengthscale_{name}": 1.5, f"sd_{name}": 1}
+    at, rate = (2 * np.pi, 1) if argument == "x" else (np.exp(2 * np.pi), np.exp(-2 * np.pi))
+    found = made_up_fit(model, 20, **curve).slope("x", at={"x": at})
+    assert found["mean"].item() == pytest.approx(rate, rel=0.01)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 from support.fits import fit_of
 from support.made_up_fits import made_up_fit
 
@@ -56,7 +57,7 @@ def test_arithmetic_and_logic(fit):
         ("coef > 0", "several elements"),
         ("0 < x < 1", "Join several with &"),
         ("x >", "between two sides"),
-        ("log(x) > 0", "not one number in every draw"),
+        ("log(x) > 0", "is undefined"),
         ("scale(x) > 0", "only arithmetic"),
         ("print(x) > 0", "'print' is not allowed"),
         ("(x > 0", "hypothesis has a '.' that is never closed"),
@@ -66,3 +67,12 @@ def test_arithmetic_and_logic(fit):
 def test_what_cannot_be_judged_is_refused(fit, text, message):
     with pytest.raises(ValueError, match=message):
         fit.hypothesis(text)
+
+
+def test_logistic_functions_and_undefined_draws():
+    model = psomh.GLMM.from_formula("y ~ x", {"y": [1.0, 3, 4], "x": [0, 1, 2]})
+    fit = made_up_fit(model, coef=[-1, 2])
+    found = fit.hypothesis(["plogis(Intercept + x)^2", "qlogis(plogis(x)) > 1"])["mean"]
+    np.testing.assert_allclose(found, [special.expit(1) ** 2, 1])
+    with pytest.raises(ValueError, match="undefined .* in 5 of the 5 draws"):
+        fit.hypothesis("log(Intercept) > 0")

@@ -81,7 +81,8 @@ def test_effects_and_slopes_are_averages_of_predictions(fit, average, scale, mon
 def test_contrasts(fit):
     control, high, low = (brute(fit, DATA, {"arm": arm}) for arm in ("control", "high", "low"))
     close(fit.contrast("arm", per_draw=True), [high - control, low - control])
-    pairs = fit.contrast("arm", kind="ratio", versus="pairwise", per_draw=True)
+    with psomh.runtime.errors.muted(psomh.PsomhWarning):  # made-up means take either sign
+        pairs = fit.contrast("arm", kind="ratio", versus="pairwise", per_draw=True)
     assert pairs.columns.tolist() == [("high", "control"), ("low", "control"), ("low", "high")]
     close(pairs, [high / control, low / control, low / high])
     close(fit.contrast("arm", versus="previous", per_draw=True), [high - control, low - high])
@@ -117,6 +118,8 @@ def test_every_kind_of_family_over_rows_and_over_the_population(case):
     data, values = case.simulate(24)
     fit = made_up_fit(case.model(data, weights="w"), 1, **values if case.family != "cox" else {})
     options = {"kind": "survival", "times": [1, 2]} if case.family == "cox" else {}
+    if case.family == "weibull":  # its effects are from time zero
+        data = data.assign(lb=0.0)
     ours = {"at": {"x": 0.5}, "per_draw": True, "times": options.get("times")}
     close(fit.effects(**ours), [brute(fit, data, {"x": 0.5}, **options)])
     names = [name for name in fit.draws if name.startswith("effect")]
@@ -273,7 +276,9 @@ def test_saved_fits_files_partitions_and_the_first_format(tmp_path):
     archive.write(path, document)
     with pytest.raises(psomh.NotApplicableError, match="0.1.0 does not hold. Pass the table"):
         psomh.load(path).effects("dose")
-    pd.testing.assert_frame_equal(psomh.load(path).effects("dose", by="arm", data=data), expected)
+    with pytest.warns(psomh.PsomhWarning, match="dropped 1 of the 60 rows"):
+        found = psomh.load(path).effects("dose", by="arm", data=data)
+    pd.testing.assert_frame_equal(found, expected)
 
     DATA.to_parquet(parquet := tmp_path / "rows.parquet")
     DATA.to_csv(text := tmp_path / "rows.csv")
@@ -331,7 +336,7 @@ def test_memory_does_not_grow_with_draws_and_rows_and_grid():
         (lambda f: f.effects("arm", by="arm"), "by= cannot take it"),
         (lambda f: f.effects("arm", by="sez"), "no column 'sez'. Did you mean 'sex'"),
         (lambda f: f.effects("arm", average="all"), "average must be one of"),
-        (lambda f: f.effects("arm", times=[1]), "scale must be one of"),
+        (lambda f: f.effects("arm", times=[1]), "need a family of times"),
         (
             lambda f: f.effects(at={"dose": np.arange(1, 1e4), "age": np.arange(1e4)}),
             "fewer values",
@@ -341,6 +346,7 @@ def test_memory_does_not_grow_with_draws_and_rows_and_grid():
         (lambda f: f.contrast("dose", at={"dose": 1}), "needs two values"),
         (lambda f: f.slope("arm"), "not numeric"),
         (lambda f: made_up_fit(F("y ~ I(stage > 2)", DATA)).slope("stage"), "jumps.* at stage = 2"),
+        (lambda f: made_up_fit(F("y ~ sqrt(w)", DATA)).slope("w"), "infinitely steep, at w = 0"),
         (lambda f: made_up_fit(F("y ~ I(dose > 2)", DATA)).slope("dose"), "changes no prediction"),
         (
             lambda f: made_up_fit(F("y ~ (age|site)", DATA)).slope("age", average="typical"),
@@ -351,3 +357,53 @@ def test_memory_does_not_grow_with_draws_and_rows_and_grid():
 def test_bad_requests_name_their_cause(counts, ask, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ask(counts)
+
+
+def test_a_target_table_keeps_rows_that_lack_a_response():
+    data = DATA.assign(y=DATA.y.where(DATA.age < 0))
+    with pytest.warns(psomh.PsomhWarning, match="dropped"):
+        fit = made_up_fit(F("y ~ age", data, missing="drop"), coef=[0, 1])
+    assert fit.effects(data=data)["mean"].item() == pytest.approx(DATA.age.mean())
+
+
+def test_the_means_of_times_are_from_zero_unless_the_entry_is_set():
+    data = DATA.assign(entry=DATA.dose / 2, event=DATA.y > 1)
+    model = F("Surv(entry, dose, event) ~ sex", data, family="weibull")
+    fit = made_up_fit(model, 1, coef=[0, np.log(2)], shape=1)
+    for rows in None, data[["sex"]]:
+        ratio = fit.contrast("sex", kind="ratio", data=rows)
+        assert ratio["mean"].item() == pytest.approx(2)
+        assert "from time zero" in ratio.attrs["description"]
+    late = fit.effects("sex", at={"entry": 3})  # an exponential has no memory
+    np.testing.assert_allclose(late["mean"], [4, 5])
+    assert "last until the entry" in late.attrs["description"]
+
+
+def test_a_group_that_is_also_a_trend_follows_the_average():
+    model = F("y ~ stage + (1|stage)", DATA, family="poisson")
+    fit = made_up_fit(model, 1, coef=[0, 0.5], sd_stage=0.6)
+    for average, factor in ("typical", 1), ("population", np.exp(0.18)):
+        options, expected = {"at": {"stage": [1, 7]}, "average": average}, np.exp([0.5, 3.5])
+        np.testing.assert_allclose(fit.effects("stage", **options)["mean"], factor * expected)
+        slopes = fit.slope("stage", **options)["mean"]  # the step is one-sided at the data's end
+        np.testing.assert_allclose(slopes, factor * expected / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shift", [0, 1e-6])
+def test_the_slope_of_a_log_of_very_skewed_values(shift):
+    s = np.exp(5 * DATA.age) * (DATA.index >= bool(shift))
+    fit = made_up_fit(F(f"y ~ log(s + {shift:f})", DATA.assign(s=s)), 1, coef=[3, 1])
+    assert fit.slope("s")["mean"].item() == pytest.approx(np.mean(1 / (s + shift)), rel=1e-3)
+
+
+def test_a_ratio_over_something_near_zero_gets_a_warning():
+    fit = made_up_fit(F("y ~ sex", DATA), 2, coef=[[-0.1, 1], [0.1, 1]])
+    with pytest.warns(psomh.PsomhWarning, match="both sides of zero"):
+        fit.contrast("sex", kind="ratio")
+
+
+def test_arithmetic_drops_the_caption(counts):
+    table = counts.effects()
+    for other in np.exp(table), 100 * table, table.sub(1), -table:
+        assert "The mean of" not in str(other)
+    assert "Each row keeps its own offset" in table.attrs["description"]

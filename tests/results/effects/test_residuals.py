@@ -9,6 +9,7 @@ from support.made_up_fits import made_up_fit
 
 import psomh
 from psomh.models.glmm.glmm import parts_of
+from psomh.results.storage import archive
 
 F = psomh.GLMM.from_formula
 SCALAR = [case for case in CASES if type(case) is Case and case.family != "tweedie"]
@@ -162,13 +163,10 @@ def test_r2_by_its_definition():
     data["w"] = np.arange(40) % 3
     fit = made_up_fit(case.model(data, weights="w"))
     copies = data.loc[data.index.repeat(data.w)]
-    whole, fixed = (fit.predict(copies, effects=each)[0] for each in (True, False))
+    whole = fit.predict(copies)[0]
     noise = (whole + whole**2 / fit.draws["shape"].T).mean(axis=1)
     found = fit.r2(per_draw=True)
     np.testing.assert_allclose(found.conditional, whole.var(1) / (whole.var(1) + noise))
-    np.testing.assert_allclose(
-        found.marginal, fixed.var(1) / (fixed.var(1) + (whole - fixed).var(1) + noise)
-    )
     data, _, fit = at_truth(OrdinalCase("ordinal", "logit"))
     spread = fit.predict(kind="link").var()
     assert fit.r2()["mean"]["conditional"] == pytest.approx(spread / (spread + np.pi**2 / 3))
@@ -212,3 +210,64 @@ def test_icc_of_slopes_and_of_an_effect_for_each_row():
     )
     with pytest.raises(psomh.NotApplicableError, match="needs a random term"):
         made_up_fit(F("y ~ x", data)).icc()
+
+
+@pytest.mark.parametrize(
+    ("family", "slope", "sd"), [("bernoulli", 3, 3), ("poisson", 0.7, 0.9), ("gaussian", 1, 2)]
+)
+def test_the_marginal_r2_is_the_share_that_x_explains_in_simulated_groups(family, slope, sd):
+    x, rng = np.linspace(-2, 2, 20), np.random.default_rng(0)
+    model = F("y ~ x + (1|g)", {"x": x, "y": np.arange(20) % 2, "g": x // 1}, family=family)
+    fit = made_up_fit(model, 1, coef=[1, slope], sd_g=sd, sd_residual=1)
+    eta = 1 + slope * x + rng.normal(0, sd, (20, 2000, 20))
+    y = {
+        "bernoulli": lambda: eta + rng.logistic(size=eta.shape) > 0,
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "gaussian": lambda: rng.normal(eta),
+    }[family]()
+    shares = y.mean(axis=1).var(axis=1) / y.var(axis=(1, 2))
+    assert fit.r2()["mean"]["marginal"] == pytest.approx(shares.mean(), abs=4.5 * stats.sem(shares))
+
+
+def test_the_icc_of_counts_of_successes_is_that_of_their_trials():
+    counts = pd.DataFrame({"clinic": range(8), "region": np.arange(8) // 2, "n": 3, "k": 1})
+    model = F("k | trials(n) ~ (1|clinic) + (1|region)", counts, family="binomial")
+    total = made_up_fit(model, 1, sd_clinic=2, sd_region=1).icc()["mean"]["total"]
+    assert total == pytest.approx(5 / (5 + stats.logistic.var()))
+
+
+def test_shares_of_an_infinite_variance_get_a_warning():
+    data, _ = (case := Case("student_t", "identity")).simulate(24)
+    fit = made_up_fit(case.model(data), df=1.5)
+    for share in fit.r2, fit.icc:
+        with pytest.warns(psomh.PsomhWarning, match="100% of the draws the noise has no finite"):
+            share()
+
+
+DAYS = pd.date_range("2020", periods=4)[::-1]
+INDEXES = [
+    pd.Index([3.0, 2, 1, 0]), DAYS, DAYS.tz_localize("UTC"), DAYS.to_period("D"), DAYS - DAYS[0],
+    pd.MultiIndex.from_arrays([[*"bbaa"], DAYS], names=["site", "day"]), pd.Index([3, "a", 1, 0]),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("index", INDEXES, ids=lambda index: index.inferred_type)
+def test_a_loaded_fit_keeps_its_index_or_says_that_it_has_not(index, tmp_path):
+    data = pd.DataFrame({"y": [1.0, 3, 4, 9]}, index)
+    made_up_fit(F("y ~ 1", data), coef=0).save(tmp_path / "fit")
+    loaded = psomh.load(tmp_path / "fit")
+    if index is INDEXES[-1]:
+        with pytest.warns(psomh.PsomhWarning, match="index could not be saved"):
+            loaded.residuals()
+    else:
+        assert data.assign(r=loaded.residuals()).r.tolist() == [1, 3, 4, 9]
+
+
+@pytest.mark.parametrize("values", [["1e99999999", "1", "2"], ["a", "1", "2"], [0.0, 100, 200]])
+def test_a_damaged_table_is_refused(values, tmp_path):
+    made_up_fit(F("y ~ x", {"y": [1.0, 3, 4], "x": [0.0, 1, 2]})).save(path := tmp_path / "fit")
+    document = archive.read(path)
+    document["model"]["table"]["columns"]["x"]["values"] = np.array(values)
+    archive.write(path, document)
+    with pytest.raises(ValueError, match="among its numbers|table does not match"):
+        psomh.load(path)
