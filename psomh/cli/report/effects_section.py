@@ -18,7 +18,12 @@ from psomh.results.drawing.estimate_plots import value_text
 from psomh.results.effects import marginal_effects
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid
 from psomh.results.effects.model_rows import mixed_parts
-from psomh.results.effects.overview import affordable, before_censoring, predictor_names
+from psomh.results.effects.overview import (
+    affordable,
+    before_censoring,
+    curve_points,
+    predictor_names,
+)
 from psomh.results.effects.predictor_values import FEW_VALUES
 from psomh.results.fit import Fit, record_of
 from psomh.results.plots.smooth_plots import curved_terms
@@ -145,7 +150,8 @@ class _Predictor:
         if not self._may_bend() or (values := self._numbers(False)) is None or len(values) < 3:
             return ""
         if len(values) == FEW_VALUES and len(np.unique(self._column())) > FEW_VALUES:
-            values = np.unique(np.quantile(self._column(), np.linspace(0, 1, _CURVE_POINTS)))
+            shares = np.linspace(0, 1, curve_points(self.parts, _CURVE_POINTS))
+            values = np.unique(np.quantile(self._column(), shares))
         find = partial(marginal_effects.effects, record_of(self.fit), self.name)
         found = self._averaged(find, values)
         curve = np.median(found.draws, axis=0)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -155,7 +155,7 @@ def _from_formula(parts: Specification, design: FormulaDesign, changes: Mapping[
 def _remembering_levels(model: GLMM, old: Specification, changes: Mapping[str, Any]) -> GLMM:
     """The levels of a column that a refit drops serve again if a later one brings it back."""
     if "levels" not in changes:
-        stated = parts_of(model).stated
+        stated = cast("dict[str, Any]", parts_of(model).stated)  # the new model's own
         stated["levels"] = old.stated.get("levels", {}) | stated["levels"]
     return model
 

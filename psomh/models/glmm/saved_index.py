@@ -25,7 +25,7 @@ def _saved_level(level: Any) -> Saved:
 
     if isinstance(level, pd.CategoricalIndex):
         level = level.astype(level.categories.dtype)
-    entry: Saved = {"name": level.name if isinstance(level.name, str | int) else None}
+    entry: dict[str, Any] = {"name": level.name if isinstance(level.name, str | int) else None}
     if isinstance(level, pd.PeriodIndex):
         return entry | {"values": level.asi8, "period": level.freqstr}
     if isinstance(level, pd.DatetimeIndex) and level.tz is not None:

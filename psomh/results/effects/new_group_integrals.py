@@ -24,6 +24,8 @@ _WIDEST_STEP = 0.65
 _MOST_NESTED, _SOBOL_POINTS = 2, 256
 """Nested rules cost too much for more predictors than that. Sobol's points and their mirror
 images then give a probability to about 0.001."""
+_ROUGH_POINTS = 32
+"""These give it to about 0.01, which is enough for a share of the variance."""
 
 
 def over_new_groups(
@@ -56,8 +58,10 @@ def over_new_groups(
         elif form != "linear" and (not second[1:] or _depends(predict, eta, k)):
             _require_finite(family, kind, name)
             noisy.append(k)
+    if kind == "moments" and family.categories and noisy[1:]:
+        return _by_sobol_points(predict, eta, sds, noisy, _ROUGH_POINTS)
     if len(noisy) > _MOST_NESTED:
-        return _by_sobol_points(predict, eta, sds, noisy)
+        return _by_sobol_points(predict, eta, sds, noisy, _SOBOL_POINTS)
     exponential = family.link.name == "log" or family.base.mean_form == "exponential"
     grows = {"mean": 1, "moments": 2}.get(kind, 0) * exponential
     return _integral(predict, eta, sds, every, noisy, grows, widest)
@@ -130,16 +134,18 @@ def _integral(
 
 
 @cache
-def _sobol_normals(dimensions: int) -> Floats:
+def _sobol_normals(dimensions: int, count: int) -> Floats:
     """The seed is fixed, so that a result needs none. The points have exactly unit covariance."""
     stats = scipy_stats()
-    points = stats.norm.ppf(stats.qmc.Sobol(dimensions, seed=0).random(_SOBOL_POINTS))
+    points = stats.norm.ppf(stats.qmc.Sobol(dimensions, seed=0).random(count))
     points = np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
     return np.concatenate([points, -points])
 
 
-def _by_sobol_points(predict: Prediction, eta: Floats, sds: Floats, noisy: list[int]) -> Floats:
-    points, every, total = _sobol_normals(len(noisy)), np.arange(eta.shape[1]), np.zeros(())
+def _by_sobol_points(
+    predict: Prediction, eta: Floats, sds: Floats, noisy: list[int], count: int
+) -> Floats:
+    points, every, total = _sobol_normals(len(noisy), count), np.arange(eta.shape[1]), np.zeros(())
     for point in points:
         shifts = np.zeros((len(eta), 1, 1))
         shifts[noisy, 0, 0] = point

@@ -13,17 +13,21 @@ from psomh.latent.rows import Rows
 from psomh.latent.term import Term
 from psomh.models.glmm.families.response_family import FamilyDraws
 from psomh.models.glmm.new_rows import included_terms
+from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws, blocks
 from psomh.results.effects import effect_table
 from psomh.results.effects.model_rows import has_population, mixed_parts, observed_rows, some_draws
 from psomh.results.effects.new_group_integrals import over_new_groups
 from psomh.results.fit_record import FitRecord
+from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.shown_names import unused_name
 from psomh.runtime.threads import parallel_map
 
 _ARRAYS_AT_ONCE = 8
 """A block of rows is this many times smaller than usual, since as many arrays are held at once."""
+_COSTLY_DRAWS = 200
+"""Where each draw is slow. The mean is then within a fourteenth of the posterior sd or so."""
 _NOTABLE_SHARE = 0.05
 """Of the draws. Fewer do not reach the lowest quantile that a table shows by default."""
 
@@ -117,6 +121,8 @@ def r2(
 
     Without `levels`, the result is its draws.
     """
+    if most_draws is not None and _is_costly(mixed_parts(record, "r2")):
+        most_draws = min(validate.integer("draws", most_draws), _COSTLY_DRAWS)
     model = _WeightedModel(record, data, most_draws, "r2")
     family, weights, latent = model.family, model.rows.weights, not model.family.has_scale
 
@@ -142,6 +148,13 @@ def r2(
         "effects (conditional), and by the mean over the population of groups (marginal)."
     )
     return _table(record, "r2", {"conditional": conditional, "marginal": marginal}, levels, text)
+
+
+def _is_costly(parts: Specification) -> bool:
+    """Whether the marginal R2 needs integrals in several dimensions, or of truncated moments."""
+    family, grouped = parts.family, any(not term.population for term in parts.others)
+    hard = family.categories == "unordered" or bool(family.needs("mean"))
+    return grouped and family.has_scale and hard
 
 
 def _share(explained: Floats, left: Floats) -> Floats:

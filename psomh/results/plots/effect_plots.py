@@ -20,7 +20,12 @@ from psomh.results.effects.column_uses import offset_columns
 from psomh.results.effects.effect_table import failure_note
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid, name_list
 from psomh.results.effects.model_rows import mixed_parts
-from psomh.results.effects.overview import affordable, before_censoring, predictor_names
+from psomh.results.effects.overview import (
+    affordable,
+    before_censoring,
+    curve_points,
+    predictor_names,
+)
 from psomh.results.effects.predictor_values import FEW_VALUES, label_column, shown
 from psomh.results.fit_record import FitRecord
 from psomh.results.kaplan_meier import kaplan_meier
@@ -84,7 +89,9 @@ def _one_effect(
     levelled = grid.base.levels(x, grid.fitted) is not None
     joined = values.dtype.kind in "iuf" and len(values) > (FEW_VALUES if levelled else 2)
     if joined and not levelled and x not in at:
-        at[x] = values = np.linspace(values.min(), values.max(), _CURVE_POINTS)
+        at[x] = values = np.linspace(
+            values.min(), values.max(), curve_points(grid.parts, _CURVE_POINTS)
+        )
     for name in (name for name in names[1:] if name not in at):
         if grid.base.levels(name, grid.fitted) is None and len(grid.values_of(name)) > 3:
             column = grid.base.column(name).numbers(name)
