@@ -18,6 +18,7 @@ cdef extern from "smoothed_loo_loops.h" nogil:
         BATCH "PSOMH_BATCH"
     ctypedef struct Sums "psomh_sums":
         double factor, origin, floor, total, count, reciprocals
+        const double* ahead
     void (**sort_columns "psomh_sort_columns_by_level")(Py_ssize_t n, double* x) noexcept nogil
     void (**set_minima "psomh_set_minima_by_level")(
         Py_ssize_t n, const double* x, Py_ssize_t sets, double* out
@@ -70,15 +71,16 @@ cdef class _RowScorer:
         self.lowest, self.weights = np.empty((2, tail))
 
     cdef Sums add(
-        self, const double* x, Py_ssize_t size, double factor, double origin, double floor
+        self, const double* x, Py_ssize_t size, double factor, double origin, double floor,
+        const double* ahead,
     ) noexcept nogil:
-        cdef Sums sums = Sums(factor, origin, floor, 0, 0, 0)
+        cdef Sums sums = Sums(factor, origin, floor, 0, 0, 0, ahead)
         add_exponentials[self.level](size, x, &sums)
         return sums
 
     cdef double log_sum_exp(self, const double* x, Py_ssize_t size) noexcept nogil:
         cdef double top = _highest(x, size)
-        return top + log(self.add(x, size, 1, top, -INFINITY).total)
+        return top + log(self.add(x, size, 1, top, -INFINITY, x).total)
 
     cdef void sort_tails(self, const double* x, Py_ssize_t rows) noexcept nogil:
         """Start a column with each row's tail and its threshold, in order.
@@ -105,17 +107,19 @@ cdef class _RowScorer:
         sort_columns[self.level](longest, columns)
 
     cdef void score_batch(
-        self, const double* x, Py_ssize_t rows, const double* shares, double* out
+        self, const double* x, Py_ssize_t left, const double* shares, double* out
     ) noexcept nogil:
-        """Up to `BATCH` lines of `smoothed_loo`."""
-        cdef Py_ssize_t i, row
+        """Up to `BATCH` lines of `smoothed_loo`, of the `left` that remain."""
+        cdef Py_ssize_t i, row, n = self.draws, rows = min(<Py_ssize_t> BATCH, left)
         self.sort_tails(x, rows)
         for row in range(rows):
             for i in range(self.tail):
                 self.lowest[i] = self.columns[i, row]
-            self.score(x + row * self.draws, shares[row], out + 3 * row)
+            self.score(x + row * n, shares[row], out + 3 * row, x + min(row + BATCH, left - 1) * n)
 
-    cdef void score(self, const double* x, double share, double* out) noexcept nogil:
+    cdef void score(
+        self, const double* x, double share, double* out, const double* ahead
+    ) noexcept nogil:
         """From the row's `lowest`. Likelihoods and weights are relative to the threshold's."""
         cdef Py_ssize_t i, n = self.draws, tail = self.tail
         cdef double* weights = &self.weights[0]
@@ -128,7 +132,7 @@ cdef class _RowScorer:
         for i in range(tail):
             weights[i] = share * (threshold - self.lowest[tail - 1 - i])
         out[2] = smooth_tail(weights, tail, &self.work[0], self.level)
-        body = self.add(x, n, -share, threshold, threshold)
+        body = self.add(x, n, -share, threshold, threshold, ahead)
         if share == 1 and body.reciprocals < UNCLIPPED:
             out[1] = threshold + log(body.reciprocals / n)
         else:
@@ -148,7 +152,7 @@ cdef class _RowScorer:
         if share == 1:
             return log(self.draws - self.tail)
         cdef double top = _highest(x, self.draws)
-        cdef double above = log(self.add(x, self.draws, 1 - share, top, threshold).total)
+        cdef double above = log(self.add(x, self.draws, 1 - share, top, threshold, x).total)
         return _log_add(log(ties), above + (1 - share) * (top - threshold))
 
 
@@ -171,8 +175,5 @@ def smoothed_loo(const double[:, ::1] log_likelihood, const double[::1] shares, 
     cdef double[:, ::1] out = np.empty((rows, 3))
     with nogil:
         for row from 0 <= row < rows by BATCH:
-            scorer.score_batch(
-                &log_likelihood[row, 0], min(<Py_ssize_t> BATCH, rows - row), &shares[row],
-                &out[row, 0],
-            )
+            scorer.score_batch(&log_likelihood[row, 0], rows - row, &shares[row], &out[row, 0])
     return np.asarray(out)

@@ -68,15 +68,20 @@ typedef struct {
     double factor, origin, floor;
     double total, count; /* where x is above the floor */
     double reciprocals;  /* of every e */
+    const double *ahead; /* as many numbers, which are fetched into the cache meanwhile */
 } psomh_sums;
 
 static void psomh_add_exponentials(Py_ssize_t n, const double *x, psomh_sums *sums)
 {
     double totals[PSOMH_RUN] = {0}, counts[PSOMH_RUN] = {0}, reciprocals[PSOMH_RUN] = {0};
     double factor = sums->factor, origin = sums->origin, floor = sums->floor;
+    const double *ahead = sums->ahead;
     for (; n > 0; n -= PSOMH_RUN, x += PSOMH_RUN) {
         double exponents[PSOMH_RUN];
         Py_ssize_t size = n < PSOMH_RUN ? n : PSOMH_RUN;
+#if defined(__GNUC__)
+        for (Py_ssize_t i = 0; i < size; i += 8, ahead += 8) __builtin_prefetch(ahead, 0, 2);
+#endif
         for (Py_ssize_t i = 0; i < size; i++) {
             double exponent = factor * (x[i] - origin);
             exponent = exponent < -708 ? -708 : exponent;

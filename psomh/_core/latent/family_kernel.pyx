@@ -201,8 +201,8 @@ cdef class FamilyKernel:
         with nogil:
             for first from 0 <= first < draws by LINE:
                 count = min(<Py_ssize_t> LINE, draws - first)
-                for j in range(count if parameters.shape[1] else 0):
-                    _fill_terms(self, linear, statistics, &parameters[first + j, 0], &terms[0, j])
+                if parameters.shape[1]:
+                    _fill_terms(self, linear, statistics, parameters, first, count, &terms[0, 0])
                 for start from 0 <= start < rows by TILE:
                     size = min(<Py_ssize_t> TILE, rows - start)
                     for j in range(count):
@@ -239,17 +239,26 @@ cdef inline void _add_line(
 
 
 cdef void _fill_terms(
-    FamilyKernel kernel, bint linear, const double[::1] statistics, const double* parameters,
-    double* out,
+    FamilyKernel kernel, bint linear, const double[::1] statistics,
+    const double[:, ::1] parameters, Py_ssize_t first, Py_ssize_t count, double* out,
 ) noexcept nogil:
-    """The parameter term at each of the statistics, in every `LINE`th place of `out`."""
-    cdef double at_zero, rise
-    cdef Py_ssize_t i
+    """A line for each of the statistics, with the parameter term at `count` draws from `first`."""
+    cdef double[LINE] at_zero
+    cdef double[LINE] rise
+    cdef double statistic
+    cdef const double* own
+    cdef Py_ssize_t i, j
     if linear:
-        at_zero = kernel.parameter_term(0, parameters, NULL)
-        rise = kernel.parameter_term(1, parameters, NULL) - at_zero
+        for j in range(LINE):
+            own = &parameters[first + min(j, count - 1), 0]
+            at_zero[j] = kernel.parameter_term(0, own, NULL)
+            rise[j] = kernel.parameter_term(1, own, NULL) - at_zero[j]
         for i in range(statistics.shape[0]):
-            out[i * LINE] = at_zero + rise * statistics[i]
-    else:
+            statistic = statistics[i]
+            for j in range(LINE):
+                out[i * LINE + j] = at_zero[j] + rise[j] * statistic
+        return
+    for j in range(count):
+        own = &parameters[first + j, 0]
         for i in range(statistics.shape[0]):
-            out[i * LINE] = kernel.parameter_term(statistics[i], parameters, NULL)
+            out[i * LINE + j] = kernel.parameter_term(statistics[i], own, NULL)

@@ -6,8 +6,13 @@ import numpy as np
 cdef inline void _gather(
     Py_ssize_t rows, const double* effects, Py_ssize_t stride, const Py_ssize_t* level, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(rows):
+    cdef Py_ssize_t i, j, done = 0
+    if stride == sizeof(double):  # the usual case, in runs that the compiler unrolls
+        done = rows - rows % 8
+        for i from 0 <= i < done by 8:
+            for j in range(8):
+                out[i + j] = effects[level[i + j]]
+    for i in range(done, rows):
         out[i] = (<const double*> (<const char*> effects + level[i] * stride))[0]
 
 

@@ -232,6 +232,21 @@ cdef class GammaKernel(FamilyKernel):
             slope += out.value[i]
         out.slope[0] = slope
 
+    cdef void values(
+        self, Py_ssize_t start, Py_ssize_t size, double* shift, const double* parameters
+    ) noexcept nogil:
+        cdef const double* n = &self.n[start]
+        cdef const double* y = &self.y[start]
+        cdef const double* eta = &self.eta[start]
+        cdef double[TILE] rates
+        cdef double shape = exp(parameters[0])
+        cdef Py_ssize_t i
+        for i in range(size):
+            shift[i] = -eta[i] - shift[i]
+        simd.exp(size, shift, rates)
+        for i in range(size):
+            shift[i] = shape * n[i] * shift[i] - rates[i] * (shape * y[i])
+
     cdef double parameter_term(
         self, double log_y, const double* parameters, double* slope
     ) noexcept nogil:
