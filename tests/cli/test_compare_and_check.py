@@ -29,10 +29,13 @@ def run(capsys, saved, monkeypatch):
     return lambda *words: command(capsys, *words)
 
 
-def test_compare_prints_the_librarys_ranking(run, saved):
-    words = "--by", "kfold", "--folds", 2, "--groups", "clinic", "--format", "csv"
+@pytest.mark.parametrize(
+    ("by", "option", "value"), [("kfold", "folds", 2), ("logo", "groups", "clinic")]
+)
+def test_compare_prints_the_librarys_ranking(run, saved, by, option, value):
+    words = "--by", by, f"--{option}", value, "--format", "csv"
     status, out, _ = run("compare", "=pooled", "grouped", *words)
-    expected = psomh.compare(saved[1], by="kfold", folds=2, groups="clinic")
+    expected = psomh.compare(saved[1], by=by, **{option: value})
     expected = expected.rename({"=pooled": "'=pooled"}).astype({"reliable": bool})
     assert status == 0
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out), index_col=0), expected)

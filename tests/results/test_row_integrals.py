@@ -17,8 +17,9 @@ from psomh.runtime.notices import notices_to
 @pytest.mark.parametrize("draws", [2, 9, 101, 4001])
 def test_smoothing_agrees_with_sorting_whole_rows(path, draws):
     z = np.random.default_rng(draws).normal(size=draws)
-    misleading = np.where(np.arange(draws) % 8, z, z - 5)  # the first guess at the tail is short
+    misleading = np.where(np.arange(draws) % 8, z, z - 5)  # the tail may lie in a few of the sets
     rows = [-z * z, z.round(1), 0 * z, -np.exp(3 * z), np.exp(z), misleading, 400 * z, z - 1e6]
+    rows += [np.sort(z)]  # with which the last batch of rows is short
     rows, shares = np.array(rows * 3), np.repeat([1, 0.3, 0], len(rows))
     simd.select(path)
     try:

@@ -192,6 +192,19 @@ def test_groups_with_slopes_and_weights_are_scored_jointly():
     assert_allclose(np.bincount(groups, fit.criterion("logo").pointwise), exact, atol=TOLERANCE)
 
 
+@pytest.mark.parametrize("draws", [500, 1000])
+def test_a_surprising_group_is_scored_by_a_bridge(draws):
+    """Without the first group, no draw of the intercept comes near where that group pulls it."""
+    groups, whole = EVERY % 4, covariance(X, noise=1)
+    y = simulated(whole) + 3.5 * (groups == 0)
+    priors = Priors(coef=Normal(0, left_out.COEF_SD), sd={"residual": Fixed(1)})
+    model = psomh.GLMM.from_formula("y ~ x", DATA.assign(y=y), priors=priors)
+    logo = psomh.sample(model, draws=draws, seed=1).criterion("logo", groups=groups)
+    exact = jointly(whole, y, groups, groups)
+    # The posteriors share about 40 draws, whose root divides the error. A plain mean has 1.4.
+    assert_allclose(np.bincount(groups, logo.pointwise), exact, atol=4.5 / np.sqrt(40))
+
+
 def test_holding_out_a_fixed_level_warns():
     fit = fitted("+ C(g)", DATA.assign(y=X), {"residual": 1})
     with pytest.warns(psomh.PsomhWarning, match="scores the prior, not the fit, in 4 of 24 rows"):

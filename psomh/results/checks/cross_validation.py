@@ -17,7 +17,7 @@ from psomh.runtime.validate import listing
 _ROUGH_ROWS = "The other folds make these rows very surprising, so elpd is probably too low."
 _ROUGH_GROUPS = (
     "Their groups are very surprising or have many effects, so elpd is probably too low. Use more "
-    "draws, or score each row by itself: give 'kfold' the groups as folds=."
+    "draws or folds, or score each row by itself: give 'kfold' the groups as folds=."
 )
 _UNDETERMINED = (
     "Nothing in the other folds determines a coefficient that they need, as when a fixed factor's "
@@ -37,7 +37,9 @@ def cross_validate(
         if not held.any():
             continue
         own = seeds.child("fold", fold)
-        jointly = None if groups is None else partial(group_densities, groups=groups, seeds=own)
+        jointly = None
+        if groups is not None:
+            jointly = partial(group_densities, groups=groups, whole=model, seeds=own)
         refit = refit_and_score(record, held, own, jointly)
         pointwise[held > 0] += held[held > 0] * refit.densities.logs
         rough[held > 0] |= refit.rough

@@ -19,10 +19,13 @@ _COPIES_AT_ONCE = 8
 """The effective draws are counted again after this many."""
 
 
-def group_densities(model: ModelAtDraws, held: Floats, groups: Ints, seeds: Seeds) -> Densities:
+def group_densities(
+    model: ModelAtDraws, held: Floats, groups: Ints, whole: ModelAtDraws, seeds: Seeds
+) -> Densities:
     """Of the groups whose rows have a weight `held`, which the draws were made without.
 
     Each of those rows gets its group's effective draws, and its log density for each observation.
+    `whole` has the draws that were made with all the rows.
     """
     rows, draws = np.flatnonzero(held), model.draws.count
     labels, places = np.unique(groups[rows], return_inverse=True)
@@ -39,7 +42,32 @@ def group_densities(model: ModelAtDraws, held: Floats, groups: Ints, seeds: Seed
             (logs[place],), (effective[place],) = Densities.of(total[None] - math.log(copies + 1))
             if effective[place] >= _ENOUGH_SHARE * draws:
                 break
+    complete = whole.definition.variables.keys() <= whole.draws.keys()
+    if len(labels) == 1 and effective[0] < _ENOUGH_SHARE * draws and complete:
+        bridged = _bridged(totals[0], _group_totals(whole, rows, places)[0])
+        if bridged[1] > effective[0]:
+            logs[0], effective[0] = bridged
     return Densities((logs / np.bincount(places, held[rows]))[places], effective[places])
+
+
+def _bridged(without: Floats, within: Floats) -> tuple[float, float]:
+    """A group's log density and its effective draws, by Meng and Wong's (1996) bridge.
+
+    The arguments are its log likelihoods at draws made without it and with it. The density is the
+    ratio of those posteriors' constants, so they need only overlap, however surprising the group.
+    """
+    from scipy import optimize, special
+
+    if not (np.isfinite(within).all() and np.isfinite(without.max())):
+        return math.nan, 0
+
+    def imbalance(level: float) -> float:
+        return float(special.expit(without - level).sum() - special.expit(level - within).sum())
+
+    margin = 1 + math.log(len(without) + len(within))  # enough to settle the sign at each end
+    low, high = min(without.max(), within.min()), max(without.max(), within.max())
+    level = optimize.brentq(imbalance, low - margin, high + margin)
+    return level + math.log(len(within) / len(without)), special.expit(without - level).sum()
 
 
 def _group_totals(model: ModelAtDraws, rows: Ints, places: Ints) -> Floats:
