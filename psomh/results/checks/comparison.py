@@ -9,7 +9,7 @@ import numpy as np
 
 from psomh._typing import Floats, Values
 from psomh.models.definition import Categories, ModelDefinition
-from psomh.results.checks.criteria import CriterionOptions, Scorer
+from psomh.results.checks.criteria import CriterionOptions, CriterionScorer
 from psomh.results.checks.criterion_result import INTEGRATED, REFIT, total_error
 from psomh.results.fit_record import FitRecord
 from psomh.results.quantities import frame
@@ -72,7 +72,7 @@ def _coded_like(model: ModelDefinition, other: Categories | None) -> Floats:
 
 
 def by_criterion(records: NamedRecords, by: str, options: CriterionOptions) -> "DataFrame":
-    scorer = Scorer(list(records.values()), by, options)
+    scorer = CriterionScorer(list(records.values()), by, options)
     scores = {name: scorer(record) for name, record in records.items()}
     for name, score in scores.items():
         if score.warning:

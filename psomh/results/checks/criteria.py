@@ -55,7 +55,7 @@ class CriterionOptions:
             validate.integer("refits", self.refits, minimum=0)
 
 
-class Scorer:
+class CriterionScorer:
     """Scores fits of the same data by one of `CRITERIA`, with the same folds for all."""
 
     def __init__(self, records: Sequence[FitRecord], name: str, options: CriterionOptions) -> None:
@@ -83,7 +83,7 @@ class Scorer:
 
 def criterion(record: FitRecord, name: str, options: CriterionOptions | None = None) -> Criterion:
     """One of `CRITERIA`. The caller gives its warning, if it has one."""
-    return Scorer([record], name, options or CriterionOptions())(record)
+    return CriterionScorer([record], name, options or CriterionOptions())(record)
 
 
 def _map_log_likelihood(
