@@ -82,7 +82,7 @@ def walk_roots(term):
     root, line = scaled_root(steps.T @ steps, order), (times - times.mean())[:, None] / times.std()
     if order == 2:  # it ends where it began
         root -= line * (root[-1] - root[0]) / np.ptp(line)
-    return root, line[:, : int(term["trend"])] * term["wide"]
+    return root, line[:, : int(term["trend"] == "wide")] * term["wide"]
 
 
 def seasonal_roots(term):
