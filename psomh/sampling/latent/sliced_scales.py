@@ -56,7 +56,7 @@ class SlicedScalesKernel(IndependenceWithSlices):
         block = super().advance(state, count * self.repeats, stream, proposals)
         theta, stats = block.points, block.stats
         last = slice(self.repeats - 1, None, self.repeats)
-        moved = stats["accepted"].reshape(count, -1).any(axis=1)
+        moved = np.asarray(stats["accepted"].reshape(count, -1).any(axis=1))
         points, _ = draw_effects(
             theta[last], self.marginal.conditional, stream, self.marginal.batched
         )

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from psomh._typing import Floats, Ints
-from psomh.numerics.point_sets import spread_points
 
 _LENGTH_STEP = 0.01
 """Draws whose length scales are within half a percent share one factorisation."""
-_MOST_JOINT = 300
+MOST_JOINT = 300
+"""Of the new points, how many are drawn jointly."""
 _NEGLIGIBLE = 1e-10
 """A variance, beside the process's own of 1."""
 
@@ -23,15 +23,14 @@ def by_length(lengths: Floats) -> Iterator[tuple[float, Ints]]:
 
 
 def spread_draws(
-    points: Floats, correlations: Callable[[Floats, Floats], Floats], explained: Floats, count: int,
-    rng: np.random.Generator,
+    points: Floats, joint: Ints, correlations: Callable[[Floats, Floats], Floats],
+    explained: Floats, count: int, rng: np.random.Generator,
 ) -> Floats:  # fmt: skip
     """(draw, point), with the covariance `correlations` less E'E, for E = `explained`.
 
-    Every variance is exact, and so are the covariances with up to `_MOST_JOINT` well spread points.
+    Every variance is exact, and so are the covariances with the points that `joint` lists.
     Given those, any others are independent.
     """
-    joint = spread_points(points, _MOST_JOINT)
     across = correlations(points[joint], points) - explained[:, joint].T @ explained
     variances, axes = np.linalg.eigh(across[:, joint])
     kept = variances > max(_NEGLIGIBLE, -10 * variances[0])

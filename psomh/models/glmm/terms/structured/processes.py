@@ -19,7 +19,7 @@ from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.structured.axis import Axis
 from psomh.models.glmm.terms.structured.frequencies import graded_frequencies
 from psomh.models.glmm.terms.structured.hyperparameters import LengthScale, Sd
-from psomh.models.glmm.terms.structured.kriging import by_length, spread_draws
+from psomh.models.glmm.terms.structured.kriging import MOST_JOINT, by_length, spread_draws
 from psomh.models.glmm.terms.structured.resolution import too_coarse
 from psomh.models.glmm.terms.structured.structured_term import (
     RowFit,
@@ -105,10 +105,12 @@ class ProcessTerm(StructuredTerm):
 
         sds, lengths = self.scales(values)
         drawn, jitter = np.empty((len(sds), len(new))), JITTER * np.eye(len(points))
+        joint = spread_points(new, MOST_JOINT)
         for length, own in by_length(lengths):
-            root = np.linalg.cholesky(self.correlations(length, points, points) + jitter)
-            slopes = solve_triangular(root, self.correlations(length, points, new), lower=True)
-            noise = spread_draws(new, partial(self.correlations, length), slopes, len(own), rng)
+            between = partial(self.correlations, length)
+            root = np.linalg.cholesky(between(points, points) + jitter)
+            slopes = solve_triangular(root, between(points, new), lower=True)
+            noise = spread_draws(new, joint, between, slopes, len(own), rng)
             standard = solve_triangular(root, known[own].T, lower=True)
             drawn[own] = standard.T @ slopes + sds[own, None] * noise
         return drawn
