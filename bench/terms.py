@@ -13,8 +13,9 @@ from terms_cases import CASES
 
 from psomh.latent.rows import TermRows
 from psomh.latent.term import Term
+from psomh.models.glmm.terms.coefficient_prior import PRIOR_WIDTH
 from psomh.models.glmm.terms.known_covariance import KnownCovarianceTerm
-from psomh.models.glmm.terms.structured.structured_term import UNPENALISED_WIDTH, StructuredTerm
+from psomh.models.glmm.terms.structured.structured_term import StructuredTerm
 
 DEFINING = {
     "gp": ("points", "cov"),
@@ -36,7 +37,7 @@ def term_problem(term: Term, rows: TermRows) -> dict:
         return grouped_problem(term, rows) | {"kind": "grouped"}
     found = {
         "kind": term.kind, "codes": rows.codes, "values": rows.values, "count": len(term.labels),
-        "priors": term.saved_prior(), "wide": UNPENALISED_WIDTH * term.response.scale,
+        "priors": term.saved_prior(), "wide": PRIOR_WIDTH * term.response.scale,
     }  # fmt: skip
     if term.kind == "smooth":
         return found | {"basis": term.basis(rows.values), "penalties": term.penalties}

@@ -8,6 +8,7 @@ from psomh._core.latent.whitened_target import Whitened
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.latent.effect_modes import NOTABLE_SHARE, effect_modes
+from psomh.latent.layout import Layout
 from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.quadratic_search import fit_quadratic
@@ -37,7 +38,7 @@ def _check_dense(dim: int) -> None:
         )
 
 
-def named_coordinates(names: list[str], variable: str) -> Ints:
+def _named_coordinates(names: list[str], variable: str) -> Ints:
     return np.flatnonzero([name == variable or name.startswith(f"{variable}[") for name in names])
 
 
@@ -60,8 +61,30 @@ class AnchoredTarget(ProductTarget):
         return AnchoredTarget(self.data, self.data.likelihood(np.asarray(point)), self.prior)
 
 
-class LatentPosterior(Posterior):
-    """In the coordinates of `Layout`. Samplers that use the model's structure start from this."""
+class LayoutPosterior(Posterior):
+    """In the coordinates of its `layout`."""
+
+    layout: Layout
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names
+
+    def coordinates(self, name: str) -> Ints:
+        return _named_coordinates(self.names, name)
+
+    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
+        return self.layout.record(points, rng)
+
+    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self.layout.locate(values, rng)
+
+    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.layout.sample_prior(count, rng)
+
+
+class LatentPosterior(LayoutPosterior):
+    """With its quadratic. Samplers that use the model's structure start from this."""
 
     proper = True
 
@@ -74,19 +97,6 @@ class LatentPosterior(Posterior):
         self.start = quadratic.point.copy()
         self.cost = data.likelihood_cost + _COORDINATE_COST * self.layout.dim
         self.remote = data.remote
-
-    @property
-    def names(self) -> list[str]:
-        return self.layout.names
-
-    def coordinates(self, name: str) -> Ints:
-        return named_coordinates(self.names, name)
-
-    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
-        return self.layout.record(points, rng)
-
-    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self.layout.locate(values, rng)
 
     def distant_modes(self) -> list[str]:
         messages = []
@@ -129,9 +139,6 @@ class LatentPosterior(Posterior):
 
     def prior(self) -> Target:
         return self.layout.prior
-
-    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.layout.sample_prior(count, rng)
 
     def likelihood(self, rows: slice) -> Target:
         whole = rows == slice(None)
@@ -187,7 +194,7 @@ class WhitenedPosterior(Posterior):
         return [names[i] for i in order] + names[len(order) :]
 
     def coordinates(self, name: str) -> Ints:
-        return named_coordinates(self.names, name)
+        return _named_coordinates(self.names, name)
 
     def distant_modes(self) -> list[str]:
         return self._natural.distant_modes()

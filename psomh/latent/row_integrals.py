@@ -183,7 +183,7 @@ class _PriorAtDraws:
         )
         points = np.hstack([points[:, : layout.latent], points[:, theta]])
         self._matrix_weights, self._slopes = prior_quadratics(prior, np.ascontiguousarray(points))
-        sizes = [n for m in matrices for n in getattr(m, "sizes", [len(m.values)])]
+        sizes = [n for m in matrices for n in m.sizes]
         first = np.concatenate([m.rows for m in matrices])
         second = np.concatenate([m.columns for m in matrices])
         entries = np.concatenate([m.values for m in matrices])

@@ -4,14 +4,13 @@ import numpy as np
 
 from psomh._core.composite_targets import ProductTarget
 from psomh._core.target import Target
-from psomh._typing import Floats, Ints, Values
-from psomh.latent.latent_posterior import AnchoredTarget, LatentPosterior, named_coordinates
+from psomh._typing import Floats
+from psomh.latent.latent_posterior import AnchoredTarget, LatentPosterior, LayoutPosterior
 from psomh.latent.observations import RowSums
 from psomh.latent.quadratic import Quadratic
 from psomh.latent.quadratic_search import fit_quadratic
 from psomh.latent.scale_mixtures import correction, placed_mixtures
 from psomh.latent.stand_in import MOST_KEPT, StandIn
-from psomh.posterior import Posterior
 from psomh.runtime.errors import NotApplicableError
 
 _EXACT_METHODS = ("collapsed", "nested", "quadrature", "groupwise", "whitened", "imh", "nuts")
@@ -58,7 +57,7 @@ class ShrunkPosterior(LatentPosterior):
         return hessian
 
 
-class SweptPosterior(Posterior):
+class SweptPosterior(LayoutPosterior):
     """With a horseshoe, or with too many shrunk coefficients for a stand-in to hold them all."""
 
     def __init__(self, stand_in: StandIn) -> None:
@@ -84,22 +83,6 @@ class SweptPosterior(Posterior):
             if pooled
             else f"over {MOST_KEPT} coefficients have StudentT or Laplace priors"
         )
-
-    @property
-    def names(self) -> list[str]:
-        return self.layout.names
-
-    def coordinates(self, name: str) -> Ints:
-        return named_coordinates(self.names, name)
-
-    def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
-        return self.layout.record(points, rng)
-
-    def locate(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self.layout.locate(values, rng)
-
-    def sample_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.layout.sample_prior(count, rng)
 
 
 def shrunk_posterior(stand_in: StandIn) -> ShrunkPosterior | SweptPosterior:

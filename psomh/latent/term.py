@@ -1,5 +1,6 @@
 """The declaration of a term: normal effects that add to one linear predictor."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
@@ -28,6 +29,11 @@ class SparseMatrix(NamedTuple):
     rows: Ints
     columns: Ints
     values: Floats
+
+    @property
+    def sizes(self) -> list[int]:
+        """As for a `MatrixStack` of this one alone."""
+        return [len(self.values)]
 
     def shifted(self, by: int) -> "SparseMatrix":
         """Moved down the diagonal of a larger matrix."""
@@ -111,6 +117,11 @@ class Term:
     """Whether it is a function of predictors, which a prediction without effects still has."""
     response: ResponseScale
     moments: ColumnMoments
+
+    def named(self, name: str, predictor: int = 0) -> Self:
+        term = copy.copy(self)
+        term.name, term.predictor = name, predictor
+        return term
 
     # Labels
 

@@ -1,7 +1,7 @@
 """A fit's draws seen as named scalar columns, without copying them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
@@ -48,7 +48,7 @@ class VariableSlice:
     def fixed(self) -> NDArray[np.bool_]:
         return np.isin(self.elements, self.variable.fixed)
 
-    def only(self, which: slice | list[int]) -> "VariableSlice":
+    def only(self, which: slice | list[int] | NDArray[np.bool_]) -> "VariableSlice":
         return VariableSlice(self.name, self.variable, self.flat, self.elements[which])
 
     def constant(self) -> NDArray[np.bool_]:
@@ -144,7 +144,7 @@ class Quantities:
         return self._without(VariableSlice.constant)
 
     def _without(self, unwanted: Callable[[VariableSlice], NDArray[np.bool_]]) -> "Quantities":
-        parts = [part.only(np.flatnonzero(~unwanted(part)).tolist()) for part in self.parts]
+        parts = [part.only(~unwanted(part)) for part in self.parts]
         return Quantities([part for part in parts if len(part.elements)] or self.parts)
 
     def first_of_each(self, count: int) -> "Quantities":
@@ -159,8 +159,7 @@ class Quantities:
 
     def estimated(self) -> "Quantities":
         """Without the `fixed` columns, unless there is nothing else."""
-        parts = [replace(part, elements=part.elements[~part.fixed]) for part in self.parts]
-        return Quantities([part for part in parts if len(part.elements)] or self.parts)
+        return self._without(lambda part: part.fixed)
 
     def take(self, indices: Sequence[int] | Ints) -> "Quantities":
         """The columns at these positions, in this order."""

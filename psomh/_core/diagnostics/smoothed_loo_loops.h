@@ -1,16 +1,15 @@
 /* The passes of smoothed_loo.pyx over whole rows. They have no branches that depend on the numbers,
    or nearly none, and are compiled for each instruction set. */
-#include "simd_levels.h"
+#include "lanes.h"
 
 enum {
-    PSOMH_BATCH = 8, /* rows that are sorted side by side, one in each lane of a register */
-    PSOMH_RUN = 64   /* draws with separate sums, or with a bit each in one word */
+    PSOMH_BATCH = PSOMH_LANES, /* rows that are sorted side by side */
+    PSOMH_RUN = 64             /* draws with separate sums, or with a bit each in one word */
 };
 
 PSOMH_INLINE void psomh_order_pair(double *__restrict low, double *__restrict high)
 {
-#pragma GCC unroll 1 /* unrolled, it would not be vectorised */
-    for (int l = 0; l < PSOMH_BATCH; l++) {
+    EACH_LANE {
         double a = low[l], b = high[l];
         low[l] = a < b ? a : b;
         high[l] = b < a ? a : b;

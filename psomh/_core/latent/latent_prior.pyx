@@ -22,7 +22,7 @@ cdef class LatentPrior(Target):
         self.precisions = tuple([<Precision?> precision for precision in precisions])
         self.hyperpriors = tuple([<Hyperprior?> prior for prior in hyperpriors])
         self.latent, self.dim, self.offset = latent, latent + len(hyperpriors), constant
-        sizes = [size for each in matrices for size in getattr(each, "sizes", [len(each.values)])]
+        sizes = [size for each in matrices for size in each.sizes]
         self.terms, self.matrices = len(precisions), len(sizes)
         self.theta_starts = starts([precision.dim for precision in precisions])
         self.matrix_starts = starts([precision.matrices for precision in precisions])

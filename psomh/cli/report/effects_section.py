@@ -15,6 +15,7 @@ from psomh.models.glmm.specification import Specification
 from psomh.results import display
 from psomh.results.drawing.canvas import tails
 from psomh.results.drawing.estimate_plots import value_text
+from psomh.results.drawing.labels import interval_name
 from psomh.results.effects import marginal_effects
 from psomh.results.effects.marginal_grid import GridRequest, MarginalGrid
 from psomh.results.effects.model_rows import mixed_parts
@@ -29,6 +30,7 @@ from psomh.results.fit import Fit, record_of
 from psomh.results.plots.smooth_plots import curved_terms
 from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
 
 if TYPE_CHECKING:
     from psomh.results.effects.marginal_effects import MarginalDraws
@@ -94,6 +96,10 @@ class _Predictor:
         request = GridRequest(None, None, "link", "rows", None, None, 1)
         return MarginalGrid(record_of(self.fit), [name], request, "effects")
 
+    @cached_property
+    def _own_grid(self) -> MarginalGrid:
+        return self._grid(self.name)
+
     def plot(self) -> object:
         if self._survival:
             return self.fit.plot("survival", self.name, prob=self.prob)
@@ -117,7 +123,7 @@ class _Predictor:
 
     def _numbers(self, ends: bool) -> Floats | None:
         """Its default values, if it is a number without levels."""
-        grid = self._grid(self.name)
+        grid = self._own_grid
         values = grid.values_of(self.name, ends)
         free = grid.base.levels(self.name, grid.fitted) is None and values.kind == "numbers"
         return values.values if free else None
@@ -173,7 +179,7 @@ class _Predictor:
         )
 
     def _column(self) -> Floats:
-        base = self._grid(self.name).base
+        base = self._own_grid.base
         return base.column(self.name).numbers(self.name)[base.weights > 0]
 
     def _may_bend(self) -> bool:
@@ -182,10 +188,10 @@ class _Predictor:
             return False
         factors = [design.formula.factors[x] for term in design.formula.every_fixed for x in term]
         transformed = any(self.name in x.columns and x.subject != self.name for x in factors)
-        return transformed or bool(self._grid(self.name).base.calls_along(self.name))
+        return transformed or bool(self._own_grid.base.calls_along(self.name))
 
     def contrast(self) -> str:
-        found, interval = self._compared(), f"{100 * self.prob:g}% interval"
+        found, interval = self._compared(), interval_name(self.prob)
         (_, later), (_, earlier), *others = found.keys
         first, keys = value_text(np.asarray(earlier)[0]), [later, *(each for _, each in others)]
         low, high = tails(self.prob)

@@ -1,26 +1,15 @@
 """A fit's mixed model, and its rows with their responses."""
 
-from typing import Any, NamedTuple
-
 from psomh._typing import Table
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
-from psomh.models.glmm.kept_table import KeptTable
 from psomh.models.glmm.mixed_model import MixedModel
 from psomh.models.glmm.new_rows import other_rows
 from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
-from psomh.runtime.errors import NotApplicableError, warn
-from psomh.tables.row_alignment import indexes_of
-from psomh.tables.sources import is_in_memory
-
-
-class LabelledRows(NamedTuple):
-    rows: Rows
-    labels: Any
-    """For a pandas index that lines them up with the user's table."""
+from psomh.runtime.errors import NotApplicableError
 
 
 def mixed_parts(record: FitRecord, what: str) -> Specification:
@@ -53,30 +42,6 @@ def own_rows(parts: Specification, what: str) -> Rows:
     return parts.store.held
 
 
-def observed_rows(parts: Specification, data: Table, what: str) -> LabelledRows:
+def observed_rows(parts: Specification, data: Table, what: str) -> Rows:
     """The model's own rows, or those of `data`, which has responses and no unseen groups."""
-    design, table = parts.design, parts.store.table
-    if data is None:
-        rows, may_lack_rows = own_rows(parts, what), design is not None and design.dropped > 0
-        labels = None if table is None else table.row_labels()
-        if table is not None and table.index_lost and what == "residuals":
-            warn(
-                "the table's index could not be saved with the fit, so these residuals are "
-                "numbered by position. To line them up with the table, pass it with data=."
-            )
-    else:
-        rows, may_lack_rows = (
-            other_rows(parts, data),
-            design is not None and design.missing == "drop",
-        )
-        labels = indexes_of({"data": data}).get("data")
-        if design is not None and may_lack_rows and is_in_memory(data):
-            labels = KeptTable.of(design.read(data)).row_labels()
-    if labels is not None and len(labels) == len(rows):
-        return LabelledRows(rows, labels)
-    if may_lack_rows and what == "residuals":
-        warn(
-            "these residuals are numbered without any rows that were dropped for missing values. "
-            "To line them up with a table, pass it in memory with data=."
-        )
-    return LabelledRows(rows, range(len(rows)))
+    return own_rows(parts, what) if data is None else other_rows(parts, data)

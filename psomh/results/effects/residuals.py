@@ -1,6 +1,7 @@
 """How far each response lies from what the model expects."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,17 @@ from psomh.latent.rows import Rows
 from psomh.models.glmm.families import censoring
 from psomh.models.glmm.families.response_family import FamilyDraws, ResponseFamily
 from psomh.models.glmm.families.tail_chances import tail_chances
+from psomh.models.glmm.kept_table import KeptTable
+from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import Draws, blocks
 from psomh.results.effects.model_rows import mixed_parts, observed_rows, some_draws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
-from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.seeds import Seeds
 from psomh.runtime.threads import parallel_map
+from psomh.tables.row_alignment import indexes_of
+from psomh.tables.sources import is_in_memory
 
 KINDS = ("response", "pearson", "quantile")
 _ARRAYS_AT_ONCE = 4
@@ -29,7 +34,8 @@ def residuals(
 ) -> pd.Series | pd.DataFrame:
     """The arguments are those of `Fit.residuals`."""
     parts, kind = mixed_parts(record, "residuals"), validate.choice("kind", kind, KINDS)
-    (rows, labels), draws = observed_rows(parts, data, "residuals"), some_draws(record, most_draws)
+    rows = observed_rows(parts, data, "residuals")
+    labels, draws = _row_labels(parts, data, len(rows)), some_draws(record, most_draws)
     family, axis = parts.family, record.definition.categories
     rng = Seeds.from_user(seed).child("residuals").generator()
 
@@ -59,6 +65,32 @@ def residuals(
         return pd.Series(found, labels, name=f"{kind}_residual")
     assert axis is not None
     return pd.DataFrame(found, labels, pd.Index(axis.labels, name="category"))
+
+
+def _row_labels(parts: Specification, data: Table, count: int) -> Any:
+    """For a pandas index that lines `count` residuals up with the user's table."""
+    design, table = parts.design, parts.store.table
+    if data is None:
+        may_lack_rows = design is not None and design.dropped > 0
+        labels = None if table is None else table.row_labels()
+        if table is not None and table.index_lost:
+            warn(
+                "the table's index could not be saved with the fit, so these residuals are "
+                "numbered by position. To line them up with the table, pass it with data=."
+            )
+    else:
+        may_lack_rows = design is not None and design.missing == "drop"
+        labels = indexes_of({"data": data}).get("data")
+        if design is not None and may_lack_rows and is_in_memory(data):
+            labels = KeptTable.of(design.read(data)).row_labels()
+    if labels is not None and len(labels) == count:
+        return labels
+    if may_lack_rows:
+        warn(
+            "these residuals are numbered without any rows that were dropped for missing values. "
+            "To line them up with a table, pass it in memory with data=."
+        )
+    return range(count)
 
 
 def normal_scores(chances: Floats, rng: np.random.Generator) -> Floats:

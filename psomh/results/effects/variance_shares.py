@@ -44,7 +44,7 @@ class _WeightedModel:
 
     def __init__(self, record: FitRecord, data: Table, most_draws: int | None, what: str) -> None:
         self.parts = parts = mixed_parts(record, what)
-        rows = observed_rows(parts, data, what).rows
+        rows = observed_rows(parts, data, what)
         if not (used := rows.weights * rows.trials > 0).any():
             raise ValueError("the weights or the trials are all zero, which leaves no rows")
         self.rows = rows if used.all() else rows.take(np.flatnonzero(used))

@@ -26,6 +26,12 @@ _CHECKS, _MOST_ERROR = 24, 0.4
 quadratic's own error is usually larger."""
 
 
+def may_pay(fitted: Quadratic) -> bool:
+    """Whether its factor is exact and costly, and its theta is short."""
+    costly = fitted.conditional.pattern.exact and fitted.marginal.cost > _COSTLY
+    return costly and 0 < len(fitted.theta) <= _MOST_THETAS
+
+
 def interpolated(
     fitted: Quadratic, joint: WideTarget, to_theta: Callable[[Floats], Floats], stream: Stream,
     tolerance: float = _MOST_ERROR,
@@ -35,7 +41,7 @@ def interpolated(
     `to_theta` takes standard normals to nearly the posterior of theta.
     """
     pattern, dim, rng = fitted.conditional.pattern, len(fitted.theta), stream.generator
-    if not (pattern.exact and fitted.marginal.cost > _COSTLY and 0 < dim <= _MOST_THETAS):
+    if not may_pay(fitted):
         return None
     triangle = _Triangle(fitted)
     loose = np.eye(2 * dim)[dim:][np.linalg.norm(fitted.root, axis=1) > _LOOSE]

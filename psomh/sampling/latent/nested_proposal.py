@@ -14,7 +14,7 @@ from psomh.approx.proposals import Proposal, Proposed
 from psomh.latent.latent_posterior import LatentPosterior
 from psomh.latent.taylor_bound import bound_likelihood
 from psomh.runtime.seeds import Seeds
-from psomh.sampling.latent.factor_interpolation import interpolated
+from psomh.sampling.latent.factor_interpolation import interpolated, may_pay
 from psomh.sampling.latent.weak_levels import NOTABLE_EXCESS, level_moves
 from psomh.sampling.latent.whitening import wide_joint
 
@@ -49,11 +49,9 @@ class NestedProposal(Proposal):
         self.quick: Interpolated | None = None
         """A map from normals to x that needs no factorisation. It is a proposal like any other."""
         linked = any(each.term.needs_factor for each in posterior.layout.sparse)
-        if linked and movable and self.move is None and self.envelope is None:
-            joint, stream = (
-                wide_joint(posterior, posterior.compiled_rows("'nested'")),
-                Seeds(0).stream(),
-            )
+        if linked and movable and self.move is None and self.envelope is None and may_pay(fitted):
+            joint = wide_joint(posterior, posterior.compiled_rows("'nested'"))
+            stream = Seeds(0).stream()
             self.quick = interpolated(
                 fitted, joint, lambda z: fitted.theta + z @ fitted.root.T, stream, _MOST_ERROR
             )

@@ -1,8 +1,6 @@
 """Random effects for each level and each column, and the kind in which all are independent."""
 
-import copy
 from collections.abc import Iterator, Sequence
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,11 +69,6 @@ class RandomTerm(Term):
         self.dense, self.labels, self.names = labels is None, labels or ["all"], names
         self.has_values, self.covariance = has_values, covariance
         self.columns, self.size = len(names), len(self.labels) * len(names)
-
-    def named(self, name: str, predictor: int = 0) -> Self:
-        term = copy.copy(self)
-        term.name, term.predictor = name, predictor
-        return term
 
     @property
     def variable(self) -> str:

@@ -9,7 +9,7 @@ from psomh._core.latent.structured_precisions import AutoregressivePrecision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, MatrixStack, SparseMatrix
+from psomh.latent.term import MatrixStack, SparseMatrix
 from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import (
     Correlation,
@@ -60,9 +60,6 @@ class AutoregressiveTerm(SeriesTerm):
     @classmethod
     def kept_cells(cls, cells: Ints) -> Ints:
         return np.unique(cells)
-
-    def slots(self, rows: TermRows) -> list[DesignSlot]:
-        return [DesignSlot(rows.levels, None)]
 
     @cached_property
     def kernel(self) -> Precision:

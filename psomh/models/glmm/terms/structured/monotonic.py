@@ -13,10 +13,10 @@ from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, SparseMatrix, TermPoints
 from psomh.models.formula.levels import known_codes
 from psomh.models.formula.term_calls import CallColumns, TermCall
+from psomh.models.glmm.terms.coefficient_prior import PRIOR_WIDTH
 from psomh.models.glmm.terms.structured.axis import is_ordered
 from psomh.models.glmm.terms.structured.hyperparameters import beta_form
 from psomh.models.glmm.terms.structured.structured_term import (
-    UNPENALISED_WIDTH,
     RowFit,
     Setting,
     StructuredTerm,
@@ -130,7 +130,7 @@ class MonotonicTerm(StructuredTerm):
                 return self._take_total(prior_for(given, self.name))
         places = np.linspace(0, 1, len(self.labels))
         spread = math.sqrt(self.frequencies @ places**2 - (self.frequencies @ places) ** 2)
-        return self._take_total(Normal(0, UNPENALISED_WIDTH * self.response.scale / spread))
+        return self._take_total(Normal(0, PRIOR_WIDTH * self.response.scale / spread))
 
     def _take_total(self, prior: object) -> None:
         if not isinstance(prior, Normal) or prior.mean:

@@ -14,7 +14,7 @@ from psomh._core.latent.structured_precisions import SpectralPrecision
 from psomh._typing import Floats, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DenseDesign, DesignSlot, MatrixStack
+from psomh.latent.term import DenseDesign, MatrixStack
 from psomh.models.formula.term_calls import CallColumns, TermCall
 from psomh.models.glmm.terms.structured.axis import Axis
 from psomh.models.glmm.terms.structured.frequencies import graded_frequencies
@@ -146,9 +146,6 @@ class ExactProcessTerm(ProcessTerm):
         new = first >= self.size
         codes = np.where(new, self.size + new.cumsum() - 1, first)[which.ravel()[self.size :]]
         return TermRows(codes.astype(np.int32), unseen=every[first[new]] if new.any() else None)
-
-    def slots(self, rows: TermRows) -> list[DesignSlot]:
-        return [DesignSlot(rows.levels, None)]
 
     @cached_property
     def kernel(self) -> Precision:

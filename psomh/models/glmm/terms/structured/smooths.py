@@ -15,12 +15,12 @@ from psomh.latent.rows import TermRows
 from psomh.latent.term import DenseDesign, SparseMatrix
 from psomh.models.formula.levels import known_codes
 from psomh.models.formula.term_calls import CallColumns, TermCall
+from psomh.models.glmm.terms.coefficient_prior import PRIOR_WIDTH
 from psomh.models.glmm.terms.structured.axis import Axis
 from psomh.models.glmm.terms.structured.hyperparameters import Sd
 from psomh.models.glmm.terms.structured.resolution import too_coarse
 from psomh.models.glmm.terms.structured.splines import KINDS, Margin
 from psomh.models.glmm.terms.structured.structured_term import (
-    UNPENALISED_WIDTH,
     RowFit,
     Setting,
     StructuredTerm,
@@ -150,14 +150,14 @@ class SmoothTerm(StructuredTerm):
         return PenaltyPrecision(penalised, np.ones(penalised.shape[1]))
 
     def matrices(self) -> Iterator[SparseMatrix]:
-        straight = ~self.penalties.any(axis=0) / (UNPENALISED_WIDTH * self.response.scale) ** 2
+        straight = ~self.penalties.any(axis=0) / (PRIOR_WIDTH * self.response.scale) ** 2
         for diagonal in (*self.penalties, straight):
             at = np.flatnonzero(diagonal)
             yield SparseMatrix(at, at, diagonal[at])
 
     def log_constant(self) -> float:
         straight = np.count_nonzero(~self.penalties.any(axis=0))
-        return -straight * math.log(UNPENALISED_WIDTH * self.response.scale)
+        return -straight * math.log(PRIOR_WIDTH * self.response.scale)
 
     def cautions(self, fit: RowFit) -> Iterator[str]:
         values = fit.rows.matrix

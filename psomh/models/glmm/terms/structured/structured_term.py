@@ -1,6 +1,5 @@
 """The base of the terms that a formula states as calls, such as s(x) or ar1(time|group)."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -12,7 +11,7 @@ from psomh._typing import Floats, Saved, Values
 from psomh.latent.data_scales import ColumnMoments
 from psomh.latent.prior_draws import effects_given_theta
 from psomh.latent.rows import TermRows
-from psomh.latent.term import Term, TermPoints
+from psomh.latent.term import DesignSlot, Term, TermPoints
 from psomh.log_form import FLAT, LogForm
 from psomh.models.glmm.terms.random_term import effect_variable
 from psomh.models.glmm.terms.structured.complexity_priors import PriorTable
@@ -25,9 +24,6 @@ from psomh.runtime.forks import cached_property
 if TYPE_CHECKING:
     from psomh.models.formula.term_calls import CallColumns, TermCall
     from psomh.models.glmm.terms.structured.column_span import ColumnSpan
-
-UNPENALISED_WIDTH = 2.5
-"""The prior sd of a part that no penalty reaches, in scales of the predictor, as for a slope."""
 
 
 @dataclass(frozen=True)
@@ -97,11 +93,6 @@ class StructuredTerm(Term):
         """A term without priors, whose state has these changes."""
         return type(self)(**self.state | changes)
 
-    def named(self, name: str, predictor: int = 0) -> Self:
-        term = copy.copy(self)
-        term.name, term.predictor = name, predictor
-        return term
-
     # Labels
 
     @property
@@ -130,6 +121,9 @@ class StructuredTerm(Term):
         return [self.variable_of(h.prefix) for h in self.hyperparameters for _ in range(h.count)]
 
     # Design
+
+    def slots(self, rows: TermRows) -> list[DesignSlot]:
+        return [DesignSlot(rows.levels, None)]
 
     def contribution(self, rows: TermRows, effects: Floats) -> Floats:
         return effects[:, rows.levels]

@@ -9,7 +9,7 @@ from psomh._core.latent.precisions import Precision
 from psomh._typing import Floats, Ints, Saved, Values
 from psomh.latent.design import require_draws
 from psomh.latent.rows import TermRows
-from psomh.latent.term import DesignSlot, MatrixStack, TermPoints
+from psomh.latent.term import MatrixStack, TermPoints
 from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import (
     Correlation,
@@ -48,9 +48,6 @@ class ToeplitzTerm(SeriesTerm):
 
     def _correlation(self) -> Correlation:
         return PartialAutocorrelations([str(lag) for lag in range(1, len(self.times))])
-
-    def slots(self, rows: TermRows) -> list[DesignSlot]:
-        return [DesignSlot(rows.levels, None)]
 
     @cached_property
     def kernel(self) -> Precision:

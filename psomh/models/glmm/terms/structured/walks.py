@@ -16,12 +16,13 @@ from psomh.latent.prior_draws import effects_given_theta
 from psomh.latent.rows import TermRows
 from psomh.latent.term import SparseMatrix, TermPoints
 from psomh.models.formula.term_calls import CallColumns, TermCall
+from psomh.models.glmm.terms.coefficient_prior import PRIOR_WIDTH
 from psomh.models.glmm.terms.structured import walk_algebra
 from psomh.models.glmm.terms.structured.axis import EvenSteps
 from psomh.models.glmm.terms.structured.hyperparameters import Sd, TrendSd
 from psomh.models.glmm.terms.structured.increments import IncrementTerm
 from psomh.models.glmm.terms.structured.series import SeriesTerm
-from psomh.models.glmm.terms.structured.structured_term import UNPENALISED_WIDTH, Setting
+from psomh.models.glmm.terms.structured.structured_term import Setting
 from psomh.posterior import Variable
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
@@ -139,7 +140,7 @@ class RandomWalkTerm(_Walk):
         steps = self.increments(self.times) @ self._wiggles
         steps.resize((steps.shape[0], width := self._one.shape[1]))
         line = sparse.eye_array(int(bool(self.trend)), width, k=width - 1)
-        sd = 1 if self.trend == "by group" else UNPENALISED_WIDTH * self.response.scale
+        sd = 1 if self.trend == "by group" else PRIOR_WIDTH * self.response.scale
         return [self._repeated(steps), self._repeated(line / sd)]
 
     def derived_variables(self) -> dict[str, Variable]:
@@ -229,7 +230,7 @@ class SeasonalTerm(_Walk):
         # Each of them, and minus their sum, then has the same sd.
         first = sparse.csr_array(np.vstack([np.eye(free), np.ones(free)]))
         first.resize((self.period, len(self.times)))
-        first *= math.sqrt(free / self.period) / (UNPENALISED_WIDTH * self.response.scale)
+        first *= math.sqrt(free / self.period) / (PRIOR_WIDTH * self.response.scale)
         return [self._repeated(self.increments(self.times)), self._repeated(first)]
 
     def check_new_times(self, name: str, times: Floats, positions: Floats) -> None:
