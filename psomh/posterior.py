@@ -11,6 +11,10 @@ from psomh._core.smc.label_ordering import Ordering
 from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
+
+USUAL_COST = 2000.0
+"""The nanoseconds that a density is taken to cost, if nothing is known of it."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,10 @@ class Posterior:
     target: Target
     start: Floats
     """A point with a finite density."""
-    cost = 2000.0
+    cost = USUAL_COST
     """Nanoseconds for one density, roughly. It sizes blocks, so it must not come from a clock."""
+    has_gradient = False
+    """Whether a model without a `hessian` of its own has a gradient, and needs no differences."""
     remote = False
     """Whether other processes hold the data and score them, so that an executor has no use."""
     kinked = False
@@ -68,6 +74,11 @@ class Posterior:
     """For exchangeable labels, the rules by which they can be fixed, by name."""
     needs_sweeps = ""
     """If only the method "collapsed" can handle it, the reason."""
+
+    @cached_property
+    def gradient_cost(self) -> float:
+        """As `cost`, for the density and its gradient together."""
+        return 2 * self.cost
 
     def check_any_method(self, method: str) -> None:
         """Refuse every other method, if it `needs_sweeps`."""
@@ -120,6 +131,10 @@ class Posterior:
     def locate(self, values: Values, rng: np.random.Generator) -> Floats:
         """The inverse of `record`. Coordinates that are not recorded are drawn from `rng`."""
         raise NotImplementedError
+
+    def noise(self, value: float) -> float:
+        """The sd of the error in a log density of this size, if it is far beyond rounding."""
+        return 0.0
 
     def hessian(self, point: Floats) -> Floats | None:
         """The Hessian of `target`, or None if it must be found by differences."""

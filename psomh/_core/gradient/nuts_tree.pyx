@@ -32,6 +32,7 @@ cdef class Nuts(TrajectoryMove):
     """
 
     cdef public double worst_error  # the largest rise in energy since it was last set
+    cdef public int depth_cap  # a lower limit than `max_depth`, which warm-up may set for a while
     cdef readonly object divergences
     cdef double[::1] diverged
     cdef int max_depth
@@ -40,6 +41,7 @@ cdef class Nuts(TrajectoryMove):
     def __init__(self, scale, step_size, int max_depth, divergences):
         super().__init__(scale, step_size, SEAMS + 3 * max_depth)
         self.max_depth, self.diverged, self.divergences = max_depth, divergences, divergences
+        self.depth_cap = max_depth
 
     def named_statistics(self, table):
         return {"diverging": table[:, DIVERGING] > 0} | super().named_statistics(table)
@@ -57,7 +59,7 @@ cdef class Nuts(TrajectoryMove):
         self.assign(self.here.momentum, total)
         self.first_energy = self.reference = self.statistics[ENERGY] = self.energy(&self.here)
         self.old_weight = 1
-        for depth in range(self.max_depth):
+        for depth in range(min(self.max_depth, self.depth_cap)):
             side = uniform(stream.bits) < 0.5
             self.new_weight = 0
             self.assign(ends[side].momentum, seam.before)

@@ -116,13 +116,15 @@ cdef class DualAveraging(Move):
     def __init__(self, TrajectoryMove move not None, double rate, double stiffness):
         self.move, self.rate, self.stiffness = move, rate, stiffness
         self.origin = self.mean_log_step = log(move.epsilon[0])
-        self.statistics = move.vectors[1]  # the gradient of `here`
+        self.statistics = np.empty(move.dim + 1)  # the gradient, and then the number of steps
 
     cdef int attach(self, Chain chain, Stream stream) except -1 nogil:
         return self.move.attach(chain, stream)
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
         self.move.step(chain, stream)
+        memcpy(&self.statistics[0], self.move.here.gradient, self.move.dim * sizeof(double))
+        self.statistics[self.move.dim] = self.move.statistics[STEPS]
         self.count += 1
         cdef double error = self.rate - self.move.acceptance
         self.shortfall += (error - self.shortfall) / (self.count + DAMPING)
@@ -133,7 +135,7 @@ cdef class DualAveraging(Move):
         return 0
 
     def named_statistics(self, table):
-        return {"gradient": table}
+        return {"gradient": table[:, :-1], "steps": table[:, -1]}
 
 
 cdef inline void rescale(Py_ssize_t n, double factor, double* x) noexcept nogil:

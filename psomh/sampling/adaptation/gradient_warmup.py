@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import svdvals
 
-from psomh._core.affine import Affine
 from psomh._core.gradient.nuts_tree import Nuts
 from psomh._core.gradient.trajectories import DualAveraging, TrajectoryMove
 from psomh._core.moves.chain import Chain, ChainSegment
@@ -15,12 +13,18 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.runtime.driver import DrawBlock
 from psomh.sampling.adaptation import metric
+from psomh.sampling.adaptation.axes import Axes, DenseAxes, LowRankAxes
+from psomh.sampling.adaptation.low_rank import fewest_steps, fitting_cost, low_rank_axes, step_cost
 from psomh.sampling.adaptation.tuned_chain import TunedChain
 
 MOST_NUMBERS, _LEAST_KEPT = 1 << 21, 50
 """A chain holds at most 16 MB of points at once, unless that is too few to learn a metric from."""
-_MOST_CORRELATED = 100
-"""With more coordinates than this, a window is too short to learn their correlations."""
+_CLOSE_FIT = 1.03
+"""A misfit under which no other axes are worth trying."""
+_LEAST_SPARE = 0.1
+"""The steps do not show every slow direction, so this share of them is always taken to be spare."""
+_USUAL_ITERATIONS, _FITTING_SHARE = 1000, 0.15
+"""Fitting a metric may take the second share of what it could save in so many iterations."""
 _LOOSE, _STIFF = 0.05, 0.25
 """Loose dual averaging finds the step fast, but its swings leave the average too small."""
 _CAUTIOUS_RATES, _CAUTIOUS_CUT = (0.9, 0.95, 0.99), 0.7
@@ -53,15 +57,17 @@ class WarmupWindow:
 class WindowAdaptation(TunedChain):
     """Tunes the step by dual averaging, and the metric in windows that double in length.
 
-    The metric is the move's `scale`, after a dense `root` if there is one. The chain then moves
-    in z, where the point of `target` is centre + root @ z.
+    The metric is the move's `scale` on the chain's `axes`, which are the model's own, the first
+    ones, or the model's own with a few directions stretched.
     """
 
     move: TrajectoryMove
     """The move for warm-up. It shares its scale and step with the one that makes the draws."""
     target: Target
-    centre: Floats
-    root: Floats | None
+    axes: Axes
+    sds: Floats
+    """The best diagonal metric on the model's own axes."""
+    gradient_cost: float
     target_rate: float
     fixed_step: bool
     """Whether the user chose the step, so that nothing is tuned."""
@@ -69,7 +75,7 @@ class WindowAdaptation(TunedChain):
 
     def __post_init__(self) -> None:
         self.windows = [window for window in self.plan() if window.iterations]
-        self.first_root = self.root
+        self.first_axes = self.axes
 
     def plan(self) -> list[WarmupWindow]:
         """A tenth to leave the start, six tenths for the metric, and the rest for the step."""
@@ -102,57 +108,58 @@ class WindowAdaptation(TunedChain):
             self.move.step_size[0] = math.exp(averaging.mean_log_step)
             left -= count
         if window.refits:
-            change = self._refit(segment.points[0], segment.stats["gradient"])
-            if np.abs(np.log(change)).max() > 1:  # the old step means little in the new metric
-                self.move.find_step(self.chain, stream)
+            axes, scale = self.axes, self.move.scale.copy()
+            self._refit(segment)
+            if self.axes is not axes or np.abs(np.log(self.move.scale / scale)).max() > 1:
+                self.move.find_step(self.chain, stream)  # the old step means little now
         return segment
 
-    def _refit(self, points: Floats, gradients: Floats) -> Floats:
-        """Learn the metric, and return the factors by which its axes have changed."""
-        old = self.move.scale.copy()
-        if len(old) > _MOST_CORRELATED and self._switch_axes(points, gradients):
-            return np.array([math.inf])
-        if not self.learns_correlations or len(old) > min(_MOST_CORRELATED, len(points) / 2):
-            self.move.scale[:] = metric.diagonal_scale(points, gradients, old)
-            return self.move.scale / old
-        update = metric.dense_root(points, gradients, old)
-        z = np.linalg.solve(update, points[-1] - (self.centre if self.root is None else 0))
-        root = update if self.root is None else self.root @ update
-        chain = chain_at(Affine(self.target, self.centre, root), z)
-        if np.isfinite(chain.values[0]):  # rounding can cross a boundary
-            self.chain, self.root, self.move.scale[:] = chain, root, 1
-        return svdvals(update / old[:, None], check_finite=False)
+    def _refit(self, segment: ChainSegment) -> None:
+        """Learn the scale on the axes that fit the window best."""
+        z, slopes = segment.points[0], segment.stats["gradient"]
+        points, gradients = self.axes.to_model(z), self.axes.gradients_to_model(slopes)
+        self.sds = metric.diagonal_scale(points, gradients, self.sds)
+        axes = self._best_axes(points, gradients, segment.stats["steps"].mean())
+        if axes is not self.axes:
+            chain = chain_at(axes.target(self.target), axes.from_model(points[-1]))
+            if not np.isfinite(chain.values[0]):  # rounding can cross a boundary
+                return
+            self.chain, self.axes, self.move.scale[:] = chain, axes, 1
+        if isinstance(axes, DenseAxes):
+            along = axes.from_model(points), axes.gradients_from_model(gradients)
+            self.move.scale[:] = metric.diagonal_scale(*along, self.move.scale)
+        elif not isinstance(axes, LowRankAxes):
+            self.move.scale[:] = self.sds
 
-    def _switch_axes(self, points: Floats, gradients: Floats) -> bool:
-        """Drop the first root, or take it up again, if a diagonal metric then fits better.
+    def _best_axes(self, points: Floats, gradients: Floats, steps: float) -> Axes:
+        """The first axes may be wrong, as the Laplace approximation of a hierarchical model is."""
 
-        A root that is too large to learn again may still be wrong, as the Laplace approximation
-        of a hierarchical model is. No scaling of its axes would undo that.
-        """
-        if (first := self.first_root) is None:
-            return False
-        root = first if self.root is None else None
-        if root is None:
-            moved = self.centre + points @ first.T
-            slopes = np.linalg.solve(first.T, gradients.T).T.astype(np.float64)
-        else:
-            moved = np.linalg.solve(first, (points - self.centre).T).T.astype(np.float64)
-            slopes = gradients @ first
-        if not metric.diagonal_misfit(moved, slopes) < metric.diagonal_misfit(points, gradients):
-            return False
-        target = self.target if root is None else Affine(self.target, self.centre, root)
-        chain = chain_at(target, moved[-1])
-        if not np.isfinite(chain.values[0]):  # rounding can cross a boundary
-            return False
-        fallback = np.linalg.norm(first, axis=1) if root is None else np.ones(len(first))
-        self.chain, self.root = chain, root
-        self.move.scale[:] = metric.diagonal_scale(moved, slopes, fallback)
-        return True
+        def misfit(axes: Axes) -> float:
+            return metric.diagonal_misfit(
+                axes.from_model(points), axes.gradients_from_model(gradients)
+            )
+
+        dense = isinstance(first := self.first_axes, DenseAxes)
+        if dense and misfit(first) < _CLOSE_FIT:
+            return first
+        best = None
+        if self.learns_correlations and self._worth_fitting(len(points), steps):
+            best = low_rank_axes(points, gradients, self.sds, self.gradient_cost)
+        elif isinstance(self.axes, LowRankAxes):
+            best = self.axes
+        best = best or (self.axes if type(self.axes) is Axes else Axes())
+        return first if dense and not misfit(best) < misfit(first) else best
+
+    def _worth_fitting(self, count: int, steps: float) -> bool:
+        """Whether the algebra costs little beside the time that a perfect metric would save."""
+        dim = len(self.sds)
+        spare = max(steps - fewest_steps(dim), _LEAST_SPARE * steps)
+        saving = spare * _USUAL_ITERATIONS * step_cost(self.gradient_cost, dim)
+        return bool(fitting_cost(count, dim) < _FITTING_SHARE * saving)
 
     def draw(self, count: int, stream: Stream) -> DrawBlock:
         block = super().draw(count, stream)
-        if self.root is not None:
-            block.points = self.centre + block.points @ self.root.T
+        block.points = self.axes.to_model(block.points)
         return block
 
     def summary(self) -> Values:
@@ -175,7 +182,9 @@ class NutsAdaptation(WindowAdaptation):
         return segment
 
     def summary(self) -> Values:
-        return super().summary() | {"target_rate": np.array(self.target_rate)}
+        rank = len(self.axes.stretch) if isinstance(self.axes, LowRankAxes) else 0
+        found = {"target_rate": self.target_rate, "metric_rank": rank}
+        return super().summary() | {name: np.array(each) for name, each in found.items()}
 
 
 class CountingAdaptation(WindowAdaptation):

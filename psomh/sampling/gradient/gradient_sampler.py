@@ -5,13 +5,13 @@ from typing import Annotated, ClassVar, TypeAlias
 
 import numpy as np
 
-from psomh._core.affine import Affine
 from psomh._core.gradient.trajectories import TrajectoryMove
 from psomh._core.stream import Stream
 from psomh._typing import Floats, Values
 from psomh.posterior import Posterior
 from psomh.results.sampler_report import SamplerReport
 from psomh.runtime.errors import NotApplicableError
+from psomh.sampling.adaptation.axes import Axes, DenseAxes
 from psomh.sampling.adaptation.gradient_warmup import MOST_NUMBERS, WindowAdaptation, chain_at
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.initial_points import Init, starting_region
@@ -70,9 +70,10 @@ class _GradientSetup(ChainSetup):
         self.sampler, self.posterior = sampler, job.posterior.without_funnels()
         refuse_discrete(self.posterior)
         self.region = region = starting_region(job, sampler.init, self.posterior)
-        self.root, self.target, root = None, region.target, region.dense_root
+        self.axes, root = Axes(), region.dense_root
         if root is not None and np.linalg.cond(root / region.sds[:, None]) > _LEAST_CONDITION:
-            self.root, self.target = root, Affine(region.target, region.centre, root)
+            self.axes = DenseAxes(region.centre, root, np.linalg.inv(root))
+        self.target = self.axes.target(region.target)
         usual = _DIAGONAL_WARMUP if root is None else _LAPLACE_WARMUP
         self.warmup = job.warmup_or(_WHITENED_WARMUP if self.posterior.whitened else usual)
         self.block = max(_SHORTEST_BLOCK, min(self.block, MOST_NUMBERS // self.target.dim))
@@ -83,15 +84,16 @@ class _GradientSetup(ChainSetup):
         if not np.isfinite(slope := region.target.gradient(point)[1]).all():
             name = self.posterior.names[int(np.argmin(np.isfinite(slope)))]
             raise NotApplicableError(f"the gradient for {name} is not finite where a chain starts")
-        if self.root is not None:
-            point[:], scale[:] = np.linalg.solve(self.root, point - region.centre), 1
+        if isinstance(self.axes, DenseAxes):
+            point, scale[:] = self.axes.from_model(point), 1
         chain = chain_at(self.target, point)
         move = sampler.move(scale, sampler.first_step(len(point)))
         if sampler.step_size is None:
             move.find_step(chain, stream)
         return sampler.adaptation(
             chain, TunedMove(move), self.warmup, move=sampler.warmup_move(move),
-            target=region.target, centre=region.centre, root=self.root,
+            target=region.target, axes=self.axes, sds=region.sds,
+            gradient_cost=self.posterior.gradient_cost,
             target_rate=sampler.target_rate, fixed_step=sampler.step_size is not None,
             learns_correlations=not self.posterior.whitened,
         )  # fmt: skip
