@@ -22,6 +22,10 @@ ctypedef void (*Gradient32)(int, double*, double*) noexcept nogil
 ctypedef void (*Gradient64)(int64_t, double*, double*) noexcept nogil
 ctypedef void (*GradientData32)(int, double*, double*, void*) noexcept nogil
 ctypedef void (*GradientData64)(int64_t, double*, double*, void*) noexcept nogil
+ctypedef double (*Joint32)(int, double*, double*) noexcept nogil
+ctypedef double (*Joint64)(int64_t, double*, double*) noexcept nogil
+ctypedef double (*JointData32)(int, double*, double*, void*) noexcept nogil
+ctypedef double (*JointData64)(int64_t, double*, double*, void*) noexcept nogil
 
 _COUNT_BYTES = {
     "int": sizeof(int), "long": sizeof(long), "longlong": 8, "long long": 8, "int64_t": 8,
@@ -51,6 +55,11 @@ cdef int store(result, Py_ssize_t count, double* out, str what) except -1:
     if count == 1 and isinstance(result, float):
         out[0] = result
         return 0
+    if count == 1 and isinstance(result, tuple) and len(result) == 2:
+        raise ValueError(
+            f"{what} must return one number, but returned a pair. If that is a Model's value and "
+            "gradient, pass gradient=True."
+        )
     cdef cnp.ndarray array
     if type(result) is cnp.ndarray:
         array = result
@@ -267,3 +276,77 @@ cdef class CompiledTarget(Target):
             memcpy(work, point, self.dim * sizeof(double))
             call_gradient(&self.gradient_routine, self.dim, work, gradient)
         return 0
+
+
+cdef inline double call_joint(Routine* f, Py_ssize_t n, double* x, double* out) noexcept nogil:
+    if f.takes_data and f.wide_count:
+        return (<JointData64> f.address)(n, x, out, f.data)
+    if f.takes_data:
+        return (<JointData32> f.address)(<int> n, x, out, f.data)
+    if f.wide_count:
+        return (<Joint64> f.address)(n, x, out)
+    return (<Joint32> f.address)(<int> n, x, out)
+
+
+cdef class JointTarget(Target):
+    """`function` gives the value and the gradient of one point from one call.
+
+    A Python function returns the pair. A compiled one is `double f(int n, double *x, double
+    *gradient)`, with the variants that `CompiledTarget` takes. `values` is a quicker way to the
+    value alone, if there is one.
+    """
+
+    cdef object function
+    cdef Target values
+    cdef Routine joint
+    cdef bint compiled
+
+    def __init__(self, function, Py_ssize_t dim, Target values=None):
+        if values is not None and values.dim != dim:
+            raise ValueError(f"values must take {dim} numbers")
+        self.function, self.values, self.dim = function, values, dim
+        self.compiled = is_compiled(function)
+        if self.compiled:
+            self.joint = routine(function, "double", "double *, double *")
+        self.needs_gil = not self.compiled or values is not None and values.needs_gil
+        self.work_size = max(2 * dim, 0 if values is None else values.work_size)
+
+    def __reduce__(self):
+        return JointTarget, (self.function, self.dim, self.values)
+
+    cdef int evaluate(
+        self, const double* points, Py_ssize_t count, double* out, double* work
+    ) except -1 nogil:
+        cdef Py_ssize_t i
+        if self.values is not None:
+            return self.values.evaluate(points, count, out, work)
+        for i in range(count):
+            self.differentiate(points + i * self.dim, out + i, work + self.dim, work)
+        return 0
+
+    cdef int differentiate(
+        self, const double* point, double* value, double* gradient, double* work
+    ) except -1 nogil:
+        cdef cnp.npy_intp size = self.dim
+        fill_nan(self.dim, gradient)
+        if self.compiled:
+            memcpy(work, point, self.dim * sizeof(double))
+            value[0] = call_joint(&self.joint, self.dim, work, gradient)
+            return 0
+        with gil:
+            height, slope = self.function(copied(point, 1, &size))
+            store(height, 1, value, "the function")
+            if isfinite(value[0]):
+                store(slope, self.dim, gradient, "the gradient")
+        return 0
+
+
+def fill_rows(function, const double[:, ::1] points, double[:, ::1] out):
+    """Call a compiled `double f(int n, double *x, double *out)`, which keeps x, on each row."""
+    cdef Routine joint = routine(function, "double", "double *, double *")
+    cdef Py_ssize_t i
+    if out.shape[0] != points.shape[0]:
+        raise ValueError("out must have a row for each point")
+    with nogil:
+        for i in range(points.shape[0] if out.shape[1] else 0):
+            call_joint(&joint, points.shape[1], <double*> &points[i, 0], &out[i, 0])

@@ -23,9 +23,9 @@ _LEAST_EIGENVALUE = 0.05  # of a Hessian with unit diagonal; below it, the steps
 _FORWARD_STEP, _CENTRAL_STEP = 1.5e-8, 1e-6  # relative; each balances rounding against truncation
 
 
-def step_width(value: float) -> float:
-    """A step, in standard deviations, whose second difference stands well above rounding."""
-    return min(max(_LEAST_WIDTH, 3 * (2e-16 * abs(value)) ** 0.25), 1.0)
+def step_width(value: float, noise: float = 0.0) -> float:
+    """A step, in standard deviations, whose second difference stands well above the errors."""
+    return min(max(_LEAST_WIDTH, 3 * (noise + 2e-16 * abs(value)) ** 0.25), 1.0)
 
 
 def both_ways(density: Density, point: Floats, steps: Floats) -> Floats:

@@ -47,6 +47,9 @@ class Objective:
         self.history: Values | None = None  # of the last swarm
         self._scorer, self._bar = scorer, bar
         self._steps: Floats | None = None  # whitened by the last Hessian, if it was definite
+        # The target's own differences take steps that are too short for a noisy density.
+        self._rough_differences = bool(posterior.noise(1.0)) and not posterior.has_gradient
+        self._axis_steps: Floats | None = None
         # One stage often starts where the last ended, so the latest analytic Hessian is kept.
         self._latest = posterior.start, posterior.hessian(posterior.start)
         self.height = self.value(start) + self.target.offset  # where the last stage ended
@@ -59,6 +62,11 @@ class Objective:
     def analytic(self) -> bool:
         """Whether the posterior has its own Hessian."""
         return self._latest[1] is not None
+
+    @property
+    def _trusts_gradient(self) -> bool:
+        """Whether `gradient` is exact, or else is the cheaper road to a Hessian."""
+        return self.analytic or self.posterior.has_gradient or self.dim > _MOST_BY_VALUES
 
     def recentre(self, point: Floats) -> None:
         self._scorer.target = self.posterior.target.recentred(point)
@@ -89,8 +97,17 @@ class Objective:
         return float(self.target.log_density(point))
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
+        if self._rough_differences:
+            width = self.step_width(self.value(point))
+            self._axis_steps = finite_differences.scaled_steps(
+                self.values, point, self._axis_steps, width
+            )
+            return finite_differences.gradient(self.values, point, self._axis_steps)
         self.count(1)
         return self.target.gradient(point)
+
+    def step_width(self, value: float) -> float:
+        return finite_differences.step_width(value, self.posterior.noise(value))
 
     def hessian(self, point: Floats, width: float | None = None) -> Floats:
         """`width` is the step of any differences, in standard deviations."""
@@ -99,18 +116,18 @@ class Objective:
                 self.count(1)
                 self._latest = point, self.posterior.hessian(point)
             return np.asarray(self._latest[1])
-        by_gradients = self.gradient if self.dim > _MOST_BY_VALUES else None
+        by_gradients = self.gradient if self._trusts_gradient else None
+        width = width or self.step_width(self.value(point))
         result = finite_differences.hessian(
             self.values, point, self._steps, width=width, gradient=by_gradients
         )
         root, definite = inverse_root(-result)
-        width = width or finite_differences.step_width(self.value(point))
         self._steps = width * root.T if definite else None
         return result
 
     def _careful_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Differences of our own, since the target's may use steps that ignore the scale."""
-        if self.analytic or self.dim > _MOST_BY_VALUES:
+        if self._trusts_gradient or (self._rough_differences and self._steps is None):
             return self.gradient(point)
         return finite_differences.gradient(self.values, point, self._steps)
 
@@ -143,8 +160,9 @@ class Objective:
 
     def variances(self, point: Floats) -> Floats:
         """A rough variance for each coordinate, capped for one along which the density is flat."""
-        tenths = finite_differences.scaled_steps(self.values, point, width=0.1).diagonal()
-        return np.minimum(10 * tenths, 1e3 * (1 + np.abs(point))) ** 2
+        width = max(0.1, self.step_width(self.height)) if self.posterior.noise(1.0) else 0.1
+        steps = finite_differences.scaled_steps(self.values, point, width=width).diagonal()
+        return np.minimum(steps / width, 1e3 * (1 + np.abs(point))) ** 2
 
     def quasi_newton(
         self, point: Floats, inverse: Floats, steps: int, update: Update = bfgs_update

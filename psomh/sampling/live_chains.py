@@ -34,6 +34,9 @@ _CURABLE = {"short", "ess", "rhat", "stuck"}
 _LENGTHENING, _MOST_LENGTHENING = 4, 16
 """Factors on a run's iterations: at one time, and in all. A pass that is only just reached favours
 runs that were lucky, so the first is large. Beyond the second, another method is likely quicker."""
+_MOST_NOISE = 0.1
+"""An error in the log density that changes it by a tenth. Only a method that is named may suit it,
+as a random walk suits an unbiased estimate of a likelihood."""
 _LEAST_DRAWS_PER_ESS = 1.5
 """Even independent draws may fail the check, unless they number this multiple of the ESS needed."""
 
@@ -196,6 +199,9 @@ class LiveChains:
             report.problems += [Problem("modes", m) for m in job.posterior.distant_modes()]
         report.problems += [Problem("search", doubt) for doubt in self.choice.doubts]
         report.problems += [Problem("tail", flaw) for flaw in self.choice.flaws]
+        report.problems += (
+            _noise_problems(job.posterior) if self.settings["method"] == "auto" else []
+        )
         if report.log_evidence is not None and improper_coordinate(job.posterior):
             report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
         if earlier is not None and "reason" in earlier.report.stats:
@@ -234,6 +240,12 @@ class LiveChains:
         except KeyboardInterrupt:  # between runs of the driver, or before one drew anything
             return _interrupted(record)
         return record
+
+
+def _noise_problems(posterior: Posterior) -> list[Problem]:
+    if (noise := posterior.noise(0.0)) < _MOST_NOISE:
+        return []
+    return [Problem("model", f"The log density has errors of about {noise:.2g}, which bias it.")]
 
 
 def _interruption(record: FitRecord) -> Problem:

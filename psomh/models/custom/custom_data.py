@@ -9,15 +9,20 @@ from psomh.runtime import validate
 from psomh.tables.row_alignment import indexes_of, warn_if_misaligned
 
 
-def columns(argument: str, data: Table, wanted: Collection[str] | None = None) -> Values:
-    """Read-only copies of the entries of a dict or a data frame."""
+def entries(argument: str, data: Table, wanted: Collection[str] | None = None) -> Values:
+    """Copies of the entries of a dict or a data frame."""
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):
         raise TypeError(f"{argument} must be a dict of arrays or a data frame, not {type(data)}")
     keys = data if isinstance(data, Mapping) else data.columns
     present = [name for name in keys if isinstance(name, str)]
     if missing := [name for name in wanted or () if name not in present]:
         raise ValueError(f"{argument} lacks {', '.join(map(repr, missing))}")
-    arrays = {name: np.array(data[name]) for name in (present if wanted is None else wanted)}
+    return {name: np.array(data[name]) for name in (present if wanted is None else wanted)}
+
+
+def columns(argument: str, data: Table, wanted: Collection[str] | None = None) -> Values:
+    """Read-only `entries`, which have the same rows."""
+    arrays = entries(argument, data, wanted)
     for name, array in arrays.items():
         if array.ndim == 0:
             raise ValueError(

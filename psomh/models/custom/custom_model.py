@@ -1,22 +1,27 @@
 """A user's own model."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Table, Values
-from psomh.models.custom.custom_data import columns, followed_by, response_name
+from psomh.models.custom.custom_data import columns, entries, followed_by, response_name
 from psomh.models.custom.custom_posterior import CustomPosterior
 from psomh.models.custom.custom_prior import CustomPrior
+from psomh.models.custom.imported.program_layout import ProgramLayout
+from psomh.models.custom.imported.program_model import ProgramModel
 from psomh.models.custom.model_parts import ModelParts, given_coordinates
 from psomh.models.custom.parameter_space import ParameterSpace, numbered
 from psomh.models.custom.parameters import Parameter
-from psomh.models.custom.user_functions import PythonOrCompiled, UserFunction
-from psomh.models.definition import BaseModel, ModelDefinition
+from psomh.models.custom.user_functions import JointFunction, PythonOrCompiled, UserFunction
+from psomh.models.definition import BaseModel, ModelDefinition, wrapped
 from psomh.posterior import Variable, lacks
 from psomh.runtime import validate
+from psomh.runtime.extras import optional
 from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import with_serial_blas
 from psomh.tables.row_alignment import indexes_of
@@ -42,6 +47,7 @@ class Model(BaseModel):
         response: The entry of `data` that is observed. By default "y", or the only one.
         gradient: Of `log_density`, or of the sum of `log_likelihood`: a dict by name, a tuple in
             the parameters' order, or a flat array. It is checked once against differences.
+            True says that the function itself returns (value, gradient).
         hessian: Of `log_density`, as a matrix over the parameters end to end. Checked likewise.
         derived: Functions by name, whose results are recorded with the draws. They may take `rng`.
         batch: Every function takes many points at once, along a new first axis of each
@@ -65,45 +71,150 @@ class Model(BaseModel):
         simulate: Callable[..., ArrayLike] | None = None,
         data: Table = None,
         response: str | None = None,
-        gradient: PythonOrCompiled | None = None,
+        gradient: PythonOrCompiled | bool | None = None,
         hessian: Callable[..., ArrayLike] | None = None,
         derived: Mapping[str, Callable[..., ArrayLike]] | None = None,
         batch: bool = False,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        _check_pieces(log_density, prior, log_likelihood, simulate, gradient, hessian)
-        space, batch = ParameterSpace(parameters), bool(batch)
-        own_prior = None if prior is None else CustomPrior(prior, space, batch)
-        space = own_prior.space if own_prior else space
-        table, data = data, {} if data is None else columns("data", data)
-        indexes = indexes_of(table if isinstance(table, Mapping) else {"data": table})
-        if shared := [name for name in data if name in space.parameters or name == "rng"]:
-            raise ValueError(f"data must not have an entry named {shared[0]!r}, which is taken")
-        response = response_name(response, data)
-        used = {response}  # other entries of the data are dropped, so new rows need not have them
+        super().__init__(_defined(
+            UserFunction, log_density, parameters, prior=prior, log_likelihood=log_likelihood,
+            simulate=simulate, data=data, response=response, gradient=gradient, hessian=hessian,
+            derived=derived, batch=bool(batch), start=start,
+        ))  # fmt: skip
 
-        def function(role: str, given: PythonOrCompiled, *extra: str) -> UserFunction:
-            checked = UserFunction(role, given, space, [*data, *extra], batch)
-            used.update(checked.names)
-            return checked
+    @classmethod
+    @with_serial_blas
+    def from_pymc(cls, model: object = None) -> Self:
+        """A PyMC model, compiled once so that it runs on every thread. It needs `psomh[pymc]`.
 
-        def optional(role: str, given: PythonOrCompiled | None, *extra: str) -> UserFunction | None:
-            return None if given is None else function(role, given, *extra)
+        Fits have its names, coordinates and deterministics. Its observed variables give the rows
+        for LOO and for checks. Its data are copied, so `pm.set_data` needs a new call.
 
-        density = optional("log_density", log_density) or optional("log_likelihood", log_likelihood)
-        slope, curvature = optional("gradient", gradient), optional("hessian", hessian)
-        simulator = optional("simulate", simulate, "rng")
-        if simulator and "rng" not in simulator.names:
-            raise TypeError("simulate must take an argument rng, the NumPy generator to draw from")
-        _check_derived(derived := {} if derived is None else derived, space)
-        quantities = {name: function(f"derived[{name!r}]", f, "rng") for name, f in derived.items()}
-        parts = ModelParts(
-            space, {name: array for name, array in data.items() if name in used}, response,
-            own_prior, density, gradient=slope, hessian=curvature, simulator=simulator,
-            derived=quantities, given_start=given_coordinates(space, start),
-            index=next(iter(indexes.values()), None),
-        )  # fmt: skip
-        super().__init__(CustomModel(parts))
+        Args:
+            model: A `pymc.Model`. By default, the one whose `with` block this is in.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> import pymc as pm
+            >>> with pm.Model() as counts:
+            ...     y = pm.Poisson("y", pm.Exponential("rate", 1), observed=[2, 3, 4])
+            >>> psomh.sample(psomh.Model.from_pymc(counts), seed=1).draws["rate"].shape
+            (4, 1000)
+        """
+        pymc = optional("pymc", "pymc")
+        from psomh.models.custom.imported.pymc_program import PyMCProgram
+
+        model = pymc.Model.get_context(error_if_none=False) if model is None else model
+        return wrapped(cls, ProgramModel(ProgramLayout(PyMCProgram(model))))
+
+    @classmethod
+    @with_serial_blas
+    def from_jax(
+        cls,
+        log_density: Callable[..., object] | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        *,
+        prior: Mapping[str, object] | Callable[..., object] | None = None,
+        log_likelihood: Callable[..., object] | None = None,
+        simulate: Callable[..., ArrayLike] | None = None,
+        data: Table = None,
+        response: str | None = None,
+        derived: Mapping[str, Callable[..., ArrayLike]] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        """A posterior written in JAX, or a NumPyro model. It needs `psomh[jax]`.
+
+        The functions are compiled, differentiated and mapped over batches of proposals, in double
+        precision. Your own setting of `jax_enable_x64` does not change.
+
+        Args:
+            log_density: As for `Model`, though it may also take the parameters as one dict.
+                Without `parameters`, a NumPyro model.
+            data: As for `Model`. For a NumPyro model, its arguments by name.
+            parameters, prior, log_likelihood, simulate, response, derived, start: As for `Model`.
+                A function that takes `rng` gets NumPy arrays, and is not compiled.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> import jax.numpy as jnp
+            >>> gamma = lambda rate: 3 * jnp.log(rate) - rate
+            >>> model = psomh.Model.from_jax(gamma, {"rate": psomh.Positive()})
+            >>> psomh.sample(model, seed=1).draws["rate"].shape
+            (4, 1000)
+        """
+        optional("jax", "jax")
+        from psomh.models.custom.jax_functions import JaxFunction
+
+        pieces: dict[str, Any] = {
+            "prior": prior, "log_likelihood": log_likelihood, "simulate": simulate,
+            "response": response, "derived": derived, "start": start,
+        }  # fmt: skip
+        if parameters is not None or log_density is None:
+            definition = _defined(JaxFunction, log_density, parameters, data=data, **pieces)
+            return wrapped(cls, definition)
+        if given := [name for name, piece in pieces.items() if piece is not None]:
+            raise TypeError(f"{given[0]} needs parameters; a NumPyro model takes only data")
+        if "numpyro" not in sys.modules or not callable(log_density):
+            raise TypeError("from_jax needs parameters, unless it is given a NumPyro model")
+        from psomh.models.custom.imported.numpyro_program import NumPyroProgram
+
+        arguments = (
+            data if isinstance(data, Mapping) else {} if data is None else entries("data", data)
+        )
+        return wrapped(cls, ProgramModel(ProgramLayout(NumPyroProgram(log_density, {**arguments}))))
+
+
+def _defined(
+    kind: type[UserFunction], log_density: Any, parameters: object, *, prior: Any,
+    log_likelihood: Any, simulate: Any, data: Table, response: str | None, derived: Any,
+    start: object, gradient: Any = None, hessian: Any = None, batch: bool = False,
+) -> "CustomModel":  # fmt: skip
+    """The arguments of `Model`, checked. `kind` is the class that calls the user's functions."""
+    gradient = None if gradient is False else gradient
+    _check_pieces(log_density, prior, log_likelihood, simulate, gradient, hessian)
+    space = ParameterSpace(parameters)
+    own_prior = None if prior is None else CustomPrior(prior, space, batch, kind)
+    space = own_prior.space if own_prior else space
+    table, data = data, {} if data is None else columns("data", data)
+    indexes = indexes_of(table if isinstance(table, Mapping) else {"data": table})
+    if shared := [name for name in data if name in space.parameters or name == "rng"]:
+        raise ValueError(f"data must not have an entry named {shared[0]!r}, which is taken")
+    response = response_name(response, data)
+    used = {response}  # other entries of the data are dropped, so new rows need not have them
+
+    def function(role: str, given: Any, how: type[UserFunction], *extra: str) -> UserFunction:
+        checked = how(role, given, space, [*data, *extra], batch)
+        used.update(checked.names)
+        if checked.traced and "rng" in checked.names:
+            return UserFunction(role, given, space, [*data, *extra], batch)
+        return checked
+
+    def if_given(
+        role: str, given: Any, how: type[UserFunction], *extra: str
+    ) -> UserFunction | None:
+        return None if given is None else function(role, given, how, *extra)
+
+    scoring = JointFunction if gradient is True else kind
+    density = if_given("log_density", log_density, scoring)
+    density = density or if_given("log_likelihood", log_likelihood, scoring)
+    slope = if_given("gradient", None if gradient is True else gradient, kind)
+    curvature = if_given("hessian", hessian, kind)
+    simulator = if_given("simulate", simulate, kind, "rng")
+    if simulator and "rng" not in simulator.names:
+        raise TypeError("simulate must take an argument rng, the NumPy generator to draw from")
+    _check_derived(derived := {} if derived is None else derived, space)
+    quantities = {n: function(f"derived[{n!r}]", f, kind, "rng") for n, f in derived.items()}
+    return CustomModel(ModelParts(
+        space, {name: array for name, array in data.items() if name in used}, response,
+        own_prior, density, gradient=slope, hessian=curvature, simulator=simulator,
+        derived=quantities, given_start=given_coordinates(space, start),
+        index=next(iter(indexes.values()), None),
+    ))  # fmt: skip
 
 
 def _check_pieces(
@@ -146,6 +257,9 @@ class CustomModel(ModelDefinition):
 
     def posterior(self) -> CustomPosterior:
         return CustomPosterior(self.parts)
+
+    def cautions(self) -> list[str]:
+        return [caution] if (caution := self.parts.noise.caution) else []
 
     def observed(self) -> Floats:
         if (response := self.parts.response) is None:

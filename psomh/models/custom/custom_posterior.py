@@ -7,18 +7,58 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Ints, Values
 from psomh.models.custom.derivatives import unconstrained_hessian
 from psomh.models.custom.model_parts import ModelParts
+from psomh.models.custom.parameter_space import described
 from psomh.models.custom.scatter import over_ranges, peak_and_sds
+from psomh.models.custom.user_functions import DensityTerm
 from psomh.posterior import Posterior, lacks
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
 
 
-class CustomPosterior(Posterior):
-    """All the targets of one instance share a count of the points where the density is NaN."""
+class OwnPosterior(Posterior):
+    """That of a user's own model.
+
+    All the targets of one instance share a count of the points where the density is NaN.
+    """
+
+    nans: NanCounter
+
+    def take_costs(self, term: DensityTerm) -> None:
+        """Those of the costliest term."""
+        self.has_gradient, self.cost = term.has_gradient, term.cost
+        differences = 2 * term.target.dim * term.cost
+        self.gradient_cost = term.gradient_cost if term.has_gradient else differences
+
+    def parameters_at(self, point: Floats) -> Values:
+        """The free parameters of one point, on the user's scale."""
+        raise NotImplementedError
+
+    def forget_incidents(self) -> None:
+        self.nans.count, self.nans.first = 0, None
+
+    def incidents(self) -> dict[str, object]:
+        count, first = self.nans.count, self.nans.first
+        if first is None:
+            return {"nan_count": 0}
+        values = self.parameters_at(first)
+        return {
+            "nan_count": count,
+            "first_nan": values,
+            "warning": (
+                f"The log density was NaN or +inf at {count:,} of the points tried, first at "
+                f"{described(values)}. They were rejected, as if the density were zero."
+            ),
+        }
+
+
+class CustomPosterior(OwnPosterior):
+    """That of functions of named parameters."""
 
     def __init__(self, parts: ModelParts) -> None:
         self.parts, self.space, self.nans = parts, parts.space, NanCounter()
         self.discrete = self.space.discrete
+        if parts.density is not None:
+            self.take_costs(parts.density_term())
 
     @cached_property
     def target(self) -> Target:  # type: ignore[override]
@@ -37,22 +77,11 @@ class CustomPosterior(Posterior):
         name = validate.choice("a parameter's name", name, self.space.parameters)
         return np.arange(self.space.dim)[self.space.parameters[name].coordinates]
 
-    def forget_incidents(self) -> None:
-        self.nans.count, self.nans.first = 0, None
+    def parameters_at(self, point: Floats) -> Values:
+        return self.space.parameters_at(point)
 
-    def incidents(self) -> dict[str, object]:
-        count, first = self.nans.count, self.nans.first
-        if first is None:
-            return {"nan_count": 0}
-        values = self.space.split(self.space.constrain(first))
-        return {
-            "nan_count": count,
-            "first_nan": {name: value[0] for name, value in values.items()},
-            "warning": (
-                f"The log density was NaN or +inf at {count:,} of the points tried, first at "
-                f"{self.space.describe(first)}. They were rejected, as if the density were zero."
-            ),
-        }
+    def noise(self, value: float) -> float:
+        return self.parts.noise.at(value)
 
     def record(self, points: Floats, rng: np.random.Generator | None = None) -> Values:
         flat = self.space.constrain(points)

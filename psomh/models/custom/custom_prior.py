@@ -43,8 +43,9 @@ class CustomPrior:
     """`space` holds the parameters, with their ranges cut to where the prior is positive."""
 
     def __init__(
-        self, prior: Mapping[str, object] | PythonOrCompiled, space: ParameterSpace, batch: bool
-    ) -> None:
+        self, prior: Mapping[str, object] | PythonOrCompiled, space: ParameterSpace, batch: bool,
+        kind: type[UserFunction] = UserFunction,
+    ) -> None:  # fmt: skip
         self.space, self.marginals = space, dict[str, MarginalPrior]()
         if isinstance(prior, Mapping):
             for name in prior:
@@ -56,7 +57,7 @@ class CustomPrior:
             self.space = ParameterSpace({name: m.narrowed() for name, m in self.marginals.items()})
             self.terms = [marginal.term(space.size) for marginal in self.marginals.values()]
         elif is_compiled(prior) or (callable(prior) and not hasattr(prior, "rvs")):
-            self.terms = [UserFunction("prior", prior, space, (), batch).term({})]
+            self.terms = [kind("prior", prior, space, (), batch).term({})]
         else:
             raise TypeError(
                 "prior must be a dict with a frozen SciPy distribution for each parameter, or a "

@@ -10,8 +10,14 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.models.custom import derivatives
 from psomh.models.custom.custom_prior import CustomPrior
+from psomh.models.custom.density_noise import DensityNoise, measure_noise
 from psomh.models.custom.parameter_space import ParameterSpace
-from psomh.models.custom.user_functions import DensityTerm, PointwiseLikelihood, UserFunction
+from psomh.models.custom.user_functions import (
+    DensityTerm,
+    JointFunction,
+    PointwiseLikelihood,
+    UserFunction,
+)
 from psomh.posterior import lacks
 from psomh.runtime import validate
 from psomh.runtime.forks import cached_property
@@ -66,19 +72,33 @@ class ModelParts:
 
     @cached_property
     @np.errstate(all="ignore")
+    def _unchecked_start(self) -> Floats:
+        nans = NanCounter()
+        return self._find_start(self.target(nans) if self.density else self.prior_target(nans))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def noise(self) -> DensityNoise:
+        """Measured near the start."""
+        if self.density is None:
+            return DensityNoise()
+        space, target = self.space, self.target(NanCounter())
+        point = derivatives.general_point(target, space, self._unchecked_start)
+        single = self.density.is_single(space.constrain(point), self.data)
+        free = np.array([j not in space.discrete for j in range(space.dim)], dtype=np.float64)
+        return measure_noise(target, point, free, single)
+
+    @cached_property
+    @np.errstate(all="ignore")
     def start(self) -> Floats:
         """A point in the support. The user's derivatives are checked near it."""
-        space, nans = self.space, NanCounter()
-        target = self.target(nans) if self.density else self.prior_target(nans)
-        start = self._find_start(target)
-        if self.gradient or self.hessian:
+        space, start = self.space, self._unchecked_start
+        by_hand = self.gradient is not None or isinstance(self.density, JointFunction)
+        if by_hand or self.hessian:
+            target = self.target(NanCounter())
             point = derivatives.general_point(target, space, start)
-        if self.gradient:
-            height = self.density_term().target.log_density(space.constrain(point))[0]
-            # A value that fits single precision suggests a density computed in it, unless the
-            # value is so round that it fits half precision too.
-            rough = height == np.float32(height) and height != np.float16(height)
-            derivatives.check_gradient(target, space, point, rough)
+        if by_hand:
+            derivatives.check_gradient(target, space, point, rough=bool(self.noise.caution))
         if self.hessian and not space.discrete:
             given = derivatives.unconstrained_hessian(self.hessian, self.data, target, point)
             derivatives.check_hessian(given, target, space, point)

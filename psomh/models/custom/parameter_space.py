@@ -159,9 +159,16 @@ class ParameterSpace:
 
     def describe(self, point: Floats) -> str:
         """A point on the user's scale, for a message."""
-        values = self.split(self.constrain(point))
-        shown = {n: np.array2string(v[0], separator=", ", threshold=20) for n, v in values.items()}
-        return ", ".join(f"{name}={' '.join(text.split())}" for name, text in shown.items())
+        return described(self.parameters_at(point))
+
+    def parameters_at(self, point: Floats) -> Values:
+        return {name: each[0] for name, each in self.split(self.constrain(point)).items()}
+
+
+def described(values: Values) -> str:
+    """One value of each parameter, for a message."""
+    shown = {n: np.array2string(v, separator=", ", threshold=20) for n, v in values.items()}
+    return ", ".join(f"{name}={' '.join(text.split())}" for name, text in shown.items())
 
 
 def _check_declaration(name: object, declared: object) -> None:

@@ -11,16 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import LowLevelCallable
 
-from psomh._core.callables import as_target, is_compiled
+from psomh._core.callables import JointTarget, as_target, is_compiled
 from psomh._core.custom.named_call import NamedCall
 from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.models.custom.custom_data import rows_of
 from psomh.models.custom.parameter_space import ParameterSpace
-from psomh.posterior import lacks
+from psomh.posterior import USUAL_COST, lacks
 from psomh.runtime.validate import suggestion
 
 PythonOrCompiled: TypeAlias = Callable[..., object] | LowLevelCallable
+FlatCall: TypeAlias = Callable[[Floats], Any]
 _ROUNDING = 1e-9  # relative; a row's term may round differently when it is computed alone
 
 
@@ -29,6 +30,9 @@ class DensityTerm(NamedTuple):
 
     target: Target
     has_gradient: bool = False
+    cost: float = USUAL_COST
+    gradient_cost: float = 2 * USUAL_COST
+    """Nanoseconds, as in `Posterior`. Without a gradient, differences set the second instead."""
 
 
 class UserFunction:
@@ -37,13 +41,16 @@ class UserFunction:
     It takes the arguments in `names`, of which the first `positional` cannot be passed by name.
     """
 
+    traced = False
+    """Whether psomh compiles it, so that it takes batches and cannot take `rng`."""
+
     def __init__(
         self, role: str, function: PythonOrCompiled, space: ParameterSpace,
         others: Collection[str], batch: bool,
     ) -> None:  # fmt: skip
         self.role, self.function, self.space, self.batch = role, function, space, batch
         self.compiled = is_compiled(function)
-        self.names, self.positional = list(space.parameters), 0
+        self.names, self.positional, self.may_need_order = list(space.parameters), 0, False
         if not self.compiled:
             self._read_signature([*space.parameters, *others])
 
@@ -68,8 +75,12 @@ class UserFunction:
                     f"{self.role} takes an argument {argument.name!r}, but is offered only "
                     f"{', '.join(offered)}.{suggestion(argument.name, offered)}"
                 )
+        # A wrapper such as jax.grad shows the names of what it wraps, but counts its arguments.
+        leading = [each.name for each in arguments if each.kind <= each.POSITIONAL_OR_KEYWORD]
+        wraps = hasattr(self.function, "__wrapped__")
+        self.may_need_order = wraps and leading[: len(self.names)] == self.names
 
-    def bound(self, others: Mapping[str, object], summed: bool = False) -> NamedCall:
+    def bound(self, others: Mapping[str, object], summed: bool = False) -> FlatCall:
         """The function of the flat vector alone."""
         if self.compiled:
             raise TypeError(f"{self.role} must be a Python function here, not a compiled one")
@@ -77,7 +88,11 @@ class UserFunction:
         placed = {i: parameters[name] for i, name in enumerate(self.names) if name in parameters}
         arguments = [others.get(name) for name in self.names]
         keywords = [sys.intern(name) for name in self.names[self.positional :]]
-        return NamedCall(self.function, arguments, keywords, placed, self.space.size, summed)
+        call = NamedCall(self.function, arguments, keywords, placed, self.space.size, summed)
+        if not (self.may_need_order and keywords):
+            return call
+        in_order = NamedCall(self.function, arguments, [], placed, self.space.size, summed)
+        return _ByNameOrInOrder(call, in_order)
 
     def each(self, flat: Floats, others: Mapping[str, object]) -> NDArray[Any]:
         """The result for each row of `flat`, along a first axis."""
@@ -92,6 +107,13 @@ class UserFunction:
             )
         return results
 
+    def is_single(self, flat: Floats, data: Values) -> bool:
+        """Whether its result at the one row of `flat` has less than double precision."""
+        if self.compiled:
+            return False
+        result = self.bound(data)(flat if self.batch else flat[0])
+        return str(getattr(result, "dtype", "")).endswith(("float32", "float16"))
+
     def term(
         self, data: Values, gradient: "UserFunction | None" = None, summed: bool = False
     ) -> DensityTerm:
@@ -105,9 +127,61 @@ class UserFunction:
         return DensityTerm(target, gradient is not None)
 
 
-def _flat_gradient(call: NamedCall, space: ParameterSpace, flat: Floats) -> object:
+class _ByNameOrInOrder:
+    """Passes arguments by name, unless the first call shows that the function refuses that."""
+
+    def __init__(self, by_name: NamedCall, in_order: NamedCall) -> None:
+        self.calls = [by_name, in_order]
+
+    def __call__(self, flat: Floats) -> object:
+        if len(calls := self.calls) == 1:
+            return calls[0](flat)
+        try:
+            result, self.calls = calls[0](flat), calls[:1]
+        except (TypeError, IndexError):
+            result, self.calls = calls[1](flat), calls[1:]
+        return result
+
+
+class JointFunction(UserFunction):
+    """A function that returns its value and its gradient together."""
+
+    def bound(self, others: Mapping[str, object], summed: bool = False) -> FlatCall:
+        return partial(self._value, super().bound(others), summed)
+
+    def _pair(self, call: FlatCall, summed: bool, flat: Floats) -> tuple[object, object]:
+        result = call(flat)
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(
+                f"with gradient=True, {self.role} must return (value, gradient), not {result!r}"
+            )
+        value, slope = result
+        return np.reshape(value, (*flat.shape[:-1], -1)).sum(-1) if summed else value, slope
+
+    def _value(self, call: FlatCall, summed: bool, flat: Floats) -> object:
+        return self._pair(call, summed, flat)[0]
+
+    def _value_and_gradient(self, call: FlatCall, summed: bool, flat: Floats) -> object:
+        value, slope = self._pair(call, summed, flat[None] if self.batch else flat)
+        return value, _flattened(slope, self.space) if np.isfinite(value).all() else None
+
+    def term(
+        self, data: Values, gradient: UserFunction | None = None, summed: bool = False
+    ) -> DensityTerm:
+        size = self.space.size
+        if self.compiled:
+            return DensityTerm(JointTarget(self.function, size), True, gradient_cost=USUAL_COST)
+        joint = partial(self._value_and_gradient, super().bound(data), summed)
+        values = as_target(self.bound(data, summed), size, batch=self.batch)
+        return DensityTerm(JointTarget(joint, size, values), True, gradient_cost=USUAL_COST)
+
+
+def _flat_gradient(call: FlatCall, space: ParameterSpace, flat: Floats) -> object:
+    return _flattened(call(flat), space)
+
+
+def _flattened(result: object, space: ParameterSpace) -> object:
     """Lets a gradient be a dict by name, a tuple in the parameters' order, or already flat."""
-    result = call(flat)
     if isinstance(result, tuple | list) and len(result) == len(space.parameters):
         result = dict(zip(space.parameters, result, strict=True))
     if not isinstance(result, dict):
@@ -178,5 +252,5 @@ class PointwiseLikelihood:
         return self.gradient if self.gradient and needed <= {*self.gradient.names} else None
 
 
-def _sum_of_rows(call: NamedCall, rows: slice, flat: Floats) -> Floats:
+def _sum_of_rows(call: FlatCall, rows: slice, flat: Floats) -> Floats:
     return np.reshape(call(flat), (*flat.shape[:-1], -1))[..., rows].sum(axis=-1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.numerics.finite_differences import both_ways, not_finite, step_width
+from psomh.numerics.finite_differences import both_ways, not_finite
 from psomh.numerics.newton import DenseQuadratic, equilibrated
 from psomh.optimize.objective import Objective
 from psomh.runtime.forks import cached_property
@@ -77,7 +77,7 @@ def check_mode(objective: Objective, ascent: DenseQuadratic) -> ModeCandidate:
     least = drops.min(axis=0)
     singular = least > _MOST_DROP
     if not objective.analytic:  # on a curved ridge, differences see a curvature that is not there
-        width = step_width(ascent.value) / 2
+        width = objective.step_width(ascent.value) / 2
         singular |= _drops(objective, ascent, width).sum(axis=0) < _RIDGE_SHARE * width**2
     if singular.any():
         names = _along(objective, ascent, axes[singular])

@@ -1,0 +1,1 @@
+"""Models that were written in another probabilistic language: PyMC or NumPyro."""
