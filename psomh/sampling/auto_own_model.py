@@ -12,6 +12,7 @@ from psomh._core.t_mixture import TMixture
 from psomh.approx.proposals import MixtureProposal, lower_root
 from psomh.numerics.importance_weights import WeightDiagnostics
 from psomh.runtime.errors import FunnelError, ModeError, NotApplicableError
+from psomh.sampling.costs import Costs
 from psomh.sampling.independence import (
     IndependenceKernel,
     degrees_of_freedom,
@@ -23,13 +24,11 @@ from psomh.sampling.samplers import SAMPLERS
 from psomh.sampling.tail_coverage import MOST_STRIDE, cover_tails, is_covered, tail_stride
 from psomh.sampling.tail_survey import TailSurvey, survey_tails
 
-_MOST_LAPLACE = 200
-"""With more parameters than this, a model is too costly to find a Hessian for."""
 _MOST_GROWN = 16
 """With more parameters than this, a mixture needs too many draws to be fitted along the tails."""
-_GOOD, _USABLE = 0.8, 0.45
+_GOOD, _USABLE = 0.8, 0.3
 """Effective sample sizes of the weights, per proposal. A good proposal is not refitted. One that
-cannot be grown must be usable."""
+is not grown must be usable, and quicker than NUTS."""
 _STICKY_WEIGHT, _MOST_STICKY_MASS = 8.0, 0.3
 """With more of the posterior than the second above the first, slice steps would be doing most of
 the work, and NUTS does that better."""
@@ -42,16 +41,47 @@ _HARD_NUTS_STRIDE = 4
 
 def own_model_choices(job: Job) -> Iterator[Choice]:
     """See docs/methods.md for their order."""
-    dim = len(job.posterior.start)
-    if job.posterior.discrete:
+    posterior = job.posterior
+    if posterior.discrete:
         yield _named("gibbs", job, "The model has discrete parameters.")
-        return
-    if job.posterior.orderings:
+    elif posterior.orderings:
         yield _named("asmc", job, "A mixture's posterior has many modes.")
+    elif posterior.has_gradient:
+        yield from _by_gradients(job, Costs.of(posterior))
+    elif Costs.of(posterior).affords_normal:
+        yield from _by_search(job)
+    else:
+        yield _local(job, "A Hessian by differences would cost too much.")
+
+
+def _by_gradients(job: Job, costs: Costs) -> Iterator[Choice]:
+    """The full search and a grown mixture cost more than NUTS, so they are kept in reserve."""
+    normal, growable = job.normal, costs.dim <= _MOST_GROWN
+    if costs.affords_normal and (normal.other_peaks or (growable and not normal.converged)):
+        yield from _by_search(job)
         return
-    if dim > _MOST_LAPLACE:
-        yield _named("nuts", job, "The model has too many parameters for independent proposals.")
-        return
+    if normal.root is None:
+        found = (
+            "No normal approximation fits."
+            if costs.affords_normal
+            else "A Hessian would cost too much."
+        )
+    else:
+        df = degrees_of_freedom(None, costs.dim)
+        mixture = TMixture([1], [normal.mean], [lower_root(normal.root)], df)
+        proposal = MixtureProposal(job.posterior.target, mixture, costs.proposal)
+        notes = {"proposal_df": df, "modes": 1, "mode_caveats": []}
+        kernel, stride, found = _independent(proposal, notes, job, costs.affords_growth)
+        if kernel is not None:
+            yield Choice("imh", kernel, found, stride=stride, lengthens=True)
+    yield _named("nuts", job, f"{found} So NUTS was used.")
+    if growable:
+        yield from _by_search(job)
+
+
+def _by_search(job: Job) -> Iterator[Choice]:
+    """From the modes that the full search finds."""
+    dim = len(job.posterior.start)
     try:
         proposal, notes = laplace_proposal(job, None)
         modes = 1 + len(job.mode.others)
@@ -59,7 +89,7 @@ def own_model_choices(job: Job) -> Iterator[Choice]:
     except ModeError as error:
         found = f"There is no Laplace approximation: {error}"
         if not isinstance(error, FunnelError) or dim > _MOST_GROWN:
-            yield _named("nuts", job, found)
+            yield _local(job, found)
             return
         proposal, notes, modes = _at_mouth(error, job), {"modes": 0}, 0
         found = "There is a funnel and no mode, so the proposal was grown from its mouth. "
@@ -67,7 +97,7 @@ def own_model_choices(job: Job) -> Iterator[Choice]:
     if doubts and _can_sample_prior(job):
         yield _named("asmc", job, "The search found too many modes, so SMC ran from the prior.")
         return
-    kernel, stride, pilots = _independent(proposal, notes, job)
+    kernel, stride, pilots = _independent(proposal, notes, job, may_grow=True)
     found += pilots
     if kernel is not None:
         yield Choice("imh", kernel, found, doubts, stride, lengthens=True)
@@ -75,10 +105,19 @@ def own_model_choices(job: Job) -> Iterator[Choice]:
         smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
         yield replace(smc, doubts=doubts)
     else:
-        nuts = _named("nuts", job, f"{found} So NUTS was used.")
-        yield (
-            nuts if dim > _MOST_GROWN else replace(nuts, stride=_HARD_NUTS_STRIDE, lengthens=False)
-        )
+        local = _local(job, found)
+        hard = local.name == "nuts" and dim <= _MOST_GROWN
+        yield replace(local, stride=_HARD_NUTS_STRIDE, lengthens=False) if hard else local
+
+
+def _local(job: Job, found: str) -> Choice:
+    """NUTS, unless its gradient would be differences of a noisy density."""
+    if job.posterior.has_gradient or not job.posterior.noise(1.0):
+        return _named("nuts", job, f"{found} So NUTS was used.")
+    walk = _named(
+        "robust-adaptive", job, f"{found} The density is noisy, so a random walk was used."
+    )
+    return replace(walk, stride=len(job.posterior.start))
 
 
 def _named(name: str, job: Job, reason: str) -> Choice:
@@ -100,13 +139,16 @@ def _at_mouth(funnel: FunnelError, job: Job) -> MixtureProposal:
 
 
 def _independent(
-    proposal: MixtureProposal, notes: Mapping[str, object], job: Job
+    proposal: MixtureProposal, notes: Mapping[str, object], job: Job, may_grow: bool
 ) -> tuple[IndependenceWithSlices | None, int, str]:
     """A kernel, unless no proposal is good enough; its stride; and what the pilots found."""
-    proposal, weights = _refitted(proposal, job)
+    weights, costs = _pilot(proposal, job, "imh"), Costs.of(job.posterior)
+    if may_grow and not weights.sound(_GOOD):
+        proposal, weights = _refitted(proposal, weights, job)
     found = f"The independent proposal's pilot gave {weights}."
-    growable, stream = proposal.mixture.dim <= _MOST_GROWN, job.seeds.child("tails").stream()
-    if not growable and not weights.sound(_USABLE):
+    growable, stream = may_grow and costs.dim <= _MOST_GROWN, job.seeds.child("tails").stream()
+    least = max(_USABLE, _WEIGHTS_PER_DRAW * costs.proposal / costs.nuts_draw)
+    if not growable and not weights.sound(least):
         return None, 1, found
     if (survey := survey_tails(proposal, stream)) is None:
         return None, 1, found
@@ -129,11 +171,10 @@ def _pilot(proposal: MixtureProposal, job: Job, label: str) -> WeightDiagnostics
     return IndependenceKernel(job.posterior, proposal, job).pilot(job, label)
 
 
-def _refitted(proposal: MixtureProposal, job: Job) -> tuple[MixtureProposal, WeightDiagnostics]:
-    """The proposal if it is good, or else the better of it and one fitted to the posterior."""
-    weights = _pilot(proposal, job, "imh")
-    if weights.sound(_GOOD):
-        return proposal, weights
+def _refitted(
+    proposal: MixtureProposal, weights: WeightDiagnostics, job: Job
+) -> tuple[MixtureProposal, WeightDiagnostics]:
+    """The better of the proposal, which has these `weights`, and one fitted to the posterior."""
     adapted = proposal.adapted(job.seeds.child("adapt").stream())
     judged = _pilot(adapted, job, "adapted")
     better = judged.efficiency > weights.efficiency or weights.heavy_tailed

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from psomh._core.target import Target
 from psomh._typing import Floats
-from psomh.numerics.finite_differences import scaled_steps
+from psomh.approx.gradient_normal import conditional_sds
 from psomh.optimize.mode.find_mode import locate_start, search_mode, weighty_modes
 from psomh.posterior import Posterior
 from psomh.runtime.errors import ModeError, NotApplicableError
@@ -24,8 +24,6 @@ _MOST_DENSE = 1000
 _DROP_PER_COORDINATE, _DROP, _MOST_HALVINGS = 2, 10, 30
 """A first point is moved halfway to its origin until the log density has dropped by less than
 this. On a normal, the usual drop is a half for each coordinate."""
-_WIDEST = 100
-"""A flat axis has no scale, so a standard deviation is at most this many times its coordinate."""
 _LEAST_DISCRETE_SD = 0.5
 """That of two neighbouring values. It keeps a parameter with one value from a scale of zero."""
 
@@ -84,6 +82,12 @@ def starting_region(
     posterior = posterior or job.posterior
     if init is not None:
         return _around(posterior, _given_points(posterior, init, job), fixed=True)
+    if posterior.has_gradient and not posterior.discrete and not job.normal.other_peaks:
+        normal = job.normal
+        if normal.root is None:  # a peak that no normal fits is far from the bulk of the posterior
+            return _around(posterior, posterior.start[None])
+        sds = np.linalg.norm(normal.root, axis=1)
+        return StartingRegion(posterior, posterior.target, normal.mean[None], sds, normal.root)
     if posterior.whitened or posterior.discrete or len(posterior.start) > _MOST_DENSE:
         return _around(posterior, posterior.start[None])
     try:
@@ -118,9 +122,8 @@ def _given_points(posterior: Posterior, init: Init, job: Job) -> Floats:
 def _around(posterior: Posterior, origins: Floats, fixed: bool = False) -> StartingRegion:
     """A diagonal approximation, from the curvature along each axis."""
     target, sds = posterior.target.recentred(origins[0]), np.ones(origins.shape[1])
-    if not posterior.whitened and len(sds) <= _MOST_DENSE:
-        sds = np.abs(scaled_steps(target.log_density, origins[0], width=1.0).diagonal())
-        sds = np.minimum(sds, _WIDEST * np.maximum(np.abs(origins[0]), 1))
+    if not posterior.whitened:
+        sds = conditional_sds(target, origins[0])
     for j, values in posterior.discrete.items():
         sds[j] = max(values.std(), _LEAST_DISCRETE_SD)
     return StartingRegion(posterior, target, origins, sds, fixed=fixed)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Annotated, Any, TypeAlias, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, Union, get_args, get_origin
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from psomh.results.sampler_report import SamplerReport
 from psomh.runtime import validate
 from psomh.runtime.driver import State, Stepper
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.forks import cached_property
+from psomh.sampling.costs import Costs
+
+if TYPE_CHECKING:
+    from psomh.approx.gradient_normal import GradientNormal
 
 _BLOCK_NANOSECONDS, _BLOCK_NUMBERS = 8e6, 2**17
 """A block should be long enough to hide Python's overhead, and its points should fit in a cache."""
@@ -28,6 +33,17 @@ class Job(InferenceTask):
     warmup: int | None
     """Warm-up iterations per chain; None leaves the number to the method."""
     thin: int = 1
+
+    @cached_property
+    def normal(self) -> "GradientNormal":
+        """For a posterior that `has_gradient`."""
+        from psomh.approx.gradient_normal import gradient_normal
+
+        dense, seeds = Costs.of(self.posterior).affords_normal, self.seeds.child("normal")
+        try:
+            return gradient_normal(self.posterior, dense, seeds, self.threads)
+        finally:
+            self.posterior.forget_incidents()  # its climbs start far beyond the posterior
 
     def warmup_or(self, default: int) -> int:
         return default if self.warmup is None else self.warmup

@@ -103,7 +103,8 @@ class _Multistart:
         """Points to climb from. Each source has its own order of promise, and they take turns."""
         objective, rng, modes = self.objective, self.stream.generator, self.modes or self.found
         best, growth = modes[0], _GROWTH if thorough else 1
-        near = starts.near_points(best, self.start, growth * _NEAR_SWARM[0], rng)
+        root = None if best.fault else best.ascent.root
+        near = starts.near_points(best.point, root, self.start, growth * _NEAR_SWARM[0], rng)
         bests = starts.swarm_bests(objective, near, _NEAR_SWARM[1], self.stream)
         queues = [starts.by_promise(objective, modes, *bests)]
         wide = objective.posterior.scattered(growth * _PRIOR_SWARM[0], rng)
@@ -114,7 +115,7 @@ class _Multistart:
             queues.append(ordered if thorough else ordered[:_LONG_CLIMBS])
         if thorough:
             wide = objective.posterior.scattered(_SWEEP_DRAWS, rng)
-            near = starts.near_points(best, self.start, _SWEEP_DRAWS, rng)
+            near = starts.near_points(best.point, root, self.start, _SWEEP_DRAWS, rng)
             spread = np.where(np.isfinite(wide), wide, near)
             fresh = [m for m in modes if self._holds_mass(m) and id(m) not in self.swept]
             through = fresh[:_SWEPT_MODES] or [best]

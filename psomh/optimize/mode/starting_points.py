@@ -37,17 +37,20 @@ def tolerant_values(objective: Objective, points: Floats) -> Floats:
     return np.where(np.isfinite(values), values, -np.inf)
 
 
-def near_points(mode: ModeCandidate, start: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Half around `mode`, and half around the search's `start`, at a range of distances."""
-    pairs, reach = count // 4, np.maximum(np.abs(mode.point - start), 1.0)
-    root = np.diag(reach) if mode.fault else mode.ascent.root
+def near_points(
+    peak: Floats, root: Floats | None, start: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Half around `peak`, and half around the search's `start`, at a range of distances.
+
+    `root` is that of the covariance at the peak, if it has one.
+    """
+    pairs, reach = count // 4, np.maximum(np.abs(peak - start), 1.0)
     # Opposite pairs leave no side unvisited.
     around, across = rng.uniform(-1, 1, (2, pairs, len(start)))
-    around = np.geomspace(_OWN_MASS, _FARTHEST, pairs)[:, None] * around @ root.T
+    around = np.geomspace(_OWN_MASS, _FARTHEST, pairs)[:, None] * around
+    around = around * reach if root is None else around @ root.T
     across = np.geomspace(*_CLIMB_MULTIPLES, pairs)[:, None] * across * reach
-    return np.concatenate(
-        [mode.point + around, start + across, mode.point - around, start - across]
-    )
+    return np.concatenate([peak + around, start + across, peak - around, start - across])
 
 
 def swarm_bests(
