@@ -1,14 +1,16 @@
 """Partitions of a table, streamed from disk or kept on Dask workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
-from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple
+from typing import TYPE_CHECKING, Generic, NoReturn, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from psomh._typing import Table
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import ProcessLock
 from psomh.runtime.limits import usable_memory
 from psomh.runtime.threads import serial_blas
@@ -48,6 +50,23 @@ class Partitions(Generic[Value]):
     ) -> list[Result]:  # fmt: skip
         """`function(index, value, *arguments)` of each, or of `only` some, in one round trip."""
         raise NotImplementedError
+
+
+@contextmanager
+def in_partition(index: int) -> Iterator[None]:
+    """Add to an error which partition it is about."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        error.args = (f"in partition {index}, {error}",)
+        raise
+
+
+def refuse_whole_table() -> NoReturn:
+    raise NotApplicableError(
+        "this needs the model's rows in memory, and they are partitioned. Pass a table of "
+        "rows to predict, or fit a sample of the data."
+    )
 
 
 def dask_partitions(data: Table, names: list[str]) -> Partitions[Table]:

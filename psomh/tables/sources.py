@@ -47,6 +47,15 @@ def is_partitioned(data: Table) -> bool:
     return names_parquet(paths) or not os.path.exists(paths[0])
 
 
+def partition_columns(data: Table) -> list[str]:
+    """The names of the columns of a source that `is_partitioned`."""
+    if is_dask(data):
+        return [name for name in data.columns if isinstance(name, str)]
+    from psomh.tables.files.parquet import parquet_columns
+
+    return parquet_columns(paths_in(data))
+
+
 def open_partitions(data: Table, names: list[str]) -> tuple[Partitions[Table], MarkSearch | None]:
     """A source that `is_partitioned`, as tables in memory that have the named columns.
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Floats, Table, Values
+from psomh.models.custom import partitioned_model
 from psomh.models.custom.custom_data import columns, entries, followed_by, response_name
 from psomh.models.custom.custom_posterior import CustomPosterior
 from psomh.models.custom.custom_prior import CustomPrior
@@ -24,6 +25,7 @@ from psomh.runtime import validate
 from psomh.runtime.extras import optional
 from psomh.runtime.forks import cached_property
 from psomh.runtime.threads import with_serial_blas
+from psomh.tables import sources
 from psomh.tables.row_alignment import indexes_of
 
 
@@ -43,7 +45,9 @@ class Model(BaseModel):
             normalised log prior density.
         log_likelihood: Returns the log density of each observation.
         simulate: Returns a replicate of the response, drawn from its argument `rng`.
-        data: A dict of arrays, or a data frame, with a row for each observation.
+        data: A dict of arrays, or a data frame, with a row for each observation. Parquet (a file,
+            several, a folder or a pattern) and a Dask dataframe are read a part at a time, and
+            `log_likelihood` is summed over the parts.
         response: The entry of `data` that is observed. By default "y", or the only one.
         gradient: Of `log_density`, or of the sum of `log_likelihood`: a dict by name, a tuple in
             the parameters' order, or a flat array. It is checked once against differences.
@@ -173,13 +177,15 @@ def _defined(
     kind: type[UserFunction], log_density: Any, parameters: object, *, prior: Any,
     log_likelihood: Any, simulate: Any, data: Table, response: str | None, derived: Any,
     start: object, gradient: Any = None, hessian: Any = None, batch: bool = False,
-) -> "CustomModel":  # fmt: skip
+) -> ModelDefinition:  # fmt: skip
     """The arguments of `Model`, checked. `kind` is the class that calls the user's functions."""
     gradient = None if gradient is False else gradient
     _check_pieces(log_density, prior, log_likelihood, simulate, gradient, hessian)
     space = ParameterSpace(parameters)
     own_prior = None if prior is None else CustomPrior(prior, space, batch, kind)
     space = own_prior.space if own_prior else space
+    source = data if data is not None and not sources.is_in_memory(data) else None
+    data = data if source is None else partitioned_model.blank_columns(source)
     table, data = data, {} if data is None else columns("data", data)
     indexes = indexes_of(table if isinstance(table, Mapping) else {"data": table})
     if shared := [name for name in data if name in space.parameters or name == "rng"]:
@@ -209,12 +215,20 @@ def _defined(
         raise TypeError("simulate must take an argument rng, the NumPy generator to draw from")
     _check_derived(derived := {} if derived is None else derived, space)
     quantities = {n: function(f"derived[{n!r}]", f, kind, "rng") for n, f in derived.items()}
-    return CustomModel(ModelParts(
+    parts = ModelParts(
         space, {name: array for name, array in data.items() if name in used}, response,
         own_prior, density, gradient=slope, hessian=curvature, simulator=simulator,
         derived=quantities, given_start=given_coordinates(space, start),
         index=next(iter(indexes.values()), None),
-    ))  # fmt: skip
+    )  # fmt: skip
+    return CustomModel(parts) if source is None else _over_partitions(parts, source)
+
+
+def _over_partitions(parts: ModelParts, source: Table) -> ModelDefinition:
+    if (loaded := partitioned_model.in_memory_instead(parts, source)) is not None:
+        return CustomModel(loaded)
+    spread = partitioned_model.partitioned_parts(parts, source)
+    return partitioned_model.PartitionedModel(spread, CustomModel(spread))
 
 
 def _check_pieces(

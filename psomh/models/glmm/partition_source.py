@@ -1,7 +1,6 @@
 """A mixed model from a formula and a table whose rows stay in their partitions."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, NoReturn
 
@@ -19,9 +18,9 @@ from psomh.models.formula.model_frame import ModelFrame
 from psomh.models.glmm.families.response_family import ResponseFamily
 from psomh.models.glmm.formula_source import FormulaOptions, formula_rows, learn_terms
 from psomh.models.glmm.specification import RowStore, Specification, Survey, survey
-from psomh.runtime.errors import NotApplicableError, warn
+from psomh.runtime.errors import warn
 from psomh.tables.in_memory import read_columns, row_count
-from psomh.tables.partitions import Partitions
+from psomh.tables.partitions import Partitions, in_partition, refuse_whole_table
 from psomh.tables.sources import MarkSearch, open_partitions
 from psomh.tables.summary_rows import find_summary_rows
 from psomh.tables.typed_column import Column, concatenated
@@ -49,10 +48,7 @@ class PartitionedRows(RowStore):
         return sum(self._counts)
 
     def rows(self) -> NoReturn:
-        raise NotApplicableError(
-            "this needs the model's rows in memory, and they are partitioned. Pass a table of "
-            "rows to predict, or fit a sample of the data."
-        )
+        refuse_whole_table()
 
     def total(self, measure: Callable[[Rows], Floats]) -> Floats:
         return np.sum(self._tables.map(_measured, self._read, measure), axis=0)
@@ -96,15 +92,6 @@ def from_partitions(
     return Specification(family, coefficients, others, store, design)
 
 
-@contextmanager
-def _in_partition(index: int) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        error.args = (f"in partition {index}, {error}",)
-        raise
-
-
 def _needed_columns(design: FormulaDesign) -> list[str]:
     return list(column_roles.for_fitting(design, ()))
 
@@ -122,7 +109,7 @@ def _frame(table: Table, design: FormulaDesign) -> ModelFrame | None:
 def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> dict[str, Column]:
     """A few rows that between them show every level in the partition."""
     formula = design.formula
-    with _in_partition(index):
+    with in_partition(index):
         if (frame := _frame(table, design)) is None:
             return {}
         found = {
@@ -144,7 +131,7 @@ def _rows_showing_levels(index: int, table: Table, design: FormulaDesign) -> dic
 
 
 def _rows(index: int, table: Table, design: FormulaDesign, empty: Rows) -> Rows:
-    with _in_partition(index):
+    with in_partition(index):
         frame = _frame(table, design)
         return empty if frame is None else formula_rows(design, frame)
 
@@ -161,7 +148,7 @@ def _survey(
 ) -> _PartitionSurvey:  # fmt: skip
     columns = read_columns(table, _needed_columns(design))
     rows = _rows(index, columns, design, empty)
-    with _in_partition(index):
+    with in_partition(index):
         found = survey(family, terms, rows, design.response_name)
     summary = find_summary_rows(columns, search(index) if search else {})
     doubt = summary and summary.message(f"row {summary.rows[0]} of partition {index}")

@@ -93,18 +93,28 @@ def _files(given: str) -> list[Path]:
     return found
 
 
+def _metadata(path: Path) -> "pyarrow.parquet.FileMetaData":
+    arrow, parquet = optional("pyarrow", "files"), optional("pyarrow.parquet", "files")
+    try:
+        return parquet.read_metadata(path)
+    except (arrow.ArrowInvalid, OSError) as error:
+        raise ValueError(f"{path} is not Parquet that can be read: {error}") from None
+
+
+def parquet_columns(paths: Sequence[str]) -> list[str]:
+    """Those of the first file, with those that its folders name."""
+    schema = _metadata(path := _files(paths[0])[0]).schema.to_arrow_schema()
+    return list(dict.fromkeys([*schema.names, *saved_ranges(schema), *_hive_keys(path)]))
+
+
 def parquet_loaders(paths: Sequence[str], wanted: Collection[str]) -> list["ParquetPart"]:
     """The parts of the files, each of which reads its wanted columns when it is called."""
-    arrow, parquet = optional("pyarrow", "files"), optional("pyarrow.parquet", "files")
     files = [path for given in paths for path in _files(given)]
     keys = [_hive_keys(path) for path in files]
     by_folder: dict[str, Column] = {}
     loaders = []
     for number, path in enumerate(files):
-        try:
-            metadata = parquet.read_metadata(path)
-        except (arrow.ArrowInvalid, OSError) as error:
-            raise ValueError(f"{path} is not Parquet that can be read: {error}") from None
+        metadata = _metadata(path)
         schema = metadata.schema.to_arrow_schema()
         own = [*schema.names, *saved_ranges(schema)]
         try:
