@@ -9,6 +9,7 @@ largest difference between the two of a mean or an sd, in Monte Carlo standard e
 """
 
 import argparse
+import inspect
 import time
 import warnings
 
@@ -18,6 +19,9 @@ import nutpie
 from pymc_models import MODELS
 
 import psomh
+
+MOST_LOW_RANK = 250
+"""With more parameters, nutpie's low-rank adaptation alone outlasts its whole diagonal run."""
 
 
 def columns(draws, names):
@@ -48,16 +52,24 @@ def disagreement(ours, theirs):
     )
 
 
+def adapting(adaptation):
+    """The option was renamed after nutpie 0.16.8, the last for Python 3.11."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": adaptation}
+    return {"low_rank_modified_mass_matrix": adaptation == "low_rank"}
+
+
 def nutpie_runs(model, names, seeds):
     """For the better adaptation: its name, the divergences, and what `timed` gives."""
-    compiled, found = nutpie.compile_pymc_model(model, freeze_model=True), []
-    for adaptation in ("diag", "low_rank"):
+    freeze = all(value is None for value in model.rvs_to_initial_values.values())  # or it cannot
+    compiled, found = nutpie.compile_pymc_model(model, freeze_model=freeze), []
+    for adaptation in ("diag", "low_rank")[: 1 + (compiled.n_dim <= MOST_LOW_RANK)]:
         divergences = []
 
         def run(seed, draws, adaptation=adaptation, divergences=divergences):
             options = {"tune": 20} if draws < 1000 else {}
             trace = nutpie.sample(
-                compiled, draws=draws, chains=4, seed=seed, adaptation=adaptation,
+                compiled, draws=draws, chains=4, seed=seed, **adapting(adaptation),
                 progress_bar=False, save_warmup=False, **options,
             )  # fmt: skip
             divergences.append(trace.sample_stats["diverging"].to_numpy().sum())

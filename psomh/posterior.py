@@ -66,6 +66,8 @@ class Posterior:
     """Whether the density has corners, over which its `hessian` is an average."""
     proper = False
     """Whether its prior is known to integrate to one, so that nothing need examine it."""
+    improper = ""
+    """A parameter whose prior is known not to."""
     whitened = False
     """Whether the posterior is already close to a standard normal around `start`."""
     discrete: Mapping[int, Floats] = {}

@@ -35,6 +35,8 @@ the work, and NUTS does that better."""
 _UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
 """With a lower effective sample size than the first, a run is often too short. It is thinned so
 that each draw rests on the second's worth of weights, and is nearly independent."""
+_LIGHT_DF = 6
+"""For each coordinate. Such a t wastes about a hundredth of its draws on a normal."""
 _HARD_NUTS_STRIDE = 4
 """On a small posterior that no mixture could follow, NUTS too is slow to cross the tails."""
 
@@ -70,8 +72,10 @@ def _by_gradients(job: Job, costs: Costs) -> Iterator[Choice]:
         df = degrees_of_freedom(None, costs.dim)
         mixture = TMixture([1], [normal.mean], [lower_root(normal.root)], df)
         proposal = MixtureProposal(job.posterior.target, mixture, costs.proposal)
-        notes = {"proposal_df": df, "modes": 1, "mode_caveats": []}
-        kernel, stride, found = _independent(proposal, notes, job, costs.affords_growth)
+        notes = {"modes": 1, "mode_caveats": []}
+        kernel, stride, found = _independent(
+            proposal, notes, job, growable and costs.affords_growth
+        )
         if kernel is not None:
             yield Choice("imh", kernel, found, stride=stride, lengthens=True)
     yield _named("nuts", job, f"{found} So NUTS was used.")
@@ -143,14 +147,14 @@ def _independent(
 ) -> tuple[IndependenceWithSlices | None, int, str]:
     """A kernel, unless no proposal is good enough; its stride; and what the pilots found."""
     weights, costs = _pilot(proposal, job, "imh"), Costs.of(job.posterior)
-    if may_grow and not weights.sound(_GOOD):
-        proposal, weights = _refitted(proposal, weights, job)
+    if not weights.sound(_GOOD):
+        proposal, weights = _improved(proposal, weights, job, may_grow)
     found = f"The independent proposal's pilot gave {weights}."
     growable, stream = may_grow and costs.dim <= _MOST_GROWN, job.seeds.child("tails").stream()
     least = max(_USABLE, _WEIGHTS_PER_DRAW * costs.proposal / costs.nuts_draw)
     if not growable and not weights.sound(least):
         return None, 1, found
-    if (survey := survey_tails(proposal, stream)) is None:
+    if (survey := survey_tails(proposal, stream, job.threads)) is None:
         return None, 1, found
     if grown := growable and not is_covered(survey):
         proposal, survey = cover_tails(proposal, survey, stream)
@@ -163,6 +167,7 @@ def _independent(
     if (sticky := survey.mass_above(_STICKY_WEIGHT)) > _MOST_STICKY_MASS:
         return None, 1, f"{found} It seldom reaches {sticky:.0%} of the posterior."
     stride = _stride(weights, survey, grown)
+    notes = {"proposal_df": float(proposal.mixture.df[0]), **notes}
     kernel = IndependenceWithSlices(proposal, survey.log_mean_weight, stride, job, notes)
     return kernel, stride, found
 
@@ -171,11 +176,22 @@ def _pilot(proposal: MixtureProposal, job: Job, label: str) -> WeightDiagnostics
     return IndependenceKernel(job.posterior, proposal, job).pilot(job, label)
 
 
-def _refitted(
-    proposal: MixtureProposal, weights: WeightDiagnostics, job: Job
+def _improved(
+    proposal: MixtureProposal, weights: WeightDiagnostics, job: Job, may_refit: bool
 ) -> tuple[MixtureProposal, WeightDiagnostics]:
-    """The better of the proposal, which has these `weights`, and one fitted to the posterior."""
-    adapted = proposal.adapted(job.seeds.child("adapt").stream())
+    """The better of the proposal, which has these `weights`, and another.
+
+    That is fitted to the posterior, or else has lighter tails: in many dimensions, even a t with
+    the usual degrees of freedom wastes a third of its draws on a normal.
+    """
+    old = proposal.mixture
+    if may_refit:
+        adapted = proposal.adapted(job.seeds.child("adapt").stream())
+    elif (df := _LIGHT_DF * old.dim) > 2 * old.df.max():
+        lighter = TMixture(old.weights, old.means, old.factors, df)
+        adapted = MixtureProposal(proposal.target, lighter, proposal.cost)
+    else:
+        return proposal, weights
     judged = _pilot(adapted, job, "adapted")
     better = judged.efficiency > weights.efficiency or weights.heavy_tailed
     return (adapted, judged) if better else (proposal, weights)

@@ -130,7 +130,7 @@ class _SurveyedKernel(IndependenceKernel):
 
     def __init__(self, proposal: MixtureProposal, job: Job, notes: Mapping[str, object]) -> None:
         super().__init__(job.posterior, proposal, job, notes)
-        self.survey = survey_tails(proposal, job.seeds.child("tails").stream())
+        self.survey = survey_tails(proposal, job.seeds.child("tails").stream(), job.threads)
         job.posterior.forget_incidents()  # the survey probes far beyond the posterior
 
     def report(self, states: list[_ScanState], stats: Values) -> SamplerReport:

@@ -8,16 +8,19 @@ point stays for about that many iterations.
 
 import math
 from dataclasses import dataclass
+from threading import Event
 
 import numpy as np
 
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
 from psomh._core.tail_slices import TailSlices
+from psomh._core.target import Target
 from psomh._typing import Floats, Ints
 from psomh.approx.proposals import MixtureProposal
 from psomh.numerics.importance_weights import log_sum_exp
 from psomh.runtime.errors import TOO_FAR
+from psomh.runtime.threads import parallel_map
 
 _DRAWS_PER_COMPONENT, _DRAWS_RANGE = 192, (512, 2048)
 """The first points. Each component may lie at the start of a tail, so each needs its own."""
@@ -27,6 +30,8 @@ _FIRST_WEIGHT = 2.0
 """A smaller weight holds a chain too briefly to matter. With none above it, no particle moves."""
 _PARTICLES, _RECORDS, _KEPT_SHARE = 24, 4, 0.2
 """At each level, so many particles are recorded so many times, and the heaviest share go on."""
+_TEAMS = 4
+"""Into which the particles are split, for threads."""
 _LEAST_MASS, _LEAST_VARIANCE = 1e-4, 0.02
 """The climb ends at less mass than even independent draws would find, or at a share of each
 variance that is within their Monte Carlo error."""
@@ -76,13 +81,13 @@ class TailSurvey:
 
 
 @np.errstate(all="ignore")
-def survey_tails(proposal: MixtureProposal, stream: Stream) -> TailSurvey | None:
+def survey_tails(proposal: MixtureProposal, stream: Stream, threads: int = 1) -> TailSurvey | None:
     """None if no point of the posterior was found to start from."""
     mixture = proposal.mixture
     draws = int(np.clip(_DRAWS_PER_COMPONENT * len(mixture.weights), *_DRAWS_RANGE))
     points, densities = _widened(mixture).sample(draws, stream)
     try:
-        heights = proposal.target.log_density(points)
+        heights = _heights(proposal.target, points, threads)
     except TOO_FAR:
         points, densities = mixture.sample(draws, stream)
         heights = proposal.target.log_density(points)
@@ -92,7 +97,6 @@ def survey_tails(proposal: MixtureProposal, stream: Stream) -> TailSurvey | None
     total = float(log_sum_exp(heights - densities))
     log_mean = total - math.log(draws)
     logs, masses = heights - mixture.log_density(points), np.exp(heights - densities - total)
-    slices = TailSlices(proposal.target, mixture, stream, TOO_FAR, _PARTICLES)
     level = log_mean + math.log(_FIRST_WEIGHT)
     while masses[above := logs > level].sum() > 0:
         mass, steps = masses[above].sum(), 2 + min(mixture.dim, 12) // 2
@@ -100,7 +104,9 @@ def survey_tails(proposal: MixtureProposal, stream: Stream) -> TailSurvey | None
         favours = _reach(points, masses)[above]
         starts = _systematic(masses[above] * favours, stream.generator)
         shares, starts = np.tile(1 / favours[starts], _RECORDS), np.flatnonzero(above)[starts]
-        moved, moved_logs = _recorded(slices, points[starts], logs[starts], level, steps)
+        moved, moved_logs = _moved(
+            proposal, points[starts], logs[starts], level, steps, stream, threads
+        )
         points, logs = np.vstack([points[~above], moved]), np.append(logs[~above], moved_logs)
         masses = np.append(masses[~above], mass * shares / shares.sum())
         if mass * _KEPT_SHARE < _LEAST_MASS or moved_logs.max() < level + math.log(_LEAST_RISE):
@@ -111,6 +117,11 @@ def survey_tails(proposal: MixtureProposal, stream: Stream) -> TailSurvey | None
     order, weights = np.argsort(-logs), np.exp(np.clip(logs - log_mean, -300, 300))
     points, masses = points[order], masses[order]
     return TailSurvey(log_mean, points, weights[order], masses, _squares(points, masses))
+
+
+def _heights(target: Target, points: Floats, threads: int) -> Floats:
+    parts = np.array_split(points, 1 if target.needs_gil else _TEAMS)
+    return np.concatenate(parallel_map(lambda part, _: target.log_density(part), parts, threads))
 
 
 def _squares(points: Floats, masses: Floats) -> Floats:
@@ -142,12 +153,25 @@ def _widened(mixture: TMixture) -> TMixture:
     )
 
 
-def _recorded(
-    slices: TailSlices, points: Floats, logs: Floats, level: float, steps: int
-) -> tuple[Floats, Floats]:
-    """Where the particles are after each of several runs of `steps`, and their log weights."""
-    records = []
-    for _ in range(_RECORDS):
-        slices.move(points, logs, level, steps)
-        records.append((points.copy(), logs.copy()))
-    return np.vstack([each for each, _ in records]), np.concatenate([each for _, each in records])
+def _moved(
+    proposal: MixtureProposal, points: Floats, logs: Floats, level: float, steps: int,
+    stream: Stream, threads: int,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """Where the particles are after each of several runs of `steps`, and their log weights.
+
+    A compiled density moves them in teams, each with a stream that no thread's timing affects.
+    """
+    teams = 1 if proposal.target.needs_gil else _TEAMS
+    generators = [stream.generator] if teams == 1 else stream.generator.spawn(teams)
+    records, record_logs = np.empty((_RECORDS, *points.shape)), np.empty((_RECORDS, len(logs)))
+
+    def move(team: int, stop: Event) -> None:
+        own, members = Stream(generators[team], stop), slice(team, None, teams)
+        slices = TailSlices(proposal.target, proposal.mixture, own, TOO_FAR, _PARTICLES)
+        x, weights = points[members].copy(), logs[members].copy()
+        for k in range(_RECORDS):
+            slices.move(x, weights, level, steps)
+            records[k, members], record_logs[k, members] = x, weights
+
+    parallel_map(move, range(teams), threads)
+    return records.reshape(-1, points.shape[1]), record_logs.ravel()

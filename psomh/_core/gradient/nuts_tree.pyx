@@ -35,7 +35,7 @@ cdef class Nuts(TrajectoryMove):
     cdef public int depth_cap  # a lower limit than `max_depth`, which warm-up may set for a while
     cdef readonly object divergences
     cdef double[::1] diverged
-    cdef int max_depth
+    cdef readonly int max_depth
     cdef double first_energy, reference, old_weight, new_weight, drawn_energy
 
     def __init__(self, scale, step_size, int max_depth, divergences):

@@ -163,6 +163,8 @@ def improper_coordinate(posterior: Posterior) -> str | None:
     """
     if (posterior := posterior.natural()).proper:
         return None
+    if posterior.improper:
+        return posterior.improper
     with suppress(NotApplicableError):
         posterior.sample_prior(1, np.random.default_rng(0))
         return None

@@ -21,14 +21,20 @@ MOST_NUMBERS, _LEAST_KEPT = 1 << 21, 50
 """A chain holds at most 16 MB of points at once, unless that is too few to learn a metric from."""
 _CLOSE_FIT = 1.03
 """A misfit under which no other axes are worth trying."""
+_TELLING_WINDOW = 50
+"""Shorter windows come while even the diagonal is still being learnt."""
 _LEAST_SPARE = 0.1
 """The steps do not show every slow direction, so this share of them is always taken to be spare."""
 _USUAL_ITERATIONS, _FITTING_SHARE = 1000, 0.15
 """Fitting a metric may take the second share of what it could save in so many iterations."""
 _LOOSE, _STIFF = 0.05, 0.25
 """Loose dual averaging finds the step fast, but its swings leave the average too small."""
+_FIRM, _SETTLED_WINDOW = 0.15, 30
+"""From windows of this length on, the metric changes little, and swings only waste short steps."""
 _CAUTIOUS_RATES, _CAUTIOUS_CUT = (0.9, 0.95, 0.99), 0.7
 """Higher target rates give shorter steps, so tuning for each starts from a step that is cut."""
+_FIRST_NUTS_WINDOW, _NUTS_GROWTH = 10, 1.5
+"""Each early refit shortens the trajectories several times over, so they come often."""
 _WARNING_ERROR = 15
 """An energy error that a normal posterior never gives. A longer run would meet a divergence."""
 _COUNTED, _MANY_MOVES, _SHORTER, _LONGER = 10, 8, 0.8, 1.2
@@ -51,6 +57,8 @@ class WarmupWindow:
     iterations: int
     stiffness: float = _LOOSE
     refits: bool = False
+    spare_depth: int | None = None
+    """For NUTS, a cap on the doublings beyond those that a perfect metric would need."""
 
 
 @dataclass(kw_only=True)
@@ -72,6 +80,8 @@ class WindowAdaptation(TunedChain):
     fixed_step: bool
     """Whether the user chose the step, so that nothing is tuned."""
     learns_correlations: bool
+    diagonal_steps: float = 0
+    """The mean steps for a draw on the model's own axes, once a long window has shown them."""
 
     def __post_init__(self) -> None:
         self.windows = [window for window in self.plan() if window.iterations]
@@ -119,7 +129,10 @@ class WindowAdaptation(TunedChain):
         z, slopes = segment.points[0], segment.stats["gradient"]
         points, gradients = self.axes.to_model(z), self.axes.gradients_to_model(slopes)
         self.sds = metric.diagonal_scale(points, gradients, self.sds)
-        axes = self._best_axes(points, gradients, segment.stats["steps"].mean())
+        steps = segment.stats["steps"].mean()
+        if type(self.axes) is Axes and len(z) >= _TELLING_WINDOW:
+            self.diagonal_steps = steps
+        axes = self._best_axes(points, gradients, steps)
         if axes is not self.axes:
             chain = chain_at(axes.target(self.target), axes.from_model(points[-1]))
             if not np.isfinite(chain.values[0]):  # rounding can cross a boundary
@@ -144,7 +157,9 @@ class WindowAdaptation(TunedChain):
             return first
         best = None
         if self.learns_correlations and self._worth_fitting(len(points), steps):
-            best = low_rank_axes(points, gradients, self.sds, self.gradient_cost)
+            best = low_rank_axes(
+                points, gradients, self.sds, self.gradient_cost, self.diagonal_steps
+            )
         elif isinstance(self.axes, LowRankAxes):
             best = self.axes
         best = best or (self.axes if type(self.axes) is Axes else Axes())
@@ -171,9 +186,27 @@ class NutsAdaptation(WindowAdaptation):
 
     move: Nuts
 
+    def plan(self) -> list[WarmupWindow]:
+        """The metric is learnt from the first draws on, and their trajectories are cut short.
+
+        Under a poor metric they would take thousands of steps, and short ones teach it as well.
+        """
+        tenth = self.warmup // 10
+        lengths = metric.windows(self.warmup - 3 * tenth, _FIRST_NUTS_WINDOW, _NUTS_GROWTH)
+        early = (
+            WarmupWindow(length, _LOOSE if length < _SETTLED_WINDOW else _FIRM, True, spare)
+            for spare, length in enumerate(lengths, 1)
+        )
+        rest = self.warmup - tenth - sum(lengths)
+        return [*early, WarmupWindow(tenth, _FIRM), WarmupWindow(rest, _STIFF)]
+
     def tune(self, window: WarmupWindow, stream: Stream) -> ChainSegment:
         self.move.worst_error = 0
+        if window.spare_depth is not None:
+            needed = math.ceil(math.log2(fewest_steps(len(self.sds))))
+            self.move.depth_cap = needed + window.spare_depth
         segment = super().tune(window, stream)
+        self.move.depth_cap = self.move.max_depth
         higher = [rate for rate in _CAUTIOUS_RATES if rate > self.target_rate]
         if not self.windows and higher and self.move.worst_error > _WARNING_ERROR:
             self.target_rate = higher[0]

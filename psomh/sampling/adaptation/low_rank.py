@@ -7,7 +7,7 @@ are not there. So each is measured again on later draws, and is kept only if it 
 
 import numpy as np
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Ints
 from psomh.sampling.adaptation.axes import LowRankAxes
 
 _HELD_SHARE, _LEAST_HELD = 4, 6
@@ -18,11 +18,13 @@ _RIDGE = 1e-6
 """On covariances with a unit diagonal. It limits the stretch where only one of them has a span."""
 _PRODUCT, _LEAPFROG = 0.15, 8.0
 """Nanoseconds for a multiplication and addition, and for a leapfrog's work on one coordinate."""
-_EIGENPROBLEM = 1.0
-"""Nanoseconds for all the algebra, over the cube of the span's dimension."""
+_EIGENPROBLEM, _CALLS = 1.0, 1e6
+"""Nanoseconds for all the algebra, over the cube of the span's dimension; and for Python's part."""
 _STEPS_IN_ONE_DIMENSION = 3.0
 """A trajectory lasts about half a period, in steps of about one sd."""
-_WORTHWHILE = 0.9
+_IMPERFECT = 1.6
+"""A metric that is learnt leaves about this many times the fewest steps."""
+_WORTHWHILE = 0.7
 """Estimates of a gain are noisy, so a metric must promise at most this share of the time."""
 
 
@@ -39,14 +41,18 @@ def step_cost(gradient_cost: float, dim: int, rank: float | Floats = 0) -> float
 def fitting_cost(count: int, dim: int) -> float:
     """Nanoseconds for `low_rank_axes` on `count` draws."""
     span = min(dim, 2 * min(count, _MOST_DRAWS))
-    return _EIGENPROBLEM * span**2 * (span + dim)
+    return _CALLS + _EIGENPROBLEM * span**2 * (span + dim)
 
 
 @np.errstate(all="ignore")
 def low_rank_axes(
-    points: Floats, gradients: Floats, scale: Floats, gradient_cost: float
+    points: Floats, gradients: Floats, scale: Floats, gradient_cost: float, diagonal_steps: float
 ) -> LowRankAxes | None:
-    """None unless some directions make sampling quicker than the diagonal `scale` alone does."""
+    """None unless some directions make sampling quicker than the diagonal `scale` alone does.
+
+    `diagonal_steps` are those that a draw has taken under such a scale, or 0. They show a gain that
+    few draws in many dimensions understate.
+    """
     count, dim = points.shape
     x, g = points / scale, gradients * scale
     held = max(count // _HELD_SHARE, _LEAST_HELD)
@@ -62,9 +68,26 @@ def low_rank_axes(
     bulk = np.median(np.append(logs, np.full(dim - len(logs), rest)))
     # Of a direction's two estimates, the milder counts; and neither, if they disagree.
     logs = np.median([logs - bulk, suggested - bulk, np.zeros(len(logs))], axis=0)
-    if not (np.isfinite(logs).all() and len(kept := _worth_keeping(logs, dim, gradient_cost))):
+    if not np.isfinite(logs).all():
         return None
-    return LowRankAxes(scale * np.exp(bulk), directions[kept], np.exp(logs[kept]))
+    kept, time = _best_directions(logs, dim, gradient_cost)
+    if len(kept) and diagonal_steps:
+        dearer = step_cost(gradient_cost, dim, len(kept)) / step_cost(gradient_cost, dim)
+        time = min(time, float(dearer) * _IMPERFECT * fewest_steps(dim) / diagonal_steps)
+    axes = LowRankAxes(scale * np.exp(bulk), directions[kept], np.exp(logs[kept]))
+    return axes if time * _slowness(axes, points) < _WORTHWHILE else None
+
+
+def _slowness(axes: LowRankAxes, points: Floats) -> float:
+    """The most by which a coordinate's variance exceeds the metric's, beyond chance.
+
+    That happens along a curved ridge. The short trajectories of a good metric then diffuse along
+    it, and take this many times as long.
+    """
+    count, dim = points.shape
+    implied = axes.scale**2 * (1 + (axes.stretch**2 - 1) @ axes.directions**2)
+    chance = 1 + 2 * np.sqrt(np.log(2 * dim) / count)
+    return max(float((points.var(axis=0) / implied).max() / chance), 1.0)
 
 
 def _centred(rows: Floats) -> Floats:
@@ -91,14 +114,14 @@ def _measured(directions: Floats, x: Floats, g: Floats) -> tuple[Floats, float]:
     return np.log(along[0] / along[1]) / 4, float(np.log(across[0] / across[1]) / 4)
 
 
-def _worth_keeping(logs: Floats, dim: int, gradient_cost: float) -> np.ndarray:
-    """The indices of the most extreme log sds, as many as give the least time for a trajectory.
+def _best_directions(logs: Floats, dim: int, gradient_cost: float) -> tuple[Ints, float]:
+    """The most extreme of the log sds that are worth their cost; and the time, over that of none.
 
-    On a normal, its length is the widest sd, and its step is the sum of sd⁻⁴ to the power -1/4.
+    On a normal, a trajectory's length is the widest sd, and its step is (Σ sd⁻⁴)^(-1/4).
     """
     order = np.argsort(-np.abs(logs))
     left = np.append(logs[order], 0)[::-1]
     widest = np.exp(np.maximum.accumulate(left))[::-1]
     stiffness = dim + np.cumsum(np.expm1(-4 * left))[::-1]
     times = widest * stiffness**0.25 * step_cost(gradient_cost, dim, np.arange(len(left)))
-    return order[: times.argmin()] if times.min() < _WORTHWHILE * times[0] else order[:0]
+    return order[: times.argmin()], float(times.min() / times[0])

@@ -18,13 +18,13 @@ _RIDGE = 1e-5
 """Keeps a covariance invertible, however many draws it comes from."""
 
 
-def windows(iterations: int) -> list[int]:
-    """Lengths that double and sum to `iterations`; none if that is too few to learn from."""
-    lengths, length = [], _FIRST_WINDOW
+def windows(iterations: int, length: int = _FIRST_WINDOW, growth: float = 2) -> list[int]:
+    """Lengths that grow from `length` and sum to `iterations`; none if that is too few to learn from."""
+    lengths = []
     while iterations >= length:
-        lengths.append(length if iterations >= 3 * length else iterations)
+        lengths.append(length if iterations >= (1 + growth) * length else iterations)
         iterations -= lengths[-1]
-        length *= 2
+        length = round(growth * length)
     return lengths
 
 

@@ -39,6 +39,7 @@ class GradientSampler(Sampler):
     init: Init = None
 
     adaptation: ClassVar[type[WindowAdaptation]] = WindowAdaptation
+    diagonal_warmup: ClassVar[int] = _DIAGONAL_WARMUP
 
     def move(self, scale: Floats, step_size: Floats) -> TrajectoryMove:
         raise NotImplementedError
@@ -74,7 +75,7 @@ class _GradientSetup(ChainSetup):
         if root is not None and np.linalg.cond(root / region.sds[:, None]) > _LEAST_CONDITION:
             self.axes = DenseAxes(region.centre, root, np.linalg.inv(root))
         self.target = self.axes.target(region.target)
-        usual = _DIAGONAL_WARMUP if root is None else _LAPLACE_WARMUP
+        usual = sampler.diagonal_warmup if root is None else _LAPLACE_WARMUP
         self.warmup = job.warmup_or(_WHITENED_WARMUP if self.posterior.whitened else usual)
         self.block = max(_SHORTEST_BLOCK, min(self.block, MOST_NUMBERS // self.target.dim))
 

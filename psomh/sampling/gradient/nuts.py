@@ -25,6 +25,7 @@ class NutsSampler(GradientSampler):
     max_depth: Annotated[Count, number_in(1, _DEEPEST, "[]")] = 10
 
     adaptation = NutsAdaptation
+    diagonal_warmup = 400  # its early refits make up for a poor first metric
 
     def move(self, scale: Floats, step_size: Floats) -> Nuts:
         return Nuts(scale, step_size, self.max_depth, np.zeros(1))

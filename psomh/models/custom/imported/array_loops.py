@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.rewriting.elemwise import InplaceElemwiseOptimizer
 
 from psomh.models.custom.imported.vector_math import is_long
 
@@ -91,3 +92,12 @@ def _compiled_sum(operation: VectorSum, node: Any, **options: Any) -> Any:
 def to_vector_sum(graph: Any, node: Any) -> list[Any] | None:
     whole = node.outputs[0].ndim == 0 and node.outputs[0].dtype == "float64"
     return [VectorSum()(node.inputs[0])] if whole and is_long(node.inputs[0]) else None
+
+
+class ShortLoopsInPlace(InplaceElemwiseOptimizer):
+    """To write over an input saves an allocation, but keeps a long loop from being vectorised."""
+
+    def filter_candidate_pairs(self, graph: Any, node: Any, protected: Any) -> Any:
+        if any(map(is_long, node.inputs)):
+            return []
+        return super().filter_candidate_pairs(graph, node, protected)

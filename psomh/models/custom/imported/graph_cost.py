@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-_NODE, _ELEMENT, _ARITHMETIC, _TRANSCENDENTAL, _PRODUCT = 60.0, 0.6, 0.2, 15.0, 0.3
+_NODE, _ELEMENT, _ARITHMETIC, _TRANSCENDENTAL, _PRODUCT = 250.0, 0.6, 0.2, 15.0, 0.3
 """Nanoseconds to allocate an array, to pass over one element, for a quick and for a slow scalar
 operation, and for a multiplication and addition in BLAS."""
 _VECTOR_MATH = 3.0

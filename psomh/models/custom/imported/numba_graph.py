@@ -15,7 +15,11 @@ from scipy import LowLevelCallable
 
 from psomh._core.callables import fill_rows
 from psomh._typing import Floats
-from psomh.models.custom.imported.array_loops import to_design_product, to_vector_sum
+from psomh.models.custom.imported.array_loops import (
+    ShortLoopsInPlace,
+    to_design_product,
+    to_vector_sum,
+)
 from psomh.models.custom.imported.graph_cost import graph_cost
 from psomh.models.custom.imported.vector_math import to_vector_math, without_sure_checks
 from psomh.runtime.errors import ignoring_warnings_of
@@ -24,12 +28,12 @@ _DOUBLES = numba.types.CPointer(numba.float64)
 _VALUE = numba.float64(numba.intc, _DOUBLES)
 _VALUE_AND_VECTOR = numba.float64(numba.intc, _DOUBLES, _DOUBLES, numba.types.voidptr)
 _QUIET_NUMBA = ignoring_warnings_of("pytensor")
-_BEFORE_SPECIALISING, _BEFORE_FUSION = 1.9, 48.9
+_BEFORE_SPECIALISING, _BEFORE_FUSION, _IN_PLACE = 1.9, 48.9, 50.5
 """Places among PyTensor's rewrites, which fold constants up to 2 and fuse loops at 49."""
 
 
 def _mode() -> Any:
-    """A loop that writes over its input is not vectorised, so none does."""
+    """PyTensor's mode for numba, with psomh's rewrites."""
     return (
         get_mode("NUMBA")
         .excluding("inplace_elemwise")
@@ -37,6 +41,7 @@ def _mode() -> Any:
             (in2out(without_sure_checks, to_design_product), _BEFORE_SPECIALISING),
             (in2out(to_vector_math, to_vector_sum), _BEFORE_FUSION),
             (MergeOptimizer(), _BEFORE_FUSION + 0.01),
+            (ShortLoopsInPlace(), _IN_PLACE),
         )
     )
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import Unit, biject_to
+from numpyro.distributions import ImproperUniform, Unit, biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy, unconstrain_fn
 
@@ -70,6 +70,8 @@ class NumPyroProgram(Program):
             raise ValueError(
                 "from_jax needs parameters, unless it is given a NumPyro model with free variables"
             )
+        laws = {name: _innermost(trace[name]["fn"]) for name in self.free}
+        self.flat_priors = [name for name, law in laws.items() if isinstance(law, ImproperUniform)]
         self.has_potentials = bool(self._potentials)
         self._initial = np.concatenate([np.ravel(trace[name]["value"]) for name in self.free])
 

@@ -48,6 +48,8 @@ class Program:
     row_counts: dict[str, int]
     """The likelihood's terms for each observed variable. A multivariate row has one."""
     has_potentials: bool
+    flat_priors: Sequence[str] = ()
+    """The free variables whose priors are improper."""
     first_guess: Floats
     """The point at which the language itself would start."""
     density: DensityTerm

@@ -21,7 +21,8 @@ class ProgramPosterior(OwnPosterior):
     def __init__(self, layout: ProgramLayout, weights: Floats | None = None) -> None:
         self.layout, self.program, self.weights = layout, layout.program, weights
         self.nans, self.start, self.discrete = NanCounter(), layout.start, layout.space.discrete
-        self.proper = layout.prior_points is not None
+        self.improper = next(iter(self.program.flat_priors), "")
+        self.proper = not self.improper  # to examine it, the prior would have to be compiled
         self.take_costs(density := self.program.density)
         if weights is None:
             self.target = self._target(density)

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
@@ -65,6 +66,7 @@ class PyMCProgram(Program):
         self._priors, self._rows = graphs(free), graphs(observed)
         self._potentials, self._bare_priors = graphs(model.potentials), graphs(free, False)
         self._log_prior = _total([*self._priors.values(), *jacobian])
+        self.flat_priors = [v.name for v in free if isinstance(v.owner.op, FlatRV | HalfFlatRV)]
         self.has_potentials = bool(self._potentials)
         shown = [*free, *model.deterministics]
         self._values = _substituted(model.replace_rvs_by_values(shown), frozen)
