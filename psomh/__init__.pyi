@@ -13,6 +13,7 @@ from psomh.models.custom.parameters import Simplex as Simplex
 from psomh.models.glmm.glmm import GLMM as GLMM
 from psomh.models.glmm.terms.term_arguments import Basis as Basis
 from psomh.models.glmm.terms.term_arguments import Grouped as Grouped
+from psomh.models.imputation.impute import impute as impute
 from psomh.models.mixture.normal_mixture import NormalMixture as NormalMixture
 from psomh.models.spatial import icar as icar
 from psomh.models.spatial import moran_basis as moran_basis

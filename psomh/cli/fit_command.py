@@ -111,7 +111,10 @@ def _model(arguments: Namespace) -> GLMM:
     table = read_table(flag_syntax.paths(arguments.data), roles, dialect, known)
     table = table.with_optional(design.optional_columns)
     if arguments.missing == "raise":
-        table.refuse_gaps("Fill in the gaps, or leave out those rows with --missing drop.")
+        table.refuse_gaps(
+            "Fill in the gaps, as psomh.impute does in Python, or leave out those rows with "
+            "--missing drop."
+        )
     with table.locating():
         model = GLMM.from_formula(
             arguments.formula, table.data, missing=arguments.missing, levels=levels,

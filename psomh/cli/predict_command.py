@@ -5,7 +5,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import cast
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from psomh.cli import flag_syntax, output
 from psomh.models.definition import Categories, definition_of
 from psomh.models.formula import column_roles
 from psomh.models.formula.formula_design import FormulaDesign
-from psomh.models.glmm.glmm import GLMM, parts_of
 from psomh.models.glmm.new_rows import included_terms, rows_to_predict, term_names
 from psomh.models.glmm.specification import Specification
 from psomh.results.draw_matrix import blocks
+from psomh.results.effects.model_rows import mixed_parts
 from psomh.results.fit import Fit, record_of
 from psomh.results.quantities import joined
 from psomh.results.summary import estimates
@@ -34,7 +33,7 @@ from psomh.tables.typed_column import Column
 def run(arguments: Namespace) -> int:
     fit, levels = load(arguments.file), output.quantiles(arguments)
     record, design = record_of(fit), _design(fit)
-    model, kind = parts_of(cast(GLMM, fit.model)), arguments.kind
+    model, kind = mixed_parts(record, "psomh predict"), arguments.kind
     validate.choice("kind", kind, ("link", "mean", "response", *record.definition.more_kinds))
     terms, needs = _terms(model, arguments.effects), model.family.needs(kind)
     columns = {"offset": arguments.offset}

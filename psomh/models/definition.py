@@ -4,8 +4,8 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +51,8 @@ class ModelDefinition:
     """Whether threads may score its rows at once. A user's own functions need not allow that."""
     quick_to_refit = False
     """Whether LOO may refit it without being asked to."""
+    tables: "Sequence[BaseModel]" = ()
+    """The model of each imputed table, if it pools several."""
 
     def posterior(self) -> Posterior:
         """The posterior, in the coordinates that suit general algorithms."""
@@ -192,6 +194,13 @@ class ModelDefinition:
     def saved(self) -> Saved:
         """Its entries in a saved fit, besides its description. See docs/files.md."""
         return {"kind": "other", "y": self.observed_or_none()}
+
+
+def refuse_pooled(what: str = "this") -> NoReturn:
+    raise NotApplicableError(
+        f"{what} needs one table, and the fit pools several imputed ones. Each of fit.tables is "
+        "the fit to one."
+    )
 
 
 class BaseModel:

@@ -63,6 +63,11 @@ class Fit(
         """Whether the draws passed every check."""
         return self._original.ok
 
+    @property
+    def tables(self) -> list["Fit"]:
+        """The fit to each imputed table, if this one pools several. Otherwise it is empty."""
+        return [Fit(record) for record in self._record.by_table()]
+
     @cached_property
     def labels(self) -> dict[str, list[str] | tuple[list[str], ...]]:
         """Each variable's labels: a list for a vector, and a tuple of lists for a matrix.

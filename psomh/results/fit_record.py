@@ -5,17 +5,18 @@ on the `FitRecord` inside it, which is free to change.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypedDict
 
 import numpy as np
 
 from psomh._typing import Floats, Ints, Values
-from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.models.definition import BaseModel, ModelDefinition, definition_of, refuse_pooled
 from psomh.posterior import Variable
 from psomh.results import summary
 from psomh.results.draw_matrix import Draws
-from psomh.results.quantities import Quantities
+from psomh.results.quantities import Quantities, joined
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.method_table import Method
@@ -67,6 +68,8 @@ class FitRecord:
     """The sampler's own and those of the draws, gravest first. `verdict.checked` finds them."""
     cautions: list[str] = field(default_factory=list)
     """The model's. They do not affect `ok`, which is a verdict on the draws."""
+    table_runs: tuple["FitRecord", ...] = ()
+    """If it pools imputed tables, the record of each without its draws. See `by_table`."""
 
     @property
     def ok(self) -> bool:
@@ -102,6 +105,18 @@ class FitRecord:
     def thin(self) -> int:
         return self.settings.get("thin", 1)
 
+    def by_table(self) -> list["FitRecord"]:
+        """The fit to each imputed table, whose draws are views of its chains here."""
+        each = self.chains // max(len(self.table_runs), 1)
+        return [
+            replace(run, draws={n: x[k * each : (k + 1) * each] for n, x in self.draws.items()})
+            for k, run in enumerate(self.table_runs)
+        ]
+
+    def require_one_table(self, what: str) -> None:
+        if self.table_runs:
+            refuse_pooled(what)
+
     def pooled_draws(self) -> Draws:
         """The draws as a model takes them, with the chains end to end."""
         count = self.chains * self.length
@@ -121,7 +136,9 @@ class FitRecord:
 
         def describe(series: Floats) -> Values:
             estimates = summary.estimates(series.reshape(len(series), -1), levels)
-            return estimates | summary.diagnostics(series, self._particle_ess())
+            if runs := self.table_runs:
+                return estimates | summary.over_tables(series, [*map(FitRecord.particle_ess, runs)])
+            return estimates | summary.diagnostics(series, self.particle_ess())
 
         table = quantities.table(describe, self.threads)
         if (fixed := quantities.fixed).any():  # they have no error, not even that of rounding
@@ -133,7 +150,7 @@ class FitRecord:
 
     def least_ess(self) -> float:
         """The least bulk effective sample size."""
-        claimed, columns = self._particle_ess(), self.quantities.estimated()
+        claimed, columns = self.particle_ess(), self.quantities.estimated()
         sizes = columns.map(lambda series: summary.bulk_ess(series, claimed), self.threads)
         return float(np.concatenate(sizes).min())
 
@@ -154,6 +171,22 @@ class FitRecord:
                 f"among models that leave elements out. {remedy}"
             )
 
-    def _particle_ess(self) -> float | None:
+    def particle_ess(self) -> float | None:
         """None for Markov chains; else the ESS that the sampler claims, or NaN."""
         return None if self.report.markov else float(np.min(self.report.stats.get("ess", math.nan)))
+
+
+def joined_chains(records: Sequence[FitRecord], report: SamplerReport) -> FitRecord:
+    """All their chains under the first one's model, with the statistics that they share."""
+    first, stats = records[0], [record.stats_by_draw() for record in records]
+    shared = [name for name in stats[0] if all(name in each for each in stats)]
+    return FitRecord(
+        first.model,
+        joined([record.draws for record in records]),
+        {name: np.concatenate([each[name] for each in stats]) for name in shared},
+        "+".join(dict.fromkeys(record.method for record in records)),
+        first.settings | {"thin": 1},
+        report,
+        first.threads,
+        cautions=first.cautions,
+    )

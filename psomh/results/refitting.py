@@ -37,6 +37,7 @@ def refit(record: FitRecord, changes: Mapping[str, Any]) -> Any:
     """`changes` are arguments of `GLMM.from_formula` and of `sample`."""
     from psomh.models.glmm.rebuilding import MODEL_ARGUMENTS, rebuilt
 
+    record.require_one_table("refit")
     run_arguments = [*inspect.signature(_sample()).parameters][1:]
     for name in changes.keys() - {*MODEL_ARGUMENTS, *run_arguments}:
         hint = validate.suggestion(name, [*MODEL_ARGUMENTS, *run_arguments])

@@ -11,9 +11,9 @@ from psomh.models.definition import ModelDefinition
 from psomh.numerics.importance_weights import log_sum_exp
 from psomh.results.checks.evidence import evidence_of
 from psomh.results.diagnostics.verdict import checked
-from psomh.results.fit_record import FitRecord
-from psomh.results.quantities import joined
+from psomh.results.fit_record import FitRecord, joined_chains
 from psomh.results.sampler_report import SamplerReport
+from psomh.results.table_pooling import pooled
 from psomh.runtime import validate
 
 
@@ -25,6 +25,8 @@ def _sliced(record: FitRecord, kept: slice) -> FitRecord:
 
 
 def thinned(record: FitRecord, step: int) -> FitRecord:
+    if record.table_runs:
+        return pooled([thinned(table, step) for table in record.by_table()])
     step = validate.integer("step", step)
     result = _sliced(record, slice(None, None, step))
     if "stuck" not in result.problem_kinds:
@@ -34,6 +36,8 @@ def thinned(record: FitRecord, step: int) -> FitRecord:
 
 
 def without_start(record: FitRecord, count: int) -> FitRecord:
+    if record.table_runs:
+        return pooled([without_start(table, count) for table in record.by_table()])
     record.require_markov("discard")
     if validate.integer("draws", count, minimum=0) >= record.length:
         raise ValueError(f"draws must be fewer than the {record.length} in each chain, not {count}")
@@ -42,21 +46,11 @@ def without_start(record: FitRecord, count: int) -> FitRecord:
 
 
 def combined(records: Sequence[FitRecord]) -> FitRecord:
+    for record in records:
+        record.require_one_table("combine")
     for pair in combinations(records, 2):
         _require_compatible(*pair)
-    first, stats = records[0], [record.stats_by_draw() for record in records]
-    shared = [name for name in stats[0] if all(name in each for each in stats)]
-    pooled = FitRecord(
-        first.model,
-        joined([record.draws for record in records]),
-        {name: np.concatenate([each[name] for each in stats]) for name in shared},
-        "+".join(dict.fromkeys(record.method for record in records)),
-        first.settings | {"thin": 1},
-        _pooled_report(records),
-        first.threads,
-        cautions=first.cautions,
-    )
-    return checked(pooled)
+    return checked(joined_chains(records, _pooled_report(records)))
 
 
 def _same_model(first: ModelDefinition, second: ModelDefinition) -> bool:

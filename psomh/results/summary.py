@@ -103,3 +103,33 @@ def diagnostics(series: Floats, particle_ess: float | None) -> Values:
     )
     broken = np.isnan(series).any(axis=(1, 2))
     return {k: np.where(broken, np.nan, v) for k, v in zip(_DIAGNOSTICS, values, strict=True)}
+
+
+def over_tables(series: Floats, particle_ess: Sequence[float | None]) -> Values:
+    """`diagnostics` of the chains of several imputed tables, with a `particle_ess` for each.
+
+    R-hat is that of the worst table. The tables are a sample too, so an ESS is the sum of theirs
+    or what the scatter between them allows, whichever is less, and the errors follow from it.
+    """
+    count = len(particle_ess)
+    runs = map(np.ascontiguousarray, np.split(series, count, 1))
+    own = [diagnostics(*pair) for pair in zip(runs, particle_ess, strict=True)]
+    found = {name: np.array([each[name] for each in own]) for name in _DIAGNOSTICS}
+    tables = series.reshape(len(series), count, -1)
+
+    def ess(name: str, values: Floats) -> Floats:
+        return np.minimum(found[name].sum(axis=0), run_ess(values, np.inf))
+
+    def error(name: str, estimates: Floats) -> Floats:
+        within = np.square(found[name]).mean(axis=0)
+        return np.sqrt(np.maximum(within, estimates.var(axis=1, ddof=1)) / count)
+
+    variances = np.square(tables - tables.mean(axis=(1, 2), keepdims=True)).mean(axis=2)
+    sd = np.sqrt(variances.mean(axis=1, keepdims=True))
+    return {
+        "mcse_mean": error("mcse_mean", tables.mean(axis=2)),
+        "mcse_sd": error("mcse_sd", np.where(sd > 0, variances / (2 * sd), 0)),
+        "ess_bulk": ess("ess_bulk", scores(tables)[0]),
+        "ess_tail": np.minimum(*(ess("ess_tail", each) for each in tail_indicators(tables))),
+        "r_hat": np.fmax.reduce(found["r_hat"]),
+    }

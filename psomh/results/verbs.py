@@ -62,14 +62,14 @@ def compare(
 
 
 @with_serial_blas
-def load(path: FilePath, *, model: BaseModel | None = None) -> Fit:
+def load(path: FilePath, *, model: BaseModel | Sequence[BaseModel] | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. No code in the file is ever run.
 
     Args:
         path: The file.
         model: The model that was fitted, where the file cannot hold all of it: a `Model`, whose
             functions are code, or a mixed model over partitions. Without it, such a fit has its
-            draws, summary and verdict.
+            draws, summary and verdict. For a fit that pools imputed tables, the list of models.
 
     Returns:
         The fit, which cannot be extended or updated.

@@ -4,15 +4,17 @@ import logging
 import os
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from psomh._typing import Seed
 from psomh._version import __version__
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
+from psomh.models.pooled_model import one_model
 from psomh.results.diagnostics.verdict import warn_of_cautions
 from psomh.results.fit import Fit, fit_with_warning
 from psomh.results.fit_record import FitRecord, RunSettings
@@ -49,7 +51,7 @@ def samplers() -> list[str]:
 
 
 def sample(
-    model: BaseModel,
+    model: BaseModel | Sequence[BaseModel],
     *,
     method: str | Method = "auto",
     draws: int = 1000,
@@ -69,7 +71,8 @@ def sample(
     Ctrl-C returns the draws made so far, if there are any.
 
     Args:
-        model: A `GLMM`, a `Model` or a `NormalMixture`.
+        model: A `GLMM`, a `Model` or a `NormalMixture`. Or a list with the same model of each table
+            from `impute`: each then gets `chains` of its own, and their fits are pooled.
         method: A name from `samplers()`, or a `Method` with settings.
         draws: Draws kept from each chain.
         chains: Independent chains.
@@ -93,6 +96,7 @@ def sample(
     """
     begun = time.perf_counter()
     name, sampler = SAMPLERS.resolve(method)
+    model = one_model(model)
     definition = definition_of(model)
     job = Job(
         model=model,
@@ -111,25 +115,39 @@ def sample(
         "keep": _kept(definition, keep),
         "target_ess": None if target_ess is None else validate.number("target_ess", target_ess, 0),
     }
-    check_memory(job, job.draws, settings)
+    check_memory(job, job.draws * max(len(definition.tables), 1), settings)
+    run = partial(_sampled, name, sampler, Resources(job.threads, progress, executor), seed is None)
+    if definition.tables:
+        from psomh.sampling.each_table import sample_tables
+
+        record = sample_tables(run, job, settings, checkpoint)
+    else:
+        record = run(job, settings, checkpoint, warn_of_cautions)
+    record.report.stats["seconds"] = time.perf_counter() - begun
+    if "warning" in record.report.stats:
+        warn(record.report.stats["warning"])
+    return fit_with_warning(record)
+
+
+def _sampled(
+    name: str, sampler: Sampler, resources: Resources, unseeded: bool, job: Job,
+    settings: RunSettings, checkpoint: str | os.PathLike[str] | None,
+    on_cautions: Callable[[list[str]], object],
+) -> FitRecord:  # fmt: skip
+    """The fit of one model. `on_cautions` hears of the model's before the run starts."""
     with serial_blas(), ExitStack() as stack:
-        resources = Resources(job.threads, progress, executor)
         if checkpoint is not None:
             from psomh.runtime.checkpoint import Checkpoint
 
             file = stack.enter_context(Checkpoint(checkpoint))
-            if seed is None and file.header is not None:
+            if unseeded and file.header is not None:
                 job.seeds = Seeds(file.header["seed"])
             file.begin(_checkpoint_identity(job, settings))
             resources = replace(resources, checkpoint=file)
         settings["seed"] = job.seeds.entropy
         job.posterior.check_any_method(name)
-        warn_of_cautions(definition.cautions())
-        record = _first_sound_fit(name, sampler, job, settings, resources)
-    record.report.stats["seconds"] = time.perf_counter() - begun
-    if "warning" in record.report.stats:
-        warn(record.report.stats["warning"])
-    return fit_with_warning(record)
+        on_cautions(job.definition.cautions())
+        return _first_sound_fit(name, sampler, job, settings, resources)
 
 
 def _first_sound_fit(

@@ -21,9 +21,9 @@ def column_names(data: Table) -> list[object]:
     if isinstance(data, Mapping):
         return list(data)
     if hasattr(data, "column_names"):
-        return [*data.column_names, *(saved_ranges(data.schema) if _library(data) else ())]
-    if _library(data) and len(getattr(data, "shape", ())) == 2:
-        index = data.index.names if _library(data) == "pandas" else ()
+        return [*data.column_names, *(saved_ranges(data.schema) if table_library(data) else ())]
+    if table_library(data) and len(getattr(data, "shape", ())) == 2:
+        index = data.index.names if table_library(data) == "pandas" else ()
         return [*data.columns, *(n for n in index if n is not None and n not in data.columns)]
     if isinstance(data, np.ndarray) and data.dtype.names:
         return list(data.dtype.names)
@@ -45,9 +45,9 @@ def read_columns(data: Table, names: Iterable[str]) -> dict[str, Column]:
         if len(keys[name]) > 1:
             raise ValueError(f"the data have {len(keys[name])} columns named {name!r}")
         key = keys[name][0]
-        if _library(data) == "pyarrow":
+        if table_library(data) == "pyarrow":
             columns[name] = _from_arrow_table(data, name)
-        elif _library(data) == "pandas" and key not in data.columns:
+        elif table_library(data) == "pandas" and key not in data.columns:
             columns[name] = read_column(name, data.index.get_level_values(key))
         else:
             columns[name] = read_column(name, data[key])
@@ -74,12 +74,12 @@ def read_column(name: str, source: ArrayLike | Sequence[object] | Column) -> Col
     try:
         if len(shape := getattr(source, "shape", (0,))) != 1:
             raise TypeError(f"its shape is {shape}")
-        return _READERS.get(_library(source), _from_array)(source)
+        return _READERS.get(table_library(source), _from_array)(source)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"{name} must hold one number or label in each row: {error}") from None
 
 
-def _library(value: object) -> str:
+def table_library(value: object) -> str:
     """The package of the value's class, or of a table class that it extends."""
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
     return next((name for name in packages if name in _READERS), "")

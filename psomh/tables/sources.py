@@ -92,7 +92,8 @@ def loaded(
         table = read_table(paths_in(data), roles, dialect, levels).with_optional(optional)
         if not gaps_allowed:
             table.refuse_gaps(
-                "Fill in the gaps or drop those rows, as missing='drop' does when a model is built."
+                "Fill in the gaps, as psomh.impute does, or drop those rows, as missing='drop' "
+                "does when a model is built."
             )
         with table.locating():
             yield table.data

@@ -155,13 +155,13 @@ class PartitionedModel(ModelDefinition):
         self, values: Values, new: Table, kind: str, rng: np.random.Generator, **options: object
     ) -> Floats:
         if new is None:
-            self._needs_rows()
+            refuse_whole_table()
         return self.plain.predict(values, new, kind, rng, **options)
 
     def saved(self) -> Saved:
         return {"kind": "other", "y": None}
 
-    def _needs_rows(self, *arguments: object) -> NoReturn:
+    def _needs_rows(self, *arguments: object, **options: object) -> NoReturn:
         refuse_whole_table()
 
     simulate = with_rows = without = data_column = _needs_rows

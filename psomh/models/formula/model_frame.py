@@ -56,8 +56,8 @@ class ModelFrame:
         if where := describe_missing(needed):
             if missing != "drop":
                 raise ValueError(
-                    f"values are missing in {where}. Fill them in or drop those rows, as "
-                    "missing='drop' does when a model is built."
+                    f"values are missing in {where}. Fill them in, as psomh.impute does, or drop "
+                    "those rows, as missing='drop' does when a model is built."
                 )
             kept = np.flatnonzero(~np.any([column.missing for column in needed.values()], axis=0))
             columns = {name: column.take(kept) for name, column in columns.items()}

@@ -113,6 +113,7 @@ class GLMM(BaseModel):
             trials: As for `GLMM`, or the name of a column.
             weights: As for `GLMM`, or the name of a column.
             missing: "raise", or "drop" for the rows that lack a value which the model uses.
+                To keep those rows, see `psomh.impute`.
             effects: Further `Basis` and `Grouped` terms by name, with a row for each of `data`.
             levels: The levels of groups, categorical predictors or the response, in order and by
                 name. They may include levels that have no rows.

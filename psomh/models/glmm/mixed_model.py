@@ -183,14 +183,14 @@ class MixedModel(ModelDefinition):
     def with_rows(self, new: object) -> "MixedModel":
         from psomh.models.glmm.new_rows import more_rows
 
-        return self._with_store(more_rows(self.parts, new))
+        return self.with_store(more_rows(self.parts, new))
 
     def with_held_out_rows(self, new: object) -> "MixedModel":
         from psomh.models.glmm.new_rows import more_rows
 
-        return self._with_store(more_rows(self.parts, new, unseen=True))
+        return self.with_store(more_rows(self.parts, new, unseen=True))
 
-    def _with_store(self, store: RowStore) -> "MixedModel":
+    def with_store(self, store: RowStore) -> "MixedModel":
         parts = replace(self.parts, store=store)
         return MixedModel(parts, self.terms, self.parameter_priors, self.given)
 
@@ -309,7 +309,7 @@ class MixedModel(ModelDefinition):
 
     def unweighted(self, rows: Ints) -> "MixedModel":
         taken = replace(self.parts.store.rows().take(rows), weights=np.ones(len(rows)))
-        return self._with_store(RowStore(taken))
+        return self.with_store(RowStore(taken))
 
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
         part = self.parts.store.rows().take(rows)
@@ -345,7 +345,7 @@ class MixedModel(ModelDefinition):
 
     def without(self, held: Floats) -> "MixedModel":
         rows = self.parts.store.rows()
-        return self._with_store(RowStore(replace(rows, weights=rows.weights - held)))
+        return self.with_store(RowStore(replace(rows, weights=rows.weights - held)))
 
     def groupings(self) -> dict[str, Ints]:
         from psomh.models.glmm.held_out_rows import groupings

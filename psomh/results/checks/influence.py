@@ -91,6 +91,7 @@ def _shapes(model: BaseModel) -> dict[str, tuple[int, ...]]:
 
 def sensitivity(record: FitRecord, prior: OtherPrior, variables: Names) -> "DataFrame":
     """Means and sds before and after the draws are reweighted to another prior."""
+    record.require_one_table("sensitivity")
     columns, draws = record.quantities.select(variables), record.pooled_draws()
     ratios = _log_prior_ratio(record.model, prior, draws)
     if record.selects:

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -49,12 +50,18 @@ class Advice(str):
 
 
 def advise(record: FitRecord) -> Advice:
-    case = _Diagnosis(record)
     cautions = caution_lines(record)
     if record.ok:
-        lines = [*cautions, f"The draws passed every check. {case.precision()}"]
+        lines = [*cautions, f"The draws passed every check. {_Diagnosis(record).precision()}"]
         return Advice("\n".join(map(filled, lines)))
+    failed = [(k, table) for k, table in enumerate(record.by_table()) if not table.ok]
+    case = _Diagnosis(failed[0][1] if failed else record)
     cause, code = case.cause_and_code()
+    if failed:  # `sample` alone takes the models of all the tables together
+        code = code.replace("find_mode(fit.", f"find_mode(fit.tables[{failed[0][0]}].")
+        code = re.sub(
+            r"fit\.(model\.with_priors\(.*?\)\)\))", r"[one.\1 for one in fit.tables]", code
+        )
     lines = [*cautions, "What failed:", *(f"- {problem.message}" for problem in record.problems)]
     if case.parameters:
         lines.append(f"Parameters: {listing(case.parameters, 8)}")
@@ -95,9 +102,10 @@ class _Diagnosis:
     def precision(self) -> str:
         if not np.isfinite(least := np.nanmin(self.ess, initial=np.inf)):
             return ""
+        which = ".tables[0]" * bool(self.record.table_runs)
         return (
             f"The least effective sample size is {least:,.0f}, so Monte Carlo error is about "
-            f"{1 / math.sqrt(least):.1%} of a posterior sd. Next, try fit.check()."
+            f"{1 / math.sqrt(least):.1%} of a posterior sd. Next, try fit{which}.check()."
         )
 
     def cause_and_code(self) -> tuple[str, str]:

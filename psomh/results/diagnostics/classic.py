@@ -253,6 +253,7 @@ def diagnose(
     """The table of one of `TESTS`, whose keyword arguments are its settings."""
     import pandas as pd
 
+    record.require_one_table("a test of the chains")
     if name != "multivariate-rhat":
         record.require_markov(f"test {name!r}")
     columns = record.quantities.select(variables).estimated()

@@ -129,8 +129,12 @@ class MarginalGrid:
                 f"{twice[0]!r} is set to the same value in every row, so by= cannot take it"
             )
         self.group, self.subgroups = predictor_values.subgroups(self.base, by)
-        self._averaged = _sample_of(self.group, request.most_rows)
-        """Each row's subgroup, or -1 if it plays no part in the averages."""
+        self._tables = max(len(record.table_runs), 1) if request.data is None else 1
+        """The imputed tables whose rows follow one another in `base`."""
+        self._averaged = [
+            _sample_of(own, request.most_rows) for own in np.split(self.group, self._tables)
+        ]
+        """For each table, each row's subgroup, or -1 if it plays no part in the averages."""
         for term in self.integrated:
             self.base.allow_any_group(term, self.fitted)
 
@@ -221,25 +225,39 @@ class MarginalGrid:
                 f"the table would have {size // shape[0]:,} rows, with {shape[0]:,} draws behind "
                 "each. Ask for fewer values with at=, fewer subgroups, or fewer draws=."
             )
-        grid, totals = (
-            Combinations.crossing(values),
-            np.zeros((shape[0], count * shape[2], shape[3])),
-        )
-        sums = PredictionSums(
-            self.parts,
-            self.draws,
-            self.kind,
-            self.times,
-            self.integrated,
-            totals,
-            self.record.threads,
-        )
-        order = np.argsort(self._averaged, kind="stable")[np.count_nonzero(self._averaged < 0) :]
+        grid = Combinations.crossing(values)
+        totals = np.zeros((shape[0], count * shape[2], shape[3]))
+        ends = -(-np.arange(self._tables + 1) * shape[0] // self._tables)
+        invalid, unseen = False, set[str]()
+        for k, averaged in enumerate(self._averaged):  # each table's rows go with its own draws
+            if (own := slice(ends[k], ends[k + 1])).start == own.stop:
+                continue
+            if self._tables > 1 and len(np.unique(averaged[averaged >= 0])) < shape[2]:
+                raise ValueError(f"a subgroup has no rows in imputed table {k}: use a coarser by=")
+            sums = PredictionSums(
+                self.parts, self.draws.take(own), self.kind, self.times, self.integrated,
+                totals[own], self.record.threads,
+            )  # fmt: skip
+            order = np.argsort(averaged, kind="stable")[np.count_nonzero(averaged < 0) :]
+            self._add_rows(sums, k * len(averaged) + order, grid, make)
+            invalid, unseen = invalid or sums.invalid, unseen | {*sums.unseen}
+        if invalid:
+            family = self.parts.family
+            warn(
+                f"in some rows and draws, the {family.link.name} link gives no valid mean for the "
+                f"{family.name} family, so these averages take in means that are impossible."
+            )
+        return GridAverages(totals.reshape(shape), self._description(len(order), unseen))
+
+    def _add_rows(
+        self, sums: PredictionSums, order: Ints, grid: Combinations, make: RowMaker | None
+    ) -> None:
+        """The rows `order`, which are sorted by subgroup, under every combination of values."""
         group, weights = self.group[order], self.base.weights[order]
         shares = weights / np.bincount(group, weights)[group]
         width = sum(term.size if term.dense else term.columns for term in self.parts.terms)
         step = min(max(BLOCK_NUMBERS // max(width, 1), 1), _MOST_BLOCK_ROWS)
-        total = count * len(order)
+        total = grid.count * len(order)
 
         def block(entries: Ints, counted: bool | NDArray[np.bool_] = True) -> WeightedRows:
             """An entry is one row under one combination of values."""
@@ -252,13 +270,6 @@ class MarginalGrid:
         for span in spans:
             entries = np.union1d(anchors, np.arange(span.start, span.stop))
             sums.add(block(entries, (entries >= span.start) & (entries < span.stop)))
-        if sums.invalid:
-            family = self.parts.family
-            warn(
-                f"in some rows and draws, the {family.link.name} link gives no valid mean for the "
-                f"{family.name} family, so these averages take in means that are impossible."
-            )
-        return GridAverages(totals.reshape(shape), self._description(len(order), sums.unseen))
 
     def _entries_at_new_points(
         self, block: Callable[[Ints], WeightedRows], spans: Sequence[range]
@@ -320,8 +331,9 @@ class MarginalGrid:
             if self.subgroups.columns
             else f"the {rows:,} row{'s' * (rows > 1)}"
         )
-        if rows < np.count_nonzero(self.group >= 0):
+        if rows < np.count_nonzero(self.group >= 0) // self._tables:
             over = f"a random sample of {rows:,} rows"
+        over += f" of each of {self._tables} imputed tables" * (self._tables > 1)
         always = included_terms(self.parts, False)
         clauses = {
             "for a typical group, with the effects of {} at zero": self.zeroed,

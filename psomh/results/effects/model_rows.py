@@ -3,17 +3,24 @@
 from psomh._typing import Table
 from psomh.latent.rows import Rows
 from psomh.latent.term import Term
+from psomh.models.definition import ModelDefinition
 from psomh.models.glmm.mixed_model import MixedModel
 from psomh.models.glmm.new_rows import other_rows
 from psomh.models.glmm.specification import Specification
+from psomh.models.pooled_model import PooledModel
 from psomh.results.draw_matrix import Draws
 from psomh.results.fit_record import FitRecord
 from psomh.runtime import validate
 from psomh.runtime.errors import NotApplicableError
 
 
+def unpooled(record: FitRecord) -> ModelDefinition:
+    """The fit's model. If it pools imputed tables, one with the rows of each in turn."""
+    return model.stacked if isinstance(model := record.definition, PooledModel) else model
+
+
 def mixed_parts(record: FitRecord, what: str) -> Specification:
-    if not isinstance(model := record.definition, MixedModel):
+    if not isinstance(model := unpooled(record), MixedModel):
         raise NotApplicableError(
             f"{what} needs a GLMM, whose terms and family psomh knows. For another model, work "
             "from fit.predict or fit.draws."

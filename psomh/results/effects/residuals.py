@@ -33,6 +33,8 @@ def residuals(
     record: FitRecord, kind: str, data: Table, most_draws: int | None, seed: Seed
 ) -> pd.Series | pd.DataFrame:
     """The arguments are those of `Fit.residuals`."""
+    if data is None:
+        record.require_one_table("residuals")
     parts, kind = mixed_parts(record, "residuals"), validate.choice("kind", kind, KINDS)
     rows = observed_rows(parts, data, "residuals")
     labels, draws = _row_labels(parts, data, len(rows)), some_draws(record, most_draws)

@@ -114,6 +114,18 @@ def _table(
     return effect_table.captioned(table, text, record)
 
 
+def _over_tables(
+    record: FitRecord, most_draws: int | None, levels: Mapping[str, float] | None,
+    shares_of: Callable[[FitRecord, int | None], pd.DataFrame],
+) -> pd.DataFrame:  # fmt: skip
+    """For a fit that pools imputed tables, in which each table's draws go with its own rows."""
+    tables = record.by_table()
+    each = None if most_draws is None else -(-validate.integer("draws", most_draws) // len(tables))
+    found = [shares_of(replace(table, problems=[]), each) for table in tables]
+    shares = {name: np.concatenate([own[name] for own in found]) for name in found[0]}
+    return _table(record, found[0].columns.name, shares, levels, found[0].attrs["description"])
+
+
 def r2(
     record: FitRecord, data: Table, most_draws: int | None, levels: Mapping[str, float] | None
 ) -> pd.DataFrame:
@@ -123,6 +135,8 @@ def r2(
     """
     if most_draws is not None and _is_costly(mixed_parts(record, "r2")):
         most_draws = min(validate.integer("draws", most_draws), _COSTLY_DRAWS)
+    if record.table_runs and data is None:
+        return _over_tables(record, most_draws, levels, lambda one, n: r2(one, None, n, None))
     model = _WeightedModel(record, data, most_draws, "r2")
     family, weights, latent = model.family, model.rows.weights, not model.family.has_scale
 
@@ -216,6 +230,10 @@ def icc(
     levels: Mapping[str, float] | None,
 ) -> pd.DataFrame:  # fmt: skip
     """Nakagawa, Johnson and Schielzeth's (2017). Without `levels`, the result is its draws."""
+    if record.table_runs and data is None:
+        return _over_tables(
+            record, most_draws, levels, lambda one, n: icc(one, adjusted, None, n, None)
+        )
     model = _WeightedModel(record, data, most_draws, "icc")
     suffixes, weights = model.family.mean_suffixes, model.rows.weights * model.rows.trials
     terms = [t for t in model.parts.others if t.predictor in suffixes and t not in model.fixed]

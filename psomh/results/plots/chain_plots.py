@@ -57,6 +57,8 @@ def _history(ax: "Axes", chains: Floats) -> None:
 def trace(record: FitRecord, variables: Names, given: object) -> Panels:
     """A row for each parameter: its chains, their densities and their autocorrelations."""
     columns, note = slowest(record, variables, _MOST_PANELS)
+    if record.table_runs:
+        note = f"{note}{'. ' * bool(note)}Chains of different imputed tables need not agree"
     extra = sum(line_count(label(name, 36)) - 1 for name in columns.names)
     axes = canvas.panels(given, (len(columns), 3), (10, 0.7 + 1.5 * len(columns) + 0.17 * extra))
     for (left, middle, right), name, chains in zip(
@@ -80,6 +82,7 @@ def trace(record: FitRecord, variables: Names, given: object) -> Panels:
 
 def rank(record: FitRecord, variables: Names, given: object) -> Panels:
     """Each chain's histogram of its ranks among all the draws. Chains that agree are level."""
+    record.require_one_table("the plot 'rank'")
     if record.chains < 2:
         raise ValueError("a rank plot compares chains, so it needs at least two")
     columns, note = slowest(record, variables)

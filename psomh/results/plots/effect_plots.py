@@ -108,7 +108,7 @@ def _one_effect(
         canvas.date_axis(ax)
     caption = f"Medians with {interval_name(prob)}s. {found.averaging}"
     points &= len(places) > 0
-    if points and request.data is None and grid.kind == "mean":
+    if points and request.data is None and grid.kind == "mean" and not record.table_runs:
         caption += before_censoring(grid.parts.family) + " "
         caption += _add_data(grid, table, x, places, joined, drawn)
     elif points and joined:

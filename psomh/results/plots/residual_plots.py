@@ -37,6 +37,7 @@ def residuals(
 ) -> Panels:
     """Against normal quantiles; and against the prediction, or the column `variables`."""
     what = "the plot 'residuals'"
+    record.require_one_table(what)
     parts, rng = mixed_parts(record, what), SEEDS.generator()
     draws = record.pooled_draws().at_most(_DRAWS)
     if not isinstance(variables, str | None):

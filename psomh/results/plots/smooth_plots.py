@@ -23,6 +23,7 @@ from psomh.results.drawing.canvas import MODEL, PROB, Panels
 from psomh.results.drawing.estimate_plots import band
 from psomh.results.drawing.labels import interval_name, label, legend_entry
 from psomh.results.effects.effect_table import failure_note
+from psomh.results.effects.model_rows import unpooled
 from psomh.results.fit_record import FitRecord
 from psomh.results.plots.fit_check_plots import SEEDS
 from psomh.runtime import validate
@@ -45,7 +46,7 @@ _Painter: TypeAlias = Callable[["Axes"], None]
 
 def curved_terms(record: FitRecord) -> dict[str, Term]:
     """The terms that are functions of a predictor or of time, and whose draws were kept."""
-    terms = model.terms if isinstance(model := record.definition, MixedModel) else ()
+    terms = model.terms if isinstance(model := unpooled(record), MixedModel) else ()
     kinds = SmoothTerm | ProcessTerm | SeriesTerm | MonotonicTerm
     return {t.name: t for t in terms if isinstance(t, kinds) and t.variable in record.draws}
 
@@ -109,7 +110,7 @@ class _TermPicture:
 
     @classmethod
     def of(cls, record: FitRecord, term: Term, draws: Draws, prob: float) -> "_TermPicture":
-        assert isinstance(model := record.definition, MixedModel) and model.parts.design
+        assert isinstance(model := unpooled(record), MixedModel) and model.parts.design
         call = model.parts.design.formula.calls[term.name]
         names, by = [x.text for x in call.arguments], call.by.text if call.by else call.group_name
         return cls(term, model.parts.store.rows().terms[term.variable], names, by, draws, prob)

@@ -32,6 +32,8 @@ def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: S
         "inference_library_version": record.settings.get("version", __version__),
         "method": record.method,
     }
+    if record.table_runs:
+        warn("ArviZ's R-hat will compare chains of different imputed tables. Use fit.summary.")
     if "seconds" in record.report.stats:
         attrs["sampling_time"] = record.report.stats["seconds"]
     arrays, coords = _posterior(record)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import NoReturn
 
 import numpy as np
@@ -11,12 +12,14 @@ from psomh._typing import Floats, Saved, Values
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of, wrapped
 from psomh.models.glmm.glmm import read_glmm
 from psomh.models.mixture.normal_mixture import NormalMixture
+from psomh.models.pooled_model import one_model
 from psomh.posterior import Variable
 from psomh.priors import Normal, read_distribution
 from psomh.results.checks.evidence import Evidence
 from psomh.results.fit_record import FitRecord
 from psomh.results.sampler_report import Problem, SamplerReport
 from psomh.results.storage import archive
+from psomh.results.table_pooling import pooled
 from psomh.runtime import validate
 from psomh.runtime.atomic import FilePath
 from psomh.runtime.errors import NotApplicableError
@@ -25,8 +28,15 @@ from psomh.runtime.threads import thread_count
 
 def write_fit(path: FilePath, record: FitRecord, evidence: Evidence | None) -> None:
     """`evidence` is saved in place of the sampler's own, so that it need not be found again."""
+    tables = [_document(table, None) for table in record.by_table()]
+    archive.write(
+        _checked_path(path), {"tables": tables} if tables else _document(record, evidence)
+    )
+
+
+def _document(record: FitRecord, evidence: Evidence | None) -> Saved:
     report = record.report
-    document = {
+    return {
         "model": {"description": repr(record.model), **record.definition.saved()},
         "variables": {name: _variable_entries(v) for name, v in record.variables.items()},
         "draws": record.draws,
@@ -42,12 +52,26 @@ def write_fit(path: FilePath, record: FitRecord, evidence: Evidence | None) -> N
         "log_evidence": evidence.log_value if evidence else report.log_evidence,
         "log_evidence_se": evidence.se if evidence else report.log_evidence_se,
     }
-    archive.write(_checked_path(path), document)
 
 
-def read_fit(path: FilePath, model: BaseModel | None = None) -> FitRecord:
+def read_fit(path: FilePath, model: BaseModel | Sequence[BaseModel] | None = None) -> FitRecord:
     """The saved fit, with `model` in place of the saved one if it is given."""
     document = archive.read(_checked_path(path))
+    model = None if model is None else one_model(model)
+    given = () if model is None else definition_of(model).tables
+    with archive.reporting_damage(path):
+        tables = list(document.get("tables", ()))
+    if model is not None and len(given) != len(tables):
+        wanted = f"a list of {len(tables)}, one for each imputed table" if tables else "one model"
+        raise ValueError(f"model must be {wanted}, as was fitted")
+    if not tables:
+        return _read_fit(path, document, model)
+    records = [_read_fit(path, *pair) for pair in zip_longest(tables, given)]
+    with archive.reporting_damage(path):
+        return pooled(records)
+
+
+def _read_fit(path: FilePath, document: Saved, model: BaseModel | None) -> FitRecord:
     with archive.reporting_damage(path):
         variables = {name: _read_variable(v) for name, v in document["variables"].items()}
         _check_draws(document["draws"], document["sample_stats"], variables)
