@@ -26,7 +26,7 @@ class Disguised:
     The elements of each support make one parameter, which is named after it.
     """
 
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+    def __init__(self, density: Density, rng: np.random.Generator, gradients: float) -> None:
         supports, self.density, self.calls = np.array(density.supports), density, 0
         self.dim, self.positive = len(supports), supports == "positive"
         self.places = {str(name): np.flatnonzero(supports == name) for name in sorted({*supports})}
@@ -34,7 +34,7 @@ class Disguised:
         self.units = log_uniform(rng, 0.01, 100) * log_uniform(rng, 0.1, 10, self.dim)
         self.origins = self.units * rng.normal(0, log_uniform(rng, 0.1, 30), self.dim)
         self.origins[self.positive] = 0
-        self.differentiated = density.analytic and rng.random() < 1 / 3
+        self.differentiated = density.analytic and rng.random() < gradients
 
     def standard(self, values: dict) -> np.ndarray:
         points = np.concatenate([values[name] for name in self.places], axis=-1)
@@ -70,9 +70,9 @@ class Disguised:
         return errors(columns, dict(zip(names, self.density.truths, strict=True)))
 
 
-def study(number: int, method: str, exact_sets: int) -> Outcome:
+def study(number: int, method: str, exact_sets: int, gradients: float = 1 / 3) -> Outcome:
     rng, shape = np.random.default_rng(number), SHAPES[number % len(SHAPES)]
-    case = Disguised(shape(rng), rng)
+    case = Disguised(shape(rng), rng, gradients)
     outcome, begun = Outcome(str(number), shape.__name__.replace("_", " ")), time.process_time()
     try:
         fit = psomh.sample(case.model(), method=method, seed=number, threads=1, progress=False)
@@ -95,11 +95,12 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", choices=[shape.__name__ for shape in SHAPES])
     parser.add_argument("--method", default="auto")
     parser.add_argument("--exact-sets", type=int, default=EXACT_SETS)
+    parser.add_argument("--gradients", type=float, default=1 / 3, help="the share that have one")
     options, outcomes = parser.parse_args(), []
     warnings.simplefilter("ignore")
     for number in range(options.first, options.first + options.cases):
         if not options.shapes or SHAPES[number % len(SHAPES)].__name__ in options.shapes:
-            outcomes.append(study(number, options.method, options.exact_sets))
+            outcomes.append(study(number, options.method, options.exact_sets, options.gradients))
             print(outcomes[-1], flush=True)
     print(table(outcomes))
 

@@ -5,7 +5,7 @@
 Both make 4 chains of 1,000 draws on every core, and neither's compilation is timed. A rate is the
 least bulk ESS of the free variables, by ArviZ, over the seconds of the whole call; the median of
 the seeds is shown. nutpie gets the better of its diagonal and low-rank adaptations. `z` is the
-largest difference between the two of a mean or an sd, in Monte Carlo standard errors.
+largest difference between the two of a mean or a variance, in Monte Carlo standard errors.
 """
 
 import argparse
@@ -43,12 +43,16 @@ def timed(run, names, seeds):
     return np.median(rates), np.median(seconds), np.concatenate(chains, axis=1)
 
 
+def gap(x, y):
+    """Between two means, in standard errors."""
+    variances = [each.var() / az.ess(each, method="mean") for each in (x, y)]
+    return abs(x.mean() - y.mean()) / np.sqrt(sum(variances))
+
+
 def disagreement(ours, theirs):
     return max(
-        abs(statistic(x) - statistic(y))
-        / np.hypot(az.mcse(x, method=name), az.mcse(y, method=name)).item()
+        max(gap(x, y), gap((x - y.mean()) ** 2, (y - y.mean()) ** 2))
         for x, y in zip(ours, theirs, strict=True)
-        for name, statistic in (("mean", np.mean), ("sd", np.std))
     )
 
 

@@ -26,6 +26,18 @@ def _log_normaliser(df, dim):
     return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - 0.5 * dim * math.log(df * math.pi)
 
 
+cdef double draw_standard(bitgen_t* bits, Py_ssize_t dim, double df, double* z) noexcept nogil:
+    """Fill z from a standard multivariate t, and return its squared length."""
+    cdef double stretch
+    cdef Py_ssize_t j
+    fill_normal(bits, dim, z)
+    if not isinf(df):  # one scale for all coordinates, or it is not a multivariate t
+        stretch = sqrt(0.5 * df / gamma(bits, 0.5 * df))
+        for j in range(dim):
+            z[j] *= stretch
+    return dot(dim, z, z)
+
+
 cdef class TMixture(Target):
     """A normalised density that can be sampled.
 
@@ -124,19 +136,14 @@ cdef class TMixture(Target):
 
     cdef double draw(self, bitgen_t* bits, double* point, double* work) noexcept nogil:
         """Fill `point`, and return its log density."""
-        cdef Py_ssize_t j, k = 0
-        cdef double left, distance, stretch = 1
+        cdef Py_ssize_t k = 0
+        cdef double left, distance
         if self.components > 1:
             left = uniform(bits)
             while k < self.components - 1 and left >= self._weights[k]:
                 left -= self._weights[k]
                 k += 1
-        fill_normal(bits, self.dim, point)
-        if not isinf(self._df[k]):  # one scale for all coordinates, or it is not a multivariate t
-            stretch = sqrt(0.5 * self._df[k] / gamma(bits, 0.5 * self._df[k]))
-            for j in range(self.dim):
-                point[j] *= stretch
-        distance = dot(self.dim, point, point)
+        distance = draw_standard(bits, self.dim, self._df[k], point)
         multiply_lower(False, self.dim, &self._factors[k, 0, 0], point)
         add_scaled(self.dim, 1.0, &self._means[k, 0], point)
         return self.component(0, distance) if self.components == 1 else self.density(point, work)
@@ -155,7 +162,15 @@ cdef class TMixture(Target):
         cdef double[:, ::1] x = points
         cdef double[::1] out = densities, work = self.workspace()
         cdef Py_ssize_t i
+        cdef bint together = self.components == 1 and self.dim > MOST_ACROSS
         with nogil:
             for i in range(count):
-                out[i] = self.draw(stream.bits, &x[i, 0], &work[0])
+                if together:
+                    out[i] = draw_standard(stream.bits, self.dim, self._df[0], &x[i, 0])
+                    out[i] = self.component(0, out[i])
+                else:
+                    out[i] = self.draw(stream.bits, &x[i, 0], &work[0])
+        if together and count:  # one product of matrices is quicker than many with vectors
+            points = points @ np.tril(self.factors[0]).T
+            points += self.means[0]
         return points, densities

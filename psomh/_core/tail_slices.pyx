@@ -33,8 +33,8 @@ cdef struct Slice:
     double along, across
     # The slice's height and interval, and the trial point's offset in that interval.
     double height, low, high, offset
-    # The trial point's log density under the component, with the Jacobian of the offset.
-    double trial_height
+    # The trial point's log density under the component, alone and with the offset's Jacobian.
+    double trial_density, trial_height
     Py_ssize_t steps_left, shrinks
 
 
@@ -99,8 +99,11 @@ cdef class TailSlices:
 
     cdef Py_ssize_t pick_component(self, const double* point) noexcept nogil:
         """Draw a component by its share of the mixture's density at `point`, and whiten by it."""
-        cdef double total = self.mixture.density(point, &self.mixture_work[0])
         cdef double left = uniform(self.stream.bits)
+        if self.mixture.components == 1:
+            self.whiten(0, point)
+            return 0
+        cdef double total = self.mixture.density(point, &self.mixture_work[0])
         cdef Py_ssize_t k
         for k in range(self.mixture.components):
             left -= exp(self.whiten(k, point) - total)
@@ -149,7 +152,8 @@ cdef class TailSlices:
         else:
             place = scale * sinh(origin + s.offset)
             s.trial_height = log(cosh(origin + s.offset) / cosh(origin))
-        s.trial_height += self.mixture.component(s.component, s.across + place * place)
+        s.trial_density = self.mixture.component(s.component, s.across + place * place)
+        s.trial_height += s.trial_density
         memcpy(trial, point, self.dim * sizeof(double))
         add_scaled(self.dim, place - s.along, &self.lines[i, 0], trial)
 
@@ -178,8 +182,10 @@ cdef class TailSlices:
                 if s.steps_left <= 0:
                     continue
                 row += 1
-                weight = self.mixture.density(&self.trials[row, 0], &self.mixture_work[0])
-                weight = self.values[row] - weight
+                weight = self.values[row] - (
+                    s.trial_density if self.mixture.components == 1
+                    else self.mixture.density(&self.trials[row, 0], &self.mixture_work[0])
+                )
                 if level < weight < INFINITY and weight + s.trial_height >= s.height:
                     memcpy(points + i * dim, &self.trials[row, 0], dim * sizeof(double))
                     log_weights[i] = weight

@@ -146,7 +146,7 @@ def test_an_error_inside_the_graph_scores_nan():
     [
         (lambda: pm.Poisson("n", 3), "fixed, finite range"),
         (lambda: pm.Normal("y", observed=[1.0]), "no free variables"),
-        (lambda: pm.Normal("x", pm.Normal.dist()), "is random"),
+        (lambda: pm.Deterministic("d", pm.Normal("x") + pm.Normal.dist()), "is random"),
         (lambda: pm.Normal("x", dtype="float32"), "single precision"),
         (lambda: pm.Gamma("y", 1, pm.HalfNormal("b"), observed=[-1.0]), "log density of y is"),
     ],

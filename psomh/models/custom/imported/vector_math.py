@@ -93,14 +93,14 @@ class VectorMath(Op):
 @register_funcify_default_op_cache_key(VectorMath)
 def _compiled(operation: VectorMath, node: Any, **options: Any) -> tuple[Any, int]:
     """The function, and a number to raise whenever these loops change, for PyTensor's cache."""
-    fill = numba.njit(_FUNCTIONS[operation.function][2], error_model="numpy")
+    fill = numba.njit(_FUNCTIONS[operation.function][2], error_model="numpy", fastmath=False)
 
     def vector_math(x: Any) -> Any:
         out = np.empty(x.shape)
         fill(np.ascontiguousarray(x).reshape(-1), out.reshape(-1))
         return out
 
-    return numba_njit(vector_math), 1
+    return numba_njit(vector_math), 2
 
 
 def is_long(x: Any) -> bool:
