@@ -161,7 +161,10 @@ def _other_peaks(
         starts = np.vstack([starts, np.where(np.isfinite(wide), wide, peak)])
     target, home = posterior.target, peak
     if root is not None:
-        target, starts = Affine(target, peak, root), np.linalg.solve(root, (starts - peak).T).T
+        target, starts = (
+            Affine(target, peak, root),
+            np.asarray(np.linalg.solve(root, (starts - peak).T).T, float),
+        )
         home, sds = np.zeros(len(peak)), np.ones(len(peak))
 
     def leads_elsewhere(start: Floats, stream: Stream) -> bool:

@@ -42,7 +42,7 @@ _HARD_NUTS_STRIDE = 4
 
 
 def own_model_choices(job: Job) -> Iterator[Choice]:
-    """See docs/methods.md for their order."""
+    """See docs/own-models.md for their order."""
     posterior = job.posterior
     if posterior.discrete:
         yield _named("gibbs", job, "The model has discrete parameters.")
@@ -58,28 +58,25 @@ def own_model_choices(job: Job) -> Iterator[Choice]:
 
 def _by_gradients(job: Job, costs: Costs) -> Iterator[Choice]:
     """The full search and a grown mixture cost more than NUTS, so they are kept in reserve."""
-    normal, growable = job.normal, costs.dim <= _MOST_GROWN
-    if costs.affords_normal and (normal.other_peaks or (growable and not normal.converged)):
+    normal, small = job.normal, costs.dim <= _MOST_GROWN
+    grows = small and costs.affords_growth
+    needs_search = (small and not normal.converged) or (grows and normal.root is None)
+    if costs.affords_normal and (normal.other_peaks or needs_search):
         yield from _by_search(job)
         return
-    if normal.root is None:
-        found = (
-            "No normal approximation fits."
-            if costs.affords_normal
-            else "A Hessian would cost too much."
-        )
-    else:
+    found = "No normal fits." if costs.affords_normal else "A Hessian would cost too much."
+    if normal.root is not None:
         df = degrees_of_freedom(None, costs.dim)
         mixture = TMixture([1], [normal.mean], [lower_root(normal.root)], df)
         proposal = MixtureProposal(job.posterior.target, mixture, costs.proposal)
-        notes = {"modes": 1, "mode_caveats": []}
-        kernel, stride, found = _independent(
-            proposal, notes, job, growable and costs.affords_growth
-        )
+        kernel, stride, found = _independent(proposal, {"modes": 1, "mode_caveats": []}, job, grows)
         if kernel is not None:
             yield Choice("imh", kernel, found, stride=stride, lengthens=True)
-    yield _named("nuts", job, f"{found} So NUTS was used.")
-    if growable:
+    if grows:
+        yield _last_resort(job, found)
+        return
+    yield replace(_local(job, found), lengthens=not small)
+    if small:
         yield from _by_search(job)
 
 
@@ -109,9 +106,14 @@ def _by_search(job: Job) -> Iterator[Choice]:
         smc = _named("asmc", job, f"{found} So SMC was used, which weighs the modes.")
         yield replace(smc, doubts=doubts)
     else:
-        local = _local(job, found)
-        hard = local.name == "nuts" and dim <= _MOST_GROWN
-        yield replace(local, stride=_HARD_NUTS_STRIDE, lengthens=False) if hard else local
+        yield _last_resort(job, found)
+
+
+def _last_resort(job: Job, found: str) -> Choice:
+    """For a posterior that no independent proposal could follow."""
+    local = _local(job, found)
+    hard = local.name == "nuts" and len(job.posterior.start) <= _MOST_GROWN
+    return replace(local, stride=_HARD_NUTS_STRIDE, lengthens=False) if hard else local
 
 
 def _local(job: Job, found: str) -> Choice:

@@ -16,8 +16,9 @@ _HESSIANS, _SEARCH_HESSIANS = 3, 10
 """In the fit of a normal by gradients, and in the full search for modes."""
 _GROWTH_VALUES, _GROWTH_OVERHEAD = 60_000, 2e8
 """To grow a mixture along the tails: the densities, and the time that its algebra takes."""
-_SET_UP_SHARE = 0.1
-"""Of the time of NUTS, for a normal approximation that may turn out to be useless."""
+_NORMAL_SHARE, _SEARCH_SHARE = 0.2, 0.5
+"""Of the time of NUTS, for a normal approximation that may turn out to be useless. Without a
+gradient it has more to gain."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,15 @@ class Costs:
     value: float
     gradient: float
     exact: bool
+    in_python: bool
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Costs":
-        least = _PYTHON_CALL if posterior.target.needs_gil else 0
-        gradient = max(posterior.gradient_cost, least)
-        return cls(len(posterior.start), posterior.cost, gradient, posterior.has_gradient)
+        in_python = posterior.target.needs_gil
+        gradient = max(posterior.gradient_cost, _PYTHON_CALL * in_python)
+        return cls(
+            len(posterior.start), posterior.cost, gradient, posterior.has_gradient, in_python
+        )
 
     @property
     def nuts_draw(self) -> float:
@@ -47,13 +51,11 @@ class Costs:
     def affords_normal(self) -> bool:
         """Whether a dense normal approximation costs little beside NUTS."""
         hessian = 2 * self.dim * self.gradient + _FACTORING * self.dim**3
-        count = _HESSIANS if self.exact else _SEARCH_HESSIANS
-        return count * hessian < _SET_UP_SHARE * _USUAL_DRAWS * self.nuts_draw * (
-            2 if self.exact else 5
-        )
+        hessians = _HESSIANS / _NORMAL_SHARE if self.exact else _SEARCH_HESSIANS / _SEARCH_SHARE
+        return hessians * hessian < _USUAL_DRAWS * self.nuts_draw
 
     @property
     def affords_growth(self) -> bool:
-        """Whether to grow a mixture is quicker than NUTS. Without a gradient it is always tried."""
+        """Whether growing a mixture beats NUTS, as it always does without a compiled gradient."""
         growth = _GROWTH_VALUES * self.value + _GROWTH_OVERHEAD
-        return not self.exact or growth < _USUAL_DRAWS * self.nuts_draw
+        return self.in_python or not self.exact or growth < _USUAL_DRAWS * self.nuts_draw

@@ -98,6 +98,9 @@ def test_dask_with_and_without_workers():
     frames, distributed = pytest.importorskip("dask.dataframe"), pytest.importorskip("distributed")
     frame = frames.from_pandas(ROWS, npartitions=3)
     assert_same_density(model(frame))
+    centred = model(frame, lambda b, x, y: likelihood(b, x - x.mean(), y))  # as 0.1.0 allowed
+    assert len(definition_of(centred).data["x"]) == 300
+    assert definition_of(model(frame)).with_rows(ROWS[:5]).row_count() == 305
     options = {"processes": False, "n_workers": 1, "dashboard_address": None, "protocol": "inproc"}
     with distributed.Client(**options):
         remote = model(frame, gradient=gradient)

@@ -1,10 +1,14 @@
-"""On a user's model, the default lengthens an independence run before it tries NUTS."""
+"""The default method on a user's own model."""
 
 import numpy as np
-from scipy import stats
-from support.montecarlo import assert_distribution
+import pytest
+from scipy import special, stats
+from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
+from psomh.approx.gradient_normal import gradient_normal
+from psomh.models.definition import definition_of
+from psomh.runtime.seeds import Seeds
 
 
 def small_regression():
@@ -27,3 +31,45 @@ def test_a_middling_proposal_is_thinned_from_the_start():
     assert fit.draws["sigma"].shape == fit.sample_stats["accepted"].shape == (4, 1000)
     assert_distribution(fit.draws["sigma"] ** 2, variance)
     assert fit.extend(100).draws["sigma"].shape == (4, 1100)
+
+
+def counted(log_density, dim):
+    """A model with a gradient, and a list with an entry for each call."""
+    calls = []
+
+    def both(x):
+        calls.append(1)
+        return log_density(x)
+
+    return psomh.Model(both, {"x": psomh.Real(dim)}, gradient=True), calls
+
+
+@pytest.mark.parametrize("dim", [190, 210])
+def test_with_a_gradient_a_wide_normal_is_proposed_at_little_cost(dim):
+    scales = np.geomspace(0.1, 10, dim)
+    precision = (np.eye(dim) + 0.5) / np.outer(scales, scales)
+    model, calls = counted(lambda x: (x @ (slope := -precision @ x) / 2, slope), dim)
+    fit = psomh.sample(model, seed=1)
+    assert fit.ok and fit.method == "imh" and len(calls) < 15_000
+    assert_expectation(np.vecdot(fit.draws["x"] @ precision, fit.draws["x"]), dim)
+
+
+def test_climbs_by_gradient_find_a_second_mode():
+    def two_modes(x):
+        logs = -np.square([x, x - 9]).sum(axis=1) / 2 + np.log([0.7, 0.3])
+        return np.logaddexp(*logs), 9 * special.softmax(logs)[1] - x
+
+    fit = psomh.sample(counted(two_modes, 3)[0], seed=1)
+    assert fit.ok and fit.stats["modes"] == 2
+    assert_expectation(1.0 * (fit.draws["x"][..., 0] > 4.5), 0.3)
+
+
+def test_the_normal_from_gradients_moves_to_the_mean_of_a_skewed_posterior():
+    """Each coordinate is the log of a gamma variable, whose mode is 0.16 sds above its mean."""
+    posterior = definition_of(
+        counted(lambda x: ((10 * x - np.exp(x)).sum(), 10 - np.exp(x)), 30)[0]
+    )
+    normal = gradient_normal(posterior.posterior(), True, Seeds(1), 1)
+    assert normal.converged and not normal.other_peaks
+    np.testing.assert_allclose(normal.peak, np.log(10), atol=1e-3)
+    np.testing.assert_allclose(normal.mean, special.digamma(10), atol=0.005)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -225,10 +226,25 @@ def _defined(
 
 
 def _over_partitions(parts: ModelParts, source: Table) -> ModelDefinition:
-    if (loaded := partitioned_model.in_memory_instead(parts, source)) is not None:
-        return CustomModel(loaded)
-    spread = partitioned_model.partitioned_parts(parts, source)
-    return partitioned_model.PartitionedModel(spread, CustomModel(spread))
+    """Release 0.1.0 loaded a Dask frame whole, so one still is whenever something needs that."""
+    load, is_dask = partial(_loaded, parts, source), sources.is_dask(source)
+    if (reason := partitioned_model.why_not_partitioned(parts)) is not None:
+        if is_dask or sources.is_one_file(source):
+            return load()
+        raise ValueError(f"{reason}. Change that, or read the table into memory.")
+    try:
+        spread = partitioned_model.partitioned_parts(parts, source)
+    except ValueError:
+        if not is_dask:
+            raise
+        return load()
+    return partitioned_model.PartitionedModel(
+        spread, CustomModel(spread), load if is_dask else None
+    )
+
+
+def _loaded(parts: ModelParts, source: Table) -> "CustomModel":
+    return CustomModel(partitioned_model.loaded_parts(parts, source))
 
 
 def _check_pieces(

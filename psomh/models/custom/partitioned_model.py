@@ -1,7 +1,7 @@
 """A `Model` whose `data` stay in Parquet files or in a Dask dataframe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
 
 import numpy as np
 
@@ -55,12 +55,8 @@ def why_not_partitioned(parts: ModelParts) -> str | None:
     return None
 
 
-def in_memory_instead(parts: ModelParts, source: Table) -> ModelParts | None:
-    """With the data read, if the functions need them and they are one file or a Dask frame."""
-    if (reason := why_not_partitioned(parts)) is None:
-        return None
-    if not (sources.is_one_file(source) or sources.is_dask(source)):
-        raise ValueError(f"{reason}. Change that, or read the table into memory.")
+def loaded_parts(parts: ModelParts, source: Table) -> ModelParts:
+    """With all the data in memory."""
     with sources.loaded(source, dict.fromkeys(parts.data, "predictor"), gaps_allowed=True) as table:
         return replace(parts, data=partition_arrays(table, [*parts.data]))
 
@@ -115,10 +111,20 @@ class PartitionedPosterior(CustomPosterior):
 
 
 class PartitionedModel(ModelDefinition):
-    """`plain` is the usual definition of the same `parts`, and answers what needs no rows."""
+    """`plain` is the usual definition of the same `parts`, and answers what needs no rows.
 
-    def __init__(self, parts: PartitionedParts, plain: ModelDefinition) -> None:
-        self.parts, self.plain = parts, plain
+    `load` gives the model with its table in memory, if that may be done for what needs every row.
+    """
+
+    def __init__(
+        self, parts: PartitionedParts, plain: ModelDefinition,
+        load: Callable[[], ModelDefinition] | None,
+    ) -> None:  # fmt: skip
+        self.parts, self.plain, self._load = parts, plain, load
+
+    @cached_property
+    def _whole(self) -> ModelDefinition:
+        return refuse_whole_table() if self._load is None else self._load()
 
     def __repr__(self) -> str:
         return repr(self.plain)
@@ -154,14 +160,21 @@ class PartitionedModel(ModelDefinition):
     def predict(
         self, values: Values, new: Table, kind: str, rng: np.random.Generator, **options: object
     ) -> Floats:
-        if new is None:
-            refuse_whole_table()
-        return self.plain.predict(values, new, kind, rng, **options)
+        return (self._whole if new is None else self.plain).predict(
+            values, new, kind, rng, **options
+        )
 
     def saved(self) -> Saved:
         return {"kind": "other", "y": None}
 
-    def _needs_rows(self, *arguments: object, **options: object) -> NoReturn:
-        refuse_whole_table()
+    def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
+        return self._whole.simulate(values, rows, rng)
 
-    simulate = with_rows = without = data_column = _needs_rows
+    def with_rows(self, new: Table) -> ModelDefinition:
+        return self._whole.with_rows(new)
+
+    def without(self, held: Floats) -> ModelDefinition:
+        return self._whole.without(held)
+
+    def data_column(self, name: str) -> Floats:
+        return self._whole.data_column(name)

@@ -149,7 +149,7 @@ class JointFunction(UserFunction):
     def bound(self, others: Mapping[str, object], summed: bool = False) -> FlatCall:
         return partial(self._value, super().bound(others), summed)
 
-    def _pair(self, call: FlatCall, summed: bool, flat: Floats) -> tuple[object, object]:
+    def _pair(self, call: FlatCall, summed: bool, flat: Floats) -> tuple[Any, object]:
         result = call(flat)
         if not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(

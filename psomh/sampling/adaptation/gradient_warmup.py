@@ -13,20 +13,13 @@ from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.runtime.driver import DrawBlock
 from psomh.sampling.adaptation import metric
-from psomh.sampling.adaptation.axes import Axes, DenseAxes, LowRankAxes
-from psomh.sampling.adaptation.low_rank import fewest_steps, fitting_cost, low_rank_axes, step_cost
+from psomh.sampling.adaptation.axes import Axes, LowRankAxes
+from psomh.sampling.adaptation.low_rank import fewest_steps
+from psomh.sampling.adaptation.metric_learner import MetricLearner
 from psomh.sampling.adaptation.tuned_chain import TunedChain
 
 MOST_NUMBERS, _LEAST_KEPT = 1 << 21, 50
 """A chain holds at most 16 MB of points at once, unless that is too few to learn a metric from."""
-_CLOSE_FIT = 1.03
-"""A misfit under which no other axes are worth trying."""
-_TELLING_WINDOW = 50
-"""Shorter windows come while even the diagonal is still being learnt."""
-_LEAST_SPARE = 0.1
-"""The steps do not show every slow direction, so this share of them is always taken to be spare."""
-_USUAL_ITERATIONS, _FITTING_SHARE = 1000, 0.15
-"""Fitting a metric may take the second share of what it could save in so many iterations."""
 _LOOSE, _STIFF = 0.05, 0.25
 """Loose dual averaging finds the step fast, but its swings leave the average too small."""
 _FIRM, _SETTLED_WINDOW = 0.15, 30
@@ -65,27 +58,20 @@ class WarmupWindow:
 class WindowAdaptation(TunedChain):
     """Tunes the step by dual averaging, and the metric in windows that double in length.
 
-    The metric is the move's `scale` on the chain's `axes`, which are the model's own, the first
-    ones, or the model's own with a few directions stretched.
+    The metric is the move's `scale` on the chain's `axes`.
     """
 
     move: TrajectoryMove
     """The move for warm-up. It shares its scale and step with the one that makes the draws."""
     target: Target
     axes: Axes
-    sds: Floats
-    """The best diagonal metric on the model's own axes."""
-    gradient_cost: float
+    learner: MetricLearner
     target_rate: float
     fixed_step: bool
     """Whether the user chose the step, so that nothing is tuned."""
-    learns_correlations: bool
-    diagonal_steps: float = 0
-    """The mean steps for a draw on the model's own axes, once a long window has shown them."""
 
     def __post_init__(self) -> None:
         self.windows = [window for window in self.plan() if window.iterations]
-        self.first_axes = self.axes
 
     def plan(self) -> list[WarmupWindow]:
         """A tenth to leave the start, six tenths for the metric, and the rest for the step."""
@@ -125,52 +111,17 @@ class WindowAdaptation(TunedChain):
         return segment
 
     def _refit(self, segment: ChainSegment) -> None:
-        """Learn the scale on the axes that fit the window best."""
+        """Learn the metric, and move the chain to its axes."""
         z, slopes = segment.points[0], segment.stats["gradient"]
-        points, gradients = self.axes.to_model(z), self.axes.gradients_to_model(slopes)
-        self.sds = metric.diagonal_scale(points, gradients, self.sds)
-        steps = segment.stats["steps"].mean()
-        if type(self.axes) is Axes and len(z) >= _TELLING_WINDOW:
-            self.diagonal_steps = steps
-        axes = self._best_axes(points, gradients, steps)
+        axes, scale = self.learner.refit(
+            self.axes, self.move.scale, z, slopes, segment.stats["steps"].mean()
+        )
         if axes is not self.axes:
-            chain = chain_at(axes.target(self.target), axes.from_model(points[-1]))
+            chain = chain_at(axes.target(self.target), axes.from_model(self.axes.to_model(z[-1])))
             if not np.isfinite(chain.values[0]):  # rounding can cross a boundary
                 return
-            self.chain, self.axes, self.move.scale[:] = chain, axes, 1
-        if isinstance(axes, DenseAxes):
-            along = axes.from_model(points), axes.gradients_from_model(gradients)
-            self.move.scale[:] = metric.diagonal_scale(*along, self.move.scale)
-        elif not isinstance(axes, LowRankAxes):
-            self.move.scale[:] = self.sds
-
-    def _best_axes(self, points: Floats, gradients: Floats, steps: float) -> Axes:
-        """The first axes may be wrong, as the Laplace approximation of a hierarchical model is."""
-
-        def misfit(axes: Axes) -> float:
-            return metric.diagonal_misfit(
-                axes.from_model(points), axes.gradients_from_model(gradients)
-            )
-
-        dense = isinstance(first := self.first_axes, DenseAxes)
-        if dense and misfit(first) < _CLOSE_FIT:
-            return first
-        best = None
-        if self.learns_correlations and self._worth_fitting(len(points), steps):
-            best = low_rank_axes(
-                points, gradients, self.sds, self.gradient_cost, self.diagonal_steps
-            )
-        elif isinstance(self.axes, LowRankAxes):
-            best = self.axes
-        best = best or (self.axes if type(self.axes) is Axes else Axes())
-        return first if dense and not misfit(best) < misfit(first) else best
-
-    def _worth_fitting(self, count: int, steps: float) -> bool:
-        """Whether the algebra costs little beside the time that a perfect metric would save."""
-        dim = len(self.sds)
-        spare = max(steps - fewest_steps(dim), _LEAST_SPARE * steps)
-        saving = spare * _USUAL_ITERATIONS * step_cost(self.gradient_cost, dim)
-        return bool(fitting_cost(count, dim) < _FITTING_SHARE * saving)
+            self.chain, self.axes = chain, axes
+        self.move.scale[:] = scale
 
     def draw(self, count: int, stream: Stream) -> DrawBlock:
         block = super().draw(count, stream)
@@ -192,18 +143,18 @@ class NutsAdaptation(WindowAdaptation):
         Under a poor metric they would take thousands of steps, and short ones teach it as well.
         """
         tenth = self.warmup // 10
-        lengths = metric.windows(self.warmup - 3 * tenth, _FIRST_NUTS_WINDOW, _NUTS_GROWTH)
+        lengths = metric.windows(self.warmup - 2 * tenth, _FIRST_NUTS_WINDOW, _NUTS_GROWTH)
         early = (
             WarmupWindow(length, _LOOSE if length < _SETTLED_WINDOW else _FIRM, True, spare)
             for spare, length in enumerate(lengths, 1)
         )
-        rest = self.warmup - tenth - sum(lengths)
-        return [*early, WarmupWindow(tenth, _FIRM), WarmupWindow(rest, _STIFF)]
+        rest = self.warmup - tenth // 2 - sum(lengths)
+        return [*early, WarmupWindow(tenth // 2, _FIRM), WarmupWindow(rest, _STIFF)]
 
     def tune(self, window: WarmupWindow, stream: Stream) -> ChainSegment:
         self.move.worst_error = 0
         if window.spare_depth is not None:
-            needed = math.ceil(math.log2(fewest_steps(len(self.sds))))
+            needed = math.ceil(math.log2(fewest_steps(self.target.dim)))
             self.move.depth_cap = needed + window.spare_depth
         segment = super().tune(window, stream)
         self.move.depth_cap = self.move.max_depth

@@ -33,7 +33,7 @@ def fewest_steps(dim: int) -> float:
     return _STEPS_IN_ONE_DIMENSION * dim**0.25
 
 
-def step_cost(gradient_cost: float, dim: int, rank: float | Floats = 0) -> float | Floats:
+def step_cost(gradient_cost: float, dim: int, rank: int | Ints = 0) -> float | Floats:
     """Nanoseconds for a leapfrog step. Each direction takes four products with a vector."""
     return gradient_cost + dim * (_LEAPFROG + 4 * _PRODUCT * rank)
 

@@ -19,7 +19,7 @@ _RIDGE = 1e-5
 
 
 def windows(iterations: int, length: int = _FIRST_WINDOW, growth: float = 2) -> list[int]:
-    """Lengths that grow from `length` and sum to `iterations`; none if that is too few to learn from."""
+    """Lengths that grow from `length` and sum to `iterations`; none if those are too few."""
     lengths = []
     while iterations >= length:
         lengths.append(length if iterations >= (1 + growth) * length else iterations)

@@ -13,6 +13,7 @@ from psomh.results.sampler_report import SamplerReport
 from psomh.runtime.errors import NotApplicableError
 from psomh.sampling.adaptation.axes import Axes, DenseAxes
 from psomh.sampling.adaptation.gradient_warmup import MOST_NUMBERS, WindowAdaptation, chain_at
+from psomh.sampling.adaptation.metric_learner import MetricLearner
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
 from psomh.sampling.initial_points import Init, starting_region
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
@@ -73,7 +74,7 @@ class _GradientSetup(ChainSetup):
         self.region = region = starting_region(job, sampler.init, self.posterior)
         self.axes, root = Axes(), region.dense_root
         if root is not None and np.linalg.cond(root / region.sds[:, None]) > _LEAST_CONDITION:
-            self.axes = DenseAxes(region.centre, root, np.linalg.inv(root))
+            self.axes = DenseAxes(region.centre, root, np.asarray(np.linalg.inv(root), float))
         self.target = self.axes.target(region.target)
         usual = sampler.diagonal_warmup if root is None else _LAPLACE_WARMUP
         self.warmup = job.warmup_or(_WHITENED_WARMUP if self.posterior.whitened else usual)
@@ -91,12 +92,12 @@ class _GradientSetup(ChainSetup):
         move = sampler.move(scale, sampler.first_step(len(point)))
         if sampler.step_size is None:
             move.find_step(chain, stream)
+        correlated = not self.posterior.whitened
+        learner = MetricLearner(self.axes, region.sds, self.posterior.gradient_cost, correlated)
         return sampler.adaptation(
             chain, TunedMove(move), self.warmup, move=sampler.warmup_move(move),
-            target=region.target, axes=self.axes, sds=region.sds,
-            gradient_cost=self.posterior.gradient_cost,
+            target=region.target, axes=self.axes, learner=learner,
             target_rate=sampler.target_rate, fixed_step=sampler.step_size is not None,
-            learns_correlations=not self.posterior.whitened,
         )  # fmt: skip
 
     def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:

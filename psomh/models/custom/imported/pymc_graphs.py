@@ -1,6 +1,6 @@
 """What is read off a PyMC model's graph: its data, and whatever psomh cannot sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from psomh._typing import Floats
 from psomh.runtime.errors import NotApplicableError
 
-_BOUNDS = {
+_BOUNDS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "bernoulli": lambda p: (0, 1),
     "categorical": lambda p: (0, p.shape[-1] - 1),
     "discrete_uniform": lambda lower, upper: (lower.min(), upper.max()),
@@ -38,7 +38,7 @@ def data_of(model: pm.Model) -> dict[Any, Any]:
     outputs += [model.rvs_to_values[each] for each in model.observed_RVs]
     shared = (each for each in graph_inputs(outputs) if isinstance(each, SharedVariable))
     return {
-        each: pt.constant(each.get_value(), name=each.name, dtype=each.dtype)
+        each: pt.constant(each.get_value(), name=each.name, dtype=each.type.dtype)
         for each in shared
         if isinstance(each.type, pt.TensorType)
     }

@@ -119,7 +119,7 @@ class PyMCProgram(Program):
         flat, graphs = self._of_point(
             [value] if vector is None else [value, _joined(vector, width)]
         )
-        return CompiledGraph(flat, *graphs, weights=weights)
+        return CompiledGraph(flat, graphs[0], None if vector is None else graphs[1], weights)
 
     def _with_gradient(self, value: Any, weights: Any = None) -> CompiledGraph | None:
         """None if a variable is discrete, or an operation has no gradient."""
@@ -127,7 +127,7 @@ class PyMCProgram(Program):
             return None
         value = rewrite_pregrad(value)
         try:
-            slopes = pytensor.grad(value, self._pieces, disconnected_inputs="ignore")
+            slopes: Any = pytensor.grad(value, self._pieces, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):
             return None
         return self._compiled(value, slopes, len(self.first_guess), weights)

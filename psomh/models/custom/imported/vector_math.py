@@ -22,7 +22,7 @@ from scipy import special
 
 _LEAST_SIZE = 48
 """On a shorter array, the extra pass and its allocation cost more than they save."""
-_LIMITS = {(ps.GE, ps.Sigmoid): 0, (ps.LE, ps.Sigmoid): 1, (ps.GE, ps.Exp): 0}
+_LIMITS: dict[Any, int] = {(ps.GE, ps.Sigmoid): 0, (ps.LE, ps.Sigmoid): 1, (ps.GE, ps.Exp): 0}
 """For a comparison of a function's result, the bound that it always meets."""
 _DOUBLES = numba.types.CPointer(numba.float64)
 
@@ -125,7 +125,7 @@ def to_vector_math(graph: Any, node: Any) -> list[Any] | None:
     if operation not in (ps.Softplus, ps.Sigmoid):
         return None
     # A logistic likelihood takes both functions of both signs, which can all share one exp.
-    decay = VectorMath("exp")(-abs(x.owner.inputs[0] if _operation(x) is ps.Neg else x))
+    decay: Any = VectorMath("exp")(-abs(x.owner.inputs[0] if _operation(x) is ps.Neg else x))
     if operation is ps.Sigmoid:
         return [pt.switch(x > 0, 1, decay) / (1 + decay)]
     return [pt.switch(x > 0, x, 0) + VectorMath("log1p")(decay)]
