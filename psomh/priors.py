@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psomh._typing import Saved
-from psomh.distribution import Distribution
+from psomh.distribution import Distribution, Univariate
 from psomh.log_form import FixedForm, LogForm
 from psomh.runtime import validate
 from psomh.shrinkage_priors import Horseshoe, Laplace, Shrinking, StudentT
@@ -20,7 +20,7 @@ _WIDEST_FIXED = 1e100
 
 
 @dataclass(frozen=True, repr=False)
-class Normal(Distribution):
+class Normal(Univariate):
     """A normal prior, for coefficients in `Priors` or for a `NormalMixture`.
 
     Args:
@@ -38,6 +38,9 @@ class Normal(Distribution):
     def __post_init__(self) -> None:
         validate.number("Normal's mean", self.mean)
         validate.number("Normal's sd", self.sd, low=0)
+
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.norm(self.mean, self.sd)
 
 
 class PositivePrior(Distribution):
@@ -58,7 +61,7 @@ def _gamma_form(shape: float, log_rate: float, power: float) -> LogForm:
 
 
 @dataclass(frozen=True, repr=False)
-class HalfNormal(PositivePrior):
+class HalfNormal(PositivePrior, Univariate):
     """The absolute value of a centred normal: a prior for an sd, a variance or a shape.
 
     Args:
@@ -74,9 +77,12 @@ class HalfNormal(PositivePrior):
     def _form(self) -> LogForm:
         return _gamma_form(0.5, -math.log(2) - 2 * math.log(self.scale), 2)
 
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.halfnorm(scale=self.scale)
+
 
 @dataclass(frozen=True, repr=False)
-class HalfT(PositivePrior):
+class HalfT(PositivePrior, Univariate):
     """The absolute value of a centred t: a heavy-tailed prior for an sd, a variance or a shape.
 
     Args:
@@ -96,9 +102,14 @@ class HalfT(PositivePrior):
         log_beta = math.lgamma(0.5) + math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
         return LogForm(True, 1.0, (self.df + 1) / 2, 2.0, d, math.log(2) + d / 2 - log_beta)
 
+    def _in_scipy(self, stats: Any) -> Any:
+        from psomh.half_t import half_t
+
+        return half_t(self.df, scale=self.scale)
+
 
 @dataclass(frozen=True, repr=False)
-class Exponential(PositivePrior):
+class Exponential(PositivePrior, Univariate):
     """A prior for an sd, a variance or a shape, with density proportional to exp(-rate x).
 
     Args:
@@ -114,9 +125,12 @@ class Exponential(PositivePrior):
     def _form(self) -> LogForm:
         return _gamma_form(1, math.log(self.rate), 1)
 
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.expon(scale=1 / self.rate)
+
 
 @dataclass(frozen=True, repr=False)
-class Gamma(PositivePrior):
+class Gamma(PositivePrior, Univariate):
     """A prior for a positive x, with density proportional to x^(shape - 1) exp(-rate x).
 
     Args:
@@ -133,9 +147,12 @@ class Gamma(PositivePrior):
     def _form(self) -> LogForm:
         return _gamma_form(self.shape, math.log(self.rate), 1)
 
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.gamma(self.shape, scale=1 / self.rate)
+
 
 @dataclass(frozen=True, repr=False)
-class InverseGamma(PositivePrior):
+class InverseGamma(PositivePrior, Univariate):
     """The conjugate prior for a variance x, proportional to x^(-shape - 1) exp(-scale / x).
 
     Args:
@@ -151,6 +168,9 @@ class InverseGamma(PositivePrior):
 
     def _form(self) -> LogForm:
         return _gamma_form(self.shape, math.log(self.scale), -1)
+
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.invgamma(self.shape, scale=self.scale)
 
 
 @dataclass(frozen=True, repr=False)

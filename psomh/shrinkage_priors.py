@@ -1,8 +1,9 @@
 """Priors for coefficients that are normal given a local scale, which each has to itself."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
-from psomh.distribution import Distribution
+from psomh.distribution import Distribution, Univariate
 from psomh.runtime import validate
 
 _WIDEST = 1e50
@@ -10,7 +11,7 @@ _WIDEST = 1e50
 
 
 @dataclass(frozen=True, repr=False)
-class StudentT(Distribution):
+class StudentT(Univariate):
     """A heavy-tailed prior for coefficients, which gives way where the data contradict it.
 
     Args:
@@ -32,9 +33,12 @@ class StudentT(Distribution):
         validate.number("StudentT's mean", self.mean)
         validate.number("StudentT's scale", self.scale, low=0)
 
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.t(self.df, self.mean, self.scale)
+
 
 @dataclass(frozen=True, repr=False)
-class Laplace(Distribution):
+class Laplace(Univariate):
     """The lasso's prior for coefficients, with density proportional to exp(-|x - mean| / scale).
 
     Args:
@@ -52,6 +56,9 @@ class Laplace(Distribution):
     def __post_init__(self) -> None:
         validate.number("Laplace's mean", self.mean)
         validate.number("Laplace's scale", self.scale, low=0)
+
+    def _in_scipy(self, stats: Any) -> Any:
+        return stats.laplace(self.mean, self.scale)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

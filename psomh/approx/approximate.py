@@ -44,7 +44,8 @@ def approximate(
     Args:
         model: A `GLMM`, `Model` or `NormalMixture`.
         method: "laplace", "quadrature", "sparse-quadrature", "componentwise-quadrature",
-            "variational", "pmc", "importance", "rejection" or "abc"; or a `Method` with settings.
+            "variational", "pmc", "importance", "rejection" or "abc"; or a `Method` with settings,
+            such as `Method("pmc", init=fit)` to start from an MCMC fit.
         draws: The number of draws to return.
         seed: One seed gives the same result for any number of threads.
         threads: By default, every core that this process may use.

@@ -7,6 +7,7 @@ import numpy as np
 
 from psomh._core.stream import Stream
 from psomh._core.t_mixture import TMixture
+from psomh._core.target import Target
 from psomh._typing import Floats, Values
 from psomh.approx.inference_task import InferenceTask
 from psomh.results.quantities import Quantities
@@ -64,9 +65,14 @@ class ApproximationTask(InferenceTask):
     def rng(self) -> np.random.Generator:
         return self.stream.generator
 
+    @cached_property
+    def target(self) -> Target:
+        """That of `posterior`, most accurate near the mode, unless a method sets another."""
+        return self.mode.target
+
     def score(self, points: Floats) -> Floats:
         """The log density of each row, with every constant; -inf outside the support."""
-        target = self.mode.target
+        target = self.target
         pieces = [points[i : i + _PIECE_ROWS] for i in range(0, len(points), _PIECE_ROWS)]
         threads = 1 if target.needs_gil else self.threads
         scores = parallel_map(lambda piece, _: target.log_density(piece), pieces, threads)

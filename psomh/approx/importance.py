@@ -7,11 +7,13 @@ import numpy as np
 
 from psomh._core.t_mixture import TMixture
 from psomh.approx.approximator import ApproximationTask, Approximator, Estimate
+from psomh.approx.mixture_from_fit import mixture_from_fit
 from psomh.approx.proposals import laplace_mixture, lower_root
 from psomh.approx.reliability import LEAST_POINTS, judge_weights
 from psomh.numerics.importance_weights import importance_ess
 from psomh.numerics.mixture_adaptation import fit_mixture
 from psomh.optimize.mode.find_mode import weighty_modes
+from psomh.results.fit import Fit, record_of
 from psomh.runtime import validate
 
 _PROPOSALS_PER_DRAW = 10  # so that resampling seldom repeats a point
@@ -62,20 +64,31 @@ class Importance(_FromT):
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationMonteCarlo(Importance):
-    """Refits `components` at each mode to `particles` weighted points, `rounds` times."""
+    """Refits `components` at each mode to `particles` weighted points, `rounds` times.
+
+    With a fit as `init`, the components start from its draws, and no mode is searched for.
+    """
 
     components: int = 5
     rounds: int = 10
     particles: int = 4000
+    init: Fit | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         validate.integer("components", self.components)
         validate.integer("rounds", self.rounds)
         validate.integer("particles", self.particles, minimum=100)
+        if not isinstance(self.init, Fit | None):
+            raise TypeError(f"init must be a psomh.Fit, not {type(self.init).__name__}")
 
     def run(self, task: ApproximationTask) -> Estimate:
-        mixture = _split(self._proposal(task), self.components, task.rng)
+        if self.init is None:
+            mixture = _split(self._proposal(task), self.components, task.rng)
+        else:
+            record = record_of(self.init)
+            mixture = mixture_from_fit(record, task, self.components, self.proposal_df)
+            task.target = task.posterior.target.recentred(np.array(mixture.means[0]))
         tried, efficiencies = [], []
         for _ in range(self.rounds):
             tried.append(_covered(mixture))

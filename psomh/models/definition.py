@@ -4,20 +4,26 @@ A user holds a `BaseModel`, whose names are public for ever. The package works o
 `ModelDefinition` inside it, which is free to change.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Ints, Saved, Values
+from psomh.models import given_values
 from psomh.posterior import Posterior, Variable, lacks
 from psomh.runtime import html_text
 from psomh.runtime.errors import NotApplicableError
+from psomh.runtime.threads import with_serial_blas
 
 if TYPE_CHECKING:
     from psomh.latent.row_integrals import RowIntegrals
     from psomh.models.formula.formula_design import FormulaDesign
+    from psomh.models.propriety import Propriety
+
+_BLOCK_NUMBERS = 1 << 21
+"""The log likelihoods of rows that are held at once, while they are summed: 16 MB."""
 
 
 class Categories(NamedTuple):
@@ -118,6 +124,26 @@ class ModelDefinition:
         """The log prior density of each draw, on the user's scale."""
         lacks("a prior apart from the likelihood")
 
+    def total_log_likelihood(self, values: Values) -> Floats:
+        """That of all the rows together, at each draw."""
+        count, rows = len(next(iter(values.values()))), self.row_count()
+        step, total = max(_BLOCK_NUMBERS // count, 1), np.zeros(count)
+        for first in range(0, rows, step):
+            total += self.log_likelihood(values, slice(first, min(first + step, rows))).sum(axis=1)
+        return total
+
+    def log_joint(self, values: Values) -> Floats:
+        """Log prior plus log likelihood at each draw, on the user's scale."""
+        return self.log_prior(values) + self.total_log_likelihood(values)
+
+    def in_range(self, values: Values) -> NDArray[np.bool_]:
+        """False for draws that break a constraint, and whose `log_joint` may not show it."""
+        return np.ones(len(next(iter(values.values()))), bool)
+
+    def joint_gradient(self, values: Values) -> Values:
+        """That of `log_joint` at one draw, without the axis of draws."""
+        return given_values.differenced(self.log_joint, values, self.variables)
+
     def fixed_quantities(self) -> list[str]:
         """The names of those that have a constant in place of a prior."""
         return []
@@ -214,6 +240,93 @@ class BaseModel:
 
     def _repr_html_(self) -> str:
         return html_text.for_notebook(html_text.description(repr(self)))
+
+    @with_serial_blas
+    def log_density(self, values: Mapping[str, ArrayLike]) -> Any:
+        """The log prior plus the log likelihood at given values: the unnormalised log posterior.
+
+        It is a density of the parameters as a fit reports them, group effects included. It has
+        every constant, and no Jacobian of the samplers' transformations. For a `Model` with one
+        `log_density`, it is what that function returns.
+
+        Args:
+            values: Each parameter by name, shaped as in one draw. All may have the same leading
+                axes besides, as `fit.draws` has. Derived quantities are not needed.
+
+        Returns:
+            A number, or an array with those leading axes. It is -inf out of range.
+
+        Example:
+            >>> model = psomh.Model(lambda x: -x**2 / 2, {"x": psomh.Positive()})
+            >>> model.log_density({"x": 3})
+            -4.5
+        """
+        draws, leading = given_values.as_draws(values, self._definition.variables)
+        heights = _heights(self._definition, draws)
+        return heights.reshape(leading) if leading else float(heights[0])
+
+    @with_serial_blas
+    def gradient(self, values: Mapping[str, ArrayLike]) -> Values:
+        """The gradient of `log_density`, with respect to the parameters on their own scale.
+
+        It comes from a `Model`'s own gradient if there is one, and otherwise from differences.
+        For a simplex or a symmetric matrix, it gives the slope along changes that keep it one.
+
+        Args:
+            values: As for `log_density`. The density there must be positive.
+
+        Returns:
+            The derivatives by name, shaped like the values.
+
+        Example:
+            >>> model = psomh.Model(lambda x: -x**2 / 2, {"x": psomh.Positive()})
+            >>> print(model.gradient({"x": 3})["x"].round(6))
+            -3.0
+        """
+        definition = self._definition
+        draws, leading = given_values.as_draws(values, definition.variables)
+        if not np.isfinite(heights := _heights(definition, draws)).all():
+            raise ValueError("there is no gradient at these values, where the density is zero")
+        with np.errstate(all="ignore"):
+            slopes = [
+                definition.joint_gradient({name: x[k : k + 1] for name, x in draws.items()})
+                for k in range(len(heights))
+            ]
+        return {
+            name: np.reshape([each[name] for each in slopes], leading + np.shape(first))
+            for name, first in slopes[0].items()
+        }
+
+    @with_serial_blas
+    def is_proper(self, which: str = "posterior") -> "Propriety":
+        """Check that the prior or the posterior is proper: that it has a finite integral.
+
+        Args:
+            which: "prior" or "posterior".
+
+        Returns:
+            An answer that is true or false, with its `reason`. `certain` is false if it comes from
+            a numerical search, which can miss.
+
+        Example:
+            >>> ridge = psomh.Model(lambda b: -((b[0] + b[1]) ** 2), {"b": psomh.Real(2)})
+            >>> bool(ridge.is_proper("posterior"))
+            False
+        """
+        from psomh.models.propriety import propriety
+
+        return propriety(self._definition.posterior(), which)
+
+
+@np.errstate(all="ignore")
+def _heights(definition: ModelDefinition, draws: Values) -> Floats:
+    """`log_joint`, with -inf for the draws that are out of range."""
+    inside = definition.in_range(draws)
+    heights = np.full(len(inside), -np.inf)
+    if inside.any():
+        allowed = given_values.GivenValues((name, x[inside]) for name, x in draws.items())
+        heights[inside] = definition.log_joint(allowed)
+    return np.fmax(heights, -np.inf)
 
 
 Wrapper = TypeVar("Wrapper", bound=BaseModel)

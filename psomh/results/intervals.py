@@ -1,12 +1,15 @@
 """Credible intervals. Each rule takes one quantity's sorted draws, and gives their ends."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from psomh._typing import Floats
 from psomh.results.fit_record import FitRecord
+from psomh.results.posterior_loss import Loss, losses_for, lowest_loss
 from psomh.results.quantities import Names, frame
 from psomh.runtime import validate
 
@@ -62,20 +65,36 @@ def _disjoint(draws: Floats, prob: float) -> Ends:
 _RULES = {"equal-tailed": _equal_tailed, "hdi": _shortest, "disjoint": _disjoint}
 
 
-def credible_intervals(record: FitRecord, variables: Names, prob: float, kind: str) -> "DataFrame":
+def credible_intervals(
+    record: FitRecord, variables: Names, prob: float, kind: str, loss: str | Loss | None = None
+) -> "DataFrame":
     """A row for each interval, with the share of the draws that it holds."""
     columns = record.quantities.select(variables)
-    rule = _RULES[validate.choice("kind", kind, _RULES)]
+    kind = validate.choice("kind", kind, [*_RULES, "lpl"])
     prob = validate.number("prob", prob, 0, 1)
+    if loss is not None and kind != "lpl":
+        raise ValueError(f"loss goes with kind='lpl', not {kind!r}")
 
-    def measure(draws: Floats) -> list[tuple[float, float, float]]:
+    def measure(
+        draws: Floats, rule: Callable[[Floats, float], Ends]
+    ) -> list[tuple[float, float, float]]:
         if np.isnan(draws[-1]):
             return [(np.nan, np.nan, np.nan)]
         return [(a, b, float(np.mean((a <= draws) & (draws <= b)))) for a, b in rule(draws, prob)]
 
     def block(series: Floats) -> list[list[tuple[float, float, float]]]:
-        return [measure(row) for row in np.sort(series.reshape(len(series), -1), axis=1)]
+        ordered = np.sort(series.reshape(len(series), -1), axis=1)
+        return [measure(row, _RULES[kind]) for row in ordered]
 
-    found = [rows for result in columns.map(block, record.threads) for rows in result]
-    names = [name for name, rows in zip(columns.names, found, strict=True) for _ in rows]
-    return frame(dict(zip(("lower", "upper", "prob"), np.concatenate(found).T, strict=True)), names)
+    losses = losses_for(record, columns, loss) if kind == "lpl" else []
+    if losses:  # on one thread, since a loss may be the user's own
+        pairs = zip(columns.series(), losses, strict=True)
+        found = [measure(np.sort(x, axis=None), partial(lowest_loss, loss=own)) for x, own in pairs]
+    else:
+        found = [rows for result in columns.map(block, record.threads) for rows in result]
+    owners = [j for j, rows in enumerate(found) for _ in rows]
+    ends = dict(zip(("lower", "upper", "prob"), np.concatenate(found).T, strict=True))
+    table = frame(ends, np.take(columns.names, owners).tolist())
+    if losses and loss is None:
+        table["loss"] = [losses[j] for j in owners]
+    return table

@@ -8,8 +8,8 @@ import numpy as np
 
 from psomh._typing import Floats, Values
 from psomh.models.definition import BaseModel, definition_of, wrapped
+from psomh.models.propriety import improper_coordinate
 from psomh.posterior import Posterior
-from psomh.results.checks.evidence import improper_coordinate
 from psomh.results.diagnostics.verdict import checked, needed_ess
 from psomh.results.fit_record import FitRecord, RunSettings, stats_at
 from psomh.results.quantities import joined

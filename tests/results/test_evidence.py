@@ -10,8 +10,8 @@ from support.particles import GaussianMean, assert_evidence, two_normals
 
 import psomh
 from psomh.models.definition import definition_of
+from psomh.models.propriety import improper_coordinate
 from psomh.numerics.importance_weights import importance_evidence
-from psomh.results.checks.evidence import improper_coordinate
 
 
 def test_importance_weights():

@@ -4,13 +4,18 @@ import numpy as np
 
 from cpython.object cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
-from libc.math cimport isfinite, sqrt
+from libc.math cimport fmin, isfinite, llround, pow, sqrt
 from libc.string cimport memcpy
 
 from psomh._core.linalg cimport add_scaled, dot, multiply
 from psomh._core.moves.chain cimport Chain, Move
 from psomh._core.stream cimport Stream, below, normal
 from psomh._core.target cimport Target
+
+# The step has fallen by 2 ** decay after the steps of this many draws: a tenth of a usual run.
+cdef double DECAY_DRAWS = 100
+# The step falls by no more than this factor, since the cost of a draw rises by as much.
+cdef double MOST_DECAY = 100
 
 
 cdef class StochasticLangevin(Move):
@@ -20,8 +25,12 @@ cdef class StochasticLangevin(Move):
     batch's row of `corrections`, whose mean must be zero. The target is only approximately
     invariant, and the chain's value is not kept up, since that would read every row.
 
-    After warm-up, each step adds the outer product of its drift, epsilon root' g / 2, to `drifts`,
-    and 1 to `counted[0]`.
+    After warm-up, epsilon falls as the power `decay` of the number of steps. A draw then takes
+    more steps, whose sum stays the same. So draws are evenly spaced in the diffusion's time, and
+    have equal weights.
+
+    Each of those steps adds the outer product of its drift, epsilon root' g / 2, to `drifts`.
+    `counted` holds the sum of their sizes, their number, and the latest size.
     """
 
     cdef Target prior
@@ -30,18 +39,19 @@ cdef class StochasticLangevin(Move):
     cdef const double[:, ::1] corrections, root
     cdef double[:, ::1] drifts
     cdef double[::1] ahead, work, counted
-    cdef double epsilon
+    cdef double first_epsilon, epsilon, decay
     cdef Py_ssize_t dim, steps
 
     def __init__(
-        self, Target prior not None, batches, corrections, root, epsilon, steps, drifts, counted
+        self, Target prior not None, batches, corrections, root, epsilon, decay, steps, drifts,
+        counted,
     ):
-        self.drifts, self.counted = drifts, counted
+        self.drifts, self.counted, self.decay = drifts, counted, decay
         self.prior, self.batches, self.dim = prior, tuple(batches), prior.dim
-        self.epsilon, self.steps, self.ahead = epsilon, steps, np.empty(self.dim)
+        self.first_epsilon, self.steps, self.ahead = epsilon, steps, np.empty(self.dim)
         if (
             np.shape(corrections) != (len(batches), self.dim) or np.shape(root) != (self.dim,) * 2
-            or np.shape(drifts) != np.shape(root)
+            or np.shape(drifts) != np.shape(root) or len(counted) != 3
             or any((<Target?> batch).dim != self.dim for batch in batches)
         ):
             raise ValueError(f"the batches and the matrices must have {self.dim} coordinates")
@@ -55,7 +65,11 @@ cdef class StochasticLangevin(Move):
         return 0
 
     cdef int step(self, Chain chain, Stream stream) except -1 nogil:
-        for _ in range(self.steps):
+        cdef double fall = pow(1 + self.counted[1] / (DECAY_DRAWS * self.steps), self.decay)
+        cdef Py_ssize_t steps = llround(self.steps * fmin(fall, MOST_DECAY))
+        self.epsilon = self.first_epsilon * (<double> self.steps / steps)
+        self.counted[2] = self.epsilon
+        for _ in range(steps):
             stream.poll()
             chain.count(0, self.update(&chain.x[0, 0], &self.ahead[0], not chain.warm, stream))
         return 0
@@ -80,7 +94,8 @@ cdef class StochasticLangevin(Move):
         multiply(False, False, 1, dim, dim, half, gradient, dim, root, dim, 0, move, dim)
         if counts:
             multiply(False, False, dim, dim, 1, 1.0, move, 1, move, dim, 1.0, drifts, dim)
-            self.counted[0] += 1
+            self.counted[0] += self.epsilon
+            self.counted[1] += 1
         for j in range(dim):
             move[j] += sqrt(self.epsilon) * normal(stream.bits)
         multiply(False, True, 1, dim, dim, 1.0, move, dim, root, dim, 1.0, ahead, dim)

@@ -33,6 +33,6 @@ class SliceStep(LineStep):
 
 class BirthOrDeathStep(LineStep):
     def __init__(
-        self, within: LineStep, idle: float, log_odds: Floats, most: int, centre: Floats,
+        self, within: LineStep, idle: float, log_odds: Floats, size_odds: Floats, centre: Floats,
         precision: Floats, zeros: Floats, coupling: Floats, /,
     ) -> None: ...  # fmt: skip

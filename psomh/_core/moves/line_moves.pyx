@@ -343,10 +343,11 @@ cdef class BirthOrDeathStep(LineStep):
     """Reversible jump. A coordinate that is exactly 0 is out of the model.
 
     `log_odds[j]` is added to the log density while coordinate j is in, and is inf if j is always
-    in. At most `most` of the others are in at once. A birth is drawn from a logistic distribution
-    about the peak on line j of a normal approximation at `centre`: row j of `precision` is the
-    line's direction times that normal's precision. A coordinate that is in then takes the step
-    `within`. One that is out returns `idle`, a feedback that leaves its scale as it is.
+    in. `size_odds[k]` is added for a step from k of the others to k + 1, and is -inf if there is no
+    room for more. A birth is drawn from a logistic distribution about the peak on line j of a
+    normal approximation at `centre`: row j of `precision` is the line's direction times that
+    normal's precision. A coordinate that is in then takes the step `within`. One that is out
+    returns `idle`, a feedback that leaves its scale as it is.
 
     `log_odds` makes up for independent priors of the coordinates that are out. If their prior is a
     correlated normal, `coupling` is the inverse of its correlations, among those that may be out,
@@ -355,26 +356,28 @@ cdef class BirthOrDeathStep(LineStep):
 
     cdef LineStep within
     cdef const double[::1] log_odds, centre, pull
-    cdef const double[::1] zeros
+    cdef const double[::1] zeros, size_odds
     cdef const double[:, ::1] precision, coupling
-    cdef Py_ssize_t most
     cdef double idle
 
     def __init__(
-        self, LineStep within not None, idle, log_odds, most, centre, precision, zeros, coupling
+        self, LineStep within not None, idle, log_odds, size_odds, centre, precision, zeros,
+        coupling,
     ):
         optional = np.isfinite(log_odds).sum()
         if coupling.shape != (len(zeros), len(zeros)) or len(zeros) not in (0, optional):
             raise ValueError("the coupling does not match the optional coordinates")
-        self.zeros, self.coupling = zeros, coupling
-        self.within, self.idle, self.log_odds, self.most = within, idle, log_odds, most
+        if len(size_odds) != optional:
+            raise ValueError("size_odds does not match the optional coordinates")
+        self.zeros, self.coupling, self.size_odds = zeros, coupling, size_odds
+        self.within, self.idle, self.log_odds = within, idle, log_odds
         self.centre, self.precision, self.pull = centre, precision, precision @ centre
 
-    cdef bint has_room(self, Chain chain) noexcept nogil:
+    cdef Py_ssize_t model_size(self, Chain chain) noexcept nogil:
         cdef Py_ssize_t j, size = 0
         for j in range(chain.dim):
             size += self.log_odds[j] < INFINITY and chain.x[0, j] != 0
-        return size < self.most
+        return size
 
     cdef double dependence(self, Chain chain, Py_ssize_t j) except? -1 nogil:
         """The log prior density of coordinate j at 0 given the others that are out, less alone."""
@@ -412,14 +415,15 @@ cdef class BirthOrDeathStep(LineStep):
         cdef double u, x = chain.x[0, j], curvature = self.precision[j, j]
         cdef double slope = self.pull[j] - dot(chain.dim, &self.precision[j, 0], &chain.x[0, 0])
         cdef double mean = x + slope / curvature, scale = BIRTH_SCALE / sqrt(curvature), sign = -1
+        cdef double size_odds = self.size_odds[self.model_size(chain) - (x != 0)]
         if x == 0:
-            if not self.has_room(chain):
+            if size_odds == -INFINITY:
                 return chain.count(0, False)
             u = uniform(stream.bits)
             x, sign = mean + scale * log(u / (1 - u)), 1
         u = fabs(x - mean) / scale
         cdef double log_proposal = -u - 2 * log1p(exp(-u)) - log(scale)
-        cdef double log_odds = self.log_odds[j] + self.dependence(chain, j)
+        cdef double log_odds = self.log_odds[j] + size_odds + self.dependence(chain, j)
         return lines.attempt(chain, j, sign * x, sign * (log_odds - log_proposal), stream)
 
     cdef double update(self, Chain chain, Lines lines, Py_ssize_t j, Stream stream) except -1 nogil:

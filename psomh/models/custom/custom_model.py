@@ -17,6 +17,7 @@ from psomh.models.custom.custom_prior import CustomPrior
 from psomh.models.custom.imported.program_layout import ProgramLayout
 from psomh.models.custom.imported.program_model import ProgramModel
 from psomh.models.custom.model_parts import ModelParts, given_coordinates
+from psomh.models.custom.own_density import DefinedByParts
 from psomh.models.custom.parameter_space import ParameterSpace, numbered
 from psomh.models.custom.parameters import Parameter
 from psomh.models.custom.user_functions import JointFunction, PythonOrCompiled, UserFunction
@@ -42,8 +43,8 @@ class Model(BaseModel):
             parameters end to end.
         parameters: A `Real`, `Positive`, `Interval`, `Ordered`, `Simplex`, `Covariance` or
             `Discrete` for each name.
-        prior: A frozen SciPy distribution for each name, or a function that returns the
-            normalised log prior density.
+        prior: For each name a frozen SciPy distribution, or one such as `psomh.Gamma`. Or a
+            function that returns the normalised log prior density.
         log_likelihood: Returns the log density of each observation.
         simulate: Returns a replicate of the response, drawn from its argument `rng`.
         data: A dict of arrays, or a data frame, with a row for each observation. Parquet (a file,
@@ -270,7 +271,7 @@ def _check_derived(derived: object, space: ParameterSpace) -> None:
             raise ValueError(f"derived must have names that no parameter has, not {name!r}")
 
 
-class CustomModel(ModelDefinition):
+class CustomModel(DefinedByParts):
     """The definition inside a `Model`."""
 
     def __init__(self, parts: ModelParts) -> None:

@@ -12,6 +12,7 @@ from psomh._core.callables import as_target, is_compiled
 from psomh._core.custom.bijectors import Constraint
 from psomh._core.custom.standard_priors import PriorFamily, StandardPrior
 from psomh._typing import Floats
+from psomh.distribution import Univariate
 from psomh.models.custom.parameter_space import ParameterSpace, PlacedParameter
 from psomh.models.custom.parameters import Interval, Parameter
 from psomh.models.custom.user_functions import DensityTerm, PythonOrCompiled, UserFunction
@@ -247,6 +248,8 @@ class MultivariatePrior(MarginalPrior):
 def _marginal(role: str, parameter: PlacedParameter, distribution: object) -> MarginalPrior:
     """The prior that `distribution` gives `parameter`."""
     constraint = parameter.constraint
+    if isinstance(distribution, Univariate):
+        distribution = distribution.to_scipy()
     if _MULTIVARIATE.get(type(distribution).__name__) == constraint:
         return MultivariatePrior(role, parameter, distribution)
     if hasattr(distribution, "dist") and hasattr(distribution, "ppf"):

@@ -11,6 +11,7 @@ from psomh._typing import Floats, Saved, Table, Values
 from psomh.models.custom import derivatives
 from psomh.models.custom.custom_posterior import CustomPosterior
 from psomh.models.custom.model_parts import ModelParts
+from psomh.models.custom.own_density import DefinedByParts
 from psomh.models.custom.partitioned_likelihood import (
     PartitionedLikelihood,
     PartitionReader,
@@ -110,7 +111,7 @@ class PartitionedPosterior(CustomPosterior):
         return ConstrainedTarget(self.space.bijector, [term], False, self.nans)
 
 
-class PartitionedModel(ModelDefinition):
+class PartitionedModel(DefinedByParts):
     """`plain` is the usual definition of the same `parts`, and answers what needs no rows.
 
     `load` gives the model with its table in memory, if that may be done for what needs every row.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from psomh._typing import Floats, Saved, Values
 from psomh.models.definition import BaseModel, ModelDefinition, definition_of
@@ -58,6 +58,9 @@ class MixtureModel(ModelDefinition):
 
     def log_prior(self, values: Values) -> Floats:
         return self._exchangeable().log_prior(values)
+
+    def in_range(self, values: Values) -> NDArray[np.bool_]:
+        return np.isclose(values["weight"].sum(axis=1), 1)
 
     def simulate(self, values: Values, rows: slice, rng: np.random.Generator) -> Floats:
         return _draw(values, len(self.y[rows]), rng)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from psomh._core.affine import Affine
 from psomh._core.target import Target
 from psomh._typing import Floats
+from psomh.models.propriety import improper_coordinate
 from psomh.posterior import Posterior
 from psomh.results.fit_record import FitRecord
 from psomh.results.summary import chain_ess
@@ -27,8 +27,6 @@ _LARGEST_ERROR = 0.3
 """Beyond it, so few draws carry the estimate that its standard error is too low."""
 _MOST_ITERATIONS, _TOLERANCE, _LOOSE_TOLERANCE = 200, 1e-5, 1e-3
 """Of the bridge's fixed point. Even the looser relative change is below its Monte Carlo error."""
-_PROBE_DISTANCES = 150 * 2.0 ** np.arange(100)
-"""Where a prior is tested along an axis. exp(2x) overflows at the third, exp(x) at the fourth."""
 
 
 @dataclass(frozen=True)
@@ -153,40 +151,3 @@ def optimal_bridge(
 
 def effective_draws(chains: Floats) -> float:
     return float(np.fmin(chain_ess(chains[None])[0], chains.size))
-
-
-def improper_coordinate(posterior: Posterior) -> str | None:
-    """The name of a coordinate along which the prior never falls off, if there is one.
-
-    A prior that can be sampled is proper. One that the model does not separate from its
-    likelihood cannot be examined.
-    """
-    if (posterior := posterior.natural()).proper:
-        return None
-    if posterior.improper:
-        return posterior.improper
-    with suppress(NotApplicableError):
-        posterior.sample_prior(1, np.random.default_rng(0))
-        return None
-    try:
-        prior = posterior.prior()
-    except NotApplicableError:
-        return None
-    for name, axis in zip(posterior.names, np.eye(prior.dim), strict=True):
-        if any(_never_falls(prior, posterior.start, way) for way in (axis, -axis)):
-            return name
-    return None
-
-
-def _never_falls(prior: Target, start: Floats, direction: Floats) -> bool:
-    last = -math.inf
-    for reached, distance in enumerate(_PROBE_DISTANCES):
-        value = math.nan
-        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
-            value = prior.log_density(start + distance * direction)
-        if not math.isfinite(value):
-            return reached in (2, 3)  # there a log scale overflows; elsewhere the prior has a bound
-        if value < last - 1e-6:
-            return False
-        last = value
-    return True

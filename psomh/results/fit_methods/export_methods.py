@@ -40,14 +40,16 @@ class ExportMethods(RecordHolder):
 
     @with_serial_blas
     def to_arviz(
-        self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None
-    ) -> "DataTree":
+        self, *, log_likelihood: bool = False, predictive: bool = False, seed: Seed = None,
+        log_posterior: bool = False,
+    ) -> "DataTree":  # fmt: skip
         """The fit in ArviZ's schema.
 
         Args:
             log_likelihood: Add the log likelihood of each row at each draw.
             predictive: Add a replicate of each row at each draw.
             seed: For those replicates.
+            log_posterior: Add that of each draw to the sample statistics, as "lp".
 
         Returns:
             An xarray DataTree.
@@ -58,7 +60,7 @@ class ExportMethods(RecordHolder):
         """
         from psomh.results.storage.arviz_export import data_tree
 
-        return data_tree(self._record, log_likelihood, predictive, seed)
+        return data_tree(self._record, log_likelihood, predictive, seed, log_posterior)
 
     def to_netcdf(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write a file that `arviz.from_netcdf` opens.

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from psomh._typing import Floats
+from psomh.results import draw_densities
 from psomh.results.diagnostics import advice, block_suggestions, classic
 from psomh.results.fit_methods.record_holder import RecordHolder
 from psomh.results.intervals import credible_intervals
+from psomh.results.marginal_modes import marginal_modes
+from psomh.results.posterior_loss import Loss
 from psomh.results.quantities import Names, frame
 from psomh.results.summary import QUANTILES, quantile_levels
 from psomh.runtime.threads import with_serial_blas
@@ -49,14 +53,18 @@ class SummaryMethods(RecordHolder):
         return advice.advise(self._record)
 
     def intervals(
-        self, variables: Names = None, *, prob: float = 0.95, kind: str = "equal-tailed"
-    ) -> "DataFrame":
+        self, variables: Names = None, *, prob: float = 0.95, kind: str = "equal-tailed",
+        loss: str | Loss | None = None,
+    ) -> "DataFrame":  # fmt: skip
         """Credible intervals.
 
         Args:
             variables: As for `summary`.
             prob: The probability to enclose.
-            kind: "equal-tailed", "hdi" for the shortest, or "disjoint" for one around each mode.
+            kind: "equal-tailed", "hdi" for the shortest, "disjoint" for one around each mode, or
+                "lpl" for the lowest posterior loss.
+            loss: For "lpl", the intrinsic loss of a "location", "scale", "rate" or "probability",
+                or a function of (estimate, truth). By default it follows each quantity's range.
 
         Returns:
             A row for each interval: its ends, and the share of the draws between them.
@@ -65,7 +73,52 @@ class SummaryMethods(RecordHolder):
             >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
             >>> table = fit.intervals(prob=0.9, kind="hdi")
         """
-        return credible_intervals(self._record, variables, prob, kind)
+        return credible_intervals(self._record, variables, prob, kind, loss)
+
+    def modes(self, variables: Names = None) -> "DataFrame":
+        """Count the modes of each marginal posterior, as far as the draws can show them.
+
+        Args:
+            variables: As for `summary`.
+
+        Returns:
+            A row for each parameter: the `count`, the modes' rough `locations`, and the `shares`
+            of the draws around them.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> fit.modes()["count"].tolist()
+            [1]
+        """
+        return marginal_modes(self._record, variables)
+
+    @with_serial_blas
+    def log_posterior(self) -> Floats:
+        """The unnormalised log posterior of each draw: `model.log_density` there.
+
+        Returns:
+            An array shaped (chain, draw). It is computed anew at each call.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> fit.log_posterior().shape
+            (4, 1000)
+        """
+        return draw_densities.log_posterior(self._record)
+
+    @with_serial_blas
+    def deviance(self) -> Floats:
+        """The deviance of each draw: -2 times its log likelihood, given any group effects.
+
+        Returns:
+            An array shaped (chain, draw). It is computed anew at each call.
+
+        Example:
+            >>> fit = psomh.sample(psomh.GLMM([2, 3, 4], np.ones(3), family="poisson"), seed=1)
+            >>> fit.deviance().shape
+            (4, 1000)
+        """
+        return draw_densities.deviance(self._record)
 
     @with_serial_blas
     def diagnose(self, test: str, variables: Names = None, **settings: object) -> "DataFrame":

@@ -8,6 +8,7 @@ import numpy as np
 
 from psomh._typing import Floats, Seed, Values
 from psomh._version import __version__
+from psomh.results import draw_densities
 from psomh.results.fit_record import FitRecord
 from psomh.runtime.errors import NotApplicableError, warn
 from psomh.runtime.extras import optional
@@ -21,7 +22,9 @@ _SAMPLE = ("chain", "draw")
 _LARGEST_EXACT = 2.0**53  # a float holds every whole number up to this
 
 
-def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: Seed) -> "DataTree":
+def data_tree(
+    record: FitRecord, log_likelihood: bool, predictive: bool, seed: Seed, log_posterior: bool
+) -> "DataTree":
     """The groups posterior, sample_stats and observed_data, and the larger ones if asked."""
     xarray = optional("xarray", "arviz")
     chains, draws = record.chains, record.length
@@ -38,7 +41,8 @@ def data_tree(record: FitRecord, log_likelihood: bool, predictive: bool, seed: S
         attrs["sampling_time"] = record.report.stats["seconds"]
     arrays, coords = _posterior(record)
     groups = {"posterior": xarray.Dataset(arrays, sample | coords, attrs)}
-    if stats := record.stats_by_draw():
+    heights = {"lp": draw_densities.log_posterior(record)} if log_posterior else {}
+    if stats := record.stats_by_draw() | heights:
         arrays = {name: (_dimensions(name, array), array) for name, array in stats.items()}
         groups["sample_stats"] = xarray.Dataset(arrays, sample, attrs)
     for group, array in _by_row(record, log_likelihood, predictive, seed).items():

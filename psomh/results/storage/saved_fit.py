@@ -197,6 +197,7 @@ class PlaceholderModel(ModelDefinition):
         _refuse("functions")
 
     posterior = log_likelihood = simulate = log_prior = predict = with_rows = _needs_functions
+    total_log_likelihood = _needs_functions
 
 
 def _refuse(what: str) -> NoReturn:

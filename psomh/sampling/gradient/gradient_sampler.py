@@ -15,9 +15,10 @@ from psomh.sampling.adaptation.axes import Axes, DenseAxes
 from psomh.sampling.adaptation.gradient_warmup import MOST_NUMBERS, WindowAdaptation, chain_at
 from psomh.sampling.adaptation.metric_learner import MetricLearner
 from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove
+from psomh.sampling.gradient.step_sizes import StepSize, coordinate_steps, is_by_parameter
 from psomh.sampling.initial_points import Init, starting_region
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
-from psomh.sampling.sampler import Count, Job, Rate, Sampler, Scale, number_in
+from psomh.sampling.sampler import Count, Job, Rate, Sampler, number_in
 
 StepCount: TypeAlias = Annotated[Count, number_in(1, 1e9, "[]")]
 
@@ -33,10 +34,10 @@ _SHORTEST_BLOCK = 16
 
 @dataclass(frozen=True, kw_only=True)
 class GradientSampler(Sampler):
-    """`step_size` is in standard deviations of the metric. Giving it fixes the metric too."""
+    """One `step_size` is in sds of the metric, and fixes it. One for each parameter replaces it."""
 
     target_rate: Rate = 0.8
-    step_size: Scale | None = None
+    step_size: StepSize | None = None
     init: Init = None
 
     adaptation: ClassVar[type[WindowAdaptation]] = WindowAdaptation
@@ -50,6 +51,8 @@ class GradientSampler(Sampler):
 
     def first_step(self, dim: int) -> Floats:
         """On a normal, steps that shrink as the fourth root of `dim` keep their acceptance rate."""
+        if is_by_parameter(self.step_size):
+            raise ValueError("within a block, step_size must be one number")
         return np.array([self.step_size or dim**-0.25], dtype=np.float64)
 
     def review(self, report: SamplerReport, stats: Values) -> None:
@@ -73,7 +76,12 @@ class _GradientSetup(ChainSetup):
         refuse_discrete(self.posterior)
         self.region = region = starting_region(job, sampler.init, self.posterior)
         self.axes, root = Axes(), region.dense_root
-        if root is not None and np.linalg.cond(root / region.sds[:, None]) > _LEAST_CONDITION:
+        self.steps: Floats | None = None
+        if sampler.step_size is not None and is_by_parameter(sampler.step_size):
+            self.steps = coordinate_steps(
+                sampler.step_size, self.posterior, job.definition.variables, region.sds
+            )
+        elif root is not None and np.linalg.cond(root / region.sds[:, None]) > _LEAST_CONDITION:
             self.axes = DenseAxes(region.centre, root, np.asarray(np.linalg.inv(root), float))
         self.target = self.axes.target(region.target)
         usual = sampler.diagonal_warmup if root is None else _LAPLACE_WARMUP
@@ -89,7 +97,11 @@ class _GradientSetup(ChainSetup):
         if isinstance(self.axes, DenseAxes):
             point, scale[:] = self.axes.from_model(point), 1
         chain = chain_at(self.target, point)
-        move = sampler.move(scale, sampler.first_step(len(point)))
+        if self.steps is None:
+            move = sampler.move(scale, sampler.first_step(len(point)))
+        else:
+            typical = np.exp(np.log(self.steps / scale).mean(keepdims=True))  # in sds
+            move = sampler.move(self.steps / typical, typical)
         if sampler.step_size is None:
             move.find_step(chain, stream)
         correlated = not self.posterior.whitened

@@ -1,6 +1,7 @@
 """Stochastic gradient Langevin dynamics: approximate, but each step reads only some rows."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from psomh.sampling.adaptation.tuned_chain import TunedChain, TunedMove, TuningR
 from psomh.sampling.gradient.gradient_sampler import StepCount, refuse_discrete
 from psomh.sampling.initial_points import Init, starting_region
 from psomh.sampling.move_kernel import ChainSetup, MoveKernel
-from psomh.sampling.sampler import Count, Job, Sampler, Scale
+from psomh.sampling.sampler import Count, Job, Sampler, Scale, number_in
 
 _STEP, _WARMUP = 0.05, 100
 """This step inflates variances by about 1%. Draws are then many steps apart, so few are spent."""
@@ -29,10 +30,12 @@ class Sgld(Sampler):
     """Takes `steps` steps per draw, each on a random block of `batch_size` rows.
 
     `step_size` (epsilon) is a variance, in units of the posterior's. `control_variates` subtracts
-    each block's gradient at the mode, which removes most of the noise.
+    each block's gradient at the mode, which removes most of the noise. After warm-up the step
+    decreases as the power `decay` (gamma) of the number of steps.
     """
 
     step_size: Scale | None = None
+    decay: Annotated[float, number_in(0, 1, "[]")] = 0
     steps: StepCount = 40
     batch_size: Count | None = None
     control_variates: bool = True
@@ -52,21 +55,21 @@ class _VarianceInflation(TuningRule):
     """The share by which a chain's steps inflate variances, from its sums of squared `drifts`.
 
     A true diffusion has no variance in its drift. In a step, that variance adds to the noise's,
-    which is `step`, and the draws spread in proportion. Every step counts, since a few rare rows
+    which is its size, and the draws spread in proportion. Every step counts, since a few rare rows
     can give kicks that are seldom felt but cause nearly all of the bias.
     """
 
     drifts: Floats
     counted: Floats
     root: Floats
-    step: float
 
     def summary(self) -> Values:
         """Along each axis of the metric, and then in each coordinate."""
         with np.errstate(all="ignore"):
-            excess = self.drifts / (self.step * max(self.counted[0], 1))
+            excess = self.drifts / (self.counted[0] or 1)
             marginal = np.vecdot(self.root @ excess, self.root) / np.vecdot(self.root, self.root)
-        return {"variance_inflation": np.concatenate([excess.diagonal(), marginal])}
+        inflation = np.concatenate([excess.diagonal(), marginal])
+        return {"variance_inflation": inflation, "last_step_size": np.array(self.counted[2])}
 
 
 class _SgldSetup(ChainSetup):
@@ -85,6 +88,7 @@ class _SgldSetup(ChainSetup):
         self.corrections = (slopes.mean(axis=0) - slopes) * bool(settings.control_variates)
         noise = self._noise(region.point(0, job.seeds.child("noise").generator()))
         self.step, self.steps = settings.step_size or _STEP / (1 + noise), settings.steps
+        self.decay = settings.decay
 
     def _slopes(self, point: Floats) -> Floats:
         """Each batch's estimate of the likelihood's gradient."""
@@ -97,18 +101,19 @@ class _SgldSetup(ChainSetup):
 
     def new_chain(self, number: int, stream: Stream) -> TunedChain:
         chain = chain_at(self.region.target, self.region.point(number, stream.generator))
-        drifts, counted = np.zeros(self.root.shape), np.zeros(1)
+        drifts, counted = np.zeros(self.root.shape), np.zeros(3)
         move = StochasticLangevin(
-            self.prior, self.batches, self.corrections, self.root, self.step, self.steps, drifts,
-            counted,
+            self.prior, self.batches, self.corrections, self.root, self.step, self.decay,
+            self.steps, drifts, counted,
         )  # fmt: skip
-        inflation = _VarianceInflation(drifts, counted, self.root, self.step)
+        inflation = _VarianceInflation(drifts, counted, self.root)
         return TunedChain(chain, TunedMove(move, [inflation]), self.warmup, batch=self.warmup)
 
     def review(self, report: SamplerReport, chains: list[TunedChain], stats: Values) -> None:
         means = report.stats["variance_inflation"].mean(axis=0)
         inflation = float(np.where(np.isnan(means), np.inf, means).max())  # NaN is from overflow
         report.stats.update(approximate=True, step_size=self.step, variance_inflation=inflation)
+        report.stats["last_step_size"] = float(report.stats["last_step_size"].max())
         if inflation > _MOST_INFLATION:
             amount = f"about {inflation:.0%}" if inflation < 1 else "100% or more"
             message = f"The steps inflate variances by {amount}: lower step_size."

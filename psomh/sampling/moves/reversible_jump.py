@@ -21,6 +21,7 @@ from psomh.sampling.adaptation.tuned_chain import TunedMove
 from psomh.sampling.move_kernel import MoveKernel
 from psomh.sampling.moves.componentwise import ComponentwiseHitAndRun
 from psomh.sampling.moves.move_sampler import MoveContext, MoveSetup, variable_coordinates
+from psomh.sampling.moves.size_prior import SizePrior, size_log_odds
 from psomh.sampling.sampler import Count, Job, Rate
 
 _LOG_DISTANCES = np.linspace(-30, 30, 1201)
@@ -37,6 +38,7 @@ class _Selection(NamedTuple):
     """The prior of which coordinates are in. See `BirthOrDeathStep`."""
 
     log_odds: Floats
+    size_odds: Floats
     zeros: Floats
     coupling: Floats
 
@@ -147,6 +149,8 @@ class ReversibleJump(ComponentwiseHitAndRun):
     inclusion: ArrayLike | None = None
     """The prior chance that each is in: by default one half, and 1 for an "Intercept"."""
     max_size: Count | None = None
+    size_prior: SizePrior | None = None
+    """Of the number of optional elements that are in. `inclusion` then only tells which."""
     slab: _Slab | None = None
     """The prior that a single log density gives each element, as a frozen SciPy distribution."""
     target_rate: Rate | None = 0.44
@@ -200,17 +204,18 @@ class ReversibleJump(ComponentwiseHitAndRun):
             )
         log_odds = np.full(posterior.target.dim, np.inf)
         # With an element left out, the log density still counts the slab at 0, and should not.
-        log_odds[own[optional]] = np.log(chances[optional] / (1 - chances[optional])) + at_zero
-        return _Selection(log_odds, zeros, coupling)
+        each = np.log(chances[optional] / (1 - chances[optional]))
+        log_odds[own[optional]] = each + at_zero
+        size_odds = size_log_odds(self.size_prior, each, self.max_size)
+        return _Selection(log_odds, size_odds, zeros, coupling)
 
     def jumps(self, prior: _Selection, context: MoveContext, rng: np.random.Generator) -> TunedMove:
-        idle, most = self.target_rate or 0, self.max_size or context.dim
         directions = _jump_directions(context, prior.log_odds)
         slopes = directions @ context.precision
         scales = self.scale * self.length / np.sqrt(np.sum(slopes * directions, axis=1))
         step = BirthOrDeathStep(
-            self.step(context), idle, prior.log_odds, most, context.centre, slopes, prior.zeros,
-            prior.coupling,
+            self.step(context), self.target_rate or 0, prior.log_odds, prior.size_odds,
+            context.centre, slopes, prior.zeros, prior.coupling,
         )  # fmt: skip
         return self.sweep(context, step, scales, directions)
 
@@ -230,7 +235,7 @@ class _SelectionSetup(MoveSetup):
     ) -> None:
         super().__init__(sampler, job, posterior, partial(sampler.jumps, prior))
         self.optional = np.flatnonzero(np.isfinite(prior.log_odds))
-        self.most = sampler.max_size or len(prior.log_odds)
+        self.most = np.count_nonzero(prior.size_odds > -np.inf)
 
     def first_points(self, number: int, stream: Stream) -> Floats:
         points = super().first_points(number, stream)

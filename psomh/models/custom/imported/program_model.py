@@ -56,6 +56,10 @@ class ProgramModel(ModelDefinition):
     def log_prior(self, values: Values) -> Floats:
         return self.program.log_prior(self.layout.locate(values))
 
+    def total_log_likelihood(self, values: Values) -> Floats:
+        """Potentials count as likelihood."""
+        return self.posterior().likelihood(slice(None)).log_density(self.layout.locate(values))
+
     def sample_prior(self, count: int, rng: np.random.Generator) -> Values:
         if self.program.has_potentials:
             lacks("a prior that can be sampled (a potential or a factor may be part of it)")
