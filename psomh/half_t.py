@@ -7,7 +7,7 @@ from scipy import stats
 from psomh._typing import Floats
 
 
-class _HalfT(stats.rv_continuous):  # type: ignore[misc]
+class _HalfT(stats.rv_continuous):
     def _logpdf(self, x: Floats, df: Floats) -> Floats:
         return stats.t.logpdf(x, df) + math.log(2)
 

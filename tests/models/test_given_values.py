@@ -1,6 +1,7 @@
 """Densities, gradients and propriety of every kind of model, and elicited priors."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -40,6 +41,15 @@ def test_a_mixed_model_against_scipy(tmp_path):
         model.log_density({name: x for name, x in values.items() if name != "sd_g"})
     with pytest.raises(ValueError, match="shape"):
         model.log_density(values | {"coef": [1, 2, 3]})
+
+
+def test_partitions_give_the_density_of_the_whole_table(tmp_path):
+    table = pd.DataFrame(DATA)
+    table[:25].to_parquet(tmp_path / "a.parquet")
+    table[25:].to_parquet(tmp_path / "b.parquet")
+    values = {"coef": [1, 0.5], "sd_g": 2, "sd_residual": 0.7, "effect_g": np.arange(5) / 4}
+    whole, parts = (psomh.GLMM.from_formula("y ~ x + (1|g)", d) for d in (table, tmp_path))
+    assert parts.log_density(values) == pytest.approx(whole.log_density(values), 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ class DefinedByParts(ModelDefinition):
 
     def in_range(self, values: Values) -> NDArray[np.bool_]:
         space = self.parts.space
-        return np.isfinite(space.unconstrain(space.join(values))).all(axis=1)
+        return np.asarray(np.isfinite(space.unconstrain(space.join(values))).all(axis=1))
 
     def joint_gradient(self, values: Values) -> Values:
         """Discrete parameters and derived quantities are left out."""

@@ -117,6 +117,8 @@ class PartitionedModel(DefinedByParts):
     `load` gives the model with its table in memory, if that may be done for what needs every row.
     """
 
+    parts: PartitionedParts
+
     def __init__(
         self, parts: PartitionedParts, plain: ModelDefinition,
         load: Callable[[], ModelDefinition] | None,

@@ -36,6 +36,7 @@ from psomh.models.glmm.terms.shrunk_term import for_engine
 from psomh.posterior import Posterior, Variable
 from psomh.priors import Priors, ScalePrior, every_prior, for_predictor, is_named
 from psomh.runtime import validate
+from psomh.runtime.errors import NotApplicableError
 from psomh.runtime.forks import cached_property
 from psomh.runtime.state_pickling import without_cache
 from psomh.runtime.threads import serial_blas, with_serial_blas
@@ -314,6 +315,15 @@ class MixedModel(ModelDefinition):
     def log_likelihood(self, values: Values, rows: slice) -> Floats:
         part = self.parts.store.rows().take(rows)
         return row_log_likelihoods(self.family, self.terms, part, values)
+
+    def total_log_likelihood(self, values: Values) -> Floats:
+        try:
+            return super().total_log_likelihood(values)
+        except NotApplicableError:  # the rows are partitioned, and only their sum can be had
+            posterior = self.posterior().natural()
+            likelihood = posterior.likelihood(slice(None))
+            points = posterior.locate(values, np.random.default_rng(0))
+            return likelihood.log_density(points) + likelihood.offset
 
     def held_out_log_likelihood(
         self, values: Values, rows: slice, rng: np.random.Generator
