@@ -1,8 +1,8 @@
 """A metric that is diagonal but for a few directions, learnt from draws and their gradients.
 
 The directions are the axes of the estimate in metric.py, within the span of the draws and the
-gradients (Seyboldt, Carlson and Carpenter). Few draws in many dimensions suggest directions that
-are not there. So each is measured again on later draws, and is kept only if it repays its cost.
+gradients. Few draws in many dimensions suggest directions that are not there. So each is measured
+again on later draws, and is kept only if it repays its cost.
 """
 
 import numpy as np
