@@ -1,6 +1,6 @@
 """`sample(Model.from_pymc(model))` beside nutpie on the same PyMC model.
 
-    python bench/versus_nutpie_own.py [--seeds 3] [--data-seed 1] [NAME ...]
+    python bench/versus_nutpie_own.py [--seeds 3] [--data-seed 2] [NAME ...]
 
 Both make 4 chains of 1,000 draws on every core, and neither's compilation is timed. A rate is the
 least bulk ESS of the free variables, by ArviZ, over the seconds of the whole call; the median of
@@ -100,7 +100,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--data-seed", type=int, default=1)
+    parser.add_argument("--data-seed", type=int, default=2)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.names:
