@@ -128,3 +128,30 @@ def test_what_cannot_be_imputed_well_is_said():
     for formula in "y ~ x * g", "y ~ I(x^2)", "y ~ poly(x, 2)", "y ~ s(x)":
         with pytest.warns(psomh.PsomhWarning, match="'x'.* linear equations"):
             psomh.impute(data, formula, tables=2, rounds=1)
+
+
+@pytest.mark.parametrize("kind", ["logged", "poisson", "exposed", "binomial"])
+def test_slopes_are_kept_on_the_scale_of_the_link(kind):
+    rng = np.random.default_rng(3)
+    x, n = rng.normal(size=1000), rng.integers(1, 60, 1000)
+    formula, family, y = {
+        "logged": ("log(y) ~ x", "gaussian", np.exp(rng.normal(x, 0.5))),
+        "poisson": ("y ~ x", "poisson", rng.poisson(np.exp(0.5 + x))),
+        "exposed": ("y ~ x + offset(log(n))", "poisson", rng.poisson(n * np.exp(x - 2))),
+        "binomial": ("y | trials(n) ~ x", "binomial", rng.binomial(n, 1 / (1 + np.exp(-x)))),
+    }[kind]
+
+    def slope(table):
+        mode = psomh.find_mode(psomh.GLMM.from_formula(formula, table, family=family), seed=1)
+        return mode.params["coef"][1], mode.covariance[1, 1]
+
+    whole = pd.DataFrame({"x": x, "n": n, "y": y})
+    tables = psomh.impute(whole.assign(x=with_gaps(rng, x, 0.3)), formula, rounds=2, seed=1)
+    estimate, error = rubin(*zip(*map(slope, tables), strict=True))
+    assert abs(estimate - 1) < 3 * error
+
+
+def test_successes_are_not_imputed_beyond_their_trials():
+    data = {"k": [1, 2, None, 4, 0], "n": [5, 5, 2, 5, 1], "x": [0.1, 0.5, 0.3, 0.9, 0.2]}
+    with pytest.raises(ValueError, match="could exceed trials"):
+        psomh.impute(data, "k | trials(n) ~ x")

@@ -5,7 +5,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from psomh._typing import Floats, Ints
+from psomh.models.formula.grammar import Formula
 from psomh.models.imputation.column_imputers import ColumnImputer, LevelImputer, NumberImputer
+from psomh.models.imputation.derived_predictors import DerivedPredictor, derived_predictors
 from psomh.models.imputation.regression_chain import group_sums
 from psomh.runtime import validate
 from psomh.tables.typed_column import Column
@@ -24,7 +26,7 @@ class ChainedEquations:
 
     def __init__(
         self, columns: Mapping[str, Column], groups: Collection[str], labelled: Collection[str],
-        rng: np.random.Generator,
+        rng: np.random.Generator, formula: Formula | None = None,
     ) -> None:  # fmt: skip
         self.rng, self.groupings = rng, list[Ints]()
         self.imputers: dict[str, ColumnImputer] = {}
@@ -33,7 +35,12 @@ class ChainedEquations:
         self.groupings.sort(key=np.max)  # the coarsest first
         self.incomplete = {k: v for k, v in self.imputers.items() if len(v.gaps)}
         self._owners = {name: self._owner(each) for name, each in self.incomplete.items()}
-        self._blocks = {name: self._block(each) for name, each in self.imputers.items()}
+        self._blocks = {name: self._block(e.predictors()) for name, e in self.imputers.items()}
+        numeric = {k: v for k, v in self.imputers.items() if isinstance(v, NumberImputer)}
+        self._numbers = {name: each.values for name, each in numeric.items()}  # filled in place
+        self._derived = [] if formula is None else derived_predictors(formula, self._numbers)
+        for name, imputer in numeric.items():
+            imputer.uneven = any(d.of_link and name not in d.columns for d in self._derived)
 
     def _add(self, name: str, column: Column, is_group: bool, labelled: bool) -> None:
         seen, gaps = column.values[~column.missing], column.missing.any()
@@ -68,18 +75,22 @@ class ChainedEquations:
                 return grouping
         return None
 
-    def _block(self, imputer: ColumnImputer) -> Floats:
+    def _derived_block(self, derived: DerivedPredictor) -> Floats:
+        own = derived.compute(self._numbers).reshape(len(self._numbers[derived.columns[0]]), -1)
+        return self._block((own - own.mean(axis=0)) / np.where(own.std(axis=0), own.std(axis=0), 1))
+
+    def _block(self, own: Floats) -> Floats:
         """A column as a predictor. Its groups' means let it act otherwise between groups."""
-        own = imputer.predictors()
         return np.hstack([own, *(_group_means(own, codes)[codes] for codes in self.groupings)])
 
     def advance(self, rounds: int) -> None:
         for _ in range(rounds):
             for name, imputer in self.incomplete.items():
                 others = (block for key, block in self._blocks.items() if key != name)
-                X = np.hstack([np.ones((len(imputer.values), 1)), *others])
+                more = (self._derived_block(d) for d in self._derived if name not in d.columns)
+                X = np.hstack([np.ones((len(imputer.values), 1)), *others, *more])
                 imputer.values[imputer.gaps] = self._drawn(imputer, X, self._owners[name])
-                self._blocks[name] = self._block(imputer)
+                self._blocks[name] = self._block(imputer.predictors())
 
     def _drawn(self, imputer: ColumnImputer, X: Floats, owner: Ints | None) -> Floats:
         own = imputer.values[imputer.seen]

@@ -61,6 +61,9 @@ def _at(X: Floats, groups: Sequence[Ints], rows: Ints) -> tuple[Floats, list[Int
 class NumberImputer(ColumnImputer):
     """Normal draws; or, where those would be impossible values, predictive mean matching."""
 
+    uneven = False
+    """Whether the errors vary in size, so that each is taken from a row with a like prediction."""
+
     def __init__(self, column: Column, rng: np.random.Generator) -> None:
         super().__init__(column, column.values.astype(np.float64), rng)
         seen = self.values[self.seen]
@@ -88,7 +91,12 @@ class NumberImputer(ColumnImputer):
         means = chain.means(*_at(X, groups, gaps))
         if self.borrows:
             return own[_donors(places, means, rng)]
-        drawn = self.centre + self.scale * rng.normal(means, np.sqrt(chain.noise))
+        if self.uneven:
+            places = chain.means(*known)
+            errors = (own - self.centre) / self.scale - places
+            drawn = self.centre + self.scale * (means + errors[_donors(places, means, rng)])
+        else:
+            drawn = self.centre + self.scale * rng.normal(means, np.sqrt(chain.noise))
         drawn = np.round(drawn) if self.whole else drawn
         return np.where(
             drawn <= self.low, own.min(), np.where(drawn >= self.high, own.max(), drawn)

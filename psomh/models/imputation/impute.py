@@ -78,9 +78,10 @@ def impute(
     # The ends of intervals and of truncation have gaps and infinities by design.
     used = {name: column for name, column in found.items() if roles[name] != "bound"}
     labelled = [name for name, role in roles.items() if role == "label"]
-    equations = ChainedEquations(used, grouped, labelled, rng)
+    equations = ChainedEquations(used, grouped, labelled, rng, formula)
     if formula is not None:
         _warn_of_curves(formula, [*equations.incomplete])
+        _check_trials(formula, [*equations.incomplete])
     completed = []
     for k in range(tables):
         equations.advance(rounds if k else _WARMUP_FACTOR * rounds)
@@ -121,6 +122,20 @@ def _warn_of_curves(formula: Formula, incomplete: list[str]) -> None:
             "formula's interactions, curves or varying slopes, whose estimates will lean towards "
             "zero. Impute each level of an interacting factor apart. If only the response has "
             "gaps, missing='drop' loses nothing."
+        )
+
+
+def _check_trials(formula: Formula, incomplete: list[str]) -> None:
+    if (trials := formula.additions.get("trials")) is None:
+        return
+    counted = {
+        *getattr(trials, "columns", ()),
+        *(name for part in formula.response for name in part.columns),
+    }
+    if names := [repr(name) for name in incomplete if name in counted]:
+        raise ValueError(
+            f"the gaps in {validate.listing(names)} cannot be imputed, since successes could "
+            "exceed trials. Drop those rows, which tell little of the coefficients."
         )
 
 
