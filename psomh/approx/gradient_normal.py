@@ -28,6 +28,8 @@ from psomh.runtime.threads import parallel_map
 _FIRST_CLIMB, _RETURN_CLIMB = 300, 100
 """Gradients. Each part of the first climb is rescaled; the others start with its scale."""
 _PARTS = 2
+_JITTER = 0.2
+"""Standard deviations. The start of a symmetric posterior is a saddle, which no climb leaves."""
 _CLIMBS_RANGE, _CLIMBS_NANOSECONDS, _USUAL_CLIMB = (12, 48), 4e6, 30
 """Cheap gradients allow more climbs from afar: as many as take so long, at so many each."""
 _HOME = 0.5
@@ -73,6 +75,9 @@ def gradient_normal(
     threads = 1 if target.needs_gil else threads
     peak, converged = posterior.start, False
     sds = conditional_sds(target, peak)
+    moved = peak + _JITTER * np.minimum(sds, 1) * stream.generator.standard_normal(len(peak))
+    with suppress(*TOO_FAR):
+        peak = moved if np.isfinite(target.log_density(moved)) else peak
     for _ in range(_PARTS):
         with suppress(*TOO_FAR):
             peak, _, converged = LimitedBfgs(target, peak, sds, stream).climb(peak, _FIRST_CLIMB)
@@ -99,7 +104,7 @@ class _NormalFits:
 
     def __init__(self, posterior: Posterior, rng: np.random.Generator, threads: int) -> None:
         self.target, dim = posterior.target, len(posterior.start)
-        self.threads = threads if 2 * dim * posterior.gradient_cost > _THREADED else 1
+        self.threads = min(threads, 2 * dim) if 2 * dim * posterior.gradient_cost > _THREADED else 1
         self.trials = rng.standard_normal((_TRIALS, dim))
 
     def _gradients(self, points: Floats) -> Floats:
@@ -171,9 +176,10 @@ def _other_peaks(
         with suppress(*TOO_FAR):
             climber = LimitedBfgs(target, home, sds, stream)
             end, _, is_peak = climber.climb(start, _RETURN_CLIMB, _HOME)
-            if is_peak:  # a dip on the way there tells it from a stall on the same hill
+            if is_peak:  # a dip on the way, or a real rise, tells it from a stall on the same hill
                 heights = target.log_density(np.linspace(home, end, _PATH_POINTS))
-                return bool(heights.min() < min(heights[0], heights[-1]) - ROUGH_GAIN)
+                dips = heights.min() < min(heights[0], heights[-1]) - ROUGH_GAIN
+                return bool(dips or heights[-1] > heights[0] + _HOME**2 / 2)
         return False
 
     def any_of(some: Floats, stop: Event) -> bool:

@@ -37,6 +37,10 @@ _UNTHINNED, _WEIGHTS_PER_DRAW = 0.75, 2.0
 that each draw rests on the second's worth of weights, and is nearly independent."""
 _LIGHT_DF = 6
 """For each coordinate. Such a t wastes about a hundredth of its draws on a normal."""
+_UNWEIGHED_PEAKS = (
+    "The posterior has several modes, in too many dimensions to weigh them. Order any parameters "
+    "that are exchangeable, or fix the sign of any that is symmetric."
+)
 _HARD_NUTS_STRIDE = 4
 """On a small posterior that no mixture could follow, NUTS too is slow to cross the tails."""
 
@@ -75,7 +79,8 @@ def _by_gradients(job: Job, costs: Costs) -> Iterator[Choice]:
     if grows:
         yield _last_resort(job, found)
         return
-    yield replace(_local(job, found), lengthens=not small)
+    doubts = (_UNWEIGHED_PEAKS,) * normal.other_peaks
+    yield replace(_local(job, found), lengthens=not small, doubts=doubts)
     if small:
         yield from _by_search(job)
 

@@ -200,7 +200,7 @@ class LiveChains:
         report.problems += [Problem("search", doubt) for doubt in self.choice.doubts]
         report.problems += [Problem("tail", flaw) for flaw in self.choice.flaws]
         report.problems += (
-            _noise_problems(job.posterior) if self.settings["method"] == "auto" else []
+            _noise_problems(job.posterior, values) if self.settings["method"] == "auto" else []
         )
         if report.log_evidence is not None and improper_coordinate(job.posterior):
             report.log_evidence = report.log_evidence_se = None  # the fit will refuse, if asked
@@ -242,8 +242,17 @@ class LiveChains:
         return record
 
 
-def _noise_problems(posterior: Posterior) -> list[Problem]:
-    if (noise := posterior.noise(0.0)) < _MOST_NOISE:
+def _noise_problems(posterior: Posterior, values: Values) -> list[Problem]:
+    """At the last draw, since single precision's error grows with the density's size."""
+    if (
+        not posterior.noise(1.0)
+        or not values.keys() >= posterior.record(posterior.start[None]).keys()
+    ):
+        height = 0.0
+    else:
+        last = {name: x[0, -1:] for name, x in values.items()}
+        height = posterior.target.log_density(posterior.locate(last, np.random.default_rng(0)))[0]
+    if (noise := posterior.noise(height)) < _MOST_NOISE:
         return []
     return [Problem("model", f"The log density has errors of about {noise:.2g}, which bias it.")]
 

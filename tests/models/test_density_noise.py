@@ -41,8 +41,11 @@ def test_a_rough_density_is_named_at_once_and_still_fitted(log_density, message)
     assert_distribution(fit.draws["beta"][..., 0], FIRST)
 
 
-def test_much_noise_fails_the_fit():
-    model = psomh.Model(lambda x: -(x**2) / 2 + RNG.normal(), {"x": psomh.Real()})
+@pytest.mark.parametrize(
+    "log_density", [lambda x: -(x**2) / 2 + RNG.normal(), lambda x: np.float32(-3e7 - x**2 / 2)]
+)
+def test_much_noise_fails_the_fit(log_density):
+    model = psomh.Model(log_density, {"x": psomh.Real()})
     with pytest.warns(psomh.PsomhWarning):
         fit = psomh.sample(model, seed=1)
     assert not fit.ok and "errors of about" in str(fit.advice())

@@ -73,3 +73,12 @@ def test_the_normal_from_gradients_moves_to_the_mean_of_a_skewed_posterior():
     assert normal.converged and not normal.other_peaks
     np.testing.assert_allclose(normal.peak, np.log(10), atol=1e-3)
     np.testing.assert_allclose(normal.mean, special.digamma(10), atol=0.005)
+
+
+def test_a_start_at_a_saddle_does_not_hide_the_modes():
+    def mirrored(x):
+        slope = np.append(6 * np.tanh(6 * x[0]), 0 * x[1:]) - x
+        return np.logaddexp(6 * x[0], -6 * x[0]) - x @ x / 2, slope
+
+    posterior = definition_of(counted(mirrored, 20)[0]).posterior()
+    assert all(gradient_normal(posterior, True, Seeds(k), 1).other_peaks for k in range(20))

@@ -34,7 +34,7 @@ _SHORTEST_BLOCK = 16
 
 @dataclass(frozen=True, kw_only=True)
 class GradientSampler(Sampler):
-    """One `step_size` is in sds of the metric, and fixes it. One for each parameter replaces it."""
+    """A `step_size` stops all tuning. One number is in sds of the metric; a dict is the metric."""
 
     target_rate: Rate = 0.8
     step_size: StepSize | None = None
