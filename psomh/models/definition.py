@@ -72,6 +72,10 @@ class ModelDefinition:
         """Sentences on where the priors decide the answer, however good the draws are."""
         return []
 
+    def evidence_caveat(self) -> str:
+        """Why the integral of its density is not its evidence, if it is not."""
+        return ""
+
     def with_saved_priors(self, saved: Saved) -> "ModelDefinition | None":
         """This model with the priors of a `saved` one, if only their defaults differ."""
         return None
@@ -342,7 +346,8 @@ def wrapped(kind: type[Wrapper], definition: ModelDefinition) -> Wrapper:
 def definition_of(model: object) -> ModelDefinition:
     """The definition inside a user's `model` argument."""
     if not isinstance(model, BaseModel):
+        hint = ": use psomh.Model.from_pymc" * type(model).__module__.startswith("pymc.")
         raise TypeError(
-            f"model must be a psomh.GLMM, Model or NormalMixture, not {type(model).__name__}"
+            f"model must be a psomh.GLMM, Model or NormalMixture, not {type(model).__name__}{hint}"
         )
     return model._definition  # noqa: SLF001

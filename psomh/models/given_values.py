@@ -60,6 +60,8 @@ def differenced(
         variable, places = variables[name], np.arange(value.size).reshape(value.shape[1:])
         mirror = (places.swapaxes(-1, -2) if variable.symmetric else places).ravel()
         free = np.setdiff1d(np.flatnonzero(mirror <= places.ravel()), variable.fixed)
+        if variable.symmetric and name.startswith("corr_"):  # whose diagonal is 1
+            free = free[mirror[free] != free]
         slope = np.zeros(value.size)
         for first in range(0, len(free), _ELEMENTS_AT_ONCE):
             own = free[first : first + _ELEMENTS_AT_ONCE]

@@ -71,10 +71,14 @@ def losses_for(record: FitRecord, columns: Quantities, loss: str | Loss | None) 
         ) from error
     probes = Quantities.of({name: values[name][None] for name in record.draws}, record.variables)
     reached = probes.select(columns.names).series()[:, 0]
-    return [
-        "location" if (x < 0).any() else "scale" if (x > 1).any() else "probability"
-        for x in reached
-    ]
+    drawn = columns.series().reshape(len(reached), -1)
+    return [_loss_for(np.append(*pair)) for pair in zip(reached, drawn, strict=True)]
+
+
+def _loss_for(reached: Floats) -> str:
+    if (reached < 0).any() or (reached == np.round(reached)).all():
+        return "location"
+    return "scale" if (reached > 1).any() else "probability"
 
 
 def lowest_loss(draws: Floats, prob: float, loss: str | Loss) -> list[tuple[float, float]]:

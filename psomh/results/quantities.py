@@ -46,7 +46,12 @@ class VariableSlice:
 
     @property
     def fixed(self) -> NDArray[np.bool_]:
-        return np.isin(self.elements, self.variable.fixed)
+        """Which elements the model holds constant, if their draws agree."""
+        declared = np.isin(self.elements, self.variable.fixed)
+        if declared.any():
+            draws = self.flat[:, :, self.elements[declared]]
+            declared[declared] = np.isclose(draws, draws[:1, :1], 1e-12, 1e-14).all(axis=(0, 1))
+        return declared
 
     def only(self, which: slice | list[int] | NDArray[np.bool_]) -> "VariableSlice":
         return VariableSlice(self.name, self.variable, self.flat, self.elements[which])

@@ -97,3 +97,27 @@ def test_a_gradient_that_counts_its_arguments_gets_them_in_order():
         model = psomh.Model(arguments[0], parameters, gradient=arguments[1])
         slope = definition_of(model).posterior().target.gradient(np.array([1.0, 2.0]))[1]
         assert slope == pytest.approx([-1, -32])
+
+
+def test_numpyro_models_that_cannot_be_sampled_are_refused_at_once():
+    def counted_from_one():
+        means = numpyro.sample("means", distributions.Normal().expand([2]))
+        numpyro.sample("y", distributions.Normal(means[np.array([1, 2])]), obs=np.array([1.0, 5]))
+
+    def with_gaps():
+        law = distributions.Normal(numpyro.sample("mean", distributions.Normal())).expand([2])
+        with numpyro.plate("row", 2):
+            numpyro.sample("y", law, obs=np.ones(2), obs_mask=np.array([True, False]))
+
+    with pytest.raises(ValueError, match="index that is out of bounds"):
+        psomh.Model.from_jax(counted_from_one)
+    with pytest.raises(ValueError, match="obs_mask"):
+        psomh.Model.from_jax(with_gaps)
+
+
+def test_a_masked_prior_is_not_taken_for_a_proper_one():
+    def flat():
+        top = numpyro.sample("top", distributions.Normal().mask(False))
+        numpyro.sample("y", distributions.Uniform(top - 3, top + 3), obs=np.array([0.5]))
+
+    assert not psomh.Model.from_jax(flat).is_proper("prior")

@@ -11,6 +11,7 @@ from support.montecarlo import assert_distribution, assert_expectation
 
 import psomh
 from psomh._core.callables import as_target
+from psomh.models.custom.imported import program_model
 from psomh.models.custom.imported.numba_graph import CompiledGraph
 from psomh.models.definition import definition_of
 
@@ -26,7 +27,8 @@ def counts():
         rate = pm.Gamma("rate", 2, 1, dims="site")
         pm.Deterministic("wait", 1 / rate, dims="site")
         mean = pm.Deterministic("expected", rate[pm.Data("group", GROUP)])
-        pm.Poisson("y", mean, observed=pm.Data("counts", COUNTS))
+        y = pm.Poisson("y", mean, observed=pm.Data("counts", COUNTS))
+        pm.Deterministic("excess", (y - mean).sum())
         model = psomh.Model.from_pymc()
         pm.set_data({"counts": 0 * COUNTS})  # which must not reach the copy
     assert original["counts"].get_value().sum() == 0
@@ -43,6 +45,19 @@ def test_the_posterior_has_the_names_coordinates_and_deterministics(counts):
     assert counts.ok and counts.labels["wait"] == ["north", "south", "west"]
     np.testing.assert_allclose(counts.draws["wait"], 1 / counts.draws["rate"])
     assert not definition_of(counts.model).posterior().target.needs_gil
+
+
+def test_threads_and_blocks_of_rows_change_nothing(counts, monkeypatch):
+    monkeypatch.setattr("psomh.approx.gradient_normal._THREADED", 0)
+    again = psomh.sample(counts.model, seed=1, threads=9)
+    np.testing.assert_array_equal(again.draws["rate"], counts.draws["rate"])
+    monkeypatch.setattr(program_model, "_KEPT_NUMBERS", 100)
+    monkeypatch.setattr(program_model, "_PART_NUMBERS", 100)
+    values, model = {"rate": counts.draws["rate"][0, :5]}, definition_of(counts.model)
+    blocks = [model.log_likelihood(values, slice(k, k + 7)) for k in range(0, 60, 7)]
+    np.testing.assert_allclose(
+        np.hstack(blocks), stats.poisson.logpmf(COUNTS, values["rate"][:, GROUP])
+    )
 
 
 def test_loo_and_evidence_match_their_closed_forms(counts):
@@ -69,6 +84,7 @@ def test_it_simulates_old_and_new_rows(counts):
     assert (short.predict(new, kind="expected") == short.draws["rate"][..., new["group"]]).all()
     with pytest.raises(ValueError, match="new does not fit the model"):
         short.predict({"group": [7]}, kind="response")
+    np.testing.assert_allclose(short.predict(kind="excess"), short.draws["excess"], atol=1e-9)
     assert len(short.check(seed=1).table) == 60
 
 
@@ -102,16 +118,22 @@ def test_transforms_and_potentials_are_those_of_pymc():
     values = posterior.record(point[None])
     assert values["inside"] == pytest.approx(np.exp(point[0]) * special.expit(point[1]))
     assert posterior.locate(values, rng)[0] == pytest.approx(point)
+    assert definition.in_range(values) and not definition.in_range(
+        values | {"shares": 2 * values["shares"]}
+    )
+    assert "ordered" in definition.evidence_caveat()
     with pytest.raises(psomh.NotApplicableError, match="cut down by a transform"):
         posterior.sample_prior(5, rng)  # PyMC's own draws of the cuts are not sorted
 
 
 def test_an_angle_and_a_discrete_variable():
     with pm.Model() as original:
-        pm.VonMises("angle", 0.5, 2)
-        pm.Normal("y", pm.Categorical("k", [0.5, 0.3, 0.2]), observed=1.5)
+        pm.VonMises("angle", 3.1, 200.0)  # whose posterior lies across the usual cut
+        pm.Normal("y", k := pm.Categorical("k", [0.5, 0.3, 0.2]), observed=1.5)
+        pm.Deterministic("half", k + 0.5)
     fit = psomh.sample(psomh.Model.from_pymc(original), seed=1)
-    assert_expectation(np.cos(fit.draws["angle"] - 0.5), special.i1(2) / special.i0(2))
+    assert_expectation(1.0 * (fit.draws["angle"] < 0), stats.vonmises(200).sf(np.pi - 3.1))
+    assert fit.summary("half")["mean"].item() == pytest.approx(fit.draws["half"].mean())
     chances = [0.5, 0.3, 0.2] * stats.norm.pdf(1.5 - np.arange(3))
     assert_expectation(1.0 * (fit.draws["k"] == 2), chances[2] / chances.sum())
 

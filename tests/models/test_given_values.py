@@ -144,3 +144,12 @@ def test_elicitation_says_what_it_cannot_match():
     for bad, cause in [({0.5: 1}, "2 or more"), ({0.1: 2, 0.9: 1}, "rise"), ({5: 1, 95: 2}, "key")]:
         with pytest.raises(ValueError, match=cause):
             psomh.Gamma.from_quantiles(bad)
+
+
+def test_a_covariance_is_in_range_only_with_positive_sds_and_a_unit_diagonal():
+    model = psomh.GLMM.from_formula("y ~ x + (1 + x|g)", DATA)
+    values = {"coef": [1, 1], "effect_g": np.zeros((5, 2)), "sd_residual": 1, "sd_g": [1, 1]}
+    values["corr_g"] = np.array([[1, 0.3], [0.3, 1]])
+    assert not model.gradient(values)["corr_g"].diagonal().any()
+    for fault in ({"sd_g": [-1, -1]}, {"corr_g": 2 * values["corr_g"]}):
+        assert model.log_density(values | fault) == -np.inf

@@ -51,3 +51,8 @@ def test_the_default_loss_follows_the_range(fit):
     assert table["prob"].tolist() == pytest.approx([0.95] * 3, abs=2e-3)
     with pytest.raises(ValueError, match="from 0 to 1"):
         fit.intervals("x", kind="lpl", loss="probability")
+
+
+def test_whole_numbers_get_the_loss_of_a_location():
+    model = psomh.Model(lambda k: -((k - 2.0) ** 2), {"k": psomh.Discrete(5)})
+    assert psomh.sample(model, seed=1).intervals(kind="lpl").loc["k", "loss"] == "location"

@@ -235,7 +235,7 @@ def _over_partitions(parts: ModelParts, source: Table) -> ModelDefinition:
         raise ValueError(f"{reason}. Change that, or read the table into memory.")
     try:
         spread = partitioned_model.partitioned_parts(parts, source)
-    except ValueError:
+    except Exception:  # the user's function may need rows that it was not given
         if not is_dask:
             raise
         return load()

@@ -73,7 +73,13 @@ def _wide_partials(target: Target, point: Floats, which: Ints) -> Floats:
     return (above - below) / (2 * steps)
 
 
-def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: bool) -> None:
+def check_gradient(
+    target: Target,
+    space: ParameterSpace,
+    point: Floats,
+    rough: bool,
+    errors: tuple[float, float] = _GRADIENT_ERRORS,
+) -> None:
     """Raise if the gradient disagrees with finite differences by more than their own error.
 
     A density in single precision is `rough`, and needs wide steps.
@@ -84,7 +90,7 @@ def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: 
     value, given = target.gradient(point)
     reach = np.maximum(1, np.abs(point))
     partials = _wide_partials if rough else _partials
-    relative, absolute = _ROUGH_GRADIENT_ERRORS if rough else _GRADIENT_ERRORS
+    relative, absolute = _ROUGH_GRADIENT_ERRORS if rough else errors
     for j, found in zip(which, partials(target, point, which), strict=True):
         allowed = relative * abs(found) + absolute * (1 + abs(value)) / reach[j]
         if not np.isfinite(found) or abs(given[j] - found) <= allowed:
@@ -94,6 +100,17 @@ def check_gradient(target: Target, space: ParameterSpace, point: Floats, rough: 
             f"along its unconstrained coordinate it gives {given[j]:.6g}, and differences give "
             f"{found:.6g}"
         )
+
+
+def check_traced_gradient(target: Target, space: ParameterSpace, point: Floats) -> None:
+    """JAX clamps an index that is out of bounds in a value, but drops it in the gradient."""
+    try:
+        check_gradient(target, space, point, rough=False, errors=_ROUGH_GRADIENT_ERRORS)
+    except ValueError as error:
+        raise ValueError(
+            "JAX's gradient disagrees with the density. Look for an index that is out of bounds, "
+            "such as one that counts from 1, or for a NaN in the unused branch of a jnp.where."
+        ) from error
 
 
 def check_hessian(given: Floats, target: Target, space: ParameterSpace, point: Floats) -> None:

@@ -94,11 +94,14 @@ class ModelParts:
         """A point in the support. The user's derivatives are checked near it."""
         space, start = self.space, self._unchecked_start
         by_hand = self.gradient is not None or isinstance(self.density, JointFunction)
-        if by_hand or self.hessian:
+        traced = self.density is not None and self.density.traced
+        if by_hand or traced or self.hessian:
             target = self.target(NanCounter())
             point = derivatives.general_point(target, space, start)
         if by_hand:
             derivatives.check_gradient(target, space, point, rough=bool(self.noise.caution))
+        if traced:
+            derivatives.check_traced_gradient(target, space, point)
         if self.hessian and not space.discrete:
             given = derivatives.unconstrained_hessian(self.hessian, self.data, target, point)
             derivatives.check_hessian(given, target, space, point)

@@ -375,6 +375,16 @@ class MixedModel(ModelDefinition):
             return censoring.recensored(drawn, part, self.parts.store.rows(), rng)
         return drawn
 
+    def in_range(self, values: Values) -> NDArray[np.bool_]:
+        """A covariance is built from its sds and correlations, which hides faults in either."""
+        inside = super().in_range(values)
+        for name, x in values.items():
+            if name.startswith("sd_"):
+                inside &= (x >= 0).reshape(len(x), -1).all(axis=1)
+            elif self.variables[name].symmetric:
+                inside &= np.isclose(np.einsum("...ii->...i", x), 1).all(axis=1)
+        return inside
+
     def log_prior(self, values: Values) -> Floats:
         layout = self._layout_of([term.uncollapsed() for term in self.terms])
         if not placed_mixtures(layout):

@@ -43,6 +43,8 @@ def evidence_of(record: FitRecord) -> Evidence:
         "The share of draws in each is its posterior probability. For the evidence of one, fit it "
         "by another method.",
     )
+    if caveat := record.definition.evidence_caveat():
+        warn(f"The log evidence may be off by a constant, because {caveat}.")
     value, error = record.report.log_evidence, record.report.log_evidence_se
     if value is None:
         return _bridge_evidence(record)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import ImproperUniform, Unit, biject_to
+from numpyro.distributions import ImproperUniform, MaskedDistribution, Unit, biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.util import compute_log_probs, constrain_fn, potential_energy, unconstrain_fn
 
@@ -29,7 +29,7 @@ class NumPyroProgram(Program):
     language = "NumPyro"
 
     def __init__(self, model: Callable[..., object], data: dict[str, Any]) -> None:
-        self._model = model
+        self._given, self._model = model, (model := _WithJaxObservations(model))
         self._data = {k: np.array(x) if hasattr(x, "__array__") else x for k, x in data.items()}
         with double_precision():
             started = handlers.substitute(handlers.seed(model, 0), substitute_fn=_initial_value)
@@ -42,7 +42,7 @@ class NumPyroProgram(Program):
         self.density = CompiledJax(self._log_joint).term(len(self.first_guess))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NumPyroProgram, (self._model, self._data)
+        return NumPyroProgram, (self._given, self._data)
 
     def _describe(self, trace: Trace) -> None:
         self.free, self.deterministics, self.observed, self.row_counts = {}, {}, {}, {}
@@ -72,6 +72,9 @@ class NumPyroProgram(Program):
             )
         laws = {name: _innermost(trace[name]["fn"]) for name in self.free}
         self.flat_priors = [name for name, law in laws.items() if isinstance(law, ImproperUniform)]
+        masked = [n for n in self.free if _is_masked(trace[n]["fn"])]
+        self._drawable = not masked and all(trace[n]["scale"] is None for n in self.free)
+        self.unnormalised = [name for name in self.free if trace[name]["scale"] is not None]
         self.has_potentials = bool(self._potentials)
         self._initial = np.concatenate([np.ravel(trace[name]["value"]) for name in self.free])
 
@@ -142,6 +145,8 @@ class NumPyroProgram(Program):
         return {name: trace[name]["value"] for name in names}
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Floats | None:
+        if not self._drawable:
+            return None
         with double_precision():
             run = jax.vmap(partial(self._forward, list(self.free), self._data, {}))
             try:
@@ -176,6 +181,14 @@ class NumPyroProgram(Program):
             return {name: float(term.sum()) for name, term in self._terms(point).items()}
 
 
+class _WithJaxObservations(handlers.Messenger):
+    """A support that depends on a parameter cannot be checked against a NumPy array under jit."""
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "sample" and isinstance(site["value"], np.ndarray):
+            site["value"] = jnp.asarray(site["value"])
+
+
 class _Redrawn(handlers.Messenger):
     """Draws the observed sites among `names`, with the shapes of their observations."""
 
@@ -201,12 +214,22 @@ def _check_site(name: str, site: dict[str, Any]) -> None:
             f"the site {name!r} is discrete and not observed. Sum it out of the NumPyro model, or "
             "give its observations in data."
         )
+    if site["type"] == "sample" and name.endswith("_unobserved") and _is_masked(site["fn"]):
+        raise NotApplicableError(
+            f"obs_mask leaves the elements of {name!r} that are observed without any prior, so the "
+            "posterior is improper. Use numpyro.handlers.mask, or drop the rows."
+        )
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         raise NotApplicableError(f"the plate {name!r} subsamples, which makes the density random")
 
 
 def _plates(site: dict[str, Any]) -> list[Any]:
     return [frame for frame in site["cond_indep_stack"] if frame.dim is not None]
+
+
+def _is_masked(distribution: Any) -> bool:
+    inner = getattr(distribution, "base_dist", None)
+    return isinstance(distribution, MaskedDistribution) or (inner is not None and _is_masked(inner))
 
 
 def _innermost(distribution: Any) -> Any:

@@ -50,6 +50,8 @@ class Program:
     has_potentials: bool
     flat_priors: Sequence[str] = ()
     """The free variables whose priors are improper."""
+    unnormalised: Sequence[str] = ()
+    """Those whose priors are known to be proper but for a wrong constant."""
     first_guess: Floats
     """The point at which the language itself would start."""
     density: DensityTerm

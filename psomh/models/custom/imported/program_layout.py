@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psomh._typing import Floats, Values
+from psomh.models.custom.derivatives import check_traced_gradient, general_point
 from psomh.models.custom.imported.program import Program, Site, spans
 from psomh.models.custom.parameter_space import ParameterSpace, described
 from psomh.models.custom.parameters import Discrete, Real
@@ -17,6 +19,8 @@ _FARTHEST = 700.0
 """The coordinate of a draw that has rounded to an end of its range. Its exponential is finite."""
 _TRIAL_SPREADS = np.geomspace(0.01, 3, 64)
 """Of the points around the first guess that replace it if they must, and that show constants."""
+_SAME_VALUE = 1e-6
+"""Lets a simplex be given to about single precision."""
 _MOST_SHOWN = 20
 """A deterministic with more elements is left out of short summaries, like a group's effects."""
 
@@ -24,6 +28,7 @@ _MOST_SHOWN = 20
 class ProgramLayout:
     """Attributes:
     space: The coordinates, which need no further transform.
+    known_prior: Whether every free variable has a sampler, and so a proper prior.
     prior_points: Some draws, or None unless such draws follow the prior's density.
     """
 
@@ -40,13 +45,19 @@ class ProgramLayout:
             {f"site{k}": _declared(s) for k, s in enumerate(free.values()) if s.coordinate_count}
         )
         rng = np.random.default_rng(0)
-        self.prior_points = self.draw(_PRIOR_DRAWS, rng)
+        drawn = program.draw_prior(_PRIOR_DRAWS, rng)
+        self.known_prior, self.prior_points = drawn is not None, _if_in_range(drawn)
         moves = _TRIAL_SPREADS[:, None] * rng.standard_normal((len(_TRIAL_SPREADS), self.space.dim))
         moves[:, list(self.space.discrete)] = 0
         trials = program.first_guess + moves
-        self.start = self._finite_start(trials)
+        self.start = self._finite_start(trials).copy()
+        for j, values in self.space.discrete.items():
+            trials[:, j] = rng.choice(values, len(trials))
         seen = self.record(trials)
         self.variables = {n: self._variable(n, seen[n]) for n, s in self.sites.items() if s.size}
+        if program.language == "NumPyro":
+            target = program.density.target
+            check_traced_gradient(target, self.space, general_point(target, self.space, self.start))
         self.coordinate_names = [each for name in free for each in self._coordinate_names(name)]
 
     def record(self, points: Floats) -> Values:
@@ -68,10 +79,16 @@ class ProgramLayout:
         values = self.record(point[None])
         return {name: x[0] for name, x in values.items() if name in self.program.free}
 
+    @np.errstate(all="ignore")
+    def in_range(self, values: Values) -> NDArray[np.bool_]:
+        """A transform may also map values that break its constraint, but not back to them."""
+        flat = self.join(values)
+        back = self.program.constrain(self.locate(values))[:, : flat.shape[1]]
+        return np.asarray(np.isclose(back, flat, _SAME_VALUE, _SAME_VALUE).all(axis=1))
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats | None:
         """Points from the prior. None if some are out of range, as unsorted ones may be."""
-        points = self.program.draw_prior(count, rng)
-        return None if points is None or np.isnan(points).any() else _finite(points)
+        return _if_in_range(self.program.draw_prior(count, rng))
 
     def _finite_start(self, trials: Floats) -> Floats:
         program = self.program
@@ -109,6 +126,10 @@ class ProgramLayout:
         if site.coordinate_count == site.size > 0:
             return self.variables[name].element_names(name)
         return [f"{name} (coordinate {j})" for j in range(site.coordinate_count)]
+
+
+def _if_in_range(points: Floats | None) -> Floats | None:
+    return None if points is None or np.isnan(points).any() else _finite(points)
 
 
 def _finite(points: Floats) -> Floats:

@@ -22,7 +22,7 @@ class ProgramPosterior(OwnPosterior):
         self.layout, self.program, self.weights = layout, layout.program, weights
         self.nans, self.start, self.discrete = NanCounter(), layout.start, layout.space.discrete
         self.improper = next(iter(self.program.flat_priors), "")
-        self.proper = not self.improper  # to examine it, the prior would have to be compiled
+        self.proper = layout.known_prior
         self.take_costs(density := self.program.density)
         if weights is None:
             self.target = self._target(density)

@@ -12,10 +12,13 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
+from scipy.optimize import minimize
 
-from psomh._typing import Floats
+from psomh._typing import Floats, Values
 from psomh.runtime.errors import NotApplicableError
 
+_MOST_DENSITIES, _NUDGE, _OUT_OF_RANGE = 3000, 0.05, 1e100
+"""Of a rough climb by differences: its budget, a move from its start, and a cost that repels it."""
 _BOUNDS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "bernoulli": lambda p: (0, 1),
     "categorical": lambda p: (0, p.shape[-1] - 1),
@@ -61,6 +64,28 @@ def check_supported(model: object) -> None:
             "the model's density or a deterministic is random: it holds a Minibatch, a Simulator, "
             "or a random variable that the model does not name"
         )
+
+
+def angle_centres(model: pm.Model, initial: Values) -> dict[Any, Floats]:
+    """Where each circular variable's posterior peaks, so that its turn can be cut opposite that."""
+    names = {v: getattr(model.rvs_to_transforms[v], "name", None) for v in model.free_RVs}
+    if not (angles := [variable for variable, name in names.items() if name == "circular"]):
+        return {}
+    density, point = interpreted(model.value_vars, [model.logp()]), dict(initial)
+    moving = [value.name for value in model.continuous_value_vars]
+    ends = np.cumsum([point[name].size for name in moving])
+
+    def cost(flat: Floats) -> float:
+        for name, part in zip(moving, np.split(flat, ends[:-1]), strict=True):
+            point[name] = part.reshape(point[name].shape)
+        height = float(density(*(point[value.name] for value in model.value_vars))[0])
+        return -height if np.isfinite(height) else _OUT_OF_RANGE
+
+    # An angle's initial value may be a trough, where there is no slope.
+    start = np.concatenate([point[name].ravel() for name in moving]) + _NUDGE
+    with np.errstate(all="ignore"):
+        cost(minimize(cost, start, method="L-BFGS-B", options={"maxfun": _MOST_DENSITIES}).x)
+    return {variable: point[model.rvs_to_values[variable].name] for variable in angles}
 
 
 def support_of(variable: Any, data: dict[Any, Any]) -> Floats:

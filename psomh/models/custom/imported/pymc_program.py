@@ -20,6 +20,7 @@ from psomh._typing import Floats, Values
 from psomh.models.custom.imported.numba_graph import CompiledGraph, WeightedGraph
 from psomh.models.custom.imported.program import Program, Site, spans
 from psomh.models.custom.imported.pymc_graphs import (
+    angle_centres,
     check_supported,
     data_of,
     interpreted,
@@ -43,17 +44,15 @@ class PyMCProgram(Program):
         self._data = data_of(model)
         free, observed = list(model.free_RVs), list(model.observed_RVs)
         initial = model.initial_point(random_seed=0)
+        centres = angle_centres(model, initial)
         self._pieces, frozen, jacobian, guesses = [], dict(self._data), [], []
         for variable in free:
-            value, transform = model.rvs_to_values[variable], model.rvs_to_transforms[variable]
+            value = model.rvs_to_values[variable]
             guess = initial[value.name]
             self._pieces.append(piece := pt.tensor(dtype=value.dtype, shape=guess.shape))
             frozen[value] = piece
-            if _is_circular(transform):  # its density repeats for ever, so keep to one turn
-                frozen[value], guess = (
-                    np.pi * pt.tanh(piece),
-                    np.arctanh(np.angle(np.exp(1j * guess)) / np.pi),
-                )
+            if variable in centres:  # its density repeats for ever, so keep to one turn
+                frozen[value], guess = centres[variable] + np.pi * pt.tanh(piece), 0 * guess
                 jacobian.append((math.log(np.pi) - 2 * pt.log(pt.cosh(piece))).sum())
             guesses.append(np.ravel(guess))
         self.first_guess = np.concatenate(guesses, dtype=np.float64)
@@ -67,6 +66,7 @@ class PyMCProgram(Program):
         self._potentials, self._bare_priors = graphs(model.potentials), graphs(free, False)
         self._log_prior = _total([*self._priors.values(), *jacobian])
         self.flat_priors = [v.name for v in free if isinstance(v.owner.op, FlatRV | HalfFlatRV)]
+        self.unnormalised = [v.name for v in free if "lkj" in type(v.owner.op).__name__.lower()]
         self.has_potentials = bool(self._potentials)
         shown = [*free, *model.deterministics]
         self._values = _substituted(model.replace_rvs_by_values(shown), frozen)
@@ -74,7 +74,9 @@ class PyMCProgram(Program):
         self._describe(model, shown, responses)
         self._simulator = PyMCSimulator(model, self._data, self.free)
         self._free_variables = free
-        self._coordinates = [_coordinate(v, model.rvs_to_transforms[v]) for v in free]
+        self._coordinates = [
+            _coordinate(v, model.rvs_to_transforms[v], centres.get(v)) for v in free
+        ]
         self._known = self._data | {each: self.observed[each.name] for each in observed}
         joint = self._log_prior + _total([*self._rows.values(), *self._potentials.values()])
         self.density = self._term(joint)
@@ -214,14 +216,10 @@ def _from_bytes(state: bytes) -> PyMCProgram:
     return program
 
 
-def _is_circular(transform: Any) -> bool:
-    return getattr(transform, "name", None) == "circular"
-
-
-def _coordinate(variable: Any, transform: Any) -> Any:
+def _coordinate(variable: Any, transform: Any, centre: Floats | None) -> Any:
     """As a function of the free variables, on others of which its bounds may depend."""
-    if _is_circular(transform):
-        return pt.arctanh(pt.arctan2(pt.sin(variable), pt.cos(variable)) / np.pi)
+    if centre is not None:
+        return pt.arctanh(pt.arctan2(pt.sin(variable - centre), pt.cos(variable - centre)) / np.pi)
     return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
 
 

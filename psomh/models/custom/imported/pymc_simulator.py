@@ -39,15 +39,21 @@ class PyMCSimulator:
             return None
         return np.hstack([np.reshape(each, (count, -1)) for each in draws], dtype=np.float64)
 
-    def _observations(self) -> dict[Any, Any]:
-        values = clone_replace(list(self._responses.values()), self._data, rebuild_strict=False)
+    def _observations(self, data: dict[Any, Any] | None = None) -> dict[Any, Any]:
+        values = clone_replace(
+            list(self._responses.values()), data or self._data, rebuild_strict=False
+        )
         return dict(zip(self._responses, values, strict=True))
 
     def simulate(
         self, values: Floats, names: Sequence[str], new: Values, rng: np.random.Generator
     ) -> Values:
+        if not names:
+            lacks("an observed variable")
         outputs, data = [self._variables[name] for name in names], self._with_new(new)
-        if new and outputs[0] in self._responses:
+        if outputs[0] not in self._responses:  # a deterministic sees the data, not replicates
+            data |= self._observations(data)
+        elif new:
             outputs = [self._resized(outputs[0], len(next(iter(new.values()))))]
         places = spans({name: site.size for name, site in self._free.items()})
         inputs, columns = {}, []
@@ -66,7 +72,8 @@ class PyMCSimulator:
                 raise
             raise ValueError(
                 "new does not fit the model. Hold each predictor in a pm.Data, and give them all "
-                f"with equal numbers of rows. PyTensor says: {str(error).splitlines()[0]}"
+                "with equal numbers of rows. A response with gaps cannot take new rows. "
+                f"PyTensor says: {str(error).splitlines()[0]}"
             ) from error
         return dict(zip(names, draws, strict=True))
 
