@@ -128,7 +128,7 @@ def test_transforms_and_potentials_are_those_of_pymc():
 
 def test_an_angle_and_a_discrete_variable():
     with pm.Model() as original:
-        pm.VonMises("angle", 3.1, 200.0)  # whose posterior lies across the usual cut
+        pm.VonMises("angle", 3.1, np.float64(200))  # whose posterior lies across the usual cut
         pm.Normal("y", k := pm.Categorical("k", [0.5, 0.3, 0.2]), observed=1.5)
         pm.Deterministic("half", k + 0.5)
     fit = psomh.sample(psomh.Model.from_pymc(original), seed=1)
