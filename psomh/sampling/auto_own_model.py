@@ -29,6 +29,8 @@ _MOST_GROWN = 16
 _GOOD, _USABLE = 0.8, 0.3
 """Effective sample sizes of the weights, per proposal. A good proposal is not refitted. One that
 is not grown must be usable, and quicker than NUTS."""
+_HOPELESS = 0.01
+"""With so few effective draws, a survey rests on one point, and sees no tail to grow toward."""
 _STICKY_WEIGHT, _MOST_STICKY_MASS = 8.0, 0.3
 """With more of the posterior than the second above the first, slice steps would be doing most of
 the work, and NUTS does that better."""
@@ -171,6 +173,8 @@ def _independent(
             f"{len(proposal.mixture.weights)} components, which gave {weights}."
         )
     job.posterior.forget_incidents()  # the survey probes far beyond the posterior
+    if not grown and weights.efficiency < _HOPELESS:
+        return None, 1, found
     if (sticky := survey.mass_above(_STICKY_WEIGHT)) > _MOST_STICKY_MASS:
         return None, 1, f"{found} It seldom reaches {sticky:.0%} of the posterior."
     stride = _stride(weights, survey, grown)

@@ -9,6 +9,11 @@ from support.montecarlo import assert_expectation
 
 import psomh
 from psomh import Interval, Model, Positive, Real
+from psomh.models.definition import definition_of
+from psomh.numerics.newton import DenseQuadratic
+from psomh.optimize.mode.find_mode import _best_mode
+from psomh.optimize.mode.mode_checks import ModeCandidate
+from psomh.runtime.errors import FunnelError
 
 
 @pytest.mark.parametrize(
@@ -104,3 +109,16 @@ def test_countless_shallow_ripples_cast_no_doubt():
 
     mode = psomh.find_mode(psomh.Model(log_density, {"x": psomh.Real(2)}, batch=True), seed=1)
     assert len(mode.others) > 50 and not mode.caveats
+
+
+def test_a_funnels_mouth_is_the_widest_that_any_climb_met():
+    def mouth(height, sd):
+        ascent = DenseQuadratic(
+            np.array([sd]), height, np.zeros(1), False, np.inf, np.eye(1) / sd**2, np.eye(1) * sd
+        )
+        return ModeCandidate(ascent, posterior.target, "a funnel", endless=True)
+
+    posterior = definition_of(psomh.Model(lambda x: -x * x, {"x": psomh.Real()})).posterior()
+    with pytest.raises(FunnelError) as raised:
+        _best_mode(posterior, [mouth(20.0, 1e-12), mouth(0.0, 1.0)])
+    assert raised.value.mouth[0] == 1

@@ -275,7 +275,10 @@ def _best_mode(posterior: Posterior, candidates: list[ModeCandidate]) -> Mode:
         if not highest.endless:
             raise ModeError(message)
         error = FunnelError(message)
-        error.mouth = highest.point, highest.ascent.root
+        # Several climbs may have met it, and some only far down, where all is rounding.
+        mouths = (found for found in candidates if found.endless)
+        widest = max(mouths, key=lambda found: found.log_evidence)
+        error.mouth = widest.point, widest.ascent.root
         raise error
     mode = _as_mode(posterior, proper[0])
     if highest.endless or highest.log_density > mode.log_density + 1:
